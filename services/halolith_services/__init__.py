@@ -1,0 +1,1 @@
+"""The three Halolith services, and the physics and data they stand on."""

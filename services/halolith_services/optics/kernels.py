@@ -1,0 +1,121 @@
+"""Hopkins imaging as a sum of coherent systems: I = Σ |h_k ∗ mask|².
+
+A mask is real, so |h ∗ m|² = (Re h ∗ m)² + (Im h ∗ m)², and any imaging system is a sum over *real* kernels.
+We find the strongest of those and pack them two to a complex kernel, h = a + ib. That halves the transforms.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from halolith.errors import require
+from halolith_services.optics.pupil import pupil
+from halolith_services.optics.source import sample_source
+from halolith_services.process.node import KernelTable, Optics
+
+_FLAT_SHARE = 0.75  # of the radius, before the taper begins
+_GUARD_STEPS = 3  # frequency steps by which the taper widens the band
+_SOURCE_POINTS = (1_500, 40_000)
+_MATRIX_BUDGET = 10_000_000  # source points x frequencies
+
+
+@dataclass(frozen=True)
+class Kernels:
+    """Spectra `[k, fy, fx]`, strongest first, weights folded in, at frequency steps of 1 / `period_nm`."""
+
+    spectra: Tensor
+    period_nm: float
+
+
+def periodic_kernels(optics: Optics, defocus_nm: float, period_nm: float) -> Kernels:
+    """The kernels of an endless array of square cells. Keeping all of them gives Abbe's sum exactly."""
+    widest_sigma = math.sqrt(2) if optics.source.shape == "array" else optics.source.sigma_outer
+    half = math.floor((1 + widest_sigma) * optics.cutoff_per_nm * period_nm)
+    fewest, most = _SOURCE_POINTS
+    points, weights = sample_source(optics.source, min(max(_MATRIX_BUDGET // (2 * half + 1) ** 2, fewest), most))
+
+    frequency = torch.arange(-half, half + 1) / period_nm
+    fy, fx = (frequency + points.T.float()[:, :, None] * optics.cutoff_per_nm).square()
+    one_per_point = pupil(optics, fy[:, :, None] + fx[:, None, :], defocus_nm)
+    one_per_point *= weights.sqrt().float()[:, None, None]
+    return Kernels(_strongest(one_per_point, optics.kernel_count), period_nm)
+
+
+def tabulated_kernels(table: KernelTable) -> Kernels:
+    """The same imaging system as `table`, with nothing dropped, in packed form."""
+    spectra = torch.tensor(np.frombuffer(table.spectra, "<c8")).reshape(-1, table.size, table.size)
+    require(spectra.isfinite().all(), "node.kernel_tables", "the kernels hold a value that is not a finite number")
+    spectra *= torch.tensor(table.weights).sqrt()[:, None, None]
+    return Kernels(_strongest(spectra, 2 * len(spectra)), table.period_nm)
+
+
+def tapered(kernels: Kernels, radius_nm: float) -> Kernels:
+    """Kernels that fall smoothly to zero at `radius_nm` (at most half their period), with the same clear field."""
+    size = kernels.spectra.shape[-1]
+    position = torch.linspace(-radius_nm, radius_nm, 2 * (size + _GUARD_STEPS) + 1, dtype=torch.float64)[:-1]
+    to_space = _waves(position, size // 2, kernels.period_nm)
+    to_frequency = _waves(position, size // 2 + _GUARD_STEPS, kernels.period_nm).mH
+
+    fall = ((torch.hypot(position[:, None], position) / radius_nm - _FLAT_SHARE) / (1 - _FLAT_SHARE)).clamp(0, 1)
+    in_space = (to_space @ kernels.spectra @ to_space.T) * (fall * math.pi / 2).cos().square().float()
+    spectra = to_frequency @ in_space @ to_frequency.T
+    return Kernels(spectra * math.sqrt(clear_field(kernels.spectra) / clear_field(spectra)), kernels.period_nm)
+
+
+def resampled(kernels: Kernels, window_nm: tuple[float, float]) -> Tensor:
+    """The spectra of tapered kernels at the frequencies of a window `(height, width)`.
+
+    A kernel that ends within its period has a spectrum that its samples fix everywhere, by sinc interpolation.
+    """
+    half = kernels.spectra.shape[-1] // 2
+
+    def interpolation(length_nm: float) -> Tensor:
+        reach = math.floor(half * length_nm / kernels.period_nm)
+        wanted = torch.arange(-reach, reach + 1, dtype=torch.float64) * kernels.period_nm / length_nm
+        return (wanted[:, None] - torch.arange(-half, half + 1)).sinc().to(torch.complex64)
+
+    return interpolation(window_nm[0]) @ kernels.spectra @ interpolation(window_nm[1]).T
+
+
+def clear_field(spectra: Tensor) -> float:
+    """The intensity behind a mask that is open everywhere."""
+    return float(spectra[:, spectra.shape[1] // 2, spectra.shape[2] // 2].abs().square().sum())
+
+
+def _waves(position_nm: Tensor, half: int, period_nm: float) -> Tensor:
+    """exp(2πi·x·f) as `[x, f]`."""
+    return (2j * math.pi / period_nm * position_nm[:, None] * torch.arange(-half, half + 1)).exp().to(torch.complex64)
+
+
+def _strongest(spectra: Tensor, count: int) -> Tensor:
+    """The `count` real kernels that best stand for Σ |h ∗ m|² over `spectra`, packed in pairs.
+
+    The spectrum of a real kernel is held whole by its Hartley transform, Re + Im, which is real. So this is a
+    real singular value decomposition, with two rows (for Re h and Im h) from each kernel.
+    """
+    size = spectra.shape[-1]
+    direct = (spectra.real + spectra.imag).flatten(1)
+    mirrored = (spectra.real - spectra.imag).flatten(1)
+    rows = torch.cat([direct + mirrored.flip(1), direct.flip(1) - mirrored]) / 2
+    hartley = _principal_rows(rows, count)
+    hartley = torch.cat([hartley, hartley.new_zeros(len(hartley) % 2, size * size)])
+    real_kernels = torch.complex(hartley + hartley.flip(1), hartley - hartley.flip(1)) / 2
+    return (real_kernels[0::2] + 1j * real_kernels[1::2]).reshape(-1, size, size)
+
+
+def _principal_rows(rows: Tensor, count: int) -> Tensor:
+    """σ_k·v_k for the `count` largest singular values, by seeded subspace iteration (Halko et al., 2011)."""
+    width = min(count + 48, *rows.shape)
+    if width < len(rows):
+        basis = torch.randn(len(rows), width, generator=torch.Generator().manual_seed(0))
+        for _ in range(3):
+            basis = torch.linalg.qr(rows @ torch.linalg.qr(rows.T @ basis).Q).Q
+        rows = basis.T @ rows
+    _, vectors = torch.linalg.eigh(rows.double() @ rows.double().T)
+    principal: Tensor = vectors.flip(1)[:, :count].T.float() @ rows
+    return principal

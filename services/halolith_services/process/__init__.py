@@ -1,0 +1,1 @@
+"""Process nodes and mask rules: plain data."""
