@@ -1,0 +1,1 @@
+"""HaloPlannerService: how wide the halo is, and where the tiles lie."""

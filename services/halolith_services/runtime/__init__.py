@@ -1,0 +1,1 @@
+"""What every server shares: starting, stopping, health, errors and limits."""
