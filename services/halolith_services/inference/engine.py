@@ -1,0 +1,158 @@
+"""Runs models and simulations for one server, within its limits."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import logging
+import os
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from halolith.errors import BusyError, HalolithError, NotFoundError, require
+from halolith.wire import Raster
+from halolith_services.inference.model import Footprint, LithographyModel, ModelSettings, Tile
+from halolith_services.inference.registry import create_model, registered
+from halolith_services.inference.settings import parse_settings, settings_texts
+from halolith_services.inference.workers import Workers
+from halolith_services.process.node import ProcessNodeConfig
+from halolith_services.runtime.cache import OnceCache
+from halolith_services.runtime.limits import Limits
+from halolith_services.runtime.machine import usable_cores, usable_memory_bytes
+
+log = logging.getLogger(__name__)
+
+_GPU_BATCH = 4
+_WORKER_BYTES = 1 << 30
+
+
+@dataclass(frozen=True)
+class EngineOptions:
+    models: tuple[str, ...] = ()
+    """Empty for all of them."""
+    device: str = "auto"
+    workers: int = 0
+    """Tiles solved at once. Zero for one on each core, as far as memory goes, or two for a GPU."""
+    batch_size: int = 0
+    """Tiles that one worker may take together. Zero for one on a CPU, and four on a GPU."""
+    embedded: bool = False
+    """The caller is this machine's own user: it may name paths, and models load on first use."""
+
+
+@dataclass(frozen=True)
+class ConfiguredModel:
+    model: LithographyModel[Any]
+    settings: ModelSettings
+    footprint: Footprint
+
+    @property
+    def fingerprint(self) -> str:
+        facts = [self.model.NAME, self.model.REVISION, settings_texts(self.settings), self.footprint.digest]
+        return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
+
+
+class Engine:
+    def __init__(self, options: EngineOptions, limits: Limits) -> None:
+        require(options.device in ("auto", "cpu", "cuda"), "device", "the device must be auto, cpu or cuda")
+        self._options, self._limits = options, limits
+        self._models: OnceCache[LithographyModel[Any]] = OnceCache(1024)
+        self._set_up: OnceCache[None] = OnceCache(1024)
+        self._running: list[LithographyModel[Any]] = []
+        # A guess that needs no torch. If it is wrong, only the number of tiles at once is off.
+        gpu = options.device == "cuda" or (options.device == "auto" and os.path.exists("/dev/nvidiactl"))  # noqa: PTH110
+        by_machine = 2 if gpu else max(min(usable_cores(), usable_memory_bytes() // _WORKER_BYTES), 1)
+        workers, batch_size = options.workers or by_machine, options.batch_size or (_GPU_BATCH if gpu else 1)
+        self.capacity = workers * batch_size
+        self._room = threading.Semaphore(self.capacity + workers * limits.queued_tiles)
+        self._workers = Workers(workers, batch_size)
+
+    def start(self) -> None:
+        """A server loads its models now, so that it is ready when it says it is."""
+        if self._options.device == "cuda":
+            self._device()
+        if not self._options.embedded:
+            for model in map(self._model, self._options.models) if self._options.models else self.models():
+                self._ready(model)
+
+    def close(self) -> None:
+        self._workers.close()
+        for model in self._running:
+            model.teardown()
+
+    def models(self) -> list[LithographyModel[Any]]:
+        """One package's broken model does not hide the rest."""
+        found = []
+        for name in self._options.models or registered():
+            try:
+                found.append(self._model(name))
+            except HalolithError as error:
+                log.warning("%s", error)
+        return found
+
+    def configure(
+        self, name: str, texts: Mapping[str, str], node: ProcessNodeConfig, pixel_nm: float
+    ) -> ConfiguredModel:
+        model = self._model(name)
+        settings = parse_settings(model, texts, trust_paths=self._options.embedded)
+        for key, value in settings:
+            require(
+                not (key.endswith("iterations") and isinstance(value, int) and value > self._limits.iterations),
+                f"model.settings.{key}",
+                f"{key}={value} is over this server's limit of {self._limits.iterations}",
+            )
+        return ConfiguredModel(model, settings, model.footprint(node, pixel_nm, settings))
+
+    @contextmanager
+    def admitted(self) -> Iterator[None]:
+        """Hold a place for one tile. Take it before reading the tile, so that a flood cannot fill memory."""
+        if not self._room.acquire(blocking=False):
+            raise BusyError("the inference server is busy: try again shortly, or add replicas")
+        try:
+            yield
+        finally:
+            self._room.release()
+
+    def correct(self, configured: ConfiguredModel, tile: Tile, phase_px: tuple[int, int]) -> Raster:
+        """`phase_px` is how far `(y, x)` the window starts past a multiple of the model's alignment."""
+        y, x = (0 if tile.periodic else phase % configured.footprint.alignment_px for phase in phase_px)
+        aligned = replace(tile, target=np.pad(tile.target, ((y, 0), (x, 0))))
+
+        def work(tiles: Sequence[Tile]) -> list[Raster]:
+            return self._ready(configured.model).predict_batch(tiles, configured.settings)
+
+        shared = (tile.node, tile.pixel_nm, tile.periodic, tile.halo_px, tile.writer, aligned.target.shape)
+        mask = np.asarray(self._workers.run(aligned, work, (configured.fingerprint, shared)), np.float32)
+        if mask.shape != aligned.target.shape or not np.isfinite(mask).all():
+            raise HalolithError(f"{configured.model.NAME} must return finite values in the shape of its target")
+        return mask[y:, x:].clip(0, 1)
+
+    def simulate(self, tile: Tile, foci_nm: tuple[float, ...]) -> Raster:
+        def work(tiles: Sequence[Tile]) -> list[Raster]:
+            from halolith_services.inference.simulate import aerial_images
+
+            return [aerial_images(one, foci_nm, self._device()) for one in tiles]
+
+        return self._workers.run(tile, work, kind=object())
+
+    def _model(self, name: str) -> LithographyModel[Any]:
+        if self._options.models and name not in self._options.models:
+            raise NotFoundError(f"this server runs {', '.join(self._options.models)}, not {name!r}", "model.name")
+        return self._models.get(name, lambda: create_model(name))
+
+    def _ready(self, model: LithographyModel[Any]) -> LithographyModel[Any]:
+        def set_up() -> None:
+            model.setup(self._device())
+            self._running.append(model)
+
+        self._set_up.get(model.NAME, set_up)
+        return model
+
+    def _device(self) -> str:
+        from halolith_services.inference.devices import resolve_device
+
+        return resolve_device(self._options.device)

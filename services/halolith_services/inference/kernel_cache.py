@@ -1,0 +1,97 @@
+"""Kernels, built once: kept in memory for each window and device, and on disk between runs."""
+
+from __future__ import annotations
+
+import hashlib
+import logging
+import math
+import os
+from pathlib import Path
+
+import safetensors.torch
+import torch
+from safetensors import SafetensorError
+from torch import Tensor
+
+from halolith.files import atomic_write
+from halolith_services.optics.fourier import Shape
+from halolith_services.optics.imaging import HopkinsImager
+from halolith_services.optics.kernels import Kernels, periodic_kernels, resampled, tabulated_kernels, tapered
+from halolith_services.process.node import Optics
+from halolith_services.runtime.cache import OnceCache
+
+log = logging.getLogger(__name__)
+
+_DISK_VERSION = 1  # raise when the same optics come to give other kernels
+_WIDEST_EXACT_PERIOD = 4  # optical radii
+
+_decomposed: OnceCache[Kernels] = OnceCache(32)
+_for_windows: OnceCache[Tensor] = OnceCache(6)
+
+
+def hopkins_imager(
+    optics: Optics, foci_nm: tuple[float, ...], shape: Shape, pixel_nm: float, periodic: bool, device: str
+) -> HopkinsImager:
+    """A periodic window gets the kernels of its own period, untapered. Any other gets the one tapered set."""
+    window_nm = (shape[0] * pixel_nm, shape[1] * pixel_nm)
+
+    def build() -> Tensor:
+        sets = [_window_spectra(optics, focus, window_nm, periodic) for focus in foci_nm]
+        stacked = sets[0].new_zeros(len(sets), *torch.tensor([one.shape for one in sets]).amax(0).tolist())
+        for slot, one in zip(stacked, sets, strict=True):
+            y, x = ((whole - part) // 2 for whole, part in zip(slot.shape[1:], one.shape[1:], strict=True))
+            slot[: len(one), y : y + one.shape[1], x : x + one.shape[2]] = one
+        return stacked.to(device)
+
+    return HopkinsImager.exact(_for_windows.get((optics, foci_nm, window_nm, periodic, device), build), shape)
+
+
+def forget() -> None:
+    """Drop what is held in memory."""
+    _decomposed.clear()
+    _for_windows.clear()
+
+
+def cache_folder() -> Path:
+    base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (never raises)
+    return Path(os.environ.get("HALOLITH_CACHE_DIR") or Path(base, "halolith"))
+
+
+def _window_spectra(optics: Optics, focus_nm: float, window_nm: tuple[float, float], periodic: bool) -> Tensor:
+    if periodic and window_nm[0] == window_nm[1]:
+        period_nm = window_nm[0]
+        own = optics.tables[0].period_nm if optics.tables else min(period_nm, _WIDEST_EXACT_PERIOD * optics.radius_nm)
+        if math.isclose(period_nm, own):
+            return _kernels(optics, focus_nm, own).spectra
+    whole = _kernels(optics, focus_nm, optics.tables[0].period_nm if optics.tables else 2 * optics.radius_nm)
+    return resampled(_decomposed.get((optics, focus_nm), lambda: tapered(whole, optics.radius_nm)), window_nm)
+
+
+def _kernels(optics: Optics, focus_nm: float, period_nm: float) -> Kernels:
+    def build() -> Kernels:
+        if optics.tables:
+            return tabulated_kernels(next(table for table in optics.tables if table.defocus_nm == focus_nm))
+        return _from_disk_or_built(optics, focus_nm, period_nm)
+
+    return _decomposed.get((optics, focus_nm, period_nm), build)
+
+
+def _from_disk_or_built(optics: Optics, focus_nm: float, period_nm: float) -> Kernels:
+    """The disk only saves time: a file that is damaged, or cannot be written, costs a rebuild and no more."""
+    name = hashlib.sha256(repr((_DISK_VERSION, optics, float(focus_nm), float(period_nm))).encode()).hexdigest()
+    path = cache_folder() / "kernels" / name
+    try:
+        stored = path.read_bytes()
+        if hashlib.sha256(stored[32:]).digest() == stored[:32]:
+            return Kernels(torch.view_as_complex(safetensors.torch.load(stored[32:])["spectra"].clone()), period_nm)
+    except (OSError, SafetensorError):
+        pass
+    kernels = periodic_kernels(optics, focus_nm, period_nm)
+    data = safetensors.torch.save({"spectra": torch.view_as_real(kernels.spectra).contiguous()})
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with atomic_write(path) as file:
+            file.write(hashlib.sha256(data).digest() + data)
+    except OSError as error:
+        log.info("kernels are not cached on disk: %s", error)
+    return kernels

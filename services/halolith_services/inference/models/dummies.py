@@ -1,0 +1,27 @@
+"""Models for testing a deployment."""
+
+from __future__ import annotations
+
+from halolith.errors import HalolithError
+from halolith.wire import Raster
+from halolith_services.inference.model import LithographyModel, ModelSettings, Tile
+
+
+class Identity(LithographyModel[ModelSettings]):
+    """Returns its input."""
+
+    NAME = "dummy-identity"
+    SUPPORTS_CURVILINEAR = True
+    WANTS_REPAIR = False
+
+    def predict(self, tile: Tile, settings: ModelSettings) -> Raster:
+        return tile.target
+
+
+class Failing(LithographyModel[ModelSettings]):
+    """Always fails."""
+
+    NAME = "dummy-failing"
+
+    def predict(self, tile: Tile, settings: ModelSettings) -> Raster:
+        raise HalolithError("dummy-failing always fails")

@@ -1,0 +1,50 @@
+"""The reference ILT recipe."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
+
+from halolith_services.inference.models.gradient import GradientModel, SolverSettings
+from halolith_services.inference.solver.recipe import Adam, Recipe, Stage
+from halolith_services.process.node import ProcessNodeConfig
+
+GAUSSIAN_THRESHOLD = 0.5
+
+
+class LevelsetSettings(SolverSettings):
+    process_window: bool = False
+    """Make the fidelity term a weighted mean over the dose and focus corners."""
+    iterations: PositiveInt = 200
+    """Steps of Adam."""
+    lr: PositiveFloat = 0.1
+    """Adam's learning rate."""
+    tv_weight: NonNegativeFloat = 0.01
+    """Weight of the mask's total variation."""
+    forward_model: Literal["gaussian", "hopkins"] = "gaussian"
+    """gaussian is a plain blur with threshold 0.5; hopkins is the node's optics and threshold."""
+    sigma_px: float = Field(2.0, gt=0, le=16)
+    """Width of the Gaussian blur."""
+
+
+class LevelsetIlt(GradientModel[LevelsetSettings]):
+    """The reference recipe: Adam on squared error and total variation, under Gaussian or Hopkins optics."""
+
+    NAME = "levelset-ilt"
+    Settings = LevelsetSettings
+
+    def recipe(self, node: ProcessNodeConfig, pixel_nm: float, settings: LevelsetSettings) -> Recipe:
+        gaussian = settings.forward_model == "gaussian"
+        stage = Stage(
+            settings.iterations, settings.lr, mask_steepness=1.0, resist_steepness=50.0, tv_weight=settings.tv_weight
+        )
+        return Recipe(
+            stages=(stage,),
+            optimiser=Adam(),
+            start_logit=2.0,
+            threshold=GAUSSIAN_THRESHOLD if gaussian else node.resist_threshold,
+            fidelity_corners=settings.window(node),
+            mean_loss=True,
+            gaussian_sigma_px=settings.sigma_px if gaussian else None,
+        )

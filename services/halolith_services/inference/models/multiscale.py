@@ -1,0 +1,85 @@
+"""The default model."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Literal
+
+from pydantic import Field, NonNegativeFloat
+
+from halolith_services.inference.models.gradient import GradientModel, SolverSettings
+from halolith_services.inference.solver.recipe import Adam, Ramp, Recipe, Stage
+from halolith_services.process.node import ProcessNodeConfig
+
+# A soft mask and a soft resist, so that assist features can grow and contacts far under threshold feel a pull.
+COARSE = Stage(
+    steps=70,
+    learning_rate=0.42,
+    mask_steepness=Ramp(2.3, 4.3),
+    resist_steepness=Ramp(12, 65),
+    draft_pairs=12,
+    depth_weight=1.0,
+    edge_weight=0.1,
+    band_weight=Ramp(0.45, 1.3),
+    band_area_weight=0.02,
+    perimeter_weight=0.004,
+)
+# Both harden, and edges settle to a fraction of a pixel.
+FINE = Stage(
+    steps=50,
+    learning_rate=Ramp(0.17, 0.025),
+    mask_steepness=Ramp(4.3, 8),
+    resist_steepness=Ramp(62, 110),
+    draft_pairs=12,
+    depth_weight=3.8,
+    edge_weight=1.07,
+    band_weight=3.3,
+    band_area_weight=0.33,
+    perimeter_weight=0.035,
+)
+OPTIMISER = Adam(beta1=0.8, beta2=0.7, epsilon=2e-3)  # a large epsilon leaves alone what hardly matters
+START_LOGIT = 0.65
+
+_EFFORTS = {"fast": (36, 20, 6), "default": (70, 50, 12), "best": (400, 400, 24)}  # coarse steps, fine steps, pairs
+_RULE_PX_PER_SIGMA = 2.5
+
+
+class MultiscaleSettings(SolverSettings):
+    effort: Literal["fast", "default", "best"] = "default"
+    """fast, default or best: how much time to trade for quality."""
+    iterations: int | None = Field(None, ge=2)
+    """Steps over both grids. By default, effort decides."""
+    pvb_weight: NonNegativeFloat = 1.0
+    """Raise it for a narrower PV band, at some cost in L2."""
+
+
+class MultiscaleIlt(GradientModel[MultiscaleSettings]):
+    """Coarse-to-fine, process-window ILT on Hopkins optics, steered towards the mask rules."""
+
+    NAME = "multiscale-ilt"
+    Settings = MultiscaleSettings
+
+    def recipe(self, node: ProcessNodeConfig, pixel_nm: float, settings: MultiscaleSettings) -> Recipe:
+        coarse_steps, fine_steps, pairs = _EFFORTS[settings.effort]
+        if settings.iterations:
+            coarse_steps = round(settings.iterations * coarse_steps / (coarse_steps + fine_steps))
+            fine_steps = settings.iterations - coarse_steps
+        stages = (
+            replace(COARSE, steps=coarse_steps, draft_pairs=pairs, coarsening=node.oversampling(pixel_nm / 2)),
+            replace(fine_stage(node, pixel_nm), steps=fine_steps, draft_pairs=pairs),
+        )
+        return recipe_of(tuple(stage.with_band_scaled(settings.pvb_weight) for stage in stages), node, settings)
+
+
+def fine_stage(node: ProcessNodeConfig, pixel_nm: float) -> Stage:
+    """On the pixel that the optics call for, smoothed so that features under the mask rule cannot stand."""
+    coarsening = node.oversampling(pixel_nm)
+    rule_px = max(node.mask_rules.min_width_nm, node.mask_rules.min_space_nm) / (pixel_nm * coarsening)
+    smoothing = min(max(round(2 * (rule_px / _RULE_PX_PER_SIGMA) ** 2), 1), 16)
+    return replace(FINE, coarsening=coarsening, smoothing=smoothing)
+
+
+def recipe_of(stages: tuple[Stage, ...], node: ProcessNodeConfig, settings: SolverSettings) -> Recipe:
+    return Recipe(
+        stages, OPTIMISER, START_LOGIT, node.resist_threshold, band_corners=settings.band(node), logit_limit=1
+    )

@@ -1,0 +1,62 @@
+"""ILT by a trained network."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from pydantic import NonNegativeInt
+
+from halolith.wire import Raster
+from halolith_services.inference.model import Footprint, LithographyModel, ModelSettings, Tile
+from halolith_services.inference.models.gradient import SolverSettings
+from halolith_services.inference.models.multiscale import fine_stage, recipe_of
+from halolith_services.inference.neural.weight_files import find_weights
+from halolith_services.process.node import ProcessNodeConfig
+from halolith_services.runtime.cache import OnceCache
+
+if TYPE_CHECKING:
+    from halolith_services.inference.neural.unet import UNet
+
+_POOLING_PX = 8
+
+
+class NeuralSettings(ModelSettings):
+    weights: Path | None = None
+    """A file from `halolith train`. By default, the shipped weights that fit the node."""
+    refine_iterations: NonNegativeInt = 0
+    """Steps of the solver to run from the network's mask."""
+
+
+class NeuralIlt(LithographyModel[NeuralSettings]):
+    """A four-level U-Net trained through the optics; it can also warm-start the solver."""
+
+    NAME = "neural-ilt"
+    SUPPORTS_CURVILINEAR = True
+    RECEPTIVE_FIELD_PX = 64
+    Settings = NeuralSettings
+
+    def __init__(self) -> None:
+        self._networks: OnceCache[UNet] = OnceCache(4)
+
+    def footprint(self, node: ProcessNodeConfig, pixel_nm: float, settings: NeuralSettings) -> Footprint:
+        digest = hashlib.sha256(find_weights(node, pixel_nm, settings.weights).read_bytes()).hexdigest()
+        return Footprint(self.receptive_field_px, max(_POOLING_PX, node.oversampling(pixel_nm)), digest)
+
+    def predict(self, tile: Tile, settings: NeuralSettings) -> Raster:
+        from halolith_services.inference.neural.predict import load_network, network_level_set
+        from halolith_services.inference.solver.run import as_mask, solve_tiles
+
+        data = find_weights(tile.node, tile.pixel_nm, settings.weights).read_bytes()
+        network = self._networks.get(data, lambda: load_network(data, self.device))
+        mask: Raster = as_mask(network_level_set(network, tile, self.receptive_field_px, self.device)).cpu().numpy()
+        if not settings.refine_iterations:
+            return mask
+        stage = replace(fine_stage(tile.node, tile.pixel_nm), steps=settings.refine_iterations)
+        recipe = replace(recipe_of((stage,), tile.node, SolverSettings()), start_logit=1)
+        return solve_tiles([tile], recipe, SolverSettings(), self.device, first_guesses=[mask])[0]
+
+    def teardown(self) -> None:
+        self._networks.clear()

@@ -1,0 +1,1 @@
+"""The network behind `neural-ilt`, its weights, and its training."""

@@ -1,0 +1,142 @@
+"""InferenceService: messages in, messages out."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Iterator
+from typing import Any
+
+import grpc
+from pydantic_core import to_jsonable_python
+
+from halolith.errors import NotReadyError, require
+from halolith.options import DEFAULT_MODEL
+from halolith.v1 import inference_pb2 as pb
+from halolith.v1 import inference_pb2_grpc
+from halolith.wire import Raster, raster_chunks, read_coverage
+from halolith_services.inference.engine import ConfiguredModel, Engine, EngineOptions
+from halolith_services.inference.model import LithographyModel, Tile
+from halolith_services.inference.settings import as_text, settings_texts
+from halolith_services.process.messages import chosen_node, chosen_pixel_nm, given
+from halolith_services.process.node import MAX_CORNERS, ProcessCorner, ProcessNodeConfig
+from halolith_services.runtime.limits import Limits
+from halolith_services.runtime.server import Service
+from halolith_services.runtime.streams import ended, header_of, parts
+
+
+class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
+    FULL_NAME = "halolith.v1.InferenceService"
+
+    def __init__(self, options: EngineOptions, limits: Limits) -> None:
+        self._engine = Engine(options, limits)
+        self._limits = limits
+
+    def register(self, server: grpc.Server) -> None:
+        inference_pb2_grpc.add_InferenceServiceServicer_to_server(self, server)
+
+    def start(self) -> None:
+        self._engine.start()
+
+    def close(self) -> None:
+        self._engine.close()
+
+    def ListModels(self, request: pb.ListModelsRequest, context: grpc.ServicerContext) -> pb.ListModelsResponse:
+        return pb.ListModelsResponse(models=map(_info, self._engine.models()), capacity_tiles=self._engine.capacity)
+
+    def DescribeModel(
+        self, request: pb.DescribeModelRequest, context: grpc.ServicerContext
+    ) -> pb.DescribeModelResponse:
+        configured = self._configure(request.model, *_process(request))
+        return pb.DescribeModelResponse(
+            model=_info(configured.model),
+            receptive_field_px=configured.footprint.receptive_field_px,
+            alignment_px=configured.footprint.alignment_px,
+            fingerprint=configured.fingerprint,
+            settings=settings_texts(configured.settings),
+            wants_repair=configured.model.WANTS_REPAIR,
+        )
+
+    def CorrectTile(
+        self, requests: Iterator[pb.CorrectTileRequest], context: grpc.ServicerContext
+    ) -> Iterator[pb.CorrectTileResponse]:
+        header: pb.CorrectTileHeader = header_of(requests)
+        node, pixel_nm = _process(header.window)
+        configured = self._configure(header.model, node, pixel_nm)
+        if header.fingerprint not in ("", configured.fingerprint):
+            raise NotReadyError(f"this server's {configured.model.NAME} differs from the one that the job began with")
+        with self._engine.admitted():
+            target, keep, halo_px = self._read(requests, "target", header.window, node, pixel_nm)
+            tile = Tile(
+                target,
+                node,
+                pixel_nm,
+                header.window.periodic,
+                halo_px,
+                writer="vsb" if header.writer == pb.WRITER_VSB else "mbmw",
+                layout_tag=header.layout_tag,
+                cancelled=ended(context),
+            )
+            mask = self._engine.correct(configured, tile, (header.phase_y_px, header.phase_x_px))
+        yield from (pb.CorrectTileResponse(mask=chunk) for chunk in raster_chunks(mask[keep]))
+
+    def SimulateTile(
+        self, requests: Iterator[pb.SimulateTileRequest], context: grpc.ServicerContext
+    ) -> Iterator[pb.SimulateTileResponse]:
+        header: pb.SimulateTileHeader = header_of(requests)
+        node, pixel_nm = _process(header.window)
+        foci_nm = tuple(header.defocus_nm) or (0.0,)
+        require(len(foci_nm) <= MAX_CORNERS + 1, "defocus_nm", f"ask for at most {MAX_CORNERS + 1} foci at once")
+        node.require_imageable(tuple(ProcessCorner(defocus_nm=focus) for focus in foci_nm), "defocus_nm")
+        with self._engine.admitted():
+            mask, keep, halo_px = self._read(requests, "mask", header.window, node, pixel_nm)
+            tile = Tile(mask, node, pixel_nm, header.window.periodic, halo_px, cancelled=ended(context))
+            images = self._engine.simulate(tile, foci_nm)
+        yield from (pb.SimulateTileResponse(aerial=chunk) for chunk in raster_chunks(images[:, keep[0], keep[1]]))
+
+    def _configure(self, choice: pb.ModelChoice, node: ProcessNodeConfig, pixel_nm: float) -> ConfiguredModel:
+        return self._engine.configure(choice.name or DEFAULT_MODEL, choice.settings, node, pixel_nm)
+
+    def _read(
+        self, requests: Iterator[Any], field: str, window: pb.Window, node: ProcessNodeConfig, pixel_nm: float
+    ) -> tuple[Raster, tuple[slice, slice], int]:
+        """The raster, the part of it to send back, and the narrowest border round that part."""
+        require(
+            node.optical_radius_nm / self._limits.window_px <= pixel_nm <= node.resolution_nm,
+            "window.pixel_nm",
+            f"a {pixel_nm:g} nm pixel is out of scale with {node.name}, whose default is {node.pixel_size_nm:g} nm",
+        )
+        raster = read_coverage(parts(requests, field), field, self._limits.window_px**2)
+        height, width = raster.shape
+        require(max(height, width) <= 4 * self._limits.window_px, field, "the window is too long: use smaller tiles")
+        require(not window.periodic or height == width, "window.periodic", "a periodic window must be square")
+        if not window.HasField("keep"):
+            return raster, (slice(None), slice(None)), 0
+        keep = window.keep
+        right, top = keep.x_px + keep.width_px, keep.y_px + keep.height_px
+        border = min(keep.x_px, keep.y_px, width - right, height - top)
+        require(min(keep.width_px, keep.height_px) > 0 <= border, "window.keep", "keep must lie within the window")
+        return raster, (slice(keep.y_px, top), slice(keep.x_px, right)), border
+
+
+def _process(message: pb.Window | pb.DescribeModelRequest) -> tuple[ProcessNodeConfig, float]:
+    node = chosen_node(message.node)
+    return node, chosen_pixel_nm(node, given(message, "pixel_nm"))
+
+
+def _info(model: LithographyModel[Any]) -> pb.ModelInfo:
+    return pb.ModelInfo(
+        name=model.NAME,
+        summary=inspect.cleandoc(type(model).__doc__ or "").partition("\n")[0],
+        supports_curvilinear=model.SUPPORTS_CURVILINEAR,
+        receptive_field_px=model.receptive_field_px,
+        settings=[
+            pb.SettingInfo(
+                name=name,
+                default_value=""
+                if field.is_required()
+                else as_text(to_jsonable_python(field.get_default(call_default_factory=True))),
+                description=field.description or "",
+            )
+            for name, field in model.Settings.model_fields.items()
+        ],
+    )

@@ -1,0 +1,56 @@
+"""Model settings to and from the text that callers send."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import ValidationError
+
+from halolith.errors import InputError, require
+from halolith_services.inference.model import LithographyModel, ModelSettings
+
+
+def parse_settings(model: LithographyModel[Any], texts: Mapping[str, str], trust_paths: bool) -> ModelSettings:
+    fields = model.Settings.model_fields
+    values: dict[str, Any] = {}
+    for key, text in texts.items():
+        field = f"model.settings.{key}"
+        require(key in fields, field, f"{model.NAME} has no setting {key!r}: it takes {', '.join(fields) or 'none'}")
+        if text == "null":
+            values[key] = None
+            continue
+        require(
+            trust_paths or not _holds_path(fields[key].annotation),
+            field,
+            f"{key} names a path, which a remote caller may not do: run without a server to use it",
+        )
+        try:
+            values[key] = json.loads(text) if text.startswith(("[", "{")) else text
+        except (ValueError, RecursionError):
+            values[key] = text
+    try:
+        return model.Settings.model_validate(values)
+    except ValidationError as error:
+        first = error.errors()[0]
+        key = str(first["loc"][0]) if first["loc"] else ""
+        given = f"{key}={texts[key]}" if key in texts else key or "the settings"
+        raise InputError(f"{model.NAME}: {given}: {first['msg']}", f"model.settings.{key}".rstrip(".")) from None
+
+
+def as_text(value: object) -> str:
+    """A JSON value, as it would be typed after `--set KEY=`."""
+    return value if isinstance(value, str) else json.dumps(value)
+
+
+def settings_texts(settings: ModelSettings) -> dict[str, str]:
+    return {key: as_text(value) for key, value in settings.model_dump(mode="json").items()}
+
+
+def _holds_path(annotation: Any) -> bool:
+    if isinstance(annotation, type) and issubclass(annotation, Path):
+        return True
+    nested = [field.annotation for field in getattr(annotation, "model_fields", {}).values()]
+    return any(map(_holds_path, [*get_args(annotation), *nested]))

@@ -1,0 +1,25 @@
+"""The aerial images of one window."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+
+from halolith.wire import Raster
+from halolith_services.inference.kernel_cache import hopkins_imager
+from halolith_services.inference.model import Tile
+from halolith_services.sizes import fast_size
+
+
+def aerial_images(tile: Tile, foci_nm: tuple[float, ...], device: str) -> Raster:
+    """`[focus, y, x]` for the mask in `tile.target`."""
+    height, width = shape = tile.target.shape
+    if not tile.periodic:
+        # Transforms wrap round. Add as much empty field as it takes for the kept part never to notice.
+        guard_px = max(math.ceil(tile.node.optical_radius_nm / tile.pixel_nm) - tile.halo_px, 0)
+        shape = (fast_size(height + guard_px, 2), fast_size(width + guard_px, 2))
+    mask = torch.zeros(shape, device=device)
+    mask[:height, :width] = torch.from_numpy(tile.target)
+    imager = hopkins_imager(tile.node.optics, foci_nm, shape, tile.pixel_nm, tile.periodic, device)
+    return imager.image(mask)[:, :height, :width].cpu().numpy()

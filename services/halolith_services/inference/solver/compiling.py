@@ -1,0 +1,52 @@
+"""`torch.compile` for the forward model, with eager mode to fall back on."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from halolith_services.optics.imaging import Imager
+from halolith_services.runtime.cache import OnceCache
+
+log = logging.getLogger(__name__)
+
+Forward = Callable[[Any, Tensor], tuple[Tensor, Tensor]]
+
+
+class _Compiled:
+    """The compiler does its work at the first call, so that is where it may fail, and where it is made here."""
+
+    def __init__(self, imager: Imager, mask: Tensor) -> None:
+        self._eager: Forward = type(imager).forward
+        self._forward: Forward = self._eager
+        try:
+            self._forward = torch.compile(self._eager, dynamic=False)
+        except Exception as error:
+            self._give_up(error)
+        self(imager, mask)
+
+    def __call__(self, imager: Imager, mask: Tensor) -> tuple[Tensor, Tensor]:
+        if self._forward is not self._eager:
+            try:
+                return self._forward(imager, mask)
+            except Exception as error:
+                self._give_up(error)
+        return self._eager(imager, mask)
+
+    def _give_up(self, error: Exception) -> None:
+        log.warning("torch.compile failed, so the forward model runs eagerly: %s", str(error).partition("\n")[0])
+        self._forward = self._eager
+
+
+compiled: OnceCache[_Compiled] = OnceCache(64)
+
+
+def compiled_forward(imager: Imager, mask: Tensor) -> tuple[Tensor, Tensor]:
+    """`imager.forward(mask)`, compiled once for each forward model, shape, device and dtype."""
+    sizes = tuple(value.shape if isinstance(value, Tensor) else value for value in vars(imager).values())
+    key = (type(imager), sizes, mask.shape, mask.device, mask.dtype)
+    return compiled.get(key, lambda: _Compiled(imager, mask))(imager, mask)

@@ -1,0 +1,82 @@
+"""Small local operations on periodic images `[..., y, x]`."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+
+def wrapped(image: Tensor, border: int) -> Tensor:
+    """`image` with `border` pixels of its periodic continuation on every side."""
+    if border > min(image.shape[-2:]):
+        rows, columns = (torch.arange(-border, size + border, device=image.device) % size for size in image.shape[-2:])
+        return image[..., rows, :][..., columns]
+    image = torch.cat([image[..., -border:, :], image, image[..., :border, :]], dim=-2)
+    return torch.cat([image[..., -border:], image, image[..., :border]], dim=-1)
+
+
+def blur(image: Tensor, passes: int) -> Tensor:
+    """[1 2 1] / 4 along both axes, `passes` times: a Gaussian of variance passes / 2. It is its own transpose."""
+    if not passes:
+        return image
+    image = wrapped(image, passes)
+    for _ in range(passes):
+        image = (image[..., 2:, :] + image[..., :-2, :]).add_(image[..., 1:-1, :], alpha=2)
+        image = (image[..., 2:] + image[..., :-2]).add_(image[..., 1:-1], alpha=2)
+    return image.mul_(16.0**-passes)
+
+
+def coarsen(image: Tensor, factor: int) -> Tensor:
+    return image if factor == 1 else functional.avg_pool2d(image.unsqueeze(-3), factor).squeeze(-3)
+
+
+def refine(image: Tensor, factor: int, mode: str = "bilinear") -> Tensor:
+    if factor == 1:
+        return image
+    padded = wrapped(image, 2)
+    finer = functional.interpolate(padded.reshape(-1, 1, *padded.shape[-2:]), scale_factor=factor, mode=mode)
+    return finer[..., 2 * factor : -2 * factor, 2 * factor : -2 * factor].reshape(
+        *image.shape[:-2], *(factor * size for size in image.shape[-2:])
+    )
+
+
+def slopes(image: Tensor) -> tuple[Tensor, Tensor]:
+    """Central differences along y and x."""
+    padded = wrapped(image, 1)
+    return (padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1]) / 2, (padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2]) / 2
+
+
+def edge_ramp(level_set: Tensor, width_px: float = 1.0) -> Tensor:
+    """From 0 to 1 over `width_px` across the zero contour. One pixel wide, this is the shape's coverage."""
+    along_y, along_x = slopes(level_set)
+    slope = (along_y * along_y).addcmul_(along_x, along_x).add_(1e-12).sqrt_()
+    return (level_set / slope).div_(width_px).add_(0.5).clamp_(0, 1)
+
+
+def dilate(image: Tensor, low: int, high: int) -> Tensor:
+    """The largest value from `low` pixels below to `high` above, along both axes."""
+    border = max(low, high)
+    if not border:
+        return image
+    image = wrapped(image, border)
+    for axis in (-2, -1):
+        size, covered = image.shape[axis] - 2 * border, 1
+        while covered <= low + high:
+            step = min(covered, low + high + 1 - covered)
+            length = image.shape[axis] - step
+            image = torch.maximum(image.narrow(axis, 0, length), image.narrow(axis, step, length))
+            covered += step
+        image = image.narrow(axis, border - low, size)
+    return image
+
+
+def closed(image: Tensor, side: int) -> Tensor:
+    """Fill every gap that a square of `side` pixels does not fit."""
+    low, high = side // 2, (side - 1) // 2
+    return -dilate(-dilate(image, low, high), high, low)
+
+
+def opened(image: Tensor, side: int) -> Tensor:
+    """Remove every shape that a square of `side` pixels does not fit."""
+    return -closed(-image, side)

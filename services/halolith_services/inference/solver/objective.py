@@ -1,0 +1,102 @@
+"""The gradient of the loss that `Stage` describes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from halolith_services.inference.solver.filters import blur, dilate
+from halolith_services.inference.solver.recipe import Recipe, Stage, value_at
+from halolith_services.optics.resist import develop, through_sigmoid
+from halolith_services.process.node import ProcessCorner
+
+TOLERANCE = 0.085  # how far from a drawn edge an error starts to count as deep, in λ/NA
+CORNER_ROUNDING = 0.09  # σ of the blur that excuses corners, in λ/NA
+EDGE_SHARPNESS = 18.0  # the Huber loss turns linear where the blurred error passes the inverse of this
+
+
+def depth(target: Tensor, resolution_px: float) -> Tensor:
+    """1 where a wrong print would be an EPE violation, and 0 along drawn edges and at corners, which must round."""
+    reach, part = int(TOLERANCE * resolution_px), TOLERANCE * resolution_px % 1
+    passes = min(round(2 * (CORNER_ROUNDING * resolution_px) ** 2), 24)
+
+    def core(shapes: Tensor) -> Tensor:
+        shrunk = -dilate(-shapes, reach, reach).lerp(dilate(-shapes, reach + 1, reach + 1), part)
+        return (blur(shrunk, passes) * 5 - 2).clamp_(0, 1) * shrunk
+
+    return core(target) + core(1 - target)
+
+
+class Objective:
+    """Compares images `[..., focus, y, x]` with one target, on one stage's grid."""
+
+    def __init__(self, recipe: Recipe, stage: Stage, target: Tensor, resolution_px: float) -> None:
+        self._recipe, self._stage, self._target = recipe, stage, target
+        self._emphasis = 1 + stage.depth_weight * depth(target, resolution_px) if stage.depth_weight else None
+
+    def image_gradient(self, aerial: Tensor, progress: float) -> Tensor:
+        recipe, stage = self._recipe, self._stage
+        steepness = value_at(stage.resist_steepness, progress)
+        gradient = torch.zeros_like(aerial)
+
+        total_weight = sum(corner.weight for corner in recipe.fidelity_corners)
+        for index, corner in enumerate(recipe.fidelity_corners):
+            printed = develop(self._plane(aerial, corner), recipe.threshold, steepness, corner.dose)
+            error = printed - self._target
+            weight = 2 * corner.weight / total_weight
+            pull = error if self._emphasis is None else error * self._emphasis
+            if stage.edge_weight and index == 0:
+                huber = blur(blur(error, 1).clamp_(-1 / EDGE_SHARPNESS, 1 / EDGE_SHARPNESS), 1)
+                pull = pull.add_(huber, alpha=stage.edge_weight * EDGE_SHARPNESS / weight)
+            self._plane(gradient, corner).add_(through_sigmoid(pull, printed), alpha=weight * steepness * corner.dose)
+
+        if recipe.band_corners:
+            outer, pass_outer = self._extreme_print(aerial, steepness, brightest=True)
+            inner, pass_inner = self._extreme_print(aerial, steepness, brightest=False)
+            pull = (outer - inner).mul_(2 * value_at(stage.band_weight, progress)).add_(stage.band_area_weight)
+            pass_outer(gradient, through_sigmoid(pull, outer), steepness)
+            pass_inner(gradient, through_sigmoid(pull, inner), -steepness)
+        return gradient
+
+    def add_mask_gradient(self, gradient: Tensor, mask: Tensor) -> Tensor:
+        """The terms that look at the mask alone."""
+        stage = self._stage
+        if stage.perimeter_weight:
+            spread = blur(mask, max(stage.smoothing, 1))
+            gradient.sub_(spread.sub_(0.5), alpha=2 * stage.perimeter_weight)
+        if stage.tv_weight:
+            for axis in (-2, -1):
+                rising = (mask - mask.roll(1, axis)).sign_()
+                gradient.add_(rising - rising.roll(-1, axis), alpha=stage.tv_weight)
+        return gradient
+
+    def _plane(self, images: Tensor, corner: ProcessCorner) -> Tensor:
+        return images[..., self._recipe.foci_nm.index(corner.defocus_nm), :, :]
+
+    def _extreme_print(
+        self, aerial: Tensor, steepness: float, brightest: bool
+    ) -> tuple[Tensor, Callable[[Tensor, Tensor, float], None]]:
+        """The largest or smallest print over the corners, and a function that hands its gradient to the winner.
+
+        Over-doses compete for the largest and under-doses for the smallest; at each focus only one dose can win.
+        """
+        sign = 1 if brightest else -1
+        corners = sorted(self._recipe.band_corners, key=lambda corner: sign * corner.dose)
+        rivals = list({c.defocus_nm: c for c in corners if sign * (c.dose - 1) >= 0}.values()) or corners[-1:]
+
+        exposure, dose, shares = self._plane(aerial, rivals[0]), rivals[0].dose, []
+        for corner in rivals[1:]:
+            held, other = exposure * dose, self._plane(aerial, corner) * corner.dose
+            exposure, dose = torch.maximum(held, other) if brightest else torch.minimum(held, other), 1.0
+            shares.append((exposure - held).sign_().abs_())
+
+        def hand_back(gradient: Tensor, pull: Tensor, scale: float) -> None:
+            for corner, share in zip(rivals[:0:-1], shares[::-1], strict=True):
+                won = pull * share
+                self._plane(gradient, corner).add_(won, alpha=scale * corner.dose)
+                pull = pull - won
+            self._plane(gradient, rivals[0]).add_(pull, alpha=scale * rivals[0].dose)
+
+        return develop(exposure, self._recipe.threshold, steepness, dose), hand_back

@@ -1,0 +1,81 @@
+"""A fixed number of threads that work through a queue, taking like items together."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+
+from halolith.errors import CancelledError
+from halolith.wire import Raster
+from halolith_services.inference.model import Tile
+
+Work = Callable[[Sequence[Tile]], list[Raster]]
+
+
+@dataclass(eq=False)
+class _Item:
+    tile: Tile
+    work: Work
+    kind: Hashable
+    result: Future[Raster] = field(default_factory=Future)
+
+
+class Workers:
+    def __init__(self, count: int, batch_size: int) -> None:
+        self._batch_size = batch_size
+        self._waiting: list[_Item] = []
+        self._changed = threading.Condition()
+        self._closed = False
+        self._threads = [threading.Thread(target=self._serve, name="halolith-solve", daemon=True) for _ in range(count)]
+        for thread in self._threads:
+            thread.start()
+
+    def run(self, tile: Tile, work: Work, kind: Hashable) -> Raster:
+        """Wait for `work` on `tile`. Waiting tiles of one `kind` may go to one call of it."""
+        item = _Item(tile, work, kind)
+        with self._changed:
+            self._waiting.append(item)
+            self._changed.notify()
+        return item.result.result()
+
+    def close(self) -> None:
+        with self._changed:
+            self._closed = True
+            self._changed.notify_all()
+        for thread in self._threads:
+            thread.join()
+
+    def _serve(self) -> None:
+        while batch := self._take():
+            _run_batch(batch)
+            del batch
+
+    def _take(self) -> list[_Item]:
+        with self._changed:
+            self._changed.wait_for(lambda: self._waiting or self._closed)
+            batch = [item for item in self._waiting if item.kind == self._waiting[0].kind][: self._batch_size]
+            self._waiting = [item for item in self._waiting if item not in batch]
+            return batch
+
+
+def _run_batch(batch: list[_Item]) -> None:
+    """If a batch fails, its tiles are tried alone, so that one caller's trouble is not another's."""
+    try:
+        if all(item.tile.cancelled.is_set() for item in batch):
+            raise CancelledError("the call was cancelled")
+        from halolith_services.inference.devices import prepare_thread
+
+        prepare_thread()
+        results = batch[0].work([item.tile for item in batch])
+        pairs = list(zip(batch, results, strict=True))
+    except BaseException as error:
+        if len(batch) == 1:
+            batch[0].result.set_exception(error)
+        else:
+            for item in batch:
+                _run_batch([item])
+    else:
+        for item, result in pairs:
+            item.result.set_result(result)
