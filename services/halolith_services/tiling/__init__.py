@@ -1,0 +1,1 @@
+"""TilingService: read, rasterise, dispatch, stitch, write, and the jobs that do so."""

@@ -1,0 +1,125 @@
+"""A plan, read as tiles."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import klayout.db as db
+
+from halolith.errors import require
+from halolith.v1 import geometry_pb2, halo_pb2, inference_pb2, process_pb2
+from halolith_services.process.messages import node_from
+from halolith_services.runtime.limits import Limits
+
+
+def box_from(message: geometry_pb2.BoxNm) -> db.DBox:
+    return db.DBox(message.left_nm, message.bottom_nm, message.right_nm, message.top_nm)
+
+
+def box_message(box: db.DBox) -> geometry_pb2.BoxNm:
+    left, bottom, right, top = (round(value, 6) for value in (box.left, box.bottom, box.right, box.top))
+    return geometry_pb2.BoxNm(left_nm=left, bottom_nm=bottom, right_nm=right, top_nm=top)
+
+
+@dataclass(frozen=True)
+class Area:
+    """Half-open ranges of pixels."""
+
+    x0: int
+    y0: int
+    x1: int
+    y1: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.y1 - self.y0, self.x1 - self.x0
+
+    def grown(self, px: int) -> Area:
+        return Area(self.x0 - px, self.y0 - px, self.x1 + px, self.y1 + px)
+
+    def __and__(self, other: Area) -> Area:
+        x0, y0 = max(self.x0, other.x0), max(self.y0, other.y0)
+        return Area(x0, y0, max(min(self.x1, other.x1), x0), max(min(self.y1, other.y1), y0))
+
+    def within(self, whole: Area) -> tuple[slice, slice]:
+        """Where this lies in an array that covers `whole`."""
+        return slice(self.y0 - whole.y0, self.y1 - whole.y0), slice(self.x0 - whole.x0, self.x1 - whole.x0)
+
+
+@dataclass(frozen=True)
+class TilePlace:
+    row: int
+    column: int
+    core: Area
+    window: Area
+
+
+class Grid:
+    def __init__(self, plan: halo_pb2.Plan) -> None:
+        self.plan = plan
+        self.node = node_from(plan.node)
+        self.pixel_nm = plan.pixel_nm
+        self.periodic = plan.geometry == halo_pb2.TILE_GEOMETRY_PERIODIC
+        self.blended = plan.geometry == halo_pb2.TILE_GEOMETRY_OVERLAP
+        self.clip_nm = box_from(plan.clip) if plan.HasField("clip") else None
+
+    @classmethod
+    def checked(cls, plan: halo_pb2.Plan, limits: Limits, field: str) -> Grid:
+        """For a plan that has been through a caller's hands."""
+        axes = (plan.columns, plan.rows)
+        sound = 1e-3 <= plan.pixel_nm < 1e6 and 0 < len(plan.columns) * len(plan.rows) <= limits.tiles
+        sound = sound and max(abs(plan.origin_x_nm), abs(plan.origin_y_nm)) < 2e9
+        for spans in axes:
+            sound = sound and all(a.core_stop_px == b.core_start_px for a, b in pairwise(spans))
+            sound = sound and all(
+                s.window_start_px <= s.core_start_px < s.core_stop_px <= s.window_stop_px for s in spans
+            )
+        if sound:
+            width, height = (max(s.window_stop_px - s.window_start_px for s in spans) for spans in axes)
+            sound = width * height <= limits.window_px**2 and max(width, height) <= 4 * limits.window_px
+        require(sound, field, "this is not a plan that SplitLayout gave: send that one back unchanged")
+        return cls(plan)
+
+    def __len__(self) -> int:
+        return len(self.plan.rows) * len(self.plan.columns)
+
+    def __iter__(self) -> Iterator[TilePlace]:
+        """Row by row, from the lower left."""
+        return (self.at(*divmod(index, len(self.plan.columns))) for index in range(len(self)))
+
+    def at(self, row: int, column: int) -> TilePlace:
+        y, x = self.plan.rows[row], self.plan.columns[column]
+        core = Area(x.core_start_px, y.core_start_px, x.core_stop_px, y.core_stop_px)
+        window = Area(x.window_start_px, y.window_start_px, x.window_stop_px, y.window_stop_px)
+        return TilePlace(row, column, core, window)
+
+    @property
+    def whole(self) -> Area:
+        first, last = self.at(0, 0).core, self.at(-1, -1).core
+        return Area(first.x0, first.y0, last.x1, last.y1)
+
+    def kept(self, tile: TilePlace) -> Area:
+        """The part of a tile's result that stitching uses."""
+        return tile.window if self.blended else tile.core
+
+    def box_nm(self, area: Area) -> db.DBox:
+        box = db.DBox(area.x0, area.y0, area.x1, area.y1) * self.pixel_nm
+        return box.moved(self.plan.origin_x_nm, self.plan.origin_y_nm)
+
+    def describe(self, tile: TilePlace) -> str:
+        box = self.box_nm(tile.core) * 1e-3
+        where = f"{box.left:.3f},{box.bottom:.3f} to {box.right:.3f},{box.top:.3f} µm"
+        return f"tile at row {tile.row}, column {tile.column} ({where})"
+
+    def window_message(self, window: Area, keep: Area) -> inference_pb2.Window:
+        height, width = keep.shape
+        return inference_pb2.Window(
+            node=process_pb2.NodeChoice(custom=self.plan.node),
+            pixel_nm=self.pixel_nm,
+            periodic=self.periodic,
+            keep=geometry_pb2.BoxPx(
+                x_px=keep.x0 - window.x0, y_px=keep.y0 - window.y0, width_px=width, height_px=height
+            ),
+        )

@@ -1,0 +1,264 @@
+"""The life of jobs: accepted, queued, run, watched, ended, expired."""
+
+from __future__ import annotations
+
+import logging
+import secrets
+import tempfile
+import threading
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta
+from typing import IO
+
+from halolith.errors import (
+    BusyError,
+    CancelledError,
+    HalolithError,
+    NotFoundError,
+    NotReadyError,
+    UnavailableError,
+    require,
+)
+from halolith.v1 import tiling_pb2 as pb
+from halolith_services.runtime.interceptors import explained
+from halolith_services.tiling.cancellation import Cancellation
+from halolith_services.tiling.jobs.records import Record, digest_of, id_for
+from halolith_services.tiling.jobs.runner import Outcome, Runner
+from halolith_services.tiling.peers import Peers
+from halolith_services.tiling.store import Store
+from halolith_services.tiling.task import Planner, Task
+
+log = logging.getLogger(__name__)
+
+_RUNNING_JOBS = 4
+
+
+@dataclass
+class _Live:
+    """A job that this server has in hand."""
+
+    record: Record
+    cancellation: Cancellation = field(default_factory=Cancellation)
+    cancelled_by_caller: bool = False
+    changes: int = 0
+
+
+class Jobs:
+    def __init__(self, store: Store, planner: Planner, peers: Peers, max_waiting: int) -> None:
+        self._store, self._planner, self._peers, self._max_waiting = store, planner, peers, max_waiting
+        self._live: dict[str, _Live] = {}
+        self._changed = threading.Condition()
+        self._pool = ThreadPoolExecutor(_RUNNING_JOBS, "halolith-job")
+        self._stopping = Cancellation()
+
+    def start(self, spec: pb.JobSpec, request_id: str, cancellation: Cancellation) -> pb.Job:
+        job_id, digest = id_for(request_id) if request_id else secrets.token_hex(8), digest_of(spec)
+        if earlier := self._earlier(job_id, digest):
+            return earlier
+        task = self._planner.task(spec, cancellation)
+        job = pb.Job(job_id=job_id, state=pb.JOB_STATE_QUEUED, spec=task.spec)
+        job.create_time.GetCurrentTime()
+        _show_plan(job, task)
+        with self._changed:
+            if earlier := self._earlier(job_id, digest):
+                return earlier
+            record = Record(job, digest)
+            self._store.put_job(job_id, record.encode())
+            self._enqueue(record, task)
+            return record.shown()
+
+    def pick_up(self) -> None:
+        """Go on with the jobs that an earlier server left unfinished."""
+        with self._changed:
+            for record in reversed(self._records()):
+                if not record.ended:
+                    record.job.state = pb.JOB_STATE_QUEUED
+                    self._enqueue(record, None)
+
+    def get(self, job_id: str) -> pb.Job:
+        with self._changed:
+            return self._record(job_id).shown()
+
+    def page(self, size: int, token: str) -> tuple[list[pb.Job], str]:
+        """Newest first, and the next page's token: the time of the last job, which later changes do not shift."""
+        require(not token or token.isdecimal(), "page_token", "the page token must come from the page before")
+        older = [r for r in self._records() if not token or r.job.create_time.ToNanoseconds() < int(token[:20])]
+        with self._changed:
+            jobs = [record.shown() for record in older[:size]]
+        for job in jobs:
+            job.ClearField("plan")
+        return jobs, str(jobs[-1].create_time.ToNanoseconds()) if len(older) > size else ""
+
+    def watch(self, job_id: str, cancellation: Cancellation) -> Iterator[pb.Job]:
+        live, seen = self._live.get(job_id), -1
+        if live is None:
+            yield self.get(job_id)
+            return
+        while True:
+            with self._changed:
+                while live.changes == seen:
+                    self._require_serving()
+                    cancellation.check()
+                    self._changed.wait(1)
+                seen, job, ended = live.changes, live.record.shown(), live.record.ended
+            yield job
+            if ended:
+                return
+
+    def cancel(self, job_id: str) -> pb.Job:
+        with self._changed:
+            live = self._live.get(job_id) or _Live(self._record(job_id))
+            live.cancelled_by_caller = True
+            live.cancellation.cancel()
+            if not live.record.ended and (live.record.job.state == pb.JOB_STATE_QUEUED or job_id not in self._live):
+                self._end(live, pb.JOB_STATE_CANCELLED)
+            while not live.record.ended:
+                self._require_serving()
+                self._changed.wait(1)
+            return live.record.shown()
+
+    def delete(self, job_id: str) -> None:
+        if job_id in self._live or self._store.get_job(job_id) is None:
+            self.cancel(job_id)
+        with self._changed:
+            self._live.pop(job_id, None)
+            self._store.delete_job(job_id)
+
+    def open_mask(self, job_id: str) -> IO[bytes]:
+        job = self.get(job_id)
+        if job.state != pb.JOB_STATE_SUCCEEDED:
+            state = pb.JobState.Name(job.state).removeprefix("JOB_STATE_").lower()
+            raise NotReadyError(f"job {job_id} has no mask: its state is {state}", "job_id")
+        return self._store.open_mask(job_id)
+
+    def expire(self, lifetime: timedelta) -> None:
+        """Remove the jobs that ended, and the tiles and layouts that were stored, longer ago than `lifetime`."""
+        before, in_use = datetime.now(UTC) - lifetime, set()
+        for record in self._records():
+            if record.ended and record.job.end_time.ToDatetime(UTC) < before:
+                self.delete(record.job.job_id)
+            else:
+                in_use.add(record.job.spec.layout.layout_id)
+        self._store.sweep(before, in_use)
+
+    def interrupt(self) -> None:
+        """Stop working. Unfinished jobs stay so in the store, for the next server to pick up."""
+        self._stopping.cancel()
+        with self._changed:
+            self._changed.notify_all()
+
+    def close(self) -> None:
+        self.interrupt()
+        self._pool.shutdown(cancel_futures=True)
+
+    def _earlier(self, job_id: str, digest: str) -> pb.Job | None:
+        """The job that this request has made already. If there is none, there must be room for one."""
+        with self._changed:
+            self._require_serving()
+            with suppress(NotFoundError):
+                record = self._record(job_id)
+                require(record.request_digest == digest, "request_id", "this request id was used for another spec")
+                return record.shown()
+            if sum(not live.record.ended for live in self._live.values()) >= _RUNNING_JOBS + self._max_waiting:
+                raise BusyError("the server is busy: its job queue is full, so try again later")
+            return None
+
+    def _enqueue(self, record: Record, task: Task | None) -> None:
+        live = self._live[record.job.job_id] = _Live(record)
+        # A job that must wait plans again when its turn comes, so that a queue holds no layouts in memory.
+        self._pool.submit(self._run, live, task if len(self._live) <= _RUNNING_JOBS else None)
+
+    def _run(self, live: _Live, task: Task | None) -> None:
+        job = live.record.job
+
+        def count(outcome: Outcome) -> None:
+            with self._changed:
+                setattr(job, f"tiles_{outcome}", getattr(job, f"tiles_{outcome}") + 1)
+                self._announce(live)
+
+        with self._changed:
+            if live.record.ended:
+                return
+            job.state, job.tiles_solved, job.tiles_reused, job.tiles_empty = pb.JOB_STATE_RUNNING, 0, 0, 0
+            self._announce(live)
+        try:
+            with self._stopping.calling(live.cancellation.cancel), tempfile.TemporaryFile() as file:
+                task = task or self._plan_again(live)
+                summary = Runner(task, self._store, self._peers, count).write_mask(file, live.cancellation)
+                self._store.put_mask(job.job_id, file)
+        except CancelledError:
+            if live.cancelled_by_caller:
+                self._end(live, pb.JOB_STATE_CANCELLED)
+        except Exception as error:
+            known = explained(error)
+            failure = pb.JobError(status=known.STATUS, message=str(known), field=known.field)
+            self._end(live, pb.JOB_STATE_FAILED, pb.Job(error=failure))
+        else:
+            self._end(live, pb.JOB_STATE_SUCCEEDED, pb.Job(mask=summary))
+
+    def _plan_again(self, live: _Live) -> Task:
+        """After a restart, the other services may still be on their way up."""
+        give_up = datetime.now(UTC) + timedelta(seconds=self._peers.replicas.patience_s)
+        while True:
+            try:
+                task = self._planner.task(live.record.job.spec, live.cancellation)
+            except UnavailableError:
+                if datetime.now(UTC) > give_up:
+                    raise
+                live.cancellation.check(after_s=1)
+            else:
+                with self._changed:
+                    _show_plan(live.record.job, task)
+                return task
+
+    def _end(self, live: _Live, state: pb.JobState.ValueType, outcome: pb.Job | None = None) -> None:
+        job = live.record.job
+        with self._changed:
+            job.MergeFrom(outcome or pb.Job())
+            job.state = state
+            job.end_time.GetCurrentTime()
+            try:
+                self._store.put_job(job.job_id, live.record.encode())
+                self._live.pop(job.job_id, None)
+            except Exception as error:  # it stays in memory, so that callers still learn how it ended
+                log.error("cannot store the end of job %s: %s", job.job_id, error)
+            self._announce(live)
+        log.info("job %s ended: %s %s", job.job_id, pb.JobState.Name(state), job.error.message)
+
+    def _announce(self, live: _Live) -> None:
+        live.changes += 1
+        self._changed.notify_all()
+
+    def _require_serving(self) -> None:
+        try:
+            self._stopping.check()
+        except CancelledError:
+            raise UnavailableError("the server is stopping; its jobs go on when it is back") from None
+
+    def _record(self, job_id: str) -> Record:
+        if live := self._live.get(job_id):
+            return live.record
+        data = self._store.get_job(job_id)
+        if data is None:
+            raise NotFoundError(f"there is no job {job_id}: it may have been deleted, or have expired", "job_id")
+        return Record.decode(job_id, data)
+
+    def _records(self) -> list[Record]:
+        """Newest first. One damaged record does not hide the rest."""
+        records = []
+        for job_id in self._store.job_ids():
+            try:
+                records.append(self._record(job_id))
+            except HalolithError as error:
+                log.warning("%s", error)
+        return sorted(records, key=lambda record: record.job.create_time.ToNanoseconds(), reverse=True)
+
+
+def _show_plan(job: pb.Job, task: Task) -> None:
+    job.tiles_total = len(task.grid)
+    job.plan.CopyFrom(task.grid.plan)
+    for table in job.plan.node.kernel_tables:
+        table.ClearField("spectra")

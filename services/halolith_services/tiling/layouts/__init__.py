@@ -1,0 +1,1 @@
+"""From files to shapes, and from shapes to rasters."""

@@ -1,0 +1,92 @@
+"""Layouts given as pictures: PNG, TIFF and NPY. White is drawn, and the lower left corner is the origin."""
+
+from __future__ import annotations
+
+import warnings
+from pathlib import Path
+
+import klayout.db as db
+import numpy as np
+from PIL import Image, ImageOps
+
+from halolith.errors import InputError, require
+from halolith.wire import MAX_RASTER_VALUES, Raster
+from halolith_services.tiling.grid import Area
+from halolith_services.tiling.masks.contours import Tracer
+
+NPY = b"\x93NUMPY"
+SIGNATURES = (NPY, b"\x89PNG", b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+
+FRAME = "halolith.frame"
+"""The name under which a layout made from a picture keeps the picture's whole box."""
+
+_STEPS = 100  # database units to a pixel
+
+
+def read_image(path: Path, is_array: bool, pixel_nm: float | None) -> db.Layout:
+    """A two-level picture gives its pixels exactly. In any other, grey is the share of a pixel that is drawn."""
+    if pixel_nm is None or not 1e-2 <= pixel_nm <= 1e4:
+        raise InputError(
+            "a picture states no scale: give its pixel size, from 0.01 to 10000 nm, with --pixel-nm", "layout"
+        )
+    try:
+        coverage = _from_array(path) if is_array else _from_picture(path)
+    except InputError:
+        raise
+    except Exception as error:  # the decoders raise many kinds
+        cause = str(error).replace(str(path), "it")
+        raise InputError(f"the picture is damaged, or of a kind that cannot be read: {cause}", "layout") from None
+    require(coverage.max() >= 0.5, "layout", "nothing in the picture is drawn: shapes are white, on black")
+
+    levels = np.unique(coverage)
+    tracer = Tracer(pixel_nm, (0, 0), pixel_nm / _STEPS, 1 << 30, tolerance_px=0.02, manhattan=len(levels) <= 2)
+    area = Area(0, 0, coverage.shape[1], coverage.shape[0])
+    frame = db.Box(0, 0, area.x1 * _STEPS, area.y1 * _STEPS)
+    layout = db.Layout()
+    layout.dbu = tracer.grid_nm / 1000
+    shapes = tracer.trace(np.pad(coverage, 1, "edge"), area.grown(1)) & db.Region(frame)
+    layout.create_cell("TOP").shapes(layout.layer(1, 0)).insert(shapes)
+    layout.add_meta_info(db.LayoutMetaInfo(FRAME, frame))
+    return layout
+
+
+def _require_size(height: int, width: int) -> None:
+    require(
+        0 < height * width <= MAX_RASTER_VALUES,
+        "layout",
+        f"the picture is {width:,} x {height:,}: it must have between 1 and {MAX_RASTER_VALUES:,} pixels",
+    )
+
+
+def _from_array(path: Path) -> Raster:
+    """`[y, x]` with y up, like every array in Halolith."""
+    array = np.load(path, mmap_mode="r", allow_pickle=False)
+    require(
+        array.ndim == 2 and array.dtype.kind in "buif",
+        "layout",
+        "the array must be two-dimensional, and hold real numbers",
+    )
+    _require_size(*array.shape)
+    return _scaled(array)
+
+
+def _from_picture(path: Path) -> Raster:
+    with warnings.catch_warnings(action="ignore"), Image.open(path, formats=("PNG", "TIFF")) as opened:
+        _require_size(opened.height, opened.width)
+        require(
+            getattr(opened, "n_frames", 1) == 1, "layout", "the file holds several pictures: save the one to use alone"
+        )
+        image = ImageOps.exif_transpose(opened)
+        if image.mode.startswith(("I", "F")):
+            return _scaled(np.asarray(image)[::-1])
+        red_green_blue_alpha = np.asarray(image.convert("RGBA"))[::-1]
+    # Any strong colour is drawn, and whatever is transparent is not.
+    shade, opacity = _scaled(red_green_blue_alpha[..., :3].max(axis=2)), _scaled(red_green_blue_alpha[..., 3])
+    return opacity if opacity.min() < 1 and shade.min() == shade.max() else shade * opacity
+
+
+def _scaled(values: np.ndarray) -> Raster:
+    """Floats run to 1. Integers run to 1, 255 or 65535: the least of these that holds them all."""
+    top = 1 if values.dtype.kind == "f" else next((top for top in (1, 255) if values.max() <= top), 65535)
+    require(values.min() >= 0 and values.max() <= top, "layout", f"the picture's values must lie between 0 and {top}")
+    return np.asarray(values / np.float32(top), np.float32)

@@ -1,0 +1,1 @@
+"""From rasters to polygons that keep the mask rules, and from polygons to files."""

@@ -1,0 +1,146 @@
+"""Holding a mask to its rules: check the polygons, mend the pixels, trace again."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import klayout.db as db
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from halolith.wire import Raster
+from halolith_services.process.node import MaskRules
+from halolith_services.tiling.grid import Area
+from halolith_services.tiling.masks.contours import LEVEL, Tracer
+from halolith_services.tiling.masks.rules import FACING_DEG, Violation, violations
+
+_PASSES = 6
+_ROUNDS = 14
+_WIDENING_ROUNDS = 3
+_WORTH_WIDENING = 0.55  # of the rule. Anything thinner is removed, which changes less
+_RAMP_PX = 4
+_SPARE_DEG = 5
+
+
+def rule_span_px(rules: MaskRules, pixel_nm: float) -> int:
+    """The most pixels that it takes to see a violation."""
+    longest_island_nm = rules.min_area_nm2 / (rules.min_width_nm or math.sqrt(rules.min_area_nm2) or 1)
+    return math.ceil(max(rules.min_width_nm, rules.min_space_nm, longest_island_nm) / pixel_nm)
+
+
+@dataclass(frozen=True)
+class Patch:
+    """Pixels over `area`. Those that are not `editable` have been written already."""
+
+    area: Area
+    values: Raster
+    editable: NDArray[np.bool_]
+
+    def part(self, area: Area) -> Patch:
+        area &= self.area
+        return Patch(area, self.values[area.within(self.area)], self.editable[area.within(self.area)])
+
+
+class Repairer:
+    def __init__(self, tracer: Tracer, rules: MaskRules, clip: db.Box | None) -> None:
+        self._tracer, self._clip = tracer, clip
+        self._span_px = rule_span_px(rules, tracer.pixel_nm)
+        # Cutting a curved polygon later moves its edges by up to a grid step, so curves keep a little in hand.
+        spare_nm = 0 if tracer.manhattan else 2 * tracer.grid_nm
+        width_nm, space_nm = (nm and nm + spare_nm for nm in (rules.min_width_nm, rules.min_space_nm))
+        self._rules = MaskRules(width_nm, space_nm, rules.min_area_nm2 * (1.02 if spare_nm else 1))
+
+    def clean_polygons(self, patch: Patch, zone: Area) -> tuple[db.Region, list[Violation]]:
+        """Mend `patch` in place. Gives its polygons, and any violations in `zone` that are left."""
+        region, found = self._inspect(patch, zone)
+        lattice = self._tracer.lattice_px
+        for severity in range(_PASSES):
+            if not found:
+                break
+            cells = {(int(y // lattice), int(x // lattice)) for fault in found for x, y in self._along(fault)}
+            for row, column in sorted(cells):
+                cell = Area(column * lattice, row * lattice, (column + 1) * lattice, (row + 1) * lattice)
+                self._mend(patch.part(cell.grown(lattice)), cell.grown(lattice // 2) & zone, 2 * severity)
+            region, found = self._inspect(patch, zone)
+        return region, found
+
+    def _inspect(self, patch: Patch, zone: Area) -> tuple[db.Region, list[Violation]]:
+        region = self._tracer.trace(patch.values, patch.area)
+        if self._clip is not None and not region.bbox().inside(self._clip):
+            region &= db.Region(self._clip)
+        if not self._span_px:
+            return region, []
+        box = self._tracer.box(zone)
+        found = violations(region, self._rules, self._tracer.grid_nm, FACING_DEG + _SPARE_DEG, self._tracer.manhattan)
+        return region, [fault for fault in found if db.Box(fault.start, fault.end).touches(box)]
+
+    def _mend(self, patch: Patch, zone: Area, first_round: int) -> None:
+        """Widen what nearly keeps the rule. Smooth away the rest, and whatever widening does not settle."""
+        for round_ in range(first_round, first_round + _ROUNDS):
+            _, found = self._inspect(patch, zone)
+            if not found:
+                return
+            values, nearest = patch.values.copy(), np.full(patch.area.shape, np.inf)
+            for fault in found:
+                distance = self._distance_px(patch.area, zone, fault)
+                widen = fault.found_nm >= _WORTH_WIDENING * fault.rule_nm
+                if round_ < _WIDENING_ROUNDS and (widen or self._tracer.manhattan):
+                    self._paint(values, distance, fault, widen, round_)
+                else:
+                    np.minimum(nearest, distance, out=nearest)
+            if np.isfinite(nearest).any():
+                values = self._smoothed(values, patch.area, nearest, round_)
+            np.copyto(patch.values, values, where=patch.editable)
+
+    def _paint(self, values: Raster, distance: NDArray[np.float64], fault: Violation, widen: bool, round_: int) -> None:
+        rule_px = fault.rule_nm / self._tracer.pixel_nm
+        if not self._tracer.manhattan:
+            radius = rule_px / 2 * (1.24 if fault.kind == "area" else 1.1) + 0.06 * round_
+            brush = (0.5 + (radius - distance) / _RAMP_PX).clip(0, 1)
+        elif widen:
+            brush = 1.0 * (distance < math.ceil(rule_px - 1e-6) / 2)
+        else:
+            brush = 1.0 * (distance < max(fault.found_nm / self._tracer.pixel_nm / 2, 1))
+        if (fault.kind == "space") == widen:
+            np.minimum(values, 1 - brush, out=values, casting="same_kind")
+        else:
+            np.maximum(values, brush, out=values, casting="same_kind")
+
+    def _smoothed(self, values: Raster, area: Area, nearest: NDArray[np.float64], round_: int) -> Raster:
+        span = self._span_px
+        reach = span * (1 + 0.08 * round_)
+        if self._tracer.manhattan:
+            # Whole cells a rule across, by majority. The cells shift each round, which breaks up kissing corners.
+            rows, columns = (
+                (np.arange(low, high) + round_) // span for low, high in ((area.y0, area.y1), (area.x0, area.x1))
+            )
+            cells = (rows - rows[0])[:, None] * len(columns) + (columns - columns[0])
+            size = np.maximum(np.bincount(cells.ravel()), 1)
+            filled = np.bincount(cells.ravel(), (values > LEVEL).ravel()) / size > 0.5
+            touched = np.bincount(cells.ravel(), (nearest < 0.6 * reach).ravel()) > 0
+            return np.where(touched[cells], filled[cells], values).astype(np.float32)
+        solid = ((values - 0.5) * _RAMP_PX + 0.5).clip(0, 1)
+        smooth = ndimage.gaussian_filter(solid, 0.36 * reach, mode="nearest")
+        blended: Raster = (values + (smooth - values) * (1.6 - nearest / reach).clip(0, 1)).astype(np.float32)
+        return blended
+
+    def _along(self, fault: Violation) -> NDArray[np.float64]:
+        start, end = self._tracer.pixel_at(fault.start), self._tracer.pixel_at(fault.end)
+        return np.linspace(start, end, 2 + int(np.abs(end - start).max()) // 8)
+
+    def _distance_px(self, area: Area, zone: Area, fault: Violation) -> NDArray[np.float64]:
+        """From each pixel to the fault's middle line: round for curves, square for Manhattan shapes."""
+        start, end = (
+            complex(*self._tracer.pixel_at(point)) + (0.01 + 0.01j) * self._tracer.manhattan  # breaks ties
+            for point in (fault.start, fault.end)
+        )
+        offset = np.arange(area.x0, area.x1) + 1j * np.arange(area.y0, area.y1)[:, None] - start
+        along = end - start
+        offset -= along * ((offset * along.conjugate()).real / (abs(along) ** 2 + 1e-12)).clip(0, 1)
+        distance = np.full(area.shape, np.inf)
+        near = (zone.grown(2 * self._span_px) & area).within(area)
+        offset = offset[near]
+        distance[near] = np.maximum(abs(offset.real), abs(offset.imag)) if self._tracer.manhattan else abs(offset)
+        return distance

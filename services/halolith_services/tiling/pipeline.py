@@ -1,0 +1,65 @@
+"""Working on many tiles at once while taking their results in order."""
+
+from __future__ import annotations
+
+import contextvars
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from typing import TypeVar
+
+from halolith.errors import CancelledError, HalolithError
+from halolith.status import error_named
+from halolith_services.tiling.cancellation import Cancellation
+from halolith_services.tiling.grid import Grid, TilePlace
+
+T = TypeVar("T")
+
+_MAX_THREADS = 512
+
+
+def over_tiles(
+    grid: Grid,
+    tiles: Iterable[TilePlace],
+    work: Callable[[TilePlace, Cancellation], T],
+    at_once: Callable[[], int],
+    cancellation: Cancellation,
+    backlog: int = 0,
+) -> Iterator[tuple[TilePlace, T]]:
+    """`work` on each tile, `at_once()` at a time, with at most `backlog` more results waiting to be taken.
+
+    The first failure stops the rest, and names its tile.
+    """
+    own = Cancellation()
+
+    def named(tile: TilePlace) -> T:
+        try:
+            return work(tile, own)
+        except CancelledError:
+            raise
+        except HalolithError as error:
+            raise error_named(error.STATUS, f"{grid.describe(tile)}: {error}", error.field) from None
+
+    upcoming = iter(tiles)
+    ordered: deque[tuple[TilePlace, Future[T]]] = deque()
+    running: set[Future[T]] = set()
+    with ThreadPoolExecutor(_MAX_THREADS, "halolith-tile") as pool, cancellation.calling(own.cancel):
+        try:
+            while True:
+                cancellation.check()
+                for future in [future for future in running if future.done()]:
+                    running.remove(future)
+                    future.result()
+                limit = max(at_once(), 1)
+                while len(running) < limit and len(ordered) < limit + backlog and (tile := next(upcoming, None)):
+                    ordered.append((tile, pool.submit(contextvars.copy_context().run, named, tile)))
+                    running.add(ordered[-1][1])
+                if not ordered:
+                    return
+                if ordered[0][1].done():
+                    tile, future = ordered.popleft()
+                    yield tile, future.result()
+                else:
+                    wait(running, timeout=1, return_when=FIRST_COMPLETED)
+        finally:
+            own.cancel()

@@ -1,0 +1,95 @@
+"""Edge placement error: how far the printed edge lies from the drawn one."""
+
+from __future__ import annotations
+
+import klayout.db as db
+import numpy as np
+from numpy.typing import NDArray
+
+from halolith.v1 import metrics_pb2 as pb
+from halolith.wire import Raster
+from halolith_services.tiling.scoring.prints import SUBSAMPLES, intensity_at
+
+Floats = NDArray[np.float64]
+
+SEARCH_LIMITS = 3
+"""How far an edge is looked for, in EPE limits."""
+
+_BINS_PER_LIMIT = 15
+_FINE_BINS = 11  # to each reported bin, for percentiles
+
+
+def edge_sites(target: db.Region, unit_nm: float, step_nm: float, within_nm: db.DBox) -> Floats:
+    """Rows of x, y and the outward normal. A short edge has one site; a longer one, a site each step from each end."""
+    edges = target.edges().interacting(db.Region((within_nm * (1 / unit_nm)).to_itype(1).enlarged(1, 1)))
+    ends = np.array([(edge.x1, edge.y1, edge.x2, edge.y2) for edge in edges.each()], float).reshape(-1, 4)
+    start, along = ends[:, :2] * unit_nm, (ends[:, 2:] - ends[:, :2]) * unit_nm
+    length = np.hypot(*along.T).round(6)
+    steps = np.where(length <= 2 * step_nm, 0, length / 2 // step_nm).astype(int)
+    counts = np.where(steps == 0, 1, 2 * steps - (2 * steps * step_nm == length))
+
+    edge = np.repeat(np.arange(len(ends)), counts)
+    index = np.arange(len(edge)) - np.repeat(np.cumsum(counts) - counts, counts)
+    steps, length = steps[edge], length[edge]
+    distance = np.where(index < steps, (index + 1) * step_nm, length - (index - steps + 1) * step_nm)
+    direction = along[edge] / length[:, None]
+    x, y = (start[edge] + direction * np.where(steps == 0, length / 2, distance)[:, None]).round(6).T
+    inside = (x >= within_nm.left) & (x < within_nm.right) & (y >= within_nm.bottom) & (y < within_nm.top)
+    return np.stack([x, y, -direction[:, 1], direction[:, 0]], axis=1)[inside]
+
+
+def count_violations(aerial: Raster, threshold: float, sites_px: Floats, limit_px: float) -> NDArray[np.int_]:
+    """For each site: does the print miss a point the limit inside, and does it cover one the limit outside?
+
+    As in the ICCAD-2013 contest, a site is the last fine pixel inside the shape, and probes are whole fine pixels.
+    """
+    x, y, normal_x, normal_y = sites_px.T
+
+    def prints(offset_px: float) -> NDArray[np.bool_]:
+        offset_px -= 0.5 / SUBSAMPLES
+        probes = (np.floor(((v + n * offset_px) * SUBSAMPLES).round(6)) for v, n in ((x, normal_x), (y, normal_y)))
+        return intensity_at(aerial, *((probe + 0.5) / SUBSAMPLES for probe in probes)) >= threshold
+
+    return (~prints(-limit_px)).astype(int) + prints(limit_px)
+
+
+def edge_errors(aerial: Raster, threshold: float, sites_px: Floats, limit_px: float) -> Floats:
+    """Signed distances along each normal to the first printed edge: outwards from a site that prints, else inwards."""
+    x, y, normal_x, normal_y = sites_px.T[:, :, None]
+    sign = np.where(intensity_at(aerial, x, y) >= threshold, 1, -1)
+    offsets = np.linspace(0, SEARCH_LIMITS * limit_px, 8 * SEARCH_LIMITS + 1)
+    margin = sign * (intensity_at(aerial, x + normal_x * sign * offsets, y + normal_y * sign * offsets) - threshold)
+    crossed = margin[:, 1:] < 0
+    last, site = crossed.argmax(axis=1), np.arange(len(margin))
+    before, after = margin[site, last], margin[site, last + 1]
+    distance = offsets[last] + offsets[1] * before / np.maximum(before - after, 1e-12)
+    errors: Floats = sign[:, 0] * np.where(crossed.any(axis=1), distance, offsets[-1])
+    return errors
+
+
+class EpeTally:
+    """The distribution of any number of errors, in fixed memory."""
+
+    def __init__(self, limit_nm: float) -> None:
+        self._fine_nm = limit_nm / _BINS_PER_LIMIT / _FINE_BINS
+        self._counts = np.zeros((2 * SEARCH_LIMITS * _BINS_PER_LIMIT + 1) * _FINE_BINS, np.int64)
+        self._sum_nm = self._sum_abs_nm = self._max_nm = 0.0
+
+    def add(self, errors_nm: Floats) -> None:
+        bins = np.rint(errors_nm / self._fine_nm).astype(int) + len(self._counts) // 2
+        self._counts += np.bincount(bins, minlength=len(self._counts))
+        self._sum_nm += errors_nm.sum()
+        self._sum_abs_nm += abs(errors_nm).sum()
+        self._max_nm = abs(errors_nm).max(initial=self._max_nm)
+
+    def message(self) -> pb.EpeDistribution:
+        total = max(self._counts.sum(), 1)
+        magnitudes = np.bincount(abs(np.arange(len(self._counts)) - len(self._counts) // 2), self._counts)
+        return pb.EpeDistribution(
+            mean_nm=self._sum_nm / total,
+            mean_abs_nm=self._sum_abs_nm / total,
+            p95_abs_nm=float(np.argmax(np.cumsum(magnitudes) >= 0.95 * total) * self._fine_nm),
+            max_abs_nm=self._max_nm,
+            bin_nm=self._fine_nm * _FINE_BINS,
+            counts=self._counts.reshape(-1, _FINE_BINS).sum(axis=1).tolist(),
+        )

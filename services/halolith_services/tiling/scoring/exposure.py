@@ -1,0 +1,40 @@
+"""Aerial images of parts of a grid."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from halolith.wire import Raster
+from halolith_services.process.node import ProcessCorner
+from halolith_services.tiling.cancellation import Cancellation
+from halolith_services.tiling.grid import Area, Grid
+from halolith_services.tiling.peers import Peers
+
+
+def expose(
+    peers: Peers,
+    grid: Grid,
+    mask: Raster | None,
+    window: Area,
+    keep: Area,
+    corners: Sequence[ProcessCorner],
+    cancellation: Cancellation,
+) -> list[Raster]:
+    """One image of `keep` for each corner, dose included. In a periodic grid, `keep` may reach beyond the window."""
+    if mask is None:
+        return [np.zeros(keep.shape, np.float32)] * len(corners)
+    foci = sorted({corner.defocus_nm for corner in corners})
+    images = peers.simulate(grid.window_message(window, window if grid.periodic else keep), foci, mask, cancellation)
+    images = seen(grid, images, window, keep) if grid.periodic else images
+    return [images[foci.index(corner.defocus_nm)] * np.float32(corner.dose) for corner in corners]
+
+
+def seen(grid: Grid, values: Raster, window: Area, keep: Area) -> Raster:
+    """The part `keep` of a raster over `window`, wrapping round if the grid does."""
+    rows, columns = keep.within(window)
+    if not grid.periodic:
+        return values[..., rows, columns]
+    wrapped = values.take(range(rows.start, rows.stop), axis=-2, mode="wrap")
+    return wrapped.take(range(columns.start, columns.stop), axis=-1, mode="wrap")

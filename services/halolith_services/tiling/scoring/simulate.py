@@ -1,0 +1,53 @@
+"""The aerial image of a whole layout, and the contours that print."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import IO
+
+import numpy as np
+
+from halolith.errors import require
+from halolith.v1 import tiling_pb2 as pb
+from halolith.wire import MAX_RASTER_VALUES, Raster
+from halolith_services.process.node import MaskRules, ProcessCorner
+from halolith_services.tiling.cancellation import Cancellation
+from halolith_services.tiling.grid import Grid, TilePlace
+from halolith_services.tiling.layouts.raster import rasterise
+from halolith_services.tiling.layouts.selection import Shapes
+from halolith_services.tiling.masks.contours import LEVEL
+from halolith_services.tiling.masks.stitch import Stitcher
+from halolith_services.tiling.peers import Peers
+from halolith_services.tiling.pipeline import over_tiles
+from halolith_services.tiling.scoring.exposure import expose
+
+
+def aerial_images(
+    shapes: Shapes, grid: Grid, corners: Sequence[ProcessCorner], peers: Peers, cancellation: Cancellation
+) -> Raster:
+    """`[corner, y, x]` over the whole grid."""
+    require(not grid.blended, "tiling.overlap_px", "simulation needs a halo, not an overlap")
+    whole = grid.whole
+    height, width = whole.shape
+    require(
+        len(corners) * height * width <= MAX_RASTER_VALUES,
+        "layout.region",
+        f"the image would be {width:,} x {height:,} pixels, which is too large: choose a region, or a larger pixel",
+    )
+    grid.node.require_imageable(tuple(corners), "corners")
+
+    def work(tile: TilePlace, cancellation: Cancellation) -> list[Raster]:
+        mask = rasterise(shapes, grid.box_nm(tile.window), grid.pixel_nm)
+        return expose(peers, grid, mask, tile.window, tile.core, corners, cancellation)
+
+    images = np.empty((len(corners), height, width), np.float32)
+    for tile, parts in over_tiles(grid, grid, work, lambda: peers.replicas.capacity(None), cancellation):
+        images[:, *tile.core.within(whole)] = parts
+    return images
+
+
+def write_contours(image: Raster, grid: Grid, layer: tuple[int, int], options: pb.MaskOptions, file: IO[bytes]) -> None:
+    stitcher = Stitcher(grid, MaskRules(), options, file, layer, "PRINT")
+    for tile in grid:
+        stitcher.add(tile, image[tile.core.within(grid.whole)] * np.float32(LEVEL / grid.node.resist_threshold))
+    stitcher.finish()

@@ -1,0 +1,210 @@
+"""TilingService: messages in, messages out."""
+
+from __future__ import annotations
+
+import logging
+import math
+import tempfile
+import threading
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import timedelta
+
+import grpc
+import klayout.db as db
+import numpy as np
+
+from halolith.errors import require
+from halolith.v1 import tiling_pb2 as pb
+from halolith.v1 import tiling_pb2_grpc
+from halolith.wire import MAX_RASTER_VALUES, file_chunks, raster_chunks, read_coverage
+from halolith_services.process.messages import corner_from, given
+from halolith_services.process.node import NOMINAL
+from halolith_services.runtime.limits import Limits
+from halolith_services.runtime.server import Service
+from halolith_services.runtime.streams import header_of, parts
+from halolith_services.tiling.cancellation import Cancellation
+from halolith_services.tiling.grid import Grid, box_from, box_message
+from halolith_services.tiling.jobs.manager import Jobs
+from halolith_services.tiling.layouts.raster import rasterise
+from halolith_services.tiling.library import Library, work_area
+from halolith_services.tiling.masks.assemble import assemble
+from halolith_services.tiling.peers import Peers
+from halolith_services.tiling.replicas import Connect
+from halolith_services.tiling.scoring.evaluate import evaluate
+from halolith_services.tiling.scoring.halo_trials import sufficient_halo_px, try_halos
+from halolith_services.tiling.scoring.simulate import aerial_images, write_contours
+from halolith_services.tiling.store import Store
+from halolith_services.tiling.task import Planner, check_mask_options
+
+log = logging.getLogger(__name__)
+
+_EXPIRE_EVERY_S = 3600
+
+Context = grpc.ServicerContext
+
+
+@dataclass(frozen=True)
+class TilerOptions:
+    data_dir: str
+    halo: str
+    inference: Sequence[str]
+    owns_jobs: bool = True
+    """Whether to pick up the unfinished jobs in `data_dir`, and to expire old ones."""
+    keep_days: float = 7.0
+    patience_s: float = 300.0
+    """How long a job waits for a lost or busy inference server."""
+
+
+class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
+    FULL_NAME = "halolith.v1.TilingService"
+
+    def __init__(self, options: TilerOptions, connect: Connect, limits: Limits) -> None:
+        self._options, self._limits = options, limits
+        store = Store(options.data_dir)
+        self._library = Library(store, limits)
+        self._peers = Peers(options.halo, options.inference, connect, options.patience_s, limits)
+        self._planner = Planner(self._library, self._peers)
+        self._jobs = Jobs(store, self._planner, self._peers, limits.queued_jobs)
+        self._draining = threading.Event()
+
+    def register(self, server: grpc.Server) -> None:
+        tiling_pb2_grpc.add_TilingServiceServicer_to_server(self, server)
+
+    def start(self) -> None:
+        if self._options.owns_jobs:
+            self._jobs.pick_up()
+        if self._options.owns_jobs and self._options.keep_days:
+            threading.Thread(target=self._keep_expiring, name="halolith-expiry", daemon=True).start()
+
+    def drain(self) -> None:
+        self._draining.set()
+        self._jobs.interrupt()
+
+    def close(self) -> None:
+        self._jobs.close()
+        self._peers.close()
+
+    def GetCatalogue(self, request: pb.GetCatalogueRequest, context: Context) -> pb.GetCatalogueResponse:
+        return pb.GetCatalogueResponse(nodes=self._peers.nodes(), models=self._peers.replicas.models())
+
+    def UploadLayout(self, requests: Iterator[pb.UploadLayoutRequest], context: Context) -> pb.UploadLayoutResponse:
+        return pb.UploadLayoutResponse(layout_id=self._library.upload(request.data for request in requests))
+
+    def DescribeLayout(self, request: pb.DescribeLayoutRequest, context: Context) -> pb.DescribeLayoutResponse:
+        return self._library.describe(request)
+
+    def RasteriseLayout(
+        self, request: pb.RasteriseLayoutRequest, context: Context
+    ) -> Iterator[pb.RasteriseLayoutResponse]:
+        shapes, pixel_nm = self._library.shapes(request.layout), request.pixel_nm
+        box = box_from(request.layout.region) if request.layout.HasField("region") else shapes.extent_nm
+        require(
+            pixel_nm > 0 and 0 < (box.width() / pixel_nm + 1) * (box.height() / pixel_nm + 1) <= MAX_RASTER_VALUES,
+            "pixel_nm",
+            f"the picture must have between 1 and {MAX_RASTER_VALUES:,} pixels: choose a region, or a larger pixel",
+        )
+        height, width = (max(math.ceil(round(side / pixel_nm, 6)), 1) for side in (box.height(), box.width()))
+        drawn = rasterise(
+            shapes, db.DBox(0, 0, width * pixel_nm, height * pixel_nm).moved(box.left, box.bottom), pixel_nm
+        )
+        chunks = raster_chunks(np.zeros((height, width), np.float32) if drawn is None else drawn)
+        return (pb.RasteriseLayoutResponse(coverage=chunk) for chunk in chunks)
+
+    def PlanJob(self, request: pb.PlanJobRequest, context: Context) -> pb.PlanJobResponse:
+        cancellation, tolerance_nm = Cancellation.of_call(context), given(request, "measure_tolerance_nm")
+        if not request.spec.HasField("layout"):
+            require(tolerance_nm is None, "spec.layout", "measuring needs a layout")
+            return pb.PlanJobResponse(plan=self._planner.plan(request.spec, None, cancellation)[1])
+        task = self._planner.task(request.spec, cancellation)
+        if tolerance_nm is None:
+            return pb.PlanJobResponse(plan=task.grid.plan)
+        require(tolerance_nm > 0, "measure_tolerance_nm", "the tolerance must be above 0 nm")
+        trials = try_halos(task, self._peers, cancellation)
+        return pb.PlanJobResponse(
+            plan=task.grid.plan, trials=trials, sufficient_halo_px=sufficient_halo_px(trials, tolerance_nm)
+        )
+
+    def StartJob(self, request: pb.StartJobRequest, context: Context) -> pb.StartJobResponse:
+        return pb.StartJobResponse(
+            job=self._jobs.start(request.spec, request.request_id, Cancellation.of_call(context))
+        )
+
+    def GetJob(self, request: pb.GetJobRequest, context: Context) -> pb.GetJobResponse:
+        return pb.GetJobResponse(job=self._jobs.get(request.job_id))
+
+    def ListJobs(self, request: pb.ListJobsRequest, context: Context) -> pb.ListJobsResponse:
+        jobs, token = self._jobs.page(min(request.page_size or 100, 1000), request.page_token)
+        return pb.ListJobsResponse(jobs=jobs, next_page_token=token)
+
+    def WatchJob(self, request: pb.WatchJobRequest, context: Context) -> Iterator[pb.WatchJobResponse]:
+        return (pb.WatchJobResponse(job=job) for job in self._jobs.watch(request.job_id, Cancellation.of_call(context)))
+
+    def CancelJob(self, request: pb.CancelJobRequest, context: Context) -> pb.CancelJobResponse:
+        return pb.CancelJobResponse(job=self._jobs.cancel(request.job_id))
+
+    def DeleteJob(self, request: pb.DeleteJobRequest, context: Context) -> pb.DeleteJobResponse:
+        self._jobs.delete(request.job_id)
+        return pb.DeleteJobResponse()
+
+    def DownloadMask(self, request: pb.DownloadMaskRequest, context: Context) -> Iterator[pb.DownloadMaskResponse]:
+        with self._jobs.open_mask(request.job_id) as file:
+            yield from (pb.DownloadMaskResponse(data=data) for data in file_chunks(file))
+
+    def SplitLayout(self, request: pb.SplitLayoutRequest, context: Context) -> Iterator[pb.SplitLayoutResponse]:
+        shapes = self._library.shapes(request.layout)
+        extent = work_area(shapes, request.layout)
+        grid = Grid(
+            self._planner.grid_plan(request.node, request.tiling, request.layout, extent, request.receptive_field_px)
+        )
+        yield pb.SplitLayoutResponse(split=pb.Split(plan=grid.plan, layer="{}/{}".format(*shapes.layer)))
+        for tile in grid:
+            if (window := rasterise(shapes, grid.box_nm(tile.window), grid.pixel_nm)) is not None:
+                yield pb.SplitLayoutResponse(tile=pb.TileIndex(row=tile.row, column=tile.column))
+                yield from (pb.SplitLayoutResponse(window=chunk) for chunk in raster_chunks(window))
+
+    def StitchTiles(
+        self, requests: Iterator[pb.StitchTilesRequest], context: Context
+    ) -> Iterator[pb.StitchTilesResponse]:
+        header: pb.StitchTilesHeader = header_of(requests)
+        check_mask_options(header.mask)
+        windows = (
+            (index, read_coverage(parts(requests, "window"), "window", self._limits.window_px**2))
+            for index in parts(requests, "tile")
+        )
+        with tempfile.TemporaryFile() as file:
+            assemble(header, windows, file, self._limits)
+            file.seek(0)
+            yield from (pb.StitchTilesResponse(data=data) for data in file_chunks(file))
+
+    def EvaluateMask(self, request: pb.EvaluateMaskRequest, context: Context) -> pb.EvaluateMaskResponse:
+        return evaluate(request, self._library, self._planner, self._peers, Cancellation.of_call(context))
+
+    def SimulateLayout(
+        self, request: pb.SimulateLayoutRequest, context: Context
+    ) -> Iterator[pb.SimulateLayoutResponse]:
+        shapes = self._library.shapes(request.layout)
+        extent = box_from(request.centre_on) if request.HasField("centre_on") else work_area(shapes, request.layout)
+        grid = Grid(self._planner.grid_plan(request.node, request.tiling, request.layout, extent))
+        corners = [corner_from(corner) for corner in request.corners] or [NOMINAL]
+        images = aerial_images(shapes, grid, corners, self._peers, Cancellation.of_call(context))
+        frame = pb.ImageFrame(
+            extent=box_message(grid.box_nm(grid.whole)),
+            pixel_nm=grid.pixel_nm,
+            resist_threshold=grid.node.resist_threshold,
+        )
+        yield pb.SimulateLayoutResponse(frame=frame)
+        yield from (pb.SimulateLayoutResponse(aerial=chunk) for chunk in raster_chunks(images))
+        if request.HasField("contours"):
+            with tempfile.TemporaryFile() as file:
+                write_contours(images[0], grid, shapes.layer, pb.MaskOptions(format=request.contours), file)
+                file.seek(0)
+                yield from (pb.SimulateLayoutResponse(contours=data) for data in file_chunks(file))
+
+    def _keep_expiring(self) -> None:
+        while not self._draining.is_set():
+            try:
+                self._jobs.expire(timedelta(days=self._options.keep_days))
+            except Exception as error:
+                log.warning("old jobs were not removed: %s", error)
+            self._draining.wait(_EXPIRE_EVERY_S)
