@@ -1,0 +1,27 @@
+"""Halolith: a layout goes in, and a mask that prints it comes out.
+
+    import halolith
+
+    halolith.optimize("layout.gds", "mask.gds")
+
+Arrays are `[y, x]` with y up: row 0 is the lowest.
+"""
+
+from halolith.client import Client, evaluate, optimize
+from halolith.errors import HalolithError, InputError
+from halolith.options import DEFAULT_MODEL, Layout, Options
+from halolith.results import Evaluation, Result, Simulation
+
+__all__ = [
+    "DEFAULT_MODEL",
+    "Client",
+    "Evaluation",
+    "HalolithError",
+    "InputError",
+    "Layout",
+    "Options",
+    "Result",
+    "Simulation",
+    "evaluate",
+    "optimize",
+]

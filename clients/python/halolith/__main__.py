@@ -1,0 +1,3 @@
+from halolith.cli import main
+
+main()

@@ -1,0 +1,94 @@
+"""The command line. Exit status: 0 done, 2 bad arguments or input, 1 anything else."""
+
+from __future__ import annotations
+
+import functools
+import logging
+import os
+import signal
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from halolith.cli import correct, describe, jobs, score
+from halolith.cli.output import say
+from halolith.embedded import server_commands
+from halolith.errors import HalolithError, InputError
+from halolith.version import __version__
+
+_FLAGS = {
+    "layer": "--layer",
+    "cell": "--cell",
+    "region": "--region",
+    "pixel_nm": "--pixel-nm",
+    "tile_size_px": "--tile-size",
+    "halo_px": "--halo",
+    "overlap_px": "--overlap",
+    "periodic_nm": "--periodic-nm",
+    "mrc_nm": "--mrc-nm",
+}
+
+
+def build_app() -> typer.Typer:
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app.callback(help="Inverse lithography and OPC: a layout goes in, and a mask that prints it comes out.")(_root)
+    everyday: list[Callable[..., None]] = [
+        correct.optimize,
+        correct.plan,
+        score.evaluate,
+        score.simulate,
+        describe.info,
+        describe.models,
+        describe.nodes,
+    ]
+    for command in (*everyday, *server_commands()):
+        app.command()(_explaining(command))
+    for name, group in (("jobs", jobs),):
+        inner = typer.Typer(no_args_is_help=True, help=group.__doc__)
+        for verb, command in group.COMMANDS.items():
+            inner.command(verb)(_explaining(command))
+        app.add_typer(inner, name=name)
+    return app
+
+
+def main() -> None:
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    logging.basicConfig(level=logging.WARNING, format="warning: %(message)s")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that private servers clean up
+    build_app()(prog_name="halolith")
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"halolith {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    _: Annotated[
+        bool, typer.Option("--version", help="Print the version.", callback=_print_version, is_eager=True)
+    ] = False,
+) -> None:
+    pass
+
+
+def _explaining(command: Callable[..., None]) -> Callable[..., None]:
+    """A foreseen failure is one line and an exit status, with no traceback."""
+
+    @functools.wraps(command)
+    def run(*args: Any, **kwargs: Any) -> None:
+        try:
+            return command(*args, **kwargs)
+        except HalolithError as error:
+            owner, _, name = error.field.rpartition(".")
+            flag = f"--mask-{name}" if owner == "mask" and name in ("layer", "cell") else _FLAGS.get(name)
+            message, status = f"{error} ({flag})" if flag else str(error), 2 if isinstance(error, InputError) else 1
+        except OSError as error:
+            message, status = str(error), 1
+        except KeyboardInterrupt:
+            message, status = "interrupted", 1
+        say(f"error: {message}")
+        raise typer.Exit(status)
+
+    return run

@@ -1,0 +1,116 @@
+"""`optimize` and `plan`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Context, Option
+
+from halolith.cli import flags
+from halolith.cli.output import plain, plan_fields, print_json, print_table, progress_bar, say, say_plan
+from halolith.client import Client
+from halolith.options import DEFAULT_MODEL
+from halolith.results import Result
+
+
+def optimize(
+    context: Context,
+    source: flags.Input,
+    output: Annotated[Path, Option("--output", "-o", help="The mask: .gds or .oas (or with .gz), .png, .tif or .npy.")],
+    layer: flags.Layer = None,
+    cell: flags.Cell = None,
+    region: flags.Region = None,
+    node: flags.Node = None,
+    kernels: flags.Kernels = None,
+    model: flags.Model = DEFAULT_MODEL,
+    pairs: flags.Set = None,
+    settings: flags.SettingsFile = None,
+    mrc_nm: flags.MrcNm = None,
+    writer: flags.Writer = flags.WriterName.mbmw,
+    pixel_nm: flags.PixelNm = None,
+    tile_size: flags.TileSize = "auto",
+    halo: flags.Halo = "auto",
+    overlap: flags.Overlap = None,
+    periodic_nm: flags.PeriodicNm = None,
+    device: flags.Device = flags.DeviceName.auto,
+    server: flags.Server = None,
+    job_dir: flags.JobDir = None,
+    as_json: flags.Json = False,
+) -> None:
+    """Correct a layout, and write its mask."""
+    options = flags.options_of(context)
+    layout = flags.layout_of(source, layer, cell, region)
+    with Client(server, device=device.value, job_dir=job_dir) as client, progress_bar() as on_progress:
+        result = client.optimize(layout, output, options, on_progress)
+    _print_result(result, as_json)
+
+
+def plan(
+    context: Context,
+    source: Annotated[Path | None, Argument(metavar="[INPUT]", help="A layout, to count its tiles.")] = None,
+    layer: flags.Layer = None,
+    cell: flags.Cell = None,
+    region: flags.Region = None,
+    node: flags.Node = None,
+    kernels: flags.Kernels = None,
+    model: flags.Model = DEFAULT_MODEL,
+    pairs: flags.Set = None,
+    settings: flags.SettingsFile = None,
+    pixel_nm: flags.PixelNm = None,
+    tile_size: flags.TileSize = "auto",
+    halo: flags.Halo = "auto",
+    overlap: flags.Overlap = None,
+    periodic_nm: flags.PeriodicNm = None,
+    measure: Annotated[bool, Option("--measure", help="Solve sample windows at growing halos.")] = False,
+    tolerance_nm: Annotated[float, Option(help="The mean edge error that --measure allows.")] = 0.25,
+    device: flags.Device = flags.DeviceName.auto,
+    server: flags.Server = None,
+    as_json: flags.Json = False,
+) -> None:
+    """Show the halo and the tile grid, before any solving."""
+    with Client(server, device=device.value) as client:
+        layout = flags.layout_of(source, layer, cell, region) if source else None
+        answer = client.plan(layout, flags.options_of(context), tolerance_nm if measure else None)
+    chosen, enough = answer.plan, plain(answer).get("sufficient_halo_px")
+    if as_json:
+        say_plan(chosen)
+        measured = {"trials": plain(answer)["trials"], "tolerance_nm": tolerance_nm, "sufficient_halo_px": enough}
+        print_json(plan_fields(chosen) | (measured if measure else {}))
+        return
+    print(chosen.provenance)
+    for warning in chosen.warnings:
+        say(f"warning: {warning}")
+    grid = (
+        f"{len(chosen.columns)} x {len(chosen.rows)} = {len(chosen.columns) * len(chosen.rows):,} tiles"
+        if source
+        else "tiles"
+    )
+    print(
+        f"{grid} of {chosen.tile_size_px} px; {chosen.halo_share:.0%} of the work is halo; "
+        f"about {chosen.tile_memory_bytes / 1e6:,.0f} MB a tile"
+    )
+    if measure:
+        print_table(("halo (px)", "edge error (nm)"), ((t.halo_px, f"{t.error_nm:.3f}") for t in answer.trials))
+        print(f"smallest halo within {tolerance_nm:g} nm: {'none of these' if enough is None else f'{enough} px'}")
+
+
+def _print_result(result: Result, as_json: bool) -> None:
+    job, mask = result.job, result.job.mask
+    if mask.violations_left:
+        say(f"warning: {mask.violations_left} mask-rule violations remain; `halolith evaluate` finds them")
+    if not mask.polygons:
+        say("warning: the mask is empty: the shapes are too small for this node, pixel or mask rule")
+    if as_json:
+        counts = {f"tiles_{kind}": getattr(job, f"tiles_{kind}") for kind in ("total", "solved", "reused", "empty")}
+        run = {
+            "job_id": job.job_id,
+            "model": job.spec.model.name,
+            "output": str(result.path),
+            "seconds": result.seconds,
+        }
+        print_json(plan_fields(result.plan) | counts | plain(mask) | run)
+    else:
+        shots = f", {mask.shots:,} shots" if mask.shots else ""
+        print(
+            f"wrote {result.path}: {mask.polygons:,} polygons{shots} in {result.seconds:.1f} s "
+            f"(tiles: {job.tiles_solved} solved, {job.tiles_reused} reused, {job.tiles_empty} empty)"
+        )

@@ -1,0 +1,74 @@
+"""`info`, `models` and `nodes`."""
+
+import textwrap
+
+from halolith.cli import flags
+from halolith.cli.output import plain, print_json, print_table
+from halolith.client import Client
+from halolith.options import Layout
+from halolith.v1.geometry_pb2 import BoxNm
+
+
+def info(
+    source: flags.Input,
+    cell: flags.Cell = None,
+    pixel_nm: flags.PixelNm = None,
+    server: flags.Server = None,
+    as_json: flags.Json = False,
+) -> None:
+    """List a layout's cells, layers, unit, extent and shape counts."""
+    with Client(server) as client:
+        found = client.info(Layout(source, cell=cell), pixel_nm)
+    if as_json:
+        print_json(plain(found))
+        return
+    print(f"{source.name}: unit {found.unit_nm:g} nm, {found.cell_count:,} cells, extent {_um(found.extent)} µm")
+    print(
+        textwrap.fill(f"top cells ({len(found.top_cells)}): {', '.join(found.top_cells)}", 100, subsequent_indent="  ")
+    )
+    print_table(
+        ("layer", "shapes", "extent (µm)"), ((one.layer, f"{one.shapes:,}", _um(one.extent)) for one in found.layers)
+    )
+
+
+def models(server: flags.Server = None, as_json: flags.Json = False) -> None:
+    """List the models, with their settings and defaults."""
+    with Client(server) as client:
+        found = client.catalogue().models
+    if as_json:
+        print_json({"models": [plain(model) for model in found]})
+        return
+    for model in found:
+        shapes = "curvilinear" if model.supports_curvilinear else "Manhattan"
+        print(f"{model.name} ({shapes}, field {model.receptive_field_px} px)\n  {model.summary}")
+        for setting in model.settings:
+            pair = f"{setting.name}={setting.default_value}"
+            print(
+                textwrap.fill(setting.description, 120, initial_indent=f"    {pair:27} ", subsequent_indent=" " * 32)
+                or f"    {pair}"
+            )
+        print()
+
+
+def nodes(server: flags.Server = None, as_json: flags.Json = False) -> None:
+    """List the built-in process nodes."""
+    with Client(server) as client:
+        found = client.catalogue().nodes
+    if as_json:
+        print_json({"nodes": [plain(node) for node in found]})
+        return
+    rows = (
+        (
+            node.name,
+            *(f"{value:g}" for value in (node.wavelength_nm, node.numerical_aperture, node.optical_radius_nm)),
+            f"{node.source.sigma_inner:g}–{node.source.sigma_outer:g}",
+            f"{node.pixel_size_nm:g}",
+            f"{node.mask_rules.min_width_nm:g}",
+        )
+        for node in found
+    )
+    print_table(("node", "λ (nm)", "NA", "radius (nm)", "annular σ", "pixel (nm)", "mask rule (nm)"), rows)
+
+
+def _um(box: BoxNm) -> str:
+    return ",".join(f"{round(nm / 1000, 6):.10g}" for nm in (box.left_nm, box.bottom_nm, box.right_nm, box.top_nm))

@@ -1,0 +1,117 @@
+"""Printing. Results go to stdout; progress and remarks go to stderr."""
+
+from __future__ import annotations
+
+import json
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from google.protobuf.message import Message
+from google.protobuf.timestamp_pb2 import Timestamp
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn, TimeRemainingColumn
+from rich.table import Table
+from rich.text import Text
+
+from halolith import client
+from halolith.v1 import halo_pb2
+from halolith.v1 import tiling_pb2 as pb
+
+
+def say(line: str) -> None:
+    print(line, file=sys.stderr, flush=True)
+
+
+def print_json(fields: dict[str, Any]) -> None:
+    print(json.dumps(fields))
+
+
+def print_table(heads: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for head in heads:
+        table.add_column(Text(head), overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(str(cell)) for cell in row))
+    Console(width=None if sys.stdout.isatty() else 160).print(table)
+
+
+def plain(message: Message) -> dict[str, Any]:
+    """A message's fields for JSON. Unlike protobuf's own mapping, 64-bit counts stay numbers."""
+
+    def value_of(field: Any, value: Any) -> Any:
+        if isinstance(value, Timestamp):
+            return value.ToJsonString()
+        if field.enum_type:
+            prefix = field.enum_type.values[0].name.removesuffix("UNSPECIFIED")
+            named = field.enum_type.values_by_number.get(value)
+            return named.name.removeprefix(prefix).lower() if named else value
+        return plain(value) if isinstance(value, Message) else value
+
+    fields: dict[str, Any] = {}
+    for field in message.DESCRIPTOR.fields:
+        value = getattr(message, field.name)
+        if isinstance(value, bytes) or (field.has_presence and not message.HasField(field.name)):
+            continue
+        if field.message_type and field.message_type.GetOptions().map_entry:
+            fields[field.name] = dict(sorted(value.items()))
+        else:
+            fields[field.name] = (
+                [value_of(field, one) for one in value] if field.is_repeated else value_of(field, value)
+            )
+    return fields
+
+
+def plan_fields(plan: halo_pb2.Plan) -> dict[str, Any]:
+    return {
+        "node": plan.node.name,
+        "geometry": plain(plan)["geometry"],
+        "halo_px": plan.halo_px,
+        "tile_size": plan.tile_size_px,
+        "pixel_nm": plan.pixel_nm,
+        "provenance": plan.provenance,
+        "warnings": list(plan.warnings),
+        "halo_share": plan.halo_share,
+        "tile_memory_bytes": plan.tile_memory_bytes,
+        **({"tiles_total": len(plan.rows) * len(plan.columns)} if plan.rows else {}),
+    }
+
+
+def say_plan(plan: halo_pb2.Plan) -> None:
+    say(plan.provenance)
+    for warning in plan.warnings:
+        say(f"warning: {warning}")
+
+
+def tiles_done(job: pb.Job) -> int:
+    return job.tiles_solved + job.tiles_reused + job.tiles_empty
+
+
+@contextmanager
+def progress_bar() -> Iterator[client.Progress]:
+    """A bar on a terminal. In a log, a line for each tenth of the way."""
+    console = Console(stderr=True)
+    columns = ("tiles", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), TimeRemainingColumn())
+    bar = Progress(*columns, console=console, transient=True, redirect_stdout=False)
+    task, tenths = bar.add_task(""), -1
+
+    def update(job: pb.Job) -> None:
+        nonlocal tenths
+        done = tiles_done(job)
+        if tenths < 0:
+            say_plan(job.plan)
+            tenths = 0
+            if console.is_terminal:
+                bar.start()
+        bar.update(task, total=job.tiles_total, completed=done)
+        if not console.is_terminal and 10 * done // job.tiles_total > tenths:
+            tenths = 10 * done // job.tiles_total
+            say(f"tiles {done}/{job.tiles_total}")
+
+    try:
+        yield update
+    finally:
+        if console.is_terminal:
+            bar.stop()

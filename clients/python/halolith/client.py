@@ -1,0 +1,333 @@
+"""The SDK."""
+
+from __future__ import annotations
+
+import gzip
+import hashlib
+import io
+import os
+import tempfile
+import time
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import IO, Self, TypeVar
+
+import numpy as np
+
+from halolith.channel import open_channel
+from halolith.embedded import private_servers
+from halolith.errors import BusyError, CancelledError, HalolithError, UnavailableError, require
+from halolith.files import StrPath, atomic_write, open_input, require_writable
+from halolith.images import IMAGE_SUFFIXES, write_image
+from halolith.options import POLYGON_FORMATS, Layout, LayoutLike, Options, suffix_of
+from halolith.results import Evaluation, Result, Simulation
+from halolith.status import error_named, typed_errors
+from halolith.v1 import geometry_pb2, halo_pb2, process_pb2
+from halolith.v1 import tiling_pb2 as pb
+from halolith.v1.tiling_pb2_grpc import TilingServiceStub
+from halolith.wire import Raster, file_chunks, read_raster
+
+T = TypeVar("T")
+
+Progress = Callable[[pb.Job], None]
+
+DEFAULTS = Options()
+
+_MAX_BACKOFF_S = 2.0
+
+
+class Client:
+    """Talks to a tiling server. With no `server`, it starts the three services privately, and stops them on close.
+
+    `timeout_s` is the deadline of each call but `watch`. A call that finds the server away or busy is tried `retries`
+    more times. `watch` waits `reconnect_s` for a server that it has lost.
+    """
+
+    def __init__(
+        self,
+        server: str | None = None,
+        *,
+        device: str = "auto",
+        job_dir: StrPath | None = None,
+        timeout_s: float | None = None,
+        retries: int = 4,
+        reconnect_s: float = 300.0,
+    ) -> None:
+        require(not (server and job_dir), "job_dir", "a server keeps jobs in its own folder: leave out the job folder")
+        require(not server or device == "auto", "device", "a server chooses its own device: leave the device out")
+        self._timeout_s, self._retries, self._reconnect_s = timeout_s, retries, reconnect_s
+        with ExitStack() as stack:
+            self.address = server or stack.enter_context(private_servers(device, job_dir))
+            self.stub = TilingServiceStub(stack.enter_context(open_channel(self.address)))
+            self._stack = stack.pop_all()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def optimize(
+        self,
+        layout: LayoutLike,
+        output: StrPath | None = None,
+        options: Options = DEFAULTS,
+        on_progress: Progress | None = None,
+    ) -> Result:
+        """Correct `layout`, and write the mask in the format that `output` ends in. With no `output`, give an array."""
+        started, layout = time.perf_counter(), Layout.of(layout)
+        suffix = _output_suffix(output, layout, [*POLYGON_FORMATS, *IMAGE_SUFFIXES]) if output is not None else ""
+        job = self.submit(layout, options, oasis=POLYGON_FORMATS.get(suffix) == pb.FILE_FORMAT_OASIS)
+        try:
+            job = self.wait(job.job_id, on_progress)
+        except HalolithError:
+            raise
+        except BaseException:  # an interrupt, or the callback's own error: nobody will come for the mask
+            with suppress(HalolithError), typed_errors(self.address):
+                self.stub.CancelJob(pb.CancelJobRequest(job_id=job.job_id), timeout=10)
+            raise
+        array = None
+        if output is not None and suffix in POLYGON_FORMATS:
+            self.download(job.job_id, output)
+        else:
+            array = self._mask_array(job, layout)
+            if output is not None:
+                write_image(output, array)
+        return Result(job, time.perf_counter() - started, None if output is None else Path(output), array)
+
+    def plan(
+        self, layout: LayoutLike | None = None, options: Options = DEFAULTS, measure_tolerance_nm: float | None = None
+    ) -> pb.PlanJobResponse:
+        """The halo and the grid. Given a tolerance, also solves samples to find the smallest halo within it."""
+        spec = options.spec(None if layout is None else self.upload(layout, options.pixel_nm), pb.FILE_FORMAT_GDSII)
+        request = pb.PlanJobRequest(spec=spec, measure_tolerance_nm=measure_tolerance_nm)
+        return self._call(lambda: self.stub.PlanJob(request, timeout=self._timeout_s))
+
+    def evaluate(
+        self,
+        target: LayoutLike,
+        mask: LayoutLike,
+        options: Options = DEFAULTS,
+        epe_limit_nm: float | None = None,
+        plan: halo_pb2.Plan | None = None,
+    ) -> Evaluation:
+        """Score any mask. Given the `plan` that made it, errors at its seams are reported apart."""
+        request = pb.EvaluateMaskRequest(
+            target=self.upload(target, options.pixel_nm),
+            mask=self.upload(mask, options.pixel_nm),
+            node=options.node_choice(),
+            tiling=options.tiling(),
+            mrc_nm=options.mrc_nm,
+            epe_limit_nm=epe_limit_nm,
+        )
+        if plan:
+            request.seams_x_nm.extend(span.core_start_px * plan.pixel_nm for span in plan.columns[1:])
+            request.seams_y_nm.extend(span.core_start_px * plan.pixel_nm for span in plan.rows[1:])
+        return Evaluation(self._call(lambda: self.stub.EvaluateMask(request, timeout=self._timeout_s)))
+
+    def simulate(
+        self,
+        layout: LayoutLike,
+        options: Options = DEFAULTS,
+        corners: Sequence[process_pb2.ProcessCorner] = (),
+        contours: StrPath | None = None,
+        centre_on: geometry_pb2.BoxNm | None = None,
+    ) -> Simulation:
+        """The aerial image at each of `corners`. The first one's printed shapes go to the file `contours`."""
+        layout = Layout.of(layout)
+        request = pb.SimulateLayoutRequest(
+            contours=POLYGON_FORMATS[_output_suffix(contours, layout, POLYGON_FORMATS)] if contours else None,
+            layout=self.upload(layout, options.pixel_nm),
+            node=options.node_choice(),
+            tiling=options.tiling(),
+            corners=corners,
+            centre_on=centre_on,
+        )
+
+        def call() -> Simulation:
+            responses = self.stub.SimulateLayout(request, timeout=self._timeout_s)
+            frame = next(responses).frame
+            images = read_raster((response.aerial for response in responses), "aerial")
+            if contours:
+                with _polygon_file(contours) as file:
+                    file.writelines(response.contours for response in responses)
+            return Simulation(images, frame)
+
+        return self._call(call)
+
+    def rasterise(self, layout: LayoutLike | pb.LayoutSelection, pixel_nm: float) -> Raster:
+        """The share of each pixel that is drawn, from the lower left corner of the region, or else of the shapes."""
+        selection = layout if isinstance(layout, pb.LayoutSelection) else self.upload(layout, pixel_nm)
+        request = pb.RasteriseLayoutRequest(layout=selection, pixel_nm=pixel_nm)
+
+        def call() -> Raster:
+            responses = self.stub.RasteriseLayout(request, timeout=self._timeout_s)
+            plane: Raster = read_raster((response.coverage for response in responses), "coverage")[0]
+            return plane
+
+        return self._call(call)
+
+    def info(self, layout: LayoutLike | pb.LayoutSelection, pixel_nm: float | None = None) -> pb.DescribeLayoutResponse:
+        stored = layout if isinstance(layout, pb.LayoutSelection) else self.upload(layout, pixel_nm)
+        request = pb.DescribeLayoutRequest(layout_id=stored.layout_id, cell=stored.cell, image_pixel_nm=pixel_nm)
+        return self._call(lambda: self.stub.DescribeLayout(request, timeout=self._timeout_s))
+
+    def catalogue(self) -> pb.GetCatalogueResponse:
+        """The nodes and the models."""
+        return self._call(lambda: self.stub.GetCatalogue(pb.GetCatalogueRequest(), timeout=self._timeout_s))
+
+    def upload(self, layout: LayoutLike, pixel_nm: float | None = None) -> pb.LayoutSelection:
+        """`pixel_nm` is the scale of an array or a picture."""
+        layout = Layout.of(layout)
+
+        def call() -> pb.UploadLayoutResponse:
+            with _opened(layout) as file:
+                requests = (pb.UploadLayoutRequest(data=data) for data in file_chunks(file))
+                return self.stub.UploadLayout(requests, timeout=self._timeout_s)
+
+        return layout.selection(self._call(call).layout_id, pixel_nm)
+
+    def submit(
+        self, layout: LayoutLike, options: Options = DEFAULTS, *, oasis: bool = False, request_id: str | None = None
+    ) -> pb.Job:
+        """Start a job and return at once. Calls with one `request_id` make one job."""
+        file_format = pb.FILE_FORMAT_OASIS if oasis else pb.FILE_FORMAT_GDSII
+        spec = options.spec(self.upload(layout, options.pixel_nm), file_format)
+        request = pb.StartJobRequest(spec=spec, request_id=request_id or uuid.uuid4().hex)
+        return self._call(lambda: self.stub.StartJob(request, timeout=self._timeout_s)).job
+
+    def job(self, job_id: str) -> pb.Job:
+        return self._call(lambda: self.stub.GetJob(pb.GetJobRequest(job_id=job_id), timeout=self._timeout_s)).job
+
+    def jobs(self) -> list[pb.Job]:
+        """Newest first."""
+        found: list[pb.Job] = []
+        request = pb.ListJobsRequest()
+        while True:
+            page = self._call(lambda: self.stub.ListJobs(request, timeout=self._timeout_s))
+            found += page.jobs
+            if not page.next_page_token:
+                return found
+            request.page_token = page.next_page_token
+
+    def watch(self, job_id: str) -> Iterator[pb.Job]:
+        """The job at each change, until it ends. Carries on across a restart of the server."""
+        patience_s, lost_at = 0.0, None
+        while True:
+            try:
+                with typed_errors(self.address):
+                    for response in self.stub.WatchJob(pb.WatchJobRequest(job_id=job_id)):
+                        patience_s, lost_at = self._reconnect_s, None
+                        yield response.job
+                return
+            except (UnavailableError, BusyError, CancelledError):
+                lost_at = lost_at or time.monotonic()
+                if time.monotonic() - lost_at > max(patience_s, _MAX_BACKOFF_S):
+                    raise
+                time.sleep(0.25)
+
+    def wait(self, job_id: str, on_progress: Progress | None = None) -> pb.Job:
+        """The job once it has succeeded. If it ends otherwise, raises what ended it."""
+        for job in self.watch(job_id):
+            if on_progress:
+                on_progress(job)
+        if job.state == pb.JOB_STATE_FAILED:
+            raise error_named(job.error.status, job.error.message, job.error.field)
+        if job.state != pb.JOB_STATE_SUCCEEDED:
+            raise CancelledError(f"job {job_id} was stopped before it finished: run it again to go on from there")
+        return job
+
+    def cancel(self, job_id: str) -> pb.Job:
+        return self._call(lambda: self.stub.CancelJob(pb.CancelJobRequest(job_id=job_id), timeout=self._timeout_s)).job
+
+    def delete(self, job_id: str) -> None:
+        self._call(lambda: self.stub.DeleteJob(pb.DeleteJobRequest(job_id=job_id), timeout=self._timeout_s))
+
+    def download(self, job_id: str, output: StrPath) -> None:
+        """`output` appears only once the whole mask has come, with the right checksum."""
+        job = self.job(job_id)
+        written = job.spec.mask.format or pb.FILE_FORMAT_GDSII
+        _output_suffix(output, None, [suffix for suffix, kind in POLYGON_FORMATS.items() if kind == written])
+
+        def call() -> None:
+            digest = hashlib.sha256()
+            with _polygon_file(output) as file:
+                for response in self.stub.DownloadMask(pb.DownloadMaskRequest(job_id=job_id), timeout=self._timeout_s):
+                    digest.update(response.data)
+                    file.write(response.data)
+                if digest.hexdigest() != job.mask.sha256:
+                    raise HalolithError(f"the stored mask of job {job_id} is damaged: run the job again")
+
+        self._call(call)
+
+    def _mask_array(self, job: pb.Job, layout: Layout) -> Raster:
+        """Over the region or period where there is one, over a picture's own frame, and else over the whole grid."""
+        plan, source = job.plan, job.spec.layout
+        if plan.HasField("clip"):
+            box = plan.clip
+        elif layout.name == "array" or suffix_of(layout.name) in IMAGE_SUFFIXES:
+            box = self.info(source, plan.pixel_nm).extent
+        else:
+            x0, y0 = (spans[0].core_start_px * plan.pixel_nm for spans in (plan.columns, plan.rows))
+            x1, y1 = (spans[-1].core_stop_px * plan.pixel_nm for spans in (plan.columns, plan.rows))
+            box = geometry_pb2.BoxNm(left_nm=x0, bottom_nm=y0, right_nm=x1, top_nm=y1)
+        require(job.mask.polygons, "", "the mask is empty: nothing in the layout is large enough to keep")
+        with tempfile.TemporaryDirectory(prefix="halolith-") as folder:
+            self.download(job.job_id, Path(folder, "mask.gds"))
+            mask = self.upload(Path(folder, "mask.gds"))
+        mask.region.CopyFrom(box)
+        return self.rasterise(mask, plan.pixel_nm)
+
+    def _call(self, call: Callable[[], T]) -> T:
+        """Every call is safe to repeat. gRPC's own retries are no use here: they skip large requests."""
+        for attempt in range(self._retries):
+            with suppress(UnavailableError, BusyError), typed_errors(self.address):
+                return call()
+            time.sleep(min(0.1 * 2**attempt, _MAX_BACKOFF_S))
+        with typed_errors(self.address):
+            return call()
+
+
+def optimize(layout: LayoutLike, output: StrPath | None = None, options: Options = DEFAULTS) -> Result:
+    """`Client.optimize` on this machine, with no set-up."""
+    with Client() as client:
+        return client.optimize(layout, output, options)
+
+
+def evaluate(target: LayoutLike, mask: LayoutLike, options: Options = DEFAULTS) -> Evaluation:
+    """`Client.evaluate` on this machine, with no set-up."""
+    with Client() as client:
+        return client.evaluate(target, mask, options)
+
+
+def _opened(layout: Layout) -> IO[bytes]:
+    if isinstance(layout.source, str | os.PathLike):
+        return open_input(layout.source)
+    array = np.asarray(layout.source)
+    require(array.dtype.kind in "buif", "layout", "a layout is a path, or an array of real numbers")
+    np.save(file := io.BytesIO(), array)
+    file.seek(0)
+    return file
+
+
+def _output_suffix(output: StrPath, layout: Layout | None, allowed: Iterable[str]) -> str:
+    suffix, allowed = suffix_of(output), list(allowed)
+    zipped_image = _is_zipped(output) and suffix in IMAGE_SUFFIXES
+    require(suffix in allowed and not zipped_image, "output", f"{output} must end in one of {', '.join(allowed)}")
+    require_writable(output, inputs=[layout.source] if layout and isinstance(layout.source, str | os.PathLike) else [])
+    return suffix
+
+
+def _is_zipped(path: StrPath) -> bool:
+    return Path(path).suffix.lower() == ".gz"
+
+
+@contextmanager
+def _polygon_file(path: StrPath) -> Iterator[IO[bytes] | gzip.GzipFile]:
+    with atomic_write(path) as file, ExitStack() as stack:
+        yield stack.enter_context(gzip.GzipFile("", "wb", 6, file, mtime=0)) if _is_zipped(path) else file

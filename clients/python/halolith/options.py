@@ -1,0 +1,128 @@
+"""What to work on, and how."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+from numpy.typing import NDArray
+
+from halolith.errors import InputError, require
+from halolith.files import StrPath
+from halolith.nodes import choose_node
+from halolith.v1 import geometry_pb2, halo_pb2, inference_pb2, process_pb2
+from halolith.v1 import tiling_pb2 as pb
+
+DEFAULT_MODEL = "multiscale-ilt"
+
+POLYGON_FORMATS = {
+    **dict.fromkeys((".gds", ".gds2", ".gdsii"), pb.FILE_FORMAT_GDSII),
+    **dict.fromkeys((".oas", ".oasis"), pb.FILE_FORMAT_OASIS),
+}
+
+_WRITERS = {"mbmw": inference_pb2.WRITER_MBMW, "vsb": inference_pb2.WRITER_VSB}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """One layer of one cell of a file; or an array from 0 to 1, whose pixel is `Options.pixel_nm`."""
+
+    source: StrPath | NDArray[Any]
+    layer: str | None = None
+    """As "11/0". Needed where several layers hold shapes."""
+    cell: str | None = None
+    """Needed where there are several top cells."""
+    region_um: tuple[float, float, float, float] | None = None
+    """Left, bottom, right, top. Shapes outside it count as neighbours."""
+
+    @classmethod
+    def of(cls, layout: LayoutLike) -> Layout:
+        return layout if isinstance(layout, Layout) else cls(layout)
+
+    @property
+    def name(self) -> str:
+        return Path(self.source).name if isinstance(self.source, str | os.PathLike) else "array"
+
+    def selection(self, layout_id: str, pixel_nm: float | None) -> pb.LayoutSelection:
+        with _as_input_errors():
+            region = None
+            if self.region_um is not None:
+                left, bottom, right, top = (round(1000 * value, 6) for value in self.region_um)
+                region = geometry_pb2.BoxNm(left_nm=left, bottom_nm=bottom, right_nm=right, top_nm=top)
+            return pb.LayoutSelection(
+                layout_id=layout_id,
+                layer=self.layer or "",
+                cell=self.cell or "",
+                region=region,
+                image_pixel_nm=pixel_nm,
+            )
+
+
+LayoutLike = Layout | StrPath | NDArray[Any]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The command line's flags, under the same names. None leaves a choice to Halolith."""
+
+    node: StrPath | process_pb2.ProcessNode | None = None
+    """A built-in name (by default "45nm"), a TOML file, or a message."""
+    kernels: StrPath | None = None
+    """A folder of ICCAD-2013 kernels, in place of a node."""
+    model: str = DEFAULT_MODEL
+    settings: Mapping[str, object] = field(default_factory=dict)
+    pixel_nm: float | None = None
+    tile_size: int | None = None
+    halo: int | None = None
+    overlap: int | None = None
+    periodic_nm: float | None = None
+    mrc_nm: float | None = None
+    writer: Literal["mbmw", "vsb"] = "mbmw"
+
+    def node_choice(self) -> process_pb2.NodeChoice:
+        return choose_node(self.node, self.kernels)
+
+    def tiling(self) -> halo_pb2.TilingOptions:
+        with _as_input_errors():
+            return halo_pb2.TilingOptions(
+                pixel_nm=self.pixel_nm,
+                tile_size_px=self.tile_size,
+                halo_px=self.halo,
+                overlap_px=self.overlap,
+                periodic_nm=self.periodic_nm,
+            )
+
+    def mask(self, file_format: pb.FileFormat.ValueType) -> pb.MaskOptions:
+        require(self.writer in _WRITERS, "mask.writer", f"the writer must be mbmw or vsb, not {self.writer!r}")
+        with _as_input_errors():
+            return pb.MaskOptions(format=file_format, writer=_WRITERS[self.writer], mrc_nm=self.mrc_nm)
+
+    def spec(self, layout: pb.LayoutSelection | None, file_format: pb.FileFormat.ValueType) -> pb.JobSpec:
+        with _as_input_errors():
+            texts = {key: _as_text(value) for key, value in self.settings.items()}
+            model = inference_pb2.ModelChoice(name=self.model, settings=texts)
+        return pb.JobSpec(
+            layout=layout, node=self.node_choice(), model=model, tiling=self.tiling(), mask=self.mask(file_format)
+        )
+
+
+def suffix_of(path: StrPath) -> str:
+    """In lower case, and looking past `.gz`."""
+    return Path(Path(path).name.lower().removesuffix(".gz")).suffix
+
+
+def _as_text(value: object) -> str:
+    return os.fspath(value) if isinstance(value, str | os.PathLike) else json.dumps(value, default=lambda v: v.tolist())
+
+
+@contextmanager
+def _as_input_errors() -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"an option has the wrong type, or is out of range: {error}") from None

@@ -1,0 +1,83 @@
+"""What the SDK gives back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from halolith.v1 import geometry_pb2, halo_pb2, metrics_pb2
+from halolith.v1 import tiling_pb2 as pb
+from halolith.wire import Raster
+
+
+@dataclass(frozen=True)
+class Result:
+    """A finished correction."""
+
+    job: pb.Job
+    seconds: float
+    path: Path | None = None
+    """Where the mask was written, if it was."""
+    array: Raster | None = None
+    """The mask's coverage over the input's area, where no polygon file was asked for."""
+
+    @property
+    def plan(self) -> halo_pb2.Plan:
+        return self.job.plan
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A mask's scores, beside those of its target left as drawn."""
+
+    response: pb.EvaluateMaskResponse
+
+    @property
+    def metrics(self) -> metrics_pb2.Metrics:
+        return self.response.metrics
+
+    @property
+    def uncorrected(self) -> metrics_pb2.Metrics:
+        return self.response.uncorrected
+
+    def rows(self) -> list[tuple[str, str, str]]:
+        """For a table: each measure's name, then its value uncorrected and with the mask."""
+        before, after = _shown(self.uncorrected), _shown(self.metrics)
+        return [(name, before[name], after[name]) for name in before]
+
+
+def _shown(metrics: metrics_pb2.Metrics) -> dict[str, str]:
+    def counts(*values: int) -> str:
+        return " / ".join(f"{value:,}" for value in values)
+
+    epe = metrics.epe
+    return {
+        "L2 (nm²)": f"{metrics.l2_nm2:,.0f}",
+        "PV band (nm²)": f"{metrics.pvb_nm2:,.0f}",
+        f"EPE over {metrics.epe_limit_nm:g} nm ({metrics.epe_sites:,} sites)": counts(metrics.epe_violations),
+        "EPE mean / 95% / worst (nm)": f"{epe.mean_abs_nm:.1f} / {epe.p95_abs_nm:.1f} / {epe.max_abs_nm:.1f}",
+        "Bridges / breaks / missing": counts(metrics.bridges, metrics.breaks, metrics.missing),
+        "Printed assist features": counts(metrics.printed_assists),
+        "Width / space / area violations": counts(
+            metrics.width_violations, metrics.space_violations, metrics.area_violations
+        ),
+        "Shots": counts(metrics.shots),
+    }
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """Aerial images `[corner, y, x]`, with dose included."""
+
+    images: Raster
+    frame: pb.ImageFrame
+
+    @property
+    def aerial(self) -> Raster:
+        """The first corner's: by default, nominal."""
+        image: Raster = self.images[0]
+        return image
+
+    @property
+    def extent(self) -> geometry_pb2.BoxNm:
+        return self.frame.extent

@@ -1,0 +1,104 @@
+"""Putting services together into servers. Each is imported only if it is to run."""
+
+from __future__ import annotations
+
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Literal
+
+from halolith.channel import open_channel
+from halolith_services.runtime.limits import Limits
+from halolith_services.runtime.server import Server, Service
+
+Role = Literal["halo", "tiling", "inference", "all"]
+
+_MAX_SOCKET_FOLDER_CHARS = 60  # a Unix socket's whole path has about 100
+
+
+@dataclass(frozen=True)
+class Config:
+    """Each role reads the fields that concern it."""
+
+    limits: Limits = field(default_factory=Limits)
+    grace_s: float = 30.0
+
+    models: tuple[str, ...] = ()
+    device: str = "auto"
+    workers: int = 0
+    batch_size: int = 0
+
+    data_dir: str = ""
+    halo: str = ""
+    inference: tuple[str, ...] = ()
+    keep_days: float = 7.0
+    patience_s: float = 300.0
+
+
+@contextmanager
+def serving(role: Role, listen: str, config: Config) -> Iterator[str]:
+    """Run one server for as long as the block lasts. Gives its address."""
+    with ExitStack() as stack:
+        guests: list[Service] = []
+        if role in ("tiling", "all") and not config.data_dir:
+            config = replace(config, data_dir=str(_private_folder(stack)))
+        if role == "all":
+            config, guests = _start_backends(stack, _private_folder(stack), config, embedded=False)
+        build = {"halo": _halo, "inference": _inference}.get(role, _tiling)
+        yield _start(stack, build(config, embedded=False), listen, config, guests)
+
+
+@contextmanager
+def embedded(config: Config) -> Iterator[str]:
+    """Run the three servers privately, on sockets that only this user can open. Gives the tiler's address."""
+    with ExitStack() as stack:
+        folder = _private_folder(stack)
+        config = replace(config, data_dir=config.data_dir or str(folder / "jobs"), grace_s=0)
+        config, _ = _start_backends(stack, folder, config, embedded=True)
+        yield _start(stack, _tiling(config, embedded=True), f"unix:{folder}/tiling", config)
+
+
+def _start_backends(stack: ExitStack, folder: Path, config: Config, embedded: bool) -> tuple[Config, list[Service]]:
+    halo, inference = _halo(config, embedded), _inference(config, embedded)
+    halo_address = _start(stack, halo, f"unix:{folder}/halo", config)
+    inference_address = _start(stack, inference, f"unix:{folder}/inference", config)
+    return replace(config, halo=halo_address, inference=(inference_address,)), [halo, inference]
+
+
+def _start(stack: ExitStack, service: Service, listen: str, config: Config, guests: list[Service] | None = None) -> str:
+    server = Server(service, listen, guests or ())
+    stack.callback(server.stop, config.grace_s)
+    return server.address
+
+
+def _private_folder(stack: ExitStack) -> Path:
+    short = len(tempfile.gettempdir()) <= _MAX_SOCKET_FOLDER_CHARS
+    folder = tempfile.mkdtemp(prefix="halolith-", dir=None if short else "/tmp")
+    stack.callback(shutil.rmtree, folder, ignore_errors=True)
+    return Path(folder)
+
+
+def _halo(config: Config, embedded: bool) -> Service:
+    from halolith_services.halo.service import HaloPlannerService
+
+    return HaloPlannerService(config.limits)
+
+
+def _inference(config: Config, embedded: bool) -> Service:
+    from halolith_services.inference.engine import EngineOptions
+    from halolith_services.inference.service import InferenceService
+
+    options = EngineOptions(config.models, config.device, config.workers, config.batch_size, embedded)
+    return InferenceService(options, config.limits)
+
+
+def _tiling(config: Config, embedded: bool) -> Service:
+    from halolith_services.tiling.service import TilerOptions, TilingService
+
+    options = TilerOptions(
+        config.data_dir, config.halo, config.inference, not embedded, config.keep_days, config.patience_s
+    )
+    return TilingService(options, lambda address, name: open_channel(address), config.limits)
