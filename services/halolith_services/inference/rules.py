@@ -33,19 +33,14 @@ def apply_rules(target: Tensor, rules: RulesPx) -> Tensor:
     bias = _without_jogs((bias / rules.bias_step).round().to(torch.int8), rules.jog) * rules.bias_step
 
     outer, inner = _corners(drawn), _corners(1 - drawn)
-    serifs, notches, heads = (
-        dilate(places, reach, reach)
-        for places, reach in (
-            (outer, rules.serif),
-            (inner, rules.serif),
-            (_line_ends(drawn, outer, rules.line_end), rules.head),
-        )
-    )
+    serifs, notches = (dilate(corners, rules.serif, rules.serif) for corners in (outer, inner))
+    heads = _hammerheads(drawn, outer, rules)
     bias += torch.maximum(serifs * rules.serif_bias, heads * rules.head_bias) - notches * rules.serif_bias
     bias = (bias.clamp(-rules.max_bias, rules.max_bias) * _BIAS_STEPS_PER_PX).round() / _BIAS_STEPS_PER_PX
 
     grown = _grow(target, torch.minimum(bias, _room(target, rules.min_space, rules)), rules)
-    return 1 - _grow(1 - grown, torch.minimum(-bias, _room(1 - target, rules.min_width, rules)), rules)
+    shrunk = 1 - _grow(1 - target, torch.minimum(-bias, _room(1 - target, rules.min_width, rules)), rules)
+    return torch.where(bias > 0, grown, shrunk)
 
 
 def _box_sum(image: Tensor, radius: int) -> Tensor:
@@ -74,19 +69,20 @@ def _corners(drawn: Tensor) -> Tensor:
     return found
 
 
-def _line_ends(drawn: Tensor, corners: Tensor, widest: int) -> Tensor:
-    """Edges that run from one convex corner to another within `widest` pixels."""
-    ends = torch.zeros_like(drawn)
+def _hammerheads(drawn: Tensor, corners: Tensor, rules: RulesPx) -> Tensor:
+    """The surroundings of each line end: of an edge whose middle is close to a convex corner on either side."""
+    heads = torch.zeros_like(drawn)
     for axis in (0, 1):
         from_either_side = []
         for step in (1, -1):
             front, reached = corners, torch.zeros_like(drawn)
-            for _ in range(widest):
+            for _ in range(rules.half_line_end):
                 front = front.roll(step, axis) & drawn
                 reached |= front
             from_either_side.append(reached)
-        ends |= from_either_side[0] & from_either_side[1]
-    return ends
+        middles, across = from_either_side[0] & from_either_side[1], rules.half_line_end + rules.moves
+        heads |= dilate(dilate(middles, across, across, (axis - 2,)), rules.head, rules.head, (-1 - axis,))
+    return heads
 
 
 def _room(shapes: Tensor, minimum: float, rules: RulesPx) -> Tensor:

@@ -19,17 +19,17 @@ Length = Annotated[float, Field(gt=0, le=400)]
 class RuleSettings(ModelSettings):
     """Lengths are for ArF immersion. Other nodes scale them with λ/NA."""
 
-    isolated_bias_nm: Bias = 12
+    isolated_bias_nm: Bias = 4
     """Edge bias with nothing drawn nearby."""
-    dense_bias_nm: Bias = -4
+    dense_bias_nm: Bias = -8
     """Edge bias where half of the neighbourhood is drawn. Between the two, it follows the density."""
-    density_radius_nm: Length = 80
+    density_radius_nm: Length = 88
     """Half the side of that neighbourhood."""
-    hammerhead_bias_nm: Bias = 10
+    hammerhead_bias_nm: Bias = 4
     """Extra bias round a line end."""
     hammerhead_nm: Length = 32
     """How far a hammerhead reaches from the end."""
-    line_end_nm: Length = 72
+    line_end_nm: Length = 80
     """The widest line that gets one."""
     serif_bias_nm: Bias = 8
     """Extra bias at an outer corner, and its opposite at an inner one."""
@@ -57,7 +57,7 @@ class RulesPx:
     min_space: float
     density_radius: int
     head: int
-    line_end: int
+    half_line_end: int
     serif: int
     jog: int
 
@@ -79,7 +79,7 @@ class RulesPx:
             min_space=node.mask_rules.min_space_nm / pixel_nm,
             density_radius=whole(settings.density_radius_nm),
             head=whole(settings.hammerhead_nm),
-            line_end=whole(settings.line_end_nm),
+            half_line_end=whole(settings.line_end_nm / 2),
             serif=whole(settings.serif_nm),
             jog=round(settings.jog_nm * scale),
         )
@@ -97,8 +97,8 @@ class RulesPx:
     def reach(self) -> int:
         """The farthest pixel that can change a result."""
         gaps = self.gap_sides(max(self.min_width, self.min_space))[-1]
-        corners = 3 + max(self.serif, self.line_end + self.head)
-        return max(self.density_radius + 2 * self.jog, corners, gaps) + 2 * self.moves
+        corners = max(2 + max(self.serif, self.head), 1 + 2 * self.half_line_end + self.moves)
+        return max(self.density_radius + 2 * self.jog, corners, gaps) + self.moves - 1
 
 
 class RuleBasedOpc(LithographyModel[RuleSettings]):

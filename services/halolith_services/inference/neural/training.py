@@ -26,7 +26,7 @@ from halolith_services.inference.neural.unet import UNet
 from halolith_services.inference.neural.weight_files import metadata_for
 from halolith_services.inference.solver.filters import edge_ramp, wrapped
 from halolith_services.inference.solver.loop import Level, Problem
-from halolith_services.inference.solver.recipe import Ramp, value_at
+from halolith_services.inference.solver.recipe import Ramp, Stage, value_at
 from halolith_services.process.node import ProcessNodeConfig
 
 STATE_FORMAT = "halolith-training"
@@ -35,6 +35,18 @@ STATE_VERSION = 1
 _CONTEXT_PX = 24  # of wrapped-round layout. The far end of the receptive field weighs too little to be worth more
 _GENERATED_LAYOUTS = 2000
 _MASK_STEEPNESS = Ramp(3, 8)
+_LOSS = Stage(  # only the terms of the loss are read
+    steps=0,
+    learning_rate=0.0,
+    mask_steepness=_MASK_STEEPNESS,
+    resist_steepness=Ramp(16, 70),
+    draft_pairs=8,
+    depth_weight=3.8,
+    edge_weight=1.07,
+    band_weight=0.66,
+    band_area_weight=0.066,
+    perimeter_weight=0.035,
+)
 _HARD_FROM = 0.5
 _WARM_UP = 0.03
 _TEACHER_WEIGHT = 0.05
@@ -108,8 +120,7 @@ class _Lessons:
         self._node, self._pixel_nm, self._course, self._layouts, self._device = node, pixel_nm, course, layouts, device
         self.origin = hashlib.sha256(np.array(layouts).tobytes()).hexdigest() if layouts else "generated"
         self._layout, self._taught = cache(self._make_layout), cache(self._solve)
-        stage = fine_stage(node, pixel_nm)
-        self._stage = replace(stage, coarsening=1, resist_steepness=Ramp(16, 70), draft_pairs=8).with_band_scaled(0.2)
+        self._stage = replace(_LOSS, smoothing=fine_stage(node, pixel_nm).smoothing)
         self._recipe = recipe_of((self._stage,), node, MultiscaleSettings())
 
     def backpropagate(self, network: UNet, step: int) -> None:

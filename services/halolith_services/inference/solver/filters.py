@@ -54,20 +54,20 @@ def edge_ramp(level_set: Tensor, width_px: float = 1.0) -> Tensor:
     return (level_set / slope).div_(width_px).add_(0.5).clamp_(0, 1)
 
 
-def dilate(image: Tensor, low: int, high: int) -> Tensor:
-    """The largest value from `low` pixels below to `high` above, along both axes."""
+def dilate(image: Tensor, low: int, high: int, axes: tuple[int, ...] = (-2, -1)) -> Tensor:
+    """The largest value from `low` pixels below to `high` above, along each of `axes`."""
     border = max(low, high)
     if not border:
         return image
     image = wrapped(image, border)
     for axis in (-2, -1):
         size, covered = image.shape[axis] - 2 * border, 1
-        while covered <= low + high:
+        while axis in axes and covered <= low + high:
             step = min(covered, low + high + 1 - covered)
             length = image.shape[axis] - step
             image = torch.maximum(image.narrow(axis, 0, length), image.narrow(axis, step, length))
             covered += step
-        image = image.narrow(axis, border - low, size)
+        image = image.narrow(axis, border - low * (axis in axes), size)
     return image
 
 

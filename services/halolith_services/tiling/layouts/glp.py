@@ -34,7 +34,7 @@ def read_glp(text: str) -> db.Layout:
 
 def _blanked(comment: re.Match[str]) -> str:
     """Line numbers survive, and an unclosed comment is left to be reported on its line."""
-    return "/*" if comment.group(1) == "" else " " + "\n" * comment.group().count("\n")
+    return " /*" if comment.group(1) == "" else " " + "\n" * comment.group().count("\n")
 
 
 class _Reader:
@@ -46,6 +46,8 @@ class _Reader:
         self._scale = 1e-3 / _UNIT_UM
 
     def take(self, keyword: str, words: list[str]) -> None:
+        if "/*" in (keyword, *words):
+            raise ValueError("this comment is never closed")
         match keyword:
             case "BEGIN" | "CNAME" | "LEVEL":
                 pass
@@ -63,8 +65,6 @@ class _Reader:
                     raise ValueError(f"write {keyword} N, then the layer, then the coordinates")
                 shape = (self._rectangle if keyword == "RECT" else self._polygon)(list(map(_number, words[2:])))
                 self._cell.shapes(self.layout.layer(words[1])).insert(shape)
-            case "/*":
-                raise ValueError("this comment is never closed")
             case _:
                 raise ValueError("expected BEGIN, EQUIV, CNAME, LEVEL, CELL, RECT, PGON or ENDMSG")
 

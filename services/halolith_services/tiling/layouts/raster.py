@@ -14,8 +14,8 @@ _STRIP_PIXELS = 1 << 18  # KLayout answers in Python floats, so ask for a few at
 
 def rasterise(shapes: Shapes, window_nm: db.DBox, pixel_nm: float) -> Raster | None:
     """None where the window is empty. Only the window's own shapes are ever flattened."""
-    # Cutting first merges overlaps, which would be counted twice, and keeps the scaled coordinates in range.
-    inside = shapes.touching(window_nm) & db.Region(shapes.box(window_nm))
+    # Cutting keeps the scaled coordinates in range. Overlaps, unless merged, would be counted twice.
+    inside = (shapes.touching(window_nm) & db.Region(shapes.box(window_nm))).merged()
     if inside.is_empty():
         return None
     scale = _STEPS / pixel_nm

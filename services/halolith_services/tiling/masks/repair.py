@@ -77,54 +77,57 @@ class Repairer:
         return region, [fault for fault in found if db.Box(fault.start, fault.end).touches(box)]
 
     def _mend(self, patch: Patch, zone: Area, first_round: int) -> None:
-        """Widen what nearly keeps the rule. Smooth away the rest, and whatever widening does not settle."""
+        mended = self._with_squares if self._tracer.manhattan else self._with_curves
         for round_ in range(first_round, first_round + _ROUNDS):
             _, found = self._inspect(patch, zone)
             if not found:
                 return
-            values, nearest = patch.values.copy(), np.full(patch.area.shape, np.inf)
-            for fault in found:
-                distance = self._distance_px(patch.area, zone, fault)
-                widen = fault.found_nm >= _WORTH_WIDENING * fault.rule_nm
-                if round_ < _WIDENING_ROUNDS and (widen or self._tracer.manhattan):
-                    self._paint(values, distance, fault, widen, round_)
-                else:
-                    np.minimum(nearest, distance, out=nearest)
-            if np.isfinite(nearest).any():
-                values = self._smoothed(values, patch.area, nearest, round_)
-            np.copyto(patch.values, values, where=patch.editable)
+            np.copyto(patch.values, mended(patch, zone, found, round_), where=patch.editable)
 
-    def _paint(self, values: Raster, distance: NDArray[np.float64], fault: Violation, widen: bool, round_: int) -> None:
-        rule_px = fault.rule_nm / self._tracer.pixel_nm
-        if not self._tracer.manhattan:
-            radius = rule_px / 2 * (1.24 if fault.kind == "area" else 1.1) + 0.06 * round_
-            brush = (0.5 + (radius - distance) / _RAMP_PX).clip(0, 1)
-        elif widen:
-            brush = 1.0 * (distance < math.ceil(rule_px - 1e-6) / 2)
-        else:
-            brush = 1.0 * (distance < max(fault.found_nm / self._tracer.pixel_nm / 2, 1))
-        if (fault.kind == "space") == widen:
-            np.minimum(values, 1 - brush, out=values, casting="same_kind")
-        else:
-            np.maximum(values, brush, out=values, casting="same_kind")
-
-    def _smoothed(self, values: Raster, area: Area, nearest: NDArray[np.float64], round_: int) -> Raster:
-        span = self._span_px
-        reach = span * (1 + 0.08 * round_)
-        if self._tracer.manhattan:
-            # Whole cells a rule across, by majority. The cells shift each round, which breaks up kissing corners.
-            rows, columns = (
-                (np.arange(low, high) + round_) // span for low, high in ((area.y0, area.y1), (area.x0, area.x1))
-            )
-            cells = (rows - rows[0])[:, None] * len(columns) + (columns - columns[0])
-            size = np.maximum(np.bincount(cells.ravel()), 1)
-            filled = np.bincount(cells.ravel(), (values > LEVEL).ravel()) / size > 0.5
-            touched = np.bincount(cells.ravel(), (nearest < 0.6 * reach).ravel()) > 0
-            return np.where(touched[cells], filled[cells], values).astype(np.float32)
+    def _with_curves(self, patch: Patch, zone: Area, found: list[Violation], round_: int) -> Raster:
+        """Widen what nearly keeps the rule. Smooth away the rest, and whatever widening does not settle."""
+        values, nearest = patch.values.copy(), np.full(patch.area.shape, np.inf)
+        for fault in found:
+            distance = self._distance_px(patch.area, zone, fault)
+            if round_ < _WIDENING_ROUNDS and fault.found_nm >= _WORTH_WIDENING * fault.rule_nm:
+                radius = fault.rule_nm / self._tracer.pixel_nm / 2 * (1.24 if fault.kind == "area" else 1.1)
+                brush = (0.5 + (radius + 0.06 * round_ - distance) / _RAMP_PX).clip(0, 1)
+                _paint(values, brush, opens=fault.kind != "space")
+            else:
+                np.minimum(nearest, distance, out=nearest)
+        if not np.isfinite(nearest).any():
+            return values
+        reach = self._span_px * (1 + 0.08 * round_)
         solid = ((values - 0.5) * _RAMP_PX + 0.5).clip(0, 1)
         smooth = ndimage.gaussian_filter(solid, 0.36 * reach, mode="nearest")
         blended: Raster = (values + (smooth - values) * (1.6 - nearest / reach).clip(0, 1)).astype(np.float32)
         return blended
+
+    def _with_squares(self, patch: Patch, zone: Area, found: list[Violation], round_: int) -> Raster:
+        """Level what a square of the rule does not fit, and widen the necks that are left.
+
+        Then only take away, so that no repair can undo another. Beside what has been written, only add.
+        """
+        pixel_nm, settling = self._tracer.pixel_nm, round_ > _WIDENING_ROUNDS
+        width_px, space_px = (
+            max(math.ceil(nm / pixel_nm - 1e-6), 1) for nm in (self._rules.min_width_nm, self._rules.min_space_nm)
+        )
+        before = patch.values > LEVEL
+        filled = ~_opened(~before, space_px)
+        levelled = _opened(before if settling else filled, width_px)
+        after = before.copy()
+        for fault in sorted(found, key=lambda fault: fault.kind == "space"):
+            distance = self._distance_px(patch.area, zone, fault)
+            rule_px = math.ceil(fault.rule_nm / pixel_nm - 1e-6)
+            near, square = distance < rule_px, distance < rule_px / 2
+            adding = round_ >= _ROUNDS and not patch.editable[near].all()
+            wanted = filled if adding else levelled
+            if (wanted != before)[square].any() and (settling or round_ == 0):
+                after[near] = wanted[near]
+            elif settling or round_:
+                opens = adding if settling else fault.kind != "space"
+                after[near if (before[square] == opens).all() else square] = opens
+        return after.astype(np.float32)
 
     def _along(self, fault: Violation) -> NDArray[np.float64]:
         start, end = self._tracer.pixel_at(fault.start), self._tracer.pixel_at(fault.end)
@@ -144,3 +147,16 @@ class Repairer:
         offset = offset[near]
         distance[near] = np.maximum(abs(offset.real), abs(offset.imag)) if self._tracer.manhattan else abs(offset)
         return distance
+
+
+def _paint(values: Raster, brush: NDArray[np.float64], opens: bool) -> None:
+    if opens:
+        np.maximum(values, brush, out=values, casting="same_kind")
+    else:
+        np.minimum(values, 1 - brush, out=values, casting="same_kind")
+
+
+def _opened(bits: NDArray[np.bool_], side_px: int) -> NDArray[np.bool_]:
+    """Only what a square of `side_px` fits."""
+    opened: NDArray[np.bool_] = ndimage.grey_opening(bits, (side_px, side_px), mode="nearest")
+    return opened
