@@ -10,9 +10,12 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
 
-from halolith.channel import open_channel
+import grpc
+
+from halolith.channel import is_unix, open_channel, split_address
 from halolith_services.runtime.limits import Limits
-from halolith_services.runtime.server import Server, Service
+from halolith_services.runtime.security import Security
+from halolith_services.runtime.server import Endpoint, Server, Service
 
 Role = Literal["halo", "tiling", "inference", "all"]
 
@@ -25,6 +28,8 @@ class Config:
 
     limits: Limits = field(default_factory=Limits)
     grace_s: float = 30.0
+    security: Security = field(default_factory=Security)
+    health_listen: str = ""
 
     models: tuple[str, ...] = ()
     device: str = "auto"
@@ -41,6 +46,8 @@ class Config:
 @contextmanager
 def serving(role: Role, listen: str, config: Config) -> Iterator[str]:
     """Run one server for as long as the block lasts. Gives its address."""
+    config.security.require_fit_for(listen)
+    endpoint = Endpoint(listen, config.security, config.health_listen)
     with ExitStack() as stack:
         guests: list[Service] = []
         if role in ("tiling", "all") and not config.data_dir:
@@ -48,7 +55,7 @@ def serving(role: Role, listen: str, config: Config) -> Iterator[str]:
         if role == "all":
             config, guests = _start_backends(stack, _private_folder(stack), config, embedded=False)
         build = {"halo": _halo, "inference": _inference}.get(role, _tiling)
-        yield _start(stack, build(config, embedded=False), listen, config, guests)
+        yield _start(stack, build(config, embedded=False), endpoint, config, guests)
 
 
 @contextmanager
@@ -58,18 +65,21 @@ def embedded(config: Config) -> Iterator[str]:
         folder = _private_folder(stack)
         config = replace(config, data_dir=config.data_dir or str(folder / "jobs"), grace_s=0)
         config, _ = _start_backends(stack, folder, config, embedded=True)
-        yield _start(stack, _tiling(config, embedded=True), f"unix:{folder}/tiling", config)
+        yield _start(stack, _tiling(config, embedded=True), Endpoint(f"unix:{folder}/tiling"), config)
 
 
 def _start_backends(stack: ExitStack, folder: Path, config: Config, embedded: bool) -> tuple[Config, list[Service]]:
+    """On sockets in a private folder, which need no other guard. Gives the config for a tiler that calls them."""
     halo, inference = _halo(config, embedded), _inference(config, embedded)
-    halo_address = _start(stack, halo, f"unix:{folder}/halo", config)
-    inference_address = _start(stack, inference, f"unix:{folder}/inference", config)
-    return replace(config, halo=halo_address, inference=(inference_address,)), [halo, inference]
+    halo_address = _start(stack, halo, Endpoint(f"unix:{folder}/halo"), config)
+    inference_address = _start(stack, inference, Endpoint(f"unix:{folder}/inference"), config)
+    return replace(config, halo=halo_address, inference=(inference_address,), security=Security()), [halo, inference]
 
 
-def _start(stack: ExitStack, service: Service, listen: str, config: Config, guests: list[Service] | None = None) -> str:
-    server = Server(service, listen, guests or ())
+def _start(
+    stack: ExitStack, service: Service, endpoint: Endpoint, config: Config, guests: list[Service] | None = None
+) -> str:
+    server = Server(service, endpoint, guests or ())
     stack.callback(server.stop, config.grace_s)
     return server.address
 
@@ -101,4 +111,9 @@ def _tiling(config: Config, embedded: bool) -> Service:
     options = TilerOptions(
         config.data_dir, config.halo, config.inference, not embedded, config.keep_days, config.patience_s
     )
-    return TilingService(options, lambda address, name: open_channel(address), config.limits)
+
+    def connect(address: str, found_under: str) -> grpc.Channel:
+        host = None if is_unix(found_under) else split_address(found_under)[0]
+        return open_channel(address, config.security.credentials_for(host))
+
+    return TilingService(options, connect, config.limits)

@@ -7,14 +7,18 @@
 Arrays are `[y, x]` with y up: row 0 is the lowest.
 """
 
+from halolith.aio import AsyncClient
 from halolith.client import Client, evaluate, optimize
+from halolith.credentials import Credentials
 from halolith.errors import HalolithError, InputError
 from halolith.options import DEFAULT_MODEL, Layout, Options
 from halolith.results import Evaluation, Result, Simulation
 
 __all__ = [
     "DEFAULT_MODEL",
+    "AsyncClient",
     "Client",
+    "Credentials",
     "Evaluation",
     "HalolithError",
     "InputError",

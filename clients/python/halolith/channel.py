@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import ipaddress
+from collections.abc import Callable
+from typing import Any
 
 import grpc
 
+from halolith.credentials import Credentials, pem
 from halolith.errors import require
 
 KEEPALIVE_MS = 20_000
@@ -36,7 +39,7 @@ def is_local(address: str) -> bool:
         return host == "localhost"
 
 
-def channel_options(address: str) -> list[tuple[str, int | str]]:
+def _channel_options(address: str) -> list[tuple[str, int | str]]:
     return [
         ("grpc.keepalive_time_ms", KEEPALIVE_MS),
         ("grpc.keepalive_timeout_ms", KEEPALIVE_MS),
@@ -48,5 +51,31 @@ def channel_options(address: str) -> list[tuple[str, int | str]]:
     ]
 
 
-def open_channel(address: str) -> grpc.Channel:
-    return grpc.insecure_channel(address, channel_options(address))
+def open_channel(address: str, credentials: Credentials | None = None) -> grpc.Channel:
+    given, options = credentials or Credentials(), _channel_options(address)
+    exposed_token = given.token and not is_local(address) and not given.insecure
+    if given.ca_file or given.cert_file or given.server_name or exposed_token:
+        if given.server_name:
+            options.append(("grpc.ssl_target_name_override", given.server_name))
+        tls = grpc.ssl_channel_credentials(pem(given.ca_file), pem(given.key_file), pem(given.cert_file))
+        channel = grpc.secure_channel(address, tls, options)
+    else:
+        channel = grpc.insecure_channel(address, options)
+    return grpc.intercept_channel(channel, _Bearer(given.token)) if given.token else channel
+
+
+class _Bearer(
+    grpc.UnaryUnaryClientInterceptor,
+    grpc.UnaryStreamClientInterceptor,
+    grpc.StreamUnaryClientInterceptor,
+    grpc.StreamStreamClientInterceptor,
+):
+    """gRPC's own call credentials work only over TLS, and a token is of use on loopback too."""
+
+    def __init__(self, token: str) -> None:
+        self._entry = ("authorization", f"Bearer {token}")
+
+    def intercept_unary_unary(self, continuation: Callable[..., Any], details: Any, request: Any) -> Any:
+        return continuation(details._replace(metadata=[*(details.metadata or ()), self._entry]), request)
+
+    intercept_unary_stream = intercept_stream_unary = intercept_stream_stream = intercept_unary_unary  # type: ignore[assignment]

@@ -11,20 +11,23 @@ import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import IO, Self, TypeVar
 
 import numpy as np
 
 from halolith.channel import open_channel
+from halolith.credentials import Credentials
 from halolith.embedded import private_servers
 from halolith.errors import BusyError, CancelledError, HalolithError, UnavailableError, require
+from halolith.extras import require_extra
 from halolith.files import StrPath, atomic_write, open_input, require_writable
 from halolith.images import IMAGE_SUFFIXES, write_image
 from halolith.options import POLYGON_FORMATS, Layout, LayoutLike, Options, suffix_of
 from halolith.results import Evaluation, Result, Simulation
 from halolith.status import error_named, typed_errors
-from halolith.v1 import geometry_pb2, halo_pb2, process_pb2
+from halolith.v1 import geometry_pb2, process_pb2
 from halolith.v1 import tiling_pb2 as pb
 from halolith.v1.tiling_pb2_grpc import TilingServiceStub
 from halolith.wire import Raster, file_chunks, read_raster
@@ -32,6 +35,8 @@ from halolith.wire import Raster, file_chunks, read_raster
 T = TypeVar("T")
 
 Progress = Callable[[pb.Job], None]
+Stored = LayoutLike | pb.LayoutSelection | Result
+"""A layout, one that has been uploaded, or the mask of a result."""
 
 DEFAULTS = Options()
 
@@ -49,6 +54,7 @@ class Client:
         self,
         server: str | None = None,
         *,
+        credentials: Credentials | None = None,
         device: str = "auto",
         job_dir: StrPath | None = None,
         timeout_s: float | None = None,
@@ -58,9 +64,12 @@ class Client:
         require(not (server and job_dir), "job_dir", "a server keeps jobs in its own folder: leave out the job folder")
         require(not server or device == "auto", "device", "a server chooses its own device: leave the device out")
         self._timeout_s, self._retries, self._reconnect_s = timeout_s, retries, reconnect_s
+        self._connect = partial(Client, server, credentials=credentials)
         with ExitStack() as stack:
             self.address = server or stack.enter_context(private_servers(device, job_dir))
-            self.stub = TilingServiceStub(stack.enter_context(open_channel(self.address)))
+            self.stub = TilingServiceStub(
+                stack.enter_context(open_channel(self.address, credentials if server else None))
+            )
             self._stack = stack.pop_all()
 
     def __enter__(self) -> Self:
@@ -85,20 +94,25 @@ class Client:
         job = self.submit(layout, options, oasis=POLYGON_FORMATS.get(suffix) == pb.FILE_FORMAT_OASIS)
         try:
             job = self.wait(job.job_id, on_progress)
-        except HalolithError:
+        except UnavailableError:  # the job may well go on, and be fetched later
             raise
-        except BaseException:  # an interrupt, or the callback's own error: nobody will come for the mask
+        except BaseException:  # after an interrupt, or the callback's own error, nobody will come for the mask
             with suppress(HalolithError), typed_errors(self.address):
                 self.stub.CancelJob(pb.CancelJobRequest(job_id=job.job_id), timeout=10)
             raise
-        array = None
+        array, extent = None, None
         if output is not None and suffix in POLYGON_FORMATS:
             self.download(job.job_id, output)
         else:
-            array = self._mask_array(job, layout)
+            extent = self._array_extent(job, layout)
+            require(job.mask.polygons, "", "the mask is empty: nothing in the layout is large enough to keep")
+            mask = self._stored_mask(job)
+            mask.region.CopyFrom(extent)
+            array = self.rasterise(mask, job.plan.pixel_nm)
             if output is not None:
                 write_image(output, array)
-        return Result(job, time.perf_counter() - started, None if output is None else Path(output), array)
+        path = None if output is None else Path(output)
+        return Result(job, time.perf_counter() - started, self._connect, path, array, extent)
 
     def plan(
         self, layout: LayoutLike | None = None, options: Options = DEFAULTS, measure_tolerance_nm: float | None = None
@@ -111,12 +125,11 @@ class Client:
     def evaluate(
         self,
         target: LayoutLike,
-        mask: LayoutLike,
+        mask: Stored,
         options: Options = DEFAULTS,
         epe_limit_nm: float | None = None,
-        plan: halo_pb2.Plan | None = None,
     ) -> Evaluation:
-        """Score any mask. Given the `plan` that made it, errors at its seams are reported apart."""
+        """Score any mask. For a `Result`, the errors at its seams are also given apart."""
         request = pb.EvaluateMaskRequest(
             target=self.upload(target, options.pixel_nm),
             mask=self.upload(mask, options.pixel_nm),
@@ -125,23 +138,39 @@ class Client:
             mrc_nm=options.mrc_nm,
             epe_limit_nm=epe_limit_nm,
         )
-        if plan:
+        if isinstance(mask, Result):
+            plan = mask.plan
             request.seams_x_nm.extend(span.core_start_px * plan.pixel_nm for span in plan.columns[1:])
             request.seams_y_nm.extend(span.core_start_px * plan.pixel_nm for span in plan.rows[1:])
         return Evaluation(self._call(lambda: self.stub.EvaluateMask(request, timeout=self._timeout_s)))
 
+    def report(
+        self,
+        path: StrPath,
+        target: LayoutLike,
+        mask: LayoutLike | Result,
+        options: Options = DEFAULTS,
+        evaluation: Evaluation | None = None,
+    ) -> None:
+        """Write one self-contained HTML page about a mask. Give its `evaluation` if there is one, to save time."""
+        require_extra("pictures", "matplotlib")
+        from halolith.report.page import write_report
+
+        require_writable(path)
+        write_report(path, self, Layout.of(target), mask, options, evaluation or self.evaluate(target, mask, options))
+
     def simulate(
         self,
-        layout: LayoutLike,
+        layout: Stored,
         options: Options = DEFAULTS,
         corners: Sequence[process_pb2.ProcessCorner] = (),
         contours: StrPath | None = None,
         centre_on: geometry_pb2.BoxNm | None = None,
     ) -> Simulation:
         """The aerial image at each of `corners`. The first one's printed shapes go to the file `contours`."""
-        layout = Layout.of(layout)
+        source = None if isinstance(layout, pb.LayoutSelection | Result) else Layout.of(layout)
         request = pb.SimulateLayoutRequest(
-            contours=POLYGON_FORMATS[_output_suffix(contours, layout, POLYGON_FORMATS)] if contours else None,
+            contours=POLYGON_FORMATS[_output_suffix(contours, source, POLYGON_FORMATS)] if contours else None,
             layout=self.upload(layout, options.pixel_nm),
             node=options.node_choice(),
             tiling=options.tiling(),
@@ -160,10 +189,9 @@ class Client:
 
         return self._call(call)
 
-    def rasterise(self, layout: LayoutLike | pb.LayoutSelection, pixel_nm: float) -> Raster:
+    def rasterise(self, layout: Stored, pixel_nm: float) -> Raster:
         """The share of each pixel that is drawn, from the lower left corner of the region, or else of the shapes."""
-        selection = layout if isinstance(layout, pb.LayoutSelection) else self.upload(layout, pixel_nm)
-        request = pb.RasteriseLayoutRequest(layout=selection, pixel_nm=pixel_nm)
+        request = pb.RasteriseLayoutRequest(layout=self.upload(layout, pixel_nm), pixel_nm=pixel_nm)
 
         def call() -> Raster:
             responses = self.stub.RasteriseLayout(request, timeout=self._timeout_s)
@@ -172,8 +200,8 @@ class Client:
 
         return self._call(call)
 
-    def info(self, layout: LayoutLike | pb.LayoutSelection, pixel_nm: float | None = None) -> pb.DescribeLayoutResponse:
-        stored = layout if isinstance(layout, pb.LayoutSelection) else self.upload(layout, pixel_nm)
+    def info(self, layout: Stored, pixel_nm: float | None = None) -> pb.DescribeLayoutResponse:
+        stored = self.upload(layout, pixel_nm)
         request = pb.DescribeLayoutRequest(layout_id=stored.layout_id, cell=stored.cell, image_pixel_nm=pixel_nm)
         return self._call(lambda: self.stub.DescribeLayout(request, timeout=self._timeout_s))
 
@@ -181,8 +209,12 @@ class Client:
         """The nodes and the models."""
         return self._call(lambda: self.stub.GetCatalogue(pb.GetCatalogueRequest(), timeout=self._timeout_s))
 
-    def upload(self, layout: LayoutLike, pixel_nm: float | None = None) -> pb.LayoutSelection:
+    def upload(self, layout: Stored, pixel_nm: float | None = None) -> pb.LayoutSelection:
         """`pixel_nm` is the scale of an array or a picture."""
+        if isinstance(layout, pb.LayoutSelection):
+            return layout
+        if isinstance(layout, Result):
+            return self.upload(layout.path) if layout.path and layout.array is None else self._stored_mask(layout.job)
         layout = Layout.of(layout)
 
         def call() -> pb.UploadLayoutResponse:
@@ -193,11 +225,18 @@ class Client:
         return layout.selection(self._call(call).layout_id, pixel_nm)
 
     def submit(
-        self, layout: LayoutLike, options: Options = DEFAULTS, *, oasis: bool = False, request_id: str | None = None
+        self,
+        layout: LayoutLike,
+        options: Options = DEFAULTS,
+        *,
+        oasis: bool = False,
+        request_id: str | None = None,
+        shard: pb.Shard | None = None,
     ) -> pb.Job:
-        """Start a job and return at once. Calls with one `request_id` make one job."""
+        """Start a job, or one `shard` of it, and return at once. Calls with one `request_id` make one job."""
         file_format = pb.FILE_FORMAT_OASIS if oasis else pb.FILE_FORMAT_GDSII
         spec = options.spec(self.upload(layout, options.pixel_nm), file_format)
+        spec.MergeFrom(pb.JobSpec(shard=shard))
         request = pb.StartJobRequest(spec=spec, request_id=request_id or uuid.uuid4().hex)
         return self._call(lambda: self.stub.StartJob(request, timeout=self._timeout_s)).job
 
@@ -236,11 +275,7 @@ class Client:
         for job in self.watch(job_id):
             if on_progress:
                 on_progress(job)
-        if job.state == pb.JOB_STATE_FAILED:
-            raise error_named(job.error.status, job.error.message, job.error.field)
-        if job.state != pb.JOB_STATE_SUCCEEDED:
-            raise CancelledError(f"job {job_id} was stopped before it finished: run it again to go on from there")
-        return job
+        return require_success(job)
 
     def cancel(self, job_id: str) -> pb.Job:
         return self._call(lambda: self.stub.CancelJob(pb.CancelJobRequest(job_id=job_id), timeout=self._timeout_s)).job
@@ -265,23 +300,22 @@ class Client:
 
         self._call(call)
 
-    def _mask_array(self, job: pb.Job, layout: Layout) -> Raster:
-        """Over the region or period where there is one, over a picture's own frame, and else over the whole grid."""
+    def _array_extent(self, job: pb.Job, layout: Layout) -> geometry_pb2.BoxNm:
+        """The region or period where there is one, a picture's own frame, and else the whole grid."""
         plan, source = job.plan, job.spec.layout
         if plan.HasField("clip"):
-            box = plan.clip
-        elif layout.name == "array" or suffix_of(layout.name) in IMAGE_SUFFIXES:
-            box = self.info(source, plan.pixel_nm).extent
-        else:
-            x0, y0 = (spans[0].core_start_px * plan.pixel_nm for spans in (plan.columns, plan.rows))
-            x1, y1 = (spans[-1].core_stop_px * plan.pixel_nm for spans in (plan.columns, plan.rows))
-            box = geometry_pb2.BoxNm(left_nm=x0, bottom_nm=y0, right_nm=x1, top_nm=y1)
-        require(job.mask.polygons, "", "the mask is empty: nothing in the layout is large enough to keep")
+            return plan.clip
+        if layout.name == "array" or suffix_of(layout.name) in IMAGE_SUFFIXES:
+            return self.info(source, plan.pixel_nm).extent
+        x0, y0 = (spans[0].core_start_px * plan.pixel_nm for spans in (plan.columns, plan.rows))
+        x1, y1 = (spans[-1].core_stop_px * plan.pixel_nm for spans in (plan.columns, plan.rows))
+        return geometry_pb2.BoxNm(left_nm=x0, bottom_nm=y0, right_nm=x1, top_nm=y1)
+
+    def _stored_mask(self, job: pb.Job) -> pb.LayoutSelection:
+        """A job's mask, as a layout on the server."""
         with tempfile.TemporaryDirectory(prefix="halolith-") as folder:
-            self.download(job.job_id, Path(folder, "mask.gds"))
-            mask = self.upload(Path(folder, "mask.gds"))
-        mask.region.CopyFrom(box)
-        return self.rasterise(mask, plan.pixel_nm)
+            self.download(job.job_id, path := Path(folder, "mask.gds"))
+            return self.upload(path)
 
     def _call(self, call: Callable[[], T]) -> T:
         """Every call is safe to repeat. gRPC's own retries are no use here: they skip large requests."""
@@ -299,10 +333,19 @@ def optimize(layout: LayoutLike, output: StrPath | None = None, options: Options
         return client.optimize(layout, output, options)
 
 
-def evaluate(target: LayoutLike, mask: LayoutLike, options: Options = DEFAULTS) -> Evaluation:
+def evaluate(target: LayoutLike, mask: LayoutLike | Result, options: Options = DEFAULTS) -> Evaluation:
     """`Client.evaluate` on this machine, with no set-up."""
     with Client() as client:
         return client.evaluate(target, mask, options)
+
+
+def require_success(job: pb.Job) -> pb.Job:
+    """Raise what ended a job, unless it succeeded."""
+    if job.state == pb.JOB_STATE_FAILED:
+        raise error_named(job.error.status, job.error.message, job.error.field)
+    if job.state != pb.JOB_STATE_SUCCEEDED:
+        raise CancelledError(f"job {job.job_id} was stopped before it finished: run it again to go on from there")
+    return job
 
 
 def _opened(layout: Layout) -> IO[bytes]:

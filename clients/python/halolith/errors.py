@@ -33,6 +33,12 @@ class NotReadyError(HalolithError):
     STATUS = "FAILED_PRECONDITION"
 
 
+class AuthError(HalolithError):
+    """The server wants a token that the caller has not given."""
+
+    STATUS = "UNAUTHENTICATED"
+
+
 class UnavailableError(HalolithError):
     """A server could not be reached."""
 

@@ -15,6 +15,10 @@ from halolith.errors import InputError, require
 StrPath = str | os.PathLike[str]
 
 
+def is_url(path: StrPath) -> bool:
+    return "://" in os.fspath(path)
+
+
 def open_input(path: StrPath) -> IO[bytes]:
     try:
         return Path(path).open("rb")

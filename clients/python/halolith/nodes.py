@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -29,9 +30,12 @@ def choose_node(node: StrPath | pb.ProcessNode | None, kernels: StrPath | None) 
         return pb.NodeChoice()
     if isinstance(node, pb.ProcessNode):
         return pb.NodeChoice(custom=node)
-    if isinstance(node, str) and not node.lower().endswith(".toml"):
-        return pb.NodeChoice(name=node)
-    return pb.NodeChoice(custom=read_node_file(node))
+    return pb.NodeChoice(custom=read_node_file(node)) if node_file_in(node) else pb.NodeChoice(name=str(node))
+
+
+def node_file_in(node: StrPath | pb.ProcessNode | None) -> StrPath | None:
+    """`node` if it names a file, and not a built-in node."""
+    return node if isinstance(node, os.PathLike) or (isinstance(node, str) and node.lower().endswith(".toml")) else None
 
 
 def read_toml(path: StrPath) -> dict[str, Any]:

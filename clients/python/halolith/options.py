@@ -6,7 +6,7 @@ import json
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Literal
 
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from halolith.errors import InputError, require
 from halolith.files import StrPath
-from halolith.nodes import choose_node
+from halolith.nodes import choose_node, node_file_in
 from halolith.v1 import geometry_pb2, halo_pb2, inference_pb2, process_pb2
 from halolith.v1 import tiling_pb2 as pb
 
@@ -47,6 +47,11 @@ class Layout:
     @property
     def name(self) -> str:
         return Path(self.source).name if isinstance(self.source, str | os.PathLike) else "array"
+
+    def flags(self) -> list[str]:
+        """As the command line takes them."""
+        region = self.region_um and ",".join(f"{value:.12g}" for value in self.region_um)
+        return _flags({"layer": self.layer, "cell": self.cell, "region": region})
 
     def selection(self, layout_id: str, pixel_nm: float | None) -> pb.LayoutSelection:
         with _as_input_errors():
@@ -84,6 +89,18 @@ class Options:
     mrc_nm: float | None = None
     writer: Literal["mbmw", "vsb"] = "mbmw"
 
+    @property
+    def node_file(self) -> StrPath | None:
+        return node_file_in(self.node)
+
+    def flags(self) -> list[str]:
+        """As the command line takes them, less those at their defaults."""
+        values = {one.name: getattr(self, one.name) for one in fields(self) if getattr(self, one.name) != one.default}
+        if isinstance(self.node, process_pb2.ProcessNode):
+            values["node"] = f"{self.node.name}.toml"
+        settings = values.pop("settings")
+        return _flags(values) + [f"--set={key}={_as_text(value)}" for key, value in settings.items()]
+
     def node_choice(self) -> process_pb2.NodeChoice:
         return choose_node(self.node, self.kernels)
 
@@ -114,6 +131,10 @@ class Options:
 def suffix_of(path: StrPath) -> str:
     """In lower case, and looking past `.gz`."""
     return Path(Path(path).name.lower().removesuffix(".gz")).suffix
+
+
+def _flags(values: Mapping[str, object]) -> list[str]:
+    return [f"--{name.replace('_', '-')}={value}" for name, value in values.items() if value is not None]
 
 
 def _as_text(value: object) -> str:

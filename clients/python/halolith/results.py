@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from halolith.files import StrPath
+from halolith.report.markers import write_markers
 from halolith.v1 import geometry_pb2, halo_pb2, metrics_pb2
 from halolith.v1 import tiling_pb2 as pb
 from halolith.wire import Raster
+
+if TYPE_CHECKING:
+    from halolith.client import Client
 
 
 @dataclass(frozen=True)
@@ -16,14 +23,22 @@ class Result:
 
     job: pb.Job
     seconds: float
+    connect: Callable[[], Client] = field(repr=False, compare=False)
+    """Opens a new client like the one that made this."""
     path: Path | None = None
     """Where the mask was written, if it was."""
     array: Raster | None = None
     """The mask's coverage over the input's area, where no polygon file was asked for."""
+    array_extent: geometry_pb2.BoxNm | None = None
 
     @property
     def plan(self) -> halo_pb2.Plan:
         return self.job.plan
+
+    def _repr_html_(self) -> str:
+        from halolith.report.notebook import result_html
+
+        return result_html(self)
 
 
 @dataclass(frozen=True)
@@ -44,6 +59,15 @@ class Evaluation:
         """For a table: each measure's name, then its value uncorrected and with the mask."""
         before, after = _shown(self.uncorrected), _shown(self.metrics)
         return [(name, before[name], after[name]) for name in before]
+
+    def write_markers(self, path: StrPath) -> None:
+        """The hotspots and mask-rule violations, as a KLayout marker database (`.lyrdb`)."""
+        write_markers(path, self.metrics, self.response.cell)
+
+    def _repr_html_(self) -> str:
+        from halolith.report.notebook import evaluation_html
+
+        return evaluation_html(self)
 
 
 def _shown(metrics: metrics_pb2.Metrics) -> dict[str, str]:
@@ -81,3 +105,8 @@ class Simulation:
     @property
     def extent(self) -> geometry_pb2.BoxNm:
         return self.frame.extent
+
+    def _repr_png_(self) -> bytes:
+        from halolith.report.drawing import aerial
+
+        return aerial(self)

@@ -36,7 +36,8 @@ def to_status(error: HalolithError) -> grpc.Status:
 def from_rpc_error(error: grpc.RpcError, address: str) -> HalolithError:
     details, code = error.details() or "", error.code()
     if code == grpc.StatusCode.UNAVAILABLE:
-        return UnavailableError(f"cannot reach {address}: check the address and that the server runs ({details})")
+        checks = "check the address, that the server runs, and that both ends agree on TLS"
+        return UnavailableError(f"cannot reach {address}: {checks} ({details})")
     if code == grpc.StatusCode.UNIMPLEMENTED:
         return HalolithError(f"{address} does not offer this call: is it the right Halolith service? ({details})")
     request = error_details_pb2.BadRequest()

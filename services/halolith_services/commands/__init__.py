@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from halolith_services.commands.serve import serve
+from halolith_services.commands.shard import shard
 from halolith_services.commands.train import train
 
-COMMANDS: list[Callable[..., None]] = [serve, train]
+COMMANDS: list[Callable[..., None]] = [serve, shard, train]

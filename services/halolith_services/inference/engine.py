@@ -21,6 +21,7 @@ from halolith_services.inference.registry import create_model, registered
 from halolith_services.inference.settings import parse_settings, settings_texts
 from halolith_services.inference.workers import Workers
 from halolith_services.process.node import ProcessNodeConfig
+from halolith_services.runtime import metrics
 from halolith_services.runtime.cache import OnceCache
 from halolith_services.runtime.limits import Limits
 from halolith_services.runtime.machine import usable_cores, usable_memory_bytes
@@ -60,8 +61,8 @@ class Engine:
     def __init__(self, options: EngineOptions, limits: Limits) -> None:
         require(options.device in ("auto", "cpu", "cuda"), "device", "the device must be auto, cpu or cuda")
         self._options, self._limits = options, limits
-        self._models: OnceCache[LithographyModel[Any]] = OnceCache(1024)
-        self._set_up: OnceCache[None] = OnceCache(1024)
+        self._models: OnceCache[LithographyModel[Any]] = OnceCache("models", 1024)
+        self._set_up: OnceCache[None] = OnceCache("set-ups", 1024)
         self._running: list[LithographyModel[Any]] = []
         # A guess that needs no torch. If it is wrong, only the number of tiles at once is off.
         gpu = options.device == "cuda" or (options.device == "auto" and os.path.exists("/dev/nvidiactl"))  # noqa: PTH110
@@ -113,7 +114,8 @@ class Engine:
         if not self._room.acquire(blocking=False):
             raise BusyError("the inference server is busy: try again shortly, or add replicas")
         try:
-            yield
+            with metrics.tiles_in_hand.track_inprogress():
+                yield
         finally:
             self._room.release()
 

@@ -25,8 +25,8 @@ log = logging.getLogger(__name__)
 _DISK_VERSION = 1  # raise when the same optics come to give other kernels
 _WIDEST_EXACT_PERIOD = 4  # optical radii
 
-_decomposed: OnceCache[Kernels] = OnceCache(32)
-_for_windows: OnceCache[Tensor] = OnceCache(6)
+_decomposed: OnceCache[Kernels] = OnceCache("kernels", 32)
+_for_windows: OnceCache[Tensor] = OnceCache("window kernels", 6)
 
 
 def hopkins_imager(

@@ -20,6 +20,7 @@ from halolith_services.inference.settings import as_text, settings_texts
 from halolith_services.process.messages import chosen_node, chosen_pixel_nm, given
 from halolith_services.process.node import MAX_CORNERS, ProcessCorner, ProcessNodeConfig
 from halolith_services.runtime.limits import Limits
+from halolith_services.runtime.machine import versions
 from halolith_services.runtime.server import Service
 from halolith_services.runtime.streams import ended, header_of, parts
 
@@ -41,7 +42,11 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
         self._engine.close()
 
     def ListModels(self, request: pb.ListModelsRequest, context: grpc.ServicerContext) -> pb.ListModelsResponse:
-        return pb.ListModelsResponse(models=map(_info, self._engine.models()), capacity_tiles=self._engine.capacity)
+        return pb.ListModelsResponse(
+            models=map(_info, self._engine.models()),
+            capacity_tiles=self._engine.capacity,
+            versions=versions("inference", "torch", "numpy"),
+        )
 
     def DescribeModel(
         self, request: pb.DescribeModelRequest, context: grpc.ServicerContext

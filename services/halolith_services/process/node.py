@@ -192,6 +192,11 @@ class ProcessNodeConfig:
         """λ / NA: the length that everything optical scales with."""
         return self.wavelength_nm / self.numerical_aperture
 
+    @property
+    def least_pitch_nm(self) -> float:
+        """λ / ((1 + σ)·NA): below it, a grating's first order misses the lens from every point of the source."""
+        return self.resolution_nm / (1 + (1 if self.kernel_tables else self.source.sigma_outer))
+
     def oversampling(self, pixel_nm: float) -> int:
         """The power of two by which `pixel_nm` is finer than these optics need. Solvers work that much coarser."""
         return 1 << max(round(math.log2(self.resolution_nm / _PIXELS_PER_RESOLUTION / pixel_nm)), 0)

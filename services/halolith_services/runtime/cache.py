@@ -8,14 +8,16 @@ from collections.abc import Callable, Hashable
 from concurrent.futures import Future
 from typing import Generic, TypeVar
 
+from halolith_services.runtime import metrics
+
 T = TypeVar("T")
 
 
 class OnceCache(Generic[T]):
     """Keeps the values last used. Of several threads that want one key, one builds and the others wait."""
 
-    def __init__(self, capacity: int) -> None:
-        self._capacity = capacity
+    def __init__(self, name: str, capacity: int) -> None:
+        self._name, self._capacity = name, capacity
         self._entries: OrderedDict[Hashable, Future[T]] = OrderedDict()
         self._lock = threading.Lock()
 
@@ -26,6 +28,7 @@ class OnceCache(Generic[T]):
             self._entries.move_to_end(key)
             while len(self._entries) > self._capacity:
                 self._entries.popitem(last=False)
+        metrics.cache_lookups.labels(self._name, "miss" if entry is mine else "hit").inc()
         if entry is mine:
             try:
                 entry.set_result(build())

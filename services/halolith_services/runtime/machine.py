@@ -1,10 +1,14 @@
-"""How much of this machine the process may use. A container's limits count."""
+"""What this machine gives the process. A container's limits count."""
 
 from __future__ import annotations
 
 import math
 import os
+from functools import cache
+from importlib.metadata import version
 from pathlib import Path
+
+from halolith.version import __version__
 
 
 def usable_cores() -> int:
@@ -15,6 +19,12 @@ def usable_cores() -> int:
 
 def usable_memory_bytes() -> int:
     return min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *_cgroup_numbers("memory.max")])
+
+
+@cache
+def versions(service: str, *libraries: str) -> dict[str, str]:
+    """Of Halolith and of `libraries`, found without importing them."""
+    return {f"halolith ({service})": __version__} | {f"{name} ({service})": version(name) for name in libraries}
 
 
 def _cgroup_numbers(name: str) -> list[int]:

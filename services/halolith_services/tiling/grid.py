@@ -87,7 +87,10 @@ class Grid:
 
     def __iter__(self) -> Iterator[TilePlace]:
         """Row by row, from the lower left."""
-        return (self.at(*divmod(index, len(self.plan.columns))) for index in range(len(self)))
+        return map(self.numbered, range(len(self)))
+
+    def numbered(self, index: int) -> TilePlace:
+        return self.at(*divmod(index, len(self.plan.columns)))
 
     def at(self, row: int, column: int) -> TilePlace:
         y, x = self.plan.rows[row], self.plan.columns[column]

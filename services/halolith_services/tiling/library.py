@@ -24,7 +24,7 @@ from halolith_services.tiling.store import Store
 class Library:
     def __init__(self, store: Store, limits: Limits) -> None:
         self._store, self._limits = store, limits
-        self._open: OnceCache[db.Layout] = OnceCache(3)
+        self._open: OnceCache[db.Layout] = OnceCache("layouts", 3)
 
     def upload(self, chunks: Iterable[bytes]) -> str:
         digest, limit = hashlib.sha256(), self._limits.upload_bytes

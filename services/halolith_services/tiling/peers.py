@@ -11,6 +11,7 @@ from halolith.v1.halo_pb2_grpc import HaloPlannerServiceStub
 from halolith.v1.inference_pb2_grpc import InferenceServiceStub
 from halolith.wire import Raster, raster_chunks, read_raster
 from halolith_services.runtime.limits import Limits
+from halolith_services.runtime.logs import job_metadata
 from halolith_services.tiling.cancellation import Cancellation
 from halolith_services.tiling.replicas import Connect, Replicas
 
@@ -38,13 +39,16 @@ class Peers:
 
     def plan(self, request: halo_pb2.PlanTilesRequest) -> halo_pb2.Plan:
         with typed_errors(self._halo_address):
-            return self._halo.PlanTiles(request, timeout=_PLANNER_WAIT_S).plan
+            return self._halo.PlanTiles(request, timeout=_PLANNER_WAIT_S, metadata=job_metadata()).plan
 
     def describe(
         self, request: inference_pb2.DescribeModelRequest, cancellation: Cancellation
     ) -> inference_pb2.DescribeModelResponse:
         return self.replicas.call(
-            request.model.name, lambda stub: stub.DescribeModel(request, timeout=_QUICK_S), cancellation, quick=True
+            request.model.name,
+            lambda stub: stub.DescribeModel(request, timeout=_QUICK_S, metadata=job_metadata()),
+            cancellation,
+            quick=True,
         )
 
     def correct(self, header: inference_pb2.CorrectTileHeader, target: Raster, cancellation: Cancellation) -> Raster:
@@ -52,7 +56,7 @@ class Peers:
         rest = [inference_pb2.CorrectTileRequest(target=chunk) for chunk in raster_chunks(target)]
 
         def call(stub: InferenceServiceStub) -> Raster:
-            responses = stub.CorrectTile(chain([first], rest))
+            responses = stub.CorrectTile(chain([first], rest), metadata=job_metadata())
             with cancellation.calling(responses.cancel):
                 return read_raster(iter([response.mask for response in responses]), "mask", self._max_values)
 

@@ -9,6 +9,7 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import TypeVar
 
@@ -19,6 +20,7 @@ from halolith.errors import BusyError, CancelledError, HalolithError, InputError
 from halolith.status import typed_errors
 from halolith.v1 import inference_pb2 as pb
 from halolith.v1.inference_pb2_grpc import InferenceServiceStub
+from halolith_services.runtime import metrics
 from halolith_services.tiling.cancellation import Cancellation
 
 log = logging.getLogger(__name__)
@@ -41,6 +43,7 @@ class _Replica:
     channel: grpc.Channel
     stub: InferenceServiceStub
     models: dict[str, pb.ModelInfo] = field(default_factory=dict)
+    versions: dict[str, str] = field(default_factory=dict)
     capacity: int = 0
     """Zero while it is lost."""
     in_flight: int = 0
@@ -65,6 +68,13 @@ class Replicas:
             raise self._absence(None)
         return list({name: info for replica in live for name, info in replica.models.items()}.values())
 
+    def versions(self) -> dict[str, str]:
+        found: dict[str, set[str]] = {}
+        for replica in self._serving(None):
+            for name, version in replica.versions.items():
+                found.setdefault(name, set()).add(version)
+        return {name: ", ".join(sorted(versions)) for name, versions in found.items()}
+
     def capacity(self, model: str | None) -> int:
         return sum(replica.capacity for replica in self._serving(model))
 
@@ -82,7 +92,8 @@ class Replicas:
         failures = losses = busy = 0
         last: _Replica | None = None
         while True:
-            replica = self._acquire(model, cancellation, quick, avoid=last)
+            with nullcontext() if quick else metrics.tiles_waiting.labels(model or "any").track_inprogress():
+                replica = self._acquire(model, cancellation, quick, avoid=last)
             try:
                 with typed_errors(replica.address):
                     return call(replica.stub)
@@ -98,6 +109,7 @@ class Replicas:
                     failures += 1
                 if failures >= _MAX_FAILURES or losses >= _MAX_LOSSES or busy * _MAX_BACKOFF_S > self.patience_s:
                     raise (UnavailableError(str(error)) if isinstance(error, CancelledError) else error) from None
+                metrics.retries.labels(error.STATUS).inc()
                 log.info("trying again after a failure on %s: %s", replica.address, error)
             finally:
                 with self._changed:
@@ -188,4 +200,5 @@ def _ask(replica: _Replica) -> str:
         replica.capacity = 0
         return str(error)
     replica.models, replica.capacity = {info.name: info for info in answer.models}, answer.capacity_tiles
+    replica.versions = dict(answer.versions)
     return ""

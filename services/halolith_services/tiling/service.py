@@ -21,6 +21,7 @@ from halolith.wire import MAX_RASTER_VALUES, file_chunks, raster_chunks, read_co
 from halolith_services.process.messages import corner_from, given
 from halolith_services.process.node import NOMINAL
 from halolith_services.runtime.limits import Limits
+from halolith_services.runtime.machine import versions
 from halolith_services.runtime.server import Service
 from halolith_services.runtime.streams import header_of, parts
 from halolith_services.tiling.cancellation import Cancellation
@@ -86,7 +87,11 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
         self._peers.close()
 
     def GetCatalogue(self, request: pb.GetCatalogueRequest, context: Context) -> pb.GetCatalogueResponse:
-        return pb.GetCatalogueResponse(nodes=self._peers.nodes(), models=self._peers.replicas.models())
+        return pb.GetCatalogueResponse(
+            nodes=self._peers.nodes(),
+            models=self._peers.replicas.models(),
+            versions=versions("tiling", "klayout", "contourpy", "scipy") | self._peers.replicas.versions(),
+        )
 
     def UploadLayout(self, requests: Iterator[pb.UploadLayoutRequest], context: Context) -> pb.UploadLayoutResponse:
         return pb.UploadLayoutResponse(layout_id=self._library.upload(request.data for request in requests))

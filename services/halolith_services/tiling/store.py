@@ -3,6 +3,7 @@
 halolith.json           the format's version
 layouts/<sha256>        uploaded files, as they came
 tiles/<ab>/<key>        solved tiles, shared by all jobs
+shards/<run>/<index>    empty: this shard of a run has solved its share
 jobs/<id>/job.json      a job's record
 jobs/<id>/mask          its mask, once whole
 """
@@ -21,13 +22,13 @@ from datetime import datetime
 from pathlib import Path
 from typing import IO
 
-import fsspec
 import numpy as np
 from fsspec.implementations.local import LocalFileSystem
 
-from halolith.errors import InputError, NotFoundError, require
+from halolith.errors import NotFoundError, require
 from halolith.files import atomic_write
 from halolith.wire import Raster
+from halolith_services.runtime.urls import filesystem_of, storage_errors
 
 FORMAT = "halolith-jobs"
 VERSION = 1
@@ -38,15 +39,16 @@ _TILE_MARK = b"HLT1"
 
 class Store:
     def __init__(self, url: str) -> None:
-        try:
-            self._fs, self._root = fsspec.core.url_to_fs(url, use_listings_cache=False)
+        with storage_errors(f"{url} as a job folder"):
+            self._fs, self._root = filesystem_of(url)
             marker = self._read("halolith.json")
             if marker is None:
                 marker = json.dumps({"format": FORMAT, "version": VERSION}).encode()
                 self._write("halolith.json", marker)
+        try:
             found = json.loads(marker)
-        except (ImportError, ValueError, OSError) as error:
-            raise InputError(f"cannot use {url} as a job folder: {error}", "job_dir") from None
+        except ValueError:
+            found = None
         require(
             isinstance(found, dict) and (found.get("format"), found.get("version")) == (FORMAT, VERSION),
             "job_dir",
@@ -73,6 +75,11 @@ class Store:
         found = self._sound_tile(key)
         return np.frombuffer(zlib.decompress(found[1]), "<f4").reshape(found[0]) if found else None
 
+    def finish_shard(self, run: str, index: int) -> int:
+        """How many shards of `run` have finished, with this one. Of two that finish at once, one or both see both."""
+        self._write(f"shards/{run}/{index}", b"")
+        return sum(Path(path).name.isdecimal() for path in self._list(f"shards/{run}"))
+
     def put_job(self, job_id: str, record: bytes) -> None:
         self._write(f"{_job_folder(job_id)}/job.json", record)
 
@@ -95,8 +102,8 @@ class Store:
         return self._open(f"{_job_folder(job_id)}/mask", missing)
 
     def sweep(self, before: datetime, keep_layouts: Collection[str]) -> None:
-        """Remove the tiles and layouts that were written before a time."""
-        for folder in (*self._list("tiles"), f"{self._root}/layouts"):
+        """Remove the tiles, layouts and marks of shards that were written before a time."""
+        for folder in (*self._list("tiles"), *self._list("shards"), f"{self._root}/layouts"):
             for path in self._fs.find(folder):
                 if Path(path).name not in keep_layouts and self._fs.modified(path).timestamp() < before.timestamp():
                     self._fs.rm_file(path)

@@ -20,9 +20,12 @@ from halolith_services.tiling.cancellation import Cancellation
 from halolith_services.tiling.grid import Area, Grid, TilePlace, box_message
 from halolith_services.tiling.layouts.raster import rasterise
 from halolith_services.tiling.layouts.selection import Shapes
+from halolith_services.tiling.layouts.survey import feature_warnings
 from halolith_services.tiling.library import Library, work_area
 from halolith_services.tiling.masks.stitch import require_repairable
 from halolith_services.tiling.peers import Peers
+
+MAX_SHARDS = 100_000
 
 _KEY_VERSION = b"1"  # raise when equal inputs come to give other tiles, as when kernels are built differently
 
@@ -39,6 +42,11 @@ class Task:
     def rules(self) -> MaskRules:
         """What the stitcher holds the mask to."""
         return self.grid.node.mask_rules if self.model.wants_repair else MaskRules()
+
+    @property
+    def share(self) -> range:
+        """The tiles to solve, by their places in the grid's order. Shards take turns, which evens out their work."""
+        return range(self.spec.shard.index, len(self.grid), self.spec.shard.count or 1)
 
     def target(self, tile: TilePlace) -> Raster | None:
         return rasterise(self.shapes, self.grid.box_nm(tile.window), self.grid.pixel_nm)
@@ -93,14 +101,22 @@ class Planner:
 
     def task(self, spec: pb.JobSpec, cancellation: Cancellation) -> Task:
         check_mask_options(spec.mask)
+        index, count = spec.shard.index, spec.shard.count
+        require(
+            not spec.HasField("shard") or index < count <= MAX_SHARDS,
+            "shard",
+            f"there is no shard {index} of {count}: indices run from 0, and the count is at most {MAX_SHARDS:,}",
+        )
         shapes = self._library.shapes(spec.layout)
-        model, plan = self.plan(spec, work_area(shapes, spec.layout), cancellation)
+        extent_nm = work_area(shapes, spec.layout)
+        model, plan = self.plan(spec, extent_nm, cancellation)
         filled = pb.JobSpec()
         filled.CopyFrom(spec)
         filled.model.name = model.model.name
         filled.model.settings.update(model.settings)
         task = Task(filled, model, Grid(plan), shapes)
         require_repairable(task.rules, plan.pixel_nm)
+        plan.warnings.extend(feature_warnings(shapes, extent_nm, task.grid.node, plan.pixel_nm))
         return task
 
     def plan(

@@ -11,7 +11,8 @@ from typing import Annotated, Any
 
 import typer
 
-from halolith.cli import correct, describe, jobs, score
+from halolith.cli import batch, correct, describe, jobs, score
+from halolith.cli.groups import with_groups_expanded
 from halolith.cli.output import say
 from halolith.embedded import server_commands
 from halolith.errors import HalolithError, InputError
@@ -43,11 +44,11 @@ def build_app() -> typer.Typer:
         describe.nodes,
     ]
     for command in (*everyday, *server_commands()):
-        app.command()(_explaining(command))
-    for name, group in (("jobs", jobs),):
+        app.command()(_explaining(with_groups_expanded(command)))
+    for name, group in (("jobs", jobs), ("batch", batch)):
         inner = typer.Typer(no_args_is_help=True, help=group.__doc__)
         for verb, command in group.COMMANDS.items():
-            inner.command(verb)(_explaining(command))
+            inner.command(verb)(_explaining(with_groups_expanded(command)))
         app.add_typer(inner, name=name)
     return app
 

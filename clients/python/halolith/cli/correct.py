@@ -3,73 +3,54 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Context, Option
+from typer import Argument, Option
 
 from halolith.cli import flags
-from halolith.cli.output import plain, plan_fields, print_json, print_table, progress_bar, say, say_plan
-from halolith.client import Client
-from halolith.options import DEFAULT_MODEL
+from halolith.cli.output import plain, plan_fields, print_json, print_table, progress_bar, say, say_plan, tile_counts
+from halolith.cli.reports import Reports
 from halolith.results import Result
 
 
 def optimize(
-    context: Context,
     source: flags.Input,
     output: Annotated[Path, Option("--output", "-o", help="The mask: .gds or .oas (or with .gz), .png, .tif or .npy.")],
-    layer: flags.Layer = None,
-    cell: flags.Cell = None,
-    region: flags.Region = None,
-    node: flags.Node = None,
-    kernels: flags.Kernels = None,
-    model: flags.Model = DEFAULT_MODEL,
-    pairs: flags.Set = None,
-    settings: flags.SettingsFile = None,
-    mrc_nm: flags.MrcNm = None,
-    writer: flags.Writer = flags.WriterName.mbmw,
-    pixel_nm: flags.PixelNm = None,
-    tile_size: flags.TileSize = "auto",
-    halo: flags.Halo = "auto",
-    overlap: flags.Overlap = None,
-    periodic_nm: flags.PeriodicNm = None,
+    selection: flags.Selection,
+    correction: flags.Correction,
+    reports: Reports,
+    connection: flags.Connection,
     device: flags.Device = flags.DeviceName.auto,
-    server: flags.Server = None,
     job_dir: flags.JobDir = None,
     as_json: flags.Json = False,
 ) -> None:
     """Correct a layout, and write its mask."""
-    options = flags.options_of(context)
-    layout = flags.layout_of(source, layer, cell, region)
-    with Client(server, device=device.value, job_dir=job_dir) as client, progress_bar() as on_progress:
-        result = client.optimize(layout, output, options, on_progress)
-    _print_result(result, as_json)
+    layout, options = selection.of(source), correction.options()
+    reports.check()
+    with connection.client(device, job_dir) as client:
+        with progress_bar() as on_progress:
+            result = client.optimize(layout, output, options, on_progress)
+        _print_result(result, as_json)
+        if reports.wanted:
+            say("scoring the mask")
+            evaluation = client.evaluate(layout, result, options)
+            reports.write(client, layout, result, options, evaluation)
+            if not as_json:
+                print_table(("", "uncorrected", output.name), evaluation.rows())
 
 
 def plan(
-    context: Context,
+    selection: flags.Selection,
+    correction: flags.Correction,
+    connection: flags.Connection,
     source: Annotated[Path | None, Argument(metavar="[INPUT]", help="A layout, to count its tiles.")] = None,
-    layer: flags.Layer = None,
-    cell: flags.Cell = None,
-    region: flags.Region = None,
-    node: flags.Node = None,
-    kernels: flags.Kernels = None,
-    model: flags.Model = DEFAULT_MODEL,
-    pairs: flags.Set = None,
-    settings: flags.SettingsFile = None,
-    pixel_nm: flags.PixelNm = None,
-    tile_size: flags.TileSize = "auto",
-    halo: flags.Halo = "auto",
-    overlap: flags.Overlap = None,
-    periodic_nm: flags.PeriodicNm = None,
     measure: Annotated[bool, Option("--measure", help="Solve sample windows at growing halos.")] = False,
     tolerance_nm: Annotated[float, Option(help="The mean edge error that --measure allows.")] = 0.25,
     device: flags.Device = flags.DeviceName.auto,
-    server: flags.Server = None,
     as_json: flags.Json = False,
 ) -> None:
     """Show the halo and the tile grid, before any solving."""
-    with Client(server, device=device.value) as client:
-        layout = flags.layout_of(source, layer, cell, region) if source else None
-        answer = client.plan(layout, flags.options_of(context), tolerance_nm if measure else None)
+    layout, options = selection.of(source) if source else None, correction.options()
+    with connection.client(device) as client:
+        answer = client.plan(layout, options, tolerance_nm if measure else None)
     chosen, enough = answer.plan, plain(answer).get("sufficient_halo_px")
     if as_json:
         say_plan(chosen)
@@ -112,5 +93,5 @@ def _print_result(result: Result, as_json: bool) -> None:
         shots = f", {mask.shots:,} shots" if mask.shots else ""
         print(
             f"wrote {result.path}: {mask.polygons:,} polygons{shots} in {result.seconds:.1f} s "
-            f"(tiles: {job.tiles_solved} solved, {job.tiles_reused} reused, {job.tiles_empty} empty)"
+            f"(tiles: {tile_counts(job)})"
         )

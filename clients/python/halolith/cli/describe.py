@@ -4,20 +4,19 @@ import textwrap
 
 from halolith.cli import flags
 from halolith.cli.output import plain, print_json, print_table
-from halolith.client import Client
 from halolith.options import Layout
 from halolith.v1.geometry_pb2 import BoxNm
 
 
 def info(
     source: flags.Input,
+    connection: flags.Connection,
     cell: flags.Cell = None,
     pixel_nm: flags.PixelNm = None,
-    server: flags.Server = None,
     as_json: flags.Json = False,
 ) -> None:
     """List a layout's cells, layers, unit, extent and shape counts."""
-    with Client(server) as client:
+    with connection.client() as client:
         found = client.info(Layout(source, cell=cell), pixel_nm)
     if as_json:
         print_json(plain(found))
@@ -31,9 +30,9 @@ def info(
     )
 
 
-def models(server: flags.Server = None, as_json: flags.Json = False) -> None:
+def models(connection: flags.Connection, as_json: flags.Json = False) -> None:
     """List the models, with their settings and defaults."""
-    with Client(server) as client:
+    with connection.client() as client:
         found = client.catalogue().models
     if as_json:
         print_json({"models": [plain(model) for model in found]})
@@ -50,9 +49,9 @@ def models(server: flags.Server = None, as_json: flags.Json = False) -> None:
         print()
 
 
-def nodes(server: flags.Server = None, as_json: flags.Json = False) -> None:
+def nodes(connection: flags.Connection, as_json: flags.Json = False) -> None:
     """List the built-in process nodes."""
-    with Client(server) as client:
+    with connection.client() as client:
         found = client.catalogue().nodes
     if as_json:
         print_json({"nodes": [plain(node) for node in found]})

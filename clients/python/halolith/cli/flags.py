@@ -1,14 +1,19 @@
-"""The flags that commands share, and how their text becomes values."""
+"""The flags that commands share, and how their text becomes values. A dataclass is a group of flags."""
 
+import os
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Context, Option
+from typer import Argument, Option
 
+from halolith.client import Client
+from halolith.credentials import Credentials, read_tokens
 from halolith.errors import InputError, require
+from halolith.files import StrPath
 from halolith.nodes import read_toml
-from halolith.options import Layout, Options
+from halolith.options import DEFAULT_MODEL, Layout, Options
 
 
 class WriterName(StrEnum):
@@ -29,53 +34,18 @@ Json = Annotated[bool, Option("--json", help="Print one JSON object on stdout.")
 
 Layer = Annotated[str | None, Option(help="As 11/0. Needed if several hold shapes.", rich_help_panel=_LAYOUT)]
 Cell = Annotated[str | None, Option(help="Needed if there are several top cells.", rich_help_panel=_LAYOUT)]
-Region = Annotated[
-    str | None, Option(metavar="X0,Y0,X1,Y1", help="Work on this area alone, in µm.", rich_help_panel=_LAYOUT)
-]
-
 Node = Annotated[
     str | None, Option(help="A built-in node, or a .toml file.", show_default="45nm", rich_help_panel=_PROCESS)
 ]
 Kernels = Annotated[
-    Path | None, Option(help="A folder of ICCAD-2013 kernels, in place of a node.", rich_help_panel=_PROCESS)
-]
-Model = Annotated[str, Option(help="See `halolith models`.", rich_help_panel=_PROCESS)]
-Set = Annotated[
-    list[str] | None,
-    Option("--set", metavar="KEY=VALUE", help="A model setting. Repeatable.", rich_help_panel=_PROCESS),
-]
-SettingsFile = Annotated[
-    Path | None, Option("--settings", help="A TOML file of model settings. --set wins.", rich_help_panel=_PROCESS)
+    str | None, Option(metavar="DIR", help="ICCAD-2013 kernels, in place of a node.", rich_help_panel=_PROCESS)
 ]
 MrcNm = Annotated[
     float | None,
     Option(help="Minimum mask width and space; 0 for none.", show_default="the node's", rich_help_panel=_PROCESS),
 ]
-Writer = Annotated[WriterName, Option(help="mbmw for curves, vsb for Manhattan shapes.", rich_help_panel=_PROCESS)]
-
 PixelNm = Annotated[
     float | None, Option(help="The pixel, and a picture's scale.", show_default="the node's", rich_help_panel=_TILING)
-]
-TileSize = Annotated[
-    str, Option(metavar="auto|N", help="The side of a tile's core, in pixels.", rich_help_panel=_TILING)
-]
-Halo = Annotated[str, Option(metavar="auto|N", help="Context round each core, in pixels.", rich_help_panel=_TILING)]
-Overlap = Annotated[
-    int | None, Option(help="Blend windows that share N pixels, in place of a halo.", rich_help_panel=_TILING)
-]
-PeriodicNm = Annotated[
-    float | None, Option(help="Treat a square this wide as one cell of an endless array.", rich_help_panel=_TILING)
-]
-
-Server = Annotated[
-    str | None,
-    Option(
-        metavar="HOST:PORT",
-        envvar="HALOLITH_SERVER",
-        help="A tiling server.",
-        show_default="this machine",
-        rich_help_panel=_RUNNING,
-    ),
 ]
 Device = Annotated[DeviceName, Option(help="Where models run.", rich_help_panel=_RUNNING)]
 JobDir = Annotated[
@@ -84,26 +54,134 @@ JobDir = Annotated[
 ]
 
 
-def layout_of(path: Path, layer: str | None, cell: str | None, region: str | None) -> Layout:
-    if region is None:
-        return Layout(path, layer, cell)
-    try:
-        left, bottom, right, top = map(float, region.split(","))
-    except ValueError:
-        raise InputError(f"--region takes four numbers in µm, as X0,Y0,X1,Y1, not {region!r}") from None
-    return Layout(path, layer, cell, (left, bottom, right, top))
+@dataclass(frozen=True)
+class Selection:
+    layer: Layer = None
+    cell: Cell = None
+    region: Annotated[
+        str | None, Option(metavar="X0,Y0,X1,Y1", help="Work on this area alone, in µm.", rich_help_panel=_LAYOUT)
+    ] = None
+
+    def of(self, path: StrPath) -> Layout:
+        if self.region is None:
+            return Layout(path, self.layer, self.cell)
+        try:
+            left, bottom, right, top = map(float, self.region.split(","))
+        except ValueError:
+            raise InputError(f"--region takes four numbers in µm, as X0,Y0,X1,Y1, not {self.region!r}") from None
+        return Layout(path, self.layer, self.cell, (left, bottom, right, top))
 
 
-def options_of(context: Context) -> Options:
-    """From whichever of the process and tiling flags the running command has."""
-    given = context.params
-    as_typed = ("node", "kernels", "model", "pixel_nm", "overlap", "periodic_nm", "mrc_nm", "writer")
-    return Options(
-        **{name: given[name] for name in as_typed if name in given},
-        settings=_settings_of(given.get("pairs"), given.get("settings")),
-        tile_size=_pixels_or_auto(given.get("tile_size", "auto"), "--tile-size"),
-        halo=_pixels_or_auto(given.get("halo", "auto"), "--halo"),
-    )
+@dataclass(frozen=True)
+class Process:
+    """The optics, and the grid that they are applied on."""
+
+    node: Node = None
+    kernels: Kernels = None
+    pixel_nm: PixelNm = None
+    tile_size: Annotated[
+        str, Option(metavar="auto|N", help="The side of a tile's core, in pixels.", rich_help_panel=_TILING)
+    ] = "auto"
+    halo: Annotated[
+        str, Option(metavar="auto|N", help="Context round each core, in pixels.", rich_help_panel=_TILING)
+    ] = "auto"
+    periodic_nm: Annotated[
+        float | None, Option(help="Treat a square this wide as one cell of an endless array.", rich_help_panel=_TILING)
+    ] = None
+
+    def options(self) -> Options:
+        return Options(
+            node=self.node,
+            kernels=self.kernels,
+            pixel_nm=self.pixel_nm,
+            tile_size=_pixels_or_auto(self.tile_size, "--tile-size"),
+            halo=_pixels_or_auto(self.halo, "--halo"),
+            periodic_nm=self.periodic_nm,
+        )
+
+
+@dataclass(frozen=True)
+class Correction(Process):
+    overlap: Annotated[
+        int | None, Option(help="Blend windows that share N pixels, in place of a halo.", rich_help_panel=_TILING)
+    ] = None
+    model: Annotated[str, Option(help="See `halolith models`.", rich_help_panel=_PROCESS)] = DEFAULT_MODEL
+    pairs: Annotated[
+        list[str] | None,
+        Option("--set", metavar="KEY=VALUE", help="A model setting. Repeatable.", rich_help_panel=_PROCESS),
+    ] = None
+    settings: Annotated[
+        Path | None, Option(help="A TOML file of model settings. --set wins.", rich_help_panel=_PROCESS)
+    ] = None
+    mrc_nm: MrcNm = None
+    writer: Annotated[
+        WriterName, Option(help="mbmw for curves, vsb for Manhattan shapes.", rich_help_panel=_PROCESS)
+    ] = WriterName.mbmw
+
+    def options(self) -> Options:
+        settings: dict[str, object] = read_toml(self.settings) if self.settings else {}
+        for pair in self.pairs or ():
+            key, equals, value = pair.partition("=")
+            require(equals and key.strip(), "", f"--set takes KEY=VALUE, not {pair!r}")
+            settings[key.strip()] = value.strip()
+        return replace(
+            super().options(),
+            overlap=self.overlap,
+            model=self.model,
+            settings=settings,
+            mrc_nm=self.mrc_nm,
+            writer=self.writer.value,
+        )
+
+
+@dataclass(frozen=True)
+class Connection:
+    server: Annotated[
+        str | None,
+        Option(
+            metavar="HOST:PORT",
+            envvar="HALOLITH_SERVER",
+            help="A tiling server.",
+            show_default="this machine",
+            rich_help_panel=_RUNNING,
+        ),
+    ] = None
+    token_file: Annotated[
+        Path | None,
+        Option(envvar="HALOLITH_TOKEN_FILE", help="A bearer token. Or set HALOLITH_TOKEN.", rich_help_panel=_RUNNING),
+    ] = None
+    tls_ca: Annotated[
+        Path | None, Option(envvar="HALOLITH_TLS_CA", help="The authorities to trust.", rich_help_panel=_RUNNING)
+    ] = None
+    tls_cert: Annotated[
+        Path | None, Option(envvar="HALOLITH_TLS_CERT", help="A certificate, for mutual TLS.", rich_help_panel=_RUNNING)
+    ] = None
+    tls_key: Annotated[Path | None, Option(envvar="HALOLITH_TLS_KEY", help="Its key.", rich_help_panel=_RUNNING)] = None
+    tls_server_name: Annotated[
+        str | None,
+        Option(
+            envvar="HALOLITH_TLS_SERVER_NAME", help="The name in the server's certificate.", rich_help_panel=_RUNNING
+        ),
+    ] = None
+    insecure: Annotated[
+        bool,
+        Option("--insecure", envvar="HALOLITH_INSECURE", help="Send the token without TLS.", rich_help_panel=_RUNNING),
+    ] = False
+
+    def client(self, device: DeviceName = DeviceName.auto, job_dir: str | None = None) -> Client:
+        credentials = self._credentials() if self.server else None
+        return Client(self.server, credentials=credentials, device=device.value, job_dir=job_dir)
+
+    def _credentials(self) -> Credentials:
+        token = read_tokens(self.token_file)[0] if self.token_file else os.environ.get("HALOLITH_TOKEN", "").strip()
+        return Credentials(
+            token=token or None,
+            ca_file=self.tls_ca,
+            cert_file=self.tls_cert,
+            key_file=self.tls_key,
+            server_name=self.tls_server_name,
+            insecure=self.insecure,
+        )
 
 
 def _pixels_or_auto(text: str, flag: str) -> int | None:
@@ -111,12 +189,3 @@ def _pixels_or_auto(text: str, flag: str) -> int | None:
         return None if text.lower() == "auto" else int(text)
     except ValueError:
         raise InputError(f"{flag} takes auto or a whole number of pixels, not {text!r}") from None
-
-
-def _settings_of(pairs: list[str] | None, file: Path | None) -> dict[str, object]:
-    settings: dict[str, object] = read_toml(file) if file else {}
-    for pair in pairs or ():
-        key, equals, value = pair.partition("=")
-        require(equals and key.strip(), "", f"--set takes KEY=VALUE, not {pair!r}")
-        settings[key.strip()] = value.strip()
-    return settings

@@ -10,14 +10,15 @@ from halolith.cli import flags
 from halolith.cli.output import plain, print_json, print_table, progress_bar, tiles_done
 from halolith.client import Client
 from halolith.errors import require
+from halolith.files import is_url
 from halolith.v1 import tiling_pb2 as pb
 
 JobId = Annotated[str, Argument(metavar="JOB", help="The job's id.")]
 
 
-def list_jobs(server: flags.Server = None, job_dir: flags.JobDir = None, as_json: flags.Json = False) -> None:
+def list_jobs(connection: flags.Connection, job_dir: flags.JobDir = None, as_json: flags.Json = False) -> None:
     """List the jobs, newest first."""
-    with _client(server, job_dir) as client:
+    with _client(connection, job_dir) as client:
         found = client.jobs()
     if as_json:
         print_json({"jobs": [plain(job) for job in found]})
@@ -25,28 +26,28 @@ def list_jobs(server: flags.Server = None, job_dir: flags.JobDir = None, as_json
         _print_jobs(found)
 
 
-def get(job: JobId, server: flags.Server = None, job_dir: flags.JobDir = None, as_json: flags.Json = False) -> None:
+def get(job: JobId, connection: flags.Connection, job_dir: flags.JobDir = None, as_json: flags.Json = False) -> None:
     """Show one job."""
-    with _client(server, job_dir) as client:
+    with _client(connection, job_dir) as client:
         _print_job(client.job(job), as_json)
 
 
-def watch(job: JobId, server: flags.Server = None, job_dir: flags.JobDir = None, as_json: flags.Json = False) -> None:
+def watch(job: JobId, connection: flags.Connection, job_dir: flags.JobDir = None, as_json: flags.Json = False) -> None:
     """Follow a job to its end. Fails if the job does."""
-    with _client(server, job_dir) as client, progress_bar() as on_progress:
+    with _client(connection, job_dir) as client, progress_bar() as on_progress:
         ended = client.wait(job, on_progress)
     _print_job(ended, as_json)
 
 
-def cancel(job: JobId, server: flags.Server = None, job_dir: flags.JobDir = None, as_json: flags.Json = False) -> None:
+def cancel(job: JobId, connection: flags.Connection, job_dir: flags.JobDir = None, as_json: flags.Json = False) -> None:
     """Stop a job. Its finished tiles are kept."""
-    with _client(server, job_dir) as client:
+    with _client(connection, job_dir) as client:
         _print_job(client.cancel(job), as_json)
 
 
-def delete(job: JobId, server: flags.Server = None, job_dir: flags.JobDir = None) -> None:
+def delete(job: JobId, connection: flags.Connection, job_dir: flags.JobDir = None) -> None:
     """Stop a job, and remove its record and its mask."""
-    with _client(server, job_dir) as client:
+    with _client(connection, job_dir) as client:
         client.delete(job)
     print(f"deleted {job}")
 
@@ -54,11 +55,11 @@ def delete(job: JobId, server: flags.Server = None, job_dir: flags.JobDir = None
 def download(
     job: JobId,
     output: Annotated[Path, Option("--output", "-o", help="The mask file.")],
-    server: flags.Server = None,
+    connection: flags.Connection,
     job_dir: flags.JobDir = None,
 ) -> None:
     """Fetch the mask of a job that succeeded."""
-    with _client(server, job_dir) as client:
+    with _client(connection, job_dir) as client:
         client.download(job, output)
     print(f"wrote {output}")
 
@@ -73,10 +74,10 @@ COMMANDS: dict[str, Callable[..., None]] = {
 }
 
 
-def _client(server: str | None, job_dir: str | None) -> Client:
-    require(server or job_dir, "", "say where the jobs are: give --server or --job-dir")
-    require(not job_dir or "://" in job_dir or Path(job_dir).is_dir(), "", f"there is no job folder {job_dir}")
-    return Client(server, job_dir=job_dir)
+def _client(connection: flags.Connection, job_dir: str | None) -> Client:
+    require(connection.server or job_dir, "", "say where the jobs are: give --server or --job-dir")
+    require(not job_dir or is_url(job_dir) or Path(job_dir).is_dir(), "", f"there is no job folder {job_dir}")
+    return connection.client(job_dir=job_dir)
 
 
 def _print_job(job: pb.Job, as_json: bool) -> None:

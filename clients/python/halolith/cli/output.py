@@ -89,6 +89,10 @@ def tiles_done(job: pb.Job) -> int:
     return job.tiles_solved + job.tiles_reused + job.tiles_empty
 
 
+def tile_counts(job: pb.Job) -> str:
+    return f"{job.tiles_solved} solved, {job.tiles_reused} reused, {job.tiles_empty} empty"
+
+
 @contextmanager
 def progress_bar() -> Iterator[client.Progress]:
     """A bar on a terminal. In a log, a line for each tenth of the way."""
@@ -106,7 +110,7 @@ def progress_bar() -> Iterator[client.Progress]:
             if console.is_terminal:
                 bar.start()
         bar.update(task, total=job.tiles_total, completed=done)
-        if not console.is_terminal and 10 * done // job.tiles_total > tenths:
+        if not console.is_terminal and done and 10 * done // job.tiles_total > tenths:
             tenths = 10 * done // job.tiles_total
             say(f"tiles {done}/{job.tiles_total}")
 

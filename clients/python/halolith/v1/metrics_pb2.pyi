@@ -198,6 +198,7 @@ class Metrics(_message.Message):
     AREA_VIOLATIONS_FIELD_NUMBER: _builtins.int
     SHOTS_FIELD_NUMBER: _builtins.int
     HOTSPOTS_FIELD_NUMBER: _builtins.int
+    WORST_SITES_FIELD_NUMBER: _builtins.int
     l2_nm2: _builtins.float
     """The area where the nominal print and the target differ."""
     pvb_nm2: _builtins.float
@@ -230,7 +231,11 @@ class Metrics(_message.Message):
 
     @_builtins.property
     def hotspots(self) -> _containers.RepeatedCompositeFieldContainer[Global___Hotspot]:
-        """The worst places of each kind, worst first."""
+        """The worst places of each kind, worst first, up to 1,000 of a kind."""
+
+    @_builtins.property
+    def worst_sites(self) -> _containers.RepeatedCompositeFieldContainer[Global___Hotspot]:
+        """The sites with the largest edge errors, within the limit or not, worst first."""
 
     def __init__(
         self,
@@ -250,10 +255,11 @@ class Metrics(_message.Message):
         area_violations: _builtins.int = ...,
         shots: _builtins.int = ...,
         hotspots: _abc.Iterable[Global___Hotspot] | None = ...,
+        worst_sites: _abc.Iterable[Global___Hotspot] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["epe", b"epe"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["area_violations", b"area_violations", "breaks", b"breaks", "bridges", b"bridges", "epe", b"epe", "epe_limit_nm", b"epe_limit_nm", "epe_sites", b"epe_sites", "epe_violations", b"epe_violations", "hotspots", b"hotspots", "l2_nm2", b"l2_nm2", "missing", b"missing", "printed_assists", b"printed_assists", "pvb_nm2", b"pvb_nm2", "shots", b"shots", "space_violations", b"space_violations", "width_violations", b"width_violations"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["area_violations", b"area_violations", "breaks", b"breaks", "bridges", b"bridges", "epe", b"epe", "epe_limit_nm", b"epe_limit_nm", "epe_sites", b"epe_sites", "epe_violations", b"epe_violations", "hotspots", b"hotspots", "l2_nm2", b"l2_nm2", "missing", b"missing", "printed_assists", b"printed_assists", "pvb_nm2", b"pvb_nm2", "shots", b"shots", "space_violations", b"space_violations", "width_violations", b"width_violations", "worst_sites", b"worst_sites"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -108,8 +108,29 @@ class GetCatalogueResponse(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class VersionsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.str
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.str = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     NODES_FIELD_NUMBER: _builtins.int
     MODELS_FIELD_NUMBER: _builtins.int
+    VERSIONS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def nodes(self) -> _containers.RepeatedCompositeFieldContainer[_process_pb2.ProcessNode]:
         """The planner's built-in nodes."""
@@ -118,15 +139,20 @@ class GetCatalogueResponse(_message.Message):
     def models(self) -> _containers.RepeatedCompositeFieldContainer[_inference_pb2.ModelInfo]:
         """The models of every inference server that answers."""
 
+    @_builtins.property
+    def versions(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
+        """The versions of the software that decides a mask, by name and service."""
+
     def __init__(
         self,
         *,
         nodes: _abc.Iterable[_process_pb2.ProcessNode] | None = ...,
         models: _abc.Iterable[_inference_pb2.ModelInfo] | None = ...,
+        versions: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["models", b"models", "nodes", b"nodes"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["models", b"models", "nodes", b"nodes", "versions", b"versions"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -134,7 +160,7 @@ Global___GetCatalogueResponse: _TypeAlias = GetCatalogueResponse  # noqa: Y015
 
 @_typing.final
 class UploadLayoutRequest(_message.Message):
-    """A piece of a GDSII, OASIS or GLP file, gzipped or not. The format is told from the content."""
+    """A piece of a GDSII, OASIS, GLP, PNG, TIFF or NPY file, gzipped or not. The format is told from the content."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -411,6 +437,34 @@ class MaskOptions(_message.Message):
 Global___MaskOptions: _TypeAlias = MaskOptions  # noqa: Y015
 
 @_typing.final
+class Shard(_message.Message):
+    """One of several jobs that share a layout's tiles, each on its own server, over one job folder. Whichever finishes
+    last goes on to stitch the mask.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    INDEX_FIELD_NUMBER: _builtins.int
+    COUNT_FIELD_NUMBER: _builtins.int
+    index: _builtins.int
+    """From 0."""
+    count: _builtins.int
+    """How many shards there are."""
+    def __init__(
+        self,
+        *,
+        index: _builtins.int = ...,
+        count: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["count", b"count", "index", b"index"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Shard: _TypeAlias = Shard  # noqa: Y015
+
+@_typing.final
 class JobSpec(_message.Message):
     """Everything that decides a mask."""
 
@@ -421,6 +475,7 @@ class JobSpec(_message.Message):
     MODEL_FIELD_NUMBER: _builtins.int
     TILING_FIELD_NUMBER: _builtins.int
     MASK_FIELD_NUMBER: _builtins.int
+    SHARD_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def layout(self) -> Global___LayoutSelection:
         """What should print."""
@@ -441,6 +496,10 @@ class JobSpec(_message.Message):
     def mask(self) -> Global___MaskOptions:
         """How to write the result."""
 
+    @_builtins.property
+    def shard(self) -> Global___Shard:
+        """Where set, the job solves only this share of the tiles."""
+
     def __init__(
         self,
         *,
@@ -449,10 +508,11 @@ class JobSpec(_message.Message):
         model: _inference_pb2.ModelChoice | None = ...,
         tiling: _halo_pb2.TilingOptions | None = ...,
         mask: Global___MaskOptions | None = ...,
+        shard: Global___Shard | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["layout", b"layout", "mask", b"mask", "model", b"model", "node", b"node", "tiling", b"tiling"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["layout", b"layout", "mask", b"mask", "model", b"model", "node", b"node", "shard", b"shard", "tiling", b"tiling"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["layout", b"layout", "mask", b"mask", "model", b"model", "node", b"node", "tiling", b"tiling"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["layout", b"layout", "mask", b"mask", "model", b"model", "node", b"node", "shard", b"shard", "tiling", b"tiling"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -649,7 +709,7 @@ class Job(_message.Message):
     state: Global___JobState.ValueType
     """Where it stands."""
     tiles_total: _builtins.int
-    """All tiles of the grid. The next three counts add up to this at the end."""
+    """All tiles of the grid, or of the job's shard. The next three counts add up to this at the end."""
     tiles_solved: _builtins.int
     """Sent to a model."""
     tiles_reused: _builtins.int
@@ -678,7 +738,7 @@ class Job(_message.Message):
 
     @_builtins.property
     def mask(self) -> Global___MaskSummary:
-        """Set when it succeeded."""
+        """Set when it succeeded, unless it is a shard that left the stitching to another."""
 
     def __init__(
         self,
@@ -1339,6 +1399,9 @@ class EvaluateMaskResponse(_message.Message):
     EPE_MAP_FIELD_NUMBER: _builtins.int
     EPE_AT_SEAMS_FIELD_NUMBER: _builtins.int
     EPE_ELSEWHERE_FIELD_NUMBER: _builtins.int
+    CELL_FIELD_NUMBER: _builtins.int
+    cell: _builtins.str
+    """The target's cell."""
     @_builtins.property
     def metrics(self) -> _metrics_pb2.Metrics:
         """Of the mask."""
@@ -1377,10 +1440,11 @@ class EvaluateMaskResponse(_message.Message):
         epe_map: _metrics_pb2.EpeMap | None = ...,
         epe_at_seams: _metrics_pb2.EpeDistribution | None = ...,
         epe_elsewhere: _metrics_pb2.EpeDistribution | None = ...,
+        cell: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["epe_at_seams", b"epe_at_seams", "epe_elsewhere", b"epe_elsewhere", "epe_map", b"epe_map", "extent", b"extent", "metrics", b"metrics", "node", b"node", "uncorrected", b"uncorrected"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["epe_at_seams", b"epe_at_seams", "epe_elsewhere", b"epe_elsewhere", "epe_map", b"epe_map", "extent", b"extent", "metrics", b"metrics", "node", b"node", "uncorrected", b"uncorrected"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cell", b"cell", "epe_at_seams", b"epe_at_seams", "epe_elsewhere", b"epe_elsewhere", "epe_map", b"epe_map", "extent", b"extent", "metrics", b"metrics", "node", b"node", "uncorrected", b"uncorrected"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -39,7 +39,7 @@ class NeuralIlt(LithographyModel[NeuralSettings]):
     Settings = NeuralSettings
 
     def __init__(self) -> None:
-        self._networks: OnceCache[UNet] = OnceCache(4)
+        self._networks: OnceCache[UNet] = OnceCache("networks", 4)
 
     def footprint(self, node: ProcessNodeConfig, pixel_nm: float, settings: NeuralSettings) -> Footprint:
         digest = hashlib.sha256(find_weights(node, pixel_nm, settings.weights).read_bytes()).hexdigest()

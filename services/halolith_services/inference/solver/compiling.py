@@ -42,7 +42,7 @@ class _Compiled:
         self._forward = self._eager
 
 
-compiled: OnceCache[_Compiled] = OnceCache(64)
+compiled: OnceCache[_Compiled] = OnceCache("compiled", 64)
 
 
 def compiled_forward(imager: Imager, mask: Tensor) -> tuple[Tensor, Tensor]:

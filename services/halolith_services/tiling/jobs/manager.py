@@ -23,7 +23,9 @@ from halolith.errors import (
     require,
 )
 from halolith.v1 import tiling_pb2 as pb
+from halolith_services.runtime import metrics
 from halolith_services.runtime.interceptors import explained
+from halolith_services.runtime.logs import current_job
 from halolith_services.tiling.cancellation import Cancellation
 from halolith_services.tiling.jobs.records import Record, digest_of, id_for
 from halolith_services.tiling.jobs.runner import Outcome, Runner
@@ -56,6 +58,7 @@ class Jobs:
 
     def start(self, spec: pb.JobSpec, request_id: str, cancellation: Cancellation) -> pb.Job:
         job_id, digest = id_for(request_id) if request_id else secrets.token_hex(8), digest_of(spec)
+        current_job.set(job_id)
         if earlier := self._earlier(job_id, digest):
             return earlier
         task = self._planner.task(spec, cancellation)
@@ -130,8 +133,9 @@ class Jobs:
     def open_mask(self, job_id: str) -> IO[bytes]:
         job = self.get(job_id)
         if job.state != pb.JOB_STATE_SUCCEEDED:
-            state = pb.JobState.Name(job.state).removeprefix("JOB_STATE_").lower()
-            raise NotReadyError(f"job {job_id} has no mask: its state is {state}", "job_id")
+            raise NotReadyError(f"job {job_id} has no mask: its state is {_named(job.state)}", "job_id")
+        if not job.HasField("mask"):
+            raise NotReadyError(f"job {job_id} is a shard, and only the last shard to finish has the mask", "job_id")
         return self._store.open_mask(job_id)
 
     def expire(self, lifetime: timedelta) -> None:
@@ -168,13 +172,16 @@ class Jobs:
 
     def _enqueue(self, record: Record, task: Task | None) -> None:
         live = self._live[record.job.job_id] = _Live(record)
+        metrics.jobs_in_hand.set(len(self._live))
         # A job that must wait plans again when its turn comes, so that a queue holds no layouts in memory.
         self._pool.submit(self._run, live, task if len(self._live) <= _RUNNING_JOBS else None)
 
     def _run(self, live: _Live, task: Task | None) -> None:
         job = live.record.job
+        current_job.set(job.job_id)
 
         def count(outcome: Outcome) -> None:
+            metrics.tiles.labels(outcome).inc()
             with self._changed:
                 setattr(job, f"tiles_{outcome}", getattr(job, f"tiles_{outcome}") + 1)
                 self._announce(live)
@@ -187,8 +194,8 @@ class Jobs:
         try:
             with self._stopping.calling(live.cancellation.cancel), tempfile.TemporaryFile() as file:
                 task = task or self._plan_again(live)
-                summary = Runner(task, self._store, self._peers, count).write_mask(file, live.cancellation)
-                self._store.put_mask(job.job_id, file)
+                if summary := Runner(task, self._store, self._peers, count).run(file, live.cancellation):
+                    self._store.put_mask(job.job_id, file)
         except CancelledError:
             if live.cancelled_by_caller:
                 self._end(live, pb.JOB_STATE_CANCELLED)
@@ -226,7 +233,9 @@ class Jobs:
             except Exception as error:  # it stays in memory, so that callers still learn how it ended
                 log.error("cannot store the end of job %s: %s", job.job_id, error)
             self._announce(live)
-        log.info("job %s ended: %s %s", job.job_id, pb.JobState.Name(state), job.error.message)
+        metrics.jobs_in_hand.set(len(self._live))
+        metrics.jobs_ended.labels(_named(state)).inc()
+        log.info("job %s %s%s", job.job_id, _named(state), job.error.message and f": {job.error.message}")
 
     def _announce(self, live: _Live) -> None:
         live.changes += 1
@@ -257,8 +266,12 @@ class Jobs:
         return sorted(records, key=lambda record: record.job.create_time.ToNanoseconds(), reverse=True)
 
 
+def _named(state: pb.JobState.ValueType) -> str:
+    return pb.JobState.Name(state).removeprefix("JOB_STATE_").lower()
+
+
 def _show_plan(job: pb.Job, task: Task) -> None:
-    job.tiles_total = len(task.grid)
+    job.tiles_total = len(task.share)
     job.plan.CopyFrom(task.grid.plan)
     for table in job.plan.node.kernel_tables:
         table.ClearField("spectra")

@@ -13,6 +13,7 @@ from halolith.v1 import tiling_pb2 as pb
 from halolith.wire import Raster
 from halolith_services.tiling.cancellation import Cancellation
 from halolith_services.tiling.grid import TilePlace
+from halolith_services.tiling.jobs.records import digest_of
 from halolith_services.tiling.masks.blend import core_of
 from halolith_services.tiling.masks.stitch import Stitcher
 from halolith_services.tiling.peers import Peers
@@ -21,17 +22,32 @@ from halolith_services.tiling.store import Store
 from halolith_services.tiling.task import Task, tile_key
 
 Outcome = Literal["solved", "reused", "empty"]
+OnTile = Callable[[Outcome], None]
 
 _BACKLOG = 4096  # results wait in the store, so a long queue costs only their keys
 
 
 class Runner:
-    def __init__(self, task: Task, store: Store, peers: Peers, on_tile: Callable[[Outcome], None]) -> None:
+    def __init__(self, task: Task, store: Store, peers: Peers, on_tile: OnTile) -> None:
         self._task, self._store, self._peers, self._on_tile = task, store, peers, on_tile
         self._solving: WeakValueDictionary[str, threading.Semaphore] = WeakValueDictionary()
         self._lock = threading.Lock()
 
-    def write_mask(self, file: IO[bytes], cancellation: Cancellation) -> pb.MaskSummary:
+    def run(self, file: IO[bytes], cancellation: Cancellation) -> pb.MaskSummary | None:
+        """None for a shard that leaves the stitching to a later one."""
+        task = self._task
+        if not task.spec.HasField("shard"):
+            return self._write_mask(file, self._on_tile, cancellation)
+        for _ in self._solve(map(task.grid.numbered, task.share), self._on_tile, cancellation):
+            pass
+        run = pb.JobSpec()
+        run.CopyFrom(task.spec)
+        run.shard.index = 0
+        if self._store.finish_shard(digest_of(run), task.spec.shard.index) < task.spec.shard.count:
+            return None
+        return self._write_mask(file, lambda outcome: None, cancellation)
+
+    def _write_mask(self, file: IO[bytes], on_tile: OnTile, cancellation: Cancellation) -> pb.MaskSummary:
         task, grid = self._task, self._task.grid
         stitcher = Stitcher(grid, task.rules, task.spec.mask, file, task.shapes.layer, task.shapes.cell.name)
         keys: dict[TilePlace, str | None] = {}
@@ -48,16 +64,18 @@ class Runner:
                 raise HalolithError(f"{grid.describe(tile)} does not read back from the job folder: check the disk")
             return values
 
-        for tile, keys[tile] in self.solve(grid, cancellation):
+        for tile, keys[tile] in self._solve(grid, on_tile, cancellation):
             stitcher.add(tile, core_of(grid, tile, load))
         return stitcher.finish()
 
-    def solve(self, tiles: Iterable[TilePlace], cancellation: Cancellation) -> Iterator[tuple[TilePlace, str | None]]:
+    def _solve(
+        self, tiles: Iterable[TilePlace], on_tile: OnTile, cancellation: Cancellation
+    ) -> Iterator[tuple[TilePlace, str | None]]:
         """See that each tile is in the store, and give its key: None for an empty one."""
 
         def work(tile: TilePlace, cancellation: Cancellation) -> str | None:
             key, outcome = self._ensure(tile, cancellation)
-            self._on_tile(outcome)
+            on_tile(outcome)
             return key
 
         def at_once() -> int:  # one more than can be solved, so that the next is ready

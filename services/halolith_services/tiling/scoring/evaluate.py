@@ -86,6 +86,7 @@ def evaluate(
         uncorrected=tallies[1].metrics(),
         extent=box_message(extent),
         node=grid.plan.node,
+        cell=target.cell.name,
         epe_map=tallies[0].epe_map(),
         epe_at_seams=tallies[0].at_seams.message(),
         epe_elsewhere=tallies[0].elsewhere.message(),

@@ -13,8 +13,9 @@ import numpy as np
 from halolith.v1 import metrics_pb2 as pb
 from halolith_services.tiling.scoring.epe import EpeTally, Floats
 
-MAX_HOTSPOTS_OF_A_KIND = 200
+MAX_HOTSPOTS_OF_A_KIND = 1000
 
+_WORST_SITES = 50
 _MAP_CELLS = 128
 _COUNTED = {
     pb.HOTSPOT_KIND_PRINTED_ASSIST: "printed_assists",
@@ -53,6 +54,7 @@ class Tally:
         self._map = np.full([math.ceil(side / self._cell_nm) for side in (extent_nm.height(), extent_nm.width())], -1.0)
         self._counts: Counter[pb.HotspotKind.ValueType] = Counter()
         self._worst: dict[pb.HotspotKind.ValueType, list[pb.Hotspot]] = defaultdict(list)
+        self._worst_sites = np.empty((0, 3))
 
     def add(self, findings: Findings) -> None:
         totals, errors, places = self._totals, findings.errors_nm, findings.sites_nm[:, :2]
@@ -73,6 +75,9 @@ class Tally:
         )
         np.maximum.at(self._map, (rows, columns), abs(errors))
 
+        sites = np.vstack([self._worst_sites, np.column_stack([places, errors])])
+        self._worst_sites = sites[np.argsort(-abs(sites[:, 2]), kind="stable")[:_WORST_SITES]]
+
         for hotspot in findings.hotspots:
             self._counts[hotspot.kind] += 1
             self._worst[hotspot.kind].append(hotspot)
@@ -85,6 +90,8 @@ class Tally:
             epe=self._all.message(), hotspots=[s for kind in sorted(self._worst) for s in self._worst[kind]]
         )
         metrics.MergeFrom(self._totals)
+        for x_nm, y_nm, error_nm in self._worst_sites:
+            metrics.worst_sites.add(kind=pb.HOTSPOT_KIND_EPE, x_nm=x_nm, y_nm=y_nm, size_nm=error_nm)
         for kind, field in _COUNTED.items():
             setattr(metrics, field, self._counts[kind])
         return metrics

@@ -1,0 +1,1 @@
+"""Running a layout from shared storage as a Kubernetes Indexed Job."""

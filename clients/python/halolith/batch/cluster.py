@@ -1,0 +1,121 @@
+"""The calls on the Kubernetes API."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import urllib3
+from kubernetes import client, config
+
+from halolith.batch.manifest import CONTAINER, LABELS, OUTPUT_ANNOTATION
+from halolith.errors import AuthError, HalolithError, InputError, NotFoundError, UnavailableError, require
+
+_TIMEOUT_S = 60
+_POD_NAMESPACE = Path("/var/run/secrets/kubernetes.io/serviceaccount/namespace")
+_ERRORS = {401: AuthError, 403: AuthError, 404: NotFoundError, 409: InputError, 422: InputError}
+
+
+@dataclass(frozen=True)
+class Status:
+    name: str
+    state: str
+    """pending, running, succeeded or failed."""
+    shards: int
+    shards_running: int
+    shards_done: int
+    failed_shards: str
+    output: str
+    message: str
+
+
+class Cluster:
+    """One namespace, found as kubectl would find it."""
+
+    def __init__(
+        self, namespace: str | None = None, kubeconfig: Path | None = None, context: str | None = None
+    ) -> None:
+        api, usual = _connect(os.fspath(kubeconfig) if kubeconfig else os.environ.get("KUBECONFIG"), context)
+        self.namespace, self._host = namespace or usual, api.configuration.host
+        self._jobs, self._pods = client.BatchV1Api(api), client.CoreV1Api(api)
+
+    def submit(self, manifest: dict[str, Any]) -> None:
+        with self._explaining():
+            self._jobs.create_namespaced_job(self.namespace, manifest, _request_timeout=_TIMEOUT_S)
+
+    def status(self, name: str) -> Status:
+        job = self._job(name)
+        status = job.status or client.V1JobStatus()
+        ends = {one.type: one for one in status.conditions or () if one.status == "True"}
+        going = "running" if status.active or status.succeeded else "pending"
+        return Status(
+            name=name,
+            state="succeeded" if "Complete" in ends else "failed" if "Failed" in ends else going,
+            shards=job.spec.completions,
+            shards_running=status.active or 0,
+            shards_done=status.succeeded or 0,
+            failed_shards=status.failed_indexes or "",
+            output=(job.metadata.annotations or {}).get(OUTPUT_ANNOTATION, ""),
+            message=(ends["Failed"].message or "") if "Failed" in ends else "",
+        )
+
+    def logs(self, name: str, index: int | None = None) -> Iterator[tuple[str, str]]:
+        """Each pod that has started, with its log: of all shards, or of one."""
+        self._job(name)
+        selector = f"batch.kubernetes.io/job-name={name}"
+        if index is not None:
+            selector += f",batch.kubernetes.io/job-completion-index={index}"
+        with self._explaining():
+            pods = self._pods.list_namespaced_pod(self.namespace, label_selector=selector, _request_timeout=_TIMEOUT_S)
+            for pod in (one.metadata.name for one in pods.items if one.status.phase != "Pending"):
+                # Read raw, since the client would parse a log that looks like JSON.
+                response = self._pods.read_namespaced_pod_log(
+                    pod, self.namespace, container=CONTAINER, _preload_content=False, _request_timeout=_TIMEOUT_S
+                )
+                yield pod, response.data.decode(errors="replace")
+
+    def cancel(self, name: str) -> None:
+        """Remove the Job and its pods. Finished tiles stay in the job folder."""
+        self._job(name)
+        with self._explaining():
+            self._jobs.delete_namespaced_job(
+                name, self.namespace, propagation_policy="Background", _request_timeout=_TIMEOUT_S
+            )
+
+    def _job(self, name: str) -> Any:
+        with self._explaining():
+            job = self._jobs.read_namespaced_job(name, self.namespace, _request_timeout=_TIMEOUT_S)
+        require(LABELS.items() <= (job.metadata.labels or {}).items(), "name", f"the Job {name} is not Halolith's")
+        return job
+
+    @contextmanager
+    def _explaining(self) -> Iterator[None]:
+        try:
+            yield
+        except client.ApiException as error:
+            cause = error.reason
+            with suppress(ValueError, KeyError, TypeError):
+                cause = json.loads(error.body)["message"]
+            raise _ERRORS.get(error.status, HalolithError)(f"in namespace {self.namespace}: {cause}") from None
+        except urllib3.exceptions.HTTPError as error:
+            cause = getattr(error, "reason", error)
+            raise UnavailableError(f"cannot reach Kubernetes at {self._host}: check the kubeconfig ({cause})") from None
+
+
+def _connect(kubeconfig: str | None, context: str | None) -> tuple[Any, str]:
+    """A client, and its usual namespace."""
+    try:
+        if not kubeconfig and "KUBERNETES_SERVICE_HOST" in os.environ and _POD_NAMESPACE.exists():
+            config.load_incluster_config(settings := client.Configuration())
+            return client.ApiClient(settings), _POD_NAMESPACE.read_text().strip()
+        api = config.new_client_from_config(kubeconfig, context)
+        known, current = config.list_kube_config_contexts(kubeconfig)
+    except Exception as error:  # the loader lets through whatever a damaged file causes
+        raise InputError(f"cannot use the kubeconfig ({error}): give --kubeconfig, or try --dry-run") from None
+    chosen = next((one for one in known if one["name"] == context), current)
+    return api, chosen["context"].get("namespace", "default")

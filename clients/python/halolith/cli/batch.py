@@ -1,0 +1,133 @@
+"""Correct a layout on shared storage with a Kubernetes Job."""
+
+import secrets
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Exit, Option
+
+from halolith.batch.manifest import Pods, Run, job_manifest
+from halolith.cli import flags
+from halolith.cli.output import print_json
+from halolith.errors import require
+from halolith.extras import require_extra
+
+if TYPE_CHECKING:
+    from halolith.batch.cluster import Cluster
+
+_CLUSTER, _PODS = "Cluster", "Pods"
+
+Name = Annotated[str, Argument(metavar="NAME", help="The Job's name.")]
+
+
+@dataclass(frozen=True)
+class ClusterFlags:
+    namespace: Annotated[
+        str | None, Option("--namespace", "-n", show_default="the context's", rich_help_panel=_CLUSTER)
+    ] = None
+    kubeconfig: Annotated[Path | None, Option(show_default="as for kubectl", rich_help_panel=_CLUSTER)] = None
+    context: Annotated[str | None, Option(show_default="the current one", rich_help_panel=_CLUSTER)] = None
+
+    def cluster(self) -> "Cluster":
+        require_extra("batch", "kubernetes")
+        from halolith.batch.cluster import Cluster
+
+        return Cluster(self.namespace, self.kubeconfig, self.context)
+
+
+@dataclass(frozen=True)
+class PodFlags:
+    image: Annotated[str, Option(envvar="HALOLITH_IMAGE", help="An inference image.", rich_help_panel=_PODS)]
+    parallelism: Annotated[
+        int | None, Option(min=1, help="Pods at once.", show_default="all", rich_help_panel=_PODS)
+    ] = None
+    cpus: Annotated[int, Option(min=1, help="Cores for each pod.", rich_help_panel=_PODS)] = Pods.cpus
+    memory: Annotated[str, Option(help="Memory for each pod.", rich_help_panel=_PODS)] = Pods.memory
+    gpu: Annotated[bool, Option("--gpu", help="Give each pod a GPU.", rich_help_panel=_PODS)] = False
+    runtime_class: Annotated[str | None, Option(rich_help_panel=_PODS)] = None
+    node_selector: Annotated[list[str] | None, Option(metavar="LABEL=VALUE", rich_help_panel=_PODS)] = None
+    claim: Annotated[str | None, Option(help="A ReadWriteMany volume claim.", rich_help_panel=_PODS)] = None
+    mount: Annotated[str, Option(help="Where the pods see it.", rich_help_panel=_PODS)] = Pods.mount
+    env_secret: Annotated[
+        str | None, Option(help="A Secret of environment variables, as for S3.", rich_help_panel=_PODS)
+    ] = None
+    service_account: Annotated[str | None, Option(rich_help_panel=_PODS)] = None
+    pull_secret: Annotated[str | None, Option(rich_help_panel=_PODS)] = None
+
+    def pods(self) -> Pods:
+        pairs = [pair.partition("=") for pair in self.node_selector or ()]
+        require(all(label and equals for label, equals, _ in pairs), "", "--node-selector takes LABEL=VALUE")
+        return Pods(**asdict(self) | {"node_selector": tuple((label, value) for label, _, value in pairs)})
+
+
+def submit(
+    source: Annotated[str, Argument(metavar="INPUT", help="The layout: a path on the volume, or an s3:// URL.")],
+    output: Annotated[str, Option("--output", "-o", help="The mask, likewise: .gds or .oas.")],
+    job_dir: Annotated[str, Option(metavar="DIR|URL", help="The job folder, likewise.")],
+    selection: flags.Selection,
+    correction: flags.Correction,
+    pods: PodFlags,
+    where: ClusterFlags,
+    shards: Annotated[int, Option(min=1, max=100_000, help="How many pods share the tiles.")] = 8,
+    name: Annotated[str | None, Option(help="The Job's name.", show_default="a new one")] = None,
+    dry_run: Annotated[bool, Option("--dry-run", help="Print the manifest, and submit nothing.")] = False,
+    as_json: flags.Json = False,
+) -> None:
+    """Start a run. It ends inside the cluster, with the mask at --output."""
+    name = name or f"halolith-{secrets.token_hex(4)}"
+    manifest = job_manifest(Run(name, selection.of(source), output, job_dir, correction.options(), shards), pods.pods())
+    if where.namespace:
+        manifest["metadata"]["namespace"] = where.namespace
+    if dry_run and as_json:
+        print_json(manifest)
+    elif dry_run:
+        require_extra("batch", "yaml")
+        import yaml
+
+        print(yaml.safe_dump(manifest, sort_keys=False), end="")
+    else:
+        cluster = where.cluster()
+        cluster.submit(manifest)
+        if as_json:
+            print_json({"name": name, "namespace": cluster.namespace})
+        else:
+            print(f"submitted {name}: follow it with `halolith batch status {name} -n {cluster.namespace}`")
+
+
+def status(name: Name, where: ClusterFlags, as_json: flags.Json = False) -> None:
+    """Show how far a run has got. Fails if the run has."""
+    found = where.cluster().status(name)
+    if as_json:
+        print_json(asdict(found))
+    else:
+        print(
+            f"{name} {found.state}: {found.shards_done} of {found.shards} shards done, {found.shards_running} running"
+        )
+        if found.state == "succeeded":
+            print(f"the mask is at {found.output}")
+        if found.state == "failed":
+            print(f"{found.message} (shards {found.failed_shards or 'unknown'}); `halolith batch logs` gives the cause")
+    if found.state == "failed":
+        raise Exit(1)
+
+
+def logs(
+    name: Name,
+    where: ClusterFlags,
+    index: Annotated[int | None, Option(min=0, help="One shard's alone.")] = None,
+) -> None:
+    """Print what a run's pods have logged."""
+    for pod, text in where.cluster().logs(name, index):
+        for line in text.splitlines():
+            print(f"{pod}: {line}")
+
+
+def cancel(name: Name, where: ClusterFlags) -> None:
+    """Stop a run. Its finished tiles are kept, so submitting it again resumes."""
+    where.cluster().cancel(name)
+    print(f"cancelled {name}")
+
+
+COMMANDS: dict[str, Callable[..., None]] = {"submit": submit, "status": status, "logs": logs, "cancel": cancel}

@@ -1,0 +1,40 @@
+"""KLayout's marker database, `.lyrdb`."""
+
+from __future__ import annotations
+
+import re
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
+
+from halolith.files import StrPath, atomic_write
+from halolith.report.hotspots import KINDS, describe
+from halolith.v1 import metrics_pb2 as pb
+
+_HALF_SIDE_LIMITS = 2  # of a marker, in EPE limits
+
+
+def write_markers(path: StrPath, metrics: pb.Metrics, cell: str) -> None:
+    """A category for each kind of hotspot, and a box round each hotspot."""
+    cell = re.sub("[\x00-\x1f:]", "_", cell)  # XML cannot hold the former, and KLayout reads a variant after a colon
+    root = Element("report-database")
+    _add(root, {"description": "Halolith hotspots and mask-rule violations", "top-cell": cell})
+    categories, cells, items = (SubElement(root, name) for name in ("categories", "cells", "items"))
+    for name in KINDS.values():
+        _add(SubElement(categories, "category"), {"name": name})
+    _add(SubElement(cells, "cell"), {"name": cell})
+
+    half_nm = _HALF_SIDE_LIMITS * metrics.epe_limit_nm
+    for spot in metrics.hotspots:
+        item = SubElement(items, "item")
+        _add(item, {"category": f"'{KINDS[spot.kind]}'", "cell": cell, "visited": "false", "multiplicity": "1"})
+        low, high = (f"{(spot.x_nm + by) / 1000:.4f},{(spot.y_nm + by) / 1000:.4f}" for by in (-half_nm, half_nm))
+        values = SubElement(item, "values")
+        for value in (f"box: ({low};{high})", f"text: '{describe(spot)}'"):
+            _add(values, {"value": value})
+    indent(root)
+    with atomic_write(path) as file:
+        file.write(tostring(root, "utf-8", xml_declaration=True))
+
+
+def _add(parent: Element, texts: dict[str, str]) -> None:
+    for name, text in texts.items():
+        SubElement(parent, name).text = text

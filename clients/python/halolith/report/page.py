@@ -1,0 +1,168 @@
+"""The report: one page that needs nothing else, and whose size does not follow the layout's."""
+
+from __future__ import annotations
+
+import platform
+import shlex
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from halolith.files import StrPath, atomic_write
+from halolith.options import Layout, LayoutLike, Options
+from halolith.report import drawing
+from halolith.report.hotspots import describe, worst
+from halolith.report.markup import figure, table, text
+from halolith.report.views import View, Viewer
+from halolith.results import Evaluation, Result
+from halolith.v1 import metrics_pb2
+from halolith.version import __version__
+
+if TYPE_CHECKING:
+    from halolith.client import Client, Stored
+
+_HOTSPOTS = 6
+_HOTSPOT_RESOLUTIONS = 4
+_OVERVIEW_RESOLUTIONS = 18
+
+_HEAD = """<!doctype html>
+<html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<style>
+body { font: 15px/1.45 system-ui, sans-serif; color: #1a1a1a; background: white; max-width: 72rem; margin: 2rem auto;
+  padding: 0 1rem; overflow-wrap: anywhere }
+h1 { font-size: 1.6rem } h2 { font-size: 1.2rem; margin-top: 2rem; border-bottom: 1px solid #ccc }
+table { border-collapse: collapse; margin: 1rem 0 } th, td { padding: .2rem 1.5rem .2rem 0; text-align: left }
+th { border-bottom: 1px solid #ccc } td:first-child { overflow-wrap: normal }
+.figures :is(td, th):not(:first-child) { text-align: right; font-variant-numeric: tabular-nums }
+figure { margin: 0 } img { max-width: 100% } figcaption { color: #555; font-size: .9rem; text-align: center }
+.row { display: grid; grid-template-columns: repeat(auto-fit, minmax(20rem, 1fr)); gap: 1rem; justify-items: center }
+pre { white-space: pre-wrap; background: #f4f4f4; padding: .8rem } strong { display: block; color: #b3261e }
+</style>
+"""
+
+
+def write_report(
+    path: StrPath,
+    client: Client,
+    target: Layout,
+    mask: LayoutLike | Result,
+    options: Options,
+    evaluation: Evaluation,
+) -> None:
+    if isinstance(mask, Result):
+        result, mask_name = mask, mask.path.name if mask.path else "mask.npy"
+    else:
+        result, mask_name = None, Layout.of(mask).name
+    drawn, written = client.upload(target, options.pixel_nm), client.upload(mask, options.pixel_nm)
+    scores, plan = evaluation.response, result.plan if result else None
+    viewer = Viewer(client, drawn, written, options, evaluation)
+    title = f"{target.name}, cell {scores.cell} → {mask_name}"
+    side_nm = _HOTSPOT_RESOLUTIONS * viewer.resolution_nm
+    close_ups = [
+        figure(
+            drawing.overlay(("", viewer.around(spot.x_nm, spot.y_nm, side_nm, side_nm)), legend=False), describe(spot)
+        )
+        for spot in worst(evaluation.metrics, _HOTSPOTS, side_nm / 2)
+    ]
+    parts = [
+        _HEAD,
+        text("title", f"Halolith: {title}"),
+        text("h1", title),
+        *(text("strong", f"Warning: {warning}") for warning in (plan.warnings if plan else ())),
+        table(("", "uncorrected", "with the mask"), evaluation.rows(), "figures"),
+        figure(before_and_after(client, drawn, written, options, evaluation), "The layout, or a busy part of it."),
+        text("h2", "Edge placement"),
+        '<div class="row">',
+        figure(drawing.epe_histogram(evaluation.uncorrected, evaluation.metrics), "Positive is outside the target."),
+        figure(drawing.epe_map(scores, plan), "The worst error in each cell. Blue lines are seams between tiles."),
+        "</div>",
+        *(_seams(evaluation, result, viewer.resolution_nm) if result else ()),
+        text("h2", "The worst places"),
+        '<div class="row">',
+        *close_ups,
+        "</div>",
+        text("h2", "To run it again"),
+        text("pre", _command(target, mask_name, options, result)),
+        table(("setting", "value"), _settings(evaluation, result)),
+        table(("software", "version"), _versions(client)),
+    ]
+    with atomic_write(path) as file:
+        file.write("\n".join(parts).encode(errors="replace"))
+
+
+def before_and_after(client: Client, target: Stored, mask: Stored, options: Options, evaluation: Evaluation) -> bytes:
+    """A PNG of how the target prints as drawn, and through the mask. Of a large layout, it shows a part."""
+    views: list[View] = []
+    extent = evaluation.response.extent
+    for exposed in (target, mask):
+        viewer = Viewer(client, target, exposed, options, evaluation)
+        side_nm, margin_nm = _OVERVIEW_RESOLUTIONS * viewer.resolution_nm, 3 * viewer.resolution_nm
+        busiest = _busiest_nm(evaluation, side_nm)
+        sides = [(extent.left_nm, extent.right_nm), (extent.bottom_nm, extent.top_nm)]
+        width, height = (min(high - low + margin_nm, side_nm) for low, high in sides)
+        x, y = (
+            float(np.clip(at, low + (size - margin_nm) / 2, high - (size - margin_nm) / 2))
+            for at, (low, high), size in zip(busiest, sides, (width, height), strict=True)
+        )
+        views.append(viewer.around(x, y, width, height))
+    return drawing.overlay(("uncorrected", views[0]), ("corrected", views[1]), inches=5.5)
+
+
+def _busiest_nm(evaluation: Evaluation, side_nm: float) -> tuple[float, float]:
+    """The middle of the square that holds the most edge."""
+    found, extent = evaluation.response.epe_map, evaluation.response.extent
+    has_edge = np.reshape(found.worst_nm, (-1, found.columns)) >= 0
+    half = int(side_nm / found.cell_nm / 2)
+    counts = np.lib.stride_tricks.sliding_window_view(np.pad(has_edge, half), (2 * half + 1,) * 2).sum((2, 3))
+    row, column = np.unravel_index(counts.argmax(), counts.shape)
+    return extent.left_nm + (int(column) + 0.5) * found.cell_nm, extent.bottom_nm + (int(row) + 0.5) * found.cell_nm
+
+
+def _seams(evaluation: Evaluation, result: Result, near_nm: float) -> list[str]:
+    plan, scores = result.plan, evaluation.response
+
+    def row(name: str, errors: metrics_pb2.EpeDistribution) -> tuple[str, ...]:
+        values = (errors.mean_abs_nm, errors.p95_abs_nm, errors.max_abs_nm)
+        return name, f"{sum(errors.counts):,}", *(f"{value:.2f}" for value in values)
+
+    grid = f"{len(plan.columns)} x {len(plan.rows)} tiles of {plan.tile_size_px} px; {plan.provenance}."
+    rows = [row(f"within {near_nm:.0f} nm of a seam", scores.epe_at_seams), row("elsewhere", scores.epe_elsewhere)]
+    compared = table(("|EPE|", "sites", "mean (nm)", "95% (nm)", "worst (nm)"), rows, "figures")
+    seamless = text("p", "No seam runs near an edge of the layout.")
+    return [text("h2", "Tiles and seams"), text("p", grid), compared if sum(scores.epe_at_seams.counts) else seamless]
+
+
+def _command(target: Layout, mask_name: str, options: Options, result: Result | None) -> str:
+    files = ("optimize", target.name, "-o", mask_name) if result else ("evaluate", target.name, mask_name)
+    return shlex.join(["halolith", *files, *target.flags(), *options.flags()])
+
+
+def _settings(evaluation: Evaluation, result: Result | None) -> list[tuple[str, object]]:
+    node, rules = evaluation.response.node, evaluation.response.node.mask_rules
+    corners = "; ".join(f"dose {one.dose:.4g}, defocus {one.defocus_nm:g} nm" for one in node.corners)
+    rows: list[tuple[str, object]] = [
+        ("node", f"{node.name}: λ {node.wavelength_nm:g} nm, NA {node.numerical_aperture:g}"),
+        ("resist threshold", f"{node.resist_threshold:g}"),
+        ("corners", corners or "none"),
+        (
+            "mask rules",
+            f"width {rules.min_width_nm:g} nm, space {rules.min_space_nm:g} nm, area {rules.min_area_nm2:g} nm²",
+        ),
+    ]
+    if result:
+        job = result.job
+        rows += [
+            ("model", job.spec.model.name),
+            *((f"model: {key}", value) for key, value in sorted(job.spec.model.settings.items())),
+            ("pixel", f"{job.plan.pixel_nm:g} nm"),
+            ("time", f"{result.seconds:.1f} s"),
+            ("input SHA-256", job.spec.layout.layout_id),
+            ("mask SHA-256", job.mask.sha256),
+        ]
+    return rows
+
+
+def _versions(client: Client) -> list[tuple[str, str]]:
+    own = [("halolith (client)", __version__), ("Python (client)", platform.python_version())]
+    return own + sorted(client.catalogue().versions.items())

@@ -1,0 +1,66 @@
+"""Close looks at one place: the target, the mask, and how it prints."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from halolith.options import Options
+from halolith.results import Evaluation, Simulation
+from halolith.v1 import tiling_pb2 as pb
+from halolith.v1.geometry_pb2 import BoxNm
+from halolith.v1.process_pb2 import ProcessCorner
+from halolith.wire import Raster
+
+if TYPE_CHECKING:
+    from halolith.client import Client, Stored
+
+_PIXELS_PER_RESOLUTION = 36
+_DRAWN_PX = 900
+
+
+@dataclass(frozen=True)
+class View:
+    box: BoxNm
+    target: Raster
+    mask: Raster
+    """Like `target`, over `box`."""
+    simulation: Simulation | None
+    """At nominal, then at the node's corners, over `box` or more. None where the mask has nothing."""
+
+
+class Viewer:
+    def __init__(self, client: Client, target: Stored, mask: Stored, options: Options, evaluation: Evaluation) -> None:
+        self._client, self._node, self._extent = client, evaluation.response.node, evaluation.response.extent
+        self._target, self._mask = (client.upload(layout, options.pixel_nm) for layout in (target, mask))
+        self.resolution_nm = self._node.wavelength_nm / self._node.numerical_aperture
+        pixel_nm = options.pixel_nm or self._node.pixel_size_nm
+        pixel_nm /= 2 ** max(round(math.log2(pixel_nm * _PIXELS_PER_RESOLUTION / self.resolution_nm)), 0)
+        self._options = replace(options, pixel_nm=pixel_nm, tile_size=None, halo=None, overlap=None)
+
+    def around(self, x_nm: float, y_nm: float, width_nm: float, height_nm: float) -> View:
+        half_x, half_y = width_nm / 2, height_nm / 2
+        box = BoxNm(left_nm=x_nm - half_x, bottom_nm=y_nm - half_y, right_nm=x_nm + half_x, top_nm=y_nm + half_y)
+        pixel_nm = max(width_nm, height_nm) / _DRAWN_PX
+        target, mask = (self._client.rasterise(_within(one, box), pixel_nm) for one in (self._target, self._mask))
+        if self._options.periodic_nm:
+            return View(box, target, mask, self._period)
+        return View(box, target, mask, self._simulate(_within(self._mask, box)) if np.any(mask) else None)
+
+    @cached_property
+    def _period(self) -> Simulation:
+        return self._simulate(self._mask, self._extent)
+
+    def _simulate(self, mask: pb.LayoutSelection, centre_on: BoxNm | None = None) -> Simulation:
+        return self._client.simulate(mask, self._options, [ProcessCorner(), *self._node.corners], centre_on=centre_on)
+
+
+def _within(layout: pb.LayoutSelection, box: BoxNm) -> pb.LayoutSelection:
+    chosen = pb.LayoutSelection()
+    chosen.CopyFrom(layout)
+    chosen.region.CopyFrom(box)
+    return chosen

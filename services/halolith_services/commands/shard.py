@@ -1,0 +1,84 @@
+"""`shard`: one index of a batch run, under Kubernetes, Slurm or LSF."""
+
+import os
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from halolith.cli import flags
+from halolith.cli.output import progress_bar, tile_counts
+from halolith.client import Client
+from halolith.errors import InputError, require
+from halolith.files import StrPath, is_url, require_writable
+from halolith.options import POLYGON_FORMATS, suffix_of
+from halolith.v1 import tiling_pb2 as pb
+from halolith_services.runtime.urls import filesystem_of, storage_errors
+
+_INDEX_VARIABLES = {"JOB_COMPLETION_INDEX": 0, "SLURM_ARRAY_TASK_ID": 0, "LSB_JOBINDEX": 1}  # and their first values
+
+
+def shard(
+    source: Annotated[str, Argument(metavar="INPUT", help="The layout: a path or a URL.")],
+    output: Annotated[str, Option("--output", "-o", help="The mask, .gds or .oas: a path or a URL.")],
+    job_dir: Annotated[str, Option(metavar="DIR|URL", help="The job folder that all shards share.")],
+    count: Annotated[int, Option(min=1, max=100_000, help="How many shards there are.")],
+    selection: flags.Selection,
+    correction: flags.Correction,
+    index: Annotated[
+        int | None, Option(min=0, max=100_000, help="Which this is, from 0.", show_default="the scheduler's")
+    ] = None,
+    device: flags.Device = flags.DeviceName.auto,
+) -> None:
+    """Solve one share of a layout's tiles. The last shard to finish writes the mask."""
+    index = _scheduled_index() if index is None else index
+    require(suffix_of(output) in POLYGON_FORMATS, "output", f"{output} must end in .gds or .oas")
+    require(output != source, "output", f"writing {output} would replace the input: name another file")
+    if not is_url(output):
+        require_writable(output, inputs=[source])
+    oasis = POLYGON_FORMATS[suffix_of(output)] == pb.FILE_FORMAT_OASIS
+
+    with (
+        tempfile.TemporaryDirectory(prefix="halolith-") as folder,
+        Client(device=device.value, job_dir=job_dir) as client,
+    ):
+        options = correction.options()
+        if options.kernels:
+            options = replace(options, kernels=_local(options.kernels, Path(folder, "kernels")))
+        if options.node_file:
+            options = replace(options, node=_local(options.node_file, Path(folder, "node")))
+        layout = selection.of(_local(source, Path(folder, "layout")))
+        job = client.submit(layout, options, oasis=oasis, shard=pb.Shard(index=index, count=count))
+        with progress_bar() as on_progress:
+            job = client.wait(job.job_id, on_progress)
+        print(f"shard {index} of {count} is done (tiles: {tile_counts(job)})", flush=True)
+        if job.HasField("mask"):
+            written = Path(folder, Path(output).name) if is_url(output) else output
+            client.download(job.job_id, written)
+            if is_url(output):
+                with storage_errors(output):
+                    filesystem, path = filesystem_of(output)
+                    filesystem.put_file(os.fspath(written), path)
+            print(f"wrote {output}: {job.mask.polygons:,} polygons")
+        client.delete(job.job_id)
+
+
+def _scheduled_index() -> int:
+    for name, first in _INDEX_VARIABLES.items():
+        if (text := os.environ.get(name, "")).isdecimal() and first <= int(text) < 1 << 31:
+            return int(text) - first
+    raise InputError(f"give --index: none of {', '.join(_INDEX_VARIABLES)} holds one")
+
+
+def _local(path: StrPath, folder: Path) -> StrPath:
+    """`path` itself, or a copy in `folder` of the file or folder at a URL."""
+    if not is_url(path):
+        return path
+    with storage_errors(str(path)):
+        filesystem, remote = filesystem_of(str(path))
+        require(filesystem.exists(remote), "", f"there is no {path}")
+        folder.mkdir()
+        filesystem.get(remote, str(copy := folder / Path(remote).name), recursive=filesystem.isdir(remote))
+    return copy

@@ -1,0 +1,75 @@
+"""A quick look at a layout's smallest features, to warn before any solving."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import pairwise, product
+
+import klayout.db as db
+import numpy as np
+
+from halolith_services.process.node import ProcessNodeConfig
+from halolith_services.tiling.layouts.selection import Shapes
+
+_WINDOW_RESOLUTIONS = 16
+_WINDOWS_ACROSS = 4
+_LINES_ACROSS = 24
+_COMMON_SHARE = 0.1  # a line that grazes a curve or a corner is no feature, and such lines are rarer than this
+_LEAST_FEATURE_PX = 2
+
+
+def feature_warnings(shapes: Shapes, extent_nm: db.DBox, node: ProcessNodeConfig, pixel_nm: float) -> list[str]:
+    """From the widths, spaces and pitches that lines across a few sample windows meet."""
+    sizes_nm, pitches_nm = list[float](), list[float]()
+    for window_nm in _windows(shapes, extent_nm, _WINDOW_RESOLUTIONS * node.resolution_nm):
+        for runs in _runs_nm(shapes, window_nm):
+            sizes_nm += [stop - start for start, stop in runs] + [b[0] - a[1] for a, b in pairwise(runs)]
+            pitches_nm += [(b[0] + b[1] - a[0] - a[1]) / 2 for a, b in pairwise(runs)]
+
+    warnings = []
+    if (pitch_nm := _least_common(pitches_nm)) < node.least_pitch_nm:
+        warnings.append(
+            f"the layout has pitches of {pitch_nm:.3g} nm, and {node.name} resolves none under "
+            f"{node.least_pitch_nm:.3g} nm: no mask can print them, so check the layer, or choose another node"
+        )
+    if (size_nm := _least_common(sizes_nm)) < _LEAST_FEATURE_PX * pixel_nm:
+        warnings.append(
+            f"a {pixel_nm:g} nm pixel is too coarse for the layout's {size_nm:.3g} nm features: "
+            f"use {size_nm / _LEAST_FEATURE_PX:.3g} nm or less"
+        )
+    return warnings
+
+
+def _least_common(lengths_nm: list[float]) -> float:
+    return float(np.quantile(lengths_nm, _COMMON_SHARE, method="higher")) if lengths_nm else np.inf
+
+
+def _windows(shapes: Shapes, extent_nm: db.DBox, side_nm: float) -> Iterator[db.DBox]:
+    """One in each part of the extent that holds shapes: in the middle, or else round one of those shapes."""
+    across, up = (min(int(side / side_nm) + 1, _WINDOWS_ACROSS) for side in (extent_nm.width(), extent_nm.height()))
+    first = db.DBox(0, 0, extent_nm.width() / across, extent_nm.height() / up).moved(extent_nm.left, extent_nm.bottom)
+    for column, row in product(range(across), range(up)):
+        part = first.moved(column * first.width(), row * first.height())
+        window = db.DBox(side_nm).moved(part.center().x, part.center().y)
+        if shapes.any_within(window & part):
+            yield window & part.enlarged(side_nm / _LINES_ACROSS)
+        elif shapes.any_within(part):
+            found = shapes.cell.begin_shapes_rec_overlapping(shapes.layer_index, shapes.box(part))
+            centre = db.DBox(found.shape().bbox().transformed(found.trans())).center() * shapes.unit_nm
+            yield db.DBox(side_nm).moved(centre.x, centre.y)
+
+
+def _runs_nm(shapes: Shapes, window_nm: db.DBox) -> Iterator[list[tuple[float, float]]]:
+    """For each line, where it enters and leaves the shapes that it crosses whole within the window."""
+    if shapes.box(window_nm).empty():
+        return
+    region, box = shapes.touching(window_nm), shapes.box(window_nm).enlarged(1, 1)
+    for _ in range(2):
+        heights = {round(y) for y in np.linspace(box.bottom, box.top, _LINES_ACROSS + 2)[1:-1]}
+        crossed = db.Edges([db.Edge(box.left, y, box.right, y) for y in heights]).inside_part(region).merged()
+        lines: dict[int, list[tuple[float, float]]] = {}
+        for edge in crossed.each():
+            if box.left < edge.x1 < edge.x2 < box.right:
+                lines.setdefault(edge.y1, []).append((edge.x1 * shapes.unit_nm, edge.x2 * shapes.unit_nm))
+        yield from map(sorted, lines.values())
+        region, box = region.transformed(db.Trans.M45), box.transformed(db.Trans.M45)
