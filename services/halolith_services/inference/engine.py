@@ -100,13 +100,13 @@ class Engine:
     ) -> ConfiguredModel:
         model = self._model(name)
         settings = parse_settings(model, texts, trust_paths=self._options.embedded)
-        for key, value in settings:
-            require(
-                not (key.endswith("iterations") and isinstance(value, int) and value > self._limits.iterations),
-                f"model.settings.{key}",
-                f"{key}={value} is over this server's limit of {self._limits.iterations}",
-            )
-        return ConfiguredModel(model, settings, model.footprint(node, pixel_nm, settings))
+        footprint = model.footprint(node, pixel_nm, settings)
+        require(
+            footprint.iterations <= self._limits.iterations,
+            "model.settings",
+            f"{footprint.iterations:,} iterations is over this server's limit of {self._limits.iterations:,}",
+        )
+        return ConfiguredModel(model, settings, footprint)
 
     @contextmanager
     def admitted(self) -> Iterator[None]:

@@ -56,6 +56,8 @@ class Footprint:
     """Windows are padded to start on a multiple of this, so that pooling grids agree between tiles."""
     digest: str = ""
     """Stands for whatever else decides the result, such as weights."""
+    iterations: int = 0
+    """How many steps a tile takes, for a server to hold against its limit."""
 
 
 class LithographyModel(ABC, Generic[SettingsT]):

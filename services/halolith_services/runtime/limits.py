@@ -15,7 +15,7 @@ class Limits:
     tiles: int = 4_000_000
     shapes: int = 1_000_000_000
     """On the chosen layer, with the hierarchy flattened."""
-    window_shapes: int = 5_000_000
+    window_shapes: int = 1_000_000
     queued_jobs: int = 64
     queued_tiles: int = 16
     """For each of an inference server's workers."""

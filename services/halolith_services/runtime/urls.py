@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import fsspec
-
 from halolith.errors import HalolithError, InputError
 
 
 def filesystem_of(url: str) -> tuple[Any, str]:
     """Listings are not cached, since other processes write there too."""
+    import fsspec  # the planner's image does without it
+
     try:
         filesystem, path = fsspec.core.url_to_fs(url, use_listings_cache=False)
     except (ImportError, ValueError) as error:

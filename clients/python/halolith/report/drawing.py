@@ -100,7 +100,11 @@ def _draw_view(axes: Axes, view: View) -> None:
         # Positive between the widest print and the narrowest, and smooth through both.
         band = (corners.max(axis=0) - threshold) * (threshold - corners.min(axis=0))
         if band.max() > 0:
-            axes.contourf(band, [0, band.max()], colors=_BAND, origin="lower", extent=_um(view.simulation.extent))
+            where = _um(view.simulation.extent)
+            axes.contourf(band, [0, band.max()], colors=_BAND, origin="lower", extent=where)
+            axes.contour(
+                band, [0], colors=_BAND, linewidths=1.2, origin="lower", extent=where
+            )  # or a thin band is lost
         _outline(axes, images[0], threshold, view.simulation.extent, _PRINT)
     _outline(axes, view.target, 0.5, view.box, _TARGET)
     axes.set(xlim=extent[:2], ylim=extent[2:])

@@ -13,34 +13,34 @@ from halolith_services.process.node import ProcessNodeConfig
 
 # A soft mask and a soft resist, so that assist features can grow and contacts far under threshold feel a pull.
 COARSE = Stage(
-    steps=70,
-    learning_rate=0.42,
-    mask_steepness=Ramp(2.3, 4.3),
-    resist_steepness=Ramp(12, 65),
+    steps=76,
+    learning_rate=0.3,
+    mask_steepness=Ramp(1.6, 4.7),
+    resist_steepness=Ramp(10, 78),
     draft_pairs=12,
-    depth_weight=1.0,
+    depth_weight=0.4,
     edge_weight=0.1,
-    band_weight=Ramp(0.45, 1.3),
-    band_area_weight=0.02,
+    band_weight=Ramp(0.5, 1.4),
+    band_area_weight=0.1,
     perimeter_weight=0.004,
 )
 # Both harden, and edges settle to a fraction of a pixel.
 FINE = Stage(
-    steps=50,
-    learning_rate=Ramp(0.17, 0.025),
-    mask_steepness=Ramp(4.3, 8),
+    steps=60,
+    learning_rate=Ramp(0.125, 0.06),
+    mask_steepness=Ramp(2.7, 4.8),
     resist_steepness=Ramp(62, 110),
     draft_pairs=12,
-    depth_weight=3.8,
-    edge_weight=1.07,
-    band_weight=3.3,
-    band_area_weight=0.33,
+    depth_weight=4.2,
+    edge_weight=2.0,
+    band_weight=5.2,
+    band_area_weight=0.46,
     perimeter_weight=0.035,
 )
-OPTIMISER = Adam(beta1=0.8, beta2=0.7, epsilon=2e-3)  # a large epsilon leaves alone what hardly matters
-START_LOGIT = 0.65
+OPTIMISER = Adam(beta1=0.78, beta2=0.82, epsilon=2e-3)  # a large epsilon leaves alone what hardly matters
+START_LOGIT = 1.3
 
-_EFFORTS = {"fast": (36, 20, 6), "default": (70, 50, 12), "best": (400, 400, 24)}  # coarse steps, fine steps, pairs
+_EFFORTS = {"fast": (36, 20, 6), "default": (76, 60, 12), "best": (400, 400, 24)}  # coarse steps, fine steps, pairs
 _RULE_PX_PER_SIGMA = 2.5
 
 

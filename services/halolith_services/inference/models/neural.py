@@ -43,7 +43,9 @@ class NeuralIlt(LithographyModel[NeuralSettings]):
 
     def footprint(self, node: ProcessNodeConfig, pixel_nm: float, settings: NeuralSettings) -> Footprint:
         digest = hashlib.sha256(find_weights(node, pixel_nm, settings.weights).read_bytes()).hexdigest()
-        return Footprint(self.receptive_field_px, max(_POOLING_PX, node.oversampling(pixel_nm)), digest)
+        return Footprint(
+            self.receptive_field_px, max(_POOLING_PX, node.oversampling(pixel_nm)), digest, settings.refine_iterations
+        )
 
     def predict(self, tile: Tile, settings: NeuralSettings) -> Raster:
         from halolith_services.inference.neural.predict import load_network, network_level_set

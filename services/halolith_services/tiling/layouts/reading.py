@@ -47,18 +47,21 @@ def read_layout(file: IO[bytes], limits: Limits, image_pixel_nm: float | None = 
 
 
 def _unpack(file: IO[bytes], path: Path, limits: Limits) -> None:
-    packed_bytes = file.seek(0, 2)
-    file.seek(0)
     zipped = file.read(2) == _GZIP
     file.seek(0)
-    allowed = min(limits.unpacked_bytes, max(_MAX_PACKING * packed_bytes, _ALWAYS_UNPACKED_BYTES))
     with path.open("wb") as plain:
         try:
             for data in file_chunks(gzip.open(file) if zipped else file):  # type: ignore[arg-type]  # noqa: SIM115
+                size = plain.tell() + len(data)
                 require(
-                    plain.tell() + len(data) <= allowed,
+                    size <= limits.unpacked_bytes,
                     "layout",
-                    f"the file unpacks to more than {allowed:,} bytes, the limit for one of its size",
+                    f"the file unpacks to more than {limits.unpacked_bytes:,} bytes, which is this server's limit",
+                )
+                require(
+                    size <= max(_MAX_PACKING * file.tell(), _ALWAYS_UNPACKED_BYTES),
+                    "layout",
+                    f"the file unpacks to more than {_MAX_PACKING} times its size: if it is a layout, unpack it first",
                 )
                 plain.write(data)
         except (EOFError, gzip.BadGzipFile, zlib.error) as error:
@@ -73,6 +76,11 @@ def _read_binary(path: Path) -> db.Layout:
     try:
         layout.read(str(path), options)
     except (RuntimeError, UnicodeError) as error:
+        require(
+            "topological_sort" not in str(error),
+            "layout",
+            "a cell holds itself, directly or through others: break the loop",
+        )
         cause = re.sub(r",? in file:.*| in Layout\.read", "", str(error))
         raise InputError(f"the layout file is damaged or cut short: {cause}", "layout") from None
     return layout

@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 import klayout.db as db
 
@@ -22,7 +23,8 @@ class Shapes:
     layout: db.Layout
     cell: db.Cell
     layer_index: int
-    max_window_shapes: int
+    max_window_shapes: int | None
+    """None where the whole layer is within the limit."""
 
     @property
     def unit_nm(self) -> float:
@@ -54,12 +56,12 @@ class Shapes:
         shapes, box = db.Region(), self.box(window_nm)
         if not box.empty():
             found = db.RecursiveShapeIterator(self.layout, self.cell, self.layer_index, box, True)
-            count = db.Region(found).count()
-            require(
-                count <= self.max_window_shapes,
-                "tiling.tile_size_px",
-                f"one window holds {count:,} shapes, over the limit of {self.max_window_shapes:,}: use smaller tiles",
-            )
+            if limit := self.max_window_shapes:
+                require(
+                    next(islice(found.dup().each(), limit, None), None) is None,
+                    "tiling.tile_size_px",
+                    f"the shapes in one window are over the limit of {limit:,}: use smaller tiles",
+                )
             shapes.insert(found)
         return shapes
 
@@ -73,7 +75,7 @@ def select(layout: db.Layout, cell_name: str, layer: str, limits: Limits, field:
         field,
         f"cell {cell.name} expands to {count:,} shapes, over the limit of {limits.shapes:,}: choose a smaller cell",
     )
-    return Shapes(layout, cell, index, limits.window_shapes)
+    return Shapes(layout, cell, index, limits.window_shapes if count > limits.window_shapes else None)
 
 
 def top_cells(layout: db.Layout) -> list[db.Cell]:

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
 from itertools import pairwise, product
 
 import klayout.db as db
 import numpy as np
 
+from halolith.errors import InputError
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.tiling.layouts.selection import Shapes
 
 _WINDOW_RESOLUTIONS = 16
 _WINDOWS_ACROSS = 4
 _LINES_ACROSS = 24
+_MAX_SHAPES = 20_000
 _COMMON_SHARE = 0.1  # a line that grazes a curve or a corner is no feature, and such lines are rarer than this
 _LEAST_FEATURE_PX = 2
 
@@ -22,9 +26,10 @@ def feature_warnings(shapes: Shapes, extent_nm: db.DBox, node: ProcessNodeConfig
     """From the widths, spaces and pitches that lines across a few sample windows meet."""
     sizes_nm, pitches_nm = list[float](), list[float]()
     for window_nm in _windows(shapes, extent_nm, _WINDOW_RESOLUTIONS * node.resolution_nm):
-        for runs in _runs_nm(shapes, window_nm):
-            sizes_nm += [stop - start for start, stop in runs] + [b[0] - a[1] for a, b in pairwise(runs)]
-            pitches_nm += [(b[0] + b[1] - a[0] - a[1]) / 2 for a, b in pairwise(runs)]
+        with suppress(InputError):  # too crowded for a quick look
+            for runs in _runs_nm(replace(shapes, max_window_shapes=_MAX_SHAPES), window_nm):
+                sizes_nm += [stop - start for start, stop in runs] + [b[0] - a[1] for a, b in pairwise(runs)]
+                pitches_nm += [(b[0] + b[1] - a[0] - a[1]) / 2 for a, b in pairwise(runs)]
 
     warnings = []
     if (pitch_nm := _least_common(pitches_nm)) < node.least_pitch_nm:

@@ -1,0 +1,47 @@
+# Targets: halo, tiling, inference-cpu and inference-cuda. `make images` builds them.
+# BASE needs Python 3.11 or later, with venv. CUDA comes with torch's wheels, so a GPU needs no other base.
+ARG BASE=python:3.11-slim-bookworm
+
+FROM ${BASE} AS build
+# Where pip looks. With wheels in wheelhouse/, "--no-index --find-links wheelhouse" needs no network.
+ARG PIP_SOURCES=""
+ENV PIP_SOURCES=${PIP_SOURCES}
+WORKDIR /source
+
+FROM build AS build-halo
+RUN --mount=type=bind,target=/source sh scripts/install_service.sh halo
+
+FROM build AS build-tiling
+RUN --mount=type=bind,target=/source sh scripts/install_service.sh tiling
+
+FROM build AS build-inference-cpu
+ARG CPU_TORCH_SOURCES="--index-url https://download.pytorch.org/whl/cpu"
+RUN --mount=type=bind,target=/source sh scripts/install_service.sh inference "${CPU_TORCH_SOURCES}"
+
+FROM build AS build-inference-cuda
+RUN --mount=type=bind,target=/source sh scripts/install_service.sh inference
+
+# Only /tmp, and the tiler's job folder, are ever written.
+FROM ${BASE} AS runtime
+RUN useradd --uid 10001 --user-group --no-create-home --home-dir /tmp halolith \
+    && install -d -o halolith -g halolith /data
+ENV PATH=/opt/halolith/bin:$PATH HALOLITH_CACHE_DIR=/tmp/cache PYTHONUNBUFFERED=1
+USER 10001:10001
+ENTRYPOINT ["halolith"]
+
+FROM runtime AS halo
+COPY --from=build-halo /opt/halolith /opt/halolith
+CMD ["serve", "halo"]
+
+FROM runtime AS tiling
+COPY --from=build-tiling /opt/halolith /opt/halolith
+CMD ["serve", "tiling", "--data-dir", "/data"]
+
+FROM runtime AS inference-cpu
+COPY --from=build-inference-cpu /opt/halolith /opt/halolith
+CMD ["serve", "inference", "--device", "cpu"]
+
+FROM runtime AS inference-cuda
+COPY --from=build-inference-cuda /opt/halolith /opt/halolith
+ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility
+CMD ["serve", "inference", "--device", "cuda"]

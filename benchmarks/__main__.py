@@ -1,0 +1,35 @@
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks import blocks, clips, optics
+from benchmarks.bench import Bench
+
+TABLES = {
+    "iccad": clips.iccad,
+    "profile": clips.profile,
+    "models": clips.models,
+    "cells": clips.cells,
+    "taper": optics.taper,
+    "seams": blocks.seams,
+    "block": blocks.block,
+    "scaling": blocks.scaling,
+    "layouts": blocks.layouts,
+}
+
+
+def main(names: list[str]) -> None:
+    if unknown := set(names) - TABLES.keys():
+        sys.exit(f"there is no table {', '.join(unknown)}: choose from {', '.join(TABLES)}")
+    with tempfile.TemporaryDirectory(prefix="halolith-") as folder:
+        bench = Bench(Path(folder))
+        print(f"A dense step takes {bench.dense_step_s:.2f} s here.")
+        for name in names or TABLES:
+            rows = TABLES[name](bench)
+            heads = next(rows)
+            print(f"\n{name}\n\n| {' | '.join(heads)} |\n{'|---' * len(heads)}|", flush=True)
+            for row in rows:
+                print(f"| {' | '.join(row)} |", flush=True)
+
+
+main(sys.argv[1:])

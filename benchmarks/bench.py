@@ -1,0 +1,68 @@
+"""What every table needs: the public data, the judge, and the unit of time."""
+
+from __future__ import annotations
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+Table = Iterator[Sequence[str]]
+"""The heads, then the rows."""
+
+
+@dataclass(frozen=True)
+class Run:
+    """Of the command line, from start to exit. All three services run in its one process."""
+
+    fields: dict[str, Any]
+    seconds: float
+    peak_mb: float
+
+
+class Bench:
+    def __init__(self, scratch: Path) -> None:
+        self.scratch, self.mask = scratch, scratch / "mask.gds"
+        self.data = Path(os.environ.get("HALOLITH_DATA", Path(__file__).parents[2] / "shared/data"))
+        if not self.data.is_dir():
+            sys.exit(f"the public data is not at {self.data}: set HALOLITH_DATA")
+        self.kernels = self.data / "iccad13/kernels"
+        self.dense_step_s = float(self._tool("baseline.py"))
+
+    def layout(self, name: str) -> Path:
+        return self.data / "layouts" / name
+
+    def judge(self, target: Path, *flags: str) -> dict[str, int]:
+        return json.loads(self._tool("score.py", target, self.mask, "--mrc", "20", *flags))
+
+    def time(self, seconds: float) -> tuple[str, str]:
+        """In seconds, and in dense steps."""
+        return _figure(seconds), _figure(seconds / self.dense_step_s)
+
+    def run(self, *arguments: object) -> Run:
+        started, command = time.perf_counter(), [sys.executable, "-m", "halolith", *map(str, arguments), "--json"]
+        with (self.scratch / "log").open("w+") as log, subprocess.Popen(command, stdout=-1, stderr=log) as process:
+            assert process.stdout
+            output = process.stdout.read()
+            _, status, usage = os.wait4(process.pid, 0)
+            if status:
+                sys.exit((self.scratch / "log").read_text())
+        return Run(json.loads(output), time.perf_counter() - started, usage.ru_maxrss * 1024 / 1e6)
+
+    def _tool(self, name: str, *arguments: object) -> str:
+        return subprocess.check_output(
+            [sys.executable, self.data.parent / "tools" / name, *map(str, arguments)], text=True
+        )
+
+
+def broken_rules(judged: dict[str, int]) -> int:
+    return judged["width_violations"] + judged["space_violations"] + (judged["min_area_nm2"] < 400)
+
+
+def _figure(value: float) -> str:
+    return f"{value:,.{0 if value >= 100 else 1 if value >= 10 else 2}f}"

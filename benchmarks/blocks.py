@@ -1,0 +1,78 @@
+"""Seams, time and memory on whole layouts, each run by the command line from a cold start."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import klayout.db as db
+
+from benchmarks.bench import Bench, Run, Table, broken_rules
+
+_COST = ("tiles solved / reused / empty", "seconds", "dense steps", "peak MB")
+
+
+def _cost(bench: Bench, run: Run) -> tuple[str, ...]:
+    tiles = " / ".join(f"{run.fields[f'tiles_{kind}']:,}" for kind in ("solved", "reused", "empty"))
+    return tiles, *bench.time(run.seconds), f"{run.peak_mb:,.0f}"
+
+
+def seams(bench: Bench) -> Table:
+    yield "tile size", "L2", "PV band", "EPE", "rule violations", *_COST
+    crop = bench.layout("gcd_crop.gds")
+    for size in (1024, 384, 256):
+        run = bench.run("optimize", crop, "-o", bench.mask, "--kernels", bench.kernels, "--tile-size", size)
+        judged = bench.judge(crop, "--chip")
+        scores = (f"{judged[key]:,}" for key in ("l2_nm2", "pvb_nm2", "epe_violations"))
+        yield str(size), *scores, str(broken_rules(judged)), *_cost(bench, run)
+
+
+def block(bench: Bench) -> Table:
+    yield "run", "EPE violations", "sites", "rule violations", *_COST
+    path, flags = bench.layout("gcd_45nm.gds"), ("--kernels", bench.kernels)
+    correct = ("-o", bench.mask, *flags, "--job-dir", bench.scratch / "block")
+    run = bench.run("optimize", path, *correct)
+    scores = bench.run("evaluate", path, bench.mask, *flags).fields
+    broken = sum(scores[f"{rule}_violations"] for rule in ("width", "space", "area"))
+    yield "whole", f"{scores['epe_violations']:,}", f"{scores['epe_sites']:,}", str(broken), *_cost(bench, run)
+
+    layout = _read(path)
+    middle = layout.top_cell().bbox().center()
+    shapes = layout.top_cell().shapes(layout.layer(11, 0)).each()
+    min(shapes, key=lambda shape: shape.bbox().center().distance(middle)).transform(db.DTrans(0.01, 0))
+    layout.write(str(edited := bench.scratch / "edited.gds"))
+    yield "again, with one shape moved", "", "", "", *_cost(bench, bench.run("optimize", edited, *correct))
+
+
+def scaling(bench: Bench) -> Table:
+    """Copies of one block, each shifted off the tile grid by its own amount, so that no tile is reused."""
+    yield "area (µm²)", "ms per µm²", *_COST
+    for columns, rows in ((1, 1), (5, 2)):
+        layout = _read(bench.layout("gcd_45nm.gds"))
+        one, top = layout.top_cell(), layout.create_cell("COPIES")
+        box = one.dbbox()
+        for row in range(rows):
+            for column in range(columns):
+                place = db.DTrans(column * (box.width() + 0.2), row * (box.height() + 0.2))
+                top.insert(db.DCellInstArray(one.cell_index(), place))
+        layout.write(str(path := bench.scratch / "copies.gds"))
+        run = bench.run("optimize", path, "-o", bench.mask, "--kernels", bench.kernels, "--set", "effort=fast")
+        area = box.area() * columns * rows
+        yield f"{area:,.0f}", f"{1000 * run.seconds / area:.0f}", *_cost(bench, run)
+
+
+def layouts(bench: Bench) -> Table:
+    yield "layout", "node", "polygons", "rule violations left", *_COST
+    for name, layer, node in (
+        ("caravel_clocking.gds.gz", "68/20", "45nm"),
+        ("EBeam_LukasChrostowski_rings.oas", "1/0", "45nm"),
+        ("srambank_32b.gds", "19/0", "3nm-euv"),
+    ):
+        flags = ("--layer", layer, "--node", node, "--model", "rule-based-opc")
+        run = bench.run("optimize", bench.layout(name), "-o", bench.scratch / "mask.oas", *flags)
+        yield f"`{name}`", node, f"{run.fields['polygons']:,}", str(run.fields["violations_left"]), *_cost(bench, run)
+
+
+def _read(path: Path) -> db.Layout:
+    layout = db.Layout()
+    layout.read(str(path))
+    return layout

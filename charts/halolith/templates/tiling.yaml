@@ -1,0 +1,39 @@
+{{- $tiling := .Values.tiling }}
+{{- $store := $tiling.store }}
+{{- $args := list
+  (printf "--data-dir=%s" ($store.url | default "/data"))
+  (printf "--keep-days=%v" $tiling.keepDays)
+  (printf "--patience-s=%d" (int64 $tiling.patienceSeconds))
+  (printf "--halo=%s" (include "halolith.address" (list $ "halo")))
+}}
+{{- range .Values.models }}
+{{- $args = append $args (printf "--inference=%s" (include "halolith.address" (list $ (printf "inference-%s" .name)))) }}
+{{- end }}
+{{- $claim := dict "name" ($store.existingClaim | default (include "halolith.componentName" (list $ "jobs"))) "path" "/data" "readOnly" false }}
+{{- include "halolith.server" (dict
+  "root" $ "role" "tiling" "component" "tiling"
+  "image" (include "halolith.image" (list $ "tiling"))
+  "args" $args
+  "spec" (merge (dict "replicas" 1) $tiling)
+  "recreate" true
+  "claim" (ternary $claim dict (empty $store.url))
+  "envSecret" $store.envSecretName
+  "service" (dict "type" $tiling.service.type)
+  "annotations" $tiling.service.annotations
+) }}
+{{- if not (or $store.url $store.existingClaim) }}
+---
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata:
+  {{- include "halolith.metadata" (list $ "jobs") | nindent 2 }}
+  annotations:
+    helm.sh/resource-policy: keep
+spec:
+  accessModes: [ReadWriteOnce]
+  {{- with $store.storageClassName }}
+  storageClassName: {{ . | quote }}
+  {{- end }}
+  resources:
+    requests: {storage: {{ $store.size | quote }}}
+{{- end }}

@@ -1,0 +1,63 @@
+import os
+from pathlib import Path
+
+import pytest
+
+import halolith
+from halolith.channel import open_channel
+from halolith_services.launch import Config, serving
+from tests.support import ROOT, SAMPLE, issue_certificates, server, write_layout
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_environment(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        for name in [name for name in os.environ if name.startswith("HALOLITH_") and name != "HALOLITH_DATA"]:
+            patch.delenv(name)
+        patch.setenv("HALOLITH_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = Path(os.environ.get("HALOLITH_DATA", ROOT.parent / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip(f"the public test data is not at {folder}: set HALOLITH_DATA")
+    return folder.resolve()
+
+
+@pytest.fixture(scope="session")
+def client():
+    with halolith.Client() as embedded:
+        yield embedded
+
+
+@pytest.fixture(scope="session")
+def address():
+    """All three services on one loopback port, as a remote caller meets them."""
+    with serving("all", "127.0.0.1:0", Config(grace_s=0, workers=2)) as listening:
+        yield listening
+
+
+@pytest.fixture(scope="session")
+def channel(address):
+    with open_channel(address) as opened:
+        yield opened
+
+
+@pytest.fixture(scope="session")
+def sample(tmp_path_factory):
+    return write_layout(tmp_path_factory.mktemp("sample") / "sample.gds", SAMPLE)
+
+
+@pytest.fixture(scope="session")
+def secured(tmp_path_factory):
+    """A server process with TLS and a token. `folder` holds its ca.pem and token."""
+    folder = issue_certificates(tmp_path_factory.mktemp("secured"))
+    (folder / "token").write_text("first\nsecond\n")
+    flags = ["--tls-cert", folder / "own.pem", "--tls-key", folder / "own.key", "--token-file", folder / "token"]
+    with server(
+        "all", *flags, "--model", "dummy-identity", "--model", "dummy-failing", "--data-dir", folder / "jobs"
+    ) as process:
+        process.folder = folder
+        yield process

@@ -1,0 +1,69 @@
+"""As much of the Kubernetes API as batch runs use, on loopback."""
+
+import json
+import threading
+from contextlib import contextmanager
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import parse_qs, urlsplit
+
+
+class _Handler(BaseHTTPRequestHandler):
+    def answer(self):
+        url, jobs, logs = urlsplit(self.path), self.server.jobs, self.server.logs
+        query = {name: values[0] for name, values in parse_qs(url.query).items()}
+        body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        if self.headers["Authorization"] != "Bearer dummy":
+            return 403, {"message": "the user cannot do this"}
+        match self.command, url.path.partition("/namespaces/fab/")[2].split("/"):
+            case "POST", ["jobs"]:
+                job = json.loads(body)
+                if jobs.setdefault(job["metadata"]["name"], job) is not job:
+                    return 409, {"message": "the job already exists"}
+                return 201, job
+            case "GET", ["jobs", name] if name in jobs:
+                return 200, jobs[name]
+            case "DELETE", ["jobs", name] if name in jobs and query["propagationPolicy"] == "Background":
+                del jobs[name]
+                return 200, {"kind": "Status", "status": "Success"}
+            case "GET", ["pods"]:
+                prefix = "-".join(term.partition("=")[2] for term in query["labelSelector"].split(","))
+                found = [
+                    {"metadata": {"name": pod}, "status": {"phase": "Running"}}
+                    for pod in logs
+                    if pod.startswith(prefix)
+                ]
+                return 200, {"items": found}
+            case "GET", ["pods", pod, "log"]:
+                return 200, logs[pod]
+        return 404, {"message": f"{url.path} not found"}
+
+    def do_GET(self):
+        status, content = self.answer()
+        self.send_response(status)
+        self.send_header("Content-Type", "text/plain" if isinstance(content, str) else "application/json")
+        self.end_headers()
+        self.wfile.write((content if isinstance(content, str) else json.dumps(content)).encode())
+
+    do_POST = do_DELETE = do_GET
+
+    def log_message(self, *arguments):
+        pass
+
+
+@contextmanager
+def kubernetes_api(folder):
+    """Has `jobs` and pod `logs` by name, and a `kubeconfig` that leads to it."""
+    with ThreadingHTTPServer(("127.0.0.1", 0), _Handler) as server:
+        server.jobs, server.logs, server.kubeconfig = {}, {}, folder / "kubeconfig"
+        config = {
+            "current-context": "mock",
+            "contexts": [{"name": "mock", "context": {"cluster": "mock", "user": "mock", "namespace": "fab"}}],
+            "clusters": [{"name": "mock", "cluster": {"server": f"http://127.0.0.1:{server.server_port}"}}],
+            "users": [{"name": "mock", "user": {"token": "dummy"}}],
+        }
+        server.kubeconfig.write_text(json.dumps(config))
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        try:
+            yield server
+        finally:
+            server.shutdown()

@@ -1,0 +1,192 @@
+import json
+import os
+import subprocess
+
+import fsspec
+import pytest
+import yaml
+from moto.server import ThreadedMotoServer
+
+from halolith import Layout, Options
+from tests.deployment.kubernetes_api import kubernetes_api
+from tests.process.test_nodes import NODE_FILE
+from tests.support import (
+    HALOLITH,
+    require_restricted,
+    require_valid_manifests,
+    run,
+    scattered_boxes,
+    wait_until,
+    write_layout,
+)
+
+ON_VOLUME = [
+    "/data/in.gds",
+    "-o",
+    "/data/out.gds",
+    "--job-dir",
+    "/data/jobs",
+    "--claim",
+    "shared",
+    "--image",
+    "halolith/inference-cpu:1",
+]
+
+
+@pytest.fixture
+def api(tmp_path):
+    with kubernetes_api(tmp_path) as server:
+        server.batch = lambda *arguments, status=0: run(
+            "batch", *arguments, "--kubeconfig", server.kubeconfig, status=status
+        )
+        yield server
+
+
+@pytest.fixture
+def volume(tmp_path):
+    """Shared storage: its root, its filesystem, the flags that reach it, and the environment that opens it."""
+    return str(tmp_path), fsspec.filesystem("file"), ["--claim", "shared", "--mount", tmp_path], {}
+
+
+@pytest.fixture
+def bucket():
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    url = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+    secret = {"AWS_ENDPOINT_URL": url, "AWS_ACCESS_KEY_ID": "dummy", "AWS_SECRET_ACCESS_KEY": "dummy"}
+    secret |= {"AWS_EC2_METADATA_DISABLED": "true", "AWS_DEFAULT_REGION": "us-east-1", "NO_PROXY": "127.0.0.1"}
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in secret.items():
+            patch.setenv(name, value)
+        filesystem = fsspec.filesystem("s3", endpoint_url=url, use_listings_cache=False)
+        filesystem.mkdir("fab")
+        yield "s3://fab", filesystem, ["--env-secret", "aws"], secret
+    server.stop()
+
+
+@pytest.mark.parametrize("storage", ["volume", "bucket"])
+def test_the_submitted_pods_give_the_embedded_mask_though_one_is_killed(api, client, request, tmp_path, storage):
+    root, filesystem, flags, secret = request.getfixturevalue(storage)
+    layout = write_layout(tmp_path / "wires.gds", scattered_boxes(150, 3600))
+    (node := tmp_path / "krf.toml").write_text("optical_radius_nm = 800\n" + NODE_FILE)
+    filesystem.pipe({f"{root}/in.gds": layout.read_bytes(), f"{root}/node.toml": node.read_bytes()})
+    flags += ["-o", f"{root}/out.oas", "--job-dir", f"{root}/jobs", "--image", "any", "--shards", 2, "--name", "run"]
+    api.batch(
+        "submit",
+        f"{root}/in.gds",
+        *flags,
+        "--node",
+        f"{root}/node.toml",
+        "--layer",
+        "11/0",
+        "--tile-size",
+        72,
+        "--set",
+        "iterations=60",
+    )
+    (container,) = api.jobs["run"]["spec"]["template"]["spec"]["containers"]
+
+    def pod(index):
+        environment = os.environ | secret | {"JOB_COMPLETION_INDEX": str(index)}
+        return subprocess.Popen([*HALOLITH, *container["args"]], env=environment, stdout=subprocess.PIPE, text=True)
+
+    def tiles():
+        return [path for path in filesystem.find(f"{root}/jobs/tiles") if not path.endswith(".partial")]
+
+    with pod(1) as doomed:
+        wait_until(tiles)
+        doomed.kill()
+    early = len(tiles())
+    assert "wrote" not in pod(0).communicate()[0]
+    assert not filesystem.exists(f"{root}/out.oas")
+    assert f"{early} reused" in pod(1).communicate()[0]
+
+    options = Options(node=node, tile_size=72, settings={"iterations": 60})
+    assert (
+        filesystem.cat(f"{root}/out.oas")
+        == client.optimize(Layout(layout), tmp_path / "own.oas", options).path.read_bytes()
+    )
+
+
+def test_status_logs_and_cancel_go_through_the_api(api):
+    name = json.loads(api.batch("submit", *ON_VOLUME, "--shards", 3, "--json").stdout)["name"]
+    assert "pending: 0 of 3" in api.batch("status", name).stdout
+    api.jobs[name]["status"] = {"succeeded": 3, "conditions": [{"type": "Complete", "status": "True"}]}
+    assert "the mask is at /data/out.gds" in api.batch("status", name).stdout
+    api.jobs[name]["status"] = {
+        "failedIndexes": "1",
+        "conditions": [{"type": "Failed", "status": "True", "message": "gave up"}],
+    }
+    assert "gave up (shards 1)" in api.batch("status", name, status=1).stdout
+
+    api.logs |= {f"{name}-0-a": "tiles 1/9\n", f"{name}-1-b": '{"a": 1}\n'}
+    assert api.batch("logs", name, "--index", 1).stdout == f'{name}-1-b: {{"a": 1}}\n'
+    assert "already exists" in api.batch("submit", *ON_VOLUME, "--name", name, status=2).stderr
+    api.batch("cancel", name)
+    assert "not found" in api.batch("status", name, status=2).stderr
+
+
+def test_another_programs_job_is_left_alone(api):
+    api.jobs["theirs"] = {"metadata": {"name": "theirs"}}
+    assert "not Halolith's" in api.batch("cancel", "theirs", status=2).stderr
+    assert "theirs" in api.jobs
+
+
+def test_a_refusal_and_a_bad_kubeconfig_are_explained(api):
+    api.kubeconfig.write_text(api.kubeconfig.read_text().replace("dummy", "other"))
+    assert "cannot do this" in api.batch("status", "any", status=1).stderr
+    api.kubeconfig.write_text("[")
+    assert "--dry-run" in api.batch("status", "any", status=2).stderr
+
+
+def test_a_dry_run_prints_a_valid_restricted_indexed_job(tmp_path):
+    flags = [
+        "--gpu",
+        "--runtime-class",
+        "nvidia",
+        "--node-selector",
+        "pool=gpu",
+        "--env-secret",
+        "aws",
+        "--cell",
+        "$(A)",
+    ]
+    text = run("batch", "submit", *ON_VOLUME, *flags, "--dry-run").stdout
+    require_valid_manifests(text, tmp_path)
+    job = yaml.safe_load(text)["spec"]
+    require_restricted(pod := job["template"]["spec"])
+    assert (job["completionMode"], job["completions"], pod["restartPolicy"]) == ("Indexed", 8, "Never")
+    assert [rule["action"] for rule in job["podFailurePolicy"]["rules"]] == ["Ignore", "FailIndex"]
+    assert pod["containers"][0]["resources"]["limits"]["nvidia.com/gpu"] == "1"
+    assert "--cell=$$(A)" in pod["containers"][0]["args"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["--node", "mine.toml"], "cannot see mine.toml"),
+        (["-o", "/data/../out.gds"], "cannot see"),
+        (["--name", "My_Run"], "lower-case"),
+    ],
+)
+def test_what_the_pods_could_not_do_is_refused_at_once(flags, cause):
+    assert cause in run("batch", "submit", *ON_VOLUME, *flags, "--dry-run", status=2).stderr
+
+
+def test_a_shard_takes_its_index_from_slurm_or_lsf(sample, tmp_path):
+    command = [
+        "shard",
+        sample,
+        "-o",
+        tmp_path / "mask.gds",
+        "--job-dir",
+        tmp_path,
+        "--count",
+        2,
+        "--model",
+        "dummy-identity",
+    ]
+    assert "give --index" in run(*command, status=2).stderr
+    assert "no shard 2 of 2" in run(*command, "--index", 2, status=2).stderr
+    assert "shard 1 of 2" in run(*command, env=os.environ | {"SLURM_ARRAY_TASK_ID": "1"}).stdout
+    assert "wrote" in run(*command, env=os.environ | {"LSB_JOBINDEX": "1"}).stdout

@@ -1,0 +1,228 @@
+import base64
+import json
+import os
+import re
+import subprocess
+from contextlib import ExitStack
+
+import pytest
+import yaml
+from grpc_health.v1 import health_pb2, health_pb2_grpc
+
+import halolith
+from halolith.channel import open_channel
+from halolith.version import __version__
+from tests.support import (
+    HALOLITH,
+    ROOT,
+    free_address,
+    region_of,
+    require_restricted,
+    require_valid_manifests,
+    started,
+    tool,
+)
+
+CHART = ROOT / "charts/halolith"
+EVERYTHING = {
+    "image": {"pullSecrets": ["pull"]},
+    "security": {"tls": {"secretName": "own-tls", "mutual": True}, "token": {"secretName": "own-token"}},
+    "tiling": {
+        "store": {"url": "s3://bucket/jobs", "envSecretName": "aws"},
+        "service": {"type": "LoadBalancer", "annotations": {"a": "b"}},
+    },
+    "models": [
+        {"name": "a-name-of-24-characters0", "weightsClaim": "weights", "gpus": 1, "autoscaling": {"enabled": True}}
+    ],
+    "serviceMonitor": {"enabled": True, "labels": {"release": "prometheus"}},
+    "batch": {"subjects": [{"kind": "Group", "name": "litho", "apiGroup": "rbac.authorization.k8s.io"}]},
+}
+INSECURE = {"security": {"tls": {"enabled": False}, "token": {"enabled": False}, "insecure": True}}
+VALUES = {path.name: yaml.safe_load(path.read_text()) for path in CHART.glob("values*.yaml")}
+VALUES |= {"everything": EVERYTHING, "insecure": INSECURE}
+
+
+def helm(*arguments, values):
+    return subprocess.run(
+        [tool("helm"), *arguments, "-f", "-"], input=json.dumps(values), capture_output=True, text=True
+    )
+
+
+def render(values, release="litho"):
+    done = helm("template", release, CHART, "--namespace", "fab", "--kube-version", "1.33", values=values)
+    assert done.returncode == 0, done.stderr
+    return [one for one in yaml.safe_load_all(done.stdout) if one]
+
+
+def named(objects, kind):
+    return {one["metadata"]["name"]: one for one in objects if one["kind"] == kind}
+
+
+def pods(objects):
+    """By the name of their owner."""
+    return {name: one["spec"]["template"] for name, one in named(objects, "Deployment").items()} | named(objects, "Pod")
+
+
+def selected(objects, labels):
+    return {name for name, pod in pods(objects).items() if labels.items() <= pod["metadata"]["labels"].items()}
+
+
+@pytest.mark.parametrize("name", sorted(VALUES))
+def test_every_values_file_lints_and_renders_valid_manifests(name, tmp_path):
+    linted = helm("lint", "--strict", CHART, values=VALUES[name])
+    assert linted.returncode == 0, linted.stdout
+    require_valid_manifests(yaml.safe_dump_all(render(VALUES[name])), tmp_path)
+
+
+@pytest.mark.parametrize("name", sorted(VALUES))
+def test_the_objects_fit_together(name):
+    objects = render(VALUES[name], release="a-release-name-that-is-as-long-as-helm-allows-it-to-b")
+    assert len({(one["kind"], one["metadata"]["name"]) for one in objects}) == len(objects)
+    for one in objects:
+        assert re.fullmatch("[a-z]([-a-z0-9]{0,61}[a-z0-9])?", one["metadata"]["name"])
+        assert all(len(value) <= 63 for value in one["metadata"]["labels"].values())
+
+    known = {one["metadata"]["name"] for one in objects} | {"own-tls", "own-token", "weights"}
+    for pod in pods(objects).values():
+        require_restricted(pod["spec"])
+        sources = [
+            source for volume in pod["spec"]["volumes"] for source in volume.values() if isinstance(source, dict)
+        ]
+        wanted = {source[key] for source in sources for key in ("secretName", "claimName", "name") if key in source}
+        assert wanted | {pod["spec"]["serviceAccountName"]} <= known
+
+    services = named(objects, "Service")
+    for own, deployment in named(objects, "Deployment").items():
+        budget = named(objects, "PodDisruptionBudget")[own]
+        for labels in (
+            deployment["spec"]["selector"]["matchLabels"],
+            budget["spec"]["selector"]["matchLabels"],
+            services[own]["spec"]["selector"],
+        ):
+            assert selected(objects, labels) == {own}
+        pod = deployment["spec"]["template"]["spec"]
+        (container,) = pod["containers"]
+        flags = dict(argument.partition("=")[::2] for argument in container["args"])
+        ports = {port["name"]: port["containerPort"] for port in container["ports"]}
+        assert flags["--listen"].endswith(f":{ports[services[own]['spec']['ports'][0]['targetPort']]}")
+        for probe in ("startupProbe", "readinessProbe", "livenessProbe"):
+            assert flags["--health-listen"].endswith(f":{container[probe]['grpc']['port']}")
+        assert pod["terminationGracePeriodSeconds"] > float(flags["--grace-s"])
+        assert ("replicas" in deployment["spec"]) != (own in named(objects, "HorizontalPodAutoscaler"))
+        if container["name"] == "tiling":
+            called = {
+                match[1] for argument in container["args"] if (match := re.search(r"=(.*)\.fab\.svc:50051", argument))
+            }
+            assert called == named(objects, "Deployment").keys() - {own}
+        if container["name"] == "inference":
+            assert services[own]["spec"]["clusterIP"] == "None"
+
+
+def test_each_model_gets_its_own_gpu_pods_unless_it_asks_for_none():
+    found = {
+        name.partition("inference-")[2]: pod["spec"] for name, pod in pods(render(VALUES["values-gpu.yaml"])).items()
+    }
+    on_gpu, on_cpu = found["neural-ilt"], found["rule-based-opc"]
+    assert on_gpu["containers"][0]["resources"]["limits"]["nvidia.com/gpu"] == 1
+    assert on_gpu["containers"][0]["image"] == f"halolith/inference-cuda:{__version__}"
+    assert {"--model=neural-ilt", "--device=cuda"} <= set(on_gpu["containers"][0]["args"])
+    assert [toleration["key"] for toleration in on_gpu["tolerations"]] == ["nvidia.com/gpu"]
+    assert on_gpu["runtimeClassName"] == "nvidia" and on_gpu["nodeSelector"]
+    assert not re.search("nvidia|cuda", json.dumps(on_cpu))
+
+
+def test_only_the_tiler_may_call_the_backends_and_no_pod_has_rights():
+    objects = render(EVERYTHING)
+    policy = named(objects, "NetworkPolicy")["litho-halolith-backends"]["spec"]
+    (caller,) = next(rule["from"] for rule in policy["ingress"] if rule["ports"] == [{"port": 50051}])
+    assert selected(objects, caller["podSelector"]["matchLabels"]) == {"litho-halolith-tiling"}
+    assert "Egress" in policy["policyTypes"] and "egress" not in policy
+    assert [binding["subjects"] for binding in named(objects, "RoleBinding").values()] == [
+        EVERYTHING["batch"]["subjects"]
+    ]
+    assert not named(render({}), "Role")
+
+
+@pytest.mark.parametrize(
+    ("values", "cause"),
+    [
+        ({"security": {"tls": {"enabled": False}}}, "security.insecure"),
+        ({"security": {"token": {"enabled": False}}}, "security.insecure"),
+        ({"models": []}, "models"),
+        ({"models": [{"name": "Bad_Name"}]}, "name"),
+        ({"models": [{"name": "openilt"}, {"name": "openilt"}]}, "listed twice"),
+        ({"models": [{"name": "openilt", "gpu": 1}]}, "gpu"),
+        ({"halo": {"resources": {"limits": {"memory": "1GB"}}}}, "memory"),
+    ],
+)
+def test_bad_values_are_refused(values, cause):
+    done = helm("template", CHART, values=values)
+    assert done.returncode != 0
+    assert cause in done.stderr
+
+
+def test_the_dockerfile_is_clean_and_has_a_target_for_every_image():
+    subprocess.run([tool("hadolint"), ROOT / "Dockerfile"], check=True)
+    images = {pod["spec"]["containers"][0]["image"] for pod in pods(render(VALUES["values-gpu.yaml"])).values()}
+    targets = re.findall("FROM runtime AS (.*)", (ROOT / "Dockerfile").read_text())
+    assert images == {f"halolith/{target}:{__version__}" for target in targets}
+
+
+class Cluster:
+    """Stands in for the kubelet and DNS: volumes become folders, and Services become loopback ports."""
+
+    def __init__(self, objects, folder):
+        self.objects, self.folder = objects, folder
+        self.addresses = {f"{name}.fab.svc:50051": free_address() for name in named(objects, "Service")}
+        self.health = {}
+
+    def command(self, name):
+        pod = pods(self.objects)[name]["spec"]
+        (container,) = pod["containers"]
+        assert container["command"] == ["halolith"]
+        self.health[name] = free_address()
+        places = self.addresses | {
+            "0.0.0.0:50051": self.addresses.get(f"{name}.fab.svc:50051"),
+            "0.0.0.0:8081": self.health[name],
+            "0.0.0.0:9090": free_address(),
+        }
+        for mount, volume in zip(container["volumeMounts"], pod["volumes"], strict=True):
+            places[mount["mountPath"]] = str(self._filled(self.folder / name / mount["name"], volume))
+
+        def local(text):
+            return re.sub("|".join(map(re.escape, places)), lambda match: places[match[0]], text)
+
+        arguments = [*HALOLITH, *map(local, container["args"])]
+        assert not re.search(r"0\.0\.0\.0|\.svc", " ".join(arguments))
+        return arguments, os.environ | {one["name"]: local(one["value"]) for one in container.get("env", ())}
+
+    def _filled(self, folder, volume):
+        folder.mkdir(parents=True)
+        if secret := volume.get("secret"):
+            for key, value in named(self.objects, "Secret")[secret["secretName"]]["data"].items():
+                (folder / key).write_bytes(base64.b64decode(value))
+        if config_map := volume.get("configMap"):
+            for key, value in named(self.objects, "ConfigMap")[config_map["name"]]["data"].items():
+                (folder / key).write_text(value)
+        return folder
+
+
+@pytest.mark.parametrize("values", [{"security": {"tls": {"mutual": True}}}, INSECURE], ids=["mutual TLS", "insecure"])
+def test_the_rendered_commands_serve_and_the_charts_own_test_passes(values, tmp_path):
+    cluster = Cluster(render(values | {"models": [{"name": "multiscale-ilt"}, {"name": "rule-based-opc"}]}), tmp_path)
+    with ExitStack() as stack:
+        for name in named(cluster.objects, "Deployment"):
+            arguments, environment = cluster.command(name)
+            stack.enter_context(started(arguments, env=environment))
+            with open_channel(cluster.health[name]) as probe:
+                answer = health_pb2_grpc.HealthStub(probe).Check(health_pb2.HealthCheckRequest())
+            assert answer.status == health_pb2.HealthCheckResponse.SERVING
+        arguments, environment = cluster.command("litho-halolith-test")
+        mask = tmp_path / "litho-halolith-test/tmp/mask.gds"
+        subprocess.run([*arguments, "--model", "rule-based-opc"], env=environment, check=True)
+        by_rules = region_of(mask)
+        subprocess.run(arguments, env=environment, check=True)
+    assert region_of(mask).count() > by_rules.count() > 0
+    assert (
+        mask.read_bytes() == halolith.optimize(CHART / "files/layout.glp", tmp_path / "embedded.gds").path.read_bytes()
+    )

@@ -1,0 +1,122 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from halolith.nodes import read_iccad_kernels
+from halolith_services.inference.kernel_cache import hopkins_imager
+from halolith_services.optics.fourier import analyse, synthesise
+from halolith_services.optics.imaging import GaussianImager, HopkinsImager
+from halolith_services.optics.kernels import clear_field, periodic_kernels, resampled, tapered
+from halolith_services.process.catalogue import NODES
+from halolith_services.process.messages import node_from
+from halolith_services.process.node import Source
+from tests.support import SMALL, judge, small_tile
+
+LOPSIDED = ((0, 0, 0, 0), (0, 1, 3, 0), (0, 0, 2, 1), (0, 1, 0, 0))
+SOURCES = {
+    "circular": Source("circular", 0, 0.6),
+    "annular": Source("annular", 0.5, 0.8),
+    "dipole": Source("dipole", 0.5, 0.9, opening_deg=60, rotation_deg=20),
+    "quasar": Source("quasar", 0.5, 0.9, opening_deg=40),
+    "array": Source("array", intensity=LOPSIDED),
+}
+
+
+def brightness(source, y, x):
+    if source.shape == "array":
+        return np.array(source.intensity)[tuple(((v + 1) / 2 * len(source.intensity)).astype(int) for v in (y, x))]
+    ring = (np.hypot(y, x) >= source.sigma_inner) & (np.hypot(y, x) <= source.sigma_outer)
+    if source.shape in ("circular", "annular"):
+        return ring * 1.0
+    period, first = (180, 0) if source.shape == "dipole" else (90, 45)
+    off_axis = (np.degrees(np.arctan2(y, x)) - first - source.rotation_deg + period / 2) % period - period / 2
+    return ring * (abs(off_axis) <= source.opening_deg / 2)
+
+
+def abbe(mask, pixel_nm, optics, defocus_nm):
+    """The textbook sum: one coherent image for each point of a fine square grid over the source."""
+    y, x = np.meshgrid(*[(np.arange(240) + 0.5) / 120 - 1] * 2, indexing="ij")
+    weight = brightness(optics.source, y, x)
+    frequency, spectrum = np.fft.fftfreq(len(mask), pixel_nm), np.fft.fft2(mask)
+    cutoff, k = optics.numerical_aperture / optics.wavelength_nm, optics.immersion_index / optics.wavelength_nm
+    image = np.zeros(mask.shape)
+    points = np.stack([y, x, weight], -1)[weight > 0]
+    for sy, sx, w in (batch.T[:, :, None, None] for batch in np.array_split(points, 40)):
+        f2 = (frequency[:, None] + sy * cutoff) ** 2 + (frequency + sx * cutoff) ** 2
+        lens = (f2 <= cutoff**2) * np.exp(2j * np.pi * defocus_nm * np.sqrt(np.maximum(k**2 - f2, 0)))
+        image += (w * abs(np.fft.ifft2(spectrum * lens)) ** 2).sum(0)
+    return image / weight.sum()
+
+
+@pytest.mark.parametrize("defocus_nm", [0, 70])
+@pytest.mark.parametrize("shape", SOURCES)
+def test_periodic_images_match_an_abbe_sum(shape, defocus_nm):
+    optics = replace(SMALL, source=SOURCES[shape], kernel_count=200).optics
+    mask = np.kron(np.random.default_rng(1).random((8, 8)) < 0.45, np.ones((4, 4))).astype(np.float32)
+    spectra = periodic_kernels(optics, defocus_nm, 32 * 12).spectra
+    image = HopkinsImager.exact(spectra[None], mask.shape).image(torch.tensor(mask))[0]
+    assert abs(image.numpy() - abbe(mask, 12, optics, defocus_nm)).max() < 1e-3
+
+
+def test_a_coherent_grating_has_its_closed_form_image():
+    optics = replace(SMALL, source=Source("circular", 0, 0.01)).optics
+    phase = 2 * np.pi * np.arange(64) / 32
+    mask = np.tile(0.5 + 0.5 * np.cos(phase), (64, 1)).astype(np.float32)
+    image = hopkins_imager(optics, (0.0,), mask.shape, 8, True, "cpu").image(torch.tensor(mask))[0]
+    assert abs(image.numpy() - mask**2).max() < 1e-4
+
+
+def test_contest_kernels_image_as_the_scorer_does(data):
+    score, optics = judge(data), node_from(read_iccad_kernels(data / "iccad13/kernels")).optics
+    mask = score.raster(score.read_shapes(str(data / "iccad13/M1_test1.glp")), -600, -600, 2048, 2048)
+    expected = score.aerials(mask, [score.read_kernels(score.KERNELS / name) for name in ("M1OPC", "M1OPC_def")])
+    images = hopkins_imager(optics, (0, 25), mask.shape, 1, True, "cpu").image(torch.tensor(mask).float())
+    assert abs(images.numpy() - expected).max() < 1e-4
+
+
+def test_transforms_match_numpy_at_the_size_that_torch_scales_twice():
+    image = np.random.default_rng(0).random((2048, 2048), np.float32)
+    torch.set_num_threads(2)
+    spectrum = analyse(torch.tensor(image), (1023, 1023))
+    expected = np.fft.fftshift(np.fft.rfft2(image), 0)[1:, :-1]
+    assert np.allclose(spectrum, expected, atol=0.5)
+    assert float(synthesise(spectrum, image.shape).mean()) / image.size == pytest.approx(image.mean(), rel=1e-4)
+
+
+def test_tapered_kernels_end_at_the_radius_and_keep_the_clear_field():
+    kernels = tapered(periodic_kernels(SMALL.optics, 0, 800), 400)
+    spectra = resampled(kernels, (2400, 2400))
+    energy = abs(np.fft.ifft2(spectra.numpy(), (240, 240))) ** 2
+    place = np.fft.fftfreq(240, 1 / 2400)
+    assert energy[:, np.hypot(place[:, None], place) > 440].sum() < 1e-4 * energy.sum()
+    assert clear_field(spectra) == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize("name", ["45nm", "3nm-euv"])
+def test_the_solvers_smaller_grid_changes_the_image_little(name):
+    node = NODES[name]
+    mask = torch.tensor(small_tile(size=256, node=node).target)
+    exact = hopkins_imager(node.optics, (0.0,), (256, 256), node.pixel_size_nm, False, "cpu")
+    compact = exact.compact(node.optics.cutoff_per_nm * node.pixel_size_nm)
+    assert compact.grid < exact.grid
+    assert (compact.image(mask) - exact.image(mask)).abs().max() < 1e-3
+
+
+def test_the_gaussian_model_blurs_an_edge_into_an_error_function():
+    mask = (torch.arange(64) >= 32).float().expand(16 * 3, 64)
+    image = GaussianImager.of((3.0,), (48, 64), torch.device("cpu")).image(mask)[0, 0, 16:48]
+    assert torch.allclose(image, 0.5 + 0.5 * torch.erf((torch.arange(16, 48) - 31.5) / 3 / 2**0.5), atol=2e-3)
+
+
+@pytest.mark.parametrize("grid", [(10, 12), (24, 32)])
+def test_the_adjoint_matches_finite_differences(grid):
+    generator = torch.Generator().manual_seed(0)
+    imager = HopkinsImager(torch.randn(2, 3, 7, 9, dtype=torch.complex128, generator=generator), (24, 32), grid)
+    mask, step, weights = (
+        torch.rand(*lead, 24, 32, dtype=torch.float64, generator=generator) for lead in ((), (), (2,))
+    )
+    ahead, behind = ((imager.image(mask + size * (step - 0.5)) * weights).sum() for size in (1e-4, -1e-4))
+    gradient = imager.adjoint(imager.forward(mask)[1], weights)
+    assert float((gradient * (step - 0.5)).sum()) == pytest.approx(float(ahead - behind) / 2e-4, rel=1e-6)

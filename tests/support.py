@@ -1,0 +1,187 @@
+"""Layouts, servers and comparisons that many tests use."""
+
+import importlib.util
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import klayout.db as db
+import numpy as np
+import pytest
+import trustme
+
+from halolith_services.inference.model import Tile
+from halolith_services.inference.neural.patterns import random_layout
+from halolith_services.process.catalogue import NODES
+
+ROOT = Path(__file__).resolve().parent.parent
+HALOLITH = [sys.executable, "-m", "halolith"]
+
+SMALL = NODES["7nm"]
+"""ArF optics with a short radius, so windows are small."""
+
+SAMPLE = [
+    (0, 0, 900, 80),
+    (0, 170, 400, 245),
+    (500, 170, 900, 245),
+    (100, 245, 175, 600),
+    (400, 400, 480, 480),
+    (650, 350, 725, 700),
+]
+"""Boxes in nm."""
+
+
+def write_layout(path, boxes_nm, layer=(11, 0)):
+    layout = db.Layout()
+    layout.dbu = 0.0001
+    shapes = layout.create_cell("TOP").shapes(layout.layer(*layer))
+    for box in boxes_nm:
+        shapes.insert(db.DBox(*(value / 1000 for value in box)))
+    layout.write(str(path))
+    return path
+
+
+def scattered_boxes(count, side_nm, seed=0):
+    """Wires on tracks 160 nm apart, no two tiles alike."""
+    random = np.random.default_rng(seed)
+    starts = random.integers(0, (side_nm - 400, side_nm // 160), (count, 2)).tolist()
+    return [(x, 160 * row, x + int(random.integers(100, 400)), 160 * row + 75) for x, row in starts]
+
+
+def region_of(path, layer=None, cell=None):
+    """Merged, in units of 0.1 nm."""
+    layout = db.Layout()
+    layout.read(str(path))
+    top, region = layout.cell(cell) if cell else layout.top_cell(), db.Region()
+    for index in [layout.layer(*layer)] if layer else layout.layer_indexes():
+        region.insert(top.begin_shapes_rec(index), db.ICplxTrans(layout.dbu / 0.0001))
+    return region.merged()
+
+
+def boxes_region(boxes_nm):
+    return db.Region([db.Polygon(db.DBox(*box).to_itype(0.1)) for box in boxes_nm]).merged()
+
+
+def differ_by_at_most(one, other, nm, corners_nm=0):
+    """Whether two regions differ only within `nm` of the edges of `other`, or `corners_nm` of its corners."""
+    reach = round(nm * 10)
+    allowed = other.edges().extended(reach, reach, reach, reach, False)
+    if corners_nm:
+        allowed += other.corners(-180, 180, round(corners_nm * 10))
+    return ((one ^ other) - allowed).is_empty()
+
+
+def rule_violations(region, nm):
+    facing = (round(nm * 10), False, db.Metrics.Projection, 60)
+    small = region.with_area(0, round(nm * 10) ** 2, False)
+    return region.width_check(*facing).count() + region.space_check(*facing).count() + small.count()
+
+
+def small_tile(seed=0, size=64, node=SMALL, **fields):
+    target = random_layout(np.random.default_rng(seed), size, node.resolution_nm / node.pixel_size_nm)
+    return Tile(target, node, node.pixel_size_nm, **{"periodic": True, **fields})
+
+
+def judge(data):
+    """The independent scorer that lies beside the public data."""
+    path = data.parent / "tools" / "score.py"
+    if not path.exists():
+        pytest.skip(f"the scorer is not at {path}")
+    spec = importlib.util.spec_from_file_location("score", path)
+    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    return module
+
+
+def run(*arguments, status=0, **options):
+    done = subprocess.run([*HALOLITH, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
+    assert done.returncode == status, done.stderr
+    assert "Traceback" not in done.stderr
+    return done
+
+
+@contextmanager
+def server(role, *flags, listen="127.0.0.1:0", command=HALOLITH, **options):
+    """A real server process, with its `address` set."""
+    arguments = [*command, "serve", role, "--listen", listen, *map(str, flags)]
+    with started(arguments, **options) as process:
+        yield process
+
+
+@contextmanager
+def started(arguments, **options):
+    with subprocess.Popen(arguments, stdout=subprocess.PIPE, text=True, **options) as process:
+        try:
+            line = process.stdout.readline()
+            assert line.startswith("listening on "), f"{arguments} did not start"
+            process.address = line.split()[-1]
+            yield process
+        finally:
+            process.send_signal(signal.SIGTERM)
+            try:
+                process.wait(30)
+            finally:
+                process.kill()
+
+
+def wait_until(condition, seconds=120):
+    give_up = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < give_up, "the condition never came true"
+        time.sleep(0.02)
+    return value
+
+
+def tool(name):
+    """A program from this environment or from PATH. CI installs them all, so there a missing one is a failure."""
+    found = shutil.which(name, path=os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")]))
+    if not found:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
+    return found
+
+
+def free_address():
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        return f"127.0.0.1:{taken.getsockname()[1]}"
+
+
+def issue_certificates(folder):
+    """A new authority in ca.pem, and a certificate from it for loopback in own.pem and own.key."""
+    authority = trustme.CA()
+    own = authority.issue_cert("127.0.0.1", "localhost")
+    folder.mkdir(exist_ok=True)
+    for name, blob in (
+        ("ca.pem", authority.cert_pem),
+        ("own.pem", own.cert_chain_pems[0]),
+        ("own.key", own.private_key_pem),
+    ):
+        blob.write_to_path(folder / name)
+    return folder
+
+
+def require_valid_manifests(text, folder):
+    (path := folder / "manifests.yaml").write_text(text)
+    done = subprocess.run([tool("kubernetes-validate"), "--strict", "-k", "1.33", path], capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert "passed for resource" in done.stdout
+
+
+def require_restricted(pod):
+    """Kubernetes' restricted pod security profile, and a read-only root."""
+    assert pod["securityContext"]["runAsNonRoot"] and pod["securityContext"]["runAsUser"] > 0
+    assert pod["securityContext"]["seccompProfile"] == {"type": "RuntimeDefault"}
+    assert pod["automountServiceAccountToken"] is False
+    assert not {"hostNetwork", "hostPID", "hostIPC"} & pod.keys()
+    assert all(
+        volume.keys() <= {"name", "emptyDir", "secret", "configMap", "persistentVolumeClaim"}
+        for volume in pod["volumes"]
+    )
+    for container in pod["containers"]:
+        locked = {"allowPrivilegeEscalation": False, "readOnlyRootFilesystem": True, "capabilities": {"drop": ["ALL"]}}
+        assert container["securityContext"] == locked
+        assert {mount["name"] for mount in container["volumeMounts"]} == {volume["name"] for volume in pod["volumes"]}

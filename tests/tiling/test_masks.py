@@ -1,0 +1,141 @@
+import hashlib
+import io
+
+import gdstk
+import klayout.db as db
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from halolith.v1 import halo_pb2, inference_pb2
+from halolith.v1 import tiling_pb2 as pb
+from halolith_services.halo.service import HaloPlannerService
+from halolith_services.process.node import MaskRules
+from halolith_services.runtime.limits import Limits
+from halolith_services.tiling.grid import Grid
+from halolith_services.tiling.masks import writer
+from halolith_services.tiling.masks.blend import core_of
+from halolith_services.tiling.masks.stitch import Stitcher
+from tests.support import differ_by_at_most, region_of, rule_violations
+
+WRITERS = {"mbmw": inference_pb2.WRITER_MBMW, "vsb": inference_pb2.WRITER_VSB}
+
+
+def grid_of(height, width, clip=False, **options):
+    extent = {"right_nm": 8 * width, "top_nm": 8 * height}
+    request = halo_pb2.PlanTilesRequest(extent=extent, clip_to_extent=clip, options=options)
+    return Grid(HaloPlannerService(Limits()).PlanTiles(request, None).plan)
+
+
+def blobs(seed, size, sigma):
+    """Smooth noise, cut at its middle: necks, tips and islands of every size."""
+    field = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(size, size)), sigma)
+    return (0.5 + field / np.hypot(*np.gradient(field)) / 4).clip(0, 1).astype(np.float32)
+
+
+def stitched(path, values, tile_size, rule_nm=0, writer="mbmw", clip=False):
+    grid = grid_of(*values.shape, clip, tile_size_px=tile_size, halo_px=0)
+    values = np.pad(values, 1, "edge") if clip else values
+    with path.open("wb") as file:
+        stitcher = Stitcher(grid, MaskRules.square(rule_nm), pb.MaskOptions(writer=WRITERS[writer]), file, (1, 0))
+        for tile in grid:
+            core = values[tile.core.within(grid.whole)]
+            stitcher.add(tile, core if core.any() else None)
+        summary = stitcher.finish()
+    return region_of(path), summary
+
+
+@pytest.mark.parametrize("writer", WRITERS)
+@pytest.mark.parametrize("tile_size", [7, 32, 45, 100])
+def test_the_tile_size_leaves_no_trace_in_the_polygons(tmp_path, tile_size, writer):
+    values = blobs(0, 150, 4)
+    values[40:100, 40:100] = 0
+    whole, once = stitched(tmp_path / "whole.gds", values, 200, writer=writer)
+    tiled, summary = stitched(tmp_path / "tiled.gds", values, tile_size, writer=writer)
+    assert differ_by_at_most(whole, tiled, 0.2)
+    assert summary.polygons == once.polygons == whole.count()
+
+
+def test_a_circle_comes_out_round_with_few_vertices(tmp_path):
+    y, x = np.mgrid[:80, :80] + 0.5
+    ring = np.minimum(30 - np.hypot(y - 40, x - 40), np.hypot(y - 40, x - 40) - 12)
+    region, summary = stitched(tmp_path / "ring.gds", (0.5 + ring / 4).clip(0, 1).astype(np.float32), 50)
+    (polygon,) = region.each()
+    assert polygon.holes() == 1
+    assert all(abs(np.hypot(p.x / 10 - 320, p.y / 10 - 320) - 240) < 0.15 for p in polygon.each_point_hull())
+    assert region.area() / 100 == pytest.approx(np.pi * (240**2 - 96**2), rel=2e-3)
+    assert summary.vertices < 160
+
+
+@pytest.mark.parametrize("writer", WRITERS)
+@pytest.mark.parametrize("seed", range(6))
+def test_any_mask_is_repaired_to_its_rules_across_seams(tmp_path, seed, writer):
+    values, rule_nm, clip = blobs(seed, 160, 2 + seed / 3), (20, 30)[seed % 2], seed % 3 == 0
+    raw, _ = stitched(tmp_path / "raw.gds", values, 70, 0, writer, clip)
+    clean, summary = stitched(tmp_path / "clean.gds", values, 70, rule_nm, writer, clip)
+    assert rule_violations(raw, rule_nm) > 20
+    assert rule_violations(clean, rule_nm) == summary.violations_left == 0
+    assert (raw ^ clean).area() < 0.25 * raw.area()
+    assert writer == "mbmw" or clean.non_rectilinear().is_empty()
+
+
+def test_a_clean_mask_is_left_alone(tmp_path):
+    values = np.zeros((100, 100), np.float32)
+    values[10:14, 10:90] = values[17:60, 10:40] = 1
+    assert (stitched(tmp_path / "a.gds", values, 40, 20)[0] ^ stitched(tmp_path / "b.gds", values, 40)[0]).is_empty()
+
+
+def test_shots_count_rectangles(tmp_path):
+    values = np.zeros((60, 60), np.float32)
+    values[10:20, 10:50] = values[10:50, 10:20] = values[30:40, 30:40] = 1
+    assert stitched(tmp_path / "l.gds", values, 25, writer="vsb")[1].shots == 3
+
+
+@pytest.mark.parametrize("suffix", ["gds", "oas"])
+def test_a_second_reader_finds_what_was_written_in_batches(tmp_path, monkeypatch, suffix):
+    monkeypatch.setattr(writer, "_BATCH_VERTICES", 10)
+    disc = db.Polygon.ellipse(db.Box(0, 0, 900_000, 900_000), 9000)
+    disc.insert_hole(db.Box(400_000, 400_000, 500_000, 500_000))
+    polygons = [disc, *(db.Polygon(db.Box(-900 * i, -500, 500 - 900 * i, -100)) for i in range(20))]
+    file, path = io.BytesIO(), tmp_path / f"mask.{suffix}"
+    file_format = pb.FILE_FORMAT_OASIS if suffix == "oas" else pb.FILE_FORMAT_GDSII
+    sink = writer.PolygonWriter(file, file_format, "MASK", (19, 3), 0.1, count_shots=False)
+    for polygon in polygons:
+        sink.add([polygon])
+    summary = sink.finish()
+    path.write_bytes(file.getvalue())
+
+    (cell,) = (gdstk.read_oas if suffix == "oas" else gdstk.read_gds)(path).cells
+    assert {(polygon.layer, polygon.datatype) for polygon in cell.polygons} == {(19, 3)}
+    assert len(cell.polygons) == summary.polygons
+    assert max(polygon.size for polygon in cell.polygons) <= 4000
+    assert cell.area() == pytest.approx(db.Region(polygons).area() * 1e-8, rel=1e-6)
+    assert differ_by_at_most(region_of(path), db.Region(polygons), 0.2)
+
+
+def blended(grid, load):
+    whole = np.zeros(grid.whole.shape, np.float32)
+    for tile in grid:
+        whole[tile.core.within(grid.whole)] = core_of(grid, tile, load)
+    return whole
+
+
+@pytest.mark.parametrize("overlap", [0, 1, 6, 13])
+def test_blending_windows_that_agree_gives_them_back(overlap):
+    values, grid = blobs(1, 50, 2), grid_of(50, 50, tile_size_px=16, overlap_px=overlap)
+    assert np.array_equal(blended(grid, lambda tile: values[tile.window.within(grid.whole)]), values)
+
+
+def test_blending_ramps_linearly_over_the_shared_pixels():
+    grid = grid_of(1, 13, tile_size_px=8, overlap_px=3)
+    row = blended(grid, lambda tile: np.full(tile.window.shape, tile.column, np.float32))[0]
+    assert row.tolist() == [0, 0, 0, 0, 0, 0.25, 0.5, 0.75, 1, 1, 1, 1, 1]
+
+
+def test_blending_is_bit_for_bit_what_it_was_at_release():
+    def window(tile):
+        y, x = np.mgrid[:16, :16]
+        return ((7 * y + 13 * x + 29 * tile.row + 31 * tile.column) % 17 / 16).astype(np.float32)
+
+    result = blended(grid_of(37, 45, tile_size_px=16, overlap_px=5), window)
+    assert hashlib.sha256(result.astype("<f4").tobytes()).hexdigest()[:32] == "a55b83ce18f46d57f013521703be24f8"
