@@ -64,9 +64,11 @@ def test_every_loss_term_has_the_gradient_of_its_formula():
     [("levelset-ilt", {}), ("levelset-ilt", {"forward_model": "hopkins", "process_window": True}), ("openilt", {})],
 )
 def test_a_recipe_takes_the_steps_that_autograd_and_torch_optim_take(name, settings):
-    model, tile = create_model(name), small_tile()
+    # Total variation has a kink wherever two pixels are equal, so the target has noise.
+    noise = torch.rand(64, 64, generator=torch.Generator().manual_seed(0))
+    model, target = create_model(name), torch.tensor(small_tile().target).lerp(noise, 0.3)
     recipe = model.recipe(SMALL, 8, model.Settings(iterations=6, **settings))
-    problem = loop.Problem(target := torch.tensor(tile.target), SMALL, 8, True)
+    problem = loop.Problem(target, SMALL, 8, True)
     *_, state = loop.descend(problem, recipe, loop.start(problem, recipe))
 
     imager = loop.Level(problem, recipe, recipe.stages[0]).imager
@@ -85,8 +87,7 @@ def test_a_recipe_takes_the_steps_that_autograd_and_torch_optim_take(name, setti
         optimiser.zero_grad()
         loss.backward()
         optimiser.step()
-    # Total variation has a kink wherever two pixels are equal, and there the last digit picks the side.
-    assert (state.logits - logits).abs().quantile(0.8) < 2e-3
+    assert (state.logits - logits).abs().quantile(0.98) < 2e-3
 
 
 def test_morphology_matches_a_plain_loop():

@@ -12,6 +12,7 @@ from halolith_services.optics.kernels import clear_field, periodic_kernels, resa
 from halolith_services.process.catalogue import NODES
 from halolith_services.process.messages import node_from
 from halolith_services.process.node import Source
+from tests.optics.abbe import abbe
 from tests.support import SMALL, judge, small_tile
 
 LOPSIDED = ((0, 0, 0, 0), (0, 1, 3, 0), (0, 0, 2, 1), (0, 1, 0, 0))
@@ -22,32 +23,6 @@ SOURCES = {
     "quasar": Source("quasar", 0.5, 0.9, opening_deg=40),
     "array": Source("array", intensity=LOPSIDED),
 }
-
-
-def brightness(source, y, x):
-    if source.shape == "array":
-        return np.array(source.intensity)[tuple(((v + 1) / 2 * len(source.intensity)).astype(int) for v in (y, x))]
-    ring = (np.hypot(y, x) >= source.sigma_inner) & (np.hypot(y, x) <= source.sigma_outer)
-    if source.shape in ("circular", "annular"):
-        return ring * 1.0
-    period, first = (180, 0) if source.shape == "dipole" else (90, 45)
-    off_axis = (np.degrees(np.arctan2(y, x)) - first - source.rotation_deg + period / 2) % period - period / 2
-    return ring * (abs(off_axis) <= source.opening_deg / 2)
-
-
-def abbe(mask, pixel_nm, optics, defocus_nm):
-    """The textbook sum: one coherent image for each point of a fine square grid over the source."""
-    y, x = np.meshgrid(*[(np.arange(240) + 0.5) / 120 - 1] * 2, indexing="ij")
-    weight = brightness(optics.source, y, x)
-    frequency, spectrum = np.fft.fftfreq(len(mask), pixel_nm), np.fft.fft2(mask)
-    cutoff, k = optics.numerical_aperture / optics.wavelength_nm, optics.immersion_index / optics.wavelength_nm
-    image = np.zeros(mask.shape)
-    points = np.stack([y, x, weight], -1)[weight > 0]
-    for sy, sx, w in (batch.T[:, :, None, None] for batch in np.array_split(points, 40)):
-        f2 = (frequency[:, None] + sy * cutoff) ** 2 + (frequency + sx * cutoff) ** 2
-        lens = (f2 <= cutoff**2) * np.exp(2j * np.pi * defocus_nm * np.sqrt(np.maximum(k**2 - f2, 0)))
-        image += (w * abs(np.fft.ifft2(spectrum * lens)) ** 2).sum(0)
-    return image / weight.sum()
 
 
 @pytest.mark.parametrize("defocus_nm", [0, 70])

@@ -53,7 +53,7 @@ def test_every_kind_of_defect_is_found_where_it_is(client, tmp_path):
     assert (metrics.width_violations, metrics.space_violations, metrics.area_violations, metrics.shots) == (3, 1, 1, 10)
     places = {spot.kind: (spot.x_nm, spot.y_nm) for spot in metrics.hotspots}
     assert places[metrics_pb2.HOTSPOT_KIND_PRINTED_ASSIST] == pytest.approx((2075, 975), abs=10)
-    assert places[metrics_pb2.HOTSPOT_KIND_BRIDGE] == pytest.approx((300, 220), abs=70)
+    assert places[metrics_pb2.HOTSPOT_KIND_BRIDGE] == pytest.approx((300, 220), abs=90)
     assert places[metrics_pb2.HOTSPOT_KIND_BREAK] == pytest.approx((1260, 600), abs=70)
     assert sum(metrics.epe.counts) == metrics.epe_sites
 

@@ -35,6 +35,7 @@ def hopkins_imager(
     """A periodic window gets the kernels of its own period, untapered. Any other gets the one tapered set."""
     window_nm = (shape[0] * pixel_nm, shape[1] * pixel_nm)
 
+    @torch.inference_mode(False)  # whoever asks first, the cached kernels must serve autograd too
     def build() -> Tensor:
         sets = [_window_spectra(optics, focus, window_nm, periodic) for focus in foci_nm]
         stacked = sets[0].new_zeros(len(sets), *torch.tensor([one.shape for one in sets]).amax(0).tolist())

@@ -57,7 +57,8 @@ class GradientModel(LithographyModel[SolverSettingsT]):
         recipe = self.recipe(node, pixel_nm, settings)
         if recipe.gaussian_sigma_px is None:
             node.require_imageable(settings.window(node), "model.settings.corners")
-        return Footprint(self.receptive_field_px, alignment_px=4 * recipe.stages[0].coarsening, iterations=recipe.steps)
+        steps = recipe.steps + (recipe.hardening.steps if recipe.hardening else 0)
+        return Footprint(self.receptive_field_px, alignment_px=4 * recipe.stages[0].coarsening, iterations=steps)
 
     def predict(self, tile: Tile, settings: SolverSettingsT) -> Raster:
         return self._solve([tile], settings)[0]

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Literal
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from halolith_services.inference.models.gradient import GradientModel, SolverSettings
-from halolith_services.inference.solver.recipe import Adam, Recipe, Stage
+from halolith_services.inference.solver.recipe import Adam, Ramp, Recipe, Stage
 from halolith_services.process.node import ProcessNodeConfig
 
 GAUSSIAN_THRESHOLD = 0.5
@@ -26,6 +27,8 @@ class LevelsetSettings(SolverSettings):
     """gaussian is a plain blur with threshold 0.5; hopkins is the node's optics and threshold."""
     sigma_px: float = Field(2.0, gt=0, le=16)
     """Width of the Gaussian blur."""
+    harden_iterations: NonNegativeInt = 40
+    """With hopkins, further steps that steepen the grey mask until it is binary. At 0 it is cut at one half."""
 
 
 class LevelsetIlt(GradientModel[LevelsetSettings]):
@@ -39,6 +42,13 @@ class LevelsetIlt(GradientModel[LevelsetSettings]):
         stage = Stage(
             settings.iterations, settings.lr, mask_steepness=1.0, resist_steepness=50.0, tv_weight=settings.tv_weight
         )
+        hardening = replace(
+            stage,
+            steps=settings.harden_iterations,
+            learning_rate=Ramp(0.2, 0.03),
+            mask_steepness=Ramp(1, 8),
+            smoothing=1,
+        )
         return Recipe(
             stages=(stage,),
             optimiser=Adam(),
@@ -47,4 +57,5 @@ class LevelsetIlt(GradientModel[LevelsetSettings]):
             fidelity_corners=settings.window(node),
             mean_loss=True,
             gaussian_sigma_px=settings.sigma_px if gaussian else None,
+            hardening=None if gaussian or not hardening.steps else hardening,
         )

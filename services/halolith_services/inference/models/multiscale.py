@@ -40,7 +40,24 @@ FINE = Stage(
 OPTIMISER = Adam(beta1=0.78, beta2=0.82, epsilon=2e-3)  # a large epsilon leaves alone what hardly matters
 START_LOGIT = 1.3
 
-_EFFORTS = {"fast": (36, 20, 6), "default": (76, 60, 12), "best": (400, 400, 24)}  # coarse steps, fine steps, pairs
+_EFFORTS = {
+    "fast": (replace(COARSE, steps=36, draft_pairs=6), replace(FINE, steps=20, draft_pairs=6, band_weight=4.4)),
+    "default": (COARSE, FINE),
+    # Weighing the PV band from the start grows more assist features, which take longer to settle.
+    "best": (
+        replace(
+            COARSE,
+            steps=300,
+            draft_pairs=24,
+            resist_steepness=Ramp(14, 90),
+            depth_weight=3.0,
+            edge_weight=1.5,
+            band_weight=Ramp(1.5, 4),
+            band_area_weight=0.4,
+        ),
+        replace(FINE, steps=300, draft_pairs=24, depth_weight=6.5, band_weight=5.4),
+    ),
+}
 _RULE_PX_PER_SIGMA = 2.5
 
 
@@ -60,23 +77,20 @@ class MultiscaleIlt(GradientModel[MultiscaleSettings]):
     Settings = MultiscaleSettings
 
     def recipe(self, node: ProcessNodeConfig, pixel_nm: float, settings: MultiscaleSettings) -> Recipe:
-        coarse_steps, fine_steps, pairs = _EFFORTS[settings.effort]
+        coarse, fine = _EFFORTS[settings.effort]
         if settings.iterations:
-            coarse_steps = round(settings.iterations * coarse_steps / (coarse_steps + fine_steps))
-            fine_steps = settings.iterations - coarse_steps
-        stages = (
-            replace(COARSE, steps=coarse_steps, draft_pairs=pairs, coarsening=node.oversampling(pixel_nm / 2)),
-            replace(fine_stage(node, pixel_nm), steps=fine_steps, draft_pairs=pairs),
-        )
+            coarse = replace(coarse, steps=round(settings.iterations * coarse.steps / (coarse.steps + fine.steps)))
+            fine = replace(fine, steps=settings.iterations - coarse.steps)
+        stages = (replace(coarse, coarsening=node.oversampling(pixel_nm / 2)), fine_stage(node, pixel_nm, fine))
         return recipe_of(tuple(stage.with_band_scaled(settings.pvb_weight) for stage in stages), node, settings)
 
 
-def fine_stage(node: ProcessNodeConfig, pixel_nm: float) -> Stage:
+def fine_stage(node: ProcessNodeConfig, pixel_nm: float, stage: Stage = FINE) -> Stage:
     """On the pixel that the optics call for, smoothed so that features under the mask rule cannot stand."""
     coarsening = node.oversampling(pixel_nm)
     rule_px = max(node.mask_rules.min_width_nm, node.mask_rules.min_space_nm) / (pixel_nm * coarsening)
     smoothing = min(max(round(2 * (rule_px / _RULE_PX_PER_SIGMA) ** 2), 1), 16)
-    return replace(FINE, coarsening=coarsening, smoothing=smoothing)
+    return replace(stage, coarsening=coarsening, smoothing=smoothing)
 
 
 def recipe_of(stages: tuple[Stage, ...], node: ProcessNodeConfig, settings: SolverSettings) -> Recipe:

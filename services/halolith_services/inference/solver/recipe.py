@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 
 from halolith_services.process.node import NOMINAL, ProcessCorner
 
@@ -86,6 +86,8 @@ class Recipe:
     """Divide the loss by the number of pixels."""
     gaussian_sigma_px: float | None = None
     """Where set, a blur stands in for the node's optics."""
+    hardening: Stage | None = field(default=None, repr=False)
+    """For a recipe that ends on a grey mask, which no writer can draw: steps after the last checkpoint."""
 
     @property
     def steps(self) -> int:
@@ -105,6 +107,6 @@ class Recipe:
     def identity(self) -> str:
         """Equal for recipes that take the same steps for as long as both run."""
         *earlier, last = self.stages
-        if last.draft_pairs or any(isinstance(getattr(last, field.name), Ramp) for field in fields(last)):
+        if last.draft_pairs or any(isinstance(getattr(last, one.name), Ramp) for one in fields(last)):
             return repr(self)
         return repr(replace(self, stages=(*earlier, replace(last, steps=0))))

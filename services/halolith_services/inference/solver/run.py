@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,6 +18,7 @@ from halolith_services.inference.solver.filters import edge_ramp
 from halolith_services.inference.solver.loop import Problem, descend, level_set, start
 from halolith_services.inference.solver.manhattan import manhattanise
 from halolith_services.inference.solver.recipe import Recipe
+from halolith_services.inference.solver.state import State
 from halolith_services.sizes import fast_size
 
 if TYPE_CHECKING:
@@ -94,6 +95,11 @@ def solve_tiles(
         if settings.checkpoint_dir and state.step % settings.save_freq == 0:
             Checkpoints(tile, recipe).save(settings.checkpoint_dir, state)
         check_cancelled()
+
+    if recipe.hardening:
+        recipe = replace(recipe, stages=(recipe.hardening,))
+        for state in descend(problem, recipe, State.fresh(0, state.logits)):  # noqa: B007, B020
+            check_cancelled()
 
     field = level_set(recipe, state)
     masks = manhattanise(problem, recipe, field, check_cancelled) if tile.writer == "vsb" else as_mask(field)
