@@ -33,13 +33,14 @@ def violations(
 ) -> list[Violation]:
     """With `corners`, distances count in every direction, and not only square to an edge."""
     metric = db.Metrics.Euclidian if corners else db.Metrics.Projection
-    found = []
+    edges, found = region.edges(), []  # checking edges is many times faster than checking polygons with holes
+    edges.merged_semantics = False
     checks: tuple[tuple[Literal["width", "space"], float], ...] = (
         ("width", rules.min_width_nm),
         ("space", rules.min_space_nm),
     )
     for kind, rule_nm in checks:
-        check = region.width_check if kind == "width" else region.space_check
+        check = edges.width_check if kind == "width" else edges.space_check
         for pair in check(round(rule_nm / grid_nm), False, metric, facing_deg).each() if rule_nm else ():
             one, other = pair.first, pair.second
             middle = _midpoint(one.p1, other.p2), _midpoint(one.p2, other.p1)
