@@ -12,6 +12,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import psutil
+
 Table = Iterator[Sequence[str]]
 """The heads, then the rows."""
 
@@ -46,13 +48,15 @@ class Bench:
 
     def run(self, *arguments: object) -> Run:
         started, command = time.perf_counter(), [sys.executable, "-m", "halolith", *map(str, arguments), "--json"]
-        with (self.scratch / "log").open("w+") as log, subprocess.Popen(command, stdout=-1, stderr=log) as process:
-            assert process.stdout
-            output = process.stdout.read()
-            _, status, usage = os.wait4(process.pid, 0)
-            if status:
-                sys.exit((self.scratch / "log").read_text())
-        return Run(json.loads(output), time.perf_counter() - started, usage.ru_maxrss * 1024 / 1e6)
+        output, log, peak = self.scratch / "output", self.scratch / "log", 0
+        with output.open("w") as stdout, log.open("w") as stderr:
+            process = psutil.Popen(command, stdout=stdout, stderr=stderr)
+            while process.poll() is None:
+                peak = max(peak, process.memory_info().rss)
+                time.sleep(0.05)
+        if process.returncode:
+            sys.exit(log.read_text())
+        return Run(json.loads(output.read_text()), time.perf_counter() - started, peak / 1e6)
 
     def _tool(self, name: str, *arguments: object) -> str:
         return subprocess.check_output(

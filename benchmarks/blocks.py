@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import product
 from pathlib import Path
 
 import klayout.db as db
@@ -44,16 +45,16 @@ def block(bench: Bench) -> Table:
 
 
 def scaling(bench: Bench) -> Table:
-    """Copies of one block, each shifted off the tile grid by its own amount, so that no tile is reused."""
+    """Copies of a part of one block, each a little further off the tile grid, so that no tile is reused."""
     yield "area (µm²)", "ms per µm²", *_COST
+    box = db.DBox(8.2, 8.2, 24.3, 24.3)
     for columns, rows in ((1, 1), (5, 2)):
         layout = _read(bench.layout("gcd_45nm.gds"))
-        one, top = layout.top_cell(), layout.create_cell("COPIES")
-        box = one.dbbox()
-        for row in range(rows):
-            for column in range(columns):
-                place = db.DTrans(column * (box.width() + 0.2), row * (box.height() + 0.2))
-                top.insert(db.DCellInstArray(one.cell_index(), place))
+        whole = layout.top_cell()
+        part, top = layout.clip(whole, box), layout.create_cell("COPIES")
+        for row, column in product(range(rows), range(columns)):
+            top.insert(db.DCellInstArray(part.cell_index(), db.DTrans(column * 16.395, row * 16.395)))
+        whole.delete()
         layout.write(str(path := bench.scratch / "copies.gds"))
         run = bench.run("optimize", path, "-o", bench.mask, "--kernels", bench.kernels, "--set", "effort=fast")
         area = box.area() * columns * rows

@@ -31,9 +31,9 @@ FINE = Stage(
     mask_steepness=Ramp(2.7, 4.8),
     resist_steepness=Ramp(62, 110),
     draft_pairs=12,
-    depth_weight=4.2,
+    depth_weight=6.5,
     edge_weight=2.0,
-    band_weight=5.2,
+    band_weight=5.6,
     band_area_weight=0.46,
     perimeter_weight=0.035,
 )
@@ -41,7 +41,7 @@ OPTIMISER = Adam(beta1=0.78, beta2=0.82, epsilon=2e-3)  # a large epsilon leaves
 START_LOGIT = 1.3
 
 _EFFORTS = {
-    "fast": (replace(COARSE, steps=36, draft_pairs=6), replace(FINE, steps=20, draft_pairs=6, band_weight=4.4)),
+    "fast": (replace(COARSE, steps=36, draft_pairs=6), replace(FINE, steps=20, draft_pairs=6, band_weight=4.8)),
     "default": (COARSE, FINE),
     # Weighing the PV band from the start grows more assist features, which take longer to settle.
     "best": (
@@ -55,7 +55,7 @@ _EFFORTS = {
             band_weight=Ramp(1.5, 4),
             band_area_weight=0.4,
         ),
-        replace(FINE, steps=300, draft_pairs=24, depth_weight=6.5, band_weight=5.4),
+        replace(FINE, steps=300, draft_pairs=24, depth_weight=8.0),
     ),
 }
 _RULE_PX_PER_SIGMA = 2.5
