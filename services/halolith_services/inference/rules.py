@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from halolith.wire import Raster
+from halolith_services.inference.blocks import blocks_of
 from halolith_services.inference.model import Tile
 from halolith_services.inference.solver.filters import closed, dilate, opened, wrapped
 
@@ -20,9 +20,10 @@ _BIAS_STEPS_PER_PX = 8
 
 @torch.inference_mode()
 def correct(tile: Tile, rules: RulesPx, device: str) -> Raster:
-    border = rules.reach
-    padded = np.pad(tile.target, border, "wrap" if tile.periodic else "constant")
-    mask: Raster = apply_rules(torch.from_numpy(padded).to(device), rules)[border:-border, border:-border].cpu().numpy()
+    mask, inner = tile.target.copy(), slice(rules.reach, -rules.reach)
+    for place, block in blocks_of(tile, rules.reach):
+        if block.min() < block.max():
+            mask[place] = apply_rules(torch.from_numpy(block).to(device), rules)[inner, inner].cpu().numpy()
     return mask
 
 

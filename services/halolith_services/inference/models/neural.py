@@ -20,7 +20,7 @@ from halolith_services.runtime.cache import OnceCache
 if TYPE_CHECKING:
     from halolith_services.inference.neural.unet import UNet
 
-_POOLING_PX = 8
+POOLING_PX = 8
 
 
 class NeuralSettings(ModelSettings):
@@ -44,7 +44,7 @@ class NeuralIlt(LithographyModel[NeuralSettings]):
     def footprint(self, node: ProcessNodeConfig, pixel_nm: float, settings: NeuralSettings) -> Footprint:
         digest = hashlib.sha256(find_weights(node, pixel_nm, settings.weights).read_bytes()).hexdigest()
         return Footprint(
-            self.receptive_field_px, max(_POOLING_PX, node.oversampling(pixel_nm)), digest, settings.refine_iterations
+            self.receptive_field_px, max(POOLING_PX, node.oversampling(pixel_nm)), digest, settings.refine_iterations
         )
 
     def predict(self, tile: Tile, settings: NeuralSettings) -> Raster:
@@ -53,7 +53,9 @@ class NeuralIlt(LithographyModel[NeuralSettings]):
 
         data = find_weights(tile.node, tile.pixel_nm, settings.weights).read_bytes()
         network = self._networks.get(data, lambda: load_network(data, self.device))
-        mask: Raster = as_mask(network_level_set(network, tile, self.receptive_field_px, self.device)).cpu().numpy()
+        # The solver needs a mask over the whole halo, and slopes need one pixel of it.
+        wanted = replace(tile, halo_px=0 if settings.refine_iterations else max(tile.halo_px - 1, 0))
+        mask: Raster = as_mask(network_level_set(network, wanted, self.receptive_field_px, self.device)).cpu().numpy()
         if not settings.refine_iterations:
             return mask
         # The network's mask is binary already, so the solver begins where its own schedule ends.

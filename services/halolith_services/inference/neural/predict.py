@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-from itertools import product
-
-import numpy as np
 import safetensors.torch
 import torch
 from torch import Tensor
 
 from halolith.errors import InputError
+from halolith_services.inference.blocks import blocks_of
 from halolith_services.inference.model import Tile
+from halolith_services.inference.models.neural import POOLING_PX
 from halolith_services.inference.neural.unet import UNet
-
-_BLOCK_PX = 640  # activations take about 200 bytes a pixel, so a window goes through in blocks
 
 
 def load_network(data: bytes, device: str) -> UNet:
@@ -28,15 +25,13 @@ def load_network(data: bytes, device: str) -> UNet:
 
 @torch.inference_mode()
 def network_level_set(network: UNet, tile: Tile, field_px: int, device: str) -> Tensor:
-    """Positive where the mask is open. Where nothing drawn is within the field, it is closed."""
+    """Positive where the mask is open. Where nothing drawn is within the field, and in the halo, it is closed."""
     height, width = tile.target.shape
-    borders = [(field_px, field_px + -size % 8) for size in (height, width)]
-    padded = np.pad(tile.target, borders, "wrap" if tile.periodic else "constant")
-    result = torch.full((height + 8, width + 8), -1.0, device=device)
-    for y, x in product(range(0, height, _BLOCK_PX), range(0, width, _BLOCK_PX)):
-        tile.check_cancelled()
-        block = padded[y : y + _BLOCK_PX + 2 * field_px, x : x + _BLOCK_PX + 2 * field_px]
+    result, inner = (
+        torch.full((height + POOLING_PX, width + POOLING_PX), -1.0, device=device),
+        slice(field_px, -field_px),
+    )
+    for place, block in blocks_of(tile, field_px, POOLING_PX):
         if block.any():
-            inner = network(torch.from_numpy(block).to(device)[None])[0, field_px:-field_px, field_px:-field_px]
-            result[y : y + inner.shape[0], x : x + inner.shape[1]] = inner
+            result[place] = network(torch.from_numpy(block).to(device)[None])[0, inner, inner]
     return result[:height, :width]
