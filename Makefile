@@ -1,13 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
+VERSION := $(shell cut -d '"' -f 2 clients/python/halolith/version.py)
 
-.PHONY: demo test install lint format stubs bench
+ENGINE ?= docker
+REPOSITORY ?= halolith
+IMAGES ?= halo tiling inference-cpu inference-cuda
+
+.PHONY: demo test install lint format stubs bench images test-images test-clients
 
 demo: install
 	$(BIN)/python examples/demo.py out
 
 test: install
-	$(BIN)/pytest
+	$(BIN)/python scripts/get_helm.py
+	$(BIN)/pytest --numprocesses=2 --dist=loadfile
 
 install: .venv/installed
 
@@ -23,6 +29,7 @@ lint: install
 	$(BIN)/lint-imports
 	$(BIN)/buf lint
 	$(BIN)/buf format --diff --exit-code
+	$(BIN)/buf breaking --against protos/contract.binpb
 	$(BIN)/python scripts/stubs.py --check
 
 format: install
@@ -30,8 +37,23 @@ format: install
 	$(BIN)/ruff check --fix
 	$(BIN)/buf format --write
 
+# contract.binpb is the protos as they last stood. It moves on only by changes that break no caller.
 stubs: install
+	$(BIN)/buf breaking --against protos/contract.binpb
+	$(BIN)/buf build --exclude-source-info --output protos/contract.binpb
 	$(BIN)/python scripts/stubs.py
 
 bench: install
 	$(BIN)/python -m benchmarks $(TABLES)
+
+images:
+	for image in $(IMAGES); do \
+		$(ENGINE) build $(BUILD_FLAGS) --target $$image --tag $(REPOSITORY)/$$image:$(VERSION) . || exit; \
+	done
+
+test-images: install
+	scripts/test_images.sh
+
+test-clients: install
+	$(MAKE) -C clients/cpp -j2
+	$(BIN)/pytest tests/deployment/test_callers.py -m ''
