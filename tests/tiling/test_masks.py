@@ -15,6 +15,7 @@ from halolith_services.runtime.limits import Limits
 from halolith_services.tiling.grid import Grid
 from halolith_services.tiling.masks import writer
 from halolith_services.tiling.masks.blend import core_of
+from halolith_services.tiling.masks.rules import violations
 from halolith_services.tiling.masks.stitch import Stitcher
 from tests.support import differ_by_at_most, region_of, rule_violations
 
@@ -77,6 +78,15 @@ def test_any_mask_is_repaired_to_its_rules_across_seams(tmp_path, seed, writer):
     assert rule_violations(clean, rule_nm) == summary.violations_left == 0
     assert (raw ^ clean).area() < 0.25 * raw.area()
     assert writer == "mbmw" or clean.non_rectilinear().is_empty()
+
+
+@pytest.mark.parametrize("turns", range(4))
+def test_a_space_is_found_though_only_one_of_its_edges_looks_at_the_other(turns):
+    lower = db.Polygon([db.Point(*point) for point in ((-900, -900), (-900, -315), (0, 0), (900, -900))])
+    upper = db.Polygon([db.Point(*point) for point in ((-90, 185), (-900, 900), (900, 900), (900, 340))])
+    region = db.Region([lower, upper]).transformed(db.Trans(turns, False, 0, 0))
+    assert {fault.kind for fault in violations(region, MaskRules(0, 20), 0.1)} == {"space"}
+    assert violations(region, MaskRules(0, 19.5), 0.1) == []
 
 
 def test_a_clean_mask_is_left_alone(tmp_path):
