@@ -14,6 +14,8 @@ from typing import Any
 
 import psutil
 
+SMALL_LAYOUT = Path(__file__).parents[1] / "charts/halolith/files/layout.glp"
+
 Table = Iterator[Sequence[str]]
 """The heads, then the rows."""
 

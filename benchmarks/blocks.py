@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import sys
 from itertools import product
 from pathlib import Path
 
 import klayout.db as db
 
-from benchmarks.bench import Bench, Run, Table, broken_rules
+from benchmarks.bench import SMALL_LAYOUT, Bench, Run, Table, broken_rules
 
 _COST = ("tiles solved / reused / empty", "seconds", "dense steps", "peak MB")
 
@@ -32,13 +33,16 @@ def block(bench: Bench) -> Table:
     path, flags = bench.layout("gcd_45nm.gds"), ("--kernels", bench.kernels)
     correct = ("-o", bench.mask, *flags, "--job-dir", bench.scratch / "block")
     run = bench.run("optimize", path, *correct)
+    print(f"(the mask is {run.fields['size_bytes'] / 1e6:.0f} MB)", file=sys.stderr)
     scores = bench.run("evaluate", path, bench.mask, *flags).fields
     broken = sum(scores[f"{rule}_violations"] for rule in ("width", "space", "area"))
     yield "whole", f"{scores['epe_violations']:,}", f"{scores['epe_sites']:,}", str(broken), *_cost(bench, run)
 
+    yield "again, unchanged", "", "", "", *_cost(bench, bench.run("optimize", path, *correct))
+
     layout = _read(path)
     middle = layout.top_cell().bbox().center()
-    shapes = layout.top_cell().shapes(layout.layer(11, 0)).each()
+    shapes = list(layout.top_cell().shapes(layout.layer(11, 0)).each())
     min(shapes, key=lambda shape: shape.bbox().center().distance(middle)).transform(db.DTrans(0.01, 0))
     layout.write(str(edited := bench.scratch / "edited.gds"))
     yield "again, with one shape moved", "", "", "", *_cost(bench, bench.run("optimize", edited, *correct))
@@ -46,19 +50,20 @@ def block(bench: Bench) -> Table:
 
 def scaling(bench: Bench) -> Table:
     """Copies of a part of one block, each a little further off the tile grid, so that no tile is reused."""
-    yield "area (µm²)", "ms per µm²", *_COST
-    box = db.DBox(8.2, 8.2, 24.3, 24.3)
+    yield "area (µm²)", "ms per µm², less start-up", *_COST
+    flags = ("-o", bench.mask, "--kernels", bench.kernels, "--set", "effort=fast", "--tile-size", 512)
+    start_up_s = bench.run("optimize", SMALL_LAYOUT, *flags).seconds
+    box = db.DBox(8.2, 8.2, 20.38, 20.38)
     for columns, rows in ((1, 1), (5, 2)):
         layout = _read(bench.layout("gcd_45nm.gds"))
         whole = layout.top_cell()
         part, top = layout.clip(whole, box), layout.create_cell("COPIES")
         for row, column in product(range(rows), range(columns)):
-            top.insert(db.DCellInstArray(part.cell_index(), db.DTrans(column * 16.395, row * 16.395)))
+            top.insert(db.DCellInstArray(part.cell_index(), db.DTrans(column * 12.299, row * 12.299)))
         whole.delete()
         layout.write(str(path := bench.scratch / "copies.gds"))
-        run = bench.run("optimize", path, "-o", bench.mask, "--kernels", bench.kernels, "--set", "effort=fast")
-        area = box.area() * columns * rows
-        yield f"{area:,.0f}", f"{1000 * run.seconds / area:.0f}", *_cost(bench, run)
+        run, area = bench.run("optimize", path, *flags), box.area() * columns * rows
+        yield f"{area:,.0f}", f"{1000 * (run.seconds - start_up_s) / area:.0f}", *_cost(bench, run)
 
 
 def layouts(bench: Bench) -> Table:

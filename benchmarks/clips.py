@@ -13,7 +13,7 @@ from statistics import mean
 from typing import Any
 from unittest.mock import patch
 
-from benchmarks.bench import Bench, Table, broken_rules
+from benchmarks.bench import SMALL_LAYOUT, Bench, Table, broken_rules
 from halolith import Client, Layout, Options
 
 _LIBRARY = "NangateOpenCellLibrary.gds"
@@ -35,7 +35,7 @@ def _contest(bench: Bench) -> tuple[list[Path], Options]:
 
 def _warm(client: Client, bench: Bench, options: Options) -> None:
     """On a layout that no table scores, so that no tile of theirs is in the job folder."""
-    client.optimize(Path(__file__).parents[1] / "charts/halolith/files/layout.glp", bench.mask, options)
+    client.optimize(SMALL_LAYOUT, bench.mask, options)
 
 
 def iccad(bench: Bench) -> Table:

@@ -90,7 +90,7 @@ class Repairer:
         for fault in found:
             distance = self._distance_px(patch.area, zone, fault)
             if round_ < _WIDENING_ROUNDS and fault.found_nm >= _WORTH_WIDENING * fault.rule_nm:
-                radius = fault.rule_nm / self._tracer.pixel_nm / 2 * (1.24 if fault.kind == "area" else 1.1)
+                radius = fault.rule_nm / self._tracer.pixel_nm / 2 * (1.24 if fault.kind == "area" else 1.03)
                 brush = (0.5 + (radius + 0.06 * round_ - distance) / _RAMP_PX).clip(0, 1)
                 _paint(values, brush, opens=fault.kind != "space")
             else:
