@@ -1,5 +1,6 @@
 # Targets: halo, tiling, inference-cpu and inference-cuda. `make images` builds them.
-# BASE needs Python 3.11 or later, with venv. CUDA comes with torch's wheels, so a GPU needs no other base.
+# BASE needs Python 3.11 or later, with venv, and libstdc++.
+# CUDA comes with torch's wheels, so a GPU needs no other base.
 ARG BASE=python:3.11-slim-bookworm
 
 FROM ${BASE} AS build

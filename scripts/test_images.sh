@@ -25,7 +25,7 @@ events_logger = "none"
 EOF
     printf '[storage]\ndriver = "vfs"\ngraphroot = "%s/graph"\nrunroot = "%s/run"\n' "$work" "$work" > "$CONTAINERS_STORAGE_CONF"
 
-    mmdebstrap --quiet --variant=essential --include=python3-venv,ca-certificates,passwd bookworm "$work/base.tar"
+    mmdebstrap --quiet --variant=essential --include=python3-venv,libstdc++6,passwd bookworm "$work/base.tar"
     podman import --quiet --change ENV=PATH=/usr/sbin:/usr/bin "$work/base.tar" halolith-base
     .venv/bin/python scripts/requirements.py inference > "$work/requirements.txt"
     .venv/bin/pip download --quiet --constraint constraints.txt --dest wheelhouse --requirement "$work/requirements.txt" hatchling

@@ -59,7 +59,9 @@ def test_listings_show_nodes_settings_and_layers(address, sample):
 
 def test_evaluate_and_simulate_work_over_a_server(address, sample, tmp_path):
     where = ["--node", "7nm", "--server", address]
-    fields = json.loads(run("evaluate", sample, sample, *where, "--layer", "11/0", "--json").stdout)
+    fields = json.loads(
+        run("evaluate", sample, sample, *where, "--layer", "11/0", "--epe-limit-nm", 3, "--json").stdout
+    )
     assert all(
         fields[name] == fields["uncorrected"][name] > 0 for name in ("l2_nm2", "pvb_nm2", "epe_violations", "epe_sites")
     )

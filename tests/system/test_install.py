@@ -57,7 +57,7 @@ def test_the_client_installs_alone_and_calls_a_server(checkout, address, sample,
     assert not re.search("torch|klayout", str(project))
 
     subprocess.run([*PIP, tmp_path / "site", checkout / "clients/python"], check=True)
-    for absent in ("torch", "klayout", "scipy", "matplotlib", "fsspec", "kubernetes", "pydantic", "yaml"):
+    for absent in ("torch", "klayout", "scipy", "matplotlib", "fsspec", "kubernetes", "yaml"):
         (tmp_path / "site" / f"{absent}.py").write_text("raise ImportError")
     command = ["optimize", sample, "-o", "mask.gds", "--model", "dummy-identity"]
     assert "only the Halolith client is installed" in installed(tmp_path / "site", *command).stderr

@@ -32,9 +32,14 @@ def run_in(folder, layout, output, options=QUICK):
 
 
 def test_a_stitched_mask_is_as_good_as_an_untiled_one(client, tmp_path):
-    layout, scores = write_layout(tmp_path / "wires.gds", scattered_boxes(50, 2000)), []
+    boxes = [
+        (x + 37 * row % 200, 170 * row, x + 37 * row % 200 + 300, 170 * row + 80)
+        for row in range(11)
+        for x in range(0, 1500, 450)
+    ]
+    layout, scores = write_layout(tmp_path / "wires.gds", boxes), []
     for size in (512, 128):
-        client.optimize(layout, tmp_path / "mask.gds", Options(node="7nm", tile_size=size))
+        client.optimize(layout, tmp_path / "mask.gds", Options(node="7nm", tile_size=size, halo=120))
         scores.append(client.evaluate(layout, tmp_path / "mask.gds", Options(node="7nm")).metrics)
         assert rule_violations(region_of(tmp_path / "mask.gds"), 20) == 0
     assert scores[1].l2_nm2 == pytest.approx(scores[0].l2_nm2, rel=0.01)

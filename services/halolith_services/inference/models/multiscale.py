@@ -22,20 +22,20 @@ COARSE = Stage(
     edge_weight=0.1,
     band_weight=Ramp(0.5, 1.4),
     band_area_weight=0.1,
-    perimeter_weight=0.004,
 )
-# Both harden, and edges settle to a fraction of a pixel.
+# Both harden, and edges settle to a fraction of a pixel. The perimeter term must clear away thin features here, where
+# the solver can make up for them: widened afterwards by the stitcher, they print.
 FINE = Stage(
     steps=60,
     learning_rate=Ramp(0.125, 0.06),
-    mask_steepness=Ramp(2.7, 4.8),
+    mask_steepness=Ramp(2.7, 8),
     resist_steepness=Ramp(62, 110),
     draft_pairs=12,
     depth_weight=6.5,
     edge_weight=2.0,
-    band_weight=5.6,
+    band_weight=5.48,
     band_area_weight=0.46,
-    perimeter_weight=0.035,
+    perimeter_weight=0.33,
 )
 OPTIMISER = Adam(beta1=0.78, beta2=0.82, epsilon=2e-3)  # a large epsilon leaves alone what hardly matters
 START_LOGIT = 1.3

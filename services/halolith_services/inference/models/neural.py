@@ -58,8 +58,13 @@ class NeuralIlt(LithographyModel[NeuralSettings]):
         mask: Raster = as_mask(network_level_set(network, wanted, self.receptive_field_px, self.device)).cpu().numpy()
         if not settings.refine_iterations:
             return mask
-        # The network's mask is binary already, so the solver begins where its own schedule ends.
-        stage = replace(fine_stage(tile.node, tile.pixel_nm), steps=settings.refine_iterations, mask_steepness=5.0)
+        # The network's mask is binary already, so the solver begins late in its schedule.
+        stage = replace(
+            fine_stage(tile.node, tile.pixel_nm),
+            steps=settings.refine_iterations,
+            mask_steepness=5.0,
+            perimeter_weight=0.1,
+        )
         recipe = replace(recipe_of((stage,), tile.node, SolverSettings()), start_logit=1)
         return solve_tiles([tile], recipe, SolverSettings(), self.device, first_guesses=[mask])[0]
 

@@ -19,7 +19,7 @@ from halolith_services.tiling.masks.rules import FACING_DEG, Violation, violatio
 _PASSES = 6
 _ROUNDS = 14
 _WIDENING_ROUNDS = 3
-_WORTH_WIDENING = 0.55  # of the rule. Anything thinner is removed, which changes less
+_WORTH_WIDENING = 0.4  # of the rule. Anything thinner is removed, which changes less
 _RAMP_PX = 4
 _SPARE_DEG = 5
 
