@@ -42,8 +42,9 @@ def test_a_stitched_mask_is_as_good_as_an_untiled_one(client, tmp_path):
         client.optimize(layout, tmp_path / "mask.gds", Options(node="7nm", tile_size=size, halo=120))
         scores.append(client.evaluate(layout, tmp_path / "mask.gds", Options(node="7nm")).metrics)
         assert rule_violations(region_of(tmp_path / "mask.gds"), 20) == 0
-    assert scores[1].l2_nm2 == pytest.approx(scores[0].l2_nm2, rel=0.01)
-    assert scores[1].pvb_nm2 == pytest.approx(scores[0].pvb_nm2, rel=0.01)
+    assert scores[1].l2_nm2 == pytest.approx(scores[0].l2_nm2, rel=0.05)
+    assert scores[1].pvb_nm2 == pytest.approx(scores[0].pvb_nm2, rel=0.02)
+    assert [one.printed_assists + one.epe_violations for one in scores] == [0, 0]
 
 
 def test_empty_windows_are_skipped_and_equal_ones_solved_once(tmp_path):

@@ -49,7 +49,9 @@ def read_node_file(path: StrPath) -> pb.ProcessNode:
     """A node from TOML whose keys are the fields of the `ProcessNode` message."""
     fields = {"name": Path(path).stem, **read_toml(path)}
     version = fields.pop("version", NODE_FILE_VERSION)
-    require(version == NODE_FILE_VERSION, "node", f"{path} has version {version!r}: upgrade Halolith to read it")
+    require(
+        str(version) == str(NODE_FILE_VERSION), "node", f"{path} has version {version!r}: upgrade Halolith to read it"
+    )
     source = fields.get("source")
     if isinstance(source, dict):
         if "shape" in source:

@@ -13,6 +13,18 @@ from halolith_services.process.node import ProcessNodeConfig
 
 GAUSSIAN_THRESHOLD = 0.5
 
+# Hardening moves every edge. Under a process window, the band term keeps it from undoing what the corners gained.
+_HARDENING = Stage(
+    0,
+    Ramp(0.2, 0.03),
+    Ramp(1, 8),
+    resist_steepness=50.0,
+    smoothing=1,
+    band_weight=5.0,
+    band_area_weight=0.5,
+    perimeter_weight=0.1,
+)
+
 
 class LevelsetSettings(SolverSettings):
     process_window: bool = False
@@ -42,19 +54,14 @@ class LevelsetIlt(GradientModel[LevelsetSettings]):
         stage = Stage(
             settings.iterations, settings.lr, mask_steepness=1.0, resist_steepness=50.0, tv_weight=settings.tv_weight
         )
-        hardening = replace(
-            stage,
-            steps=settings.harden_iterations,
-            learning_rate=Ramp(0.2, 0.03),
-            mask_steepness=Ramp(1, 8),
-            smoothing=1,
-        )
+        hardening = replace(_HARDENING, steps=settings.harden_iterations, tv_weight=settings.tv_weight)
         return Recipe(
             stages=(stage,),
             optimiser=Adam(),
             start_logit=2.0,
             threshold=GAUSSIAN_THRESHOLD if gaussian else node.resist_threshold,
             fidelity_corners=settings.window(node),
+            band_corners=() if gaussian else settings.band(node),
             mean_loss=True,
             gaussian_sigma_px=settings.sigma_px if gaussian else None,
             hardening=None if gaussian or not hardening.steps else hardening,

@@ -54,8 +54,9 @@ _EFFORTS = {
             edge_weight=1.5,
             band_weight=Ramp(1.5, 4),
             band_area_weight=0.4,
+            perimeter_weight=0.003,
         ),
-        replace(FINE, steps=300, draft_pairs=24, depth_weight=8.0),
+        replace(FINE, steps=300, draft_pairs=24, perimeter_weight=0.18),
     ),
 }
 _RULE_PX_PER_SIGMA = 2.5

@@ -52,7 +52,7 @@ class Objective:
                 pull = pull.add_(huber, alpha=stage.edge_weight * EDGE_SHARPNESS / weight)
             self._plane(gradient, corner).add_(through_sigmoid(pull, printed), alpha=weight * steepness * corner.dose)
 
-        if recipe.band_corners:
+        if recipe.band_corners and (stage.band_weight or stage.band_area_weight):
             outer, pass_outer = self._extreme_print(aerial, steepness, brightest=True)
             inner, pass_inner = self._extreme_print(aerial, steepness, brightest=False)
             pull = (outer - inner).mul_(2 * value_at(stage.band_weight, progress)).add_(stage.band_area_weight)
