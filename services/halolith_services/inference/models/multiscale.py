@@ -56,7 +56,7 @@ _EFFORTS = {
             band_area_weight=0.4,
             perimeter_weight=0.003,
         ),
-        replace(FINE, steps=300, draft_pairs=24, perimeter_weight=0.18),
+        replace(FINE, steps=300, draft_pairs=24, depth_weight=7.5, perimeter_weight=0.14),
     ),
 }
 _RULE_PX_PER_SIGMA = 2.5
