@@ -8,6 +8,8 @@ import halolith
 from halolith import Credentials, Options
 from halolith.errors import AuthError, HalolithError, InputError, UnavailableError
 from halolith.v1 import tiling_pb2 as pb
+from halolith_services.inference.model import LithographyModel
+from halolith_services.inference.models.gradient import GradientModel
 from halolith_services.launch import Config, serving
 from halolith_services.runtime.limits import Limits
 from halolith_services.runtime.security import Security
@@ -106,6 +108,12 @@ def test_bad_key_files_are_named(tmp_path):
     ]:
         with pytest.raises(InputError, match=cause):
             Security(**fields)
+
+
+def test_the_iteration_limit_binds_a_model_that_does_not_declare_its_steps(client, sample, monkeypatch):
+    monkeypatch.setattr(GradientModel, "footprint", LithographyModel.footprint)
+    with pytest.raises(InputError, match="limit of 20,000"):
+        client.plan(sample, Options(settings={"iterations": 20_001}))
 
 
 def test_no_request_names_a_path_on_the_server(address, sample, tmp_path):

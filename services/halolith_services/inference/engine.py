@@ -101,10 +101,13 @@ class Engine:
         model = self._model(name)
         settings = parse_settings(model, texts, trust_paths=self._options.embedded)
         footprint = model.footprint(node, pixel_nm, settings)
+        # Another package's model may not declare its steps, so what its settings ask for counts too.
+        asked = (value for key, value in settings if key.endswith("iterations") and isinstance(value, int))
+        iterations = max([footprint.iterations, *asked])
         require(
-            footprint.iterations <= self._limits.iterations,
+            iterations <= self._limits.iterations,
             "model.settings",
-            f"{footprint.iterations:,} iterations is over this server's limit of {self._limits.iterations:,}",
+            f"{iterations:,} iterations is over this server's limit of {self._limits.iterations:,}",
         )
         return ConfiguredModel(model, settings, footprint)
 
