@@ -13,7 +13,7 @@ from halolith.options import Layout, LayoutLike, Options
 from halolith.report import drawing
 from halolith.report.hotspots import describe, worst
 from halolith.report.markup import figure, table, text
-from halolith.report.views import View, Viewer
+from halolith.report.views import Viewer
 from halolith.results import Evaluation, Result
 from halolith.v1 import metrics_pb2
 from halolith.version import __version__
@@ -93,20 +93,17 @@ def write_report(
 
 def before_and_after(client: Client, target: Stored, mask: Stored, options: Options, evaluation: Evaluation) -> bytes:
     """A PNG of how the target prints as drawn, and through the mask. Of a large layout, it shows a part."""
-    views: list[View] = []
+    before, after = (Viewer(client, target, exposed, options, evaluation) for exposed in (target, mask))
+    side_nm, margin_nm = _OVERVIEW_RESOLUTIONS * after.resolution_nm, 3 * after.resolution_nm
     extent = evaluation.response.extent
-    for exposed in (target, mask):
-        viewer = Viewer(client, target, exposed, options, evaluation)
-        side_nm, margin_nm = _OVERVIEW_RESOLUTIONS * viewer.resolution_nm, 3 * viewer.resolution_nm
-        busiest = _busiest_nm(evaluation, side_nm)
-        sides = [(extent.left_nm, extent.right_nm), (extent.bottom_nm, extent.top_nm)]
-        width, height = (min(high - low + margin_nm, side_nm) for low, high in sides)
-        x, y = (
-            float(np.clip(at, low + (size - margin_nm) / 2, high - (size - margin_nm) / 2))
-            for at, (low, high), size in zip(busiest, sides, (width, height), strict=True)
-        )
-        views.append(viewer.around(x, y, width, height))
-    return drawing.overlay(("uncorrected", views[0]), ("corrected", views[1]), inches=5.5)
+    sides = [(extent.left_nm, extent.right_nm), (extent.bottom_nm, extent.top_nm)]
+    width, height = (min(high - low + margin_nm, side_nm) for low, high in sides)
+    x, y = (
+        float(np.clip(at, low + (size - margin_nm) / 2, high - (size - margin_nm) / 2))
+        for at, (low, high), size in zip(_busiest_nm(evaluation, side_nm), sides, (width, height), strict=True)
+    )
+    drawn, corrected = (viewer.around(x, y, width, height) for viewer in (before, after))
+    return drawing.overlay(("uncorrected", drawn), ("corrected", corrected), inches=5.5)
 
 
 def _busiest_nm(evaluation: Evaluation, side_nm: float) -> tuple[float, float]:
