@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from halolith_services.inference.solver.objective import EDGE_SHARPNESS, Objective, depth
 from safetensors import safe_open
 
 from halolith.errors import InputError
@@ -13,7 +14,6 @@ from halolith_services.inference.devices import prepare_thread
 from halolith_services.inference.registry import create_model
 from halolith_services.inference.solver import compiling, loop
 from halolith_services.inference.solver.filters import blur, closed, dilate
-from halolith_services.inference.solver.objective import EDGE_SHARPNESS, Objective, depth
 from halolith_services.inference.solver.recipe import Adam, Recipe, Stage
 from halolith_services.optics.imaging import GaussianImager
 from halolith_services.process.node import ProcessCorner

@@ -13,6 +13,7 @@ from halolith.credentials import Credentials
 from halolith.errors import HalolithError, InputError
 from halolith.options import DEFAULT_MODEL, Layout, Options
 from halolith.results import Evaluation, Result, Simulation
+from halolith.verdict import Verdict
 
 __all__ = [
     "DEFAULT_MODEL",
@@ -26,6 +27,7 @@ __all__ = [
     "Options",
     "Result",
     "Simulation",
+    "Verdict",
     "evaluate",
     "optimize",
 ]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import gzip
 import hashlib
 import io
+import logging
 import os
 import tempfile
 import time
@@ -32,9 +33,13 @@ from halolith.v1 import tiling_pb2 as pb
 from halolith.v1.tiling_pb2_grpc import TilingServiceStub
 from halolith.wire import Raster, file_chunks, read_raster
 
+log = logging.getLogger(__name__)
+
 T = TypeVar("T")
+Response = TypeVar("Response", pb.WatchEvaluationResponse, pb.SimulateLayoutResponse)
 
 Progress = Callable[[pb.Job], None]
+StepProgress = Callable[[pb.Progress], None]
 Stored = LayoutLike | pb.LayoutSelection | Result
 """A layout, one that has been uploaded, or the mask of a result."""
 
@@ -88,7 +93,10 @@ class Client:
         options: Options = DEFAULTS,
         on_progress: Progress | None = None,
     ) -> Result:
-        """Correct `layout`, and write the mask in the format that `output` ends in. With no `output`, give an array."""
+        """Correct `layout`, and write the mask in the format that `output` ends in. With no `output`, give an array.
+
+        A mask with defects is still written. They are logged as a warning, and are in the result's `verdict`.
+        """
         started, layout = time.perf_counter(), Layout.of(layout)
         suffix = _output_suffix(output, layout, [*POLYGON_FORMATS, *IMAGE_SUFFIXES]) if output is not None else ""
         job = self.submit(layout, options, oasis=POLYGON_FORMATS.get(suffix) == pb.FILE_FORMAT_OASIS)
@@ -112,7 +120,12 @@ class Client:
             if output is not None:
                 write_image(output, array)
         path = None if output is None else Path(output)
-        return Result(job, time.perf_counter() - started, self._connect, path, array, extent)
+        result = Result(job, time.perf_counter() - started, self._connect, path, array, extent)
+        if result.verdict and not result.verdict.passed:
+            log.warning("the mask for %s %s", layout.name, result.verdict)
+        elif job.unverified_reason:
+            log.warning("the mask for %s was not verified: %s", layout.name, job.unverified_reason)
+        return result
 
     def plan(
         self, layout: LayoutLike | None = None, options: Options = DEFAULTS, measure_tolerance_nm: float | None = None
@@ -128,6 +141,7 @@ class Client:
         mask: Stored,
         options: Options = DEFAULTS,
         epe_limit_nm: float | None = None,
+        on_progress: StepProgress | None = None,
     ) -> Evaluation:
         """Score any mask. For a `Result`, the errors at its seams are also given apart."""
         request = pb.EvaluateMaskRequest(
@@ -142,7 +156,14 @@ class Client:
             plan = mask.plan
             request.seams_x_nm.extend(span.core_start_px * plan.pixel_nm for span in plan.columns[1:])
             request.seams_y_nm.extend(span.core_start_px * plan.pixel_nm for span in plan.rows[1:])
-        return Evaluation(self._call(lambda: self.stub.EvaluateMask(request, timeout=self._timeout_s)))
+
+        def call() -> Evaluation:
+            responses = self.stub.WatchEvaluation(
+                pb.WatchEvaluationRequest(evaluation=request), timeout=self._timeout_s
+            )
+            return Evaluation(_after_progress(responses, on_progress).scores)
+
+        return self._call(call)
 
     def report(
         self,
@@ -166,6 +187,7 @@ class Client:
         corners: Sequence[process_pb2.ProcessCorner] = (),
         contours: StrPath | None = None,
         centre_on: geometry_pb2.BoxNm | None = None,
+        on_progress: StepProgress | None = None,
     ) -> Simulation:
         """The aerial image at each of `corners`. The first one's printed shapes go to the file `contours`."""
         source = None if isinstance(layout, pb.LayoutSelection | Result) else Layout.of(layout)
@@ -176,11 +198,12 @@ class Client:
             tiling=options.tiling(),
             corners=corners,
             centre_on=centre_on,
+            send_progress=on_progress is not None,
         )
 
         def call() -> Simulation:
             responses = self.stub.SimulateLayout(request, timeout=self._timeout_s)
-            frame = next(responses).frame
+            frame = _after_progress(responses, on_progress).frame
             images = read_raster((response.aerial for response in responses), "aerial")
             if contours:
                 with _polygon_file(contours) as file:
@@ -346,6 +369,13 @@ def require_success(job: pb.Job) -> pb.Job:
     if job.state != pb.JOB_STATE_SUCCEEDED:
         raise CancelledError(f"job {job.job_id} was stopped before it finished: run it again to go on from there")
     return job
+
+
+def _after_progress(responses: Iterator[Response], on_progress: StepProgress | None) -> Response:
+    while (response := next(responses)).HasField("progress"):
+        if on_progress:
+            on_progress(response.progress)
+    return response
 
 
 def _opened(layout: Layout) -> IO[bytes]:

@@ -88,6 +88,8 @@ class Options:
     periodic_nm: float | None = None
     mrc_nm: float | None = None
     writer: Literal["mbmw", "vsb"] = "mbmw"
+    verify: bool = True
+    """Whether a job checks the mask that it wrote. False is `--no-verify`."""
 
     @property
     def node_file(self) -> StrPath | None:
@@ -99,7 +101,8 @@ class Options:
         if isinstance(self.node, process_pb2.ProcessNode):
             values["node"] = f"{self.node.name}.toml"
         settings = values.pop("settings")
-        return _flags(values) + [f"--set={key}={_as_text(value)}" for key, value in settings.items()]
+        switches = [] if values.pop("verify", True) else ["--no-verify"]
+        return _flags(values) + switches + [f"--set={key}={_as_text(value)}" for key, value in settings.items()]
 
     def node_choice(self) -> process_pb2.NodeChoice:
         return choose_node(self.node, self.kernels)
@@ -124,7 +127,12 @@ class Options:
             texts = {key: _as_text(value) for key, value in self.settings.items()}
             model = inference_pb2.ModelChoice(name=self.model, settings=texts)
         return pb.JobSpec(
-            layout=layout, node=self.node_choice(), model=model, tiling=self.tiling(), mask=self.mask(file_format)
+            layout=layout,
+            node=self.node_choice(),
+            model=model,
+            tiling=self.tiling(),
+            mask=self.mask(file_format),
+            skip_verification=not self.verify,
         )
 
 

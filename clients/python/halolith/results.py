@@ -11,6 +11,7 @@ from halolith.files import StrPath
 from halolith.report.markers import write_markers
 from halolith.v1 import geometry_pb2, halo_pb2, metrics_pb2
 from halolith.v1 import tiling_pb2 as pb
+from halolith.verdict import NOT_CHECKED, Verdict, mean_nm, p95_nm, worst_nm
 from halolith.wire import Raster
 
 if TYPE_CHECKING:
@@ -35,6 +36,11 @@ class Result:
     def plan(self) -> halo_pb2.Plan:
         return self.job.plan
 
+    @property
+    def verdict(self) -> Verdict | None:
+        """On the mask as it was written. None if it was not verified."""
+        return Verdict(self.job.verification) if self.job.HasField("verification") else None
+
     def _repr_html_(self) -> str:
         from halolith.report.notebook import result_html
 
@@ -55,6 +61,10 @@ class Evaluation:
     def uncorrected(self) -> metrics_pb2.Metrics:
         return self.response.uncorrected
 
+    @property
+    def verdict(self) -> Verdict:
+        return Verdict(self.metrics)
+
     def rows(self) -> list[tuple[str, str, str]]:
         """For a table: each measure's name, then its value uncorrected and with the mask."""
         before, after = _shown(self.uncorrected), _shown(self.metrics)
@@ -71,22 +81,31 @@ class Evaluation:
 
 
 def _shown(metrics: metrics_pb2.Metrics) -> dict[str, str]:
-    def counts(*values: int) -> str:
-        return " / ".join(f"{value:,}" for value in values)
+    def figures(*fields: str) -> str:
+        shown = [NOT_CHECKED if name in metrics.not_checked else f"{getattr(metrics, name):,.0f}" for name in fields]
+        return NOT_CHECKED if set(shown) == {NOT_CHECKED} else " / ".join(shown)
 
-    epe = metrics.epe
-    return {
-        "L2 (nm²)": f"{metrics.l2_nm2:,.0f}",
-        "PV band (nm²)": f"{metrics.pvb_nm2:,.0f}",
-        f"EPE over {metrics.epe_limit_nm:g} nm ({metrics.epe_sites:,} sites)": counts(metrics.epe_violations),
-        "EPE mean / 95% / worst (nm)": f"{epe.mean_abs_nm:.1f} / {epe.p95_abs_nm:.1f} / {epe.max_abs_nm:.1f}",
-        "Bridges / breaks / missing": counts(metrics.bridges, metrics.breaks, metrics.missing),
-        "Printed assist features": counts(metrics.printed_assists),
-        "Width / space / area violations": counts(
-            metrics.width_violations, metrics.space_violations, metrics.area_violations
-        ),
-        "Shots": counts(metrics.shots),
+    def errors(field: str) -> str:
+        found = getattr(metrics, field)
+        return (
+            NOT_CHECKED if field in metrics.not_checked else f"{mean_nm(found)} / {p95_nm(found)} / {worst_nm(found)}"
+        )
+
+    rows = {
+        "Opens / shorts / missing shapes": figures("breaks", "bridges", "missing"),
+        "Extra prints / pinholes / closed holes": figures("printed_assists", "pinholes", "closed_holes"),
+        "EPE mean / 95% / worst (nm)": errors("epe"),
+        "The same at the worst corner": errors("epe_over_corners"),
+        f"EPE over {metrics.epe_limit_nm:g} nm ({metrics.epe_sites:,} sites)": figures("epe_violations"),
+        "L2 (nm²)": figures("l2_nm2"),
+        "PV band (nm²)": figures("pvb_nm2"),
+        "Width / space / area violations": figures("width_violations", "space_violations", "area_violations"),
+        "Shots": figures("shots"),
     }
+    if metrics.HasField("cut_edge"):
+        cut = metrics.cut_edge
+        rows["At the cut edge: defects / EPE violations"] = f"{cut.defects:,} / {cut.epe_violations:,}"
+    return rows
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from typer import Argument, Option
 
 from halolith.cli import flags
 from halolith.cli.output import progress_bar, tile_counts
+from halolith.cli.verdicts import Strict, end_with_job, require_judgeable
 from halolith.client import Client
 from halolith.errors import InputError, require
 from halolith.files import StrPath, is_url, require_writable
@@ -31,8 +32,9 @@ def shard(
         int | None, Option(min=0, max=100_000, help="Which this is, from 0.", show_default="the scheduler's")
     ] = None,
     device: flags.Device = flags.DeviceName.auto,
+    strict: Strict = False,
 ) -> None:
-    """Solve one share of a layout's tiles. The last shard to finish writes the mask."""
+    """Solve one share of a layout's tiles. The last shard to finish writes the mask, and verifies it."""
     index = _scheduled_index() if index is None else index
     require(suffix_of(output) in POLYGON_FORMATS, "output", f"{output} must end in .gds or .oas")
     require(output != source, "output", f"writing {output} would replace the input: name another file")
@@ -45,6 +47,7 @@ def shard(
         Client(device=device.value, job_dir=job_dir) as client,
     ):
         options = correction.options()
+        require_judgeable(options, strict)
         if options.kernels:
             options = replace(options, kernels=_local(options.kernels, Path(folder, "kernels")))
         if options.node_file:
@@ -63,6 +66,7 @@ def shard(
                     filesystem.put_file(os.fspath(written), path)
             print(f"wrote {output}: {job.mask.polygons:,} polygons")
         client.delete(job.job_id)
+    end_with_job(job, strict)
 
 
 def _scheduled_index() -> int:

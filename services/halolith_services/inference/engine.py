@@ -9,7 +9,7 @@ import os
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -125,12 +125,20 @@ class Engine:
     def correct(self, configured: ConfiguredModel, tile: Tile, phase_px: tuple[int, int]) -> Raster:
         """`phase_px` is how far `(y, x)` the window starts past a multiple of the model's alignment."""
         y, x = (0 if tile.periodic else phase % configured.footprint.alignment_px for phase in phase_px)
-        aligned = replace(tile, target=np.pad(tile.target, ((y, 0), (x, 0))))
+        aligned = tile.padded(x, y)
 
         def work(tiles: Sequence[Tile]) -> list[Raster]:
             return self._ready(configured.model).predict_batch(tiles, configured.settings)
 
-        shared = (tile.node, tile.pixel_nm, tile.periodic, tile.halo_px, tile.writer, aligned.target.shape)
+        shared = (
+            tile.node,
+            tile.pixel_nm,
+            tile.periodic,
+            tile.halo_px,
+            tile.writer,
+            aligned.target.shape,
+            not tile.mending,
+        )
         mask = np.asarray(self._workers.run(aligned, work, (configured.fingerprint, shared)), np.float32)
         if mask.shape != aligned.target.shape or not np.isfinite(mask).all():
             raise HalolithError(f"{configured.model.NAME} must return finite values in the shape of its target")

@@ -5,12 +5,14 @@ from __future__ import annotations
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, Generic, Literal, TypeVar
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from halolith.errors import CancelledError
+from halolith.outline import Outline
 from halolith.wire import Raster
 from halolith_services.process.node import ProcessNodeConfig
 
@@ -22,6 +24,16 @@ class ModelSettings(BaseModel):
 
 
 SettingsT = TypeVar("SettingsT", bound=ModelSettings)
+
+
+@dataclass(frozen=True)
+class Mending:
+    """Asks for a part of a mask to be solved again. Both rasters are like the tile's target."""
+
+    mask: Raster
+    """As `predict` gives one."""
+    editable: Raster
+    """1 where the mask may change, and 0 where it must stay."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +52,23 @@ class Tile:
     layout_tag: str = ""
     """Shared by the tiles of one layout."""
     cancelled: threading.Event = field(default_factory=threading.Event)
+    outline: Outline | None = None
+    """The target as polygons, for a model whose footprint wants them. A caller may still leave them out."""
+    mending: Mending | None = None
+    """Only ever set for a model whose footprint says that it can mend."""
+
+    def padded(self, x_px: int, y_px: int) -> Tile:
+        """With empty field added to the left and below."""
+
+        def pad(raster: Raster) -> Raster:
+            return np.pad(raster, ((y_px, 0), (x_px, 0)))
+
+        return replace(
+            self,
+            target=pad(self.target),
+            outline=self.outline and self.outline.moved(x_px * self.pixel_nm, y_px * self.pixel_nm),
+            mending=self.mending and Mending(pad(self.mending.mask), pad(self.mending.editable)),
+        )
 
     def check_cancelled(self) -> None:
         """Call this between steps of any long work."""
@@ -58,6 +87,9 @@ class Footprint:
     """Stands for whatever else decides the result, such as weights."""
     iterations: int = 0
     """How many steps a tile takes, for a server to hold against its limit."""
+    wants_outline: bool = False
+    can_mend: bool = False
+    """If so, the tiler sends back the places where a seam or a repair has harmed the print."""
 
 
 class LithographyModel(ABC, Generic[SettingsT]):

@@ -11,11 +11,12 @@ from pydantic_core import to_jsonable_python
 
 from halolith.errors import NotReadyError, require
 from halolith.options import DEFAULT_MODEL
+from halolith.outline import Outline, read_outline
 from halolith.v1 import inference_pb2 as pb
 from halolith.v1 import inference_pb2_grpc
 from halolith.wire import Raster, raster_chunks, read_coverage
 from halolith_services.inference.engine import ConfiguredModel, Engine, EngineOptions
-from halolith_services.inference.model import LithographyModel, Tile
+from halolith_services.inference.model import LithographyModel, Mending, Tile
 from halolith_services.inference.settings import as_text, settings_texts
 from halolith_services.process.messages import chosen_node, chosen_pixel_nm, given
 from halolith_services.process.node import MAX_CORNERS, ProcessCorner, ProcessNodeConfig
@@ -23,6 +24,8 @@ from halolith_services.runtime.limits import Limits
 from halolith_services.runtime.machine import versions
 from halolith_services.runtime.server import Service
 from halolith_services.runtime.streams import ended, header_of, parts
+
+_VERTICES_PER_SHAPE = 8
 
 
 class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
@@ -59,6 +62,8 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
             fingerprint=configured.fingerprint,
             settings=settings_texts(configured.settings),
             wants_repair=configured.model.WANTS_REPAIR,
+            wants_outline=configured.footprint.wants_outline,
+            can_mend=configured.footprint.can_mend,
         )
 
     def CorrectTile(
@@ -69,6 +74,7 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
         configured = self._configure(header.model, node, pixel_nm)
         if header.fingerprint not in ("", configured.fingerprint):
             raise NotReadyError(f"this server's {configured.model.NAME} differs from the one that the job began with")
+        require(not header.mend or configured.footprint.can_mend, "mend", f"{configured.model.NAME} cannot mend a mask")
         with self._engine.admitted():
             target, keep, halo_px = self._read(requests, "target", header.window, node, pixel_nm)
             tile = Tile(
@@ -80,6 +86,8 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
                 writer="vsb" if header.writer == pb.WRITER_VSB else "mbmw",
                 layout_tag=header.layout_tag,
                 cancelled=ended(context),
+                outline=self._read_outline(requests, header.outline_chunks),
+                mending=_read_mending(requests, target) if header.mend else None,
             )
             mask = self._engine.correct(configured, tile, (header.phase_y_px, header.phase_x_px))
         yield from (pb.CorrectTileResponse(mask=chunk) for chunk in raster_chunks(mask[keep]))
@@ -101,6 +109,12 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
     def _configure(self, choice: pb.ModelChoice, node: ProcessNodeConfig, pixel_nm: float) -> ConfiguredModel:
         return self._engine.configure(choice.name or DEFAULT_MODEL, choice.settings, node, pixel_nm)
 
+    def _read_outline(self, requests: Iterator[pb.CorrectTileRequest], count: int) -> Outline | None:
+        if not count:
+            return None
+        chunks = (next(parts(requests, "outline"), None) for _ in range(count))
+        return read_outline(chunks, "outline", _VERTICES_PER_SHAPE * self._limits.window_shapes)
+
     def _read(
         self, requests: Iterator[Any], field: str, window: pb.Window, node: ProcessNodeConfig, pixel_nm: float
     ) -> tuple[Raster, tuple[slice, slice], int]:
@@ -121,6 +135,15 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
         border = min(keep.x_px, keep.y_px, width - right, height - top)
         require(min(keep.width_px, keep.height_px) > 0 <= border, "window.keep", "keep must lie within the window")
         return raster, (slice(keep.y_px, top), slice(keep.x_px, right)), border
+
+
+def _read_mending(requests: Iterator[pb.CorrectTileRequest], target: Raster) -> Mending:
+    def read(field: str) -> Raster:
+        raster = read_coverage(parts(requests, field), field, target.size)
+        require(raster.shape == target.shape, field, f"{field} must have the shape of the target")
+        return raster
+
+    return Mending(read("earlier_mask"), read("editable"))
 
 
 def _process(message: pb.Window | pb.DescribeModelRequest) -> tuple[ProcessNodeConfig, float]:

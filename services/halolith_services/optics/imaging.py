@@ -8,7 +8,7 @@ summed intensity is Fourier-interpolated up to the mask's grid. None of these st
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
 import torch
@@ -36,17 +36,21 @@ class Imager(Protocol):
 
 @dataclass(frozen=True)
 class HopkinsImager:
-    """Partially coherent imaging by `spectra`, `[focus, k, fy, fx]`, with the fields formed on `grid`."""
+    """Partially coherent imaging by `spectra`, `[focus, k, fy, fx]`.
+
+    The mask has `shape`, the fields are formed on `grid`, and the image is given on `image_shape`.
+    """
 
     spectra: Tensor
     shape: Shape
     grid: Shape
+    image_shape: Shape
 
     @classmethod
     def exact(cls, spectra: Tensor, shape: Shape) -> HopkinsImager:
         spectra = crop(spectra, ((shape[0] - 1) // 2, (shape[1] - 1) // 2))
         rows, columns = spectra.shape[-2:]
-        return cls(spectra, shape, _grid(shape, (2 * rows - 1, 2 * columns - 1)))
+        return cls(spectra, shape, _grid(shape, (2 * rows - 1, 2 * columns - 1)), shape)
 
     def compact(self, cutoff_per_px: float) -> HopkinsImager:
         """Nearly the same image from a smaller grid.
@@ -56,11 +60,27 @@ class HopkinsImager:
         """
         rows, columns = (math.ceil(4.15 * cutoff_per_px * size) for size in self.shape)
         grid = min(_grid(self.shape, (rows, columns)), self.grid, key=math.prod)
-        return HopkinsImager(crop(self.spectra, ((grid[0] - 1) // 2, (grid[1] - 1) // 2)), self.shape, grid)
+        return replace(self, spectra=crop(self.spectra, ((grid[0] - 1) // 2, (grid[1] - 1) // 2)), grid=grid)
+
+    def of_coverage(self, image_shape: Shape) -> HopkinsImager:
+        """For a mask given as the share of each pixel that is open, and an image on other pixels.
+
+        Averaging over a pixel multiplies a spectrum by a sinc, which is undone here. Samples lie at pixel centres, so
+        those of the image are shifted from those of the mask.
+        """
+        spectra = crop(self.spectra, ((image_shape[0] - 1) // 2, (image_shape[1] - 1) // 2))
+
+        def along(axis: int) -> Tensor:
+            half, size = spectra.shape[axis] // 2, self.shape[axis]
+            per_px = torch.arange(-half, half + 1, device=spectra.device) / size
+            return torch.polar(1 / per_px.sinc(), math.pi * per_px * (size / image_shape[axis] - 1))
+
+        grid = _grid(image_shape, self.grid)
+        return replace(self, spectra=spectra * (along(-2)[:, None] * along(-1)), grid=grid, image_shape=image_shape)
 
     def strongest(self, pairs: int) -> HopkinsImager:
         """A rougher image, from the first few packed kernels."""
-        return HopkinsImager(self.spectra[:, :pairs].contiguous(), self.shape, self.grid)
+        return replace(self, spectra=self.spectra[:, :pairs].contiguous())
 
     def image(self, mask: Tensor) -> Tensor:
         spectrum = self._spectrum(mask)
@@ -69,11 +89,11 @@ class HopkinsImager:
         intensity = _sum_of_squares(self._fields(spectrum, first))
         for kernels in others:
             intensity = intensity + _sum_of_squares(self._fields(spectrum, kernels))
-        return self._regrid(intensity, self.shape)
+        return self._regrid(intensity, self.image_shape)
 
     def forward(self, mask: Tensor) -> tuple[Tensor, Tensor]:
         fields = self._fields(self._spectrum(mask), self.spectra)
-        return self._regrid(_sum_of_squares(fields), self.shape), fields
+        return self._regrid(_sum_of_squares(fields), self.image_shape), fields
 
     def adjoint(self, fields: Tensor, image_gradient: Tensor) -> Tensor:
         """Each step of `forward` transposed, last first: ∂L/∂m = 2·Re Σ h_k† ∗ (field_k · ∂L/∂I)."""
@@ -93,8 +113,8 @@ class HopkinsImager:
         return fields
 
     def _regrid(self, image: Tensor, shape: Shape) -> Tensor:
-        """Fourier interpolation from the fields' grid to the mask's; run the other way, it is its own transpose."""
-        if self.grid == self.shape:
+        """Fourier interpolation from the fields' grid to the image's; run the other way, it is its own transpose."""
+        if self.grid == self.image_shape:
             return image
         half = ((self.grid[0] - 1) // 2, (self.grid[1] - 1) // 2)
         return synthesise(analyse(image, half) / math.prod(self.grid), shape)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, product
 
 import klayout.db as db
 
@@ -38,6 +39,16 @@ class Area:
 
     def grown(self, px: int) -> Area:
         return Area(self.x0 - px, self.y0 - px, self.x1 + px, self.y1 + px)
+
+    def moved(self, x_px: int, y_px: int) -> Area:
+        return Area(self.x0 + x_px, self.y0 + y_px, self.x1 + x_px, self.y1 + y_px)
+
+    def overlaps(self, other: Area) -> bool:
+        return all((self & other).shape)
+
+    def __add__(self, other: Area) -> Area:
+        """The area round both."""
+        return Area(min(self.x0, other.x0), min(self.y0, other.y0), max(self.x1, other.x1), max(self.y1, other.y1))
 
     def __and__(self, other: Area) -> Area:
         x0, y0 = max(self.x0, other.x0), max(self.y0, other.y0)
@@ -97,6 +108,16 @@ class Grid:
         core = Area(x.core_start_px, y.core_start_px, x.core_stop_px, y.core_stop_px)
         window = Area(x.window_start_px, y.window_start_px, x.window_stop_px, y.window_stop_px)
         return TilePlace(row, column, core, window)
+
+    def covering(self, area: Area) -> list[TilePlace]:
+        """The tiles whose cores overlap an area."""
+
+        def along(spans: Sequence[halo_pb2.Span], start: int, stop: int) -> range:
+            first = bisect_right(spans, start, key=lambda span: span.core_stop_px)
+            return range(first, bisect_left(spans, stop, key=lambda span: span.core_start_px))
+
+        rows, columns = along(self.plan.rows, area.y0, area.y1), along(self.plan.columns, area.x0, area.x1)
+        return [self.at(row, column) for row, column in product(rows, columns)]
 
     @property
     def whole(self) -> Area:

@@ -13,6 +13,7 @@ from halolith.wire import Raster, raster_chunks, read_raster
 from halolith_services.runtime.limits import Limits
 from halolith_services.runtime.logs import job_metadata
 from halolith_services.tiling.cancellation import Cancellation
+from halolith_services.tiling.orders import Order
 from halolith_services.tiling.replicas import Connect, Replicas
 
 _QUICK_S = 60
@@ -51,16 +52,15 @@ class Peers:
             quick=True,
         )
 
-    def correct(self, header: inference_pb2.CorrectTileHeader, target: Raster, cancellation: Cancellation) -> Raster:
-        first = inference_pb2.CorrectTileRequest(header=header)
-        rest = [inference_pb2.CorrectTileRequest(target=chunk) for chunk in raster_chunks(target)]
+    def correct(self, order: Order, cancellation: Cancellation) -> Raster:
+        requests = order.requests()
 
         def call(stub: InferenceServiceStub) -> Raster:
-            responses = stub.CorrectTile(chain([first], rest), metadata=job_metadata())
+            responses = stub.CorrectTile(iter(requests), metadata=job_metadata())
             with cancellation.calling(responses.cancel):
                 return read_raster(iter([response.mask for response in responses]), "mask", self._max_values)
 
-        mask: Raster = self.replicas.call(header.model.name, call, cancellation)[0]
+        mask: Raster = self.replicas.call(order.header.model.name, call, cancellation)[0]
         return mask
 
     def simulate(

@@ -15,6 +15,9 @@ from halolith_services.tiling.grid import Grid, TilePlace
 
 T = TypeVar("T")
 
+OnProgress = Callable[[str, int, int], None]
+"""Takes the name of a step, its parts that are done, and its parts in all."""
+
 _MAX_THREADS = 512
 
 

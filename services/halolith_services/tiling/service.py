@@ -6,6 +6,7 @@ import logging
 import math
 import tempfile
 import threading
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
@@ -34,7 +35,7 @@ from halolith_services.tiling.peers import Peers
 from halolith_services.tiling.replicas import Connect
 from halolith_services.tiling.scoring.evaluate import evaluate
 from halolith_services.tiling.scoring.halo_trials import sufficient_halo_px, try_halos
-from halolith_services.tiling.scoring.simulate import aerial_images, write_contours
+from halolith_services.tiling.scoring.simulate import blank_images, fill_images, write_contours
 from halolith_services.tiling.store import Store
 from halolith_services.tiling.task import Planner, check_mask_options
 
@@ -183,7 +184,12 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
             yield from (pb.StitchTilesResponse(data=data) for data in file_chunks(file))
 
     def EvaluateMask(self, request: pb.EvaluateMaskRequest, context: Context) -> pb.EvaluateMaskResponse:
-        return evaluate(request, self._library, self._planner, self._peers, Cancellation.of_call(context))
+        return deque(self.WatchEvaluation(pb.WatchEvaluationRequest(evaluation=request), context), 1)[0].scores
+
+    def WatchEvaluation(
+        self, request: pb.WatchEvaluationRequest, context: Context
+    ) -> Iterator[pb.WatchEvaluationResponse]:
+        return evaluate(request.evaluation, self._library, self._planner, self._peers, Cancellation.of_call(context))
 
     def SimulateLayout(
         self, request: pb.SimulateLayoutRequest, context: Context
@@ -192,11 +198,15 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
         extent = box_from(request.centre_on) if request.HasField("centre_on") else work_area(shapes, request.layout)
         grid = Grid(self._planner.grid_plan(request.node, request.tiling, request.layout, extent))
         corners = [corner_from(corner) for corner in request.corners] or [NOMINAL]
-        images = aerial_images(shapes, grid, corners, self._peers, Cancellation.of_call(context))
+        images = blank_images(grid, corners)
+        for done in fill_images(images, shapes, grid, corners, self._peers, Cancellation.of_call(context)):
+            if request.send_progress:
+                yield pb.SimulateLayoutResponse(progress=pb.Progress(step="imaging", done=done, total=len(grid)))
         frame = pb.ImageFrame(
             extent=box_message(grid.box_nm(grid.whole)),
             pixel_nm=grid.pixel_nm,
             resist_threshold=grid.node.resist_threshold,
+            node=grid.node.name,
         )
         yield pb.SimulateLayoutResponse(frame=frame)
         yield from (pb.SimulateLayoutResponse(aerial=chunk) for chunk in raster_chunks(images))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -23,11 +22,12 @@ from halolith_services.tiling.layouts.selection import Shapes
 from halolith_services.tiling.layouts.survey import feature_warnings
 from halolith_services.tiling.library import Library, work_area
 from halolith_services.tiling.masks.stitch import require_repairable
+from halolith_services.tiling.orders import Order
 from halolith_services.tiling.peers import Peers
 
 MAX_SHARDS = 100_000
 
-_KEY_VERSION = b"1"  # raise when equal inputs come to give other tiles, as when kernels are built differently
+_RIM_RESOLUTIONS = 3
 
 
 @dataclass(frozen=True)
@@ -48,11 +48,27 @@ class Task:
         """The tiles to solve, by their places in the grid's order. Shards take turns, which evens out their work."""
         return range(self.spec.shard.index, len(self.grid), self.spec.shard.count or 1)
 
-    def target(self, tile: TilePlace) -> Raster | None:
-        return rasterise(self.shapes, self.grid.box_nm(tile.window), self.grid.pixel_nm)
+    @property
+    def manhattan(self) -> bool:
+        return self.spec.mask.writer == inference_pb2.WRITER_VSB
 
-    def header(self, window: Area, keep: Area) -> inference_pb2.CorrectTileHeader:
-        return inference_pb2.CorrectTileHeader(
+    @property
+    def mendable(self) -> bool:
+        """Blended windows are for older scripts, and are joined as they always were."""
+        return self.model.can_mend and not self.grid.blended
+
+    def kept(self, tile: TilePlace) -> Area:
+        """What is stored of a tile's result. To be mended, it keeps a rim that shows where its neighbours differ."""
+        if not self.mendable:
+            return self.grid.kept(tile)
+        rim_px = math.ceil(_RIM_RESOLUTIONS * self.grid.node.resolution_nm / self.grid.pixel_nm)
+        return tile.core.grown(rim_px) & tile.window
+
+    def target(self, window: Area) -> Raster | None:
+        return rasterise(self.shapes, self.grid.box_nm(window), self.grid.pixel_nm)
+
+    def order(self, window: Area, keep: Area, target: Raster) -> Order:
+        header = inference_pb2.CorrectTileHeader(
             window=self.grid.window_message(window, keep),
             model=self.spec.model,
             writer=self.spec.mask.writer or inference_pb2.WRITER_MBMW,
@@ -61,22 +77,16 @@ class Task:
             fingerprint=self.model.fingerprint,
             layout_tag=self._layout_tag,
         )
+        if not self.model.wants_outline:
+            return Order(header, target)
+        # Far enough that the cut makes no corner which the window's own edges would notice.
+        outline = self.shapes.outline(self.grid.box_nm(window), beyond_nm=self.grid.node.resolution_nm)
+        return Order(header, target, tuple(outline.chunks()))
 
     @cached_property
     def _layout_tag(self) -> str:
         grid = (self.grid.whole, self.grid.pixel_nm, self.grid.plan.tile_size_px, self.grid.plan.halo_px)
         return f"{self.spec.layout.layout_id} {self.shapes.cell.name} {self.shapes.layer} {grid}"
-
-
-def tile_key(header: inference_pb2.CorrectTileHeader, target: Raster) -> str:
-    """Equal for tiles that must get equal masks, wherever they lie and whichever layout they come from."""
-    decisive = inference_pb2.CorrectTileHeader()
-    decisive.CopyFrom(header)
-    decisive.ClearField("layout_tag")
-    decisive.ClearField("model")  # the fingerprint covers it
-    digest = hashlib.sha256(_KEY_VERSION + repr(target.shape).encode() + decisive.SerializeToString(deterministic=True))
-    digest.update(target.data)
-    return digest.hexdigest()
 
 
 def with_mask_rules(choice: process_pb2.NodeChoice, mrc_nm: float | None, field: str) -> process_pb2.NodeChoice:

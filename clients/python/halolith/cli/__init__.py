@@ -1,4 +1,4 @@
-"""The command line. Exit status: 0 done, 2 bad arguments or input, 1 anything else."""
+"""The command line. Exit status: 0 done, 2 bad arguments or input, 3 a failed mask under --strict, else 1."""
 
 from __future__ import annotations
 
@@ -56,6 +56,7 @@ def build_app() -> typer.Typer:
 def main() -> None:
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     logging.basicConfig(level=logging.WARNING, format="warning: %(message)s")
+    logging.getLogger("halolith.client").setLevel(logging.ERROR)  # commands end with the verdict themselves
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that private servers clean up
     build_app()(prog_name="halolith")
 

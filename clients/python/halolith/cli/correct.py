@@ -6,8 +6,19 @@ from typing import Annotated
 from typer import Argument, Option
 
 from halolith.cli import flags
-from halolith.cli.output import plain, plan_fields, print_json, print_table, progress_bar, say, say_plan, tile_counts
+from halolith.cli.output import (
+    plain,
+    plan_fields,
+    print_json,
+    print_table,
+    progress_bar,
+    say,
+    say_plan,
+    step_bar,
+    tile_counts,
+)
 from halolith.cli.reports import Reports
+from halolith.cli.verdicts import Strict, end_with_job, require_judgeable
 from halolith.results import Result
 
 
@@ -20,21 +31,24 @@ def optimize(
     connection: flags.Connection,
     device: flags.Device = flags.DeviceName.auto,
     job_dir: flags.JobDir = None,
+    strict: Strict = False,
     as_json: flags.Json = False,
 ) -> None:
-    """Correct a layout, and write its mask."""
+    """Correct a layout, write its mask, and verify that it prints."""
     layout, options = selection.of(source), correction.options()
     reports.check()
+    require_judgeable(options, strict)
     with connection.client(device, job_dir) as client:
         with progress_bar() as on_progress:
             result = client.optimize(layout, output, options, on_progress)
         _print_result(result, as_json)
         if reports.wanted:
-            say("scoring the mask")
-            evaluation = client.evaluate(layout, result, options)
+            with step_bar() as on_step:
+                evaluation = client.evaluate(layout, result, options, on_progress=on_step)
             reports.write(client, layout, result, options, evaluation)
             if not as_json:
                 print_table(("", "uncorrected", output.name), evaluation.rows())
+    end_with_job(result.job, strict, as_json)
 
 
 def plan(
@@ -76,8 +90,6 @@ def plan(
 
 def _print_result(result: Result, as_json: bool) -> None:
     job, mask = result.job, result.job.mask
-    if mask.violations_left:
-        say(f"warning: {mask.violations_left} mask-rule violations remain; `halolith evaluate` finds them")
     if not mask.polygons:
         say("warning: the mask is empty: the shapes are too small for this node, pixel or mask rule")
     if as_json:
@@ -87,6 +99,8 @@ def _print_result(result: Result, as_json: bool) -> None:
             "model": job.spec.model.name,
             "output": str(result.path),
             "seconds": result.seconds,
+            "places_mended": job.places_mended,
+            "verification": plain(job.verification) if job.HasField("verification") else None,
         }
         print_json(plan_fields(result.plan) | counts | plain(mask) | run)
     else:

@@ -117,6 +117,9 @@ class Correction(Process):
     writer: Annotated[
         WriterName, Option(help="mbmw for curves, vsb for Manhattan shapes.", rich_help_panel=_PROCESS)
     ] = WriterName.mbmw
+    no_verify: Annotated[
+        bool, Option("--no-verify", help="Skip the check of the written mask.", rich_help_panel=_PROCESS)
+    ] = False
 
     def options(self) -> Options:
         settings: dict[str, object] = read_toml(self.settings) if self.settings else {}
@@ -131,6 +134,7 @@ class Correction(Process):
             settings=settings,
             mrc_nm=self.mrc_nm,
             writer=self.writer.value,
+            verify=not self.no_verify,
         )
 
 

@@ -8,10 +8,12 @@ from typer import Argument, Option
 
 from halolith.cli import flags
 from halolith.cli.output import plain, print_json, print_table, progress_bar, tiles_done
+from halolith.cli.verdicts import Strict, end_with_job
 from halolith.client import Client
 from halolith.errors import require
 from halolith.files import is_url
 from halolith.v1 import tiling_pb2 as pb
+from halolith.verdict import NOT_CHECKED, Verdict
 
 JobId = Annotated[str, Argument(metavar="JOB", help="The job's id.")]
 
@@ -32,11 +34,17 @@ def get(job: JobId, connection: flags.Connection, job_dir: flags.JobDir = None, 
         _print_job(client.job(job), as_json)
 
 
-def watch(job: JobId, connection: flags.Connection, job_dir: flags.JobDir = None, as_json: flags.Json = False) -> None:
+def watch(
+    job: JobId,
+    connection: flags.Connection,
+    job_dir: flags.JobDir = None,
+    strict: Strict = False,
+    as_json: flags.Json = False,
+) -> None:
     """Follow a job to its end. Fails if the job does."""
     with _client(connection, job_dir) as client, progress_bar() as on_progress:
         ended = client.wait(job, on_progress)
-    _print_job(ended, as_json)
+    _print_job(ended, as_json, strict)
 
 
 def cancel(job: JobId, connection: flags.Connection, job_dir: flags.JobDir = None, as_json: flags.Json = False) -> None:
@@ -61,7 +69,8 @@ def download(
     """Fetch the mask of a job that succeeded."""
     with _client(connection, job_dir) as client:
         client.download(job, output)
-    print(f"wrote {output}")
+        print(f"wrote {output}")
+        end_with_job(client.job(job))
 
 
 COMMANDS: dict[str, Callable[..., None]] = {
@@ -80,13 +89,14 @@ def _client(connection: flags.Connection, job_dir: str | None) -> Client:
     return connection.client(job_dir=job_dir)
 
 
-def _print_job(job: pb.Job, as_json: bool) -> None:
+def _print_job(job: pb.Job, as_json: bool, strict: bool = False) -> None:
     if as_json:
         print_json(plain(job))
-        return
-    _print_jobs([job])
-    if job.HasField("error"):
-        print(job.error.message)
+    else:
+        _print_jobs([job])
+        if job.HasField("error"):
+            print(job.error.message)
+    end_with_job(job, strict, as_json)
 
 
 def _print_jobs(jobs: Iterable[pb.Job]) -> None:
@@ -97,7 +107,8 @@ def _print_jobs(jobs: Iterable[pb.Job]) -> None:
             job.spec.model.name,
             f"{tiles_done(job)}/{job.tiles_total}",
             f"{job.create_time.ToDatetime():%F %T}",
+            Verdict(job.verification).defects if job.HasField("verification") else NOT_CHECKED,
         )
         for job in jobs
     )
-    print_table(("job", "state", "model", "tiles", "created (UTC)"), rows)
+    print_table(("job", "state", "model", "tiles", "created (UTC)", "defects"), rows)

@@ -17,12 +17,17 @@ from rich.table import Table
 from rich.text import Text
 
 from halolith import client
-from halolith.v1 import halo_pb2
+from halolith.v1 import halo_pb2, metrics_pb2
 from halolith.v1 import tiling_pb2 as pb
+from halolith.verdict import Verdict
 
 
-def say(line: str) -> None:
-    print(line, file=sys.stderr, flush=True)
+def say(line: str, alarm: bool = False) -> None:
+    """An `alarm` is bold and red on a terminal."""
+    if alarm and sys.stderr.isatty():
+        Console(stderr=True).print(Text(line, "bold red"), soft_wrap=True)
+    else:
+        print(line, file=sys.stderr, flush=True)
 
 
 def print_json(fields: dict[str, Any]) -> None:
@@ -39,7 +44,10 @@ def print_table(heads: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 
 
 def plain(message: Message) -> dict[str, Any]:
-    """A message's fields for JSON. Unlike protobuf's own mapping, 64-bit counts stay numbers."""
+    """A message's fields for JSON. Unlike protobuf's own mapping, 64-bit counts stay numbers.
+
+    Metrics gain their verdict, and a measure that was not checked is null.
+    """
 
     def value_of(field: Any, value: Any) -> Any:
         if isinstance(value, Timestamp):
@@ -61,6 +69,9 @@ def plain(message: Message) -> dict[str, Any]:
             fields[field.name] = (
                 [value_of(field, one) for one in value] if field.is_repeated else value_of(field, value)
             )
+    if isinstance(message, metrics_pb2.Metrics):
+        verdict = Verdict(message)
+        return {"passed": verdict.passed, "defects": verdict.defects} | fields | dict.fromkeys(message.not_checked)
     return fields
 
 
@@ -94,28 +105,45 @@ def tile_counts(job: pb.Job) -> str:
 
 
 @contextmanager
-def progress_bar() -> Iterator[client.Progress]:
-    """A bar on a terminal. In a log, a line for each tenth of the way."""
+def step_bar() -> Iterator[client.StepProgress]:
+    """A bar on a terminal. In a log, a line for each tenth of the way through each step."""
     console = Console(stderr=True)
-    columns = ("tiles", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), TimeRemainingColumn())
+    columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), TimeRemainingColumn())
     bar = Progress(*columns, console=console, transient=True, redirect_stdout=False)
-    task, tenths = bar.add_task(""), -1
+    task, step, tenths = bar.add_task(""), "", 0
 
-    def update(job: pb.Job) -> None:
-        nonlocal tenths
-        done = tiles_done(job)
-        if tenths < 0:
-            say_plan(job.plan)
-            tenths = 0
-            if console.is_terminal:
-                bar.start()
-        bar.update(task, total=job.tiles_total, completed=done)
-        if not console.is_terminal and done and 10 * done // job.tiles_total > tenths:
-            tenths = 10 * done // job.tiles_total
-            say(f"tiles {done}/{job.tiles_total}")
+    def update(progress: pb.Progress) -> None:
+        nonlocal step, tenths
+        if progress.step != step:
+            step, tenths = progress.step, 0
+            bar.reset(task, description=step)
+        bar.update(task, total=progress.total, completed=progress.done)
+        if console.is_terminal:
+            bar.start()
+        elif progress.done and 10 * progress.done // progress.total > tenths:
+            tenths = 10 * progress.done // progress.total
+            say(f"{step} {progress.done}/{progress.total}")
 
     try:
         yield update
     finally:
         if console.is_terminal:
             bar.stop()
+
+
+@contextmanager
+def progress_bar() -> Iterator[client.Progress]:
+    """A job's plan, and then its tiles and each step after them."""
+    with step_bar() as show:
+        shown = pb.Progress()
+
+        def update(job: pb.Job) -> None:
+            nonlocal shown
+            if not shown.step:
+                say_plan(job.plan)
+            if shown.step in ("", "tiles"):
+                show(shown := pb.Progress(step="tiles", done=tiles_done(job), total=job.tiles_total))
+            if job.HasField("progress"):
+                show(shown := job.progress)
+
+        yield update

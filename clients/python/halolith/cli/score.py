@@ -7,8 +7,9 @@ from typing import Annotated
 from typer import Argument, Option
 
 from halolith.cli import flags
-from halolith.cli.output import plain, print_json, print_table
+from halolith.cli.output import plain, print_json, print_table, step_bar
 from halolith.cli.reports import Reports
+from halolith.cli.verdicts import Strict, end_with
 from halolith.errors import require
 from halolith.files import require_writable
 from halolith.images import IMAGE_SUFFIXES, write_image
@@ -28,6 +29,7 @@ def evaluate(
     mrc_nm: flags.MrcNm = None,
     epe_limit_nm: Annotated[float | None, Option(help="The EPE limit.", show_default="15 nm, scaled by λ/NA")] = None,
     device: flags.Device = flags.DeviceName.auto,
+    strict: Strict = False,
     as_json: flags.Json = False,
 ) -> None:
     """Score a mask against its target, beside the uncorrected figures."""
@@ -41,14 +43,18 @@ def evaluate(
             layer if len(client.info(Layout(mask, cell=mask_cell), pixel_nm).layers) > 1 else None
         )
         written = Layout(mask, mask_layer, mask_cell)
-        evaluation = client.evaluate(drawn, written, options, epe_limit_nm)
+        with step_bar() as on_progress:
+            evaluation = client.evaluate(drawn, written, options, epe_limit_nm, on_progress)
         reports.write(client, drawn, written, options, evaluation)
+    node = evaluation.response.node
     if as_json:
         before = plain(evaluation.uncorrected)
         del before["hotspots"], before["worst_sites"]
-        print_json(plain(evaluation.metrics) | {"uncorrected": before})
+        print_json(plain(evaluation.metrics) | {"node": node.name, "uncorrected": before})
     else:
+        print(f"node {node.name}: λ {node.wavelength_nm:g} nm, NA {node.numerical_aperture:g}")
         print_table(("", "uncorrected", mask.name), evaluation.rows())
+    end_with(evaluation.verdict, strict, as_json)
 
 
 def simulate(
@@ -74,8 +80,9 @@ def simulate(
     )
     require_writable(output, inputs=[source])
     layout, corner = selection.of(source), ProcessCorner(dose=dose, defocus_nm=defocus_nm)
-    with connection.client(device) as client:
-        simulation = client.simulate(layout, process.options(), [corner], contours if is_image else output)
+    with connection.client(device) as client, step_bar() as on_progress:
+        polygons = contours if is_image else output
+        simulation = client.simulate(layout, process.options(), [corner], polygons, on_progress=on_progress)
     if is_image:
         write_image(output, simulation.aerial, white=max(float(simulation.aerial.max()), 1.0))
     (height, width), box = simulation.aerial.shape, simulation.extent
@@ -83,4 +90,5 @@ def simulate(
         print_json({"output": str(output), "width_px": width, "height_px": height, **plain(simulation.frame)})
     else:
         corner_um = f"{box.left_nm / 1000:g},{box.bottom_nm / 1000:g} µm"
-        print(f"wrote {output}: {width} x {height} px of {simulation.frame.pixel_nm:g} nm, from {corner_um}")
+        size = f"{width} x {height} px of {simulation.frame.pixel_nm:g} nm"
+        print(f"wrote {output} under node {simulation.frame.node}: {size}, from {corner_um}")

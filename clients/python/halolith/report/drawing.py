@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -23,16 +24,23 @@ if TYPE_CHECKING:
     from halolith.results import Simulation
 
 _MASK, _TARGET, _PRINT, _BAND, _BEFORE = "#b9cfe8", "#1a1a1a", "#d7301f", "#fdae4b", "#9a9a9a"
+_MARK = "#8e0ee0"
 _MAX_GRID_LINES = 64
 
 
-def overlay(*panels: tuple[str, View], inches: float = 4, legend: bool = True) -> bytes:
-    """Titled views side by side: the mask filled, the target and the print as lines, and the PV band."""
+def overlay(
+    *panels: tuple[str, View], inches: float = 4, legend: bool = True, marks: Sequence[metrics_pb2.Hotspot] = ()
+) -> bytes:
+    """Titled views side by side: the mask filled, the target and the print as lines, and the PV band.
+
+    The last view gets a ring round each of `marks`.
+    """
     left, right, bottom, top = _um(panels[0][1].box)
     height = inches * min(max((top - bottom) / (right - left), 0.3), 1.2)
     figure = Figure((inches * len(panels), height + 0.4 * legend), layout="constrained")
     for index, (title, view) in enumerate(panels, start=1):
         _draw_view(_map_axes(figure, len(panels), index, title), view)
+    _ring(figure.axes[-1], marks, 26)
     if legend:
         keys = [Line2D([], [], color=_TARGET), Patch(color=_MASK), Line2D([], [], color=_PRINT), Patch(color=_BAND)]
         figure.legend(keys, ["target", "mask", "print", "PV band"], loc="outside lower center", ncols=4, frameon=False)
@@ -53,7 +61,9 @@ def epe_histogram(before: metrics_pb2.Metrics, after: metrics_pb2.Metrics) -> by
     return _png(figure)
 
 
-def epe_map(scores: pb.EvaluateMaskResponse, plan: halo_pb2.Plan | None = None) -> bytes:
+def epe_map(
+    scores: pb.EvaluateMaskResponse, plan: halo_pb2.Plan | None = None, marks: Sequence[metrics_pb2.Hotspot] = ()
+) -> bytes:
     """With a plan, its tile grid is drawn over the map."""
     figure, found, extent = Figure((5.4, 4.2), layout="constrained"), scores.epe_map, scores.extent
     worst_nm = np.ma.masked_less(np.reshape(found.worst_nm, (-1, found.columns)), 0)
@@ -70,6 +80,7 @@ def epe_map(scores: pb.EvaluateMaskResponse, plan: halo_pb2.Plan | None = None) 
     )
     figure.colorbar(shown, label="worst |EPE| (nm)", extend="max")
     axes.set_autoscale_on(False)
+    _ring(axes, marks, 12)
     if plan and max(len(plan.columns), len(plan.rows)) <= _MAX_GRID_LINES:
         for spans, line in ((plan.columns, axes.axvline), (plan.rows, axes.axhline)):
             for span in spans[1:]:
@@ -108,6 +119,11 @@ def _draw_view(axes: Axes, view: View) -> None:
         _outline(axes, images[0], threshold, view.simulation.extent, _PRINT)
     _outline(axes, view.target, 0.5, view.box, _TARGET)
     axes.set(xlim=extent[:2], ylim=extent[2:])
+
+
+def _ring(axes: Axes, spots: Sequence[metrics_pb2.Hotspot], points: float) -> None:
+    x, y = [spot.x_nm / 1000 for spot in spots], [spot.y_nm / 1000 for spot in spots]
+    axes.plot(x, y, "o", markersize=points, markerfacecolor="none", markeredgecolor=_MARK, markeredgewidth=1.8)
 
 
 def _outline(axes: Axes, values: Raster, level: float, box: BoxNm, colour: str) -> None:

@@ -6,10 +6,16 @@ import re
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from halolith.files import StrPath, atomic_write
-from halolith.report.hotspots import KINDS, describe
+from halolith.hotspots import KINDS, describe
 from halolith.v1 import metrics_pb2 as pb
 
 _HALF_SIDE_LIMITS = 2  # of a marker, in EPE limits
+_CATEGORIES = {kind: known.name for kind, known in KINDS.items()} | {  # scripts select markers by these names
+    pb.HOTSPOT_KIND_BREAK: "Break",
+    pb.HOTSPOT_KIND_BRIDGE: "Bridge",
+    pb.HOTSPOT_KIND_PRINTED_ASSIST: "Printed assist feature",
+}
+_CUT_EDGE = "At the cut edge of the region"
 
 
 def write_markers(path: StrPath, metrics: pb.Metrics, cell: str) -> None:
@@ -18,14 +24,15 @@ def write_markers(path: StrPath, metrics: pb.Metrics, cell: str) -> None:
     root = Element("report-database")
     _add(root, {"description": "Halolith hotspots and mask-rule violations", "top-cell": cell})
     categories, cells, items = (SubElement(root, name) for name in ("categories", "cells", "items"))
-    for name in KINDS.values():
+    for name in (*_CATEGORIES.values(), _CUT_EDGE):
         _add(SubElement(categories, "category"), {"name": name})
     _add(SubElement(cells, "cell"), {"name": cell})
 
     half_nm = _HALF_SIDE_LIMITS * metrics.epe_limit_nm
-    for spot in metrics.hotspots:
+    named = [(_CATEGORIES[spot.kind], spot) for spot in metrics.hotspots]
+    for category, spot in named + [(_CUT_EDGE, spot) for spot in metrics.cut_edge.hotspots]:
         item = SubElement(items, "item")
-        _add(item, {"category": f"'{KINDS[spot.kind]}'", "cell": cell, "visited": "false", "multiplicity": "1"})
+        _add(item, {"category": f"'{category}'", "cell": cell, "visited": "false", "multiplicity": "1"})
         low, high = (f"{(spot.x_nm + by) / 1000:.4f},{(spot.y_nm + by) / 1000:.4f}" for by in (-half_nm, half_nm))
         values = SubElement(item, "values")
         for value in (f"box: ({low};{high})", f"text: '{describe(spot)}'"):

@@ -6,6 +6,8 @@ import base64
 from collections.abc import Iterable, Sequence
 from html import escape
 
+from halolith.verdict import Verdict
+
 
 def table(heads: Sequence[str], rows: Iterable[Sequence[object]], css_class: str = "") -> str:
     head = "".join(f"<th>{escape(text)}</th>" for text in heads)
@@ -20,3 +22,9 @@ def figure(png: bytes, caption: str) -> str:
 
 def text(tag: str, content: str) -> str:
     return f"<{tag}>{escape(content)}</{tag}>"
+
+
+def verdict_box(verdict: Verdict) -> str:
+    details = "".join(text("li", line) for line in verdict.details())
+    kind = "passed" if verdict.passed else "failed"
+    return f'<div class="verdict {kind}">{text("p", verdict.headline)}<ul>{details}</ul></div>'

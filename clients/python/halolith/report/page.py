@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from halolith.files import StrPath, atomic_write
+from halolith.hotspots import PRINT_DEFECTS, describe, worst
 from halolith.options import Layout, LayoutLike, Options
 from halolith.report import drawing
-from halolith.report.hotspots import describe, worst
-from halolith.report.markup import figure, table, text
+from halolith.report.markup import figure, table, text, verdict_box
 from halolith.report.views import Viewer
 from halolith.results import Evaluation, Result
 from halolith.v1 import metrics_pb2
+from halolith.verdict import mean_nm, p95_nm, worst_nm
 from halolith.version import __version__
 
 if TYPE_CHECKING:
@@ -38,6 +39,9 @@ th { border-bottom: 1px solid #ccc } td:first-child { overflow-wrap: normal }
 figure { margin: 0 } img { max-width: 100% } figcaption { color: #555; font-size: .9rem; text-align: center }
 .row { display: grid; grid-template-columns: repeat(auto-fit, minmax(20rem, 1fr)); gap: 1rem; justify-items: center }
 pre { white-space: pre-wrap; background: #f4f4f4; padding: .8rem } strong { display: block; color: #b3261e }
+.verdict { border-left: .5rem solid; padding: .6rem 1rem } .verdict p { font-size: 1.2rem; font-weight: 600; margin: 0 }
+.verdict ul { margin: .4rem 0 0; color: #1a1a1a }
+.passed { color: #1b6e2d; background: #edf7ee } .failed { color: #b3261e; background: #fdeeec }
 </style>
 """
 
@@ -59,23 +63,27 @@ def write_report(
     viewer = Viewer(client, drawn, written, options, evaluation)
     title = f"{target.name}, cell {scores.cell} → {mask_name}"
     side_nm = _HOTSPOT_RESOLUTIONS * viewer.resolution_nm
+    spots = worst(evaluation.metrics, _HOTSPOTS, side_nm / 2)
+    views = (viewer.around(spot.x_nm, spot.y_nm, side_nm, side_nm) for spot in spots)
     close_ups = [
-        figure(
-            drawing.overlay(("", viewer.around(spot.x_nm, spot.y_nm, side_nm, side_nm)), legend=False), describe(spot)
-        )
-        for spot in worst(evaluation.metrics, _HOTSPOTS, side_nm / 2)
+        figure(drawing.overlay(("", view), legend=False, marks=[spot]), describe(spot))
+        for spot, view in zip(spots, views, strict=True)
     ]
     parts = [
         _HEAD,
         text("title", f"Halolith: {title}"),
         text("h1", title),
+        verdict_box(evaluation.verdict),
         *(text("strong", f"Warning: {warning}") for warning in (plan.warnings if plan else ())),
         table(("", "uncorrected", "with the mask"), evaluation.rows(), "figures"),
         figure(before_and_after(client, drawn, written, options, evaluation), "The layout, or a busy part of it."),
         text("h2", "Edge placement"),
         '<div class="row">',
         figure(drawing.epe_histogram(evaluation.uncorrected, evaluation.metrics), "Positive is outside the target."),
-        figure(drawing.epe_map(scores, plan), "The worst error in each cell. Blue lines are seams between tiles."),
+        figure(
+            drawing.epe_map(scores, plan, spots),
+            "The worst error in each cell. Blue lines are seams; rings are the places below.",
+        ),
         "</div>",
         *(_seams(evaluation, result, viewer.resolution_nm) if result else ()),
         text("h2", "The worst places"),
@@ -103,7 +111,8 @@ def before_and_after(client: Client, target: Stored, mask: Stored, options: Opti
         for at, (low, high), size in zip(_busiest_nm(evaluation, side_nm), sides, (width, height), strict=True)
     )
     drawn, corrected = (viewer.around(x, y, width, height) for viewer in (before, after))
-    return drawing.overlay(("uncorrected", drawn), ("corrected", corrected), inches=5.5)
+    marks = [spot for spot in evaluation.metrics.hotspots if spot.kind in PRINT_DEFECTS]
+    return drawing.overlay(("uncorrected", drawn), ("corrected", corrected), inches=5.5, marks=marks)
 
 
 def _busiest_nm(evaluation: Evaluation, side_nm: float) -> tuple[float, float]:
@@ -120,8 +129,7 @@ def _seams(evaluation: Evaluation, result: Result, near_nm: float) -> list[str]:
     plan, scores = result.plan, evaluation.response
 
     def row(name: str, errors: metrics_pb2.EpeDistribution) -> tuple[str, ...]:
-        values = (errors.mean_abs_nm, errors.p95_abs_nm, errors.max_abs_nm)
-        return name, f"{sum(errors.counts):,}", *(f"{value:.2f}" for value in values)
+        return name, f"{sum(errors.counts):,}", mean_nm(errors), p95_nm(errors), worst_nm(errors)
 
     grid = f"{len(plan.columns)} x {len(plan.rows)} tiles of {plan.tile_size_px} px; {plan.provenance}."
     rows = [row(f"within {near_nm:.0f} nm of a seam", scores.epe_at_seams), row("elsewhere", scores.epe_elsewhere)]
@@ -138,14 +146,16 @@ def _command(target: Layout, mask_name: str, options: Options, result: Result | 
 def _settings(evaluation: Evaluation, result: Result | None) -> list[tuple[str, object]]:
     node, rules = evaluation.response.node, evaluation.response.node.mask_rules
     corners = "; ".join(f"dose {one.dose:.4g}, defocus {one.defocus_nm:g} nm" for one in node.corners)
+    limits = (
+        ("width", rules.min_width_nm, "nm"),
+        ("space", rules.min_space_nm, "nm"),
+        ("area", rules.min_area_nm2, "nm²"),
+    )
     rows: list[tuple[str, object]] = [
         ("node", f"{node.name}: λ {node.wavelength_nm:g} nm, NA {node.numerical_aperture:g}"),
         ("resist threshold", f"{node.resist_threshold:g}"),
         ("corners", corners or "none"),
-        (
-            "mask rules",
-            f"width {rules.min_width_nm:g} nm, space {rules.min_space_nm:g} nm, area {rules.min_area_nm2:g} nm²",
-        ),
+        ("mask rules", ", ".join(f"{name} {value:g} {unit}" for name, value, unit in limits if value) or "none"),
     ]
     if result:
         job = result.job

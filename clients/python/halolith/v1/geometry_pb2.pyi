@@ -3,8 +3,10 @@
 isort:skip_file
 """
 
+from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
+from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 import builtins as _builtins
 import sys
@@ -168,3 +170,35 @@ class RasterChunk(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___RasterChunk: _TypeAlias = RasterChunk  # noqa: Y015
+
+@_typing.final
+class OutlineChunk(_message.Message):
+    """A piece of an outline: closed rings, with what is drawn on their right. So a hull runs clockwise, and a hole
+    anticlockwise. A ring's last vertex joins its first. The lists of all chunks are put end to end.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RING_SIZES_FIELD_NUMBER: _builtins.int
+    XY_NM_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def ring_sizes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """How many vertices each ring has. Three or more."""
+
+    @_builtins.property
+    def xy_nm(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """x and y of each vertex in turn, from the window's lower left corner. At most 100,000 numbers to a chunk."""
+
+    def __init__(
+        self,
+        *,
+        ring_sizes: _abc.Iterable[_builtins.int] | None = ...,
+        xy_nm: _abc.Iterable[_builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ring_sizes", b"ring_sizes", "xy_nm", b"xy_nm"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___OutlineChunk: _TypeAlias = OutlineChunk  # noqa: Y015

@@ -302,6 +302,8 @@ class DescribeModelResponse(_message.Message):
     FINGERPRINT_FIELD_NUMBER: _builtins.int
     SETTINGS_FIELD_NUMBER: _builtins.int
     WANTS_REPAIR_FIELD_NUMBER: _builtins.int
+    WANTS_OUTLINE_FIELD_NUMBER: _builtins.int
+    CAN_MEND_FIELD_NUMBER: _builtins.int
     receptive_field_px: _builtins.int
     """How far it looks with these settings at this pixel."""
     alignment_px: _builtins.int
@@ -310,6 +312,10 @@ class DescribeModelResponse(_message.Message):
     """Equal fingerprints give equal masks from equal tiles. Covers settings, weights and the model's revision."""
     wants_repair: _builtins.bool
     """Whether the stitcher should hold the result to the mask rules."""
+    wants_outline: _builtins.bool
+    """Whether it does better given the target's outline as well as its pixels."""
+    can_mend: _builtins.bool
+    """Whether it can solve a part of a mask again: see CorrectTileHeader.mend."""
     @_builtins.property
     def model(self) -> Global___ModelInfo:
         """The model."""
@@ -327,10 +333,12 @@ class DescribeModelResponse(_message.Message):
         fingerprint: _builtins.str = ...,
         settings: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
         wants_repair: _builtins.bool = ...,
+        wants_outline: _builtins.bool = ...,
+        can_mend: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["model", b"model"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["alignment_px", b"alignment_px", "fingerprint", b"fingerprint", "model", b"model", "receptive_field_px", b"receptive_field_px", "settings", b"settings", "wants_repair", b"wants_repair"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["alignment_px", b"alignment_px", "can_mend", b"can_mend", "fingerprint", b"fingerprint", "model", b"model", "receptive_field_px", b"receptive_field_px", "settings", b"settings", "wants_outline", b"wants_outline", "wants_repair", b"wants_repair"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -389,6 +397,8 @@ class CorrectTileHeader(_message.Message):
     PHASE_Y_PX_FIELD_NUMBER: _builtins.int
     FINGERPRINT_FIELD_NUMBER: _builtins.int
     LAYOUT_TAG_FIELD_NUMBER: _builtins.int
+    OUTLINE_CHUNKS_FIELD_NUMBER: _builtins.int
+    MEND_FIELD_NUMBER: _builtins.int
     writer: Global___Writer.ValueType
     """The shapes to aim for."""
     phase_x_px: _builtins.int
@@ -399,6 +409,10 @@ class CorrectTileHeader(_message.Message):
     """Where set, the call fails unless the model's fingerprint is this one."""
     layout_tag: _builtins.str
     """Any text that the tiles of one layout share. Checkpoints record it, so that those of another are refused."""
+    outline_chunks: _builtins.int
+    """How many chunks of the target's outline follow. With none, a model that wants it traces it from the pixels."""
+    mend: _builtins.bool
+    """Where set, an earlier mask follows, and then where it may change. The model solves that part again."""
     @_builtins.property
     def window(self) -> Global___Window:
         """What the target stands for."""
@@ -417,10 +431,12 @@ class CorrectTileHeader(_message.Message):
         phase_y_px: _builtins.int = ...,
         fingerprint: _builtins.str = ...,
         layout_tag: _builtins.str = ...,
+        outline_chunks: _builtins.int = ...,
+        mend: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["model", b"model", "window", b"window"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["fingerprint", b"fingerprint", "layout_tag", b"layout_tag", "model", b"model", "phase_x_px", b"phase_x_px", "phase_y_px", b"phase_y_px", "window", b"window", "writer", b"writer"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fingerprint", b"fingerprint", "layout_tag", b"layout_tag", "mend", b"mend", "model", b"model", "outline_chunks", b"outline_chunks", "phase_x_px", b"phase_x_px", "phase_y_px", b"phase_y_px", "window", b"window", "writer", b"writer"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -428,12 +444,15 @@ Global___CorrectTileHeader: _TypeAlias = CorrectTileHeader  # noqa: Y015
 
 @_typing.final
 class CorrectTileRequest(_message.Message):
-    """A header first, then chunks."""
+    """A header first, then the chunks of each part in the order that they have here."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
     HEADER_FIELD_NUMBER: _builtins.int
     TARGET_FIELD_NUMBER: _builtins.int
+    OUTLINE_FIELD_NUMBER: _builtins.int
+    EARLIER_MASK_FIELD_NUMBER: _builtins.int
+    EDITABLE_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def header(self) -> Global___CorrectTileHeader:
         """The first message."""
@@ -442,17 +461,32 @@ class CorrectTileRequest(_message.Message):
     def target(self) -> _geometry_pb2.RasterChunk:
         """The share of each pixel that should print, from 0 to 1."""
 
+    @_builtins.property
+    def outline(self) -> _geometry_pb2.OutlineChunk:
+        """The same shapes as polygons, merged. They may reach beyond the window."""
+
+    @_builtins.property
+    def earlier_mask(self) -> _geometry_pb2.RasterChunk:
+        """The mask to mend, as CorrectTile gives one."""
+
+    @_builtins.property
+    def editable(self) -> _geometry_pb2.RasterChunk:
+        """1 where that mask may change, and 0 where it must stay."""
+
     def __init__(
         self,
         *,
         header: Global___CorrectTileHeader | None = ...,
         target: _geometry_pb2.RasterChunk | None = ...,
+        outline: _geometry_pb2.OutlineChunk | None = ...,
+        earlier_mask: _geometry_pb2.RasterChunk | None = ...,
+        editable: _geometry_pb2.RasterChunk | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["header", b"header", "part", b"part", "target", b"target"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["earlier_mask", b"earlier_mask", "editable", b"editable", "header", b"header", "outline", b"outline", "part", b"part", "target", b"target"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["header", b"header", "part", b"part", "target", b"target"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["earlier_mask", b"earlier_mask", "editable", b"editable", "header", b"header", "outline", b"outline", "part", b"part", "target", b"target"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_part: _TypeAlias = _typing.Literal["header", "target"]  # noqa: Y015
+    _WhichOneofReturnType_part: _TypeAlias = _typing.Literal["header", "target", "outline", "earlier_mask", "editable"]  # noqa: Y015
     _WhichOneofArgType_part: _TypeAlias = _typing.Literal["part", b"part"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_part) -> _WhichOneofReturnType_part | None: ...
 

@@ -80,7 +80,7 @@ class InferenceServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def CorrectTile(self, request_iterator, context):
-        """Send a header, then the target. The mask comes back.
+        """Send a header, then the target, then whatever else the header announces. The mask comes back.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -41,7 +41,7 @@ class InferenceServiceStub:
     DescribeModel: _grpc.UnaryUnaryMultiCallable[_inference_pb2.DescribeModelRequest, _inference_pb2.DescribeModelResponse]
     """Checks a model's settings against a node, and says how far the model then looks."""
     CorrectTile: _grpc.StreamStreamMultiCallable[_inference_pb2.CorrectTileRequest, _inference_pb2.CorrectTileResponse]
-    """Send a header, then the target. The mask comes back."""
+    """Send a header, then the target, then whatever else the header announces. The mask comes back."""
     SimulateTile: _grpc.StreamStreamMultiCallable[_inference_pb2.SimulateTileRequest, _inference_pb2.SimulateTileResponse]
     """Send a header, then a mask. Its aerial images come back."""
 
@@ -58,7 +58,7 @@ class InferenceServiceAsyncStub(InferenceServiceStub):
     DescribeModel: _aio.UnaryUnaryMultiCallable[_inference_pb2.DescribeModelRequest, _inference_pb2.DescribeModelResponse]  # type: ignore[assignment]
     """Checks a model's settings against a node, and says how far the model then looks."""
     CorrectTile: _aio.StreamStreamMultiCallable[_inference_pb2.CorrectTileRequest, _inference_pb2.CorrectTileResponse]  # type: ignore[assignment]
-    """Send a header, then the target. The mask comes back."""
+    """Send a header, then the target, then whatever else the header announces. The mask comes back."""
     SimulateTile: _aio.StreamStreamMultiCallable[_inference_pb2.SimulateTileRequest, _inference_pb2.SimulateTileResponse]  # type: ignore[assignment]
     """Send a header, then a mask. Its aerial images come back."""
 
@@ -90,7 +90,7 @@ class InferenceServiceServicer(metaclass=_abc_1.ABCMeta):
         request_iterator: _MaybeAsyncIterator[_inference_pb2.CorrectTileRequest],
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_inference_pb2.CorrectTileResponse], _abc.AsyncIterator[_inference_pb2.CorrectTileResponse]]:
-        """Send a header, then the target. The mask comes back."""
+        """Send a header, then the target, then whatever else the header announces. The mask comes back."""
 
     @_abc_1.abstractmethod
     def SimulateTile(

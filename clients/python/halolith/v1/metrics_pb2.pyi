@@ -8,6 +8,7 @@ from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
+from halolith.v1 import process_pb2 as _process_pb2
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -43,6 +44,10 @@ class _HotspotKindEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_HotspotKi
     """A gap in the mask is too narrow."""
     HOTSPOT_KIND_MASK_AREA: _HotspotKind.ValueType  # 8
     """A mask polygon is too small."""
+    HOTSPOT_KIND_PINHOLE: _HotspotKind.ValueType  # 9
+    """The print has a hole where none was drawn."""
+    HOTSPOT_KIND_CLOSED_HOLE: _HotspotKind.ValueType  # 10
+    """A drawn hole prints shut."""
 
 class HotspotKind(_HotspotKind, metaclass=_HotspotKindEnumTypeWrapper):
     """What is wrong at a place."""
@@ -65,6 +70,10 @@ HOTSPOT_KIND_MASK_SPACE: HotspotKind.ValueType  # 7
 """A gap in the mask is too narrow."""
 HOTSPOT_KIND_MASK_AREA: HotspotKind.ValueType  # 8
 """A mask polygon is too small."""
+HOTSPOT_KIND_PINHOLE: HotspotKind.ValueType  # 9
+"""The print has a hole where none was drawn."""
+HOTSPOT_KIND_CLOSED_HOLE: HotspotKind.ValueType  # 10
+"""A drawn hole prints shut."""
 Global___HotspotKind: _TypeAlias = HotspotKind  # noqa: Y015
 
 @_typing.final
@@ -77,6 +86,8 @@ class Hotspot(_message.Message):
     X_NM_FIELD_NUMBER: _builtins.int
     Y_NM_FIELD_NUMBER: _builtins.int
     SIZE_NM_FIELD_NUMBER: _builtins.int
+    CORNER_FIELD_NUMBER: _builtins.int
+    CAPPED_FIELD_NUMBER: _builtins.int
     kind: Global___HotspotKind.ValueType
     """What is wrong."""
     x_nm: _builtins.float
@@ -85,6 +96,12 @@ class Hotspot(_message.Message):
     """Where."""
     size_nm: _builtins.float
     """The signed edge error, the width or space found, or the side of a square of the area found. Else zero."""
+    capped: _builtins.bool
+    """For an edge error: no printed edge was found, so the error is at least size_nm."""
+    @_builtins.property
+    def corner(self) -> _process_pb2.ProcessCorner:
+        """For a defect of the print: the first corner that shows it, taking nominal first."""
+
     def __init__(
         self,
         *,
@@ -92,10 +109,12 @@ class Hotspot(_message.Message):
         x_nm: _builtins.float = ...,
         y_nm: _builtins.float = ...,
         size_nm: _builtins.float = ...,
+        corner: _process_pb2.ProcessCorner | None = ...,
+        capped: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["corner", b"corner"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "size_nm", b"size_nm", "x_nm", b"x_nm", "y_nm", b"y_nm"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["capped", b"capped", "corner", b"corner", "kind", b"kind", "size_nm", b"size_nm", "x_nm", b"x_nm", "y_nm", b"y_nm"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -113,6 +132,7 @@ class EpeDistribution(_message.Message):
     MAX_ABS_NM_FIELD_NUMBER: _builtins.int
     BIN_NM_FIELD_NUMBER: _builtins.int
     COUNTS_FIELD_NUMBER: _builtins.int
+    CAPPED_SITES_FIELD_NUMBER: _builtins.int
     mean_nm: _builtins.float
     """The signed mean."""
     mean_abs_nm: _builtins.float
@@ -120,9 +140,11 @@ class EpeDistribution(_message.Message):
     p95_abs_nm: _builtins.float
     """The magnitude that 95% of sites stay within."""
     max_abs_nm: _builtins.float
-    """The largest magnitude. The search for an edge stops at three times the limit."""
+    """The largest magnitude. The search for an edge stops at 45 nm for ArF immersion, scaled with wavelength / NA."""
     bin_nm: _builtins.float
     """The width of one bin."""
+    capped_sites: _builtins.int
+    """Sites where the search found no edge. With any, the largest and the mean magnitude are lower bounds."""
     @_builtins.property
     def counts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """Sites in each bin. The middle bin is centred on zero."""
@@ -136,10 +158,11 @@ class EpeDistribution(_message.Message):
         max_abs_nm: _builtins.float = ...,
         bin_nm: _builtins.float = ...,
         counts: _abc.Iterable[_builtins.int] | None = ...,
+        capped_sites: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bin_nm", b"bin_nm", "counts", b"counts", "max_abs_nm", b"max_abs_nm", "mean_abs_nm", b"mean_abs_nm", "mean_nm", b"mean_nm", "p95_abs_nm", b"p95_abs_nm"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bin_nm", b"bin_nm", "capped_sites", b"capped_sites", "counts", b"counts", "max_abs_nm", b"max_abs_nm", "mean_abs_nm", b"mean_abs_nm", "mean_nm", b"mean_nm", "p95_abs_nm", b"p95_abs_nm"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -178,8 +201,54 @@ class EpeMap(_message.Message):
 Global___EpeMap: _TypeAlias = EpeMap  # noqa: Y015
 
 @_typing.final
+class CutEdge(_message.Message):
+    """What was found beside the edge of a region at which the mask is cut off. Drawn shapes stand in for the mask
+    beyond that edge, so these errors say nothing of a mask for the whole layout.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    WIDTH_NM_FIELD_NUMBER: _builtins.int
+    DEFECTS_FIELD_NUMBER: _builtins.int
+    EPE_VIOLATIONS_FIELD_NUMBER: _builtins.int
+    EPE_FIELD_NUMBER: _builtins.int
+    HOTSPOTS_FIELD_NUMBER: _builtins.int
+    width_nm: _builtins.float
+    """How far in from the edge this strip reaches."""
+    defects: _builtins.int
+    """Defects of the print, of all kinds."""
+    epe_violations: _builtins.int
+    """As in Metrics."""
+    @_builtins.property
+    def epe(self) -> Global___EpeDistribution:
+        """The errors at the sites in the strip."""
+
+    @_builtins.property
+    def hotspots(self) -> _containers.RepeatedCompositeFieldContainer[Global___Hotspot]:
+        """The defects' places, up to 1,000."""
+
+    def __init__(
+        self,
+        *,
+        width_nm: _builtins.float = ...,
+        defects: _builtins.int = ...,
+        epe_violations: _builtins.int = ...,
+        epe: Global___EpeDistribution | None = ...,
+        hotspots: _abc.Iterable[Global___Hotspot] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["epe", b"epe"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["defects", b"defects", "epe", b"epe", "epe_violations", b"epe_violations", "hotspots", b"hotspots", "width_nm", b"width_nm"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CutEdge: _TypeAlias = CutEdge  # noqa: Y015
+
+@_typing.final
 class Metrics(_message.Message):
-    """How well a mask prints its target, and whether it can be written."""
+    """How well a mask prints its target, and whether it can be written. A defect of the print counts once, at however
+    many process corners it shows.
+    """
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -199,6 +268,11 @@ class Metrics(_message.Message):
     SHOTS_FIELD_NUMBER: _builtins.int
     HOTSPOTS_FIELD_NUMBER: _builtins.int
     WORST_SITES_FIELD_NUMBER: _builtins.int
+    PINHOLES_FIELD_NUMBER: _builtins.int
+    CLOSED_HOLES_FIELD_NUMBER: _builtins.int
+    EPE_OVER_CORNERS_FIELD_NUMBER: _builtins.int
+    NOT_CHECKED_FIELD_NUMBER: _builtins.int
+    CUT_EDGE_FIELD_NUMBER: _builtins.int
     l2_nm2: _builtins.float
     """The area where the nominal print and the target differ."""
     pvb_nm2: _builtins.float
@@ -212,11 +286,11 @@ class Metrics(_message.Message):
     printed_assists: _builtins.int
     """Islands that print, at any corner, away from every drawn shape."""
     bridges: _builtins.int
-    """Pairs of drawn shapes that the nominal print joins."""
+    """Shorts: pairs of drawn shapes that the print joins, at any corner."""
     breaks: _builtins.int
-    """Places where the nominal print of one drawn shape comes apart."""
+    """Opens: places where the print of one drawn shape comes apart, at any corner."""
     missing: _builtins.int
-    """Drawn shapes with no nominal print."""
+    """Drawn shapes with no print, at any corner."""
     width_violations: _builtins.int
     """Pairs of mask edges that break the minimum width."""
     space_violations: _builtins.int
@@ -225,9 +299,13 @@ class Metrics(_message.Message):
     """Mask polygons under the minimum area."""
     shots: _builtins.int
     """Rectangles in the mask; for a mask with slanted edges, trapezoids."""
+    pinholes: _builtins.int
+    """Holes in the print, at any corner, where none was drawn."""
+    closed_holes: _builtins.int
+    """Drawn holes that print shut, at any corner."""
     @_builtins.property
     def epe(self) -> Global___EpeDistribution:
-        """The errors at all sites."""
+        """The errors at all sites, at nominal dose and focus."""
 
     @_builtins.property
     def hotspots(self) -> _containers.RepeatedCompositeFieldContainer[Global___Hotspot]:
@@ -236,6 +314,18 @@ class Metrics(_message.Message):
     @_builtins.property
     def worst_sites(self) -> _containers.RepeatedCompositeFieldContainer[Global___Hotspot]:
         """The sites with the largest edge errors, within the limit or not, worst first."""
+
+    @_builtins.property
+    def epe_over_corners(self) -> Global___EpeDistribution:
+        """Each site's largest error over nominal and the corners."""
+
+    @_builtins.property
+    def not_checked(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The measures that the node gives no way to check, by their field names here. Their zeros mean nothing."""
+
+    @_builtins.property
+    def cut_edge(self) -> Global___CutEdge:
+        """Set for a mask that is cut off at a region. The defects and edge errors above leave this strip out."""
 
     def __init__(
         self,
@@ -256,10 +346,15 @@ class Metrics(_message.Message):
         shots: _builtins.int = ...,
         hotspots: _abc.Iterable[Global___Hotspot] | None = ...,
         worst_sites: _abc.Iterable[Global___Hotspot] | None = ...,
+        pinholes: _builtins.int = ...,
+        closed_holes: _builtins.int = ...,
+        epe_over_corners: Global___EpeDistribution | None = ...,
+        not_checked: _abc.Iterable[_builtins.str] | None = ...,
+        cut_edge: Global___CutEdge | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["epe", b"epe"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["cut_edge", b"cut_edge", "epe", b"epe", "epe_over_corners", b"epe_over_corners"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["area_violations", b"area_violations", "breaks", b"breaks", "bridges", b"bridges", "epe", b"epe", "epe_limit_nm", b"epe_limit_nm", "epe_sites", b"epe_sites", "epe_violations", b"epe_violations", "hotspots", b"hotspots", "l2_nm2", b"l2_nm2", "missing", b"missing", "printed_assists", b"printed_assists", "pvb_nm2", b"pvb_nm2", "shots", b"shots", "space_violations", b"space_violations", "width_violations", b"width_violations", "worst_sites", b"worst_sites"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["area_violations", b"area_violations", "breaks", b"breaks", "bridges", b"bridges", "closed_holes", b"closed_holes", "cut_edge", b"cut_edge", "epe", b"epe", "epe_limit_nm", b"epe_limit_nm", "epe_over_corners", b"epe_over_corners", "epe_sites", b"epe_sites", "epe_violations", b"epe_violations", "hotspots", b"hotspots", "l2_nm2", b"l2_nm2", "missing", b"missing", "not_checked", b"not_checked", "pinholes", b"pinholes", "printed_assists", b"printed_assists", "pvb_nm2", b"pvb_nm2", "shots", b"shots", "space_violations", b"space_violations", "width_violations", b"width_violations", "worst_sites", b"worst_sites"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

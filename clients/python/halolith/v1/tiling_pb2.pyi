@@ -476,6 +476,9 @@ class JobSpec(_message.Message):
     TILING_FIELD_NUMBER: _builtins.int
     MASK_FIELD_NUMBER: _builtins.int
     SHARD_FIELD_NUMBER: _builtins.int
+    SKIP_VERIFICATION_FIELD_NUMBER: _builtins.int
+    skip_verification: _builtins.bool
+    """Leaves out the check of the written mask."""
     @_builtins.property
     def layout(self) -> Global___LayoutSelection:
         """What should print."""
@@ -509,10 +512,11 @@ class JobSpec(_message.Message):
         tiling: _halo_pb2.TilingOptions | None = ...,
         mask: Global___MaskOptions | None = ...,
         shard: Global___Shard | None = ...,
+        skip_verification: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["layout", b"layout", "mask", b"mask", "model", b"model", "node", b"node", "shard", b"shard", "tiling", b"tiling"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["layout", b"layout", "mask", b"mask", "model", b"model", "node", b"node", "shard", b"shard", "tiling", b"tiling"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["layout", b"layout", "mask", b"mask", "model", b"model", "node", b"node", "shard", b"shard", "skip_verification", b"skip_verification", "tiling", b"tiling"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -687,6 +691,36 @@ class MaskSummary(_message.Message):
 Global___MaskSummary: _TypeAlias = MaskSummary  # noqa: Y015
 
 @_typing.final
+class Progress(_message.Message):
+    """How far one step of some work has got."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STEP_FIELD_NUMBER: _builtins.int
+    DONE_FIELD_NUMBER: _builtins.int
+    TOTAL_FIELD_NUMBER: _builtins.int
+    step: _builtins.str
+    """What is being done, as one word for people to read: "joining", "verifying" and so on."""
+    done: _builtins.int
+    """Parts finished."""
+    total: _builtins.int
+    """Parts in all."""
+    def __init__(
+        self,
+        *,
+        step: _builtins.str = ...,
+        done: _builtins.int = ...,
+        total: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["done", b"done", "step", b"step", "total", b"total"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Progress: _TypeAlias = Progress  # noqa: Y015
+
+@_typing.final
 class Job(_message.Message):
     """One run over one layout."""
 
@@ -704,6 +738,10 @@ class Job(_message.Message):
     SPEC_FIELD_NUMBER: _builtins.int
     PLAN_FIELD_NUMBER: _builtins.int
     MASK_FIELD_NUMBER: _builtins.int
+    VERIFICATION_FIELD_NUMBER: _builtins.int
+    PROGRESS_FIELD_NUMBER: _builtins.int
+    PLACES_MENDED_FIELD_NUMBER: _builtins.int
+    UNVERIFIED_REASON_FIELD_NUMBER: _builtins.int
     job_id: _builtins.str
     """Its id."""
     state: Global___JobState.ValueType
@@ -716,6 +754,10 @@ class Job(_message.Message):
     """Taken from an equal window, of this job or an earlier one."""
     tiles_empty: _builtins.int
     """Skipped, with nothing in the window."""
+    places_mended: _builtins.int
+    """Places where joining the tiles, or a repair, harmed the print, and which were solved again."""
+    unverified_reason: _builtins.str
+    """Set where the check was wanted, but could not be made within the server's limits."""
     @_builtins.property
     def error(self) -> Global___JobError:
         """Set when it failed."""
@@ -740,6 +782,16 @@ class Job(_message.Message):
     def mask(self) -> Global___MaskSummary:
         """Set when it succeeded, unless it is a shard that left the stitching to another."""
 
+    @_builtins.property
+    def verification(self) -> _metrics_pb2.Metrics:
+        """How the written mask prints, with the worst 20 places of each kind. Set with the mask, unless it was skipped.
+        A job with defects still succeeds: look here before using its mask.
+        """
+
+    @_builtins.property
+    def progress(self) -> Global___Progress:
+        """The step that a running job is at, once its tiles are solved."""
+
     def __init__(
         self,
         *,
@@ -755,10 +807,14 @@ class Job(_message.Message):
         spec: Global___JobSpec | None = ...,
         plan: _halo_pb2.Plan | None = ...,
         mask: Global___MaskSummary | None = ...,
+        verification: _metrics_pb2.Metrics | None = ...,
+        progress: Global___Progress | None = ...,
+        places_mended: _builtins.int = ...,
+        unverified_reason: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["create_time", b"create_time", "end_time", b"end_time", "error", b"error", "mask", b"mask", "plan", b"plan", "spec", b"spec"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["create_time", b"create_time", "end_time", b"end_time", "error", b"error", "mask", b"mask", "plan", b"plan", "progress", b"progress", "spec", b"spec", "verification", b"verification"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["create_time", b"create_time", "end_time", b"end_time", "error", b"error", "job_id", b"job_id", "mask", b"mask", "plan", b"plan", "spec", b"spec", "state", b"state", "tiles_empty", b"tiles_empty", "tiles_reused", b"tiles_reused", "tiles_solved", b"tiles_solved", "tiles_total", b"tiles_total"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["create_time", b"create_time", "end_time", b"end_time", "error", b"error", "job_id", b"job_id", "mask", b"mask", "places_mended", b"places_mended", "plan", b"plan", "progress", b"progress", "spec", b"spec", "state", b"state", "tiles_empty", b"tiles_empty", "tiles_reused", b"tiles_reused", "tiles_solved", b"tiles_solved", "tiles_total", b"tiles_total", "unverified_reason", b"unverified_reason", "verification", b"verification"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -900,7 +956,7 @@ class ListJobsResponse(_message.Message):
     """Empty on the last page."""
     @_builtins.property
     def jobs(self) -> _containers.RepeatedCompositeFieldContainer[Global___Job]:
-        """Without their plans."""
+        """Without their plans, and without the places in their verification."""
 
     def __init__(
         self,
@@ -1451,6 +1507,62 @@ class EvaluateMaskResponse(_message.Message):
 Global___EvaluateMaskResponse: _TypeAlias = EvaluateMaskResponse  # noqa: Y015
 
 @_typing.final
+class WatchEvaluationRequest(_message.Message):
+    """What to score."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    EVALUATION_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def evaluation(self) -> Global___EvaluateMaskRequest:
+        """As for EvaluateMask."""
+
+    def __init__(
+        self,
+        *,
+        evaluation: Global___EvaluateMaskRequest | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["evaluation", b"evaluation"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["evaluation", b"evaluation"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___WatchEvaluationRequest: _TypeAlias = WatchEvaluationRequest  # noqa: Y015
+
+@_typing.final
+class WatchEvaluationResponse(_message.Message):
+    """Progress any number of times, then the scores."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PROGRESS_FIELD_NUMBER: _builtins.int
+    SCORES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def progress(self) -> Global___Progress:
+        """In tiles."""
+
+    @_builtins.property
+    def scores(self) -> Global___EvaluateMaskResponse:
+        """The last message."""
+
+    def __init__(
+        self,
+        *,
+        progress: Global___Progress | None = ...,
+        scores: Global___EvaluateMaskResponse | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["part", b"part", "progress", b"progress", "scores", b"scores"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["part", b"part", "progress", b"progress", "scores", b"scores"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_part: _TypeAlias = _typing.Literal["progress", "scores"]  # noqa: Y015
+    _WhichOneofArgType_part: _TypeAlias = _typing.Literal["part", b"part"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_part) -> _WhichOneofReturnType_part | None: ...
+
+Global___WatchEvaluationResponse: _TypeAlias = WatchEvaluationResponse  # noqa: Y015
+
+@_typing.final
 class SimulateLayoutRequest(_message.Message):
     """What to image."""
 
@@ -1462,8 +1574,11 @@ class SimulateLayoutRequest(_message.Message):
     CORNERS_FIELD_NUMBER: _builtins.int
     CONTOURS_FIELD_NUMBER: _builtins.int
     CENTRE_ON_FIELD_NUMBER: _builtins.int
+    SEND_PROGRESS_FIELD_NUMBER: _builtins.int
     contours: Global___FileFormat.ValueType
     """Where set, the contours that print at the first corner follow the images, as a file of this format."""
+    send_progress: _builtins.bool
+    """Where set, progress comes before the frame."""
     @_builtins.property
     def layout(self) -> Global___LayoutSelection:
         """The mask."""
@@ -1493,10 +1608,11 @@ class SimulateLayoutRequest(_message.Message):
         corners: _abc.Iterable[_process_pb2.ProcessCorner] | None = ...,
         contours: Global___FileFormat.ValueType | None = ...,
         centre_on: _geometry_pb2.BoxNm | None = ...,
+        send_progress: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_contours", b"_contours", "centre_on", b"centre_on", "contours", b"contours", "layout", b"layout", "node", b"node", "tiling", b"tiling"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_contours", b"_contours", "centre_on", b"centre_on", "contours", b"contours", "corners", b"corners", "layout", b"layout", "node", b"node", "tiling", b"tiling"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_contours", b"_contours", "centre_on", b"centre_on", "contours", b"contours", "corners", b"corners", "layout", b"layout", "node", b"node", "send_progress", b"send_progress", "tiling", b"tiling"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__contours: _TypeAlias = _typing.Literal["contours"]  # noqa: Y015
     _WhichOneofArgType__contours: _TypeAlias = _typing.Literal["_contours", b"_contours"]  # noqa: Y015
@@ -1513,10 +1629,13 @@ class ImageFrame(_message.Message):
     EXTENT_FIELD_NUMBER: _builtins.int
     PIXEL_NM_FIELD_NUMBER: _builtins.int
     RESIST_THRESHOLD_FIELD_NUMBER: _builtins.int
+    NODE_FIELD_NUMBER: _builtins.int
     pixel_nm: _builtins.float
     """The side of a pixel."""
     resist_threshold: _builtins.float
     """The intensity that prints."""
+    node: _builtins.str
+    """The name of the node that made the image."""
     @_builtins.property
     def extent(self) -> _geometry_pb2.BoxNm:
         """The area that the image covers."""
@@ -1527,10 +1646,11 @@ class ImageFrame(_message.Message):
         extent: _geometry_pb2.BoxNm | None = ...,
         pixel_nm: _builtins.float = ...,
         resist_threshold: _builtins.float = ...,
+        node: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["extent", b"extent"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["extent", b"extent", "pixel_nm", b"pixel_nm", "resist_threshold", b"resist_threshold"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["extent", b"extent", "node", b"node", "pixel_nm", b"pixel_nm", "resist_threshold", b"resist_threshold"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1545,6 +1665,7 @@ class SimulateLayoutResponse(_message.Message):
     FRAME_FIELD_NUMBER: _builtins.int
     AERIAL_FIELD_NUMBER: _builtins.int
     CONTOURS_FIELD_NUMBER: _builtins.int
+    PROGRESS_FIELD_NUMBER: _builtins.int
     contours: _builtins.bytes
     """The next bytes of the contour file."""
     @_builtins.property
@@ -1555,18 +1676,23 @@ class SimulateLayoutResponse(_message.Message):
     def aerial(self) -> _geometry_pb2.RasterChunk:
         """Intensity at pixel centres, dose included, with a plane for each corner."""
 
+    @_builtins.property
+    def progress(self) -> Global___Progress:
+        """In tiles, if it was asked for."""
+
     def __init__(
         self,
         *,
         frame: Global___ImageFrame | None = ...,
         aerial: _geometry_pb2.RasterChunk | None = ...,
         contours: _builtins.bytes = ...,
+        progress: Global___Progress | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["aerial", b"aerial", "contours", b"contours", "frame", b"frame", "part", b"part"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["aerial", b"aerial", "contours", b"contours", "frame", b"frame", "part", b"part", "progress", b"progress"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["aerial", b"aerial", "contours", b"contours", "frame", b"frame", "part", b"part"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["aerial", b"aerial", "contours", b"contours", "frame", b"frame", "part", b"part", "progress", b"progress"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_part: _TypeAlias = _typing.Literal["frame", "aerial", "contours"]  # noqa: Y015
+    _WhichOneofReturnType_part: _TypeAlias = _typing.Literal["frame", "aerial", "contours", "progress"]  # noqa: Y015
     _WhichOneofArgType_part: _TypeAlias = _typing.Literal["part", b"part"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_part) -> _WhichOneofReturnType_part | None: ...
 

@@ -112,6 +112,11 @@ class TilingServiceStub:
                 request_serializer=halolith_dot_v1_dot_tiling__pb2.EvaluateMaskRequest.SerializeToString,
                 response_deserializer=halolith_dot_v1_dot_tiling__pb2.EvaluateMaskResponse.FromString,
                 _registered_method=True)
+        self.WatchEvaluation = channel.unary_stream(
+                '/halolith.v1.TilingService/WatchEvaluation',
+                request_serializer=halolith_dot_v1_dot_tiling__pb2.WatchEvaluationRequest.SerializeToString,
+                response_deserializer=halolith_dot_v1_dot_tiling__pb2.WatchEvaluationResponse.FromString,
+                _registered_method=True)
         self.SimulateLayout = channel.unary_stream(
                 '/halolith.v1.TilingService/SimulateLayout',
                 request_serializer=halolith_dot_v1_dot_tiling__pb2.SimulateLayoutRequest.SerializeToString,
@@ -230,6 +235,13 @@ class TilingServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def WatchEvaluation(self, request, context):
+        """EvaluateMask, with its progress before the scores.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def SimulateLayout(self, request, context):
         """The aerial image of a layout, and the contours that print.
         """
@@ -314,6 +326,11 @@ def add_TilingServiceServicer_to_server(servicer, server):
                     servicer.EvaluateMask,
                     request_deserializer=halolith_dot_v1_dot_tiling__pb2.EvaluateMaskRequest.FromString,
                     response_serializer=halolith_dot_v1_dot_tiling__pb2.EvaluateMaskResponse.SerializeToString,
+            ),
+            'WatchEvaluation': grpc.unary_stream_rpc_method_handler(
+                    servicer.WatchEvaluation,
+                    request_deserializer=halolith_dot_v1_dot_tiling__pb2.WatchEvaluationRequest.FromString,
+                    response_serializer=halolith_dot_v1_dot_tiling__pb2.WatchEvaluationResponse.SerializeToString,
             ),
             'SimulateLayout': grpc.unary_stream_rpc_method_handler(
                     servicer.SimulateLayout,
@@ -729,6 +746,33 @@ class TilingService:
             '/halolith.v1.TilingService/EvaluateMask',
             halolith_dot_v1_dot_tiling__pb2.EvaluateMaskRequest.SerializeToString,
             halolith_dot_v1_dot_tiling__pb2.EvaluateMaskResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def WatchEvaluation(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/halolith.v1.TilingService/WatchEvaluation',
+            halolith_dot_v1_dot_tiling__pb2.WatchEvaluationRequest.SerializeToString,
+            halolith_dot_v1_dot_tiling__pb2.WatchEvaluationResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -66,6 +66,8 @@ class TilingServiceStub:
     """The way back: send the plan, then the corrected windows in any order. A mask file comes back."""
     EvaluateMask: _grpc.UnaryUnaryMultiCallable[_tiling_pb2.EvaluateMaskRequest, _tiling_pb2.EvaluateMaskResponse]
     """Scores any mask against a target."""
+    WatchEvaluation: _grpc.UnaryStreamMultiCallable[_tiling_pb2.WatchEvaluationRequest, _tiling_pb2.WatchEvaluationResponse]
+    """EvaluateMask, with its progress before the scores."""
     SimulateLayout: _grpc.UnaryStreamMultiCallable[_tiling_pb2.SimulateLayoutRequest, _tiling_pb2.SimulateLayoutResponse]
     """The aerial image of a layout, and the contours that print."""
 
@@ -107,6 +109,8 @@ class TilingServiceAsyncStub(TilingServiceStub):
     """The way back: send the plan, then the corrected windows in any order. A mask file comes back."""
     EvaluateMask: _aio.UnaryUnaryMultiCallable[_tiling_pb2.EvaluateMaskRequest, _tiling_pb2.EvaluateMaskResponse]  # type: ignore[assignment]
     """Scores any mask against a target."""
+    WatchEvaluation: _aio.UnaryStreamMultiCallable[_tiling_pb2.WatchEvaluationRequest, _tiling_pb2.WatchEvaluationResponse]  # type: ignore[assignment]
+    """EvaluateMask, with its progress before the scores."""
     SimulateLayout: _aio.UnaryStreamMultiCallable[_tiling_pb2.SimulateLayoutRequest, _tiling_pb2.SimulateLayoutResponse]  # type: ignore[assignment]
     """The aerial image of a layout, and the contours that print."""
 
@@ -235,6 +239,14 @@ class TilingServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_tiling_pb2.EvaluateMaskResponse, _abc.Awaitable[_tiling_pb2.EvaluateMaskResponse]]:
         """Scores any mask against a target."""
+
+    @_abc_1.abstractmethod
+    def WatchEvaluation(
+        self,
+        request: _tiling_pb2.WatchEvaluationRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_tiling_pb2.WatchEvaluationResponse], _abc.AsyncIterator[_tiling_pb2.WatchEvaluationResponse]]:
+        """EvaluateMask, with its progress before the scores."""
 
     @_abc_1.abstractmethod
     def SimulateLayout(

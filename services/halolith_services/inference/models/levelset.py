@@ -7,8 +7,9 @@ from typing import Literal
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
-from halolith_services.inference.models.gradient import GradientModel, SolverSettings
-from halolith_services.inference.solver.recipe import Adam, Ramp, Recipe, Stage
+from halolith_services.inference.models.gradient import GradientModel, settling_steps
+from halolith_services.inference.solver.recipe import Adam, Ramp, Recipe, Settling, Stage
+from halolith_services.inference.solver.settings import SolverSettings
 from halolith_services.process.node import ProcessNodeConfig
 
 GAUSSIAN_THRESHOLD = 0.5
@@ -55,6 +56,7 @@ class LevelsetIlt(GradientModel[LevelsetSettings]):
             settings.iterations, settings.lr, mask_steepness=1.0, resist_steepness=50.0, tv_weight=settings.tv_weight
         )
         hardening = replace(_HARDENING, steps=settings.harden_iterations, tv_weight=settings.tv_weight)
+        hardens = not gaussian and hardening.steps > 0
         return Recipe(
             stages=(stage,),
             optimiser=Adam(),
@@ -64,5 +66,6 @@ class LevelsetIlt(GradientModel[LevelsetSettings]):
             band_corners=() if gaussian else settings.band(node),
             mean_loss=True,
             gaussian_sigma_px=settings.sigma_px if gaussian else None,
-            hardening=None if gaussian or not hardening.steps else hardening,
+            hardening=hardening if hardens else None,
+            settling=Settling.after(hardening if hardens else stage, settling_steps(node)),
         )

@@ -11,9 +11,9 @@ from pydantic import NonNegativeInt
 
 from halolith.wire import Raster
 from halolith_services.inference.model import Footprint, LithographyModel, ModelSettings, Tile
-from halolith_services.inference.models.gradient import SolverSettings
-from halolith_services.inference.models.multiscale import fine_stage, recipe_of
 from halolith_services.inference.neural.weight_files import find_weights
+from halolith_services.inference.solver.area_recipes import area_recipe, fine_stage
+from halolith_services.inference.solver.settings import SolverSettings
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.runtime.cache import OnceCache
 
@@ -36,6 +36,7 @@ class NeuralIlt(LithographyModel[NeuralSettings]):
     NAME = "neural-ilt"
     SUPPORTS_CURVILINEAR = True
     RECEPTIVE_FIELD_PX = 64
+    REVISION = 2
     Settings = NeuralSettings
 
     def __init__(self) -> None:
@@ -43,21 +44,14 @@ class NeuralIlt(LithographyModel[NeuralSettings]):
 
     def footprint(self, node: ProcessNodeConfig, pixel_nm: float, settings: NeuralSettings) -> Footprint:
         digest = hashlib.sha256(find_weights(node, pixel_nm, settings.weights).read_bytes()).hexdigest()
-        return Footprint(
-            self.receptive_field_px, max(POOLING_PX, node.oversampling(pixel_nm)), digest, settings.refine_iterations
-        )
+        alignment_px, steps = max(POOLING_PX, node.oversampling(pixel_nm)), settings.refine_iterations
+        return Footprint(self.receptive_field_px, alignment_px, digest, steps, can_mend=steps > 0)
 
     def predict(self, tile: Tile, settings: NeuralSettings) -> Raster:
-        from halolith_services.inference.neural.predict import load_network, network_level_set
-        from halolith_services.inference.solver.run import as_mask, solve_tiles
+        from halolith_services.inference.solver.run import solve_tiles
 
-        data = find_weights(tile.node, tile.pixel_nm, settings.weights).read_bytes()
-        network = self._networks.get(data, lambda: load_network(data, self.device))
-        # The solver needs a mask over the whole halo, and slopes need one pixel of it.
-        wanted = replace(tile, halo_px=0 if settings.refine_iterations else max(tile.halo_px - 1, 0))
-        mask: Raster = as_mask(network_level_set(network, wanted, self.receptive_field_px, self.device)).cpu().numpy()
         if not settings.refine_iterations:
-            return mask
+            return self._network_mask(replace(tile, halo_px=max(tile.halo_px - 1, 0)), settings)  # slopes need a pixel
         # The network's mask is binary already, so the solver begins late in its schedule.
         stage = replace(
             fine_stage(tile.node, tile.pixel_nm),
@@ -65,8 +59,16 @@ class NeuralIlt(LithographyModel[NeuralSettings]):
             mask_steepness=5.0,
             perimeter_weight=0.1,
         )
-        recipe = replace(recipe_of((stage,), tile.node, SolverSettings()), start_logit=1)
-        return solve_tiles([tile], recipe, SolverSettings(), self.device, first_guesses=[mask])[0]
+        recipe = replace(area_recipe((stage,), tile.node, SolverSettings()), start_logit=1)
+        guesses = None if tile.mending else [self._network_mask(replace(tile, halo_px=0), settings)]
+        return solve_tiles([tile], recipe, SolverSettings(), self.device, guesses)[0]
+
+    def _network_mask(self, tile: Tile, settings: NeuralSettings) -> Raster:
+        from halolith_services.inference.neural.predict import load_network, network_mask
+
+        data = find_weights(tile.node, tile.pixel_nm, settings.weights).read_bytes()
+        network = self._networks.get(data, lambda: load_network(data, self.device))
+        return network_mask(network, tile, self.receptive_field_px, self.device)
 
     def teardown(self) -> None:
         self._networks.clear()

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
-from halolith_services.inference.models.gradient import GradientModel, SolverSettings
-from halolith_services.inference.solver.recipe import Momentum, Recipe, Stage
+from halolith_services.inference.models.gradient import GradientModel, settling_steps
+from halolith_services.inference.solver.recipe import Momentum, Recipe, Settling, Stage
+from halolith_services.inference.solver.settings import SolverSettings
 from halolith_services.process.node import ProcessNodeConfig
 
 
@@ -36,4 +37,5 @@ class OpenIlt(GradientModel[OpenIltSettings]):
             start_logit=1.0,
             threshold=node.resist_threshold,
             band_corners=settings.band(node),
+            settling=Settling.after(stage, settling_steps(node)),
         )

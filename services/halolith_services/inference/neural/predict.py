@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import safetensors.torch
 import torch
-from torch import Tensor
 
 from halolith.errors import InputError
+from halolith.wire import Raster
 from halolith_services.inference.blocks import blocks_of
 from halolith_services.inference.model import Tile
 from halolith_services.inference.models.neural import POOLING_PX
 from halolith_services.inference.neural.unet import UNet
+from halolith_services.inference.solver.distance import REACH_PX, rounded
+from halolith_services.inference.solver.filters import edge_ramp
 
 
 def load_network(data: bytes, device: str) -> UNet:
@@ -24,8 +26,8 @@ def load_network(data: bytes, device: str) -> UNet:
 
 
 @torch.inference_mode()
-def network_level_set(network: UNet, tile: Tile, field_px: int, device: str) -> Tensor:
-    """Positive where the mask is open. Where nothing drawn is within the field, and in the halo, it is closed."""
+def network_mask(network: UNet, tile: Tile, field_px: int, device: str) -> Raster:
+    """Where nothing drawn is within the field, and in the halo, it is closed."""
     height, width = tile.target.shape
     result, inner = (
         torch.full((height + POOLING_PX, width + POOLING_PX), -1.0, device=device),
@@ -34,4 +36,4 @@ def network_level_set(network: UNet, tile: Tile, field_px: int, device: str) -> 
     for place, block in blocks_of(tile, field_px, POOLING_PX):
         if block.any():
             result[place] = network(torch.from_numpy(block).to(device)[None])[0, inner, inner]
-    return result[:height, :width]
+    return rounded(edge_ramp(result[:height, :width], 2 * REACH_PX)).cpu().numpy()

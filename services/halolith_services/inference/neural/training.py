@@ -20,12 +20,13 @@ from halolith.errors import InputError, require
 from halolith.files import atomic_write
 from halolith.wire import Raster
 from halolith_services.inference.model import Tile
-from halolith_services.inference.models.multiscale import MultiscaleIlt, MultiscaleSettings, fine_stage, recipe_of
+from halolith_services.inference.models.multiscale import MultiscaleIlt, MultiscaleSettings
 from halolith_services.inference.neural.patterns import random_layout
 from halolith_services.inference.neural.unet import UNet
 from halolith_services.inference.neural.weight_files import metadata_for
+from halolith_services.inference.solver.area_recipes import area_recipe, fine_stage
 from halolith_services.inference.solver.filters import edge_ramp, wrapped
-from halolith_services.inference.solver.loop import Level, Problem
+from halolith_services.inference.solver.level import Level, Problem
 from halolith_services.inference.solver.recipe import Ramp, Stage, value_at
 from halolith_services.process.node import ProcessNodeConfig
 
@@ -121,7 +122,7 @@ class _Lessons:
         self.origin = hashlib.sha256(np.array(layouts).tobytes()).hexdigest() if layouts else "generated"
         self._layout, self._taught = cache(self._make_layout), cache(self._solve)
         self._stage = replace(_LOSS, smoothing=fine_stage(node, pixel_nm).smoothing)
-        self._recipe = recipe_of((self._stage,), node, MultiscaleSettings())
+        self._recipe = area_recipe((self._stage,), node, MultiscaleSettings())
 
     def backpropagate(self, network: UNet, step: int) -> None:
         course, random = self._course, np.random.default_rng([self._course.seed, 1, step])
@@ -160,7 +161,7 @@ class _Lessons:
         solver = MultiscaleIlt()
         solver.setup(self._device)
         return solver.predict(
-            Tile(self._layout(index), self._node, self._pixel_nm, periodic=True), MultiscaleSettings()
+            Tile(self._layout(index), self._node, self._pixel_nm, periodic=True), MultiscaleSettings(objective="area")
         )
 
 

@@ -29,7 +29,7 @@ class Checkpoints:
         tables = [(table.weights, _digest(table.spectra)) for table in node.kernel_tables]
         optics = (node.wavelength_nm, node.numerical_aperture, node.immersion_index, node.optical_radius_nm)
         process = (optics, tuple(vars(node.source).values()), node.kernel_count, tables, tile.pixel_nm, tile.periodic)
-        self._steps = recipe.steps
+        self._steps, self._revision = recipe.steps, recipe.revision
         self._layout = _digest(tile.layout_tag.encode())[:8]
         self._marks = {
             "target": _digest(repr((tile.target.shape, tile.halo_px)).encode() + tile.target.tobytes()),
@@ -39,7 +39,13 @@ class Checkpoints:
 
     def save(self, folder: Path, state: State) -> None:
         tensors = {name: getattr(state, name).cpu().contiguous() for name in _TENSORS}
-        metadata = {"format": FORMAT, "version": str(VERSION), "step": str(state.step), **self._marks}
+        metadata = {
+            "format": FORMAT,
+            "version": str(VERSION),
+            "step": str(state.step),
+            "revision": str(self._revision),
+            **self._marks,
+        }
         try:
             folder.mkdir(parents=True, exist_ok=True)
             with atomic_write(folder / f"{self._stem}-{state.step:06}.safetensors") as file:
@@ -84,6 +90,16 @@ class Checkpoints:
             _FIELD,
             f"{path} is at step {marks['step']}, past the {self._steps} iterations asked for",
         )
+
+
+def saved_revision(path: Path) -> int | None:
+    """Of the recipe that wrote a checkpoint, or the newest in a folder. None if `load` would not read it either."""
+    try:
+        newest = max(path.glob("*.safetensors"), key=lambda one: one.stat().st_mtime) if path.is_dir() else path
+        with safe_open(newest, "pt") as file:
+            return int((file.metadata() or {}).get("revision", 1))
+    except (OSError, SafetensorError, ValueError):
+        return None
 
 
 def _digest(data: bytes) -> str:

@@ -1,59 +1,87 @@
-"""Manhattan masks: square a curved solution off, then tune it so that it prints again."""
+"""Manhattan masks: square a curved solution off, then move its edges a pixel at a time until it prints again."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from halolith_services.inference.solver.filters import blur, closed, coarsen, edge_ramp, opened, slopes
-from halolith_services.inference.solver.loop import Level, Problem
-from halolith_services.inference.solver.recipe import Adam, Ramp, Recipe, value_at
-from halolith_services.inference.solver.state import State
+from halolith_services.inference.solver.filters import dilate, slopes
+from halolith_services.inference.solver.level import REFRESH_STEPS, Level
+from halolith_services.inference.solver.squares import SquareRules
 
-STEPS = 40
+STEPS = 48
 CELL_PX = 4
 """An edge may jog once in this many of the solver's pixels. Longer cells give fewer shots, and a worse print."""
 
-_RATE_PX = Ramp(0.25, 0.02)
-_OPTIMISER = Adam(0.5, 0.95, 0.05)
-_REACH_PX = 3
+_APART_RESOLUTIONS = 0.4  # moves of one step lie this far apart, so that each can be judged alone
+_DOUBT_FADES = 0.97
 
 
-def manhattanise(problem: Problem, recipe: Recipe, field: Tensor, check_cancelled: Callable[[], None]) -> Tensor:
-    """A mask of whole pixels, from a level set on the job's grid.
+def squared(distance: Tensor) -> Tensor:
+    """Whole pixels, with each edge levelled over the cells that it runs along."""
+    along_y, along_x = (_cell_sums(_cell_sums(slope.abs(), -1), -2) for slope in slopes(distance))
+    return (torch.where(along_y >= along_x, _cell_sums(distance, -1), _cell_sums(distance, -2)) > 0).to(torch.int8)
 
-    Each step images the squared-off mask itself, and moves the smooth level set beneath it down that gradient.
+
+def tune(
+    level: Level, rules: SquareRules, mask: Tensor, editable: Tensor | None, check_cancelled: Callable[[], None]
+) -> Tensor:
+    """Greedy descent that never breaks a rule. A move adds or removes one cell's strip of pixels along an edge.
+
+    Each step makes the most promising move in every neighbourhood. The gradients before and after it tell what it
+    gained, by the trapezoid rule. One that lost is taken back, and its neighbours must then promise more than it did.
     """
-    stage = replace(recipe.stages[-1], perimeter_weight=0, tv_weight=0)
-    level, rules = Level(problem, recipe, stage), problem.node.mask_rules
-    pixel_nm = problem.pixel_nm * stage.coarsening
-    width_px, space_px = (max(math.ceil(nm / pixel_nm - 1e-6), 1) for nm in (rules.min_width_nm, rules.min_space_nm))
+    may_move = torch.ones_like(mask) if editable is None else editable.to(torch.int8)
+    mask = torch.where(may_move > 0, rules.enforced(mask), mask)
+    apart_px = max(round(_APART_RESOLUTIONS * level.resolution_px), CELL_PX + 2 * rules.span_px)
+    moved, barred, faults = torch.zeros_like(mask), torch.zeros_like(mask), rules.faults(mask)
+    doubt, before, residual = (torch.zeros(shape, device=mask.device) for shape in (mask.shape, mask.shape, ()))
 
-    distance = (edge_ramp(coarsen(field, stage.coarsening), 2 * _REACH_PX) - 0.5) * (2 * _REACH_PX)
-    along_y, along_x = (_cell_means(_cell_means(slope.abs(), -1), -2) for slope in slopes(distance))
-    runs_across = along_y >= along_x
-
-    def squared(distance: Tensor) -> Tensor:
-        inside = torch.where(runs_across, _cell_means(distance, -1), _cell_means(distance, -2)) > 0
-        return opened(closed(inside.to(torch.int8), space_px), width_px).float()
-
-    state = State.fresh(0, blur(distance, 1))
-    for step in range(STEPS):
+    for step in range(STEPS + 1):
         check_cancelled()
-        mask = squared(state.logits)
-        refresh = mask if stage.draft_pairs and step % 16 == 0 else None
-        gradient, state.residual = level.gradient(mask, 1.0, state.residual, refresh)
-        state.descend(gradient, _OPTIMISER, value_at(_RATE_PX, step / (STEPS - 1)), step)
-    return squared(state.logits).repeat_interleave(stage.coarsening, -1).repeat_interleave(stage.coarsening, -2)
+        lit = mask.float()
+        gradient, residual = level.gradient(lit, 1.0, residual, lit if step % REFRESH_STEPS == 0 else None)
+
+        away = moved * (2 * lit - 1)
+        lost = moved * (_near_sums((gradient + before) * away) > 0)
+        doubt = torch.maximum(doubt * _DOUBT_FADES, dilate(lost * _near_sums(-before * away), CELL_PX, CELL_PX))
+        mask = mask ^ lost
+        if step == STEPS:
+            break
+
+        # Beside a move that was just taken back, the gradient is out of date.
+        allowed = may_move & ~barred & ~dilate(lost, apart_px, apart_px)
+        moved, before = _best_moves(mask, gradient, allowed, doubt, apart_px), gradient
+        broken = dilate(rules.faults(mask ^ moved) & ~faults, rules.span_px + CELL_PX, rules.span_px + CELL_PX)
+        barred = (barred | (moved & broken)) & ~dilate(moved & ~broken, 1, 1)
+        moved &= ~broken
+        mask = mask ^ moved
+    return mask
 
 
-def _cell_means(image: Tensor, axis: int) -> Tensor:
-    """Each pixel replaced by the mean of its cell along one axis."""
+def _best_moves(mask: Tensor, gradient: Tensor, allowed: Tensor, doubt: Tensor, apart_px: int) -> Tensor:
+    """The strips that promise more than `doubt`, and more than any other near them."""
+    promise = torch.zeros_like(gradient)
+    for along, across in ((-1, -2), (-2, -1)):
+        beside = [mask.roll(by, across) for by in (1, -1)]
+        for strip, sign in (((beside[0] | beside[1]) & ~mask, -1), (mask & ~(beside[0] & beside[1]), 1)):
+            strip = strip & allowed
+            promise = torch.maximum(promise, _cell_sums(gradient * strip, along) * strip * sign)
+    promise *= promise > doubt
+    return ((promise > 0) & (promise == dilate(promise, apart_px, apart_px))).to(torch.int8)
+
+
+def _near_sums(image: Tensor) -> Tensor:
+    """Over the square cell that each pixel lies in, which holds the whole of any one move."""
+    return _cell_sums(_cell_sums(image, -1), -2)
+
+
+def _cell_sums(image: Tensor, axis: int) -> Tensor:
+    """Each pixel replaced by the sum of its cell along one axis."""
     size = image.shape[axis]
     cell = math.gcd(CELL_PX, size)
     cells = image.unflatten(axis, (size // cell, cell))
-    return cells.mean(axis, keepdim=True).expand_as(cells).reshape(image.shape)
+    return cells.sum(axis, keepdim=True).expand_as(cells).reshape(image.shape)

@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
+from typing import Literal
 
 from halolith_services.process.node import NOMINAL, ProcessCorner
+
+Effort = Literal["fast", "default", "best"]
 
 
 @dataclass(frozen=True)
@@ -23,16 +27,25 @@ def value_at(value: Scheduled, progress: float) -> float:
     return float(value.start * (value.end / value.start) ** progress) if isinstance(value, Ramp) else value
 
 
+def _scaled(value: Scheduled, factor: float) -> Scheduled:
+    start, end = (factor * value_at(value, progress) for progress in (0, 1))
+    return start if start == end else Ramp(start, end)
+
+
+@dataclass(frozen=True)
+class EdgeTerms:
+    """The weights of `EdgeLoss`."""
+
+    place: Scheduled
+    window: Scheduled
+    topology: Scheduled
+    knee: Scheduled
+    """The edge error, in λ/NA, beyond which the pull on an edge grows no more."""
+
+
 @dataclass(frozen=True)
 class Stage:
-    """Steps on one grid. With print z, target T, mask m and blur B, the loss sums over pixels:
-
-    (1 + depth_weight·depth)·Σ_corners weight·(z − T)²   fidelity; depth is 0 at drawn edges and 1 well off them
-    edge_weight·huber(B(z − T))                          the nominal edge's distance from the drawn one
-    band_weight·(z_max − z_min)² + band_area_weight·(z_max − z_min)                    the PV band
-    perimeter_weight·m·(1 − B m)                         against thin, small and grey features
-    tv_weight·(|∂m/∂x| + |∂m/∂y|)
-    """
+    """Steps on one grid. The loss is `AreaLoss`, or `EdgeLoss` where `edges` is set, plus `mask_loss`."""
 
     steps: int
     learning_rate: Scheduled
@@ -50,13 +63,16 @@ class Stage:
     band_area_weight: float = 0.0
     perimeter_weight: float = 0.0
     tv_weight: float = 0.0
+    edges: EdgeTerms | None = field(default=None, repr=False)
 
     def progress(self, step: int) -> float:
         return step / max(self.steps - 1, 1)
 
-    def with_band_scaled(self, factor: float) -> Stage:
-        start, end = (factor * value_at(self.band_weight, progress) for progress in (0, 1))
-        weight = start if start == end else Ramp(start, end)
+    def with_window_scaled(self, factor: float) -> Stage:
+        """With more or less weight on the process window."""
+        if self.edges:
+            return replace(self, edges=replace(self.edges, window=_scaled(self.edges.window, factor)))
+        weight = _scaled(self.band_weight, factor)
         return replace(self, band_weight=weight, band_area_weight=factor * self.band_area_weight)
 
 
@@ -73,7 +89,26 @@ class Momentum:
 
 
 @dataclass(frozen=True)
+class Settling:
+    """How the edges of a binary mask are moved. The stage's learning rate is in pixels."""
+
+    stage: Stage
+    optimiser: Adam = Adam(beta1=0.7, beta2=0.9, epsilon=0.25)  # a large epsilon leaves alone what hardly matters
+    calming: Scheduled = Ramp(0.25, 0.2)
+    """How much of a blur the mask gets in each round. It straightens whatever the optics do not ask for."""
+
+    @classmethod
+    def after(cls, stage: Stage, steps: int) -> Settling:
+        """With the loss that `stage` ends on, less the terms that only serve to make a grey mask binary."""
+        ending = {name: value_at(getattr(stage, name), 1) for name in ("resist_steepness", "band_weight")}
+        binary = replace(stage, steps=steps, learning_rate=Ramp(0.1, 0.02), perimeter_weight=0, tv_weight=0)
+        return cls(replace(binary, **ending))  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
 class Recipe:
+    """A checkpoint holds the digest of its recipe's `repr`. So what comes after the last one is left out of that."""
+
     stages: tuple[Stage, ...]
     optimiser: Adam | Momentum
     start_logit: float
@@ -88,25 +123,45 @@ class Recipe:
     """Where set, a blur stands in for the node's optics."""
     hardening: Stage | None = field(default=None, repr=False)
     """For a recipe that ends on a grey mask, which no writer can draw: steps after the last checkpoint."""
+    settling: Settling = field(kw_only=True, repr=False)
+    revision: int = field(default=1, repr=False)
+    """Saved in checkpoints, for a model whose defaults have changed."""
+
+    @property
+    def alignment_px(self) -> int:
+        """Moving a window by a multiple of this keeps every grid in step: stages, edge sites and Manhattan cells."""
+        return 4 * self.stages[0].coarsening
 
     @property
     def steps(self) -> int:
         return sum(stage.steps for stage in self.stages)
 
     @property
+    def corners(self) -> tuple[ProcessCorner, ...]:
+        return self.fidelity_corners + self.band_corners
+
+    @property
     def foci_nm(self) -> tuple[float, ...]:
         """Each needs its own kernels. Dose needs none."""
-        return tuple(sorted({corner.defocus_nm for corner in self.fidelity_corners + self.band_corners}))
+        return tuple(sorted({corner.defocus_nm for corner in self.corners}))
 
     def dividing(self, size_px: int) -> Recipe:
         """The recipe for a window that cannot be padded: no stage is coarser than divides it."""
-        stages = (replace(stage, coarsening=math.gcd(stage.coarsening, size_px)) for stage in self.stages)
-        return replace(self, stages=tuple(stages))
+        return self._with_each_stage(lambda stage: replace(stage, coarsening=math.gcd(stage.coarsening, size_px)))
+
+    def with_window_scaled(self, factor: float) -> Recipe:
+        return self._with_each_stage(lambda stage: stage.with_window_scaled(factor))
+
+    def _with_each_stage(self, change: Callable[[Stage], Stage]) -> Recipe:
+        settling = replace(self.settling, stage=change(self.settling.stage))
+        return replace(self, stages=tuple(map(change, self.stages)), settling=settling)
 
     @property
     def identity(self) -> str:
         """Equal for recipes that take the same steps for as long as both run."""
         *earlier, last = self.stages
+        if last.edges:
+            return repr((self, [stage.edges for stage in self.stages]))
         if last.draft_pairs or any(isinstance(getattr(last, one.name), Ramp) for one in fields(last)):
             return repr(self)
         return repr(replace(self, stages=(*earlier, replace(last, steps=0))))

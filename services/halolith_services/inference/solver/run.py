@@ -1,11 +1,9 @@
-"""From tiles to masks: framing, checkpoints and cancelling, round the loop."""
+"""From tiles to masks: the steps of a solve in order, with checkpoints and cancelling."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -14,59 +12,17 @@ from torch import Tensor
 from halolith.wire import Raster
 from halolith_services.inference.model import Tile
 from halolith_services.inference.solver.checkpoints import Checkpoints
-from halolith_services.inference.solver.filters import edge_ramp
-from halolith_services.inference.solver.loop import Problem, descend, level_set, start
-from halolith_services.inference.solver.manhattan import manhattanise
+from halolith_services.inference.solver.distance import from_raster
+from halolith_services.inference.solver.filters import coarsen
+from halolith_services.inference.solver.finish import curved_mask, manhattan_mask
+from halolith_services.inference.solver.frame import Frame
+from halolith_services.inference.solver.level import Problem
+from halolith_services.inference.solver.loop import descend, level_set, start
 from halolith_services.inference.solver.recipe import Recipe
+from halolith_services.inference.solver.settings import SolverSettings
 from halolith_services.inference.solver.state import State
-from halolith_services.sizes import fast_size
 
-if TYPE_CHECKING:
-    from halolith_services.inference.models.gradient import SolverSettings
-
-_RAMP_PX = 4  # wide enough that contouring interpolates between two pixels on the ramp
-_LEVELS = 1024  # rounding to these moves an edge by under 1/500 px, and lets the raster compress
-
-
-@dataclass(frozen=True)
-class Frame:
-    """The part of a window that is worth solving, and the larger shape that it is padded to."""
-
-    part: tuple[slice, slice]
-    shape: tuple[int, int]
-
-    @classmethod
-    def around(cls, tiles: Sequence[Tile], multiple: int) -> Frame:
-        """Everything drawn, with the optical radius round it, and enough padding that wrapping does no harm."""
-        tile = tiles[0]
-        if tile.periodic:
-            return cls((slice(0, len(tile.target)),) * 2, tile.target.shape)
-        radius_px = math.ceil(tile.node.optical_radius_nm / tile.pixel_nm)
-
-        def along(axis: int) -> tuple[slice, int]:
-            size = tile.target.shape[axis]
-            drawn = np.flatnonzero(np.any([one.target.any(axis=1 - axis) for one in tiles], axis=0))
-            first, last = (int(drawn[0]), int(drawn[-1]) + 1) if len(drawn) else (0, 1)
-            low, high = max(first - radius_px, 0) // multiple * multiple, min(last + radius_px, size)
-            # What is drawn at one side must lie a radius from what is kept at the other.
-            kept_low, kept_high = max(tile.halo_px, low), min(size - tile.halo_px, high)
-            needed = max(high - low, last - kept_low + radius_px, kept_high - first + radius_px)
-            return slice(low, high), fast_size(needed, 4 * multiple)
-
-        (rows, height), (columns, width) = along(0), along(1)
-        return cls((rows, columns), (height, width))
-
-    def gather(self, rasters: Sequence[Raster], device: str) -> Tensor:
-        stacked = torch.from_numpy(np.stack([raster[self.part] for raster in rasters])).to(device)
-        return torch.nn.functional.pad(
-            stacked, (0, self.shape[1] - stacked.shape[2], 0, self.shape[0] - stacked.shape[1])
-        )
-
-    def scatter(self, mask: Tensor, like: Raster) -> Raster:
-        window = np.zeros_like(like)
-        height, width = window[self.part].shape
-        window[self.part] = mask[:height, :width].cpu().numpy()
-        return window
+_SITES_PER_ALIGNMENT = 3  # a site each 0.15 λ/NA, where the image's finest ripple is 0.5 λ/NA long
 
 
 @torch.inference_mode()
@@ -77,20 +33,48 @@ def solve_tiles(
     device: str,
     first_guesses: Sequence[Raster] | None = None,
 ) -> list[Raster]:
-    """Solve tiles of one kind together. With checkpoints, there must be only one."""
+    """Solve tiles of one kind together, or mend them. With checkpoints, there must be only one."""
     tile = tiles[0]
     if tile.periodic:
         recipe = recipe.dividing(len(tile.target))
     frame = Frame.around(tiles, recipe.stages[0].coarsening)
+    step_nm = recipe.alignment_px * tile.pixel_nm / _SITES_PER_ALIGNMENT
+    sites = [frame.sites(one, step_nm) for one in tiles] if recipe.stages[-1].edges else []
     targets = frame.gather([one.target for one in tiles], device)
-    problem = Problem(targets, tile.node, tile.pixel_nm, tile.periodic, settings.compile_forward)
+    problem = Problem(targets, tile.node, tile.pixel_nm, tile.periodic, settings.compile_forward, sites)
 
     def check_cancelled() -> None:
         if all(one.cancelled.is_set() for one in tiles):
             tile.check_cancelled()
 
+    if mendings := [one.mending for one in tiles if one.mending]:
+        coarsening = recipe.settling.stage.coarsening
+        field = coarsen(from_raster(frame.gather([one.mask for one in mendings], device)), coarsening)
+        editable = coarsen(frame.gather([one.editable for one in mendings], device), coarsening) == 1
+    else:
+        guesses = frame.gather(first_guesses, device) if first_guesses else None
+        field, editable = _descended(problem, recipe, settings, tile, guesses, check_cancelled), None
+
+    masks = (manhattan_mask if tile.writer == "vsb" else curved_mask)(problem, recipe, field, editable, check_cancelled)
+    solved = (frame.scatter(mask, one.target) for mask, one in zip(masks, tiles, strict=True))
+    return [
+        np.where(one.mending.editable == 1, mask, one.mending.mask) if one.mending else mask
+        for mask, one in zip(solved, tiles, strict=True)
+    ]
+
+
+def _descended(
+    problem: Problem,
+    recipe: Recipe,
+    settings: SolverSettings,
+    tile: Tile,
+    guesses: Tensor | None,
+    check_cancelled: Callable[[], None],
+) -> Tensor:
+    """The level set after the recipe's stages, on the grid of its settling."""
+    device = str(problem.target.device)
     saved = Checkpoints(tile, recipe).load(settings.resume_from, device) if settings.resume_from else None
-    state = saved or start(problem, recipe, frame.gather(first_guesses, device) if first_guesses else None)
+    state = saved or start(problem, recipe, guesses)
     for state in descend(problem, recipe, state):  # noqa: B020 (the last state is the result)
         if settings.checkpoint_dir and state.step % settings.save_freq == 0:
             Checkpoints(tile, recipe).save(settings.checkpoint_dir, state)
@@ -100,12 +84,4 @@ def solve_tiles(
         recipe = replace(recipe, stages=(recipe.hardening,))
         for state in descend(problem, recipe, State.fresh(0, state.logits)):  # noqa: B007, B020
             check_cancelled()
-
-    field = level_set(recipe, state)
-    masks = manhattanise(problem, recipe, field, check_cancelled) if tile.writer == "vsb" else as_mask(field)
-    return [frame.scatter(mask, one.target) for mask, one in zip(masks, tiles, strict=True)]
-
-
-def as_mask(field: Tensor) -> Tensor:
-    """A level set as a model returns it."""
-    return edge_ramp(field, _RAMP_PX).mul_(_LEVELS).round_().div_(_LEVELS)
+    return level_set(recipe, state, recipe.settling.stage.coarsening)

@@ -28,7 +28,8 @@ from halolith_services.runtime.interceptors import explained
 from halolith_services.runtime.logs import current_job
 from halolith_services.tiling.cancellation import Cancellation
 from halolith_services.tiling.jobs.records import Record, digest_of, id_for
-from halolith_services.tiling.jobs.runner import Outcome, Runner
+from halolith_services.tiling.jobs.runner import Runner
+from halolith_services.tiling.jobs.tiles import Outcome
 from halolith_services.tiling.peers import Peers
 from halolith_services.tiling.store import Store
 from halolith_services.tiling.task import Planner, Task
@@ -93,6 +94,8 @@ class Jobs:
             jobs = [record.shown() for record in older[:size]]
         for job in jobs:
             job.ClearField("plan")
+            for name in ("hotspots", "worst_sites", "cut_edge") if job.HasField("verification") else ():
+                job.verification.ClearField(name)
         return jobs, str(jobs[-1].create_time.ToNanoseconds()) if len(older) > size else ""
 
     def watch(self, job_id: str, cancellation: Cancellation) -> Iterator[pb.Job]:
@@ -186,6 +189,11 @@ class Jobs:
                 setattr(job, f"tiles_{outcome}", getattr(job, f"tiles_{outcome}") + 1)
                 self._announce(live)
 
+        def show(step: str, done: int, total: int) -> None:
+            with self._changed:
+                job.progress.CopyFrom(pb.Progress(step=step, done=done, total=total))
+                self._announce(live)
+
         with self._changed:
             if live.record.ended:
                 return
@@ -194,7 +202,10 @@ class Jobs:
         try:
             with self._stopping.calling(live.cancellation.cancel), tempfile.TemporaryFile() as file:
                 task = task or self._plan_again(live)
-                if summary := Runner(task, self._store, self._peers, count).run(file, live.cancellation):
+                outcome = Runner(task, self._store, self._planner, self._peers, show, live.cancellation).run(
+                    file, count
+                )
+                if outcome.HasField("mask"):
                     self._store.put_mask(job.job_id, file)
         except CancelledError:
             if live.cancelled_by_caller:
@@ -204,7 +215,7 @@ class Jobs:
             failure = pb.JobError(status=known.STATUS, message=str(known), field=known.field)
             self._end(live, pb.JOB_STATE_FAILED, pb.Job(error=failure))
         else:
-            self._end(live, pb.JOB_STATE_SUCCEEDED, pb.Job(mask=summary))
+            self._end(live, pb.JOB_STATE_SUCCEEDED, outcome)
 
     def _plan_again(self, live: _Live) -> Task:
         """After a restart, the other services may still be on their way up."""
@@ -225,6 +236,7 @@ class Jobs:
         job = live.record.job
         with self._changed:
             job.MergeFrom(outcome or pb.Job())
+            job.ClearField("progress")
             job.state = state
             job.end_time.GetCurrentTime()
             try:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,12 +11,13 @@ import klayout.db as db
 
 from halolith.errors import require
 from halolith_services.runtime.limits import Limits
+from halolith_services.tiling.layouts.polygons import Polygons
 
 _MAX_LISTED = 40
 
 
-@dataclass(frozen=True)
-class Shapes:
+@dataclass(frozen=True, eq=False)
+class Shapes(Polygons):
     """One layer under one cell, with its hierarchy intact."""
 
     layout: db.Layout
@@ -40,19 +40,11 @@ class Shapes:
         info = self.layout.get_info(self.layer_index)
         return (info.layer, info.datatype) if info.layer >= 0 else (1, 0)
 
-    def box(self, window_nm: db.DBox) -> db.Box:
-        """The smallest box of database units that holds the part of the window where there can be shapes."""
-        box = (window_nm & self.extent_nm) * (1 / self.unit_nm)
-        if box.empty():
-            return db.Box()
-        return db.Box(math.floor(box.left), math.floor(box.bottom), math.ceil(box.right), math.ceil(box.top))
-
     def any_within(self, window_nm: db.DBox) -> bool:
         box = self.box(window_nm)
         return not (box.empty() or self.cell.begin_shapes_rec_overlapping(self.layer_index, box).at_end())
 
     def touching(self, window_nm: db.DBox) -> db.Region:
-        """Whole shapes that reach into a window, flat and not yet merged, in database units."""
         shapes, box = db.Region(), self.box(window_nm)
         if not box.empty():
             found = db.RecursiveShapeIterator(self.layout, self.cell, self.layer_index, box, True)

@@ -21,6 +21,11 @@ _GRIDS_NM = (0.001, 0.01, 0.1, 0.25, 0.5, 1.0)
 _MAX_UNITS = 2**31 - 2**24
 
 
+def coverage_of(mask: Raster) -> Raster:
+    """The share of each pixel that lies inside the contour at one half."""
+    return ((mask - 0.5) / np.maximum(np.hypot(*np.gradient(mask)), 1e-6) + 0.5).clip(0, 1)
+
+
 @dataclass(frozen=True)
 class Tracer:
     """Turns patches of one layout's pixels into polygons on the output grid.

@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from halolith.wire import Raster
 from halolith_services.process.node import MaskRules
-from halolith_services.tiling.grid import Area
+from halolith_services.tiling.grid import Area, Grid
 from halolith_services.tiling.masks.contours import LEVEL, Tracer
 from halolith_services.tiling.masks.rules import FACING_DEG, Violation, violations
 
@@ -22,12 +22,19 @@ _WIDENING_ROUNDS = 3
 _WORTH_WIDENING = 0.4  # of the rule. Anything thinner is removed, which changes less
 _RAMP_PX = 4
 _SPARE_DEG = 5
+_LATTICE_PX = 32
+_LOOK_AHEAD_RULES = 6
 
 
 def rule_span_px(rules: MaskRules, pixel_nm: float) -> int:
     """The most pixels that it takes to see a violation."""
     longest_island_nm = rules.min_area_nm2 / (rules.min_width_nm or math.sqrt(rules.min_area_nm2) or 1)
     return math.ceil(max(rules.min_width_nm, rules.min_space_nm, longest_island_nm) / pixel_nm)
+
+
+def look_ahead_px(rules: MaskRules, pixel_nm: float) -> int:
+    """How far a repair may spread from its violation."""
+    return _LOOK_AHEAD_RULES * rule_span_px(rules, pixel_nm) + 2
 
 
 @dataclass(frozen=True)
@@ -45,17 +52,27 @@ class Patch:
 
 class Repairer:
     def __init__(self, tracer: Tracer, rules: MaskRules, clip: db.Box | None) -> None:
-        self._tracer, self._clip = tracer, clip
-        self._span_px = rule_span_px(rules, tracer.pixel_nm)
+        self.tracer, self._clip = tracer, clip
+        self.span_px = rule_span_px(rules, tracer.pixel_nm)
         # Cutting a curved polygon later moves its edges by up to a grid step, so curves keep a little in hand.
         spare_nm = 0 if tracer.manhattan else 2 * tracer.grid_nm
         width_nm, space_nm = (nm and nm + spare_nm for nm in (rules.min_width_nm, rules.min_space_nm))
         self._rules = MaskRules(width_nm, space_nm, rules.min_area_nm2 * (1.02 if spare_nm else 1))
 
+    @classmethod
+    def of(cls, grid: Grid, rules: MaskRules, manhattan: bool) -> Repairer:
+        tracer = Tracer.of(grid, -(-look_ahead_px(rules, grid.pixel_nm) // _LATTICE_PX) * _LATTICE_PX, manhattan)
+        return cls(tracer, rules, grid.clip_nm.to_itype(tracer.grid_nm) if grid.clip_nm else None)
+
+    def faulty_pixels(self, patch: Patch, zone: Area) -> NDArray[np.int64]:
+        """Rows of x and y, along the violations in `zone`."""
+        found = self._inspect(patch, zone)[1] if self.span_px else []
+        return np.rint(np.vstack([np.empty((0, 2)), *map(self._along, found)])).astype(np.int64)
+
     def clean_polygons(self, patch: Patch, zone: Area) -> tuple[db.Region, list[Violation]]:
         """Mend `patch` in place. Gives its polygons, and any violations in `zone` that are left."""
         region, found = self._inspect(patch, zone)
-        lattice = self._tracer.lattice_px
+        lattice = self.tracer.lattice_px
         for severity in range(_PASSES):
             if not found:
                 break
@@ -67,17 +84,17 @@ class Repairer:
         return region, found
 
     def _inspect(self, patch: Patch, zone: Area) -> tuple[db.Region, list[Violation]]:
-        region = self._tracer.trace(patch.values, patch.area)
+        region = self.tracer.trace(patch.values, patch.area)
         if self._clip is not None and not region.bbox().inside(self._clip):
             region &= db.Region(self._clip)
-        if not self._span_px:
+        if not self.span_px:
             return region, []
-        box = self._tracer.box(zone)
-        found = violations(region, self._rules, self._tracer.grid_nm, FACING_DEG + _SPARE_DEG, self._tracer.manhattan)
+        box = self.tracer.box(zone)
+        found = violations(region, self._rules, self.tracer.grid_nm, FACING_DEG + _SPARE_DEG, self.tracer.manhattan)
         return region, [fault for fault in found if db.Box(fault.start, fault.end).touches(box)]
 
     def _mend(self, patch: Patch, zone: Area, first_round: int) -> None:
-        mended = self._with_squares if self._tracer.manhattan else self._with_curves
+        mended = self._with_squares if self.tracer.manhattan else self._with_curves
         for round_ in range(first_round, first_round + _ROUNDS):
             _, found = self._inspect(patch, zone)
             if not found:
@@ -90,14 +107,14 @@ class Repairer:
         for fault in found:
             distance = self._distance_px(patch.area, zone, fault)
             if round_ < _WIDENING_ROUNDS and fault.found_nm >= _WORTH_WIDENING * fault.rule_nm:
-                radius = fault.rule_nm / self._tracer.pixel_nm / 2 * (1.24 if fault.kind == "area" else 1.03)
+                radius = fault.rule_nm / self.tracer.pixel_nm / 2 * (1.24 if fault.kind == "area" else 1.03)
                 brush = (0.5 + (radius + 0.06 * round_ - distance) / _RAMP_PX).clip(0, 1)
                 _paint(values, brush, opens=fault.kind != "space")
             else:
                 np.minimum(nearest, distance, out=nearest)
         if not np.isfinite(nearest).any():
             return values
-        reach = self._span_px * (1 + 0.08 * round_)
+        reach = self.span_px * (1 + 0.08 * round_)
         solid = ((values - 0.5) * _RAMP_PX + 0.5).clip(0, 1)
         smooth = ndimage.gaussian_filter(solid, 0.36 * reach, mode="nearest")
         blended: Raster = (values + (smooth - values) * (1.6 - nearest / reach).clip(0, 1)).astype(np.float32)
@@ -108,7 +125,7 @@ class Repairer:
 
         Then only take away, so that no repair can undo another. Beside what has been written, only add.
         """
-        pixel_nm, settling = self._tracer.pixel_nm, round_ > _WIDENING_ROUNDS
+        pixel_nm, settling = self.tracer.pixel_nm, round_ > _WIDENING_ROUNDS
         width_px, space_px = (
             max(math.ceil(nm / pixel_nm - 1e-6), 1) for nm in (self._rules.min_width_nm, self._rules.min_space_nm)
         )
@@ -130,22 +147,22 @@ class Repairer:
         return after.astype(np.float32)
 
     def _along(self, fault: Violation) -> NDArray[np.float64]:
-        start, end = self._tracer.pixel_at(fault.start), self._tracer.pixel_at(fault.end)
+        start, end = self.tracer.pixel_at(fault.start), self.tracer.pixel_at(fault.end)
         return np.linspace(start, end, 2 + int(np.abs(end - start).max()) // 8)
 
     def _distance_px(self, area: Area, zone: Area, fault: Violation) -> NDArray[np.float64]:
         """From each pixel to the fault's middle line: round for curves, square for Manhattan shapes."""
         start, end = (
-            complex(*self._tracer.pixel_at(point)) + (0.01 + 0.01j) * self._tracer.manhattan  # breaks ties
+            complex(*self.tracer.pixel_at(point)) + (0.01 + 0.01j) * self.tracer.manhattan  # breaks ties
             for point in (fault.start, fault.end)
         )
         offset = np.arange(area.x0, area.x1) + 1j * np.arange(area.y0, area.y1)[:, None] - start
         along = end - start
         offset -= along * ((offset * along.conjugate()).real / (abs(along) ** 2 + 1e-12)).clip(0, 1)
         distance = np.full(area.shape, np.inf)
-        near = (zone.grown(2 * self._span_px) & area).within(area)
+        near = (zone.grown(2 * self.span_px) & area).within(area)
         offset = offset[near]
-        distance[near] = np.maximum(abs(offset.real), abs(offset.imag)) if self._tracer.manhattan else abs(offset)
+        distance[near] = np.maximum(abs(offset.real), abs(offset.imag)) if self.tracer.manhattan else abs(offset)
         return distance
 
 

@@ -18,14 +18,11 @@ from halolith.v1 import tiling_pb2 as pb
 from halolith.wire import Raster
 from halolith_services.process.node import MaskRules
 from halolith_services.tiling.grid import Area, Grid, TilePlace
-from halolith_services.tiling.masks.contours import Tracer
-from halolith_services.tiling.masks.repair import Patch, Repairer, rule_span_px
+from halolith_services.tiling.masks.repair import Patch, Repairer, look_ahead_px, rule_span_px
 from halolith_services.tiling.masks.writer import MAX_VERTICES, PolygonWriter
+from halolith_services.tiling.masks.written import WrittenMask
 
 MAX_RULE_PX = 64
-
-_LATTICE_PX = 32
-_LOOK_AHEAD_RULES = 6
 
 
 def require_repairable(rules: MaskRules, pixel_nm: float) -> None:
@@ -51,12 +48,9 @@ class Stitcher:
         require_repairable(rules, grid.pixel_nm)
         manhattan = options.writer == inference_pb2.WRITER_VSB
         self._grid, self._whole = grid, grid.whole
-        self._span = rule_span_px(rules, grid.pixel_nm)
-        self._ahead = _LOOK_AHEAD_RULES * self._span + 2
-        self._lattice = -(-self._ahead // _LATTICE_PX) * _LATTICE_PX
-        self._tracer = Tracer.of(grid, self._lattice, manhattan)
-        clip = grid.clip_nm.to_itype(self._tracer.grid_nm) if grid.clip_nm else None
-        self._repairer = Repairer(self._tracer, rules, clip)
+        self._repairer = Repairer.of(grid, rules, manhattan)
+        self._tracer, self._span = self._repairer.tracer, self._repairer.span_px
+        self._ahead, self._lattice = look_ahead_px(rules, grid.pixel_nm), self._tracer.lattice_px
         self._writer = PolygonWriter(file, options.format, cell, layer, self._tracer.grid_nm, count_shots=manhattan)
         self._below: dict[int, tuple[Area, Raster]] = {}
         self._next_below: dict[int, tuple[Area, Raster]] = {}
@@ -91,6 +85,10 @@ class Stitcher:
         summary = self._writer.finish()
         summary.violations_left = self._violations_left
         return summary
+
+    def written(self) -> WrittenMask:
+        """After `finish`, and for as long as the file is open."""
+        return self._writer.written()
 
     def _own_and_block(self, tile: TilePlace) -> tuple[Area, Area]:
         """The core, with empty field added where it ends the grid; and the lattice cells that it completes."""

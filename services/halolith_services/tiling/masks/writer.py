@@ -11,12 +11,14 @@ import klayout.db as db
 
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.tiling.masks.rules import shot_count
+from halolith_services.tiling.masks.written import Batch, WrittenMask
 
 MAX_VERTICES = 4000
 
 _BATCH_VERTICES = 200_000
 _GDSII_END_BYTES = 8  # ENDSTR and ENDLIB
 _OASIS_END_BYTES = 256  # the END record
+_NOWHERE = 2**31 - 8  # beyond any mask
 
 
 class PolygonWriter:
@@ -24,6 +26,10 @@ class PolygonWriter:
 
     KLayout encodes each batch as a file of its own. All those files begin and end alike, and what lies between
     stands alone, so the middles are written one after another.
+
+    OASIS leaves out a coordinate that equals the one before it, and takes the first to be zero. So each batch is
+    encoded after a primer, far away and on another layer, which makes its first shape state everything. The primer
+    is cut off with the file's head.
     """
 
     def __init__(
@@ -35,9 +41,11 @@ class PolygonWriter:
         self._digest = hashlib.sha256()
         self._batch: list[db.Polygon] = []
         self._flushed_vertices = 0
-        empty = self._encoded([])
+        self._batches: list[Batch] = []
+        empty = self._encoded([], primed=False)
         end = _OASIS_END_BYTES if self._oasis else _GDSII_END_BYTES
         self._head, self._tail = empty[:-end], empty[-end:]
+        self._primed_head = self._encoded([], self._oasis)[:-end]
         self._write(self._head)
 
     def add(self, polygons: Iterable[db.Polygon]) -> None:
@@ -57,20 +65,31 @@ class PolygonWriter:
         self._summary.sha256 = self._digest.hexdigest()
         return self._summary
 
+    def written(self) -> WrittenMask:
+        self._file.flush()
+        return WrittenMask(self._file, self._head, self._tail, self._batches, self._summary.grid_nm)
+
     def _flush(self) -> None:
         if not self._batch:
             return
-        encoded = self._encoded(self._batch)
-        if not (encoded.startswith(self._head) and encoded.endswith(self._tail)):
+        encoded = self._encoded(self._batch, self._oasis)
+        if not (encoded.startswith(self._primed_head) and encoded.endswith(self._tail)):
             raise RuntimeError("this release of KLayout frames its files in a new way")
-        middle = encoded[len(self._head) : -len(self._tail)]
-        self._write(_compressed_block(middle) if self._oasis else middle)
+        middle = encoded[len(self._primed_head) : -len(self._tail)]
+        records = _compressed_block(middle) if self._oasis else middle
+        box = sum((polygon.bbox() for polygon in self._batch), db.Box())
+        self._batches.append(Batch(self._summary.size_bytes, len(records), box))
+        self._write(records)
         self._batch, self._flushed_vertices = [], self._summary.vertices
 
-    def _encoded(self, polygons: list[db.Polygon]) -> bytes:
+    def _encoded(self, polygons: list[db.Polygon], primed: bool) -> bytes:
         layout = db.Layout()
         layout.dbu = self._summary.grid_nm / 1000
-        shapes = layout.create_cell(self._cell).shapes(layout.layer(*self._layer))
+        cell = layout.create_cell(self._cell)
+        if primed:
+            primer = db.Path([db.Point(_NOWHERE, _NOWHERE), db.Point(_NOWHERE + 2, _NOWHERE)], 2)
+            cell.shapes(layout.layer(self._layer[0] ^ 1, self._layer[1] ^ 1)).insert(primer)
+        shapes = cell.shapes(layout.layer(*self._layer))
         for polygon in polygons:
             shapes.insert(polygon)
         options = db.SaveLayoutOptions()

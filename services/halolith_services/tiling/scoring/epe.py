@@ -2,21 +2,47 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import klayout.db as db
 import numpy as np
 from numpy.typing import NDArray
 
 from halolith.v1 import metrics_pb2 as pb
 from halolith.wire import Raster
+from halolith_services.process.node import ARF_RESOLUTION_NM, ProcessNodeConfig
 from halolith_services.tiling.scoring.prints import SUBSAMPLES, intensity_at
 
 Floats = NDArray[np.float64]
 
-SEARCH_LIMITS = 3
-"""How far an edge is looked for, in EPE limits."""
+# The first two are the ICCAD-2013 contest's. Other optics scale all three with λ/NA.
+_ARF_LIMIT_NM = 15
+_ARF_STEP_NM = 40
+_ARF_SEARCH_NM = 45
 
-_BINS_PER_LIMIT = 15
-_FINE_BINS = 11  # to each reported bin, for percentiles
+_SEARCH_STEPS = 24
+_BINS_EACH_SIDE = 45
+_FINE_BINS = 51  # to each reported bin, for percentiles
+
+
+@dataclass(frozen=True)
+class Gauge:
+    """How edges are measured on one node. The limit decides what is a violation, and nothing else."""
+
+    limit_nm: float
+    step_nm: float
+    """From site to site."""
+    search_nm: float
+    """How far a printed edge is looked for."""
+
+    @classmethod
+    def of(cls, node: ProcessNodeConfig, limit_nm: float | None = None) -> Gauge:
+        scale = node.resolution_nm / ARF_RESOLUTION_NM
+        return cls(limit_nm or round(_ARF_LIMIT_NM * scale, 1), _ARF_STEP_NM * scale, _ARF_SEARCH_NM * scale)
+
+    def capped(self, errors_nm: Floats) -> NDArray[np.bool_]:
+        """Where the search ended with no edge found."""
+        return np.isclose(abs(errors_nm), self.search_nm, rtol=1e-9)
 
 
 def edge_sites(target: db.Region, unit_nm: float, step_nm: float, within_nm: db.DBox) -> Floats:
@@ -53,27 +79,30 @@ def count_violations(aerial: Raster, threshold: float, sites_px: Floats, limit_p
     return (~prints(-limit_px)).astype(int) + prints(limit_px)
 
 
-def edge_errors(aerial: Raster, threshold: float, sites_px: Floats, limit_px: float) -> Floats:
+def edge_errors(aerial: Raster, threshold: float, sites_px: Floats, search_px: float) -> Floats:
     """Signed distances along each normal to the first printed edge: outwards from a site that prints, else inwards."""
-    x, y, normal_x, normal_y = sites_px.T[:, :, None]
-    sign = np.where(intensity_at(aerial, x, y) >= threshold, 1, -1)
-    offsets = np.linspace(0, SEARCH_LIMITS * limit_px, 8 * SEARCH_LIMITS + 1)
-    margin = sign * (intensity_at(aerial, x + normal_x * sign * offsets, y + normal_y * sign * offsets) - threshold)
-    crossed = margin[:, 1:] < 0
-    last, site = crossed.argmax(axis=1), np.arange(len(margin))
-    before, after = margin[site, last], margin[site, last + 1]
-    distance = offsets[last] + offsets[1] * before / np.maximum(before - after, 1e-12)
-    errors: Floats = sign[:, 0] * np.where(crossed.any(axis=1), distance, offsets[-1])
-    return errors
+    x, y, normal_x, normal_y = sites_px.T
+    before = intensity_at(aerial, x, y) - threshold
+    sign, step_px = np.where(before >= 0, 1, -1), search_px / _SEARCH_STEPS
+    distance, searching, before = np.full(len(x), float(search_px)), np.arange(len(x)), abs(before)
+    for step in range(1, _SEARCH_STEPS + 1):
+        way = sign[searching]
+        points = (v[searching] + n[searching] * way * step * step_px for v, n in ((x, normal_x), (y, normal_y)))
+        after = way * (intensity_at(aerial, *points) - threshold)
+        crossed = after < 0
+        distance[searching[crossed]] = (step - 1 + before[crossed] / (before - after)[crossed]) * step_px
+        searching, before = searching[~crossed], after[~crossed]
+    return sign * distance
 
 
 class EpeTally:
     """The distribution of any number of errors, in fixed memory."""
 
-    def __init__(self, limit_nm: float) -> None:
-        self._fine_nm = limit_nm / _BINS_PER_LIMIT / _FINE_BINS
-        self._counts = np.zeros((2 * SEARCH_LIMITS * _BINS_PER_LIMIT + 1) * _FINE_BINS, np.int64)
+    def __init__(self, gauge: Gauge) -> None:
+        self._gauge, self._fine_nm = gauge, gauge.search_nm / _BINS_EACH_SIDE / _FINE_BINS
+        self._counts = np.zeros((2 * _BINS_EACH_SIDE + 1) * _FINE_BINS, np.int64)
         self._sum_nm = self._sum_abs_nm = self._max_nm = 0.0
+        self._capped = 0
 
     def add(self, errors_nm: Floats) -> None:
         bins = np.rint(errors_nm / self._fine_nm).astype(int) + len(self._counts) // 2
@@ -81,6 +110,7 @@ class EpeTally:
         self._sum_nm += errors_nm.sum()
         self._sum_abs_nm += abs(errors_nm).sum()
         self._max_nm = abs(errors_nm).max(initial=self._max_nm)
+        self._capped += int(self._gauge.capped(errors_nm).sum())
 
     def message(self) -> pb.EpeDistribution:
         total = max(self._counts.sum(), 1)
@@ -92,4 +122,5 @@ class EpeTally:
             max_abs_nm=self._max_nm,
             bin_nm=self._fine_nm * _FINE_BINS,
             counts=self._counts.reshape(-1, _FINE_BINS).sum(axis=1).tolist(),
+            capped_sites=self._capped,
         )

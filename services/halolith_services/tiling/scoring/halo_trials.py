@@ -12,7 +12,7 @@ from halolith.wire import Raster
 from halolith_services.process.node import NOMINAL
 from halolith_services.tiling.cancellation import Cancellation
 from halolith_services.tiling.grid import Area, TilePlace
-from halolith_services.tiling.layouts.raster import rasterise
+from halolith_services.tiling.masks.contours import coverage_of
 from halolith_services.tiling.peers import Peers
 from halolith_services.tiling.pipeline import over_tiles
 from halolith_services.tiling.scoring.exposure import expose
@@ -35,15 +35,14 @@ def try_halos(task: Task, peers: Peers, cancellation: Cancellation) -> list[pb.H
 
     def compare(sample: TilePlace, cancellation: Cancellation) -> tuple[list[float], float]:
         core, whole = sample.core, sample.core.grown(widest)
-        target = rasterise(task.shapes, grid.box_nm(whole), pixel_nm)
+        target = task.target(whole)
         assert target is not None
 
         def solved(window: Area, keep: Area) -> Raster:
-            return peers.correct(task.header(window, keep), target[window.within(whole)], cancellation)
+            return peers.correct(task.order(window, keep, target[window.within(whole)]), cancellation)
 
         def printed(mask: Raster) -> Raster:
-            solid = ((mask - 0.5) / np.maximum(np.hypot(*np.gradient(mask)), 1e-6) + 0.5).clip(0, 1)
-            (image,) = expose(peers, grid, solid, whole, core, [NOMINAL], cancellation)
+            (image,) = expose(peers, grid, coverage_of(mask), whole, core, [NOMINAL], cancellation)
             return printed_share(image, grid.node.resist_threshold)
 
         reference = solved(whole, whole)
@@ -78,7 +77,7 @@ def _busiest(task: Task, side_px: int) -> list[TilePlace]:
         row, column = divmod(int(index), columns)
         x, y = whole.x0 + column * side_px, whole.y0 + row * side_px
         core = Area(x, y, x + side_px, y + side_px)
-        drawn = rasterise(task.shapes, task.grid.box_nm(core), task.grid.pixel_nm)
+        drawn = task.target(core)
         if drawn is not None and (length := _edge_length_px(drawn)):
             found.append((length, TilePlace(row, column, core, core)))
         if len(found) == _CANDIDATES:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import IO
 
 import numpy as np
@@ -22,28 +22,38 @@ from halolith_services.tiling.pipeline import over_tiles
 from halolith_services.tiling.scoring.exposure import expose
 
 
-def aerial_images(
-    shapes: Shapes, grid: Grid, corners: Sequence[ProcessCorner], peers: Peers, cancellation: Cancellation
-) -> Raster:
+def blank_images(grid: Grid, corners: Sequence[ProcessCorner]) -> Raster:
     """`[corner, y, x]` over the whole grid."""
     require(not grid.blended, "tiling.overlap_px", "simulation needs a halo, not an overlap")
-    whole = grid.whole
-    height, width = whole.shape
+    height, width = grid.whole.shape
     require(
         len(corners) * height * width <= MAX_RASTER_VALUES,
         "layout.region",
         f"the image would be {width:,} x {height:,} pixels, which is too large: choose a region, or a larger pixel",
     )
     grid.node.require_imageable(tuple(corners), "corners")
+    return np.empty((len(corners), height, width), np.float32)
+
+
+def fill_images(
+    images: Raster,
+    shapes: Shapes,
+    grid: Grid,
+    corners: Sequence[ProcessCorner],
+    peers: Peers,
+    cancellation: Cancellation,
+) -> Iterator[int]:
+    """Gives the number of tiles done along the way."""
 
     def work(tile: TilePlace, cancellation: Cancellation) -> list[Raster]:
         mask = rasterise(shapes, grid.box_nm(tile.window), grid.pixel_nm)
         return expose(peers, grid, mask, tile.window, tile.core, corners, cancellation)
 
-    images = np.empty((len(corners), height, width), np.float32)
-    for tile, parts in over_tiles(grid, grid, work, lambda: peers.replicas.capacity(None), cancellation):
-        images[:, *tile.core.within(whole)] = parts
-    return images
+    yield 0
+    tiles = over_tiles(grid, grid, work, lambda: peers.replicas.capacity(None), cancellation)
+    for done, (tile, parts) in enumerate(tiles, start=1):
+        images[:, *tile.core.within(grid.whole)] = parts
+        yield done
 
 
 def write_contours(image: Raster, grid: Grid, layer: tuple[int, int], options: pb.MaskOptions, file: IO[bytes]) -> None:

@@ -4,70 +4,105 @@ from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import klayout.db as db
 import numpy as np
+from numpy.typing import NDArray
 
+from halolith.hotspots import PRINT_DEFECTS, RULE_VIOLATIONS
 from halolith.v1 import metrics_pb2 as pb
-from halolith_services.tiling.scoring.epe import EpeTally, Floats
+from halolith_services.process.node import ProcessNodeConfig
+from halolith_services.tiling.scoring.defects import Bits
+from halolith_services.tiling.scoring.epe import EpeTally, Floats, Gauge
 
 MAX_HOTSPOTS_OF_A_KIND = 1000
 
 _WORST_SITES = 50
 _MAP_CELLS = 128
-_COUNTED = {
-    pb.HOTSPOT_KIND_PRINTED_ASSIST: "printed_assists",
-    pb.HOTSPOT_KIND_BRIDGE: "bridges",
-    pb.HOTSPOT_KIND_BREAK: "breaks",
-    pb.HOTSPOT_KIND_MISSING: "missing",
-    pb.HOTSPOT_KIND_MASK_WIDTH: "width_violations",
-    pb.HOTSPOT_KIND_MASK_SPACE: "space_violations",
-    pb.HOTSPOT_KIND_MASK_AREA: "area_violations",
-}
+
+Seams = tuple[Sequence[float], Sequence[float]]
+"""Their x, and their y."""
 
 
 @dataclass(frozen=True)
 class Findings:
-    """Of one mask, in one tile's core."""
+    """Of one mask, in one tile's core. What is "at cut" lies beside the edge at which a region's mask is cut off."""
 
     l2_nm2: float
     pvb_nm2: float
-    epe_violations: int
     sites_nm: Floats
     errors_nm: Floats
-    hotspots: list[pb.Hotspot]
+    """`[corner, site]`, nominal first."""
+    violations: NDArray[np.int_]
+    sites_at_cut: Bits
+    defects: list[pb.Hotspot]
+    defects_at_cut: Bits
+    broken_rules: list[pb.Hotspot]
     shots: int
 
 
 class Tally:
     def __init__(
-        self, limit_nm: float, extent_nm: db.DBox, seams_nm: tuple[Sequence[float], Sequence[float]], near_nm: float
+        self, node: ProcessNodeConfig, gauge: Gauge, extent_nm: db.DBox, seams_nm: Seams, cut_edge_nm: float
     ) -> None:
-        """Sites within `near_nm` of one of the `seams_nm`, as x and y, count as at a seam."""
-        self._totals = pb.Metrics(epe_limit_nm=limit_nm)
-        self._all, self.at_seams, self.elsewhere = (EpeTally(limit_nm) for _ in range(3))
+        """Sites within λ/NA of a seam count as at it."""
+        self._gauge, self._near_nm = gauge, node.resolution_nm
+        self._totals = pb.Metrics(epe_limit_nm=gauge.limit_nm, not_checked=_not_checked(node))
+        self._cut_edge = pb.CutEdge(width_nm=cut_edge_nm)
+        self._all, self._over_corners, self._at_cut, self.at_seams, self.elsewhere = (EpeTally(gauge) for _ in range(5))
         self._seams_nm = [np.sort([-np.inf, *lines, np.inf]) for lines in seams_nm]
-        self._near_nm, self._corner_nm = near_nm, np.array([extent_nm.left, extent_nm.bottom])
-        self._cell_nm = max(max(extent_nm.width(), extent_nm.height()) / _MAP_CELLS, near_nm / 2)
+        self._corner_nm = np.array([extent_nm.left, extent_nm.bottom])
+        self._cell_nm = max(max(extent_nm.width(), extent_nm.height()) / _MAP_CELLS, self._near_nm / 2)
         self._map = np.full([math.ceil(side / self._cell_nm) for side in (extent_nm.height(), extent_nm.width())], -1.0)
         self._counts: Counter[pb.HotspotKind.ValueType] = Counter()
         self._worst: dict[pb.HotspotKind.ValueType, list[pb.Hotspot]] = defaultdict(list)
         self._worst_sites = np.empty((0, 3))
 
     def add(self, findings: Findings) -> None:
-        totals, errors, places = self._totals, findings.errors_nm, findings.sites_nm[:, :2]
+        totals, cut_edge, at_cut = self._totals, self._cut_edge, findings.sites_at_cut
         totals.l2_nm2 += findings.l2_nm2
         totals.pvb_nm2 += findings.pvb_nm2
-        totals.epe_violations += findings.epe_violations
-        totals.epe_sites += len(errors)
         totals.shots += findings.shots
+        self._add_sites(findings.sites_nm[~at_cut], findings.errors_nm[:, ~at_cut], findings.violations[~at_cut])
+        self._at_cut.add(findings.errors_nm[0, at_cut])
+        cut_edge.epe_violations += int(findings.violations[at_cut].sum())
+
+        pairs = list(zip(findings.defects, findings.defects_at_cut, strict=True))
+        self._add_hotspots([*(spot for spot, excused in pairs if not excused), *findings.broken_rules])
+        cut_edge.defects += int(findings.defects_at_cut.sum())
+        cut_edge.hotspots.extend(spot for spot, excused in pairs if excused)
+        del cut_edge.hotspots[MAX_HOTSPOTS_OF_A_KIND:]
+
+    def metrics(self) -> pb.Metrics:
+        metrics = pb.Metrics(
+            epe=self._all.message(),
+            epe_over_corners=self._over_corners.message(),
+            hotspots=[spot for kind in sorted(self._worst) for spot in self._worst[kind]],
+            worst_sites=map(self._edge_hotspot, self._worst_sites),
+        )
+        metrics.MergeFrom(self._totals)
+        for kind, counted in (PRINT_DEFECTS | RULE_VIOLATIONS).items():
+            setattr(metrics, counted.field, self._counts[kind])
+        if self._cut_edge.width_nm:
+            metrics.cut_edge.CopyFrom(self._cut_edge)
+            metrics.cut_edge.epe.CopyFrom(self._at_cut.message())
+        return metrics
+
+    def epe_map(self) -> pb.EpeMap:
+        return pb.EpeMap(cell_nm=self._cell_nm, columns=self._map.shape[1], worst_nm=self._map.ravel().tolist())
+
+    def _add_sites(self, places: Floats, by_corner: Floats, violations: NDArray[np.int_]) -> None:
+        errors = by_corner[0]
+        self._totals.epe_violations += int(violations.sum())
+        self._totals.epe_sites += len(errors)
+        self._all.add(errors)
+        self._over_corners.add(by_corner[abs(by_corner).argmax(axis=0), np.arange(len(errors))])
 
         at_seam = np.zeros(len(errors), bool)
         for lines, place in zip(self._seams_nm, places.T, strict=True):
             at_seam |= lines[np.searchsorted(lines, place - self._near_nm)] <= place + self._near_nm
-        self._all.add(errors)
         self.at_seams.add(errors[at_seam])
         self.elsewhere.add(errors[~at_seam])
         columns, rows = (
@@ -75,26 +110,35 @@ class Tally:
         )
         np.maximum.at(self._map, (rows, columns), abs(errors))
 
-        sites = np.vstack([self._worst_sites, np.column_stack([places, errors])])
-        self._worst_sites = sites[np.argsort(-abs(sites[:, 2]), kind="stable")[:_WORST_SITES]]
+        sites = np.column_stack([places, errors])
+        self._add_hotspots(map(self._edge_hotspot, _worst_first(sites[violations > 0], MAX_HOTSPOTS_OF_A_KIND)))
+        self._worst_sites = _worst_first(np.vstack([self._worst_sites, sites]), _WORST_SITES)
 
-        for hotspot in findings.hotspots:
+    def _add_hotspots(self, found: Iterable[pb.Hotspot]) -> None:
+        for hotspot in found:
             self._counts[hotspot.kind] += 1
             self._worst[hotspot.kind].append(hotspot)
         for hotspots in self._worst.values():
             hotspots.sort(key=lambda spot: -abs(spot.size_nm) if spot.kind == pb.HOTSPOT_KIND_EPE else spot.size_nm)
             del hotspots[MAX_HOTSPOTS_OF_A_KIND:]
 
-    def metrics(self) -> pb.Metrics:
-        metrics = pb.Metrics(
-            epe=self._all.message(), hotspots=[s for kind in sorted(self._worst) for s in self._worst[kind]]
-        )
-        metrics.MergeFrom(self._totals)
-        for x_nm, y_nm, error_nm in self._worst_sites:
-            metrics.worst_sites.add(kind=pb.HOTSPOT_KIND_EPE, x_nm=x_nm, y_nm=y_nm, size_nm=error_nm)
-        for kind, field in _COUNTED.items():
-            setattr(metrics, field, self._counts[kind])
-        return metrics
+    def _edge_hotspot(self, site: Floats) -> pb.Hotspot:
+        x_nm, y_nm, error_nm = site
+        capped = bool(self._gauge.capped(error_nm))
+        return pb.Hotspot(kind=pb.HOTSPOT_KIND_EPE, x_nm=x_nm, y_nm=y_nm, size_nm=error_nm, capped=capped)
 
-    def epe_map(self) -> pb.EpeMap:
-        return pb.EpeMap(cell_nm=self._cell_nm, columns=self._map.shape[1], worst_nm=self._map.ravel().tolist())
+
+def _worst_first(sites: Floats, count: int) -> Floats:
+    return sites[np.argsort(-abs(sites[:, 2]), kind="stable")[:count]]
+
+
+def _not_checked(node: ProcessNodeConfig) -> list[str]:
+    rules = node.mask_rules
+    needs = {
+        "pvb_nm2": node.corners,
+        "epe_over_corners": node.corners,
+        "width_violations": rules.min_width_nm,
+        "space_violations": rules.min_space_nm,
+        "area_violations": rules.min_area_nm2,
+    }
+    return [field for field, needed in needs.items() if not needed]

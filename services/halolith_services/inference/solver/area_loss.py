@@ -1,4 +1,4 @@
-"""The gradient of the loss that `Stage` describes."""
+"""The loss of the research tools and their contest: the area between the print and the target, and the PV band."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from halolith_services.inference.solver.filters import blur, dilate
 from halolith_services.inference.solver.recipe import Recipe, Stage, value_at
@@ -29,14 +30,34 @@ def depth(target: Tensor, resolution_px: float) -> Tensor:
     return core(target) + core(1 - target)
 
 
-class Objective:
-    """Compares images `[..., focus, y, x]` with one target, on one stage's grid."""
+class AreaLoss:
+    """Of images `[..., focus, y, x]` on one stage's grid. With soft print z, target T and blur B, it sums over pixels:
+
+    fidelity  (z − T)², a weighted mean over corners, and weighed more at `depth`
+    edge      huber(B(z − T)): the nominal edge's distance from the drawn one
+    band      z_max − z_min over the corners, which is the PV band, and its square
+    """
 
     def __init__(self, recipe: Recipe, stage: Stage, target: Tensor, resolution_px: float) -> None:
         self._recipe, self._stage, self._target = recipe, stage, target
         self._emphasis = 1 + stage.depth_weight * depth(target, resolution_px) if stage.depth_weight else None
 
-    def image_gradient(self, aerial: Tensor, progress: float) -> Tensor:
+    def value(self, aerial: Tensor, progress: float) -> Tensor:
+        recipe, stage = self._recipe, self._stage
+        steepness, corners = value_at(stage.resist_steepness, progress), recipe.fidelity_corners
+        errors = [develop(self._plane(aerial, c), recipe.threshold, steepness, c.dose) - self._target for c in corners]
+        fidelity = torch.stack([c.weight * error**2 for c, error in zip(corners, errors, strict=True)]).sum(0)
+        loss = fidelity / sum(c.weight for c in corners) * (1 if self._emphasis is None else self._emphasis)
+
+        soft = blur(errors[0], 1)
+        loss += stage.edge_weight * functional.smooth_l1_loss(soft, 0 * soft, reduction="none", beta=1 / EDGE_SHARPNESS)
+
+        if recipe.band_corners:
+            band = self._extreme_print(aerial, steepness, True)[0] - self._extreme_print(aerial, steepness, False)[0]
+            loss += value_at(stage.band_weight, progress) * band**2 + stage.band_area_weight * band
+        return loss.sum()
+
+    def gradient(self, aerial: Tensor, progress: float) -> Tensor:
         recipe, stage = self._recipe, self._stage
         steepness = value_at(stage.resist_steepness, progress)
         gradient = torch.zeros_like(aerial)
@@ -58,18 +79,6 @@ class Objective:
             pull = (outer - inner).mul_(2 * value_at(stage.band_weight, progress)).add_(stage.band_area_weight)
             pass_outer(gradient, through_sigmoid(pull, outer), steepness)
             pass_inner(gradient, through_sigmoid(pull, inner), -steepness)
-        return gradient
-
-    def add_mask_gradient(self, gradient: Tensor, mask: Tensor) -> Tensor:
-        """The terms that look at the mask alone."""
-        stage = self._stage
-        if stage.perimeter_weight:
-            spread = blur(mask, max(stage.smoothing, 1))
-            gradient.sub_(spread.sub_(0.5), alpha=2 * stage.perimeter_weight)
-        if stage.tv_weight:
-            for axis in (-2, -1):
-                rising = (mask - mask.roll(1, axis)).sign_()
-                gradient.add_(rising - rising.roll(-1, axis), alpha=stage.tv_weight)
         return gradient
 
     def _plane(self, images: Tensor, corner: ProcessCorner) -> Tensor:

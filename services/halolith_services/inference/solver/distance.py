@@ -1,0 +1,61 @@
+"""Masks as distance fields: periodic images `[window, y, x]` of how many pixels inside the mask each pixel lies."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from halolith_services.inference.solver.filters import wrapped
+
+REACH_PX = 2.0
+"""Distances are cut off here. Only the pixels next to an edge decide where it lies."""
+
+_LEVELS = 1024  # rounding to these moves an edge by under 1/500 px, and lets the raster compress
+
+
+def distance_of(level_set: Tensor) -> Tensor:
+    """The distance field with the same zero contour.
+
+    A pixel next to the contour is divided by its steepest one-sided slopes, which are right in a thin feature too
+    (Russo and Smereka's subcell fix). The rest follow from those by |∇d| = 1.
+    """
+    inside = level_set > 0
+    sign = inside * 2.0 - 1
+    size = level_set.abs()
+    below, above, left, right = (beside * sign for beside in _neighbours(level_set))
+    lowest_y, lowest_x = torch.minimum(below, above), torch.minimum(left, right)
+    slope = torch.hypot((size - lowest_y).clamp_(min=0), (size - lowest_x).clamp_(min=0))
+    on_edge = torch.minimum(lowest_y, lowest_x) <= 0
+    near = torch.where(on_edge, size / slope.clamp_(min=1e-9), REACH_PX)
+
+    distance = near
+    for _ in range(2):
+        below, above, left, right = _neighbours(distance)
+        one, other = torch.minimum(below, above), torch.minimum(left, right)
+        apart = (one - other).abs_().clamp_(max=1)
+        further = torch.minimum(one, other).add_((2 - apart * apart).sqrt_().add_(apart), alpha=0.5)
+        distance = torch.where(on_edge, near, further.clamp_(max=REACH_PX))
+    return distance * sign
+
+
+def coverage(distance: Tensor) -> Tensor:
+    """The share of each pixel that the mask covers."""
+    return (distance + 0.5).clamp_(0, 1)
+
+
+def as_raster(distance: Tensor) -> Tensor:
+    """As a model returns a mask: from 0 to 1, with the edge at one half."""
+    return rounded((distance / (2 * REACH_PX) + 0.5).clamp_(0, 1))
+
+
+def rounded(mask: Tensor) -> Tensor:
+    return (mask * _LEVELS).round_().div_(_LEVELS)
+
+
+def from_raster(mask: Tensor) -> Tensor:
+    return (mask - 0.5) * (2 * REACH_PX)
+
+
+def _neighbours(image: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    padded = wrapped(image, 1)
+    return padded[..., :-2, 1:-1], padded[..., 2:, 1:-1], padded[..., 1:-1, :-2], padded[..., 1:-1, 2:]

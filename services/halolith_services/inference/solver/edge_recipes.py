@@ -1,0 +1,54 @@
+"""Recipes on the edge loss: a grey mask on a coarse grid finds the shapes, and settling puts their edges in place."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from halolith_services.inference.solver.recipe import Adam, EdgeTerms, Effort, Ramp, Recipe, Settling, Stage
+from halolith_services.inference.solver.settings import SolverSettings
+from halolith_services.process.node import ProcessNodeConfig
+
+# Only here can assist features be born, so the window weighs most. The perimeter term and Adam's epsilon keep those
+# from growing that would hardly help.
+SHAPING = Stage(
+    steps=56,
+    learning_rate=0.25,
+    mask_steepness=Ramp(2.0, 4.7),
+    resist_steepness=0.0,
+    draft_pairs=8,
+    perimeter_weight=0.008,
+    edges=EdgeTerms(place=Ramp(0.4, 1.2), window=Ramp(0.8, 5.0), topology=6.0, knee=Ramp(0.07, 0.008)),
+)
+SETTLING = Stage(
+    steps=48,
+    learning_rate=Ramp(0.28, 0.04),
+    mask_steepness=0.0,
+    resist_steepness=0.0,
+    draft_pairs=8,
+    edges=EdgeTerms(place=7.0, window=1.7, topology=30.0, knee=0.01),
+)
+OPTIMISER = Adam(beta1=0.78, beta2=0.82, epsilon=0.03)
+START_LOGIT = 1.1
+
+_EFFORTS = {  # steps of each stage, and packed kernels in the draft
+    "fast": (28, 28, 5),
+    "default": (SHAPING.steps, SETTLING.steps, SHAPING.draft_pairs),
+    "best": (160, 160, 20),
+}
+
+
+def shape_and_settle(
+    node: ProcessNodeConfig, pixel_nm: float, settings: SolverSettings, effort: Effort, iterations: int | None
+) -> Recipe:
+    shaping_steps, settling_steps, pairs = _EFFORTS[effort]
+    coarse, fine = node.oversampling(pixel_nm / 2), node.oversampling(pixel_nm)
+    recipe = Recipe(
+        (replace(SHAPING, steps=iterations or shaping_steps, draft_pairs=pairs, coarsening=coarse),),
+        OPTIMISER,
+        START_LOGIT,
+        node.resist_threshold,
+        band_corners=settings.band(node),
+        logit_limit=1,
+        settling=Settling(replace(SETTLING, steps=settling_steps, draft_pairs=pairs, coarsening=fine)),
+    )
+    return recipe.with_window_scaled(float(settings.process_window))

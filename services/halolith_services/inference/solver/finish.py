@@ -1,0 +1,49 @@
+"""From a level set to a mask that its writer can draw."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from halolith_services.inference.solver.distance import as_raster, distance_of
+from halolith_services.inference.solver.filters import refine
+from halolith_services.inference.solver.level import Level, Problem
+from halolith_services.inference.solver.manhattan import squared, tune
+from halolith_services.inference.solver.recipe import Recipe
+from halolith_services.inference.solver.settle import settle
+from halolith_services.inference.solver.squares import SquareRules
+from halolith_services.process.node import MaskRules
+
+_SQUARING_PX = 0.5  # how far squaring off moves an edge
+_MANHATTAN_KNEE = 0.04  # in λ/NA. Moves of a whole pixel are judged by the trapezoid rule, which needs a parabola
+
+
+def curved_mask(
+    problem: Problem, recipe: Recipe, level_set: Tensor, editable: Tensor | None, check_cancelled: Callable[[], None]
+) -> Tensor:
+    """Both images are on the grid of the recipe's settling, and the result is on the job's."""
+    stage, rules = recipe.settling.stage, problem.node.mask_rules
+    distance = distance_of(level_set)
+    distance = settle(Level(problem, recipe, stage), recipe.settling, rules, distance, editable, check_cancelled)
+    return as_raster(refine(distance, stage.coarsening, "bicubic") * stage.coarsening)
+
+
+def manhattan_mask(
+    problem: Problem, recipe: Recipe, level_set: Tensor, editable: Tensor | None, check_cancelled: Callable[[], None]
+) -> Tensor:
+    """Like `curved_mask`. A mask that is being mended, and so has `editable`, is square already."""
+    stage = recipe.settling.stage
+    pixel_nm = problem.pixel_nm * stage.coarsening
+    rules = SquareRules.of(problem.node.mask_rules, pixel_nm)
+    if editable is None:
+        roomy = MaskRules(*((px + _SQUARING_PX) * pixel_nm * (px > 1) for px in (rules.width_px, rules.space_px)))
+        level, distance = Level(problem, recipe, stage), distance_of(level_set)
+        mask = squared(settle(level, recipe.settling, roomy, distance, None, check_cancelled))
+    else:
+        mask = (level_set > 0).to(torch.int8)
+    stage = replace(stage, edges=stage.edges and replace(stage.edges, knee=_MANHATTAN_KNEE))
+    mask = tune(Level(problem, recipe, stage), rules, mask, editable, check_cancelled).float()
+    return mask.repeat_interleave(stage.coarsening, -1).repeat_interleave(stage.coarsening, -2)

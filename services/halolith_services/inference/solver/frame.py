@@ -1,0 +1,61 @@
+"""From a tile's window to the array that is solved, and back."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from halolith.wire import Raster
+from halolith_services.inference.model import Tile
+from halolith_services.inference.solver.sites import Sites, edge_sites
+from halolith_services.sizes import fast_size
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The part of a window that is worth solving, and the larger shape that it is padded to."""
+
+    part: tuple[slice, slice]
+    shape: tuple[int, int]
+
+    @classmethod
+    def around(cls, tiles: Sequence[Tile], multiple: int) -> Frame:
+        """Everything drawn, with the optical radius round it, and enough padding that wrapping does no harm."""
+        tile = tiles[0]
+        if tile.periodic:
+            return cls((slice(0, len(tile.target)),) * 2, tile.target.shape)
+        radius_px = math.ceil(tile.node.optical_radius_nm / tile.pixel_nm)
+
+        def along(axis: int) -> tuple[slice, int]:
+            size = tile.target.shape[axis]
+            drawn = np.flatnonzero(np.any([one.target.any(axis=1 - axis) for one in tiles], axis=0))
+            first, last = (int(drawn[0]), int(drawn[-1]) + 1) if len(drawn) else (0, 1)
+            low, high = max(first - radius_px, 0) // multiple * multiple, min(last + radius_px, size)
+            # What is drawn at one side must lie a radius from what is kept at the other.
+            kept_low, kept_high = max(tile.halo_px, low), min(size - tile.halo_px, high)
+            needed = max(high - low, last - kept_low + radius_px, kept_high - first + radius_px)
+            return slice(low, high), fast_size(needed, 4 * multiple)
+
+        (rows, height), (columns, width) = along(0), along(1)
+        return cls((rows, columns), (height, width))
+
+    def gather(self, rasters: Sequence[Raster], device: str) -> Tensor:
+        stacked = torch.from_numpy(np.stack([raster[self.part] for raster in rasters])).to(device)
+        return torch.nn.functional.pad(
+            stacked, (0, self.shape[1] - stacked.shape[2], 0, self.shape[0] - stacked.shape[1])
+        )
+
+    def sites(self, tile: Tile, step_nm: float) -> Sites:
+        sites, (rows, columns) = edge_sites(tile, step_nm), self.part
+        return replace(sites, place=sites.place - complex(columns.start, rows.start) * tile.pixel_nm)
+
+    def scatter(self, mask: Tensor, like: Raster) -> Raster:
+        window = np.zeros_like(like)
+        height, width = window[self.part].shape
+        window[self.part] = mask[:height, :width].cpu().numpy()
+        return window

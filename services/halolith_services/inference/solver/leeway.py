@@ -1,0 +1,77 @@
+"""How far a mask's edges may move before they break a mask rule."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from halolith_services.inference.solver.filters import slopes, wrapped
+from halolith_services.process.node import MaskRules
+
+# The written polygons cut across curves from one pixel line to the next. A chord of √2 px lies 0.18 px inside a circle
+# that is 3 px across, so a little is kept in hand on every rule, and more round a tip, where two chords face.
+SPARE_PX = 0.25
+TIP_SPARE_PX = 0.7
+NEAR_TIP_PX = 0.6
+BLUNTING = 0.35
+"""The share of its excess by which a sharp tip retreats. Any faster, and it is left with two horns."""
+
+
+def leeway(distance: Tensor, rules: MaskRules, pixel_nm: float) -> tuple[Tensor, Tensor]:
+    """Inwards and outwards, in pixels, for the edge nearest each pixel. Where it is negative, the edge must retreat."""
+    width_px, space_px = rules.min_width_nm / pixel_nm, rules.min_space_nm / pixel_nm
+    # A shape that holds a disc of the least area is large enough. Its tips are made to, and so is a small island.
+    disc_px = 2 * math.sqrt(rules.min_area_nm2 / math.pi) / pixel_nm
+    tip_px = max(width_px + TIP_SPARE_PX, min(disc_px + SPARE_PX, 2 * width_px or math.inf))
+    probe = _Probe(distance, max(tip_px, space_px + TIP_SPARE_PX))
+
+    inwards = outwards = torch.full_like(distance, math.inf)
+    if width_px or disc_px:
+        inwards, outwards = _room(probe, 1, width_px + SPARE_PX, tip_px)
+    if space_px:
+        narrower, wider = _room(probe, -1, space_px + SPARE_PX, space_px + TIP_SPARE_PX)
+        inwards, outwards = torch.minimum(inwards, wider), torch.minimum(outwards, narrower)
+    return inwards, outwards
+
+
+def _room(probe: _Probe, side: int, rule_px: float, tip_px: float) -> tuple[Tensor, Tensor]:
+    """How much a shape (`side` 1) or a gap (−1) may shrink, and grow, at each of its edges.
+
+    A ray is sent in from the edge, a rule long. The distance field at its end is what the feature has to spare, and
+    its two sides get half of that each. Three more probes lie on a disc of `tip_px` that touches the edge: ahead, and
+    to each side. A feature that is near a tip must hold that disc, and a tip that is sharper than it must retreat.
+    """
+    ahead = probe.at(side * tip_px).mul_(side)
+    one, other = (probe.at(side * tip_px / 2, way * tip_px / 2).mul_(side) for way in (-1, 1))
+    at_tip = torch.maximum(ahead, torch.minimum(one, other).sub_(NEAR_TIP_PX))
+    shrink = torch.minimum(probe.at(side * rule_px).mul_(side), at_tip).div_(2)
+    return shrink, torch.maximum(one.add_(other).mul_(BLUNTING), ahead.neg_())
+
+
+class _Probe:
+    """Reads a distance field at an offset from the edge point that is nearest each pixel."""
+
+    def __init__(self, distance: Tensor, farthest_px: float) -> None:
+        border = math.ceil(farthest_px) + 4
+        self._field = wrapped(distance, border).unsqueeze(1)
+        height, width = self._field.shape[-2:]
+        along_y, along_x = slopes(distance)
+        slope = torch.hypot(along_y, along_x).add_(1e-6)
+        normal_y, normal_x = along_y.div_(slope), along_x.div_(slope)
+        # grid_sample takes x and y from −1 to 1 over the whole field.
+        self._inwards = torch.stack([normal_x * (2 / width), normal_y * (2 / height)], -1)
+        self._sideways = torch.stack([normal_y * (2 / width), normal_x * (-2 / height)], -1)
+        y, x = (
+            (torch.arange(border, size - border, device=distance.device) + 0.5) * (2 / size) - 1
+            for size in (height, width)
+        )
+        self._edge = torch.stack(torch.meshgrid(x, y, indexing="xy"), -1) - distance.unsqueeze(-1) * self._inwards
+
+    def at(self, inwards_px: float, sideways_px: float = 0.0) -> Tensor:
+        places = self._edge.add(self._inwards, alpha=inwards_px)
+        if sideways_px:
+            places.add_(self._sideways, alpha=sideways_px)
+        return functional.grid_sample(self._field, places, align_corners=False).squeeze(1)

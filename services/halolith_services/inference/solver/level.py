@@ -1,0 +1,93 @@
+"""A problem, and its loss on the grid of one stage."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from halolith_services.inference.kernel_cache import hopkins_imager
+from halolith_services.inference.solver.area_loss import AreaLoss
+from halolith_services.inference.solver.compiling import compiled_forward
+from halolith_services.inference.solver.edge_loss import EdgeLoss
+from halolith_services.inference.solver.filters import coarsen
+from halolith_services.inference.solver.mask_loss import add_mask_gradient
+from halolith_services.inference.solver.recipe import Recipe, Stage
+from halolith_services.inference.solver.sites import Sites
+from halolith_services.optics.fourier import Shape
+from halolith_services.optics.imaging import GaussianImager, HopkinsImager, Imager
+from halolith_services.process.node import ProcessNodeConfig
+
+REFRESH_STEPS = 16
+"""Steps between two images with every kernel, where the others use a draft."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Targets `[..., y, x]` in a window that wraps round, and the process that prints them."""
+
+    target: Tensor
+    node: ProcessNodeConfig
+    pixel_nm: float
+    periodic: bool = False
+    """Whether the wrapping is meant, rather than kept harmless by padding."""
+    compile_forward: bool = False
+    sites: Sequence[Sites] = ()
+    """Of each target, for a recipe that has an edge loss."""
+
+
+class Level:
+    """Gradients are for each unit of area, so they do not depend on the stage's pixel."""
+
+    def __init__(self, problem: Problem, recipe: Recipe, stage: Stage) -> None:
+        self._stage, node = stage, problem.node
+        self.target = coarsen(problem.target, stage.coarsening)
+        pixel_nm, shape = problem.pixel_nm * stage.coarsening, (self.target.shape[-2], self.target.shape[-1])
+        self.pixel_nm, self.resolution_px = pixel_nm, node.resolution_nm / pixel_nm
+        self._loss: AreaLoss | EdgeLoss
+        self.imager: Imager
+        if stage.edges:
+            # Edge sites need no fine image, so it stays on the first stage's grid.
+            coarsest = recipe.stages[0].coarsening
+            target, image_nm = coarsen(problem.target, coarsest), problem.pixel_nm * coarsest
+            self._loss = EdgeLoss(recipe, stage.edges, target, problem.sites, image_nm, node.resolution_nm)
+            self._scale = self.resolution_px**2
+            self.imager = _hopkins(problem, recipe, shape, pixel_nm).of_coverage((target.shape[-2], target.shape[-1]))
+        else:
+            self._loss, self._scale = AreaLoss(recipe, stage, self.target, self.resolution_px), 1.0
+            self.imager = (_hopkins if recipe.gaussian_sigma_px is None else _blur)(problem, recipe, shape, pixel_nm)
+        self._draft = self.imager.strongest(stage.draft_pairs) if stage.draft_pairs else self.imager
+        self._forward: Callable[..., tuple[Tensor, Tensor]] = (
+            compiled_forward if problem.compile_forward else type(self._draft).forward
+        )
+
+    def gradient(
+        self, mask: Tensor, progress: float, residual: Tensor, true_mask: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The loss's gradient with respect to `mask`, and the residual that was added to the draft image.
+
+        Given `true_mask`, the residual is measured afresh, so that the image is that mask's, with every kernel.
+        """
+        aerial, fields = self._forward(self._draft, mask)
+        if true_mask is not None and self._stage.draft_pairs:
+            residual = self.imager.image(true_mask).sub_(aerial)
+        image_gradient = self._loss.gradient(aerial.add_(residual), progress)
+        if self._scale != 1:
+            image_gradient.mul_(self._scale)
+        return add_mask_gradient(self._draft.adjoint(fields, image_gradient), mask, self._stage), residual
+
+
+def _hopkins(problem: Problem, recipe: Recipe, shape: Shape, pixel_nm: float) -> HopkinsImager:
+    optics = problem.node.optics
+    exact = hopkins_imager(optics, recipe.foci_nm, shape, pixel_nm, problem.periodic, str(problem.target.device))
+    return exact.compact(optics.cutoff_per_nm * pixel_nm)
+
+
+def _blur(problem: Problem, recipe: Recipe, shape: Shape, pixel_nm: float) -> GaussianImager:
+    """Defocus spreads a point over a disc of radius z·NA/n, whose variance along one axis adds to the blur's."""
+    spread_px = problem.node.numerical_aperture / problem.node.immersion_index / 2 / pixel_nm
+    sigmas = tuple(math.hypot(recipe.gaussian_sigma_px or 0, spread_px * focus) for focus in recipe.foci_nm)
+    return GaussianImager.of(sigmas, shape, torch.device(problem.target.device))

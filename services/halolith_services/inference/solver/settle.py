@@ -1,0 +1,59 @@
+"""The last steps of every solve: the mask is binary, and its edges move within the mask rules."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from halolith_services.inference.solver.distance import coverage, distance_of
+from halolith_services.inference.solver.filters import blur
+from halolith_services.inference.solver.leeway import leeway
+from halolith_services.inference.solver.level import REFRESH_STEPS, Level
+from halolith_services.inference.solver.recipe import Settling, value_at
+from halolith_services.inference.solver.state import State
+from halolith_services.process.node import MaskRules
+
+ROUND_STEPS = 4
+"""Steps between two looks at the rules."""
+FARTHEST_PX = 0.5
+"""How far an edge may move in one round."""
+
+
+def settle(
+    level: Level,
+    settling: Settling,
+    rules: MaskRules,
+    distance: Tensor,
+    editable: Tensor | None,
+    check_cancelled: Callable[[], None],
+) -> Tensor:
+    """Projected gradient descent on a distance field, which stays as it is outside `editable`.
+
+    Each round measures how far every edge may move, and each step is cut off there. An edge that breaks a rule is
+    thus pushed back early, while the print can still be put right by moving its neighbours.
+    """
+    stage, state = settling.stage, State.fresh(0, distance)
+    for step in range(stage.steps):
+        check_cancelled()
+        progress = stage.progress(step)
+        if step % ROUND_STEPS == 0:
+            state.logits = distance_of(state.logits.lerp(blur(state.logits, 1), value_at(settling.calming, progress)))
+            lowest, highest = _bounds(state.logits, rules, level.pixel_nm)
+            if editable is not None:
+                lowest, highest = (torch.where(editable, bound, distance) for bound in (lowest, highest))
+            state.logits.clamp_(lowest, highest)
+        mask = coverage(state.logits)
+        # Counted from the end, so that the last steps see the whole image.
+        stale = step == 0 or (stage.steps - step) % REFRESH_STEPS == REFRESH_STEPS // 2
+        gradient, state.residual = level.gradient(mask, progress, state.residual, mask if stale else None)
+        state.descend(gradient, settling.optimiser, value_at(stage.learning_rate, progress), step)
+        state.logits.clamp_(lowest, highest)
+    return state.logits
+
+
+def _bounds(distance: Tensor, rules: MaskRules, pixel_nm: float) -> tuple[Tensor, Tensor]:
+    inwards, outwards = (room.clamp(-FARTHEST_PX, FARTHEST_PX) for room in leeway(distance, rules, pixel_nm))
+    squeezed = (inwards + outwards).clamp_(max=0).div_(2)  # between two rules, an edge takes the middle
+    return distance - inwards + squeezed, distance + outwards - squeezed

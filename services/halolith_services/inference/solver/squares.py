@@ -1,0 +1,55 @@
+"""Masks of whole pixels, as periodic int8 images, and their rules."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from halolith_services.inference.solver.filters import closed, dilate, opened
+from halolith_services.process.node import MaskRules
+
+_FILLING_ROUNDS = 3
+
+
+@dataclass(frozen=True)
+class SquareRules:
+    width_px: int
+    space_px: int
+
+    @classmethod
+    def of(cls, rules: MaskRules, pixel_nm: float) -> SquareRules:
+        side_nm = max(rules.min_width_nm, min(math.sqrt(rules.min_area_nm2), 2 * rules.min_width_nm or math.inf))
+        return cls(*(max(math.ceil(nm / pixel_nm - 1e-6), 1) for nm in (side_nm, rules.min_space_nm)))
+
+    @property
+    def span_px(self) -> int:
+        return max(self.width_px, self.space_px)
+
+    def faults(self, mask: Tensor) -> Tensor:
+        """1 where a square of the rule does not fit, or two corners come too close."""
+        narrow = closed(mask, self.space_px) - opened(mask, self.width_px)
+        return narrow | _facing_corners(mask, self.space_px) | _facing_corners(1 - mask, self.width_px)
+
+    def enforced(self, mask: Tensor) -> Tensor:
+        """Level what is narrow. Then only add, so that no round can undo another."""
+        mask = opened(closed(mask, self.space_px), self.width_px)
+        for _ in range(_FILLING_ROUNDS):
+            mask = closed(mask | dilate(self.faults(mask), 1, 1), self.space_px)
+        return mask
+
+
+def _facing_corners(shapes: Tensor, rule_px: int) -> Tensor:
+    """The corner pixels of `shapes` that have an opposite corner within the rule, diagonally."""
+    if rule_px == 1:
+        return torch.zeros_like(shapes)
+    below, above, left, right = (1 - shapes.roll(by, axis) for axis in (-2, -1) for by in (1, -1))
+    found = torch.zeros_like(shapes)
+    for way, near_side, far_side in ((1, right, left), (-1, left, right)):
+        opposite = (shapes & below & far_side).roll((-1, -way), (-2, -1))
+        low, high = (0, rule_px - 1)[::way]
+        opposite = dilate(dilate(opposite, 0, rule_px - 1, (-2,)), low, high, (-1,))
+        found |= shapes & above & near_side & opposite
+    return found
