@@ -2,16 +2,18 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import blocks, clips, optics
+from benchmarks import blocks, chips, clips, optics
 from benchmarks.bench import Bench
 
 TABLES = {
+    "edges": clips.edges,
     "iccad": clips.iccad,
     "profile": clips.profile,
     "models": clips.models,
-    "cells": clips.cells,
+    "cells": chips.cells,
+    "variations": chips.variations,
     "taper": optics.taper,
-    "seams": blocks.seams,
+    "seams": chips.seams,
     "block": blocks.block,
     "scaling": blocks.scaling,
     "layouts": blocks.layouts,

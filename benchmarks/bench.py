@@ -12,9 +12,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import klayout.db as db
 import psutil
 
 SMALL_LAYOUT = Path(__file__).parents[1] / "charts/halolith/files/layout.glp"
+LIBRARY = "NangateOpenCellLibrary.gds"
+VERIFIED = ("defects", "rule violations", "mean EPE (nm)", "worst EPE (nm)")
 
 Table = Iterator[Sequence[str]]
 """The heads, then the rows."""
@@ -44,6 +47,9 @@ class Bench:
     def judge(self, target: Path, *flags: str) -> dict[str, int]:
         return json.loads(self._tool("score.py", target, self.mask, "--mrc", "20", *flags))
 
+    def abbe(self, node: Path, target: Path, *flags: object) -> dict[str, float]:
+        return json.loads(self._tool("abbe.py", node, target, self.mask, *flags))
+
     def time(self, seconds: float) -> tuple[str, str]:
         """In seconds, and in dense steps."""
         return _figure(seconds), _figure(seconds / self.dense_step_s)
@@ -68,6 +74,26 @@ class Bench:
 
 def broken_rules(judged: dict[str, int]) -> int:
     return judged["width_violations"] + judged["space_violations"] + (judged["min_area_nm2"] < 400)
+
+
+def verified(fields: dict[str, Any]) -> tuple[str, ...]:
+    """The columns `VERIFIED`, from a run's `verification`. What lies at a region's cut edge is in brackets."""
+    rules = sum(fields[f"{rule}_violations"] for rule in ("width", "space", "area"))
+    at_cut = f" ({fields['cut_edge']['defects']:,})" if "cut_edge" in fields else ""
+    errors = (
+        f"{'≥' * bool(fields['epe']['capped_sites'])}{fields['epe'][key]:.2f}" for key in ("mean_abs_nm", "max_abs_nm")
+    )
+    return f"{fields['defects']:,}{at_cut}", f"{rules:,}", *errors
+
+
+def abbe_defects(judged: dict[str, float]) -> float:
+    return sum(judged[kind] for kind in ("opens", "shorts", "extras", "holes"))
+
+
+def read_layout(path: Path) -> db.Layout:
+    layout = db.Layout()
+    layout.read(str(path))
+    return layout
 
 
 def _figure(value: float) -> str:

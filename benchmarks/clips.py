@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -13,19 +13,18 @@ from statistics import mean
 from typing import Any
 from unittest.mock import patch
 
-from benchmarks.bench import SMALL_LAYOUT, Bench, Table, broken_rules
+from benchmarks.bench import LIBRARY, SMALL_LAYOUT, VERIFIED, Bench, Table, abbe_defects, broken_rules, verified
 from halolith import Client, Layout, Options
+from halolith.cli.output import plain
 
-_LIBRARY = "NangateOpenCellLibrary.gds"
-_CELLS = ("INV_X1", "NAND2_X1", "AOI22_X1", "FA_X1", "DFF_X1")
 _STAGES = {
-    "read the layout": "tiling.library.read_layout",
-    "look for warnings": "tiling.task.feature_warnings",
-    "rasterise": "tiling.task.rasterise",
     "solve": "inference.solver.run.solve_tiles",
-    "trace contours and repair": "tiling.masks.repair.Repairer.clean_polygons",
+    "trace contours and check rules": "tiling.masks.repair.Repairer._inspect",
+    "verify": "tiling.jobs.runner.verify",
+    "read the layout": "tiling.library.read_layout",
     "write to the job folder": "tiling.store.Store._write",
 }
+_PERIODIC = Options(node="45nm", periodic_nm=2048)
 
 
 def _contest(bench: Bench) -> tuple[list[Path], Options]:
@@ -38,22 +37,55 @@ def _warm(client: Client, bench: Bench, options: Options) -> None:
     client.optimize(SMALL_LAYOUT, bench.mask, options)
 
 
-def iccad(bench: Bench) -> Table:
-    yield "setting", "L2", "PV band", "EPE", "rule violations", "vertices", "shots", "seconds", "dense steps"
-    clips, base = _contest(bench)
-    settings = {
-        f"`effort={effort}`": replace(base, settings={"effort": effort}) for effort in ("fast", "default", "best")
-    }
+def edges(bench: Bench) -> Table:
+    yield (
+        *("setting", "defects", "rule violations", "mean EPE (nm)", "worst EPE (nm)", "worst of all (nm)"),
+        *("latitude", "least latitude", "L2", "PV band", "vertices", "seconds"),
+    )
+    flags = ("--period-nm", 2048, "--tolerance-nm", 7, "--focus-nm", 40)
+    changes = [{}, {"effort": "fast"}, {"effort": "best"}, {"pvb_weight": 4}, {"objective": "area"}, None]
     with Client() as client:
-        for name, options in (settings | {"`--writer vsb`": replace(base, writer="vsb")}).items():
+        for name, options in _varied(_PERIODIC, changes):
             _warm(client, bench, options)
-            results, judged = zip(
-                *((client.optimize(clip, bench.mask, options), bench.judge(clip)) for clip in clips), strict=True
+            results, judged = [], []
+            for clip in _contest(bench)[0]:
+                results.append(client.optimize(clip, bench.mask, options))
+                judged.append(bench.abbe(bench.data / "nodes/45nm.toml", clip, *flags))
+            worst, latitudes = ([one[key] for one in judged] for key in ("epe_max_nm", "latitude_over_focus_pct"))
+            yield (
+                name,
+                str(sum(map(abbe_defects, judged))),
+                str(sum(one.verdict.rule_violations for one in results)),
+                *(f"{nm:.2f}" for nm in (mean(one["epe_mean_nm"] for one in judged), mean(worst), max(worst))),
+                *(f"{share:.1f}%" for share in (mean(latitudes), min(latitudes))),
+                *(
+                    f"{mean(getattr(one.job.verification, key) for one in results):,.0f}"
+                    for key in ("l2_nm2", "pvb_nm2")
+                ),
+                f"{mean(one.job.mask.vertices for one in results):,.0f}",
+                bench.time(mean(one.seconds for one in results))[0],
             )
+
+
+def iccad(bench: Bench) -> Table:
+    yield (
+        *("setting", "L2", "PV band", "EPE at 15 nm", "EPE at 3 nm", "defects", "rule violations"),
+        *("vertices", "shots", "seconds", "dense steps"),
+    )
+    clips, base = _contest(bench)
+    with Client() as client:
+        for name, options in _varied(base, [{}, {"effort": "fast"}, {"effort": "best"}, {"objective": "edges"}, None]):
+            _warm(client, bench, options)
+            results, judged, strictly = [], [], []
+            for clip in clips:
+                results.append(client.optimize(clip, bench.mask, options))
+                judged.append(bench.judge(clip))
+                strictly.append(bench.judge(clip, "--epe-nm", "3"))
             yield (
                 name,
                 *(f"{mean(one[key] for one in judged):,.0f}" for key in ("l2_nm2", "pvb_nm2")),
-                f"{mean(one['epe_violations'] for one in judged):.1f}",
+                *(f"{mean(one['epe_violations'] for one in scores):.1f}" for scores in (judged, strictly)),
+                str(sum(one.verdict.defects for one in results)),
                 str(sum(map(broken_rules, judged))),
                 f"{mean(one.job.mask.vertices for one in results):,.0f}",
                 f"{mean(one.job.mask.shots for one in results):,.0f}" if options.writer == "vsb" else "–",
@@ -61,9 +93,19 @@ def iccad(bench: Bench) -> Table:
             )
 
 
+def _varied(base: Options, changes: list[dict[str, object] | None]) -> Iterator[tuple[str, Options]]:
+    """None stands for the Manhattan writer."""
+    for settings in changes:
+        if settings is None:
+            yield "`--writer vsb`", replace(base, writer="vsb")
+        else:
+            named = " ".join(f"`{key}={value}`" for key, value in settings.items())
+            yield named or "the defaults", replace(base, settings=settings)
+
+
 def profile(bench: Bench) -> Table:
     yield "stage", "ms a clip", "share"
-    (clips, options), spent = _contest(bench), Counter[str]()
+    clips, options, spent = _contest(bench)[0], _PERIODIC, Counter[str]()
 
     def timed(stage: str, function: Callable[..., Any]) -> Callable[..., Any]:
         def run(*arguments: Any) -> Any:
@@ -88,12 +130,13 @@ def profile(bench: Bench) -> Table:
 
 
 def models(bench: Bench) -> Table:
-    yield "model", "L2", "of uncorrected", "PV band", "EPE violations", "mean EPE (nm)", "seconds", "dense steps"
-    cell, hopkins = Layout(bench.layout(_LIBRARY), "11/0", "DFF_X1"), {"forward_model": "hopkins"}
+    yield "model", *VERIFIED, "L2", "of uncorrected", "PV band", "seconds"
+    cell, hopkins = Layout(bench.layout(LIBRARY), "11/0", "DFF_X1"), {"forward_model": "hopkins"}
     with Client() as client:
         for model, settings in [
             ("dummy-identity", {}),
             ("multiscale-ilt", {}),
+            ("multiscale-ilt", {"objective": "area"}),
             ("levelset-ilt", hopkins),
             ("levelset-ilt", hopkins | {"process_window": "true"}),
             ("levelset-ilt", {}),
@@ -109,38 +152,9 @@ def models(bench: Bench) -> Table:
             found = scores.metrics
             yield (
                 f"`{' '.join([model, *(f'{key}={value}' for key, value in settings.items())])}`",
+                *verified(plain(found)),
                 f"{found.l2_nm2:,.0f}",
                 f"{found.l2_nm2 / scores.uncorrected.l2_nm2:.0%}",
                 f"{found.pvb_nm2:,.0f}",
-                str(found.epe_violations),
-                f"{found.epe.mean_abs_nm:.1f}",
-                *bench.time(result.seconds),
-            )
-
-
-def cells(bench: Bench) -> Table:
-    yield (
-        "layer",
-        "shapes",
-        "missing",
-        "bridges and breaks",
-        "printed assists",
-        "EPE violations",
-        "sites",
-        "rule violations",
-    )
-    options = Options(kernels=bench.kernels)
-    with Client() as client:
-        for name, layer in (("contacts", "10/0"), ("metal", "11/0")):
-            layouts = [Layout(bench.layout(_LIBRARY), layer, cell) for cell in _CELLS]
-            found = [
-                client.evaluate(one, client.optimize(one, bench.mask, options), options).metrics for one in layouts
-            ]
-            shapes = sum(info.shapes for one in layouts for info in client.info(one).layers if info.layer == layer)
-            counted = [["missing"], ["bridges", "breaks"], ["printed_assists"], ["epe_violations"], ["epe_sites"]]
-            counted += [["width_violations", "space_violations", "area_violations"]]
-            yield (
-                f"{name} ({layer})",
-                str(shapes),
-                *(f"{sum(getattr(one, field) for one in found for field in fields):,}" for fields in counted),
+                bench.time(result.seconds)[0],
             )

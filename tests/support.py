@@ -1,6 +1,6 @@
 """Layouts, servers and comparisons that many tests use."""
 
-import importlib.util
+import importlib
 import os
 import shutil
 import signal
@@ -88,14 +88,15 @@ def small_tile(seed=0, size=64, node=SMALL, **fields):
     return Tile(target, node, node.pixel_size_nm, **{"periodic": True, **fields})
 
 
-def judge(data):
-    """The independent scorer that lies beside the public data."""
-    path = data.parent / "tools" / "score.py"
-    if not path.exists():
-        pytest.skip(f"the scorer is not at {path}")
-    spec = importlib.util.spec_from_file_location("score", path)
-    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
-    return module
+def judge(data, name="score"):
+    """One of the independent judges that lie beside the public data."""
+    folder = data.parent / "tools"
+    if not (folder / f"{name}.py").exists():
+        pytest.skip(f"{name}.py is not in {folder}")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(folder)
+        patch.setattr(sys, "dont_write_bytecode", True)
+        return importlib.import_module(name)
 
 
 def run(*arguments, status=0, **options):

@@ -61,6 +61,8 @@ def test_the_report_stands_alone_and_shows_everything(reported):
     assert len(hotspots) >= 4
     assert holds_colour(tile_map, "2166ac")
     assert all(holds_colour(picture, "b9cfe8") for picture in (overview, *hotspots))
+    assert page.index("PASSED: no defect at any corner") < page.index("<table")
+    assert all(holds_colour(picture, "8e0ee0") for picture in (tile_map, *hotspots))
     assert any(holds_colour(picture, "fdae4b") for picture in hotspots)
 
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from halolith_services.inference.solver.objective import EDGE_SHARPNESS, Objective, depth
 from safetensors import safe_open
 
 from halolith.errors import InputError
@@ -13,8 +12,10 @@ from halolith_services.inference import kernel_cache
 from halolith_services.inference.devices import prepare_thread
 from halolith_services.inference.registry import create_model
 from halolith_services.inference.solver import compiling, loop
+from halolith_services.inference.solver.area_loss import EDGE_SHARPNESS, AreaLoss, depth
 from halolith_services.inference.solver.filters import blur, closed, dilate
-from halolith_services.inference.solver.recipe import Adam, Recipe, Stage
+from halolith_services.inference.solver.mask_loss import add_mask_gradient, mask_loss
+from halolith_services.inference.solver.recipe import Adam, Recipe, Settling, Stage
 from halolith_services.optics.imaging import GaussianImager
 from halolith_services.process.node import ProcessCorner
 from tests.support import ROOT, SMALL, small_tile
@@ -32,7 +33,7 @@ def test_every_loss_term_has_the_gradient_of_its_formula():
     corners = (ProcessCorner(1, 0, 2), ProcessCorner(0.9, 30, 1))
     stage = Stage(1, 0.1, 1, 9.0, smoothing=2, depth_weight=2, edge_weight=0.7, band_weight=1.5, band_area_weight=0.3)
     stage = replace(stage, perimeter_weight=0.2, tv_weight=0.1)
-    recipe = Recipe((stage,), Adam(), 1, 0.225, corners, SMALL.corners)
+    recipe = Recipe((stage,), Adam(), 1, 0.225, corners, SMALL.corners, settling=Settling(stage))
     target, generator = torch.tensor(small_tile().target).double(), torch.Generator().manual_seed(0)
     point, step = torch.rand(2, 3, 64, 64, dtype=torch.float64, generator=generator)
 
@@ -51,8 +52,9 @@ def test_every_loss_term_has_the_gradient_of_its_formula():
         on_print = fidelity * (1 + 2 * depth(target, 18)) + 0.7 * huber + 1.5 * band**2 + 0.3 * band
         return float((on_print + 0.2 * mask * (1 - blur(mask, 2)) + 0.1 * variation).sum())
 
-    objective = Objective(recipe, stage, target, 18)
-    gradient = [*objective.image_gradient(point[:2], 0), objective.add_mask_gradient(0 * point[2], point[2])]
+    area = AreaLoss(recipe, stage, target, 18)
+    assert float(area.value(point[:2], 0) + mask_loss(point[2], stage)) == pytest.approx(loss(point))
+    gradient = [*area.gradient(point[:2], 0), add_mask_gradient(0 * point[2], point[2], stage)]
     for plane in range(3):
         along = torch.zeros_like(point).index_copy(0, torch.tensor([plane]), step[[plane]] - 0.5)
         slope = (loss(point + 1e-7 * along) - loss(point - 1e-7 * along)) / 2e-7
@@ -145,7 +147,8 @@ def test_version_1_checkpoints_still_resume(name):
     with safe_open(next(folder.iterdir()), "pt") as file:
         assert file.metadata()["version"] == "1"
     tile = replace(small_tile(), target=np.pad(np.ones((10, 20), np.float32), ((11, 11), (6, 6))))
-    assert abs(predict(name, tile, iterations=6, resume_from=folder) - predict(name, tile, iterations=6)).mean() < 0.01
+    as_begun = predict(name, tile, iterations=6, **({"objective": "area"} if name == "multiscale-ilt" else {}))
+    assert abs(predict(name, tile, iterations=6, resume_from=folder) - as_begun).mean() < 0.01
 
 
 def test_eight_threads_with_mixed_settings_give_the_serial_results_and_build_kernels_once(monkeypatch, tmp_path):

@@ -39,7 +39,7 @@ def test_a_stitched_mask_is_as_good_as_an_untiled_one(client, tmp_path):
     ]
     layout, scores = write_layout(tmp_path / "wires.gds", boxes), []
     for size in (512, 128):
-        client.optimize(layout, tmp_path / "mask.gds", Options(node="7nm", tile_size=size, halo=120))
+        client.optimize(layout, tmp_path / "mask.gds", Options(node="7nm", tile_size=size))
         scores.append(client.evaluate(layout, tmp_path / "mask.gds", Options(node="7nm")).metrics)
         assert rule_violations(region_of(tmp_path / "mask.gds"), 20) == 0
     assert scores[1].l2_nm2 == pytest.approx(scores[0].l2_nm2, rel=0.05)

@@ -73,6 +73,20 @@ def test_what_is_read_and_written_agrees_with_a_second_reader(client, tmp_path, 
     assert not gdstk.offset(difference, -0.0012, precision=1e-5, use_union=True)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_slanted_shapes_cover_what_klayout_says_they_cover(client, tmp_path, seed):
+    random, layout = np.random.default_rng(seed), db.Layout()
+    layout.dbu = 0.0001
+    triangles = db.Region(
+        [db.Polygon([db.Point(*p) for p in one]) for one in random.integers(-900, 4900, (6, 3, 2)).tolist()]
+    )
+    layout.create_cell("TOP").shapes(layout.layer(1, 0)).insert(triangles.merged())
+    layout.write(str(tmp_path / "slanted.gds"))
+    found = client.rasterise(Layout(tmp_path / "slanted.gds", region_um=(0, 0, 0.4, 0.32)), 8)
+    areas = triangles.merged().transformed(db.ICplxTrans(100)).rasterize(db.Point(), db.Vector(8000, 8000), 50, 40)
+    assert abs(found - np.array(areas) / 8000**2).max() < 0.01
+
+
 def test_coverage_is_exact_area_with_overlaps_counted_once(client, tmp_path):
     path = write_layout(tmp_path / "two.gds", [(2, 1, 12, 8), (6, 1, 20, 12)])
     coverage = client.rasterise(Layout(path, region_um=(0, 0, 0.024, 0.016)), 8)

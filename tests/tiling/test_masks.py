@@ -123,6 +123,41 @@ def test_a_second_reader_finds_what_was_written_in_batches(tmp_path, monkeypatch
     assert differ_by_at_most(region_of(path), db.Region(polygons), 0.2)
 
 
+@pytest.mark.parametrize("suffix", ["gds", "oas"])
+@pytest.mark.parametrize("seed", range(5))
+def test_shapes_on_the_axes_stay_in_place_however_the_batches_fall(tmp_path, monkeypatch, suffix, seed):
+    random, path = np.random.default_rng(seed), tmp_path / f"mask.{suffix}"
+    monkeypatch.setattr(writer, "_BATCH_VERTICES", int(random.integers(1, 12)))
+    places = random.permutation([(x, y) for x in (-1000, 0, 1000) for y in range(-3000, 4000, 1000)]).tolist()
+    shapes = [db.Polygon(db.Box(0, 0, 320, 320)), db.Polygon([db.Point(0, 0), db.Point(0, 300), db.Point(200, 0)])]
+    polygons = [shapes[random.integers(2)].moved(x, y) for x, y in places]
+    file_format = pb.FILE_FORMAT_OASIS if suffix == "oas" else pb.FILE_FORMAT_GDSII
+    with path.open("w+b") as file:
+        sink = writer.PolygonWriter(file, file_format, "MASK", (seed, seed // 2), 0.1, count_shots=False)
+        for polygon in polygons:
+            sink.add([polygon])
+        sink.finish()
+        assert (sink.written().touching(db.DBox(-500, -500, 500, 500)) ^ db.Region(polygons)).is_empty()
+
+    assert (region_of(path) ^ db.Region(polygons)).is_empty()
+    (cell,) = (gdstk.read_oas if suffix == "oas" else gdstk.read_gds)(path).cells
+    assert sorted(np.rint(np.array(one.bounding_box()[0]) * 1e4).tolist() for one in cell.polygons) == sorted(places)
+    assert {(one.layer, one.datatype) for one in cell.polygons} == {(seed, seed // 2)}
+
+
+def test_the_cut_to_a_hole_leaves_no_tiny_edge(tmp_path):
+    plate = db.Polygon([db.Point(*point) for point in ((0, 0), (30, 1001), (0, 2000), (2000, 2000), (2000, 0))])
+    plate.insert_hole(db.Box(800, 600, 1200, 1000))
+    assert min(edge.length() for edge in plate.resolved_holes().each_edge()) < 3
+    with (tmp_path / "mask.gds").open("wb") as file:
+        sink = writer.PolygonWriter(file, pb.FILE_FORMAT_GDSII, "MASK", (1, 0), 0.1, count_shots=False)
+        sink.add([plate])
+        sink.finish()
+    written = region_of(tmp_path / "mask.gds")
+    assert min(edge.length() for edge in written.edges().each()) > 100
+    assert differ_by_at_most(written, db.Region(plate), 0.1)
+
+
 def blended(grid, load):
     whole = np.zeros(grid.whole.shape, np.float32)
     for tile in grid:

@@ -38,7 +38,7 @@ def test_area_and_edge_error_match_a_closed_form():
     cone = (1 - np.hypot(y - 30, x - 30) / 40.6).astype(np.float32)
     assert printed_share(cone, 0.5).sum() == pytest.approx(np.pi * 20.3**2, rel=1e-3)
     sites = np.array([[48, 30, 1, 0], [30, 8, 0, -1], [31, 30, 1, 0]], float)
-    assert edge_errors(cone, 0.5, sites, 2) == pytest.approx([2.3, -1.7, 6], abs=0.01)
+    assert edge_errors(cone, 0.5, sites, 6) == pytest.approx([2.3, -1.7, 6], abs=0.01)
 
 
 def test_every_kind_of_defect_is_found_where_it_is(client, tmp_path):
@@ -98,5 +98,5 @@ def test_measuring_finds_that_error_falls_as_the_halo_grows(client, tmp_path):
     path = write_layout(tmp_path / "wires.gds", scattered_boxes(60, 1800))
     answer = client.plan(path, Options(node="7nm", settings={"effort": "fast"}), measure_tolerance_nm=0.5)
     errors = {trial.halo_px: trial.error_nm for trial in answer.trials}
-    assert errors[8] > 2 * errors[64]
+    assert errors[16] > 2 * errors[112]
     assert all(error <= 0.5 for halo, error in errors.items() if halo >= answer.sufficient_halo_px > 0)

@@ -90,7 +90,8 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
                 mending=_read_mending(requests, target) if header.mend else None,
             )
             mask = self._engine.correct(configured, tile, (header.phase_y_px, header.phase_x_px))
-        yield from (pb.CorrectTileResponse(mask=chunk) for chunk in raster_chunks(mask[keep]))
+        rows, columns = (slice(max(part.start - header.rim_px, 0), part.stop + header.rim_px) for part in keep)
+        yield from (pb.CorrectTileResponse(mask=chunk) for chunk in raster_chunks(mask[rows, columns]))
 
     def SimulateTile(
         self, requests: Iterator[pb.SimulateTileRequest], context: grpc.ServicerContext
@@ -129,7 +130,7 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
         require(max(height, width) <= 4 * self._limits.window_px, field, "the window is too long: use smaller tiles")
         require(not window.periodic or height == width, "window.periodic", "a periodic window must be square")
         if not window.HasField("keep"):
-            return raster, (slice(None), slice(None)), 0
+            return raster, (slice(0, height), slice(0, width)), 0
         keep = window.keep
         right, top = keep.x_px + keep.width_px, keep.y_px + keep.height_px
         border = min(keep.x_px, keep.y_px, width - right, height - top)

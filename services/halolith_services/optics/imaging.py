@@ -38,19 +38,23 @@ class Imager(Protocol):
 class HopkinsImager:
     """Partially coherent imaging by `spectra`, `[focus, k, fy, fx]`.
 
-    The mask has `shape`, the fields are formed on `grid`, and the image is given on `image_shape`.
+    The mask has `shape`, the fields are formed on `grid`, and the image is given on `image_grid`, or like the mask.
     """
 
     spectra: Tensor
     shape: Shape
     grid: Shape
-    image_shape: Shape
+    image_grid: Shape | None = None
+
+    @property
+    def image_shape(self) -> Shape:
+        return self.image_grid or self.shape
 
     @classmethod
     def exact(cls, spectra: Tensor, shape: Shape) -> HopkinsImager:
         spectra = crop(spectra, ((shape[0] - 1) // 2, (shape[1] - 1) // 2))
         rows, columns = spectra.shape[-2:]
-        return cls(spectra, shape, _grid(shape, (2 * rows - 1, 2 * columns - 1)), shape)
+        return cls(spectra, shape, _grid(shape, (2 * rows - 1, 2 * columns - 1)))
 
     def compact(self, cutoff_per_px: float) -> HopkinsImager:
         """Nearly the same image from a smaller grid.
@@ -76,7 +80,7 @@ class HopkinsImager:
             return torch.polar(1 / per_px.sinc(), math.pi * per_px * (size / image_shape[axis] - 1))
 
         grid = _grid(image_shape, self.grid)
-        return replace(self, spectra=spectra * (along(-2)[:, None] * along(-1)), grid=grid, image_shape=image_shape)
+        return replace(self, spectra=spectra * (along(-2)[:, None] * along(-1)), grid=grid, image_grid=image_shape)
 
     def strongest(self, pairs: int) -> HopkinsImager:
         """A rougher image, from the first few packed kernels."""

@@ -29,6 +29,7 @@ from halolith_services.tiling.cancellation import Cancellation
 from halolith_services.tiling.grid import Grid, box_from, box_message
 from halolith_services.tiling.jobs.manager import Jobs
 from halolith_services.tiling.layouts.raster import rasterise
+from halolith_services.tiling.layouts.targets import target_raster
 from halolith_services.tiling.library import Library, work_area
 from halolith_services.tiling.masks.assemble import assemble
 from halolith_services.tiling.peers import Peers
@@ -165,7 +166,7 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
         )
         yield pb.SplitLayoutResponse(split=pb.Split(plan=grid.plan, layer="{}/{}".format(*shapes.layer)))
         for tile in grid:
-            if (window := rasterise(shapes, grid.box_nm(tile.window), grid.pixel_nm)) is not None:
+            if (window := target_raster(shapes, grid.box_nm(tile.window), grid.pixel_nm)) is not None:
                 yield pb.SplitLayoutResponse(tile=pb.TileIndex(row=tile.row, column=tile.column))
                 yield from (pb.SplitLayoutResponse(window=chunk) for chunk in raster_chunks(window))
 

@@ -16,10 +16,10 @@ from halolith.wire import Raster
 from halolith_services.process.messages import chosen_node, given, node_message
 from halolith_services.process.node import MaskRules
 from halolith_services.tiling.cancellation import Cancellation
-from halolith_services.tiling.grid import Area, Grid, TilePlace, box_message
-from halolith_services.tiling.layouts.raster import rasterise
+from halolith_services.tiling.grid import Area, Grid, box_message
 from halolith_services.tiling.layouts.selection import Shapes
 from halolith_services.tiling.layouts.survey import feature_warnings
+from halolith_services.tiling.layouts.targets import target_raster
 from halolith_services.tiling.library import Library, work_area
 from halolith_services.tiling.masks.stitch import require_repairable
 from halolith_services.tiling.orders import Order
@@ -57,17 +57,15 @@ class Task:
         """Blended windows are for older scripts, and are joined as they always were."""
         return self.model.can_mend and not self.grid.blended
 
-    def kept(self, tile: TilePlace) -> Area:
-        """What is stored of a tile's result. To be mended, it keeps a rim that shows where its neighbours differ."""
-        if not self.mendable:
-            return self.grid.kept(tile)
-        rim_px = math.ceil(_RIM_RESOLUTIONS * self.grid.node.resolution_nm / self.grid.pixel_nm)
-        return tile.core.grown(rim_px) & tile.window
+    @property
+    def rim_px(self) -> int:
+        """To be mended, a tile keeps a rim of its halo, which shows where its neighbours differ from it."""
+        return math.ceil(_RIM_RESOLUTIONS * self.grid.node.resolution_nm / self.grid.pixel_nm) if self.mendable else 0
 
     def target(self, window: Area) -> Raster | None:
-        return rasterise(self.shapes, self.grid.box_nm(window), self.grid.pixel_nm)
+        return target_raster(self.shapes, self.grid.box_nm(window), self.grid.pixel_nm)
 
-    def order(self, window: Area, keep: Area, target: Raster) -> Order:
+    def order(self, window: Area, keep: Area, target: Raster, rim_px: int = 0) -> Order:
         header = inference_pb2.CorrectTileHeader(
             window=self.grid.window_message(window, keep),
             model=self.spec.model,
@@ -76,6 +74,7 @@ class Task:
             phase_y_px=window.y0 % self.model.alignment_px,
             fingerprint=self.model.fingerprint,
             layout_tag=self._layout_tag,
+            rim_px=rim_px,
         )
         if not self.model.wants_outline:
             return Order(header, target)

@@ -399,6 +399,7 @@ class CorrectTileHeader(_message.Message):
     LAYOUT_TAG_FIELD_NUMBER: _builtins.int
     OUTLINE_CHUNKS_FIELD_NUMBER: _builtins.int
     MEND_FIELD_NUMBER: _builtins.int
+    RIM_PX_FIELD_NUMBER: _builtins.int
     writer: Global___Writer.ValueType
     """The shapes to aim for."""
     phase_x_px: _builtins.int
@@ -413,6 +414,8 @@ class CorrectTileHeader(_message.Message):
     """How many chunks of the target's outline follow. With none, a model that wants it traces it from the pixels."""
     mend: _builtins.bool
     """Where set, an earlier mask follows, and then where it may change. The model solves that part again."""
+    rim_px: _builtins.int
+    """Also sends back this much of the halo round the part to keep, as far as the window goes."""
     @_builtins.property
     def window(self) -> Global___Window:
         """What the target stands for."""
@@ -433,10 +436,11 @@ class CorrectTileHeader(_message.Message):
         layout_tag: _builtins.str = ...,
         outline_chunks: _builtins.int = ...,
         mend: _builtins.bool = ...,
+        rim_px: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["model", b"model", "window", b"window"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["fingerprint", b"fingerprint", "layout_tag", b"layout_tag", "mend", b"mend", "model", b"model", "outline_chunks", b"outline_chunks", "phase_x_px", b"phase_x_px", "phase_y_px", b"phase_y_px", "window", b"window", "writer", b"writer"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fingerprint", b"fingerprint", "layout_tag", b"layout_tag", "mend", b"mend", "model", b"model", "outline_chunks", b"outline_chunks", "phase_x_px", b"phase_x_px", "phase_y_px", b"phase_y_px", "rim_px", b"rim_px", "window", b"window", "writer", b"writer"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -43,6 +43,9 @@ class MultiscaleIlt(GradientModel[MultiscaleSettings]):
         footprint = super().footprint(node, pixel_nm, settings)
         if self._revision(settings) == 1:
             return footprint
+        if footprint.wants_outline and settings.iterations is None:  # settling is half of the edge recipes' work
+            settling = self.recipe(node, pixel_nm, settings).settling
+            footprint = replace(footprint, iterations=footprint.iterations + settling.stage.steps)
         felt_px = math.ceil(FIELD_RESOLUTIONS * node.resolution_nm / pixel_nm)
         return replace(footprint, receptive_field_px=max(self.receptive_field_px, felt_px))
 

@@ -58,7 +58,7 @@ _EFFORTS = {
 }
 _RULE_PX_PER_SIGMA = 2.5
 _SETTLING_STEPS = {"fast": 24, "default": 40, "best": 120}
-_SETTLING_BAND = 0.8  # a binary mask has a steeper image than the last grey one, so the band needs less weight
+_SETTLING_BAND = 0.88  # a binary mask has a steeper image than the last grey one, so the band needs less weight
 
 
 def coarse_to_fine(

@@ -105,7 +105,7 @@ class EdgeLoss:
     def _edge_error(self, samples: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
         """In λ/NA, outwards. Also the image's rise across the edge, as it is and kept from zero."""
         inside, on_edge, outside = samples[self._nominal]
-        rise = inside - outside
+        rise = (inside - outside).relu_()
         softened = (rise.square() + LEAST_RISE**2).sqrt_()
         return (on_edge - 1) * 2 * TOLERANCE / softened, (rise, softened)
 

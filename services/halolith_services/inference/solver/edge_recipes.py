@@ -12,20 +12,23 @@ from halolith_services.process.node import ProcessNodeConfig
 # from growing that would hardly help.
 SHAPING = Stage(
     steps=56,
-    learning_rate=0.25,
+    learning_rate=Ramp(0.25, 0.12),
     mask_steepness=Ramp(2.0, 4.7),
     resist_steepness=0.0,
     draft_pairs=8,
     perimeter_weight=0.008,
-    edges=EdgeTerms(place=Ramp(0.4, 1.2), window=Ramp(0.8, 5.0), topology=6.0, knee=Ramp(0.07, 0.008)),
+    # A sharper knee, or a rate that does not fall, makes the steps overshoot. Neighbouring tiles then drift apart.
+    edges=EdgeTerms(place=Ramp(0.4, 1.2), window=Ramp(0.8, 4.0), topology=15.0, knee=Ramp(0.07, 0.03)),
+    straightening=1.0,
 )
 SETTLING = Stage(
     steps=48,
-    learning_rate=Ramp(0.28, 0.04),
+    learning_rate=Ramp(0.3, 0.05),
     mask_steepness=0.0,
     resist_steepness=0.0,
     draft_pairs=8,
-    edges=EdgeTerms(place=7.0, window=1.7, topology=30.0, knee=0.01),
+    edges=EdgeTerms(place=7.0, window=1.2, topology=48.0, knee=0.01),
+    straightening=0.4,
 )
 OPTIMISER = Adam(beta1=0.78, beta2=0.82, epsilon=0.03)
 START_LOGIT = 1.1

@@ -17,6 +17,7 @@ from halolith_services.inference.solver.filters import coarsen
 from halolith_services.inference.solver.mask_loss import add_mask_gradient
 from halolith_services.inference.solver.recipe import Recipe, Stage
 from halolith_services.inference.solver.sites import Sites
+from halolith_services.inference.solver.straightening import Straightener
 from halolith_services.optics.fourier import Shape
 from halolith_services.optics.imaging import GaussianImager, HopkinsImager, Imager
 from halolith_services.process.node import ProcessNodeConfig
@@ -59,10 +60,15 @@ class Level:
         else:
             self._loss, self._scale = AreaLoss(recipe, stage, self.target, self.resolution_px), 1.0
             self.imager = (_hopkins if recipe.gaussian_sigma_px is None else _blur)(problem, recipe, shape, pixel_nm)
+        self._straightener = Straightener(self.target, self.resolution_px) if stage.straightening else None
         self._draft = self.imager.strongest(stage.draft_pairs) if stage.draft_pairs else self.imager
         self._forward: Callable[..., tuple[Tensor, Tensor]] = (
             compiled_forward if problem.compile_forward else type(self._draft).forward
         )
+
+    def straightened(self, field: Tensor, rate: float) -> Tensor:
+        """After steps whose learning rates sum to `rate`."""
+        return self._straightener(field, self._stage.straightening * rate) if self._straightener else field
 
     def gradient(
         self, mask: Tensor, progress: float, residual: Tensor, true_mask: Tensor | None = None

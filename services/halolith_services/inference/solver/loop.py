@@ -58,6 +58,8 @@ def _step(level: Level, recipe: Recipe, stage: Stage, state: State, step: int) -
 
     scale = steepness / math.prod(mask.shape[-2:]) if recipe.mean_loss else steepness
     gradient = blur(through_sigmoid(gradient, mask), stage.smoothing).mul_(scale)
-    state.descend(gradient, recipe.optimiser, value_at(stage.learning_rate, progress), step)
+    rate = value_at(stage.learning_rate, progress)
+    state.descend(gradient, recipe.optimiser, rate, step)
+    state.logits = level.straightened(state.logits, rate)
     if recipe.logit_limit is not None:
         state.logits.clamp_(-recipe.logit_limit, recipe.logit_limit)

@@ -64,6 +64,8 @@ class Stage:
     perimeter_weight: float = 0.0
     tv_weight: float = 0.0
     edges: EdgeTerms | None = field(default=None, repr=False)
+    straightening: float = field(default=0.0, repr=False)
+    """How much the mask is smoothed along the drawn edges, for each unit of learning rate."""
 
     def progress(self, step: int) -> float:
         return step / max(self.steps - 1, 1)
@@ -93,15 +95,15 @@ class Settling:
     """How the edges of a binary mask are moved. The stage's learning rate is in pixels."""
 
     stage: Stage
-    optimiser: Adam = Adam(beta1=0.7, beta2=0.9, epsilon=0.25)  # a large epsilon leaves alone what hardly matters
-    calming: Scheduled = Ramp(0.25, 0.2)
-    """How much of a blur the mask gets in each round. It straightens whatever the optics do not ask for."""
+    optimiser: Adam = Adam(beta1=0.75, beta2=0.9, epsilon=0.12)  # a large epsilon leaves alone what hardly matters
+    calming: Scheduled = Ramp(0.4, 0.25)
+    """How much of a blur the mask gets in each round. It rounds off whatever the optics do not ask for."""
 
     @classmethod
     def after(cls, stage: Stage, steps: int) -> Settling:
         """With the loss that `stage` ends on, less the terms that only serve to make a grey mask binary."""
         ending = {name: value_at(getattr(stage, name), 1) for name in ("resist_steepness", "band_weight")}
-        binary = replace(stage, steps=steps, learning_rate=Ramp(0.1, 0.02), perimeter_weight=0, tv_weight=0)
+        binary = replace(stage, steps=steps, learning_rate=Ramp(0.2, 0.03), perimeter_weight=0, tv_weight=0)
         return cls(replace(binary, **ending))  # type: ignore[arg-type]
 
 
@@ -161,7 +163,7 @@ class Recipe:
         """Equal for recipes that take the same steps for as long as both run."""
         *earlier, last = self.stages
         if last.edges:
-            return repr((self, [stage.edges for stage in self.stages]))
+            return repr((self, [(stage.edges, stage.straightening) for stage in self.stages]))
         if last.draft_pairs or any(isinstance(getattr(last, one.name), Ramp) for one in fields(last)):
             return repr(self)
         return repr(replace(self, stages=(*earlier, replace(last, steps=0))))

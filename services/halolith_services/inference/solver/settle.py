@@ -19,6 +19,10 @@ ROUND_STEPS = 4
 """Steps between two looks at the rules."""
 FARTHEST_PX = 0.5
 """How far an edge may move in one round."""
+CLEARING = 0.5
+"""σ of a blur, in mask rules. Cut at one half, it keeps lines from 0.7 of the rule up, and discs from 1.2."""
+
+_MOST_PASSES = 32
 
 
 def settle(
@@ -34,12 +38,15 @@ def settle(
     Each round measures how far every edge may move, and each step is cut off there. An edge that breaks a rule is
     thus pushed back early, while the print can still be put right by moving its neighbours.
     """
-    stage, state = settling.stage, State.fresh(0, distance)
+    stage = settling.stage
+    state = State.fresh(0, _cleared(distance, rules, level.pixel_nm) if editable is None else distance)
     for step in range(stage.steps):
         check_cancelled()
         progress = stage.progress(step)
+        rate = value_at(stage.learning_rate, progress)
         if step % ROUND_STEPS == 0:
-            state.logits = distance_of(state.logits.lerp(blur(state.logits, 1), value_at(settling.calming, progress)))
+            straight = level.straightened(state.logits, ROUND_STEPS * rate)
+            state.logits = distance_of(straight.lerp(blur(straight, 1), value_at(settling.calming, progress)))
             lowest, highest = _bounds(state.logits, rules, level.pixel_nm)
             if editable is not None:
                 lowest, highest = (torch.where(editable, bound, distance) for bound in (lowest, highest))
@@ -48,12 +55,19 @@ def settle(
         # Counted from the end, so that the last steps see the whole image.
         stale = step == 0 or (stage.steps - step) % REFRESH_STEPS == REFRESH_STEPS // 2
         gradient, state.residual = level.gradient(mask, progress, state.residual, mask if stale else None)
-        state.descend(gradient, settling.optimiser, value_at(stage.learning_rate, progress), step)
+        state.descend(gradient, settling.optimiser, rate, step)
         state.logits.clamp_(lowest, highest)
     return state.logits
 
 
 def _bounds(distance: Tensor, rules: MaskRules, pixel_nm: float) -> tuple[Tensor, Tensor]:
     inwards, outwards = (room.clamp(-FARTHEST_PX, FARTHEST_PX) for room in leeway(distance, rules, pixel_nm))
-    squeezed = (inwards + outwards).clamp_(max=0).div_(2)  # between two rules, an edge takes the middle
-    return distance - inwards + squeezed, distance + outwards - squeezed
+    # Between two rules, an edge keeps the space. A small shape that is pressed grows on its far side, and drifts off.
+    return distance - torch.maximum(inwards, -outwards), distance + outwards
+
+
+def _cleared(distance: Tensor, rules: MaskRules, pixel_nm: float) -> Tensor:
+    """Without the specks and hairlines that lie nearer to nothing than to the rule, and would do harm if widened."""
+    sigma_px = CLEARING * max(rules.min_width_nm, rules.min_space_nm) / pixel_nm
+    passes = min(round(2 * sigma_px**2), _MOST_PASSES)
+    return distance_of(blur(coverage(distance), passes) - 0.5) if passes else distance

@@ -11,7 +11,7 @@ from torch import Tensor
 from halolith_services.inference.solver.filters import closed, dilate, opened
 from halolith_services.process.node import MaskRules
 
-_FILLING_ROUNDS = 3
+_FILLING_ROUNDS = 10
 
 
 @dataclass(frozen=True)
@@ -34,10 +34,14 @@ class SquareRules:
         return narrow | _facing_corners(mask, self.space_px) | _facing_corners(1 - mask, self.width_px)
 
     def enforced(self, mask: Tensor) -> Tensor:
-        """Level what is narrow. Then only add, so that no round can undo another."""
-        mask = opened(closed(mask, self.space_px), self.width_px)
+        """Level what is narrow, and shave corners that face. Then only add, so that no round can undo another."""
+        mask = closed(mask, self.space_px)
+        for _ in range(self.space_px):
+            mask = opened(mask & ~_facing_corners(mask, self.space_px), self.width_px)
         for _ in range(_FILLING_ROUNDS):
-            mask = closed(mask | dilate(self.faults(mask), 1, 1), self.space_px)
+            mask = closed(mask, self.space_px)
+            to_bridge = (mask - opened(mask, self.width_px)) | _facing_corners(mask, self.space_px)
+            mask = mask | dilate(to_bridge, 1, 1) | _facing_corners(1 - mask, self.width_px)
         return mask
 
 

@@ -97,7 +97,9 @@ class Runner:
         task, keys = self._task, {tile: key for tile, key in solved if key}
 
         def load(tile: TilePlace) -> Piece | None:
-            return (task.kept(tile), self._solver.load(tile, keys[tile], self._cancellation)) if tile in keys else None
+            if tile not in keys:
+                return None
+            return tile.core.grown(task.rim_px) & tile.window, self._solver.load(tile, keys[tile], self._cancellation)
 
         canvas = Canvas(task.grid, load)
         mender = Mender(task, canvas, self._solver, self._peers)

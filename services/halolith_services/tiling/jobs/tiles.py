@@ -36,7 +36,8 @@ class TileSolver:
         target = self._task.target(tile.window)
         if target is None:
             return None, "empty"
-        return self._ensure(self._task.order(tile.window, self._task.kept(tile), target), cancellation)
+        order = self._task.order(tile.window, self._task.grid.kept(tile), target, self._task.rim_px)
+        return self._ensure(order, cancellation)
 
     def load(self, tile: TilePlace, key: str, cancellation: Cancellation) -> Raster:
         if (values := self._store.get_tile(key)) is not None:

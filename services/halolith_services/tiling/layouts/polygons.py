@@ -31,15 +31,15 @@ class Polygons(ABC):
             return db.Box()
         return db.Box(math.floor(box.left), math.floor(box.bottom), math.ceil(box.right), math.ceil(box.top))
 
-    def cut_to(self, window_nm: db.DBox) -> db.Region:
-        """Merged, and cut off just outside the window."""
-        return (self.touching(window_nm) & db.Region(self.box(window_nm))).merged()
-
-    def outline(self, window_nm: db.DBox, beyond_nm: float) -> Outline:
-        """From the window's lower left corner. Shapes are cut off `beyond_nm` outside it."""
-        rings = []
-        for polygon in self.cut_to(window_nm.enlarged(beyond_nm, beyond_nm)).each():
-            for ring in (polygon.each_point_hull(), *map(polygon.each_point_hole, range(polygon.holes()))):
-                rings.append(np.array([(point.x, point.y) for point in ring]) * self.unit_nm)
+    def outline(self, window_nm: db.DBox, beyond_nm: float = 0) -> Outline:
+        """Merged, and from the window's lower left corner. Shapes are cut off just over `beyond_nm` outside it."""
+        reach_nm = window_nm.enlarged(beyond_nm, beyond_nm)
+        merged = (self.touching(reach_nm) & db.Region(self.box(reach_nm))).merged()
+        # KLayout prints a polygon as (x,y;x,y/x,y;x,y), with a slash before each hole. Reading that is many times
+        # faster than asking for each point.
+        texts = (polygon.to_s() for polygon in merged.each())
+        rings = [ring for text in texts for ring in text[1 : text.index(")")].split("/")]
+        units = np.array(",".join(rings).replace(";", ",").split(",") if rings else [], np.int64).reshape(-1, 2)
         # Rounding takes off the last digits, which depend on where the window lies. Adding zero turns −0 into 0.
-        return Outline.of((ring - (window_nm.left, window_nm.bottom)).round(4) + 0.0 for ring in rings)
+        vertices_nm = (units * self.unit_nm - np.array([window_nm.left, window_nm.bottom], float)).round(5) + 0.0
+        return Outline(vertices_nm, np.array([ring.count(",") for ring in rings], np.int64))

@@ -4,36 +4,63 @@ from __future__ import annotations
 
 import klayout.db as db
 import numpy as np
+from numpy.typing import NDArray
 
 from halolith.wire import Raster
 from halolith_services.tiling.layouts.polygons import Polygons
 
 _STEPS = 8000  # to a pixel: edges on a 0.1 or 0.25 nm grid stay exact at the usual pixel sizes
-_STRIP_PIXELS = 1 << 18  # KLayout answers in Python floats, so ask for a few at a time
+_STRIP_PIXELS = 1 << 20
+
+Edges = NDArray[np.float64]
+"""`[(start, end), (x, y), edge]`, in steps."""
 
 
 def rasterise(shapes: Polygons, window_nm: db.DBox, pixel_nm: float) -> Raster | None:
     """None where the window is empty. Only the window's own shapes are ever flattened."""
-    # Cutting keeps the scaled coordinates in range. Overlaps, unless merged, would be counted twice.
-    inside = shapes.cut_to(window_nm)
-    if inside.is_empty():
+    outline = shapes.outline(window_nm)
+    if not len(outline.ring_sizes):
         return None
-    scale = _STEPS / pixel_nm
-    inside.move(-(corner := inside.bbox().p1).x, -corner.y)
-    shift = (corner.x * shapes.unit_nm - window_nm.left, corner.y * shapes.unit_nm - window_nm.bottom)
-    inside.transform(db.ICplxTrans(shapes.unit_nm * scale, 0, False, round(shift[0] * scale), round(shift[1] * scale)))
-    inside.merged_semantics = False
+    starts = np.rint(outline.vertices_nm * (_STEPS / pixel_nm))
+    following = np.arange(1, len(starts) + 1)
+    following[np.cumsum(outline.ring_sizes) - 1] -= outline.ring_sizes
+    edges = np.stack([starts.T, starts[following].T])
+    edges = edges[..., edges[0, 1] != edges[1, 1]]
 
     height, width = round(window_nm.height() / pixel_nm), round(window_nm.width() / pixel_nm)
-    coverage = np.zeros((height, width), np.float32)
-    box = inside.bbox()
-    left, right = max(box.left // _STEPS, 0), min(box.right // _STEPS + 1, width)
-    bottom, top = max(box.bottom // _STEPS, 0), min(box.top // _STEPS + 1, height)
-    if left >= right:
-        return None
-    step = max(_STRIP_PIXELS // (right - left), 1)
-    for y in range(bottom, top, step):
-        rows = min(step, top - y)
-        areas = inside.rasterize(db.Point(left * _STEPS, y * _STEPS), db.Vector(_STEPS, _STEPS), right - left, rows)
-        coverage[y : y + rows, left:right] = np.array(areas) / _STEPS**2
+    coverage, strip = np.zeros((height, width), np.float32), max(_STRIP_PIXELS // max(width, 1), 1)
+    for row in range(0, height, strip):
+        part = coverage[row : row + strip]
+        part[:] = _areas(edges - np.array([[0], [row * _STEPS]]), *part.shape) / _STEPS**2
     return coverage.clip(0, 1, out=coverage) if coverage.any() else None
+
+
+def _areas(edges: Edges, height: int, width: int) -> NDArray[np.float64]:
+    """By Green's theorem: a rising edge adds all to its right in its rows, and a falling one takes that away."""
+    edges, rows, _ = _cut(edges, 1, height)
+    inside = (rows >= 0) & (rows < height)
+    pieces, columns, parent = _cut(edges[..., inside], 0, width)
+    rise, past = pieces[1, 1] - pieces[0, 1], (pieces[:, 0].mean(axis=0) - columns * _STEPS).clip(0, _STEPS)
+    at, size = rows[inside][parent] * (width + 3) + columns + 1, height * (width + 3)
+    changes = np.bincount(np.concatenate([at, at + 1]), np.concatenate([rise * (_STEPS - past), rise * past]), size)
+    return np.rint(changes.reshape(height, width + 3).cumsum(axis=1)[:, 1:-2]) + 0.0
+
+
+def _cut(edges: Edges, axis: int, size: int) -> tuple[Edges, NDArray[np.int64], NDArray[np.int64]]:
+    """Pieces that each lie in one row or column, which one that is, and which edge each came from.
+
+    All that lies before the first is in −1, and all past the last is in `size`.
+    """
+    low, high = edges[:, axis].min(axis=0), edges[:, axis].max(axis=0)
+    first, last = ((bound // _STEPS).clip(-1, size).astype(np.int64) for bound in (low, high))
+    counts = last - first + 1
+    parent = np.repeat(np.arange(len(counts)), counts)
+    line = first[parent] + np.arange(len(parent)) - np.repeat(np.cumsum(counts) - counts, counts)
+
+    whole = edges[..., parent]
+    pieces, run = whole.copy(), whole[1] - whole[0]
+    lowest, highest = np.where(line < 0, -np.inf, line * _STEPS), np.where(line == size, np.inf, (line + 1) * _STEPS)
+    pieces[:, axis] = whole[:, axis].clip(lowest, highest)
+    slope = np.divide(run[1 - axis], run[axis], out=np.zeros(len(parent)), where=run[axis] != 0)
+    pieces[:, 1 - axis] += (pieces[:, axis] - whole[:, axis]) * slope
+    return pieces, line, parent

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import hashlib
+import math
 import zlib
+from collections import Counter
 from collections.abc import Iterable
+from itertools import pairwise
 from typing import IO
 
 import klayout.db as db
@@ -18,6 +21,7 @@ MAX_VERTICES = 4000
 _BATCH_VERTICES = 200_000
 _GDSII_END_BYTES = 8  # ENDSTR and ENDLIB
 _OASIS_END_BYTES = 256  # the END record
+_SLIVER_UNITS = 5  # rounding turns a longer edge by no more than about the 5° that repair keeps in hand
 _NOWHERE = 2**31 - 8  # beyond any mask
 
 
@@ -52,7 +56,7 @@ class PolygonWriter:
         for polygon in polygons:
             if self._count_shots:
                 self._summary.shots += shot_count(polygon)
-            for piece in _pieces(polygon):
+            for piece in _without_slivers(_pieces(polygon), polygon):
                 self._batch.append(piece)
                 self._summary.polygons += 1
                 self._summary.vertices += piece.num_points()
@@ -111,6 +115,29 @@ def _pieces(polygon: db.Polygon) -> list[db.Polygon]:
     if polygon.num_points() + 4 * polygon.holes() <= MAX_VERTICES:
         return [polygon.resolved_holes() if polygon.holes() else polygon]
     return [piece for half in polygon.split() for piece in _pieces(half)]
+
+
+def _without_slivers(pieces: list[db.Polygon], whole: db.Polygon) -> list[db.Polygon]:
+    """A vertex that lies beside the end of a cut gives way to it.
+
+    That end is rounded to the grid, so the tiny edge between the two could point any way, and break a mask rule.
+    """
+    if pieces[0] is whole or whole.is_rectilinear():
+        return pieces
+    drawn = {(edge.x1, edge.y1) for edge in whole.each_edge()}
+    rings = [[(point.x, point.y) for point in piece.each_point_hull()] for piece in pieces]
+    uses = Counter(point for ring in rings for point in ring)
+    dropped = {
+        vertex
+        for ring in rings
+        for pair in pairwise([*ring, ring[0]])
+        if math.dist(*pair) < _SLIVER_UNITS
+        for end, vertex in (pair, pair[::-1])
+        if end not in drawn and vertex in drawn and uses[vertex] == 1
+    }
+    if not dropped:
+        return pieces
+    return [db.Polygon([db.Point(*point) for point in ring if point not in dropped], raw=True) for ring in rings]
 
 
 def _compressed_block(records: bytes) -> bytes:

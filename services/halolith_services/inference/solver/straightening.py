@@ -1,0 +1,46 @@
+"""Keeping the mask calm beside the long edges of a drawing."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from halolith_services.inference.solver.filters import blur, slopes, wrapped
+
+BESIDE = 0.12
+"""σ of the blur that spreads a drawn edge's direction round it, in λ/NA."""
+STRIDE = 0.2
+"""How far along the edge a pixel looks, in λ/NA. Ripples of 0.4 to 0.8 λ/NA, which hardly print, fade fastest."""
+
+
+class Straightener:
+    """Diffuses fields `[window, y, x]` along the drawn edges nearby, and not at corners or far from any edge.
+
+    The direction comes from the target's structure tensor, which has one direction beside an edge and none at a corner.
+    """
+
+    def __init__(self, target: Tensor, resolution_px: float) -> None:
+        along_y, along_x = slopes(blur(target, 1))
+        tensor = torch.stack([along_x**2 - along_y**2, 2 * along_x * along_y, along_x**2 + along_y**2])
+        cosine, sine, energy = blur(tensor, round(2 * (BESIDE * resolution_px) ** 2))
+        coherence = torch.hypot(cosine, sine) / (energy + 1e-9)
+        # One straight edge has an energy of 0.27 across it, so this is 1 within about one and a half σ of an edge.
+        self._weight = coherence**4 * (energy * (BESIDE * resolution_px / 0.035)).clamp_(max=1)
+
+        stride_px = STRIDE * resolution_px
+        self._border = int(stride_px) + 2
+        height, width = (size + 2 * self._border for size in target.shape[-2:])
+        y, x = (
+            (torch.arange(self._border, size - self._border, device=target.device) + 0.5) * (2 / size) - 1
+            for size in (height, width)
+        )
+        normal = torch.atan2(sine, cosine) / 2
+        step = torch.stack([normal.sin() * (-2 * stride_px / width), normal.cos() * (2 * stride_px / height)], -1)
+        here = torch.stack(torch.meshgrid(x, y, indexing="xy"), -1)
+        self._places = here + step, here - step
+
+    def __call__(self, field: Tensor, share: float) -> Tensor:
+        padded = wrapped(field, self._border).unsqueeze(1)
+        ahead, behind = (functional.grid_sample(padded, places, align_corners=False) for places in self._places)
+        return field.lerp(ahead.add_(behind).div_(2).squeeze(1), self._weight * min(share, 0.5))
