@@ -2,7 +2,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import blocks, chips, clips, optics
+from benchmarks import blocks, chips, clips, optics, process
 from benchmarks.bench import Bench
 
 TABLES = {
@@ -12,6 +12,10 @@ TABLES = {
     "models": clips.models,
     "cells": chips.cells,
     "variations": chips.variations,
+    "tones": process.tones,
+    "vector": process.vector,
+    "calibration": process.calibration,
+    "gauges": process.gauges,
     "taper": optics.taper,
     "seams": chips.seams,
     "block": blocks.block,

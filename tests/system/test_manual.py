@@ -54,6 +54,12 @@ def test_the_python_examples_run(shell, tmp_path):
     assert {"mask.gds", "mask.oas", "report.html", "hotspots.lyrdb"} <= {path.name for path in tmp_path.iterdir()}
 
 
+def test_the_calibration_pages_commands_run(shell, tmp_path, address):
+    printed = shell("\n".join([f"export HALOLITH_SERVER={address}", *blocks("docs/calibration.md", "sh")]))
+    assert all(words in printed for words in ("resist_threshold", "widths to measure", "PASSED", "together"))
+    assert {"anchored.toml", "test.csv", "window.png", "window.csv"} <= {path.name for path in tmp_path.iterdir()}
+
+
 def test_the_buf_curl_lines_run_a_job(shell, address):
     printed = shell(blocks("docs/api.md", "sh")[0].replace("127.0.0.1:50051", address))
     assert "halo 256 px" in printed

@@ -11,6 +11,7 @@ from halolith.aio import AsyncClient
 from halolith.client import Client, evaluate, optimize
 from halolith.credentials import Credentials
 from halolith.errors import HalolithError, InputError
+from halolith.metrology import Calibration, WindowAnalysis
 from halolith.options import DEFAULT_MODEL, Layout, Options
 from halolith.results import Evaluation, Result, Simulation
 from halolith.verdict import Verdict
@@ -18,6 +19,7 @@ from halolith.verdict import Verdict
 __all__ = [
     "DEFAULT_MODEL",
     "AsyncClient",
+    "Calibration",
     "Client",
     "Credentials",
     "Evaluation",
@@ -28,6 +30,7 @@ __all__ = [
     "Result",
     "Simulation",
     "Verdict",
+    "WindowAnalysis",
     "evaluate",
     "optimize",
 ]

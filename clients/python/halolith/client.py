@@ -10,7 +10,7 @@ import os
 import tempfile
 import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -24,19 +24,25 @@ from halolith.embedded import private_servers
 from halolith.errors import BusyError, CancelledError, HalolithError, UnavailableError, require
 from halolith.extras import require_extra
 from halolith.files import StrPath, atomic_write, open_input, require_writable
+from halolith.gauges import read_gauges, write_gauges
 from halolith.images import IMAGE_SUFFIXES, write_image
+from halolith.metrology import Calibration, WindowAnalysis, print_files
+from halolith.nodes import write_iccad_kernels
 from halolith.options import POLYGON_FORMATS, Layout, LayoutLike, Options, suffix_of
 from halolith.results import Evaluation, Result, Simulation
 from halolith.status import error_named, typed_errors
-from halolith.v1 import geometry_pb2, process_pb2
+from halolith.v1 import geometry_pb2, inference_pb2, process_pb2
 from halolith.v1 import tiling_pb2 as pb
+from halolith.v1.analysis_pb2 import Gauge
 from halolith.v1.tiling_pb2_grpc import TilingServiceStub
 from halolith.wire import Raster, file_chunks, read_raster
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
-Response = TypeVar("Response", pb.WatchEvaluationResponse, pb.SimulateLayoutResponse)
+Response = TypeVar(
+    "Response", pb.WatchEvaluationResponse, pb.SimulateLayoutResponse, pb.CalibrateResponse, pb.AnalyseWindowResponse
+)
 
 Progress = Callable[[pb.Job], None]
 StepProgress = Callable[[pb.Progress], None]
@@ -46,6 +52,7 @@ Stored = LayoutLike | pb.LayoutSelection | Result
 DEFAULTS = Options()
 
 _MAX_BACKOFF_S = 2.0
+_KERNEL_PERIOD_PX = 256  # the contest's 2048 nm, on a node like the contest's
 
 
 class Client:
@@ -212,6 +219,110 @@ class Client:
 
         return self._call(call)
 
+    def window(
+        self,
+        mask: Stored,
+        options: Options = DEFAULTS,
+        *,
+        gauges: StrPath | Sequence[Gauge] = (),
+        target: LayoutLike | None = None,
+        tolerance_nm: float | None = None,
+        focus_nm: float | None = None,
+        latitude_pct: float | None = None,
+        on_progress: StepProgress | None = None,
+    ) -> WindowAnalysis:
+        """How `mask` prints through focus and dose: on cut lines, from a sheet or a list, or at a target's edges."""
+        request = pb.AnalyseWindowRequest(
+            gauges=_gauges(gauges),
+            mask=self.upload(mask, options.pixel_nm),
+            node=options.node_choice(),
+            tiling=options.tiling(),
+            target=None if target is None else self.upload(target, options.pixel_nm),
+            tolerance_nm=tolerance_nm,
+            focus_nm=focus_nm,
+            latitude_pct=latitude_pct,
+        )
+        call = partial(self.stub.AnalyseWindow, request, timeout=self._timeout_s)
+        return WindowAnalysis(self._call(lambda: _after_progress(call(), on_progress)).analysis)
+
+    def calibrate(
+        self,
+        options: Options = DEFAULTS,
+        *,
+        prints: StrPath | Mapping[str, tuple[LayoutLike, LayoutLike]] | None = None,
+        gauges: StrPath | Sequence[Gauge] = (),
+        mask: Stored | None = None,
+        anchor_nm: tuple[float, float] | None = None,
+        fit: Sequence[str] = (),
+        on_progress: StepProgress | None = None,
+    ) -> Calibration:
+        """Fit the node of `options` to data, or else set its threshold by the width and pitch of `anchor_nm`.
+
+        `prints` is a folder, or each name's mask and print. `gauges`, a sheet or a list, lie on `mask`.
+        """
+        request = pb.CalibrateRequest(node=options.node_choice(), fit=fit, gauges=_gauges(gauges))
+        require(
+            bool(request.gauges) == (mask is not None), "gauges", "gauges and the mask that they lie on go together"
+        )
+        if mask is not None:
+            request.gauge_mask.CopyFrom(self.upload(mask, options.pixel_nm))
+        if anchor_nm:
+            request.anchor.width_nm, request.anchor.pitch_nm = anchor_nm
+        if isinstance(prints, str | os.PathLike):
+            prints = {name: (exposed, printed) for name, exposed, printed in print_files(prints)}
+        for name, pair in (prints or {}).items():
+            exposed, printed = (self.upload(layout, options.pixel_nm) for layout in pair)
+            request.prints.add(name=name, mask=exposed, print=printed)
+        call = partial(self.stub.Calibrate, request, timeout=self._timeout_s)
+        return Calibration(self._call(lambda: _after_progress(call(), on_progress)).calibration)
+
+    def draw_gauges(self, mask: StrPath, sheet: StrPath, options: Options = DEFAULTS) -> Sequence[Gauge]:
+        """Write a test mask for the node, and the sheet to fill in. A sheet that exists is never replaced."""
+        file_format = POLYGON_FORMATS[_output_suffix(mask, None, POLYGON_FORMATS)]
+        require_writable(sheet, inputs=[mask])
+        require(not Path(sheet).exists(), "", f"{sheet} exists, and may hold measurements: move it, or name another")
+        request = pb.DrawGaugesRequest(node=options.node_choice(), format=file_format)
+        drawn = self._call(lambda: self.stub.DrawGauges(request, timeout=self._timeout_s))
+        with _polygon_file(mask) as file:
+            file.write(drawn.mask)
+        write_gauges(sheet, drawn.gauges)
+        return drawn.gauges
+
+    def node(self, options: Options = DEFAULTS) -> process_pb2.ProcessNode:
+        """The process that `options` stand for, checked, and with every default filled in."""
+        return self.plan(
+            None,
+            Options(
+                node=options.node, kernels=options.kernels, drawn=options.drawn, model=self.catalogue().models[0].name
+            ),
+        ).plan.node
+
+    def export_kernels(
+        self,
+        folder: StrPath,
+        options: Options = DEFAULTS,
+        count: int = 24,
+        period_nm: float | None = None,
+        defocus_nm: float | None = None,
+    ) -> process_pb2.ProcessNode:
+        """Write a node's kernels to a new folder, in the ICCAD-2013 format. Gives the node, with them as its tables."""
+        require(not Path(folder).exists(), "", f"{folder} exists: name a new folder")
+        require_writable(folder)
+        node = self.node(options)
+        if defocus_nm is None:
+            defocus_nm = max((corner.defocus_nm for corner in node.corners), key=abs, default=0)
+        asked = inference_pb2.BuildKernelsRequest(
+            node=options.node_choice(),
+            count=count,
+            period_nm=_KERNEL_PERIOD_PX * node.pixel_size_nm if period_nm is None else period_nm,
+        )
+        del node.kernel_tables[:]
+        for asked.defocus_nm in (0, defocus_nm):
+            call = partial(self.stub.ExportKernels, pb.ExportKernelsRequest(kernels=asked), timeout=self._timeout_s)
+            node.kernel_tables.append(self._call(call).table)
+        write_iccad_kernels(folder, *node.kernel_tables)
+        return node
+
     def rasterise(self, layout: Stored, pixel_nm: float) -> Raster:
         """The share of each pixel that is drawn, from the lower left corner of the region, or else of the shapes."""
         request = pb.RasteriseLayoutRequest(layout=self.upload(layout, pixel_nm), pixel_nm=pixel_nm)
@@ -369,6 +480,10 @@ def require_success(job: pb.Job) -> pb.Job:
     if job.state != pb.JOB_STATE_SUCCEEDED:
         raise CancelledError(f"job {job.job_id} was stopped before it finished: run it again to go on from there")
     return job
+
+
+def _gauges(gauges: StrPath | Sequence[Gauge]) -> Sequence[Gauge]:
+    return read_gauges(gauges) if isinstance(gauges, str | os.PathLike) else gauges
 
 
 def _after_progress(responses: Iterator[Response], on_progress: StepProgress | None) -> Response:

@@ -44,6 +44,19 @@ def describe(spot: pb.Hotspot) -> str:
     return f"{KINDS[spot.kind].name}{size.get(spot.kind, '')} at {place_of(spot)}{corner}"
 
 
+def window_limits(window: pb.CommonWindow) -> list[tuple[pb.Hotspot, str]]:
+    """The two sites that bound a common window, each with a line that says so."""
+    return [
+        (
+            spot,
+            f"dose of at {end} {spot.corner.dose:.3f} "
+            f"by the edge at {place_of(spot)}, at defocus {spot.corner.defocus_nm:g} nm",
+        )
+        for end, spot in (("least", window.limits_least), ("most", window.limits_most))
+        if spot.kind
+    ]
+
+
 def place_of(spot: pb.Hotspot) -> str:
     return f"{spot.x_nm / 1000:.3f}, {spot.y_nm / 1000:.3f} µm"
 

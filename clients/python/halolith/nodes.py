@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 import os
-import tomllib
+import tempfile
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from google.protobuf import json_format
 
-from halolith.errors import InputError, require
+from halolith.errors import require
 from halolith.files import StrPath, decode_text, read_bytes
+from halolith.node_files import read_node_file
 from halolith.v1 import process_pb2 as pb
-
-NODE_FILE_VERSION = 1
+from halolith.wire import keywords
 
 # What the contest fixes and its files leave unsaid. Its dose scales amplitude, and ours intensity.
 _ICCAD_PERIOD_NM = 2048
@@ -22,7 +20,14 @@ _ICCAD_DEFOCUS_NM = 25
 _ICCAD_FOLDERS = {"M1OPC": 0, "M1OPC_def": _ICCAD_DEFOCUS_NM}
 
 
-def choose_node(node: StrPath | pb.ProcessNode | None, kernels: StrPath | None) -> pb.NodeChoice:
+def choose_node(node: StrPath | pb.ProcessNode | None, kernels: StrPath | None, drawn: str | None) -> pb.NodeChoice:
+    choice, tones = _named(node, kernels), keywords(pb.Drawn.DESCRIPTOR)
+    require(drawn is None or drawn in tones, "node.drawn", f"drawn must be {' or '.join(tones)}, not {drawn!r}")
+    choice.drawn = pb.Drawn.ValueType(tones.get(drawn or "", 0))
+    return choice
+
+
+def _named(node: StrPath | pb.ProcessNode | None, kernels: StrPath | None) -> pb.NodeChoice:
     if kernels is not None:
         require(node is None, "node", "kernels stand in for a node: give one or the other")
         return pb.NodeChoice(custom=read_iccad_kernels(kernels))
@@ -36,41 +41,6 @@ def choose_node(node: StrPath | pb.ProcessNode | None, kernels: StrPath | None) 
 def node_file_in(node: StrPath | pb.ProcessNode | None) -> StrPath | None:
     """`node` if it names a file, and not a built-in node."""
     return node if isinstance(node, os.PathLike) or (isinstance(node, str) and node.lower().endswith(".toml")) else None
-
-
-def read_toml(path: StrPath) -> dict[str, Any]:
-    try:
-        return tomllib.loads(decode_text(read_bytes(path)))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}") from None
-
-
-def read_node_file(path: StrPath) -> pb.ProcessNode:
-    """A node from TOML whose keys are the fields of the `ProcessNode` message."""
-    fields = {"name": Path(path).stem, **read_toml(path)}
-    version = fields.pop("version", NODE_FILE_VERSION)
-    require(
-        str(version) == str(NODE_FILE_VERSION), "node", f"{path} has version {version!r}: upgrade Halolith to read it"
-    )
-    source = fields.get("source")
-    if isinstance(source, dict):
-        if "shape" in source:
-            shapes = [name.removeprefix("SOURCE_SHAPE_").lower() for name in pb.SourceShape.keys()[1:]]
-            shape = str(source["shape"]).lower()
-            require(shape in shapes, "node.source", f"{path}: the source shape must be one of {', '.join(shapes)}")
-            source["shape"] = f"SOURCE_SHAPE_{shape.upper()}"
-        if "intensity" in source:
-            rows = source["intensity"]
-            require(
-                isinstance(rows, list) and all(isinstance(row, list) and len(row) == len(rows) for row in rows),
-                "node.source",
-                f"{path}: the source intensity must be a square list of lists",
-            )
-            source["intensity"] = [value for row in rows for value in row]
-    try:
-        return json_format.ParseDict(fields, pb.ProcessNode())
-    except (json_format.ParseError, TypeError) as error:
-        raise InputError(f"{path}: {' '.join(str(error).split())}", "node") from None
 
 
 def read_iccad_kernels(folder: StrPath) -> pb.ProcessNode:
@@ -91,6 +61,20 @@ def read_iccad_kernels(folder: StrPath) -> pb.ProcessNode:
         mask_rules=pb.MaskRules(min_width_nm=20, min_space_nm=20, min_area_nm2=400),
         kernel_tables=[_read_table(Path(folder, name), focus) for name, focus in _ICCAD_FOLDERS.items()],
     )
+
+
+def write_iccad_kernels(folder: StrPath, focus: pb.KernelTable, defocus: pb.KernelTable) -> None:
+    """`folder` appears whole, or not at all."""
+    with tempfile.TemporaryDirectory(prefix=".", dir=Path(folder).parent) as staging:
+        for name, table in zip(_ICCAD_FOLDERS, (focus, defocus), strict=True):
+            (inner := Path(staging, "kernels", name)).mkdir(parents=True)
+            (inner / "scales.txt").write_text(
+                "".join(f"{value:.9g}\n" for value in (len(table.weights), *table.weights))
+            )
+            head = np.array([table.size, table.size, 2, 0, 0], ">i4").tobytes()
+            for index, kernel in enumerate(np.frombuffer(table.spectra, "<c8").reshape(-1, table.size, table.size)):
+                (inner / f"fh{index}.bin").write_bytes(head + kernel.T.astype(">c8").tobytes() + bytes(4))
+        Path(staging, "kernels").replace(folder)
 
 
 def _read_table(folder: Path, defocus_nm: float) -> pb.KernelTable:

@@ -79,6 +79,8 @@ class Options:
     """A built-in name (by default "45nm"), a TOML file, or a message."""
     kernels: StrPath | None = None
     """A folder of ICCAD-2013 kernels, in place of a node."""
+    drawn: Literal["clear", "absorber"] | None = None
+    """Replaces the node's tone: whether drawn shapes are openings in the mask, or absorber."""
     model: str = DEFAULT_MODEL
     settings: Mapping[str, object] = field(default_factory=dict)
     pixel_nm: float | None = None
@@ -105,7 +107,7 @@ class Options:
         return _flags(values) + switches + [f"--set={key}={_as_text(value)}" for key, value in settings.items()]
 
     def node_choice(self) -> process_pb2.NodeChoice:
-        return choose_node(self.node, self.kernels)
+        return choose_node(self.node, self.kernels, self.drawn)
 
     def tiling(self) -> halo_pb2.TilingOptions:
         with _as_input_errors():

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from halolith.files import StrPath
+from halolith.files import StrPath, atomic_write
 from halolith.report.markers import write_markers
 from halolith.v1 import geometry_pb2, halo_pb2, metrics_pb2
 from halolith.v1 import tiling_pb2 as pb
@@ -97,6 +97,9 @@ def _shown(metrics: metrics_pb2.Metrics) -> dict[str, str]:
         "EPE mean / 95% / worst (nm)": errors("epe"),
         "The same at the worst corner": errors("epe_over_corners"),
         f"EPE over {metrics.epe_limit_nm:g} nm ({metrics.epe_sites:,} sites)": figures("epe_violations"),
+        f"Common dose latitude, within ±{metrics.window.tolerance_nm:g} nm": f"{metrics.window.latitude_pct:.1f}%"
+        if metrics.HasField("window")
+        else NOT_CHECKED,
         "L2 (nm²)": figures("l2_nm2"),
         "PV band (nm²)": figures("pvb_nm2"),
         "Width / space / area violations": figures("width_violations", "space_violations", "area_violations"),
@@ -124,6 +127,11 @@ class Simulation:
     @property
     def extent(self) -> geometry_pb2.BoxNm:
         return self.frame.extent
+
+    def write_picture(self, path: StrPath) -> None:
+        """The first image as a PNG, with axes, a colour scale and the contour that prints."""
+        with atomic_write(path) as file:
+            file.write(self._repr_png_())
 
     def _repr_png_(self) -> bytes:
         from halolith.report.drawing import aerial

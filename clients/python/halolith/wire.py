@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import IO
 
 import numpy as np
+from google.protobuf.descriptor import EnumDescriptor
 from numpy.typing import NDArray
 
 from halolith.errors import InputError, require
@@ -84,3 +85,9 @@ def _unpacked(chunk: pb.RasterChunk, field: str) -> bytes:
         raise InputError(f"a chunk of {field} is not valid zlib data: {error}", field) from None
     require(stream.eof, field, f"each chunk of {field} must be one whole zlib stream of at most 1 MiB")
     return data
+
+
+def keywords(enum: EnumDescriptor) -> dict[str, int]:
+    """An enum's values as people write them: `SOURCE_SHAPE_ANNULAR` is annular."""
+    prefix = enum.values[0].name.removesuffix("UNSPECIFIED")
+    return {value.name.removeprefix(prefix).lower(): value.number for value in enum.values[1:]}

@@ -25,6 +25,7 @@ def train(
     output: Annotated[Path, Option("--output", "-o", help="The weights to write, as .safetensors.")],
     node: flags.Node = None,
     kernels: flags.Kernels = None,
+    drawn: flags.Drawn = None,
     pixel_nm: flags.PixelNm = None,
     layout: Annotated[
         list[Path] | None, Option(help="A layout to learn from. Repeatable.", show_default="generated ones")
@@ -43,7 +44,7 @@ def train(
 ) -> None:
     """Train weights for neural-ilt."""
     require_writable(output, inputs=layout or ())
-    process = chosen_node(choose_node(node, kernels))
+    process = chosen_node(choose_node(node, kernels, flags.tone(drawn)))
     pixel_nm = chosen_pixel_nm(process, pixel_nm)
     windows = [one for path in layout or () for one in _windows(Layout(path, layer, cell), pixel_nm, window_px, seed)]
 

@@ -6,6 +6,7 @@ import hashlib
 import logging
 import math
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import safetensors.torch
@@ -17,16 +18,25 @@ from halolith.files import atomic_write
 from halolith_services.optics.fourier import Shape
 from halolith_services.optics.imaging import HopkinsImager
 from halolith_services.optics.kernels import Kernels, periodic_kernels, resampled, tabulated_kernels, tapered
-from halolith_services.process.node import Optics
+from halolith_services.process.node import Optics, ProcessNodeConfig
 from halolith_services.runtime.cache import OnceCache
 
 log = logging.getLogger(__name__)
 
-_DISK_VERSION = 1  # raise when the same optics come to give other kernels
+_DISK_VERSION = 2  # raise when the same optics come to give other kernels
 _WIDEST_EXACT_PERIOD = 4  # optical radii
 
 _decomposed: OnceCache[Kernels] = OnceCache("kernels", 32)
 _for_windows: OnceCache[Tensor] = OnceCache("window kernels", 6)
+
+
+def node_imager(
+    node: ProcessNodeConfig, foci_nm: tuple[float, ...], shape: Shape, pixel_nm: float, periodic: bool, device: str
+) -> HopkinsImager:
+    """The node's lens, with its mask blank before it, and its flare and resist behind."""
+    foci_nm = tuple(focus + node.focus_offset_nm for focus in foci_nm)
+    lens = hopkins_imager(node.optics, foci_nm, shape, pixel_nm, periodic, device)
+    return replace(lens, amplitudes=node.mask.amplitudes, blur_px=node.resist.blur_nm / pixel_nm, flare=node.flare)
 
 
 def hopkins_imager(
@@ -59,6 +69,8 @@ def cache_folder() -> Path:
 
 
 def _window_spectra(optics: Optics, focus_nm: float, window_nm: tuple[float, float], periodic: bool) -> Tensor:
+    if not optics.tables and not optics.zernike_waves:
+        focus_nm = abs(focus_nm)  # a perfect lens images a real mask alike on both sides of focus
     if periodic and window_nm[0] == window_nm[1]:
         period_nm = window_nm[0]
         own = optics.tables[0].period_nm if optics.tables else min(period_nm, _WIDEST_EXACT_PERIOD * optics.radius_nm)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Iterator
+from dataclasses import asdict
 from typing import Any
 
 import grpc
@@ -13,7 +14,7 @@ from halolith.errors import NotReadyError, require
 from halolith.options import DEFAULT_MODEL
 from halolith.outline import Outline, read_outline
 from halolith.v1 import inference_pb2 as pb
-from halolith.v1 import inference_pb2_grpc
+from halolith.v1 import inference_pb2_grpc, process_pb2
 from halolith.wire import Raster, raster_chunks, read_coverage
 from halolith_services.inference.engine import ConfiguredModel, Engine, EngineOptions
 from halolith_services.inference.model import LithographyModel, Mending, Tile
@@ -26,6 +27,8 @@ from halolith_services.runtime.server import Service
 from halolith_services.runtime.streams import ended, header_of, parts
 
 _VERTICES_PER_SHAPE = 8
+_WIDEST_KERNEL_PERIOD = 32  # in λ/NA
+_MAX_TABLE_BYTES = 4_000_000
 
 
 class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
@@ -106,6 +109,21 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
             tile = Tile(mask, node, pixel_nm, header.window.periodic, halo_px, cancelled=ended(context))
             images = self._engine.simulate(tile, foci_nm)
         yield from (pb.SimulateTileResponse(aerial=chunk) for chunk in raster_chunks(images[:, keep[0], keep[1]]))
+
+    def BuildKernels(self, request: pb.BuildKernelsRequest, context: grpc.ServicerContext) -> pb.BuildKernelsResponse:
+        node, period_nm = chosen_node(request.node), request.period_nm
+        node.require_imageable((ProcessCorner(defocus_nm=request.defocus_nm),), "defocus_nm")
+        require(request.count, "count", "ask for at least one kernel")
+        low, high = (resolutions * node.resolution_nm for resolutions in (1, _WIDEST_KERNEL_PERIOD))
+        require(low <= period_nm <= high, "period_nm", f"the period must lie between {low:.0f} and {high:.0f} nm")
+        size = node.kernel_tables[0].size if node.kernel_tables else 2 * int(2.42 * period_nm / node.resolution_nm) + 1
+        most = _MAX_TABLE_BYTES // (8 * size**2)
+        require(request.count <= most, "count", f"at this period, at most {most} kernels fit a message")
+        from halolith_services.inference.kernel_export import kernel_table
+
+        with self._engine.admitted():
+            table = kernel_table(node, request.defocus_nm, period_nm, request.count)
+        return pb.BuildKernelsResponse(table=process_pb2.KernelTable(**asdict(table)))
 
     def _configure(self, choice: pb.ModelChoice, node: ProcessNodeConfig, pixel_nm: float) -> ConfiguredModel:
         return self._engine.configure(choice.name or DEFAULT_MODEL, choice.settings, node, pixel_nm)

@@ -7,7 +7,7 @@ import math
 import torch
 
 from halolith.wire import Raster
-from halolith_services.inference.kernel_cache import hopkins_imager
+from halolith_services.inference.kernel_cache import node_imager
 from halolith_services.inference.model import Tile
 from halolith_services.sizes import fast_size
 
@@ -21,5 +21,5 @@ def aerial_images(tile: Tile, foci_nm: tuple[float, ...], device: str) -> Raster
         shape = (fast_size(height + guard_px, 2), fast_size(width + guard_px, 2))
     mask = torch.zeros(shape, device=device)
     mask[:height, :width] = torch.from_numpy(tile.target)
-    imager = hopkins_imager(tile.node.optics, foci_nm, shape, tile.pixel_nm, tile.periodic, device)
+    imager = node_imager(tile.node, foci_nm, shape, tile.pixel_nm, tile.periodic, device)
     return imager.image(mask)[:, :height, :width].cpu().numpy()

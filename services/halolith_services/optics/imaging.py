@@ -45,6 +45,11 @@ class HopkinsImager:
     shape: Shape
     grid: Shape
     image_grid: Shape | None = None
+    amplitudes: tuple[float, float] = (0.0, 1.0)
+    """What the mask passes where it is 0, and where it is 1."""
+    blur_px: float = 0.0
+    """σ of a Gaussian on the image, in the mask's pixels."""
+    flare: float = 0.0
 
     @property
     def image_shape(self) -> Shape:
@@ -93,11 +98,11 @@ class HopkinsImager:
         intensity = _sum_of_squares(self._fields(spectrum, first))
         for kernels in others:
             intensity = intensity + _sum_of_squares(self._fields(spectrum, kernels))
-        return self._regrid(intensity, self.image_shape)
+        return self._in_resist(intensity)
 
     def forward(self, mask: Tensor) -> tuple[Tensor, Tensor]:
         fields = self._fields(self._spectrum(mask), self.spectra)
-        return self._regrid(_sum_of_squares(fields), self.image_shape), fields
+        return self._in_resist(_sum_of_squares(fields)), fields
 
     def adjoint(self, fields: Tensor, image_gradient: Tensor) -> Tensor:
         """Each step of `forward` transposed, last first: ∂L/∂m = 2·Re Σ h_k† ∗ (field_k · ∂L/∂I)."""
@@ -105,11 +110,19 @@ class HopkinsImager:
         weighted = fields * self._regrid(image_gradient, self.grid).unsqueeze(-3)
         spectra = torch.fft.fft2(weighted)[..., :rows, :columns]
         spectrum = (spectra * self.spectra.conj()).sum((-4, -3))
-        return synthesise(fold(spectrum) / math.prod(self.shape), self.shape)
+        gain = (self.amplitudes[1] - self.amplitudes[0]) * (1 - self.flare)
+        return synthesise(fold(spectrum) / (math.prod(self.shape) / gain), self.shape)
 
     def _spectrum(self, mask: Tensor) -> Tensor:
         rows, columns = self.spectra.shape[-2:]
-        return unfold(analyse(mask, (rows // 2, columns // 2)) / math.prod(self.shape))[..., None, None, :, :]
+        spectrum = unfold(analyse(mask, (rows // 2, columns // 2)) / math.prod(self.shape))
+        if (outside := self.amplitudes[0]) != 0:
+            spectrum = spectrum * (self.amplitudes[1] - outside)
+            spectrum[..., rows // 2, columns // 2] += outside
+        return spectrum[..., None, None, :, :]
+
+    def _in_resist(self, intensity: Tensor) -> Tensor:
+        return self._regrid(intensity * (1 - self.flare) + self.flare if self.flare else intensity, self.image_shape)
 
     def _fields(self, spectrum: Tensor, kernels: Tensor) -> Tensor:
         # Leaving zero frequency off the origin only tilts each field's phase, which no intensity can see.
@@ -117,11 +130,16 @@ class HopkinsImager:
         return fields
 
     def _regrid(self, image: Tensor, shape: Shape) -> Tensor:
-        """Fourier interpolation from the fields' grid to the image's; run the other way, it is its own transpose."""
-        if self.grid == self.image_shape:
+        """Blur and Fourier interpolation, from the fields' grid to the image's. Run back, it is its own transpose."""
+        if self.grid == self.image_shape and not self.blur_px:
             return image
         half = ((self.grid[0] - 1) // 2, (self.grid[1] - 1) // 2)
-        return synthesise(analyse(image, half) / math.prod(self.grid), shape)
+        spectrum = analyse(image, half) / math.prod(self.grid)
+        if self.blur_px:
+            fy = torch.arange(-half[0], half[0] + 1, device=image.device)[:, None] / self.shape[0]
+            fx = torch.arange(half[1] + 1, device=image.device) / self.shape[1]
+            spectrum = spectrum * (-2 * (math.pi * self.blur_px) ** 2 * (fy.square() + fx.square())).exp()
+        return synthesise(spectrum, shape)
 
 
 @dataclass(frozen=True)

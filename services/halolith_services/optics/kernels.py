@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from halolith.errors import require
+from halolith_services.optics.polarisation import field_in_resist, polarised
 from halolith_services.optics.pupil import pupil
 from halolith_services.optics.source import sample_source
 from halolith_services.process.node import KernelTable, Optics
@@ -21,6 +22,9 @@ from halolith_services.process.node import KernelTable, Optics
 _FLAT_SHARE = 0.75  # of the radius, before the taper begins
 _GUARD_STEPS = 3  # frequency steps by which the taper widens the band
 _SOURCE_POINTS = (1_500, 40_000)
+_LARGEST_SHAPES = 0.5  # the frequency, in NA/λ, below which a layout's power grows no more
+_POINTS_AT_ONCE = 128
+_BLUR_SHIFTS = 5  # along each axis
 _MATRIX_BUDGET = 10_000_000  # source points x frequencies
 
 
@@ -37,13 +41,42 @@ def periodic_kernels(optics: Optics, defocus_nm: float, period_nm: float) -> Ker
     widest_sigma = math.sqrt(2) if optics.source.shape == "array" else optics.source.sigma_outer
     half = math.floor((1 + widest_sigma) * optics.cutoff_per_nm * period_nm)
     fewest, most = _SOURCE_POINTS
-    points, weights = sample_source(optics.source, min(max(_MATRIX_BUDGET // (2 * half + 1) ** 2, fewest), most))
+    kind = optics.source.polarization
+    fields_per_point = {"scalar": 1, "unpolarized": 6}.get(kind, 3)
+    affordable = min(_MATRIX_BUDGET // (2 * half + 1) ** 2, most) // fields_per_point
+    points, weights = sample_source(optics.source, max(affordable, fewest))
+    angles = torch.zeros_like(weights)
+    if kind != "scalar":
+        points, weights, angles = polarised(kind, points, weights)
 
-    frequency = torch.arange(-half, half + 1) / period_nm
-    fy, fx = (frequency + points.T.float()[:, :, None] * optics.cutoff_per_nm).square()
-    one_per_point = pupil(optics, fy[:, :, None] + fx[:, None, :], defocus_nm)
-    one_per_point *= weights.sqrt().float()[:, None, None]
-    return Kernels(_strongest(one_per_point, optics.kernel_count), period_nm)
+    frequency, parts = torch.arange(-half, half + 1) / period_nm, 1 if kind == "scalar" else 3
+    rows, clear = torch.empty(2, len(points), parts, len(frequency) ** 2), 0.0
+    for some in torch.arange(len(points)).split(_POINTS_AT_ONCE):
+        fy, fx = frequency + points[some].T.float()[:, :, None] * optics.cutoff_per_nm
+        fy, fx = torch.broadcast_tensors(fy[:, :, None], fx[:, None, :])
+        fields = (pupil(optics, fy, fx, defocus_nm) * weights[some].sqrt().float()[:, None, None])[:, None]
+        if kind != "scalar":
+            fields = fields * field_in_resist(optics, fy, fx, angles[some, None, None].float()).transpose(0, 1)
+        rows[:, some], clear = _real_rows(fields), clear + clear_field(fields.flatten(0, 1))
+    require(clear > 0, "node.obscuration", "no light from the source passes the lens: make the obscuration smaller")
+    if kind != "scalar" or optics.obscuration:
+        rows /= math.sqrt(clear)
+    rows, count = rows.flatten(0, 2), optics.kernel_count
+    if optics.lit_field or kind != "scalar":
+        return Kernels(_strongest_for_layouts(rows, count, frequency / optics.cutoff_per_nm), period_nm)
+    return Kernels(_strongest(rows, count), period_nm)
+
+
+def blurred(kernels: Kernels, blur_nm: float, count: int) -> Kernels:
+    """The `count` real kernels that best give the image with a Gaussian blur.
+
+    A blurred image is a weighted mean of shifted ones (Gauss–Hermite quadrature), and a shift is a phase on a kernel.
+    """
+    places, weights = (torch.tensor(values) for values in np.polynomial.hermite_e.hermegauss(_BLUR_SHIFTS))
+    shifts = _waves(places * blur_nm, kernels.spectra.shape[-1] // 2, kernels.period_nm)
+    shifts *= (weights / weights.sum()).sqrt()[:, None]
+    shifted = kernels.spectra * shifts[:, None, None, :, None] * shifts[:, None, None, :]
+    return Kernels(_strongest(_real_rows(shifted).flatten(0, 3), count), kernels.period_nm)
 
 
 def tabulated_kernels(table: KernelTable) -> Kernels:
@@ -51,7 +84,7 @@ def tabulated_kernels(table: KernelTable) -> Kernels:
     spectra = torch.tensor(np.frombuffer(table.spectra, "<c8")).reshape(-1, table.size, table.size)
     require(spectra.isfinite().all(), "node.kernel_tables", "the kernels hold a value that is not a finite number")
     spectra *= torch.tensor(table.weights).sqrt()[:, None, None]
-    return Kernels(_strongest(spectra, 2 * len(spectra)), table.period_nm)
+    return Kernels(_strongest(_real_rows(spectra).flatten(0, 1), 2 * len(spectra)), table.period_nm)
 
 
 def tapered(kernels: Kernels, radius_nm: float) -> Kernels:
@@ -92,17 +125,37 @@ def _waves(position_nm: Tensor, half: int, period_nm: float) -> Tensor:
     return (2j * math.pi / period_nm * position_nm[:, None] * torch.arange(-half, half + 1)).exp().to(torch.complex64)
 
 
-def _strongest(spectra: Tensor, count: int) -> Tensor:
-    """The `count` real kernels that best stand for Σ |h ∗ m|² over `spectra`, packed in pairs.
+def _real_rows(spectra: Tensor) -> Tensor:
+    """`[(Re h, Im h), ..., frequency]`. A real kernel is held whole by its real Hartley transform, Re + Im."""
+    direct, mirrored = (spectra.real + spectra.imag).flatten(-2), (spectra.real - spectra.imag).flatten(-2)
+    return torch.stack([direct + mirrored.flip(-1), direct.flip(-1) - mirrored]) / 2
 
-    The spectrum of a real kernel is held whole by its Hartley transform, Re + Im, which is real. So this is a
-    real singular value decomposition, with two rows (for Re h and Im h) from each kernel.
+
+def _strongest(rows: Tensor, count: int) -> Tensor:
+    """The `count` real kernels that best stand for `rows`, by singular value decomposition, packed in pairs."""
+    return _packed(_principal_rows(rows, count))
+
+
+def _strongest_for_layouts(rows: Tensor, count: int, frequency: Tensor) -> Tensor:
+    """Like `_strongest`, for masks whose light is mostly in the low orders, and in a lit field nearly all in one.
+
+    The first kernel is the one mixture of rows that holds all of the zeroth order, so the others are blind to a clear
+    field. Those are chosen for a mask of sharp edges, whose power falls as the cube of `frequency`, in NA/λ. The weaker
+    half of them is made brighter by what the dropped ones would have added.
     """
-    size = spectra.shape[-1]
-    direct = (spectra.real + spectra.imag).flatten(1)
-    mirrored = (spectra.real - spectra.imag).flatten(1)
-    rows = torch.cat([direct + mirrored.flip(1), direct.flip(1) - mirrored]) / 2
-    hartley = _principal_rows(rows, count)
+    mixture = torch.nn.functional.normalize(rows[:, rows.shape[1] // 2].double(), dim=0).float()
+    first = mixture @ rows
+    amplitude = (frequency[:, None].square() + frequency.square() + _LARGEST_SHAPES**2).flatten() ** -0.75
+    weighted = rows.addr_(mixture, first, alpha=-1).mul_(amplitude)
+    others = _principal_rows(weighted, count - 1)
+    weaker = others[len(others) // 2 :]
+    dropped = torch.linalg.vector_norm(weighted, dim=1).double().square().sum() - others.double().square().sum()
+    weaker *= (1 + dropped / weaker.square().sum().clamp(min=1e-20)).clamp(1, 4).sqrt()
+    return _packed(torch.cat([first[None], others / amplitude]))
+
+
+def _packed(hartley: Tensor) -> Tensor:
+    size = math.isqrt(hartley.shape[1])
     hartley = torch.cat([hartley, hartley.new_zeros(len(hartley) % 2, size * size)])
     real_kernels = torch.complex(hartley + hartley.flip(1), hartley - hartley.flip(1)) / 2
     return (real_kernels[0::2] + 1j * real_kernels[1::2]).reshape(-1, size, size)

@@ -5,18 +5,40 @@ from __future__ import annotations
 import math
 
 import torch
+from scipy.special import eval_jacobi
 from torch import Tensor
 
 from halolith_services.process.node import Optics
 
+_WAVES = (torch.cos, torch.sin)
 
-def pupil(optics: Optics, frequency_squared: Tensor, defocus_nm: float) -> Tensor:
-    """Complex transmission at each |f|², in 1/nm²: a disc of radius NA/λ with the exact phase of defocus.
+
+def pupil(optics: Optics, fy: Tensor, fx: Tensor, defocus_nm: float) -> Tensor:
+    """Complex transmission at each frequency, in 1/nm: a ring of radius NA/λ, with defocus and aberrations.
 
     A plane wave of transverse frequency f gains 2π·z·sqrt((n/λ)² − f²) over a distance z. The phase of the
     axial wave is taken off, in a form that does not cancel digits.
     """
+    frequency_squared, cutoff = fy.square() + fx.square(), optics.cutoff_per_nm
     axial = optics.immersion_index / optics.wavelength_nm
     lag = frequency_squared / (axial + (axial**2 - frequency_squared).clamp(min=0).sqrt())
-    passes = frequency_squared <= optics.cutoff_per_nm**2
-    return torch.polar(passes.to(lag.dtype), -2 * math.pi * defocus_nm * lag)
+    phase = -2 * math.pi * defocus_nm * lag
+    if optics.zernike_waves:
+        radius, angle = (frequency_squared.sqrt() / cutoff).clamp(max=1), torch.atan2(fy, fx)
+        for term, waves in optics.zernike_waves:
+            phase += 2 * math.pi * waves * zernike(term, radius, angle)
+    passes = (frequency_squared <= cutoff**2) & (frequency_squared >= (optics.obscuration * cutoff) ** 2)
+    return torch.polar(passes.to(lag.dtype), phase)
+
+
+def zernike(term: int, radius: Tensor, angle: Tensor) -> Tensor:
+    """In Fringe order, and 1 at the rim. The radial part is ρᵐ·Pₖ(2ρ² − 1), with P the Jacobi polynomial (0, m).
+
+    Terms come in groups of equal m + k. Within a group m falls, and the cosine comes before the sine.
+    """
+    in_order = [
+        (m, group - m, wave) for group in range(6) for m in range(group, -1, -1) for wave in _WAVES[: 1 + (m > 0)]
+    ]
+    m, k, wave = in_order[term - 1]
+    radial = eval_jacobi(k, 0, m, 2 * radius.numpy() ** 2 - 1)
+    return radius**m * torch.from_numpy(radial).to(radius) * wave(m * angle)

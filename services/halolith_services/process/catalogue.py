@@ -1,11 +1,16 @@
-"""The built-in process nodes."""
+"""The built-in process nodes. They are typical of their kind, and none is any fab's."""
 
 from __future__ import annotations
 
 from halolith.errors import NotFoundError
-from halolith_services.process.node import MaskRules, ProcessCorner, ProcessNodeConfig, Source
+from halolith_services.process.node import MaskBlank, MaskRules, ProcessCorner, ProcessNodeConfig, Resist, Source
 
 DEFAULT_NODE = "45nm"
+
+
+def _corners(dose_pct: int, defocus_nm: float) -> tuple[ProcessCorner, ...]:
+    doses = ((100 - dose_pct) / 100, (100 + dose_pct) / 100)
+    return tuple(ProcessCorner(dose, focus) for focus in (0.0, defocus_nm) for dose in doses)
 
 
 def _node(
@@ -25,7 +30,7 @@ def _node(
         source=Source("annular", *sigmas),
         pixel_size_nm=pixel_nm,
         optical_radius_nm=radius_nm,
-        corners=tuple(ProcessCorner(dose, focus) for focus in (0.0, defocus_nm) for dose in (0.98, 1.02)),
+        corners=_corners(2, defocus_nm),
         mask_rules=MaskRules.square(rule_nm),
     )
 
@@ -40,6 +45,67 @@ NODES = {
         _node("7nm", 193, 1.35, 400, (0.5, 0.8), 8, 30, 20),
         _node("28nm", 193, 1.35, 1500, (0.5, 0.8), 8, 30, 20),
         _node("45nm", 193, 1.35, 1500, (0.5, 0.8), 8, 40, 20),
+        ProcessNodeConfig(
+            "i-line",
+            365,
+            0.6,
+            Source("circular", 0, 0.65),
+            pixel_size_nm=32,
+            resist_threshold=0.3,
+            corners=_corners(5, 400),
+            mask_rules=MaskRules.square(100),
+            resist=Resist(blur_nm=30),
+        ),
+        ProcessNodeConfig(
+            "krf",
+            248,
+            0.8,
+            Source("annular", 0.5, 0.85),
+            pixel_size_nm=16,
+            resist_threshold=0.3,
+            corners=_corners(3, 100),
+            mask_rules=MaskRules.square(40),
+            resist=Resist(blur_nm=15),
+        ),
+        ProcessNodeConfig(
+            "arf-dry",
+            193,
+            0.93,
+            Source("annular", 0.55, 0.85, polarization="unpolarized"),
+            pixel_size_nm=10,
+            resist_threshold=0.3,
+            corners=_corners(3, 50),
+            mask_rules=MaskRules.square(25),
+            resist=Resist(1.7, blur_nm=10),
+        ),
+        ProcessNodeConfig(
+            "arf-immersion",
+            193,
+            1.35,
+            Source("annular", 0.6, 0.85, polarization="xy"),
+            pixel_size_nm=8,
+            optical_radius_nm=1000,
+            resist_threshold=0.27,
+            corners=_corners(2, 35),
+            mask_rules=MaskRules.square(20),
+            mask=MaskBlank(absorber_transmission=0.06),
+            resist=Resist(1.7, blur_nm=8),
+        ),
+        ProcessNodeConfig(
+            "euv-high-na",
+            13.5,
+            0.55,
+            Source("annular", 0.4, 0.9, polarization="unpolarized"),
+            pixel_size_nm=1,
+            optical_radius_nm=200,
+            resist_threshold=0.27,
+            corners=_corners(2, 12),
+            mask_rules=MaskRules.square(4),
+            resist=Resist(blur_nm=1.5),
+            reduction=(4.0, 8.0),
+            obscuration=0.2,
+            flare=0.02,
+        ),
     )
 }
 

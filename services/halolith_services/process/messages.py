@@ -3,19 +3,31 @@
 from __future__ import annotations
 
 import math
-from dataclasses import asdict
-from typing import Any, cast
+from dataclasses import asdict, replace
+from typing import Any
 
 from google.protobuf.message import Message
 
 from halolith.errors import require
 from halolith.v1 import process_pb2 as pb
+from halolith.wire import keywords
 from halolith_services.process.catalogue import DEFAULT_NODE, get_node
-from halolith_services.process.node import KernelTable, MaskRules, ProcessCorner, ProcessNodeConfig, Source, SourceShape
+from halolith_services.process.node import (
+    KernelTable,
+    MaskBlank,
+    MaskRules,
+    ProcessCorner,
+    ProcessNodeConfig,
+    Resist,
+    Source,
+)
 
 
 def chosen_node(choice: pb.NodeChoice) -> ProcessNodeConfig:
-    return node_from(choice.custom) if choice.HasField("custom") else get_node(choice.name or DEFAULT_NODE)
+    node = node_from(choice.custom) if choice.HasField("custom") else get_node(choice.name or DEFAULT_NODE)
+    if not choice.drawn:
+        return node
+    return replace(node, mask=replace(node.mask, drawn=_keyword(choice, "drawn", "clear", "node.drawn")))
 
 
 def chosen_pixel_nm(node: ProcessNodeConfig, pixel_nm: float | None) -> float:
@@ -40,6 +52,12 @@ def node_from(message: pb.ProcessNode) -> ProcessNodeConfig:
         KernelTable(table.defocus_nm, table.period_nm, table.size, tuple(table.weights), table.spectra)
         for table in message.kernel_tables
     )
+    fields["mask"] = MaskBlank(
+        _keyword(message.mask, "drawn", "clear", "node.mask"), message.mask.absorber_transmission
+    )
+    fields["resist"] = Resist(**_set_fields(message.resist))
+    fields["reduction"] = tuple(message.reduction or [4.0]) * (1 if len(message.reduction) > 1 else 2)
+    fields["zernike_waves"] = tuple(sorted(pair for pair in message.zernike_waves.items() if pair[1]))
     return ProcessNodeConfig(**fields)
 
 
@@ -48,19 +66,38 @@ def corner_from(message: pb.ProcessCorner) -> ProcessCorner:
 
 
 def node_message(node: ProcessNodeConfig) -> pb.ProcessNode:
-    fields = asdict(node)
+    """Tile keys are digests of this. So an extension that the node does not use is left unset."""
+    fields, used = asdict(node), node.extensions
     fields["source"]["shape"] = f"SOURCE_SHAPE_{node.source.shape.upper()}"
     fields["source"]["intensity"] = [value for row in node.source.intensity for value in row]
-    return pb.ProcessNode(**fields)
+    fields["source"]["polarization"] = f"POLARIZATION_{node.source.polarization.upper()}"
+    fields["mask"]["drawn"] = f"DRAWN_{node.mask.drawn.upper()}"
+    fields["zernike_waves"] = dict(node.zernike_waves)
+    for key in ("source.polarization", "mask.drawn", "mask.absorber_transmission", "resist.index", "resist.blur_nm"):
+        table, name = key.split(".")
+        if key not in used:
+            del fields[table][name]
+    fields["reduction"] = used.get("reduction")
+    return pb.ProcessNode(**fields | {table: fields[table] or None for table in ("mask", "resist")})
+
+
+def _keyword(message: Message, field: str, default: str, blamed: str) -> Any:
+    """The value of an enum field, as a node file spells it."""
+    enum, number = message.DESCRIPTOR.fields_by_name[field].enum_type, getattr(message, field)
+    words = {0: default} | {value: word for word, value in keywords(enum).items()}  # type: ignore[arg-type]
+    require(number in words, blamed, f"there is no {field} {number}")
+    return words[number]
 
 
 def _source_from(message: pb.Source) -> Source:
-    require(message.shape in pb.SourceShape.values(), "node.source", f"there is no source shape {message.shape}")
-    name = pb.SourceShape.Name(message.shape or pb.SOURCE_SHAPE_ANNULAR).removeprefix("SOURCE_SHAPE_").lower()
+    words = {
+        field: _keyword(message, field, default, "node.source")
+        for field, default in (("shape", "annular"), ("polarization", "scalar"))
+    }
     cells = tuple(message.intensity)
     side = max(math.isqrt(len(cells)), 1)
     rows = tuple(cells[start : start + side] for start in range(0, len(cells), side))
-    return Source(**{**_set_fields(message), "shape": cast(SourceShape, name), "intensity": rows})
+    return Source(**{**_set_fields(message), **words, "intensity": rows})
 
 
 def _set_fields(message: Message) -> dict[str, Any]:

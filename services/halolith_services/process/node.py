@@ -3,22 +3,31 @@
 from __future__ import annotations
 
 import math
+import struct
 from dataclasses import dataclass, field
 from typing import Literal, get_args
 
 from halolith.errors import require
 
 SourceShape = Literal["circular", "annular", "dipole", "quasar", "array"]
+Polarization = Literal["scalar", "unpolarized", "x", "y", "azimuthal", "xy"]
+Drawn = Literal["clear", "absorber"]
 
 MAX_KERNELS = 4096
 MAX_CORNERS = 32
 WATER_INDEX = 1.44
 ARF_RESOLUTION_NM = 193 / 1.35
 _PIXELS_PER_RESOLUTION = 18
+_ZERNIKE_TERMS = 36
+_LEAST_WAVELENGTH_NM = 2  # no scanner works below it, and every one does when counted in µm
 
 
 def _require_positive(value: float, name: str) -> None:
     require(0 < value < math.inf, f"node.{name}", f"{name} must be a positive number, not {value}")
+
+
+def _require_within(value: float, low: float, high: float, name: str) -> None:
+    require(low <= value <= high, f"node.{name}", f"{name} must lie between {low:.4g} and {high:.4g}, not {value:g}")
 
 
 @dataclass(frozen=True)
@@ -35,6 +44,7 @@ class Source:
     opening_deg: float = 45.0
     rotation_deg: float = 0.0
     intensity: tuple[tuple[float, ...], ...] = ()
+    polarization: Polarization = "scalar"
 
     def __post_init__(self) -> None:
         def check(condition: object, message: str) -> None:
@@ -88,6 +98,29 @@ class MaskRules:
 
 
 @dataclass(frozen=True)
+class MaskBlank:
+    drawn: Drawn = "clear"
+    absorber_transmission: float = 0.0
+    """In intensity, at a phase of 180°."""
+
+    def __post_init__(self) -> None:
+        _require_within(self.absorber_transmission, 0, 0.5, "mask.absorber_transmission")
+
+    @property
+    def amplitudes(self) -> tuple[float, float]:
+        """What passes outside the drawn shapes, and inside them."""
+        absorber = -math.sqrt(self.absorber_transmission)
+        return (absorber, 1.0) if self.drawn == "clear" else (1.0, absorber)
+
+
+@dataclass(frozen=True)
+class Resist:
+    index: float = 0.0
+    """Zero for the immersion index."""
+    blur_nm: float = 0.0
+
+
+@dataclass(frozen=True)
 class KernelTable:
     """Ready-made coherent kernels for one focus: little-endian complex64 `[k, fy, fx]`, zero frequency central."""
 
@@ -106,6 +139,12 @@ class KernelTable:
         )
         require(all(0 <= w < math.inf for w in self.weights), "node.kernel_tables", "kernel weights must be >= 0")
 
+    @property
+    def clear_field(self) -> float:
+        middles = (8 * (index * self.size**2 + self.size**2 // 2) for index in range(len(self.weights)))
+        amplitudes = (math.hypot(*struct.unpack_from("<2f", self.spectra, at)) for at in middles)
+        return sum(weight * amplitude**2 for weight, amplitude in zip(self.weights, amplitudes, strict=True))
+
 
 @dataclass(frozen=True)
 class Optics:
@@ -118,6 +157,12 @@ class Optics:
     radius_nm: float
     kernel_count: int
     tables: tuple[KernelTable, ...]
+    resist_index: float
+    reduction: tuple[float, float]
+    zernike_waves: tuple[tuple[int, float], ...]
+    obscuration: float
+    lit_field: bool
+    """Whether light passes where nothing is drawn, so that the zeroth order is far the strongest."""
 
     @property
     def cutoff_per_nm(self) -> float:
@@ -144,9 +189,24 @@ class ProcessNodeConfig:
     """Real-valued kernels kept for each focus."""
     kernel_tables: tuple[KernelTable, ...] = ()
     """Where given, these stand in for the source and pupil."""
+    mask: MaskBlank = MaskBlank()
+    resist: Resist = Resist()
+    reduction: tuple[float, float] = (4.0, 4.0)
+    """Along x, and along y."""
+    zernike_waves: tuple[tuple[int, float], ...] = ()
+    """Fringe terms, in order, each with its size."""
+    obscuration: float = 0.0
+    focus_offset_nm: float = 0.0
+    flare: float = 0.0
+    etch_bias_nm: float = 0.0
 
     def __post_init__(self) -> None:
         _require_positive(self.wavelength_nm, "wavelength_nm")
+        require(
+            self.wavelength_nm >= _LEAST_WAVELENGTH_NM,
+            "node.wavelength_nm",
+            f"wavelength_nm is {self.wavelength_nm:g}, which looks like µm: write {1000 * self.wavelength_nm:g}",
+        )
         _require_positive(self.numerical_aperture, "numerical_aperture")
         derived = {
             "optical_radius_nm": 10 * self.resolution_nm / 2,
@@ -176,6 +236,81 @@ class ProcessNodeConfig:
             "kernel tables must share one period, of at least twice optical_radius_nm",
         )
         self.require_imageable(self.process_window, "node.corners")
+        self._check_lens_and_resist()
+
+    def _check_lens_and_resist(self) -> None:
+        require(
+            not self.resist.index or self.numerical_aperture < self.resist.index < math.inf,
+            "node.resist.index",
+            f"resist.index must be above the NA of {self.numerical_aperture:g}, not {self.resist.index:g}",
+        )
+        _require_within(self.resist.blur_nm, 0, self.resolution_nm, "resist.blur_nm")
+        require(len(self.reduction) == 2, "node.reduction", "reduction must be one number, or [x, y]")
+        for along_axis in self.reduction:
+            _require_within(along_axis, 1, math.inf, "reduction")
+        for term, waves in self.zernike_waves:
+            require(1 <= term <= _ZERNIKE_TERMS, "node.zernike_waves", f"zernike_waves has terms 1 to 36, not {term}")
+            _require_within(waves, -2, 2, f"zernike_waves.{term}")
+        _require_within(self.obscuration, 0, 0.9, "obscuration")
+        require(
+            self.obscuration < self.source.sigma_outer,
+            "node.obscuration",
+            "the obscuration hides the whole source, so no clear field can be imaged: it must be below sigma_outer",
+        )
+        _require_within(self.focus_offset_nm, -1e6, 1e6, "focus_offset_nm")
+        _require_within(self.flare, 0, 0.5, "flare")
+        _require_within(self.etch_bias_nm, -self.resolution_nm, self.resolution_nm, "etch_bias_nm")
+        of_lens = self.extensions.keys() & {"source.polarization", "zernike_waves", "obscuration", "focus_offset_nm"}
+        require(
+            not (self.kernel_tables and of_lens),
+            "node.kernel_tables",
+            f"kernel tables stand in for the source and the lens: leave out {', '.join(sorted(of_lens))}",
+        )
+        if self.mask.drawn == "clear":
+            require(
+                self.field_intensity * max(corner.dose for corner in self.process_window) < self.resist_threshold
+                or not self.field_intensity,
+                "node.resist_threshold",
+                f"the empty field would print: flare and mask.absorber_transmission give it "
+                f"{self.field_intensity:.3g}, so resist_threshold must be above that",
+            )
+
+    @property
+    def extensions(self) -> dict[str, object]:
+        """Where this node departs from scalar light, a perfect lens, a binary dark field and a bare threshold.
+
+        Digests in stored files take in only these, so that they stay the same for a node that has none.
+        """
+        values = {
+            "source.polarization": (self.source.polarization, "scalar"),
+            "mask.drawn": (self.mask.drawn, "clear"),
+            "mask.absorber_transmission": (self.mask.absorber_transmission, 0),
+            "resist.index": (self.resist.index, 0),
+            "resist.blur_nm": (self.resist.blur_nm, 0),
+            "reduction": (self.reduction, (4, 4)),
+            "zernike_waves": (self.zernike_waves, ()),
+            "obscuration": (self.obscuration, 0),
+            "focus_offset_nm": (self.focus_offset_nm, 0),
+            "flare": (self.flare, 0),
+        }
+        return {key: value for key, (value, plain) in values.items() if value != plain}
+
+    @property
+    def field_intensity(self) -> float:
+        """The image far from any drawn shape."""
+        clear = self.kernel_tables[0].clear_field if self.kernel_tables else 1.0
+        return self.flare + (1 - self.flare) * clear * self.mask.amplitudes[0] ** 2
+
+    @property
+    def rayleigh_depth_nm(self) -> float:
+        """The defocus that puts the rim of the pupil a quarter of a wave behind its centre."""
+        index = self.immersion_index
+        return self.wavelength_nm / 4 / (index - math.sqrt(index**2 - self.numerical_aperture**2))
+
+    @property
+    def corner_defocus_nm(self) -> float:
+        """The largest of the corners', or a typical one where they have none."""
+        return max(abs(corner.defocus_nm) for corner in self.process_window) or round(0.6 * self.rayleigh_depth_nm)
 
     def require_imageable(self, corners: tuple[ProcessCorner, ...], field: str) -> None:
         """Kernel tables hold only the foci that they were made for."""
@@ -216,4 +351,9 @@ class ProcessNodeConfig:
             self.optical_radius_nm,
             self.kernel_count,
             self.kernel_tables,
+            self.resist.index or self.immersion_index,
+            self.reduction,
+            self.zernike_waves,
+            self.obscuration,
+            lit_field=self.mask.amplitudes[0] != 0,
         )

@@ -52,6 +52,11 @@ class Peers:
             quick=True,
         )
 
+    def kernels(
+        self, request: inference_pb2.BuildKernelsRequest, cancellation: Cancellation
+    ) -> process_pb2.KernelTable:
+        return self.replicas.call(None, lambda stub: stub.BuildKernels(request), cancellation).table
+
     def correct(self, order: Order, cancellation: Cancellation) -> Raster:
         requests = order.requests()
 

@@ -6,10 +6,12 @@ import contextvars
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from queue import SimpleQueue
 from typing import TypeVar
 
 from halolith.errors import CancelledError, HalolithError
 from halolith.status import error_named
+from halolith.v1 import tiling_pb2 as pb
 from halolith_services.tiling.cancellation import Cancellation
 from halolith_services.tiling.grid import Grid, TilePlace
 
@@ -19,6 +21,20 @@ OnProgress = Callable[[str, int, int], None]
 """Takes the name of a step, its parts that are done, and its parts in all."""
 
 _MAX_THREADS = 512
+
+
+def reporting(work: Callable[[OnProgress], T]) -> Iterator[pb.Progress | T]:
+    """What `work` reports, as it does so, and then its result."""
+    reports: SimpleQueue[pb.Progress | None] = SimpleQueue()
+
+    def report(step: str, done: int, total: int) -> None:
+        reports.put(pb.Progress(step=step, done=done, total=total))
+
+    with ThreadPoolExecutor(1, "halolith-call") as pool:
+        result = pool.submit(contextvars.copy_context().run, work, report)
+        result.add_done_callback(lambda _: reports.put(None))
+        yield from iter(reports.get, None)
+        yield result.result()
 
 
 def over_tiles(

@@ -7,19 +7,20 @@ import math
 import tempfile
 import threading
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
+from typing import TypeVar
 
 import grpc
 import klayout.db as db
 import numpy as np
 
 from halolith.errors import require
+from halolith.v1 import process_pb2, tiling_pb2_grpc
 from halolith.v1 import tiling_pb2 as pb
-from halolith.v1 import tiling_pb2_grpc
 from halolith.wire import MAX_RASTER_VALUES, file_chunks, raster_chunks, read_coverage
-from halolith_services.process.messages import corner_from, given
+from halolith_services.process.messages import chosen_node, corner_from, given
 from halolith_services.process.node import NOMINAL
 from halolith_services.runtime.limits import Limits
 from halolith_services.runtime.machine import versions
@@ -32,7 +33,12 @@ from halolith_services.tiling.layouts.raster import rasterise
 from halolith_services.tiling.layouts.targets import target_raster
 from halolith_services.tiling.library import Library, work_area
 from halolith_services.tiling.masks.assemble import assemble
+from halolith_services.tiling.metrology.calibrate import calibrate
+from halolith_services.tiling.metrology.gauge_mask import draw_gauges
+from halolith_services.tiling.metrology.probe import Probe
+from halolith_services.tiling.metrology.window import analyse_window
 from halolith_services.tiling.peers import Peers
+from halolith_services.tiling.pipeline import reporting
 from halolith_services.tiling.replicas import Connect
 from halolith_services.tiling.scoring.evaluate import evaluate
 from halolith_services.tiling.scoring.halo_trials import sufficient_halo_px, try_halos
@@ -45,6 +51,7 @@ log = logging.getLogger(__name__)
 _EXPIRE_EVERY_S = 3600
 
 Context = grpc.ServicerContext
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -162,7 +169,9 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
         shapes = self._library.shapes(request.layout)
         extent = work_area(shapes, request.layout)
         grid = Grid(
-            self._planner.grid_plan(request.node, request.tiling, request.layout, extent, request.receptive_field_px)
+            self._planner.grid_plan(
+                request.node, request.tiling, request.layout.HasField("region"), extent, request.receptive_field_px
+            )
         )
         yield pb.SplitLayoutResponse(split=pb.Split(plan=grid.plan, layer="{}/{}".format(*shapes.layer)))
         for tile in grid:
@@ -197,7 +206,7 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
     ) -> Iterator[pb.SimulateLayoutResponse]:
         shapes = self._library.shapes(request.layout)
         extent = box_from(request.centre_on) if request.HasField("centre_on") else work_area(shapes, request.layout)
-        grid = Grid(self._planner.grid_plan(request.node, request.tiling, request.layout, extent))
+        grid = Grid(self._planner.grid_plan(request.node, request.tiling, request.layout.HasField("region"), extent))
         corners = [corner_from(corner) for corner in request.corners] or [NOMINAL]
         images = blank_images(grid, corners)
         for done in fill_images(images, shapes, grid, corners, self._peers, Cancellation.of_call(context)):
@@ -208,6 +217,7 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
             pixel_nm=grid.pixel_nm,
             resist_threshold=grid.node.resist_threshold,
             node=grid.node.name,
+            drawn=grid.plan.node.mask.drawn or process_pb2.DRAWN_CLEAR,
         )
         yield pb.SimulateLayoutResponse(frame=frame)
         yield from (pb.SimulateLayoutResponse(aerial=chunk) for chunk in raster_chunks(images))
@@ -216,6 +226,33 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
                 write_contours(images[0], grid, shapes.layer, pb.MaskOptions(format=request.contours), file)
                 file.seek(0)
                 yield from (pb.SimulateLayoutResponse(contours=data) for data in file_chunks(file))
+
+    def Calibrate(self, request: pb.CalibrateRequest, context: Context) -> Iterator[pb.CalibrateResponse]:
+        for part in self._probing(lambda probe: calibrate(request, self._library, probe), context):
+            yield (
+                pb.CalibrateResponse(progress=part)
+                if isinstance(part, pb.Progress)
+                else pb.CalibrateResponse(calibration=part)
+            )
+
+    def DrawGauges(self, request: pb.DrawGaugesRequest, context: Context) -> pb.DrawGaugesResponse:
+        check_mask_options(pb.MaskOptions(format=request.format))
+        return draw_gauges(chosen_node(request.node), request.format)
+
+    def AnalyseWindow(self, request: pb.AnalyseWindowRequest, context: Context) -> Iterator[pb.AnalyseWindowResponse]:
+        for part in self._probing(lambda probe: analyse_window(request, self._library, probe), context):
+            yield (
+                pb.AnalyseWindowResponse(progress=part)
+                if isinstance(part, pb.Progress)
+                else pb.AnalyseWindowResponse(analysis=part)
+            )
+
+    def ExportKernels(self, request: pb.ExportKernelsRequest, context: Context) -> pb.ExportKernelsResponse:
+        return pb.ExportKernelsResponse(table=self._peers.kernels(request.kernels, Cancellation.of_call(context)))
+
+    def _probing(self, work: Callable[[Probe], T], context: Context) -> Iterator[pb.Progress | T]:
+        cancellation = Cancellation.of_call(context)
+        return reporting(lambda on_progress: work(Probe(self._planner, self._peers, on_progress, cancellation)))
 
     def _keep_expiring(self) -> None:
         while not self._draining.is_set():

@@ -17,6 +17,8 @@ from halolith_services.process.messages import chosen_node, given, node_message
 from halolith_services.process.node import MaskRules
 from halolith_services.tiling.cancellation import Cancellation
 from halolith_services.tiling.grid import Area, Grid, box_message
+from halolith_services.tiling.layouts.biased import biased
+from halolith_services.tiling.layouts.polygons import Polygons
 from halolith_services.tiling.layouts.selection import Shapes
 from halolith_services.tiling.layouts.survey import feature_warnings
 from halolith_services.tiling.layouts.targets import target_raster
@@ -62,8 +64,13 @@ class Task:
         """To be mended, a tile keeps a rim of its halo, which shows where its neighbours differ from it."""
         return math.ceil(_RIM_RESOLUTIONS * self.grid.node.resolution_nm / self.grid.pixel_nm) if self.mendable else 0
 
+    @cached_property
+    def aim(self) -> Polygons:
+        """What the resist should be: the drawing, less what the etch will add."""
+        return biased(self.shapes, -self.grid.node.etch_bias_nm)
+
     def target(self, window: Area) -> Raster | None:
-        return target_raster(self.shapes, self.grid.box_nm(window), self.grid.pixel_nm)
+        return target_raster(self.aim, self.grid.box_nm(window), self.grid.pixel_nm)
 
     def order(self, window: Area, keep: Area, target: Raster, rim_px: int = 0) -> Order:
         header = inference_pb2.CorrectTileHeader(
@@ -79,7 +86,7 @@ class Task:
         if not self.model.wants_outline:
             return Order(header, target)
         # Far enough that the cut makes no corner which the window's own edges would notice.
-        outline = self.shapes.outline(self.grid.box_nm(window), beyond_nm=self.grid.node.resolution_nm)
+        outline = self.aim.outline(self.grid.box_nm(window), beyond_nm=self.grid.node.resolution_nm)
         return Order(header, target, tuple(outline.chunks()))
 
     @cached_property
@@ -135,13 +142,15 @@ class Planner:
         choice = inference_pb2.ModelChoice(name=spec.model.name or DEFAULT_MODEL, settings=spec.model.settings)
         request = inference_pb2.DescribeModelRequest(model=choice, node=node, pixel_nm=given(spec.tiling, "pixel_nm"))
         model = self._peers.describe(request, cancellation)
-        return model, self.grid_plan(node, spec.tiling, spec.layout, extent_nm, model.receptive_field_px, choice.name)
+        return model, self.grid_plan(
+            node, spec.tiling, spec.layout.HasField("region"), extent_nm, model.receptive_field_px, choice.name
+        )
 
     def grid_plan(
         self,
         node: process_pb2.NodeChoice,
         options: halo_pb2.TilingOptions,
-        selection: pb.LayoutSelection,
+        clip: bool,
         extent_nm: db.DBox | None,
         field_px: float = 0,
         model_name: str = "",
@@ -152,7 +161,7 @@ class Planner:
                 model_name=model_name,
                 receptive_field_px=min(math.ceil(field_px), 1 << 20),
                 extent=box_message(extent_nm) if extent_nm else None,
-                clip_to_extent=selection.HasField("region"),
+                clip_to_extent=clip,
                 options=options,
             )
         )

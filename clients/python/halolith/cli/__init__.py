@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-from halolith.cli import batch, correct, describe, jobs, score
+from halolith.cli import batch, correct, describe, jobs, process, score
 from halolith.cli.groups import with_groups_expanded
 from halolith.cli.output import say
 from halolith.embedded import server_commands
@@ -28,6 +28,10 @@ _FLAGS = {
     "overlap_px": "--overlap",
     "periodic_nm": "--periodic-nm",
     "mrc_nm": "--mrc-nm",
+    "fit": "--fit",
+    "tolerance_nm": "--tolerance-nm",
+    "focus_nm": "--focus-nm",
+    "period_nm": "--period-nm",
 }
 
 
@@ -39,6 +43,10 @@ def build_app() -> typer.Typer:
         correct.plan,
         score.evaluate,
         score.simulate,
+        process.window,
+        process.gauges,
+        process.calibrate,
+        process.kernels,
         describe.info,
         describe.models,
         describe.nodes,

@@ -7,6 +7,7 @@ from typer import Argument, Option
 
 from halolith.cli import flags
 from halolith.cli.output import (
+    named_node,
     plain,
     plan_fields,
     print_json,
@@ -72,6 +73,7 @@ def plan(
         print_json(plan_fields(chosen) | (measured if measure else {}))
         return
     print(chosen.provenance)
+    print(named_node(chosen.node))
     for warning in chosen.warnings:
         say(f"warning: {warning}")
     grid = (

@@ -1,10 +1,15 @@
 """`info`, `models` and `nodes`."""
 
 import textwrap
+from typing import Annotated
+
+from typer import Argument, Option
 
 from halolith.cli import flags
 from halolith.cli.output import plain, print_json, print_table
-from halolith.options import Layout
+from halolith.errors import require
+from halolith.node_files import node_toml
+from halolith.options import Layout, Options
 from halolith.v1.geometry_pb2 import BoxNm
 
 
@@ -49,10 +54,23 @@ def models(connection: flags.Connection, as_json: flags.Json = False) -> None:
         print()
 
 
-def nodes(connection: flags.Connection, as_json: flags.Json = False) -> None:
+def nodes(
+    connection: flags.Connection,
+    name: Annotated[str | None, Argument(metavar="[NAME]", help="One node alone.")] = None,
+    as_toml: Annotated[bool, Option("--toml", help="Print NAME as a node file to edit.")] = False,
+    as_json: flags.Json = False,
+) -> None:
     """List the built-in process nodes."""
+    require(name or not as_toml, "", "--toml prints one node: name it, as in `halolith nodes krf --toml`")
+    require(not (as_toml and as_json), "", "give --toml or --json, and not both")
     with connection.client() as client:
-        found = client.catalogue().nodes
+        found = [client.node(Options(node=name))] if name else list(client.catalogue().nodes)
+    if as_toml:
+        print(
+            node_toml(found[0], "Typical values, and no fab's. Edit them, or fit them with `halolith calibrate`."),
+            end="",
+        )
+        return
     if as_json:
         print_json({"nodes": [plain(node) for node in found]})
         return
@@ -61,12 +79,13 @@ def nodes(connection: flags.Connection, as_json: flags.Json = False) -> None:
             node.name,
             *(f"{value:g}" for value in (node.wavelength_nm, node.numerical_aperture, node.optical_radius_nm)),
             f"{node.source.sigma_inner:g}–{node.source.sigma_outer:g}",
+            plain(node.source)["polarization"].replace("unspecified", "scalar"),
             f"{node.pixel_size_nm:g}",
             f"{node.mask_rules.min_width_nm:g}",
         )
         for node in found
     )
-    print_table(("node", "λ (nm)", "NA", "radius (nm)", "annular σ", "pixel (nm)", "mask rule (nm)"), rows)
+    print_table(("node", "λ (nm)", "NA", "radius (nm)", "σ", "light", "pixel (nm)", "mask rule (nm)"), rows)
 
 
 def _um(box: BoxNm) -> str:

@@ -4,21 +4,25 @@ import os
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Argument, Option
 
 from halolith.client import Client
 from halolith.credentials import Credentials, read_tokens
 from halolith.errors import InputError, require
-from halolith.files import StrPath
-from halolith.nodes import read_toml
+from halolith.files import StrPath, read_toml
 from halolith.options import DEFAULT_MODEL, Layout, Options
 
 
 class WriterName(StrEnum):
     mbmw = "mbmw"
     vsb = "vsb"
+
+
+class DrawnName(StrEnum):
+    clear = "clear"
+    absorber = "absorber"
 
 
 class DeviceName(StrEnum):
@@ -39,6 +43,20 @@ Node = Annotated[
 ]
 Kernels = Annotated[
     str | None, Option(metavar="DIR", help="ICCAD-2013 kernels, in place of a node.", rich_help_panel=_PROCESS)
+]
+Drawn = Annotated[
+    DrawnName | None,
+    Option(
+        help="What drawn shapes are on the mask.",
+        show_default="the node's",
+        case_sensitive=False,
+        rich_help_panel=_PROCESS,
+    ),
+]
+MaskLayer = Annotated[str | None, Option(help="Needed if the mask file has several, and not --layer.")]
+MaskCell = Annotated[str | None, Option(help="Needed if the mask file has several, and not --cell.")]
+PeriodicNm = Annotated[
+    float | None, Option(help="Treat a square this wide as one cell of an endless array.", rich_help_panel=_TILING)
 ]
 MrcNm = Annotated[
     float | None,
@@ -71,6 +89,14 @@ class Selection:
             raise InputError(f"--region takes four numbers in µm, as X0,Y0,X1,Y1, not {self.region!r}") from None
         return Layout(path, self.layer, self.cell, (left, bottom, right, top))
 
+    def of_mask(
+        self, client: Client, path: Path, layer: str | None, cell: str | None, pixel_nm: float | None
+    ) -> Layout:
+        """Where the mask file leaves a choice that its own flags do not make, this cell and layer make it."""
+        cell = cell or (self.cell if len(client.info(path, pixel_nm).top_cells) > 1 else None)
+        layer = layer or (self.layer if len(client.info(Layout(path, cell=cell), pixel_nm).layers) > 1 else None)
+        return Layout(path, layer, cell)
+
 
 @dataclass(frozen=True)
 class Process:
@@ -78,6 +104,7 @@ class Process:
 
     node: Node = None
     kernels: Kernels = None
+    drawn: Drawn = None
     pixel_nm: PixelNm = None
     tile_size: Annotated[
         str, Option(metavar="auto|N", help="The side of a tile's core, in pixels.", rich_help_panel=_TILING)
@@ -85,14 +112,13 @@ class Process:
     halo: Annotated[
         str, Option(metavar="auto|N", help="Context round each core, in pixels.", rich_help_panel=_TILING)
     ] = "auto"
-    periodic_nm: Annotated[
-        float | None, Option(help="Treat a square this wide as one cell of an endless array.", rich_help_panel=_TILING)
-    ] = None
+    periodic_nm: PeriodicNm = None
 
     def options(self) -> Options:
         return Options(
             node=self.node,
             kernels=self.kernels,
+            drawn=tone(self.drawn),
             pixel_nm=self.pixel_nm,
             tile_size=_pixels_or_auto(self.tile_size, "--tile-size"),
             halo=_pixels_or_auto(self.halo, "--halo"),
@@ -186,6 +212,10 @@ class Connection:
             server_name=self.tls_server_name,
             insecure=self.insecure,
         )
+
+
+def tone(name: DrawnName | None) -> Literal["clear", "absorber"] | None:
+    return None if name is None else name.value
 
 
 def _pixels_or_auto(text: str, flag: str) -> int | None:

@@ -17,7 +17,7 @@ from rich.table import Table
 from rich.text import Text
 
 from halolith import client
-from halolith.v1 import halo_pb2, metrics_pb2
+from halolith.v1 import halo_pb2, metrics_pb2, process_pb2
 from halolith.v1 import tiling_pb2 as pb
 from halolith.verdict import Verdict
 
@@ -75,9 +75,20 @@ def plain(message: Message) -> dict[str, Any]:
     return fields
 
 
+def tone_of(node: process_pb2.ProcessNode) -> str:
+    return "absorber" if node.mask.drawn == process_pb2.DRAWN_ABSORBER else "clear"
+
+
+def named_node(node: process_pb2.ProcessNode) -> str:
+    return (
+        f"node {node.name}: λ {node.wavelength_nm:g} nm, NA {node.numerical_aperture:g}, drawn shapes {tone_of(node)}"
+    )
+
+
 def plan_fields(plan: halo_pb2.Plan) -> dict[str, Any]:
     return {
         "node": plan.node.name,
+        "drawn": tone_of(plan.node),
         "geometry": plain(plan)["geometry"],
         "halo_px": plan.halo_px,
         "tile_size": plan.tile_size_px,
@@ -92,6 +103,7 @@ def plan_fields(plan: halo_pb2.Plan) -> dict[str, Any]:
 
 def say_plan(plan: halo_pb2.Plan) -> None:
     say(plan.provenance)
+    say(named_node(plan.node))
     for warning in plan.warnings:
         say(f"warning: {warning}")
 

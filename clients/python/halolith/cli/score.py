@@ -7,13 +7,15 @@ from typing import Annotated
 from typer import Argument, Option
 
 from halolith.cli import flags
-from halolith.cli.output import plain, print_json, print_table, step_bar
+from halolith.cli.output import named_node, plain, print_json, print_table, step_bar, tone_of
 from halolith.cli.reports import Reports
 from halolith.cli.verdicts import Strict, end_with
 from halolith.errors import require
+from halolith.extras import require_extra
 from halolith.files import require_writable
+from halolith.hotspots import window_limits
 from halolith.images import IMAGE_SUFFIXES, write_image
-from halolith.options import POLYGON_FORMATS, Layout, suffix_of
+from halolith.options import POLYGON_FORMATS, suffix_of
 from halolith.v1.process_pb2 import ProcessCorner
 
 
@@ -24,8 +26,8 @@ def evaluate(
     process: flags.Process,
     reports: Reports,
     connection: flags.Connection,
-    mask_layer: Annotated[str | None, Option(help="Needed if the mask file has several, and not --layer.")] = None,
-    mask_cell: Annotated[str | None, Option(help="Needed if the mask file has several, and not --cell.")] = None,
+    mask_layer: flags.MaskLayer = None,
+    mask_cell: flags.MaskCell = None,
     mrc_nm: flags.MrcNm = None,
     epe_limit_nm: Annotated[float | None, Option(help="The EPE limit.", show_default="15 nm, scaled by λ/NA")] = None,
     device: flags.Device = flags.DeviceName.auto,
@@ -34,15 +36,9 @@ def evaluate(
 ) -> None:
     """Score a mask against its target, beside the uncorrected figures."""
     options, drawn = replace(process.options(), mrc_nm=mrc_nm), selection.of(target)
-    layer, cell, pixel_nm = drawn.layer, drawn.cell, options.pixel_nm
     reports.check()
     with connection.client(device) as client:
-        # Where the mask file leaves a choice, the target's cell and layer make it.
-        mask_cell = mask_cell or (cell if len(client.info(mask, pixel_nm).top_cells) > 1 else None)
-        mask_layer = mask_layer or (
-            layer if len(client.info(Layout(mask, cell=mask_cell), pixel_nm).layers) > 1 else None
-        )
-        written = Layout(mask, mask_layer, mask_cell)
+        written = selection.of_mask(client, mask, mask_layer, mask_cell, options.pixel_nm)
         with step_bar() as on_progress:
             evaluation = client.evaluate(drawn, written, options, epe_limit_nm, on_progress)
         reports.write(client, drawn, written, options, evaluation)
@@ -50,10 +46,12 @@ def evaluate(
     if as_json:
         before = plain(evaluation.uncorrected)
         del before["hotspots"], before["worst_sites"]
-        print_json(plain(evaluation.metrics) | {"node": node.name, "uncorrected": before})
+        print_json(plain(evaluation.metrics) | {"node": node.name, "drawn": tone_of(node), "uncorrected": before})
     else:
-        print(f"node {node.name}: λ {node.wavelength_nm:g} nm, NA {node.numerical_aperture:g}")
+        print(named_node(node))
         print_table(("", "uncorrected", mask.name), evaluation.rows())
+        for _, line in window_limits(evaluation.metrics.window):
+            print(f"the window is limited to a {line}")
     end_with(evaluation.verdict, strict, as_json)
 
 
@@ -68,6 +66,7 @@ def simulate(
     contours: Annotated[Path | None, Option(help="Also write the printed shapes: .gds or .oas.")] = None,
     dose: Annotated[float, Option(help="A factor on intensity.")] = 1.0,
     defocus_nm: Annotated[float, Option(help="The distance from best focus.")] = 0.0,
+    axes: Annotated[bool, Option("--axes", help="Give a .png axes, a colour scale and the printed contour.")] = False,
     device: flags.Device = flags.DeviceName.auto,
     as_json: flags.Json = False,
 ) -> None:
@@ -78,12 +77,17 @@ def simulate(
         "output",
         f"{output} must end in one of {', '.join(IMAGE_SUFFIXES)}, or in .gds or .oas for contours alone",
     )
+    require(not axes or output.suffix.lower() == ".png", "output", "--axes draws a picture: name a .png to write")
     require_writable(output, inputs=[source])
+    if axes:
+        require_extra("pictures", "matplotlib")
     layout, corner = selection.of(source), ProcessCorner(dose=dose, defocus_nm=defocus_nm)
     with connection.client(device) as client, step_bar() as on_progress:
         polygons = contours if is_image else output
         simulation = client.simulate(layout, process.options(), [corner], polygons, on_progress=on_progress)
-    if is_image:
+    if axes:
+        simulation.write_picture(output)
+    elif is_image:
         write_image(output, simulation.aerial, white=max(float(simulation.aerial.max()), 1.0))
     (height, width), box = simulation.aerial.shape, simulation.extent
     if as_json:
@@ -91,4 +95,5 @@ def simulate(
     else:
         corner_um = f"{box.left_nm / 1000:g},{box.bottom_nm / 1000:g} µm"
         size = f"{width} x {height} px of {simulation.frame.pixel_nm:g} nm"
-        print(f"wrote {output} under node {simulation.frame.node}: {size}, from {corner_um}")
+        process_used = f"node {simulation.frame.node}, drawn shapes {plain(simulation.frame)['drawn']}"
+        print(f"wrote {output}: {size}, from {corner_um}; {process_used}")

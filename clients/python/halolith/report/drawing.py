@@ -44,7 +44,7 @@ def overlay(
     if legend:
         keys = [Line2D([], [], color=_TARGET), Patch(color=_MASK), Line2D([], [], color=_PRINT), Patch(color=_BAND)]
         figure.legend(keys, ["target", "mask", "print", "PV band"], loc="outside lower center", ncols=4, frameon=False)
-    return _png(figure)
+    return png(figure)
 
 
 def epe_histogram(before: metrics_pb2.Metrics, after: metrics_pb2.Metrics) -> bytes:
@@ -58,7 +58,7 @@ def epe_histogram(before: metrics_pb2.Metrics, after: metrics_pb2.Metrics) -> by
         axes.axvline(sign * after.epe_limit_nm, color=_TARGET, linestyle=":", label="limit" if sign > 0 else None)
     axes.set_yscale("symlog", linthresh=1)
     axes.legend(frameon=False)
-    return _png(figure)
+    return png(figure)
 
 
 def epe_map(
@@ -85,13 +85,13 @@ def epe_map(
         for spans, line in ((plan.columns, axes.axvline), (plan.rows, axes.axhline)):
             for span in spans[1:]:
                 line(span.core_start_px * plan.pixel_nm / 1000, color="#2166ac", linewidth=0.7)
-    return _png(figure)
+    return png(figure)
 
 
 def coverage(raster: Raster, box: BoxNm) -> bytes:
     figure = Figure((6, 5), layout="constrained")
     _map_axes(figure).imshow(raster, "Blues", vmin=0, vmax=1.2, origin="lower", extent=_um(box))
-    return _png(figure)
+    return png(figure)
 
 
 def aerial(simulation: Simulation) -> bytes:
@@ -99,7 +99,7 @@ def aerial(simulation: Simulation) -> bytes:
     axes = _map_axes(figure)
     figure.colorbar(axes.imshow(simulation.aerial, "magma", origin="lower", extent=extent), label="intensity")
     _outline(axes, simulation.aerial, simulation.frame.resist_threshold, simulation.extent, "white")
-    return _png(figure, colours=256)
+    return png(figure, colours=256)
 
 
 def _draw_view(axes: Axes, view: View) -> None:
@@ -144,7 +144,7 @@ def _um(box: BoxNm) -> tuple[float, float, float, float]:
     return box.left_nm / 1000, box.right_nm / 1000, box.bottom_nm / 1000, box.top_nm / 1000
 
 
-def _png(figure: Figure, colours: int = 128) -> bytes:
+def png(figure: Figure, colours: int = 128) -> bytes:
     """With a palette, which makes it a third of the size."""
     figure.savefig(full := io.BytesIO(), format="png", dpi=130, bbox_inches="tight")
     Image.open(full).convert("RGB").quantize(colours, Image.Quantize.MAXCOVERAGE).save(small := io.BytesIO(), "PNG")

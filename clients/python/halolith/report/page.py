@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from halolith.files import StrPath, atomic_write
-from halolith.hotspots import PRINT_DEFECTS, describe, worst
+from halolith.hotspots import PRINT_DEFECTS, describe, window_limits, worst
 from halolith.options import Layout, LayoutLike, Options
 from halolith.report import drawing
-from halolith.report.markup import figure, table, text, verdict_box
+from halolith.report.markup import PAGE_HEAD, figure, table, text, verdict_box
 from halolith.report.views import Viewer
 from halolith.results import Evaluation, Result
-from halolith.v1 import metrics_pb2
+from halolith.v1 import metrics_pb2, process_pb2
 from halolith.verdict import mean_nm, p95_nm, worst_nm
 from halolith.version import __version__
 
@@ -25,25 +25,6 @@ if TYPE_CHECKING:
 _HOTSPOTS = 6
 _HOTSPOT_RESOLUTIONS = 4
 _OVERVIEW_RESOLUTIONS = 18
-
-_HEAD = """<!doctype html>
-<html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<style>
-body { font: 15px/1.45 system-ui, sans-serif; color: #1a1a1a; background: white; max-width: 72rem; margin: 2rem auto;
-  padding: 0 1rem; overflow-wrap: anywhere }
-h1 { font-size: 1.6rem } h2 { font-size: 1.2rem; margin-top: 2rem; border-bottom: 1px solid #ccc }
-table { border-collapse: collapse; margin: 1rem 0 } th, td { padding: .2rem 1.5rem .2rem 0; text-align: left }
-th { border-bottom: 1px solid #ccc } td:first-child { overflow-wrap: normal }
-.figures :is(td, th):not(:first-child) { text-align: right; font-variant-numeric: tabular-nums }
-figure { margin: 0 } img { max-width: 100% } figcaption { color: #555; font-size: .9rem; text-align: center }
-.row { display: grid; grid-template-columns: repeat(auto-fit, minmax(20rem, 1fr)); gap: 1rem; justify-items: center }
-pre { white-space: pre-wrap; background: #f4f4f4; padding: .8rem } strong { display: block; color: #b3261e }
-.verdict { border-left: .5rem solid; padding: .6rem 1rem } .verdict p { font-size: 1.2rem; font-weight: 600; margin: 0 }
-.verdict ul { margin: .4rem 0 0; color: #1a1a1a }
-.passed { color: #1b6e2d; background: #edf7ee } .failed { color: #b3261e; background: #fdeeec }
-</style>
-"""
 
 
 def write_report(
@@ -64,13 +45,13 @@ def write_report(
     title = f"{target.name}, cell {scores.cell} → {mask_name}"
     side_nm = _HOTSPOT_RESOLUTIONS * viewer.resolution_nm
     spots = worst(evaluation.metrics, _HOTSPOTS, side_nm / 2)
-    views = (viewer.around(spot.x_nm, spot.y_nm, side_nm, side_nm) for spot in spots)
-    close_ups = [
-        figure(drawing.overlay(("", view), legend=False, marks=[spot]), describe(spot))
-        for spot, view in zip(spots, views, strict=True)
-    ]
+
+    def close_up(spot: metrics_pb2.Hotspot, caption: str) -> str:
+        view = viewer.around(spot.x_nm, spot.y_nm, side_nm, side_nm)
+        return figure(drawing.overlay(("", view), legend=False, marks=[spot]), caption)
+
     parts = [
-        _HEAD,
+        PAGE_HEAD,
         text("title", f"Halolith: {title}"),
         text("h1", title),
         verdict_box(evaluation.verdict),
@@ -88,7 +69,11 @@ def write_report(
         *(_seams(evaluation, result, viewer.resolution_nm) if result else ()),
         text("h2", "The worst places"),
         '<div class="row">',
-        *close_ups,
+        *(close_up(spot, describe(spot)) for spot in spots),
+        "</div>",
+        text("h2", "What limits the common window"),
+        '<div class="row">',
+        *(close_up(spot, f"Limited to a {line}") for spot, line in window_limits(evaluation.metrics.window)),
         "</div>",
         text("h2", "To run it again"),
         text("pre", _command(target, mask_name, options, result)),
@@ -153,6 +138,7 @@ def _settings(evaluation: Evaluation, result: Result | None) -> list[tuple[str, 
     )
     rows: list[tuple[str, object]] = [
         ("node", f"{node.name}: λ {node.wavelength_nm:g} nm, NA {node.numerical_aperture:g}"),
+        ("drawn shapes", "absorber" if node.mask.drawn == process_pb2.DRAWN_ABSORBER else "clear"),
         ("resist threshold", f"{node.resist_threshold:g}"),
         ("corners", corners or "none"),
         ("mask rules", ", ".join(f"{name} {value:g} {unit}" for name, value, unit in limits if value) or "none"),

@@ -605,3 +605,63 @@ class SimulateTileResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___SimulateTileResponse: _TypeAlias = SimulateTileResponse  # noqa: Y015
+
+@_typing.final
+class BuildKernelsRequest(_message.Message):
+    """Which kernels to build."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NODE_FIELD_NUMBER: _builtins.int
+    DEFOCUS_NM_FIELD_NUMBER: _builtins.int
+    PERIOD_NM_FIELD_NUMBER: _builtins.int
+    COUNT_FIELD_NUMBER: _builtins.int
+    defocus_nm: _builtins.float
+    """The focus."""
+    period_nm: _builtins.float
+    """The side of the periodic window that they are for."""
+    count: _builtins.int
+    """How many complex kernels, at most."""
+    @_builtins.property
+    def node(self) -> _process_pb2.NodeChoice:
+        """The process."""
+
+    def __init__(
+        self,
+        *,
+        node: _process_pb2.NodeChoice | None = ...,
+        defocus_nm: _builtins.float = ...,
+        period_nm: _builtins.float = ...,
+        count: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["node", b"node"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["count", b"count", "defocus_nm", b"defocus_nm", "node", b"node", "period_nm", b"period_nm"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___BuildKernelsRequest: _TypeAlias = BuildKernelsRequest  # noqa: Y015
+
+@_typing.final
+class BuildKernelsResponse(_message.Message):
+    """The kernels."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TABLE_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def table(self) -> _process_pb2.KernelTable:
+        """They give the image of any real transmission, with the resist's blur but with no flare."""
+
+    def __init__(
+        self,
+        *,
+        table: _process_pb2.KernelTable | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["table", b"table"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["table", b"table"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___BuildKernelsResponse: _TypeAlias = BuildKernelsResponse  # noqa: Y015

@@ -57,6 +57,11 @@ class InferenceServiceStub:
                 request_serializer=halolith_dot_v1_dot_inference__pb2.SimulateTileRequest.SerializeToString,
                 response_deserializer=halolith_dot_v1_dot_inference__pb2.SimulateTileResponse.FromString,
                 _registered_method=True)
+        self.BuildKernels = channel.unary_unary(
+                '/halolith.v1.InferenceService/BuildKernels',
+                request_serializer=halolith_dot_v1_dot_inference__pb2.BuildKernelsRequest.SerializeToString,
+                response_deserializer=halolith_dot_v1_dot_inference__pb2.BuildKernelsResponse.FromString,
+                _registered_method=True)
 
 
 class InferenceServiceServicer:
@@ -93,6 +98,13 @@ class InferenceServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def BuildKernels(self, request, context):
+        """A node's coherent kernels at one focus, for other tools.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_InferenceServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -115,6 +127,11 @@ def add_InferenceServiceServicer_to_server(servicer, server):
                     servicer.SimulateTile,
                     request_deserializer=halolith_dot_v1_dot_inference__pb2.SimulateTileRequest.FromString,
                     response_serializer=halolith_dot_v1_dot_inference__pb2.SimulateTileResponse.SerializeToString,
+            ),
+            'BuildKernels': grpc.unary_unary_rpc_method_handler(
+                    servicer.BuildKernels,
+                    request_deserializer=halolith_dot_v1_dot_inference__pb2.BuildKernelsRequest.FromString,
+                    response_serializer=halolith_dot_v1_dot_inference__pb2.BuildKernelsResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -228,6 +245,33 @@ class InferenceService:
             '/halolith.v1.InferenceService/SimulateTile',
             halolith_dot_v1_dot_inference__pb2.SimulateTileRequest.SerializeToString,
             halolith_dot_v1_dot_inference__pb2.SimulateTileResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def BuildKernels(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/halolith.v1.InferenceService/BuildKernels',
+            halolith_dot_v1_dot_inference__pb2.BuildKernelsRequest.SerializeToString,
+            halolith_dot_v1_dot_inference__pb2.BuildKernelsResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -44,6 +44,8 @@ class InferenceServiceStub:
     """Send a header, then the target, then whatever else the header announces. The mask comes back."""
     SimulateTile: _grpc.StreamStreamMultiCallable[_inference_pb2.SimulateTileRequest, _inference_pb2.SimulateTileResponse]
     """Send a header, then a mask. Its aerial images come back."""
+    BuildKernels: _grpc.UnaryUnaryMultiCallable[_inference_pb2.BuildKernelsRequest, _inference_pb2.BuildKernelsResponse]
+    """A node's coherent kernels at one focus, for other tools."""
 
 @_typing.type_check_only
 class InferenceServiceAsyncStub(InferenceServiceStub):
@@ -61,6 +63,8 @@ class InferenceServiceAsyncStub(InferenceServiceStub):
     """Send a header, then the target, then whatever else the header announces. The mask comes back."""
     SimulateTile: _aio.StreamStreamMultiCallable[_inference_pb2.SimulateTileRequest, _inference_pb2.SimulateTileResponse]  # type: ignore[assignment]
     """Send a header, then a mask. Its aerial images come back."""
+    BuildKernels: _aio.UnaryUnaryMultiCallable[_inference_pb2.BuildKernelsRequest, _inference_pb2.BuildKernelsResponse]  # type: ignore[assignment]
+    """A node's coherent kernels at one focus, for other tools."""
 
 class InferenceServiceServicer(metaclass=_abc_1.ABCMeta):
     """Corrects and simulates single windows. Holds no state between calls.
@@ -99,5 +103,13 @@ class InferenceServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_inference_pb2.SimulateTileResponse], _abc.AsyncIterator[_inference_pb2.SimulateTileResponse]]:
         """Send a header, then a mask. Its aerial images come back."""
+
+    @_abc_1.abstractmethod
+    def BuildKernels(
+        self,
+        request: _inference_pb2.BuildKernelsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_inference_pb2.BuildKernelsResponse, _abc.Awaitable[_inference_pb2.BuildKernelsResponse]]:
+        """A node's coherent kernels at one focus, for other tools."""
 
 def add_InferenceServiceServicer_to_server(servicer: InferenceServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

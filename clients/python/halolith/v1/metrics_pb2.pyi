@@ -48,6 +48,8 @@ class _HotspotKindEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_HotspotKi
     """The print has a hole where none was drawn."""
     HOTSPOT_KIND_CLOSED_HOLE: _HotspotKind.ValueType  # 10
     """A drawn hole prints shut."""
+    HOTSPOT_KIND_WINDOW_LIMIT: _HotspotKind.ValueType  # 11
+    """This edge is the first to leave its tolerance as the dose moves one way."""
 
 class HotspotKind(_HotspotKind, metaclass=_HotspotKindEnumTypeWrapper):
     """What is wrong at a place."""
@@ -74,6 +76,8 @@ HOTSPOT_KIND_PINHOLE: HotspotKind.ValueType  # 9
 """The print has a hole where none was drawn."""
 HOTSPOT_KIND_CLOSED_HOLE: HotspotKind.ValueType  # 10
 """A drawn hole prints shut."""
+HOTSPOT_KIND_WINDOW_LIMIT: HotspotKind.ValueType  # 11
+"""This edge is the first to leave its tolerance as the dose moves one way."""
 Global___HotspotKind: _TypeAlias = HotspotKind  # noqa: Y015
 
 @_typing.final
@@ -245,6 +249,52 @@ class CutEdge(_message.Message):
 Global___CutEdge: _TypeAlias = CutEdge  # noqa: Y015
 
 @_typing.final
+class CommonWindow(_message.Message):
+    """The range of dose over which every edge site stays within a tolerance, at every focus of the node's corners."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TOLERANCE_NM_FIELD_NUMBER: _builtins.int
+    LEAST_DOSE_FIELD_NUMBER: _builtins.int
+    MOST_DOSE_FIELD_NUMBER: _builtins.int
+    LATITUDE_PCT_FIELD_NUMBER: _builtins.int
+    LIMITS_LEAST_FIELD_NUMBER: _builtins.int
+    LIMITS_MOST_FIELD_NUMBER: _builtins.int
+    tolerance_nm: _builtins.float
+    """How far an edge may move."""
+    least_dose: _builtins.float
+    """The least dose that will do. Where it is above most_dose, none will."""
+    most_dose: _builtins.float
+    """The most."""
+    latitude_pct: _builtins.float
+    """That range, as a percentage of its middle. Zero if there is none."""
+    @_builtins.property
+    def limits_least(self) -> Global___Hotspot:
+        """The site that sets least_dose, with that dose and the focus at which it does so as its corner."""
+
+    @_builtins.property
+    def limits_most(self) -> Global___Hotspot:
+        """The site that sets most_dose, likewise."""
+
+    def __init__(
+        self,
+        *,
+        tolerance_nm: _builtins.float = ...,
+        least_dose: _builtins.float = ...,
+        most_dose: _builtins.float = ...,
+        latitude_pct: _builtins.float = ...,
+        limits_least: Global___Hotspot | None = ...,
+        limits_most: Global___Hotspot | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["limits_least", b"limits_least", "limits_most", b"limits_most"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["latitude_pct", b"latitude_pct", "least_dose", b"least_dose", "limits_least", b"limits_least", "limits_most", b"limits_most", "most_dose", b"most_dose", "tolerance_nm", b"tolerance_nm"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CommonWindow: _TypeAlias = CommonWindow  # noqa: Y015
+
+@_typing.final
 class Metrics(_message.Message):
     """How well a mask prints its target, and whether it can be written. A defect of the print counts once, at however
     many process corners it shows.
@@ -273,6 +323,7 @@ class Metrics(_message.Message):
     EPE_OVER_CORNERS_FIELD_NUMBER: _builtins.int
     NOT_CHECKED_FIELD_NUMBER: _builtins.int
     CUT_EDGE_FIELD_NUMBER: _builtins.int
+    WINDOW_FIELD_NUMBER: _builtins.int
     l2_nm2: _builtins.float
     """The area where the nominal print and the target differ."""
     pvb_nm2: _builtins.float
@@ -327,6 +378,10 @@ class Metrics(_message.Message):
     def cut_edge(self) -> Global___CutEdge:
         """Set for a mask that is cut off at a region. The defects and edge errors above leave this strip out."""
 
+    @_builtins.property
+    def window(self) -> Global___CommonWindow:
+        """Unset where there are no edge sites."""
+
     def __init__(
         self,
         *,
@@ -351,10 +406,11 @@ class Metrics(_message.Message):
         epe_over_corners: Global___EpeDistribution | None = ...,
         not_checked: _abc.Iterable[_builtins.str] | None = ...,
         cut_edge: Global___CutEdge | None = ...,
+        window: Global___CommonWindow | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["cut_edge", b"cut_edge", "epe", b"epe", "epe_over_corners", b"epe_over_corners"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["cut_edge", b"cut_edge", "epe", b"epe", "epe_over_corners", b"epe_over_corners", "window", b"window"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["area_violations", b"area_violations", "breaks", b"breaks", "bridges", b"bridges", "closed_holes", b"closed_holes", "cut_edge", b"cut_edge", "epe", b"epe", "epe_limit_nm", b"epe_limit_nm", "epe_over_corners", b"epe_over_corners", "epe_sites", b"epe_sites", "epe_violations", b"epe_violations", "hotspots", b"hotspots", "l2_nm2", b"l2_nm2", "missing", b"missing", "not_checked", b"not_checked", "pinholes", b"pinholes", "printed_assists", b"printed_assists", "pvb_nm2", b"pvb_nm2", "shots", b"shots", "space_violations", b"space_violations", "width_violations", b"width_violations", "worst_sites", b"worst_sites"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["area_violations", b"area_violations", "breaks", b"breaks", "bridges", b"bridges", "closed_holes", b"closed_holes", "cut_edge", b"cut_edge", "epe", b"epe", "epe_limit_nm", b"epe_limit_nm", "epe_over_corners", b"epe_over_corners", "epe_sites", b"epe_sites", "epe_violations", b"epe_violations", "hotspots", b"hotspots", "l2_nm2", b"l2_nm2", "missing", b"missing", "not_checked", b"not_checked", "pinholes", b"pinholes", "printed_assists", b"printed_assists", "pvb_nm2", b"pvb_nm2", "shots", b"shots", "space_violations", b"space_violations", "width_violations", b"width_violations", "window", b"window", "worst_sites", b"worst_sites"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

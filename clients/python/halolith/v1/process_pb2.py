@@ -24,25 +24,37 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19halolith/v1/process.proto\x12\x0bhalolith.v1\"\xc3\x01\n\x06Source\x12\'\n\x05shape\x18\x01 \x01(\x0e\x32\x18.halolith.v1.SourceShape\x12\x13\n\x0bsigma_inner\x18\x02 \x01(\x01\x12\x18\n\x0bsigma_outer\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x18\n\x0bopening_deg\x18\x04 \x01(\x01H\x01\x88\x01\x01\x12\x14\n\x0crotation_deg\x18\x05 \x01(\x01\x12\x11\n\tintensity\x18\x06 \x03(\x01\x42\x0e\n\x0c_sigma_outerB\x0e\n\x0c_opening_deg\"_\n\rProcessCorner\x12\x11\n\x04\x64ose\x18\x01 \x01(\x01H\x00\x88\x01\x01\x12\x12\n\ndefocus_nm\x18\x02 \x01(\x01\x12\x13\n\x06weight\x18\x03 \x01(\x01H\x01\x88\x01\x01\x42\x07\n\x05_doseB\t\n\x07_weight\"M\n\tMaskRules\x12\x14\n\x0cmin_width_nm\x18\x01 \x01(\x01\x12\x14\n\x0cmin_space_nm\x18\x02 \x01(\x01\x12\x14\n\x0cmin_area_nm2\x18\x03 \x01(\x01\"d\n\x0bKernelTable\x12\x12\n\ndefocus_nm\x18\x01 \x01(\x01\x12\x11\n\tperiod_nm\x18\x02 \x01(\x01\x12\x0c\n\x04size\x18\x03 \x01(\r\x12\x0f\n\x07weights\x18\x04 \x03(\x01\x12\x0f\n\x07spectra\x18\x05 \x01(\x0c\"\xf3\x03\n\x0bProcessNode\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x15\n\rwavelength_nm\x18\x02 \x01(\x01\x12\x1a\n\x12numerical_aperture\x18\x03 \x01(\x01\x12#\n\x06source\x18\x04 \x01(\x0b\x32\x13.halolith.v1.Source\x12\x1a\n\rpixel_size_nm\x18\x05 \x01(\x01H\x00\x88\x01\x01\x12\x1e\n\x11optical_radius_nm\x18\x06 \x01(\x01H\x01\x88\x01\x01\x12\x1c\n\x0fimmersion_index\x18\x07 \x01(\x01H\x02\x88\x01\x01\x12\x1d\n\x10resist_threshold\x18\x08 \x01(\x01H\x03\x88\x01\x01\x12+\n\x07\x63orners\x18\t \x03(\x0b\x32\x1a.halolith.v1.ProcessCorner\x12*\n\nmask_rules\x18\n \x01(\x0b\x32\x16.halolith.v1.MaskRules\x12\x19\n\x0ckernel_count\x18\x0b \x01(\rH\x04\x88\x01\x01\x12/\n\rkernel_tables\x18\x0c \x03(\x0b\x32\x18.halolith.v1.KernelTableB\x10\n\x0e_pixel_size_nmB\x14\n\x12_optical_radius_nmB\x12\n\x10_immersion_indexB\x13\n\x11_resist_thresholdB\x0f\n\r_kernel_count\"P\n\nNodeChoice\x12\x0e\n\x04name\x18\x01 \x01(\tH\x00\x12*\n\x06\x63ustom\x18\x02 \x01(\x0b\x32\x18.halolith.v1.ProcessNodeH\x00\x42\x06\n\x04node*\xaa\x01\n\x0bSourceShape\x12\x1c\n\x18SOURCE_SHAPE_UNSPECIFIED\x10\x00\x12\x19\n\x15SOURCE_SHAPE_CIRCULAR\x10\x01\x12\x18\n\x14SOURCE_SHAPE_ANNULAR\x10\x02\x12\x17\n\x13SOURCE_SHAPE_DIPOLE\x10\x03\x12\x17\n\x13SOURCE_SHAPE_QUASAR\x10\x04\x12\x16\n\x12SOURCE_SHAPE_ARRAY\x10\x05\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19halolith/v1/process.proto\x12\x0bhalolith.v1\"M\n\tMaskBlank\x12!\n\x05\x64rawn\x18\x01 \x01(\x0e\x32\x12.halolith.v1.Drawn\x12\x1d\n\x15\x61\x62sorber_transmission\x18\x02 \x01(\x01\"7\n\x06Resist\x12\x12\n\x05index\x18\x01 \x01(\x01H\x00\x88\x01\x01\x12\x0f\n\x07\x62lur_nm\x18\x02 \x01(\x01\x42\x08\n\x06_index\"\xf4\x01\n\x06Source\x12\'\n\x05shape\x18\x01 \x01(\x0e\x32\x18.halolith.v1.SourceShape\x12\x13\n\x0bsigma_inner\x18\x02 \x01(\x01\x12\x18\n\x0bsigma_outer\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x18\n\x0bopening_deg\x18\x04 \x01(\x01H\x01\x88\x01\x01\x12\x14\n\x0crotation_deg\x18\x05 \x01(\x01\x12\x11\n\tintensity\x18\x06 \x03(\x01\x12/\n\x0cpolarization\x18\x07 \x01(\x0e\x32\x19.halolith.v1.PolarizationB\x0e\n\x0c_sigma_outerB\x0e\n\x0c_opening_deg\"_\n\rProcessCorner\x12\x11\n\x04\x64ose\x18\x01 \x01(\x01H\x00\x88\x01\x01\x12\x12\n\ndefocus_nm\x18\x02 \x01(\x01\x12\x13\n\x06weight\x18\x03 \x01(\x01H\x01\x88\x01\x01\x42\x07\n\x05_doseB\t\n\x07_weight\"M\n\tMaskRules\x12\x14\n\x0cmin_width_nm\x18\x01 \x01(\x01\x12\x14\n\x0cmin_space_nm\x18\x02 \x01(\x01\x12\x14\n\x0cmin_area_nm2\x18\x03 \x01(\x01\"d\n\x0bKernelTable\x12\x12\n\ndefocus_nm\x18\x01 \x01(\x01\x12\x11\n\tperiod_nm\x18\x02 \x01(\x01\x12\x0c\n\x04size\x18\x03 \x01(\r\x12\x0f\n\x07weights\x18\x04 \x03(\x01\x12\x0f\n\x07spectra\x18\x05 \x01(\x0c\"\x9c\x06\n\x0bProcessNode\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x15\n\rwavelength_nm\x18\x02 \x01(\x01\x12\x1a\n\x12numerical_aperture\x18\x03 \x01(\x01\x12#\n\x06source\x18\x04 \x01(\x0b\x32\x13.halolith.v1.Source\x12\x1a\n\rpixel_size_nm\x18\x05 \x01(\x01H\x00\x88\x01\x01\x12\x1e\n\x11optical_radius_nm\x18\x06 \x01(\x01H\x01\x88\x01\x01\x12\x1c\n\x0fimmersion_index\x18\x07 \x01(\x01H\x02\x88\x01\x01\x12\x1d\n\x10resist_threshold\x18\x08 \x01(\x01H\x03\x88\x01\x01\x12+\n\x07\x63orners\x18\t \x03(\x0b\x32\x1a.halolith.v1.ProcessCorner\x12*\n\nmask_rules\x18\n \x01(\x0b\x32\x16.halolith.v1.MaskRules\x12\x19\n\x0ckernel_count\x18\x0b \x01(\rH\x04\x88\x01\x01\x12/\n\rkernel_tables\x18\x0c \x03(\x0b\x32\x18.halolith.v1.KernelTable\x12$\n\x04mask\x18\r \x01(\x0b\x32\x16.halolith.v1.MaskBlank\x12#\n\x06resist\x18\x0e \x01(\x0b\x32\x13.halolith.v1.Resist\x12\x11\n\treduction\x18\x0f \x03(\x01\x12\x41\n\rzernike_waves\x18\x10 \x03(\x0b\x32*.halolith.v1.ProcessNode.ZernikeWavesEntry\x12\x13\n\x0bobscuration\x18\x11 \x01(\x01\x12\x17\n\x0f\x66ocus_offset_nm\x18\x12 \x01(\x01\x12\r\n\x05\x66lare\x18\x13 \x01(\x01\x12\x14\n\x0c\x65tch_bias_nm\x18\x14 \x01(\x01\x1a\x33\n\x11ZernikeWavesEntry\x12\x0b\n\x03key\x18\x01 \x01(\r\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x42\x10\n\x0e_pixel_size_nmB\x14\n\x12_optical_radius_nmB\x12\n\x10_immersion_indexB\x13\n\x11_resist_thresholdB\x0f\n\r_kernel_count\"s\n\nNodeChoice\x12\x0e\n\x04name\x18\x01 \x01(\tH\x00\x12*\n\x06\x63ustom\x18\x02 \x01(\x0b\x32\x18.halolith.v1.ProcessNodeH\x00\x12!\n\x05\x64rawn\x18\x03 \x01(\x0e\x32\x12.halolith.v1.DrawnB\x06\n\x04node*\xaa\x01\n\x0bSourceShape\x12\x1c\n\x18SOURCE_SHAPE_UNSPECIFIED\x10\x00\x12\x19\n\x15SOURCE_SHAPE_CIRCULAR\x10\x01\x12\x18\n\x14SOURCE_SHAPE_ANNULAR\x10\x02\x12\x17\n\x13SOURCE_SHAPE_DIPOLE\x10\x03\x12\x17\n\x13SOURCE_SHAPE_QUASAR\x10\x04\x12\x16\n\x12SOURCE_SHAPE_ARRAY\x10\x05*\xbc\x01\n\x0cPolarization\x12\x1c\n\x18POLARIZATION_UNSPECIFIED\x10\x00\x12\x17\n\x13POLARIZATION_SCALAR\x10\x01\x12\x1c\n\x18POLARIZATION_UNPOLARIZED\x10\x02\x12\x12\n\x0ePOLARIZATION_X\x10\x03\x12\x12\n\x0ePOLARIZATION_Y\x10\x04\x12\x1a\n\x16POLARIZATION_AZIMUTHAL\x10\x05\x12\x13\n\x0fPOLARIZATION_XY\x10\x06*C\n\x05\x44rawn\x12\x15\n\x11\x44RAWN_UNSPECIFIED\x10\x00\x12\x0f\n\x0b\x44RAWN_CLEAR\x10\x01\x12\x12\n\x0e\x44RAWN_ABSORBER\x10\x02\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'halolith.v1.process_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_SOURCESHAPE']._serialized_start=1103
-  _globals['_SOURCESHAPE']._serialized_end=1273
-  _globals['_SOURCE']._serialized_start=43
-  _globals['_SOURCE']._serialized_end=238
-  _globals['_PROCESSCORNER']._serialized_start=240
-  _globals['_PROCESSCORNER']._serialized_end=335
-  _globals['_MASKRULES']._serialized_start=337
-  _globals['_MASKRULES']._serialized_end=414
-  _globals['_KERNELTABLE']._serialized_start=416
-  _globals['_KERNELTABLE']._serialized_end=516
-  _globals['_PROCESSNODE']._serialized_start=519
-  _globals['_PROCESSNODE']._serialized_end=1018
-  _globals['_NODECHOICE']._serialized_start=1020
-  _globals['_NODECHOICE']._serialized_end=1100
+  _globals['_PROCESSNODE_ZERNIKEWAVESENTRY']._loaded_options = None
+  _globals['_PROCESSNODE_ZERNIKEWAVESENTRY']._serialized_options = b'8\001'
+  _globals['_SOURCESHAPE']._serialized_start=1620
+  _globals['_SOURCESHAPE']._serialized_end=1790
+  _globals['_POLARIZATION']._serialized_start=1793
+  _globals['_POLARIZATION']._serialized_end=1981
+  _globals['_DRAWN']._serialized_start=1983
+  _globals['_DRAWN']._serialized_end=2050
+  _globals['_MASKBLANK']._serialized_start=42
+  _globals['_MASKBLANK']._serialized_end=119
+  _globals['_RESIST']._serialized_start=121
+  _globals['_RESIST']._serialized_end=176
+  _globals['_SOURCE']._serialized_start=179
+  _globals['_SOURCE']._serialized_end=423
+  _globals['_PROCESSCORNER']._serialized_start=425
+  _globals['_PROCESSCORNER']._serialized_end=520
+  _globals['_MASKRULES']._serialized_start=522
+  _globals['_MASKRULES']._serialized_end=599
+  _globals['_KERNELTABLE']._serialized_start=601
+  _globals['_KERNELTABLE']._serialized_end=701
+  _globals['_PROCESSNODE']._serialized_start=704
+  _globals['_PROCESSNODE']._serialized_end=1500
+  _globals['_PROCESSNODE_ZERNIKEWAVESENTRY']._serialized_start=1351
+  _globals['_PROCESSNODE_ZERNIKEWAVESENTRY']._serialized_end=1402
+  _globals['_NODECHOICE']._serialized_start=1502
+  _globals['_NODECHOICE']._serialized_end=1617
 # @@protoc_insertion_point(module_scope)

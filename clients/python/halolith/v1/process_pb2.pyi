@@ -55,6 +55,124 @@ SOURCE_SHAPE_ARRAY: SourceShape.ValueType  # 5
 """Any source, given cell by cell."""
 Global___SourceShape: _TypeAlias = SourceShape  # noqa: Y015
 
+class _Polarization:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _PolarizationEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Polarization.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    POLARIZATION_UNSPECIFIED: _Polarization.ValueType  # 0
+    """Scalar."""
+    POLARIZATION_SCALAR: _Polarization.ValueType  # 1
+    """Light is taken to have no direction. Any other value gives vector images, formed just inside the resist."""
+    POLARIZATION_UNPOLARIZED: _Polarization.ValueType  # 2
+    """Along x and along y alike."""
+    POLARIZATION_X: _Polarization.ValueType  # 3
+    """Along x."""
+    POLARIZATION_Y: _Polarization.ValueType  # 4
+    """Along y."""
+    POLARIZATION_AZIMUTHAL: _Polarization.ValueType  # 5
+    """Square to the radius."""
+    POLARIZATION_XY: _Polarization.ValueType  # 6
+    """Along y where |sigma x| > |sigma y|, else along x."""
+
+class Polarization(_Polarization, metaclass=_PolarizationEnumTypeWrapper):
+    """How a source's light is polarised."""
+
+POLARIZATION_UNSPECIFIED: Polarization.ValueType  # 0
+"""Scalar."""
+POLARIZATION_SCALAR: Polarization.ValueType  # 1
+"""Light is taken to have no direction. Any other value gives vector images, formed just inside the resist."""
+POLARIZATION_UNPOLARIZED: Polarization.ValueType  # 2
+"""Along x and along y alike."""
+POLARIZATION_X: Polarization.ValueType  # 3
+"""Along x."""
+POLARIZATION_Y: Polarization.ValueType  # 4
+"""Along y."""
+POLARIZATION_AZIMUTHAL: Polarization.ValueType  # 5
+"""Square to the radius."""
+POLARIZATION_XY: Polarization.ValueType  # 6
+"""Along y where |sigma x| > |sigma y|, else along x."""
+Global___Polarization: _TypeAlias = Polarization  # noqa: Y015
+
+class _Drawn:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _DrawnEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Drawn.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    DRAWN_UNSPECIFIED: _Drawn.ValueType  # 0
+    """Clear."""
+    DRAWN_CLEAR: _Drawn.ValueType  # 1
+    """Openings in a dark field. They print where dose x image is at or above the threshold."""
+    DRAWN_ABSORBER: _Drawn.ValueType  # 2
+    """Absorber in a clear field, which goes on beyond the layout. They print where it is below."""
+
+class Drawn(_Drawn, metaclass=_DrawnEnumTypeWrapper):
+    """What the drawn shapes are on the mask: its tone."""
+
+DRAWN_UNSPECIFIED: Drawn.ValueType  # 0
+"""Clear."""
+DRAWN_CLEAR: Drawn.ValueType  # 1
+"""Openings in a dark field. They print where dose x image is at or above the threshold."""
+DRAWN_ABSORBER: Drawn.ValueType  # 2
+"""Absorber in a clear field, which goes on beyond the layout. They print where it is below."""
+Global___Drawn: _TypeAlias = Drawn  # noqa: Y015
+
+@_typing.final
+class MaskBlank(_message.Message):
+    """What a mask is made of."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DRAWN_FIELD_NUMBER: _builtins.int
+    ABSORBER_TRANSMISSION_FIELD_NUMBER: _builtins.int
+    drawn: Global___Drawn.ValueType
+    """Its tone."""
+    absorber_transmission: _builtins.float
+    """In intensity, at a phase of 180 degrees. 0.06 is the usual attenuated phase-shift mask."""
+    def __init__(
+        self,
+        *,
+        drawn: Global___Drawn.ValueType = ...,
+        absorber_transmission: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["absorber_transmission", b"absorber_transmission", "drawn", b"drawn"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___MaskBlank: _TypeAlias = MaskBlank  # noqa: Y015
+
+@_typing.final
+class Resist(_message.Message):
+    """A thick resist, with no film stack."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    INDEX_FIELD_NUMBER: _builtins.int
+    BLUR_NM_FIELD_NUMBER: _builtins.int
+    index: _builtins.float
+    """Its refractive index, for vector images. Default: the immersion index."""
+    blur_nm: _builtins.float
+    """Sigma of a Gaussian on the image, for diffusion."""
+    def __init__(
+        self,
+        *,
+        index: _builtins.float | None = ...,
+        blur_nm: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_index", b"_index", "index", b"index"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_index", b"_index", "blur_nm", b"blur_nm", "index", b"index"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__index: _TypeAlias = _typing.Literal["index"]  # noqa: Y015
+    _WhichOneofArgType__index: _TypeAlias = _typing.Literal["_index", b"_index"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__index) -> _WhichOneofReturnType__index | None: ...
+
+Global___Resist: _TypeAlias = Resist  # noqa: Y015
+
 @_typing.final
 class Source(_message.Message):
     """An illuminator. Sigma is a fraction of the numerical aperture."""
@@ -67,6 +185,7 @@ class Source(_message.Message):
     OPENING_DEG_FIELD_NUMBER: _builtins.int
     ROTATION_DEG_FIELD_NUMBER: _builtins.int
     INTENSITY_FIELD_NUMBER: _builtins.int
+    POLARIZATION_FIELD_NUMBER: _builtins.int
     shape: Global___SourceShape.ValueType
     """Its outline."""
     sigma_inner: _builtins.float
@@ -77,6 +196,8 @@ class Source(_message.Message):
     """Angular width of each pole. Default 45."""
     rotation_deg: _builtins.float
     """Anticlockwise turn of the poles."""
+    polarization: Global___Polarization.ValueType
+    """Default: scalar."""
     @_builtins.property
     def intensity(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """For an array: n x n cells that span -1 <= sigma <= 1, row by row from the lowest y."""
@@ -90,10 +211,11 @@ class Source(_message.Message):
         opening_deg: _builtins.float | None = ...,
         rotation_deg: _builtins.float = ...,
         intensity: _abc.Iterable[_builtins.float] | None = ...,
+        polarization: Global___Polarization.ValueType = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_opening_deg", b"_opening_deg", "_sigma_outer", b"_sigma_outer", "opening_deg", b"opening_deg", "sigma_outer", b"sigma_outer"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_opening_deg", b"_opening_deg", "_sigma_outer", b"_sigma_outer", "intensity", b"intensity", "opening_deg", b"opening_deg", "rotation_deg", b"rotation_deg", "shape", b"shape", "sigma_inner", b"sigma_inner", "sigma_outer", b"sigma_outer"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_opening_deg", b"_opening_deg", "_sigma_outer", b"_sigma_outer", "intensity", b"intensity", "opening_deg", b"opening_deg", "polarization", b"polarization", "rotation_deg", b"rotation_deg", "shape", b"shape", "sigma_inner", b"sigma_inner", "sigma_outer", b"sigma_outer"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__opening_deg: _TypeAlias = _typing.Literal["opening_deg"]  # noqa: Y015
     _WhichOneofArgType__opening_deg: _TypeAlias = _typing.Literal["_opening_deg", b"_opening_deg"]  # noqa: Y015
@@ -219,6 +341,26 @@ class ProcessNode(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class ZernikeWavesEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.int
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.int = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     NAME_FIELD_NUMBER: _builtins.int
     WAVELENGTH_NM_FIELD_NUMBER: _builtins.int
     NUMERICAL_APERTURE_FIELD_NUMBER: _builtins.int
@@ -231,6 +373,14 @@ class ProcessNode(_message.Message):
     MASK_RULES_FIELD_NUMBER: _builtins.int
     KERNEL_COUNT_FIELD_NUMBER: _builtins.int
     KERNEL_TABLES_FIELD_NUMBER: _builtins.int
+    MASK_FIELD_NUMBER: _builtins.int
+    RESIST_FIELD_NUMBER: _builtins.int
+    REDUCTION_FIELD_NUMBER: _builtins.int
+    ZERNIKE_WAVES_FIELD_NUMBER: _builtins.int
+    OBSCURATION_FIELD_NUMBER: _builtins.int
+    FOCUS_OFFSET_NM_FIELD_NUMBER: _builtins.int
+    FLARE_FIELD_NUMBER: _builtins.int
+    ETCH_BIAS_NM_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """Shown in provenance and reports."""
     wavelength_nm: _builtins.float
@@ -247,6 +397,14 @@ class ProcessNode(_message.Message):
     """The intensity that prints, as a fraction of a clear field. Default 0.225."""
     kernel_count: _builtins.int
     """Real-valued kernels kept for each focus. Default 96."""
+    obscuration: _builtins.float
+    """The blocked centre of the pupil, as a share of its radius."""
+    focus_offset_nm: _builtins.float
+    """Added to every defocus."""
+    flare: _builtins.float
+    """Stray light: the image becomes flare + (1 - flare) x image."""
+    etch_bias_nm: _builtins.float
+    """How far each finished edge lies outside the resist's. The resist aims at the drawing less this."""
     @_builtins.property
     def source(self) -> Global___Source:
         """Default: annular, 0.5 to 0.8."""
@@ -263,6 +421,22 @@ class ProcessNode(_message.Message):
     def kernel_tables(self) -> _containers.RepeatedCompositeFieldContainer[Global___KernelTable]:
         """Where given, these stand in for the source and the pupil."""
 
+    @_builtins.property
+    def mask(self) -> Global___MaskBlank:
+        """Default: openings in an opaque field."""
+
+    @_builtins.property
+    def resist(self) -> Global___Resist:
+        """Default: no blur."""
+
+    @_builtins.property
+    def reduction(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """From the reticle to the wafer: one number, or x and y. Default 4."""
+
+    @_builtins.property
+    def zernike_waves(self) -> _containers.ScalarMap[_builtins.int, _builtins.float]:
+        """The lens's aberrations: Fringe Zernike terms 1 to 36, each 1 at the rim, in waves."""
+
     def __init__(
         self,
         *,
@@ -278,10 +452,18 @@ class ProcessNode(_message.Message):
         mask_rules: Global___MaskRules | None = ...,
         kernel_count: _builtins.int | None = ...,
         kernel_tables: _abc.Iterable[Global___KernelTable] | None = ...,
+        mask: Global___MaskBlank | None = ...,
+        resist: Global___Resist | None = ...,
+        reduction: _abc.Iterable[_builtins.float] | None = ...,
+        zernike_waves: _abc.Mapping[_builtins.int, _builtins.float] | None = ...,
+        obscuration: _builtins.float = ...,
+        focus_offset_nm: _builtins.float = ...,
+        flare: _builtins.float = ...,
+        etch_bias_nm: _builtins.float = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_immersion_index", b"_immersion_index", "_kernel_count", b"_kernel_count", "_optical_radius_nm", b"_optical_radius_nm", "_pixel_size_nm", b"_pixel_size_nm", "_resist_threshold", b"_resist_threshold", "immersion_index", b"immersion_index", "kernel_count", b"kernel_count", "mask_rules", b"mask_rules", "optical_radius_nm", b"optical_radius_nm", "pixel_size_nm", b"pixel_size_nm", "resist_threshold", b"resist_threshold", "source", b"source"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_immersion_index", b"_immersion_index", "_kernel_count", b"_kernel_count", "_optical_radius_nm", b"_optical_radius_nm", "_pixel_size_nm", b"_pixel_size_nm", "_resist_threshold", b"_resist_threshold", "immersion_index", b"immersion_index", "kernel_count", b"kernel_count", "mask", b"mask", "mask_rules", b"mask_rules", "optical_radius_nm", b"optical_radius_nm", "pixel_size_nm", b"pixel_size_nm", "resist", b"resist", "resist_threshold", b"resist_threshold", "source", b"source"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_immersion_index", b"_immersion_index", "_kernel_count", b"_kernel_count", "_optical_radius_nm", b"_optical_radius_nm", "_pixel_size_nm", b"_pixel_size_nm", "_resist_threshold", b"_resist_threshold", "corners", b"corners", "immersion_index", b"immersion_index", "kernel_count", b"kernel_count", "kernel_tables", b"kernel_tables", "mask_rules", b"mask_rules", "name", b"name", "numerical_aperture", b"numerical_aperture", "optical_radius_nm", b"optical_radius_nm", "pixel_size_nm", b"pixel_size_nm", "resist_threshold", b"resist_threshold", "source", b"source", "wavelength_nm", b"wavelength_nm"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_immersion_index", b"_immersion_index", "_kernel_count", b"_kernel_count", "_optical_radius_nm", b"_optical_radius_nm", "_pixel_size_nm", b"_pixel_size_nm", "_resist_threshold", b"_resist_threshold", "corners", b"corners", "etch_bias_nm", b"etch_bias_nm", "flare", b"flare", "focus_offset_nm", b"focus_offset_nm", "immersion_index", b"immersion_index", "kernel_count", b"kernel_count", "kernel_tables", b"kernel_tables", "mask", b"mask", "mask_rules", b"mask_rules", "name", b"name", "numerical_aperture", b"numerical_aperture", "obscuration", b"obscuration", "optical_radius_nm", b"optical_radius_nm", "pixel_size_nm", b"pixel_size_nm", "reduction", b"reduction", "resist", b"resist", "resist_threshold", b"resist_threshold", "source", b"source", "wavelength_nm", b"wavelength_nm", "zernike_waves", b"zernike_waves"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__immersion_index: _TypeAlias = _typing.Literal["immersion_index"]  # noqa: Y015
     _WhichOneofArgType__immersion_index: _TypeAlias = _typing.Literal["_immersion_index", b"_immersion_index"]  # noqa: Y015
@@ -314,8 +496,11 @@ class NodeChoice(_message.Message):
 
     NAME_FIELD_NUMBER: _builtins.int
     CUSTOM_FIELD_NUMBER: _builtins.int
+    DRAWN_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """As given by ListNodes."""
+    drawn: Global___Drawn.ValueType
+    """Where set, replaces the node's tone."""
     @_builtins.property
     def custom(self) -> Global___ProcessNode:
         """A whole description."""
@@ -325,10 +510,11 @@ class NodeChoice(_message.Message):
         *,
         name: _builtins.str = ...,
         custom: Global___ProcessNode | None = ...,
+        drawn: Global___Drawn.ValueType = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["custom", b"custom", "name", b"name", "node", b"node"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["custom", b"custom", "name", b"name", "node", b"node"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["custom", b"custom", "drawn", b"drawn", "name", b"name", "node", b"node"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_node: _TypeAlias = _typing.Literal["name", "custom"]  # noqa: Y015
     _WhichOneofArgType_node: _TypeAlias = _typing.Literal["node", b"node"]  # noqa: Y015

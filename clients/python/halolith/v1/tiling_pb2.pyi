@@ -9,6 +9,7 @@ from google.protobuf import message as _message
 from google.protobuf import timestamp_pb2 as _timestamp_pb2
 from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
+from halolith.v1 import analysis_pb2 as _analysis_pb2
 from halolith.v1 import geometry_pb2 as _geometry_pb2
 from halolith.v1 import halo_pb2 as _halo_pb2
 from halolith.v1 import inference_pb2 as _inference_pb2
@@ -1630,12 +1631,15 @@ class ImageFrame(_message.Message):
     PIXEL_NM_FIELD_NUMBER: _builtins.int
     RESIST_THRESHOLD_FIELD_NUMBER: _builtins.int
     NODE_FIELD_NUMBER: _builtins.int
+    DRAWN_FIELD_NUMBER: _builtins.int
     pixel_nm: _builtins.float
     """The side of a pixel."""
     resist_threshold: _builtins.float
     """The intensity that prints."""
     node: _builtins.str
     """The name of the node that made the image."""
+    drawn: _process_pb2.Drawn.ValueType
+    """With absorber, shapes print where the intensity is below the threshold."""
     @_builtins.property
     def extent(self) -> _geometry_pb2.BoxNm:
         """The area that the image covers."""
@@ -1647,10 +1651,11 @@ class ImageFrame(_message.Message):
         pixel_nm: _builtins.float = ...,
         resist_threshold: _builtins.float = ...,
         node: _builtins.str = ...,
+        drawn: _process_pb2.Drawn.ValueType = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["extent", b"extent"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["extent", b"extent", "node", b"node", "pixel_nm", b"pixel_nm", "resist_threshold", b"resist_threshold"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["drawn", b"drawn", "extent", b"extent", "node", b"node", "pixel_nm", b"pixel_nm", "resist_threshold", b"resist_threshold"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1697,3 +1702,474 @@ class SimulateLayoutResponse(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType_part) -> _WhichOneofReturnType_part | None: ...
 
 Global___SimulateLayoutResponse: _TypeAlias = SimulateLayoutResponse  # noqa: Y015
+
+@_typing.final
+class MeasuredPrint(_message.Message):
+    """A mask, and how it printed at nominal dose and focus."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    MASK_FIELD_NUMBER: _builtins.int
+    PRINT_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """Any text."""
+    @_builtins.property
+    def mask(self) -> Global___LayoutSelection:
+        """What was exposed."""
+
+    @_builtins.property
+    def print(self) -> Global___LayoutSelection:
+        """The finished shapes, in the mask's coordinates."""
+
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        mask: Global___LayoutSelection | None = ...,
+        print: Global___LayoutSelection | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["mask", b"mask", "print", b"print"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["mask", b"mask", "name", b"name", "print", b"print"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___MeasuredPrint: _TypeAlias = MeasuredPrint  # noqa: Y015
+
+@_typing.final
+class Anchor(_message.Message):
+    """A grating that is known to print to size."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    WIDTH_NM_FIELD_NUMBER: _builtins.int
+    PITCH_NM_FIELD_NUMBER: _builtins.int
+    width_nm: _builtins.float
+    """Of the drawn lines."""
+    pitch_nm: _builtins.float
+    """From line to line."""
+    def __init__(
+        self,
+        *,
+        width_nm: _builtins.float = ...,
+        pitch_nm: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["pitch_nm", b"pitch_nm", "width_nm", b"width_nm"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Anchor: _TypeAlias = Anchor  # noqa: Y015
+
+@_typing.final
+class CalibrateRequest(_message.Message):
+    """What to fit, and to what. Give prints, gauges or both; or else an anchor."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NODE_FIELD_NUMBER: _builtins.int
+    FIT_FIELD_NUMBER: _builtins.int
+    PRINTS_FIELD_NUMBER: _builtins.int
+    GAUGES_FIELD_NUMBER: _builtins.int
+    GAUGE_MASK_FIELD_NUMBER: _builtins.int
+    ANCHOR_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def node(self) -> _process_pb2.NodeChoice:
+        """Where the fit starts. The keys that are not fitted stay as they are here."""
+
+    @_builtins.property
+    def fit(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Of "resist_threshold", "resist.blur_nm", "focus_offset_nm", "flare", "mask.absorber_transmission" and
+        "etch_bias_nm". Default: the first two, or with an anchor the first.
+        """
+
+    @_builtins.property
+    def prints(self) -> _containers.RepeatedCompositeFieldContainer[Global___MeasuredPrint]:
+        """Whole outlines."""
+
+    @_builtins.property
+    def gauges(self) -> _containers.RepeatedCompositeFieldContainer[_analysis_pb2.Gauge]:
+        """Those with no measured_nm are passed over."""
+
+    @_builtins.property
+    def gauge_mask(self) -> Global___LayoutSelection:
+        """The mask that the gauges lie on."""
+
+    @_builtins.property
+    def anchor(self) -> Global___Anchor:
+        """In place of measurements."""
+
+    def __init__(
+        self,
+        *,
+        node: _process_pb2.NodeChoice | None = ...,
+        fit: _abc.Iterable[_builtins.str] | None = ...,
+        prints: _abc.Iterable[Global___MeasuredPrint] | None = ...,
+        gauges: _abc.Iterable[_analysis_pb2.Gauge] | None = ...,
+        gauge_mask: Global___LayoutSelection | None = ...,
+        anchor: Global___Anchor | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["anchor", b"anchor", "gauge_mask", b"gauge_mask", "node", b"node"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["anchor", b"anchor", "fit", b"fit", "gauge_mask", b"gauge_mask", "gauges", b"gauges", "node", b"node", "prints", b"prints"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CalibrateRequest: _TypeAlias = CalibrateRequest  # noqa: Y015
+
+@_typing.final
+class Calibration(_message.Message):
+    """A fitted node, and how far to trust it."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NODE_FIELD_NUMBER: _builtins.int
+    VALUES_FIELD_NUMBER: _builtins.int
+    BEFORE_FIELD_NUMBER: _builtins.int
+    AFTER_FIELD_NUMBER: _builtins.int
+    HELD_OUT_FIELD_NUMBER: _builtins.int
+    RESIDUALS_FIELD_NUMBER: _builtins.int
+    WARNINGS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def node(self) -> _process_pb2.ProcessNode:
+        """With the fitted values in it."""
+
+    @_builtins.property
+    def values(self) -> _containers.RepeatedCompositeFieldContainer[_analysis_pb2.FittedValue]:
+        """The keys that were fitted."""
+
+    @_builtins.property
+    def before(self) -> _analysis_pb2.FitError:
+        """Of the starting node, less the outliers."""
+
+    @_builtins.property
+    def after(self) -> _analysis_pb2.FitError:
+        """Of the fitted node, less the outliers."""
+
+    @_builtins.property
+    def held_out(self) -> _analysis_pb2.FitError:
+        """Each print or pattern as a fit without it predicts it, less the outliers. Unset with too few to hold any out."""
+
+    @_builtins.property
+    def residuals(self) -> _containers.RepeatedCompositeFieldContainer[_analysis_pb2.Residual]:
+        """For each gauge, and each print."""
+
+    @_builtins.property
+    def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """What the data cannot tell, and values that ran into their bounds."""
+
+    def __init__(
+        self,
+        *,
+        node: _process_pb2.ProcessNode | None = ...,
+        values: _abc.Iterable[_analysis_pb2.FittedValue] | None = ...,
+        before: _analysis_pb2.FitError | None = ...,
+        after: _analysis_pb2.FitError | None = ...,
+        held_out: _analysis_pb2.FitError | None = ...,
+        residuals: _abc.Iterable[_analysis_pb2.Residual] | None = ...,
+        warnings: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["after", b"after", "before", b"before", "held_out", b"held_out", "node", b"node"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["after", b"after", "before", b"before", "held_out", b"held_out", "node", b"node", "residuals", b"residuals", "values", b"values", "warnings", b"warnings"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Calibration: _TypeAlias = Calibration  # noqa: Y015
+
+@_typing.final
+class CalibrateResponse(_message.Message):
+    """Progress any number of times, then the calibration."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PROGRESS_FIELD_NUMBER: _builtins.int
+    CALIBRATION_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def progress(self) -> Global___Progress:
+        """In windows imaged."""
+
+    @_builtins.property
+    def calibration(self) -> Global___Calibration:
+        """The last message."""
+
+    def __init__(
+        self,
+        *,
+        progress: Global___Progress | None = ...,
+        calibration: Global___Calibration | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["calibration", b"calibration", "part", b"part", "progress", b"progress"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["calibration", b"calibration", "part", b"part", "progress", b"progress"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_part: _TypeAlias = _typing.Literal["progress", "calibration"]  # noqa: Y015
+    _WhichOneofArgType_part: _TypeAlias = _typing.Literal["part", b"part"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_part) -> _WhichOneofReturnType_part | None: ...
+
+Global___CalibrateResponse: _TypeAlias = CalibrateResponse  # noqa: Y015
+
+@_typing.final
+class DrawGaugesRequest(_message.Message):
+    """Which test mask to draw."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NODE_FIELD_NUMBER: _builtins.int
+    FORMAT_FIELD_NUMBER: _builtins.int
+    format: Global___FileFormat.ValueType
+    """Of the mask file."""
+    @_builtins.property
+    def node(self) -> _process_pb2.NodeChoice:
+        """Its sizes follow this node's wavelength / NA."""
+
+    def __init__(
+        self,
+        *,
+        node: _process_pb2.NodeChoice | None = ...,
+        format: Global___FileFormat.ValueType = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["node", b"node"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["format", b"format", "node", b"node"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DrawGaugesRequest: _TypeAlias = DrawGaugesRequest  # noqa: Y015
+
+@_typing.final
+class DrawGaugesResponse(_message.Message):
+    """The test mask."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MASK_FIELD_NUMBER: _builtins.int
+    GAUGES_FIELD_NUMBER: _builtins.int
+    mask: _builtins.bytes
+    """The whole file."""
+    @_builtins.property
+    def gauges(self) -> _containers.RepeatedCompositeFieldContainer[_analysis_pb2.Gauge]:
+        """Each pattern at three foci, with no measurement yet."""
+
+    def __init__(
+        self,
+        *,
+        mask: _builtins.bytes = ...,
+        gauges: _abc.Iterable[_analysis_pb2.Gauge] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["gauges", b"gauges", "mask", b"mask"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DrawGaugesResponse: _TypeAlias = DrawGaugesResponse  # noqa: Y015
+
+@_typing.final
+class AnalyseWindowRequest(_message.Message):
+    """What to analyse. Give gauges, or else a target. Whatever else is left out follows from the node."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MASK_FIELD_NUMBER: _builtins.int
+    NODE_FIELD_NUMBER: _builtins.int
+    TILING_FIELD_NUMBER: _builtins.int
+    GAUGES_FIELD_NUMBER: _builtins.int
+    TARGET_FIELD_NUMBER: _builtins.int
+    TOLERANCE_NM_FIELD_NUMBER: _builtins.int
+    FOCUS_NM_FIELD_NUMBER: _builtins.int
+    LATITUDE_PCT_FIELD_NUMBER: _builtins.int
+    tolerance_nm: _builtins.float
+    """How far an edge may move. Default: 5% of a cut line's width, and on a target 0.05 wavelength / NA."""
+    focus_nm: _builtins.float
+    """The foci run from minus this to this. Default: twice the largest defocus of the node's corners."""
+    latitude_pct: _builtins.float
+    """The exposure latitude at which the depth of focus is given. Default 5."""
+    @_builtins.property
+    def mask(self) -> Global___LayoutSelection:
+        """The mask."""
+
+    @_builtins.property
+    def node(self) -> _process_pb2.NodeChoice:
+        """The process."""
+
+    @_builtins.property
+    def tiling(self) -> _halo_pb2.TilingOptions:
+        """Only the pixel and the period count."""
+
+    @_builtins.property
+    def gauges(self) -> _containers.RepeatedCompositeFieldContainer[_analysis_pb2.Gauge]:
+        """Cut lines. One with no drawn_nm is held to the width that it prints at nominal."""
+
+    @_builtins.property
+    def target(self) -> Global___LayoutSelection:
+        """All its edge sites bound the common window, and those that bound it most are given one by one."""
+
+    def __init__(
+        self,
+        *,
+        mask: Global___LayoutSelection | None = ...,
+        node: _process_pb2.NodeChoice | None = ...,
+        tiling: _halo_pb2.TilingOptions | None = ...,
+        gauges: _abc.Iterable[_analysis_pb2.Gauge] | None = ...,
+        target: Global___LayoutSelection | None = ...,
+        tolerance_nm: _builtins.float | None = ...,
+        focus_nm: _builtins.float | None = ...,
+        latitude_pct: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_focus_nm", b"_focus_nm", "_latitude_pct", b"_latitude_pct", "_tolerance_nm", b"_tolerance_nm", "focus_nm", b"focus_nm", "latitude_pct", b"latitude_pct", "mask", b"mask", "node", b"node", "target", b"target", "tiling", b"tiling", "tolerance_nm", b"tolerance_nm"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_focus_nm", b"_focus_nm", "_latitude_pct", b"_latitude_pct", "_tolerance_nm", b"_tolerance_nm", "focus_nm", b"focus_nm", "gauges", b"gauges", "latitude_pct", b"latitude_pct", "mask", b"mask", "node", b"node", "target", b"target", "tiling", b"tiling", "tolerance_nm", b"tolerance_nm"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__focus_nm: _TypeAlias = _typing.Literal["focus_nm"]  # noqa: Y015
+    _WhichOneofArgType__focus_nm: _TypeAlias = _typing.Literal["_focus_nm", b"_focus_nm"]  # noqa: Y015
+    _WhichOneofReturnType__latitude_pct: _TypeAlias = _typing.Literal["latitude_pct"]  # noqa: Y015
+    _WhichOneofArgType__latitude_pct: _TypeAlias = _typing.Literal["_latitude_pct", b"_latitude_pct"]  # noqa: Y015
+    _WhichOneofReturnType__tolerance_nm: _TypeAlias = _typing.Literal["tolerance_nm"]  # noqa: Y015
+    _WhichOneofArgType__tolerance_nm: _TypeAlias = _typing.Literal["_tolerance_nm", b"_tolerance_nm"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__focus_nm) -> _WhichOneofReturnType__focus_nm | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__latitude_pct) -> _WhichOneofReturnType__latitude_pct | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__tolerance_nm) -> _WhichOneofReturnType__tolerance_nm | None: ...
+
+Global___AnalyseWindowRequest: _TypeAlias = AnalyseWindowRequest  # noqa: Y015
+
+@_typing.final
+class WindowAnalysis(_message.Message):
+    """A process window."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NODE_FIELD_NUMBER: _builtins.int
+    FOCI_NM_FIELD_NUMBER: _builtins.int
+    DOSES_FIELD_NUMBER: _builtins.int
+    LATITUDE_PCT_FIELD_NUMBER: _builtins.int
+    COMMON_FIELD_NUMBER: _builtins.int
+    PLACES_FIELD_NUMBER: _builtins.int
+    PLACE_COUNT_FIELD_NUMBER: _builtins.int
+    latitude_pct: _builtins.float
+    """As was asked for."""
+    place_count: _builtins.int
+    """How many cut lines or sites the common window is of."""
+    @_builtins.property
+    def node(self) -> _process_pb2.ProcessNode:
+        """The process, with every default filled in."""
+
+    @_builtins.property
+    def foci_nm(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Rising, with zero in the middle."""
+
+    @_builtins.property
+    def doses(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Of the Bossung curves."""
+
+    @_builtins.property
+    def common(self) -> _analysis_pb2.DoseWindow:
+        """What all places share."""
+
+    @_builtins.property
+    def places(self) -> _containers.RepeatedCompositeFieldContainer[_analysis_pb2.PlaceWindow]:
+        """The cut lines in their order, or a target's weakest sites with the weakest first."""
+
+    def __init__(
+        self,
+        *,
+        node: _process_pb2.ProcessNode | None = ...,
+        foci_nm: _abc.Iterable[_builtins.float] | None = ...,
+        doses: _abc.Iterable[_builtins.float] | None = ...,
+        latitude_pct: _builtins.float = ...,
+        common: _analysis_pb2.DoseWindow | None = ...,
+        places: _abc.Iterable[_analysis_pb2.PlaceWindow] | None = ...,
+        place_count: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["common", b"common", "node", b"node"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["common", b"common", "doses", b"doses", "foci_nm", b"foci_nm", "latitude_pct", b"latitude_pct", "node", b"node", "place_count", b"place_count", "places", b"places"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___WindowAnalysis: _TypeAlias = WindowAnalysis  # noqa: Y015
+
+@_typing.final
+class AnalyseWindowResponse(_message.Message):
+    """Progress any number of times, then the analysis."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PROGRESS_FIELD_NUMBER: _builtins.int
+    ANALYSIS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def progress(self) -> Global___Progress:
+        """In windows imaged."""
+
+    @_builtins.property
+    def analysis(self) -> Global___WindowAnalysis:
+        """The last message."""
+
+    def __init__(
+        self,
+        *,
+        progress: Global___Progress | None = ...,
+        analysis: Global___WindowAnalysis | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["analysis", b"analysis", "part", b"part", "progress", b"progress"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["analysis", b"analysis", "part", b"part", "progress", b"progress"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_part: _TypeAlias = _typing.Literal["progress", "analysis"]  # noqa: Y015
+    _WhichOneofArgType_part: _TypeAlias = _typing.Literal["part", b"part"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_part) -> _WhichOneofReturnType_part | None: ...
+
+Global___AnalyseWindowResponse: _TypeAlias = AnalyseWindowResponse  # noqa: Y015
+
+@_typing.final
+class ExportKernelsRequest(_message.Message):
+    """Which kernels to give."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KERNELS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def kernels(self) -> _inference_pb2.BuildKernelsRequest:
+        """As for InferenceService."""
+
+    def __init__(
+        self,
+        *,
+        kernels: _inference_pb2.BuildKernelsRequest | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["kernels", b"kernels"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["kernels", b"kernels"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ExportKernelsRequest: _TypeAlias = ExportKernelsRequest  # noqa: Y015
+
+@_typing.final
+class ExportKernelsResponse(_message.Message):
+    """The kernels."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TABLE_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def table(self) -> _process_pb2.KernelTable:
+        """As in BuildKernelsResponse."""
+
+    def __init__(
+        self,
+        *,
+        table: _process_pb2.KernelTable | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["table", b"table"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["table", b"table"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ExportKernelsResponse: _TypeAlias = ExportKernelsResponse  # noqa: Y015

@@ -122,6 +122,26 @@ class TilingServiceStub:
                 request_serializer=halolith_dot_v1_dot_tiling__pb2.SimulateLayoutRequest.SerializeToString,
                 response_deserializer=halolith_dot_v1_dot_tiling__pb2.SimulateLayoutResponse.FromString,
                 _registered_method=True)
+        self.Calibrate = channel.unary_stream(
+                '/halolith.v1.TilingService/Calibrate',
+                request_serializer=halolith_dot_v1_dot_tiling__pb2.CalibrateRequest.SerializeToString,
+                response_deserializer=halolith_dot_v1_dot_tiling__pb2.CalibrateResponse.FromString,
+                _registered_method=True)
+        self.DrawGauges = channel.unary_unary(
+                '/halolith.v1.TilingService/DrawGauges',
+                request_serializer=halolith_dot_v1_dot_tiling__pb2.DrawGaugesRequest.SerializeToString,
+                response_deserializer=halolith_dot_v1_dot_tiling__pb2.DrawGaugesResponse.FromString,
+                _registered_method=True)
+        self.AnalyseWindow = channel.unary_stream(
+                '/halolith.v1.TilingService/AnalyseWindow',
+                request_serializer=halolith_dot_v1_dot_tiling__pb2.AnalyseWindowRequest.SerializeToString,
+                response_deserializer=halolith_dot_v1_dot_tiling__pb2.AnalyseWindowResponse.FromString,
+                _registered_method=True)
+        self.ExportKernels = channel.unary_unary(
+                '/halolith.v1.TilingService/ExportKernels',
+                request_serializer=halolith_dot_v1_dot_tiling__pb2.ExportKernelsRequest.SerializeToString,
+                response_deserializer=halolith_dot_v1_dot_tiling__pb2.ExportKernelsResponse.FromString,
+                _registered_method=True)
 
 
 class TilingServiceServicer:
@@ -249,6 +269,34 @@ class TilingServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Calibrate(self, request, context):
+        """Fits a node to measurements.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def DrawGauges(self, request, context):
+        """A test mask for a node, and the cut lines to measure on its print.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def AnalyseWindow(self, request, context):
+        """How a mask prints through focus and dose.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ExportKernels(self, request, context):
+        """A node's coherent kernels at one focus, for other tools.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_TilingServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -336,6 +384,26 @@ def add_TilingServiceServicer_to_server(servicer, server):
                     servicer.SimulateLayout,
                     request_deserializer=halolith_dot_v1_dot_tiling__pb2.SimulateLayoutRequest.FromString,
                     response_serializer=halolith_dot_v1_dot_tiling__pb2.SimulateLayoutResponse.SerializeToString,
+            ),
+            'Calibrate': grpc.unary_stream_rpc_method_handler(
+                    servicer.Calibrate,
+                    request_deserializer=halolith_dot_v1_dot_tiling__pb2.CalibrateRequest.FromString,
+                    response_serializer=halolith_dot_v1_dot_tiling__pb2.CalibrateResponse.SerializeToString,
+            ),
+            'DrawGauges': grpc.unary_unary_rpc_method_handler(
+                    servicer.DrawGauges,
+                    request_deserializer=halolith_dot_v1_dot_tiling__pb2.DrawGaugesRequest.FromString,
+                    response_serializer=halolith_dot_v1_dot_tiling__pb2.DrawGaugesResponse.SerializeToString,
+            ),
+            'AnalyseWindow': grpc.unary_stream_rpc_method_handler(
+                    servicer.AnalyseWindow,
+                    request_deserializer=halolith_dot_v1_dot_tiling__pb2.AnalyseWindowRequest.FromString,
+                    response_serializer=halolith_dot_v1_dot_tiling__pb2.AnalyseWindowResponse.SerializeToString,
+            ),
+            'ExportKernels': grpc.unary_unary_rpc_method_handler(
+                    servicer.ExportKernels,
+                    request_deserializer=halolith_dot_v1_dot_tiling__pb2.ExportKernelsRequest.FromString,
+                    response_serializer=halolith_dot_v1_dot_tiling__pb2.ExportKernelsResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -800,6 +868,114 @@ class TilingService:
             '/halolith.v1.TilingService/SimulateLayout',
             halolith_dot_v1_dot_tiling__pb2.SimulateLayoutRequest.SerializeToString,
             halolith_dot_v1_dot_tiling__pb2.SimulateLayoutResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Calibrate(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/halolith.v1.TilingService/Calibrate',
+            halolith_dot_v1_dot_tiling__pb2.CalibrateRequest.SerializeToString,
+            halolith_dot_v1_dot_tiling__pb2.CalibrateResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def DrawGauges(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/halolith.v1.TilingService/DrawGauges',
+            halolith_dot_v1_dot_tiling__pb2.DrawGaugesRequest.SerializeToString,
+            halolith_dot_v1_dot_tiling__pb2.DrawGaugesResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def AnalyseWindow(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/halolith.v1.TilingService/AnalyseWindow',
+            halolith_dot_v1_dot_tiling__pb2.AnalyseWindowRequest.SerializeToString,
+            halolith_dot_v1_dot_tiling__pb2.AnalyseWindowResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ExportKernels(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/halolith.v1.TilingService/ExportKernels',
+            halolith_dot_v1_dot_tiling__pb2.ExportKernelsRequest.SerializeToString,
+            halolith_dot_v1_dot_tiling__pb2.ExportKernelsResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -70,6 +70,14 @@ class TilingServiceStub:
     """EvaluateMask, with its progress before the scores."""
     SimulateLayout: _grpc.UnaryStreamMultiCallable[_tiling_pb2.SimulateLayoutRequest, _tiling_pb2.SimulateLayoutResponse]
     """The aerial image of a layout, and the contours that print."""
+    Calibrate: _grpc.UnaryStreamMultiCallable[_tiling_pb2.CalibrateRequest, _tiling_pb2.CalibrateResponse]
+    """Fits a node to measurements."""
+    DrawGauges: _grpc.UnaryUnaryMultiCallable[_tiling_pb2.DrawGaugesRequest, _tiling_pb2.DrawGaugesResponse]
+    """A test mask for a node, and the cut lines to measure on its print."""
+    AnalyseWindow: _grpc.UnaryStreamMultiCallable[_tiling_pb2.AnalyseWindowRequest, _tiling_pb2.AnalyseWindowResponse]
+    """How a mask prints through focus and dose."""
+    ExportKernels: _grpc.UnaryUnaryMultiCallable[_tiling_pb2.ExportKernelsRequest, _tiling_pb2.ExportKernelsResponse]
+    """A node's coherent kernels at one focus, for other tools."""
 
 @_typing.type_check_only
 class TilingServiceAsyncStub(TilingServiceStub):
@@ -113,6 +121,14 @@ class TilingServiceAsyncStub(TilingServiceStub):
     """EvaluateMask, with its progress before the scores."""
     SimulateLayout: _aio.UnaryStreamMultiCallable[_tiling_pb2.SimulateLayoutRequest, _tiling_pb2.SimulateLayoutResponse]  # type: ignore[assignment]
     """The aerial image of a layout, and the contours that print."""
+    Calibrate: _aio.UnaryStreamMultiCallable[_tiling_pb2.CalibrateRequest, _tiling_pb2.CalibrateResponse]  # type: ignore[assignment]
+    """Fits a node to measurements."""
+    DrawGauges: _aio.UnaryUnaryMultiCallable[_tiling_pb2.DrawGaugesRequest, _tiling_pb2.DrawGaugesResponse]  # type: ignore[assignment]
+    """A test mask for a node, and the cut lines to measure on its print."""
+    AnalyseWindow: _aio.UnaryStreamMultiCallable[_tiling_pb2.AnalyseWindowRequest, _tiling_pb2.AnalyseWindowResponse]  # type: ignore[assignment]
+    """How a mask prints through focus and dose."""
+    ExportKernels: _aio.UnaryUnaryMultiCallable[_tiling_pb2.ExportKernelsRequest, _tiling_pb2.ExportKernelsResponse]  # type: ignore[assignment]
+    """A node's coherent kernels at one focus, for other tools."""
 
 class TilingServiceServicer(metaclass=_abc_1.ABCMeta):
     """The front door: takes layouts, runs jobs over the other two services, and gives masks back.
@@ -255,5 +271,37 @@ class TilingServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_tiling_pb2.SimulateLayoutResponse], _abc.AsyncIterator[_tiling_pb2.SimulateLayoutResponse]]:
         """The aerial image of a layout, and the contours that print."""
+
+    @_abc_1.abstractmethod
+    def Calibrate(
+        self,
+        request: _tiling_pb2.CalibrateRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_tiling_pb2.CalibrateResponse], _abc.AsyncIterator[_tiling_pb2.CalibrateResponse]]:
+        """Fits a node to measurements."""
+
+    @_abc_1.abstractmethod
+    def DrawGauges(
+        self,
+        request: _tiling_pb2.DrawGaugesRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_tiling_pb2.DrawGaugesResponse, _abc.Awaitable[_tiling_pb2.DrawGaugesResponse]]:
+        """A test mask for a node, and the cut lines to measure on its print."""
+
+    @_abc_1.abstractmethod
+    def AnalyseWindow(
+        self,
+        request: _tiling_pb2.AnalyseWindowRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_tiling_pb2.AnalyseWindowResponse], _abc.AsyncIterator[_tiling_pb2.AnalyseWindowResponse]]:
+        """How a mask prints through focus and dose."""
+
+    @_abc_1.abstractmethod
+    def ExportKernels(
+        self,
+        request: _tiling_pb2.ExportKernelsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_tiling_pb2.ExportKernelsResponse, _abc.Awaitable[_tiling_pb2.ExportKernelsResponse]]:
+        """A node's coherent kernels at one focus, for other tools."""
 
 def add_TilingServiceServicer_to_server(servicer: TilingServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

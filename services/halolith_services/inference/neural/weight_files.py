@@ -25,9 +25,10 @@ def process_marks(node: ProcessNodeConfig, pixel_nm: float) -> dict[str, object]
     """What weights depend on, as JSON would hold it."""
     tables = [hashlib.sha256(repr(table.weights).encode() + table.spectra).hexdigest() for table in node.kernel_tables]
     names = ("wavelength_nm", "numerical_aperture", "immersion_index", "optical_radius_nm", "resist_threshold")
-    marks = {name: getattr(node, name) for name in names}
+    marks = {name: getattr(node, name) for name in names} | node.extensions
+    source = {name: value for name, value in asdict(node.source).items() if name != "polarization"}
     plain: dict[str, object] = json.loads(
-        json.dumps(marks | {"source": asdict(node.source), "kernel_tables": tables, "pixel_nm": pixel_nm})
+        json.dumps(marks | {"source": source, "kernel_tables": tables, "pixel_nm": pixel_nm})
     )
     return plain
 
@@ -46,7 +47,7 @@ def find_weights(node: ProcessNodeConfig, pixel_nm: float, given: Path | None) -
     )
     if given:
         found = _trained_for(given)
-        differing = ", ".join(name for name, value in wanted.items() if found.get(name) != value)
+        differing = ", ".join(name for name in wanted | found if found.get(name) != wanted.get(name))
         require(not differing, _FIELD, f"{given} was trained for another process (it differs in {differing}): {cure}")
         return given
     folders = [Path(folder) for folder in (os.environ.get(FOLDER_VARIABLE), _SHIPPED) if folder]

@@ -28,7 +28,8 @@ class Checkpoints:
         node = tile.node
         tables = [(table.weights, _digest(table.spectra)) for table in node.kernel_tables]
         optics = (node.wavelength_nm, node.numerical_aperture, node.immersion_index, node.optical_radius_nm)
-        process = (optics, tuple(vars(node.source).values()), node.kernel_count, tables, tile.pixel_nm, tile.periodic)
+        source = tuple(value for name, value in vars(node.source).items() if name != "polarization")
+        process = (optics, source, node.kernel_count, tables, tile.pixel_nm, tile.periodic, *node.extensions.items())
         self._steps, self._revision = recipe.steps, recipe.revision
         self._layout = _digest(tile.layout_tag.encode())[:8]
         self._marks = {

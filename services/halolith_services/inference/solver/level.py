@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from halolith_services.inference.kernel_cache import hopkins_imager
+from halolith_services.inference.kernel_cache import node_imager
 from halolith_services.inference.solver.area_loss import AreaLoss
 from halolith_services.inference.solver.compiling import compiled_forward
 from halolith_services.inference.solver.edge_loss import EdgeLoss
@@ -50,15 +50,22 @@ class Level:
         self.pixel_nm, self.resolution_px = pixel_nm, node.resolution_nm / pixel_nm
         self._loss: AreaLoss | EdgeLoss
         self.imager: Imager
+        # The losses know only what should be bright. Under absorber, that is all but the drawn shapes.
+        inverted = node.mask.drawn == "absorber" and recipe.gaussian_sigma_px is None
+        bright = 1 - problem.target if inverted else problem.target
         if stage.edges:
+            sites = [replace(one, normal=-one.normal) for one in problem.sites] if inverted else problem.sites
             # Edge sites need no fine image, so it stays on the first stage's grid.
             coarsest = recipe.stages[0].coarsening
-            target, image_nm = coarsen(problem.target, coarsest), problem.pixel_nm * coarsest
-            self._loss = EdgeLoss(recipe, stage.edges, target, problem.sites, image_nm, node.resolution_nm)
+            target, image_nm = coarsen(bright, coarsest), problem.pixel_nm * coarsest
+            self._loss = EdgeLoss(recipe, stage.edges, target, sites, image_nm, node.resolution_nm)
             self._scale = self.resolution_px**2
             self.imager = _hopkins(problem, recipe, shape, pixel_nm).of_coverage((target.shape[-2], target.shape[-1]))
         else:
-            self._loss, self._scale = AreaLoss(recipe, stage, self.target, self.resolution_px), 1.0
+            self._loss, self._scale = (
+                AreaLoss(recipe, stage, coarsen(bright, stage.coarsening), self.resolution_px),
+                1.0,
+            )
             self.imager = (_hopkins if recipe.gaussian_sigma_px is None else _blur)(problem, recipe, shape, pixel_nm)
         self._straightener = Straightener(self.target, self.resolution_px) if stage.straightening else None
         self._draft = self.imager.strongest(stage.draft_pairs) if stage.draft_pairs else self.imager
@@ -88,7 +95,7 @@ class Level:
 
 def _hopkins(problem: Problem, recipe: Recipe, shape: Shape, pixel_nm: float) -> HopkinsImager:
     optics = problem.node.optics
-    exact = hopkins_imager(optics, recipe.foci_nm, shape, pixel_nm, problem.periodic, str(problem.target.device))
+    exact = node_imager(problem.node, recipe.foci_nm, shape, pixel_nm, problem.periodic, str(problem.target.device))
     return exact.compact(optics.cutoff_per_nm * pixel_nm)
 
 

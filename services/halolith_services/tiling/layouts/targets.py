@@ -10,13 +10,13 @@ import klayout.db as db
 import numpy as np
 
 from halolith.wire import Raster
-from halolith_services.tiling.layouts.selection import Shapes
+from halolith_services.tiling.layouts.polygons import Polygons
 
 _STEPS = 8000  # to a pixel: edges on a 0.1 or 0.25 nm grid stay exact at the usual pixel sizes
 _STRIP_PIXELS = 1 << 18  # KLayout answers in Python floats, so ask for a few at a time
 
 
-def target_raster(shapes: Shapes, window_nm: db.DBox, pixel_nm: float) -> Raster | None:
+def target_raster(shapes: Polygons, window_nm: db.DBox, pixel_nm: float) -> Raster | None:
     """None where the window is empty. Only the window's own shapes are ever flattened."""
     # Cutting keeps the scaled coordinates in range. Overlaps, unless merged, would be counted twice.
     inside = (shapes.touching(window_nm) & db.Region(shapes.box(window_nm))).merged()

@@ -15,18 +15,20 @@ from halolith_services.tiling.scoring.prints import SUBSAMPLES, intensity_at
 
 Floats = NDArray[np.float64]
 
-# The first two are the ICCAD-2013 contest's. Other optics scale all three with λ/NA.
+# The first two are the ICCAD-2013 contest's. Other optics scale all four with λ/NA.
 _ARF_LIMIT_NM = 15
 _ARF_STEP_NM = 40
 _ARF_SEARCH_NM = 45
+_ARF_TOLERANCE_NM = 7
 
+_MOST_DOSE = 100
 _SEARCH_STEPS = 24
 _BINS_EACH_SIDE = 45
 _FINE_BINS = 51  # to each reported bin, for percentiles
 
 
 @dataclass(frozen=True)
-class Gauge:
+class Yardstick:
     """How edges are measured on one node. The limit decides what is a violation, and nothing else."""
 
     limit_nm: float
@@ -34,11 +36,18 @@ class Gauge:
     """From site to site."""
     search_nm: float
     """How far a printed edge is looked for."""
+    tolerance_nm: float
+    """How far an edge may move within the process window."""
 
     @classmethod
-    def of(cls, node: ProcessNodeConfig, limit_nm: float | None = None) -> Gauge:
+    def of(cls, node: ProcessNodeConfig, limit_nm: float | None = None) -> Yardstick:
         scale = node.resolution_nm / ARF_RESOLUTION_NM
-        return cls(limit_nm or round(_ARF_LIMIT_NM * scale, 1), _ARF_STEP_NM * scale, _ARF_SEARCH_NM * scale)
+        return cls(
+            limit_nm or round(_ARF_LIMIT_NM * scale, 1),
+            _ARF_STEP_NM * scale,
+            _ARF_SEARCH_NM * scale,
+            round(_ARF_TOLERANCE_NM * scale, 1),
+        )
 
     def capped(self, errors_nm: Floats) -> NDArray[np.bool_]:
         """Where the search ended with no edge found."""
@@ -95,11 +104,22 @@ def edge_errors(aerial: Raster, threshold: float, sites_px: Floats, search_px: f
     return sign * distance
 
 
+def dose_range(node: ProcessNodeConfig, inside: Floats, outside: Floats) -> Floats:
+    """`[(least, most), ...]`: the doses that keep an edge between two points, given the image at each at dose 1."""
+    bright, dim = (inside, outside) if node.mask.drawn == "clear" else (outside, inside)
+    return node.resist_threshold / np.maximum([bright, dim], node.resist_threshold / _MOST_DOSE)
+
+
+def latitude_pct(least_dose: Floats, most_dose: Floats) -> Floats:
+    """Negative where there is no such range."""
+    return 200 * (most_dose - least_dose) / (most_dose + least_dose)
+
+
 class EpeTally:
     """The distribution of any number of errors, in fixed memory."""
 
-    def __init__(self, gauge: Gauge) -> None:
-        self._gauge, self._fine_nm = gauge, gauge.search_nm / _BINS_EACH_SIDE / _FINE_BINS
+    def __init__(self, yardstick: Yardstick) -> None:
+        self._yardstick, self._fine_nm = yardstick, yardstick.search_nm / _BINS_EACH_SIDE / _FINE_BINS
         self._counts = np.zeros((2 * _BINS_EACH_SIDE + 1) * _FINE_BINS, np.int64)
         self._sum_nm = self._sum_abs_nm = self._max_nm = 0.0
         self._capped = 0
@@ -110,7 +130,7 @@ class EpeTally:
         self._sum_nm += errors_nm.sum()
         self._sum_abs_nm += abs(errors_nm).sum()
         self._max_nm = abs(errors_nm).max(initial=self._max_nm)
-        self._capped += int(self._gauge.capped(errors_nm).sum())
+        self._capped += int(self._yardstick.capped(errors_nm).sum())
 
     def message(self) -> pb.EpeDistribution:
         total = max(self._counts.sum(), 1)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from halolith.wire import Raster
-from halolith_services.process.node import ProcessCorner
+from halolith_services.process.node import ProcessCorner, ProcessNodeConfig
 from halolith_services.tiling.cancellation import Cancellation
 from halolith_services.tiling.grid import Area, Grid
 from halolith_services.tiling.peers import Peers
@@ -24,11 +24,16 @@ def expose(
 ) -> list[Raster]:
     """One image of `keep` for each corner, dose included. In a periodic grid, `keep` may reach beyond the window."""
     if mask is None:
-        return [np.zeros(keep.shape, np.float32)] * len(corners)
+        return [np.full(keep.shape, grid.node.field_intensity * corner.dose, np.float32) for corner in corners]
     foci = sorted({corner.defocus_nm for corner in corners})
     images = peers.simulate(grid.window_message(window, window if grid.periodic else keep), foci, mask, cancellation)
     images = seen(grid, images, window, keep) if grid.periodic else images
     return [images[foci.index(corner.defocus_nm)] * np.float32(corner.dose) for corner in corners]
+
+
+def latent(node: ProcessNodeConfig, image: Raster) -> Raster:
+    """The image, mirrored about the threshold where need be, so that shapes print where it is at or above that."""
+    return image if node.mask.drawn == "clear" else np.float32(2 * node.resist_threshold) - image
 
 
 def seen(grid: Grid, values: Raster, window: Area, keep: Area) -> Raster:

@@ -18,15 +18,23 @@ from halolith_services.process.messages import chosen_node, chosen_pixel_nm, giv
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.tiling.cancellation import Cancellation
 from halolith_services.tiling.grid import Area, Grid, TilePlace
+from halolith_services.tiling.layouts.biased import biased
 from halolith_services.tiling.layouts.polygons import Polygons
 from halolith_services.tiling.layouts.raster import rasterise
 from halolith_services.tiling.masks.rules import shot_count, violations
 from halolith_services.tiling.peers import Peers
 from halolith_services.tiling.pipeline import over_tiles
 from halolith_services.tiling.scoring.defects import Bits, find_defects
-from halolith_services.tiling.scoring.epe import Floats, Gauge, count_violations, edge_errors, edge_sites
-from halolith_services.tiling.scoring.exposure import expose, seen
-from halolith_services.tiling.scoring.prints import printed_share
+from halolith_services.tiling.scoring.epe import (
+    Floats,
+    Yardstick,
+    count_violations,
+    dose_range,
+    edge_errors,
+    edge_sites,
+)
+from halolith_services.tiling.scoring.exposure import expose, latent, seen
+from halolith_services.tiling.scoring.prints import intensity_at, printed_share
 from halolith_services.tiling.scoring.tally import Findings, Seams, Tally
 from halolith_services.tiling.task import Planner
 
@@ -48,18 +56,30 @@ def plan_scoring(
     extent_nm: db.DBox,
     mask: Polygons,
 ) -> Grid:
+    """The grid covers the mask too, unless it is bound to a region or a period."""
+    in_region, periodic = target.HasField("region"), tiling is not None and tiling.HasField("periodic_nm")
+    return fine_grid(
+        planner, choice, tiling, extent_nm if in_region or periodic else extent_nm + mask.extent_nm, in_region
+    )
+
+
+def fine_grid(
+    planner: Planner,
+    choice: process_pb2.NodeChoice,
+    tiling: halo_pb2.TilingOptions | None,
+    extent_nm: db.DBox,
+    clip: bool,
+) -> Grid:
     """Of the caller's `tiling`, only the pixel and the period count."""
     node, tiling = chosen_node(choice), tiling or halo_pb2.TilingOptions()
     pixel_nm = chosen_pixel_nm(node, given(tiling, "pixel_nm"))
     pixel_nm /= 2 ** max(round(math.log2(pixel_nm * _PIXELS_PER_RESOLUTION / node.resolution_nm)), 0)
     options = halo_pb2.TilingOptions(pixel_nm=pixel_nm, periodic_nm=given(tiling, "periodic_nm"))
-    if not target.HasField("region") and not options.HasField("periodic_nm"):
-        extent_nm = extent_nm + mask.extent_nm
-    field_px = node.optical_radius_nm / pixel_nm + _context_px(node, pixel_nm)
-    return Grid(planner.grid_plan(choice, options, target, extent_nm, field_px))
+    field_px = node.optical_radius_nm / pixel_nm + context_px(node, pixel_nm)
+    return Grid(planner.grid_plan(choice, options, clip, extent_nm, field_px))
 
 
-def _context_px(node: ProcessNodeConfig, pixel_nm: float) -> int:
+def context_px(node: ProcessNodeConfig, pixel_nm: float) -> int:
     return math.ceil(_CONTEXT_RESOLUTIONS * node.resolution_nm / pixel_nm)
 
 
@@ -91,14 +111,15 @@ class Scorer:
         limit_nm: float | None = None,
         seams_nm: Seams = ((), ()),
     ) -> None:
-        self._grid, self._peers, self._target, self._masks = grid, peers, target, masks
-        self._gauge = Gauge.of(grid.node, limit_nm)
+        self._grid, self._peers, self._masks = grid, peers, masks
+        self._target = biased(target, -grid.node.etch_bias_nm)
+        self._yardstick = Yardstick.of(grid.node, limit_nm)
         self._region_nm = None if grid.periodic else grid.clip_nm
         spill_nm = masks[0].unit_nm  # the region's edge is rounded to the mask's grid
         mask_nm = masks[0].extent_nm
         cut_off = self._region_nm and (mask_nm.empty() or mask_nm.inside(self._region_nm.enlarged(spill_nm, spill_nm)))
         self._cut_edge_nm = _CUT_EDGE_RESOLUTIONS * grid.node.resolution_nm if cut_off else 0
-        self.tallies = [Tally(grid.node, self._gauge, extent_nm, seams_nm, self._cut_edge_nm) for _ in masks]
+        self.tallies = [Tally(grid.node, self._yardstick, extent_nm, seams_nm, self._cut_edge_nm) for _ in masks]
 
     def run(self, cancellation: Cancellation) -> Iterator[int]:
         """Fill the tallies, and give the number of tiles done along the way."""
@@ -120,14 +141,14 @@ class Scorer:
             return []
         blank = np.zeros(tile.window.shape, np.float32)
         drawn, *opened = (blank if one is None else one for one in map(rasters.get, (self._target, *self._masks)))
-        keep, beside_cut = tile.core.grown(_context_px(grid.node, grid.pixel_nm)), None
+        keep, beside_cut = tile.core.grown(context_px(grid.node, grid.pixel_nm)), None
         if self._cut_edge_nm and (stand_in := drawn * (1 - self._share_in_region(window_nm))).any():
             opened[0] = np.minimum(opened[0] + stand_in, 1)
             side_px = 2 * round(self._cut_edge_nm / grid.pixel_nm) + 1
             beside_cut = ndimage.maximum_filter(stand_in > 0.01, side_px)[keep.within(tile.window)]
 
         owned_nm = grid.box_nm(tile.core) & self._region_nm if self._region_nm else grid.box_nm(tile.core)
-        sites = edge_sites(self._target.touching(window_nm), self._target.unit_nm, self._gauge.step_nm, owned_nm)
+        sites = edge_sites(self._target.touching(window_nm), self._target.unit_nm, self._yardstick.step_nm, owned_nm)
         view = _View(tile, keep, owned_nm, seen(grid, drawn, tile.window, keep), sites, beside_cut)
         return [self._findings(view, *pair, cancellation) for pair in zip(opened, self._masks, strict=True)]
 
@@ -135,12 +156,13 @@ class Scorer:
         grid, node, pixel_nm = self._grid, self._grid.node, self._grid.pixel_nm
         keep_nm, threshold = grid.box_nm(view.keep), node.resist_threshold
         lit = opened if opened.any() else None
-        images = expose(self._peers, grid, lit, view.tile.window, view.keep, node.process_window, cancellation)
+        aerials = expose(self._peers, grid, lit, view.tile.window, view.keep, node.process_window, cancellation)
+        images = [latent(node, aerial) for aerial in aerials]
         nominal, *others = (printed_share(image, threshold) for image in images)
         bounds = others if len(others) > 1 else [nominal, *others]
 
         sites_px = (view.sites_nm - (keep_nm.left, keep_nm.bottom, 0, 0)) / (pixel_nm, pixel_nm, 1, 1)
-        search_px = self._gauge.search_nm / pixel_nm
+        search_px = self._yardstick.search_nm / pixel_nm
         errors_nm = np.array([edge_errors(image, threshold, sites_px, search_px) for image in images]) * pixel_nm
 
         merged = mask.touching(keep_nm).merged()
@@ -150,13 +172,23 @@ class Scorer:
             pvb_nm2=self._area_nm2(view, reduce(np.maximum, bounds) - reduce(np.minimum, bounds)),
             sites_nm=view.sites_nm[:, :2],
             errors_nm=errors_nm,
-            violations=count_violations(images[0], threshold, sites_px, self._gauge.limit_nm / pixel_nm),
+            violations=count_violations(images[0], threshold, sites_px, self._yardstick.limit_nm / pixel_nm),
+            doses=self._dose_ranges(aerials, sites_px),
             sites_at_cut=self._at_cut(view, view.sites_nm[:, :2]),
             defects=defects,
             defects_at_cut=self._at_cut(view, np.array([(spot.x_nm, spot.y_nm) for spot in defects]).reshape(-1, 2)),
             broken_rules=list(self._broken_rules(merged, mask.unit_nm, view.owned_nm)),
             shots=_shots(merged, mask.unit_nm, view.owned_nm),
         )
+
+    def _dose_ranges(self, aerials: Sequence[Raster], sites_px: Floats) -> Floats:
+        node, (x, y, normal_x, normal_y) = self._grid.node, sites_px.T
+        offsets = np.array([[-1], [1]]) * self._yardstick.tolerance_nm / self._grid.pixel_nm
+        sides = [
+            intensity_at(aerial, x + normal_x * offsets, y + normal_y * offsets) / corner.dose
+            for aerial, corner in zip(aerials, node.process_window, strict=True)
+        ]
+        return dose_range(node, *np.stack(sides, axis=1))
 
     def _defects(self, view: _View, images: Sequence[Raster]) -> Iterator[pb.Hotspot]:
         node, pixel_nm, keep_nm = self._grid.node, self._grid.pixel_nm, self._grid.box_nm(view.keep)

@@ -19,7 +19,7 @@ from halolith_services.tiling.masks.contours import LEVEL
 from halolith_services.tiling.masks.stitch import Stitcher
 from halolith_services.tiling.peers import Peers
 from halolith_services.tiling.pipeline import over_tiles
-from halolith_services.tiling.scoring.exposure import expose
+from halolith_services.tiling.scoring.exposure import expose, latent
 
 
 def blank_images(grid: Grid, corners: Sequence[ProcessCorner]) -> Raster:
@@ -59,5 +59,8 @@ def fill_images(
 def write_contours(image: Raster, grid: Grid, layer: tuple[int, int], options: pb.MaskOptions, file: IO[bytes]) -> None:
     stitcher = Stitcher(grid, MaskRules(), options, file, layer, "PRINT")
     for tile in grid:
-        stitcher.add(tile, image[tile.core.within(grid.whole)] * np.float32(LEVEL / grid.node.resist_threshold))
+        stitcher.add(
+            tile,
+            latent(grid.node, image[tile.core.within(grid.whole)]) * np.float32(LEVEL / grid.node.resist_threshold),
+        )
     stitcher.finish()

@@ -15,7 +15,7 @@ from halolith.hotspots import PRINT_DEFECTS, RULE_VIOLATIONS
 from halolith.v1 import metrics_pb2 as pb
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.tiling.scoring.defects import Bits
-from halolith_services.tiling.scoring.epe import EpeTally, Floats, Gauge
+from halolith_services.tiling.scoring.epe import EpeTally, Floats, Yardstick, latitude_pct
 
 MAX_HOTSPOTS_OF_A_KIND = 1000
 
@@ -36,6 +36,8 @@ class Findings:
     errors_nm: Floats
     """`[corner, site]`, nominal first."""
     violations: NDArray[np.int_]
+    doses: Floats
+    """`[(least, most), corner, site]`: what keeps each edge within the tolerance, at each corner's focus."""
     sites_at_cut: Bits
     defects: list[pb.Hotspot]
     defects_at_cut: Bits
@@ -45,13 +47,15 @@ class Findings:
 
 class Tally:
     def __init__(
-        self, node: ProcessNodeConfig, gauge: Gauge, extent_nm: db.DBox, seams_nm: Seams, cut_edge_nm: float
+        self, node: ProcessNodeConfig, yardstick: Yardstick, extent_nm: db.DBox, seams_nm: Seams, cut_edge_nm: float
     ) -> None:
         """Sites within λ/NA of a seam count as at it."""
-        self._gauge, self._near_nm = gauge, node.resolution_nm
-        self._totals = pb.Metrics(epe_limit_nm=gauge.limit_nm, not_checked=_not_checked(node))
+        self._yardstick, self._near_nm, self._corners = yardstick, node.resolution_nm, node.process_window
+        self._totals = pb.Metrics(epe_limit_nm=yardstick.limit_nm, not_checked=_not_checked(node))
         self._cut_edge = pb.CutEdge(width_nm=cut_edge_nm)
-        self._all, self._over_corners, self._at_cut, self.at_seams, self.elsewhere = (EpeTally(gauge) for _ in range(5))
+        self._all, self._over_corners, self._at_cut, self.at_seams, self.elsewhere = (
+            EpeTally(yardstick) for _ in range(5)
+        )
         self._seams_nm = [np.sort([-np.inf, *lines, np.inf]) for lines in seams_nm]
         self._corner_nm = np.array([extent_nm.left, extent_nm.bottom])
         self._cell_nm = max(max(extent_nm.width(), extent_nm.height()) / _MAP_CELLS, self._near_nm / 2)
@@ -66,6 +70,7 @@ class Tally:
         totals.pvb_nm2 += findings.pvb_nm2
         totals.shots += findings.shots
         self._add_sites(findings.sites_nm[~at_cut], findings.errors_nm[:, ~at_cut], findings.violations[~at_cut])
+        self._narrow_window(findings.sites_nm[~at_cut], findings.doses[..., ~at_cut])
         self._at_cut.add(findings.errors_nm[0, at_cut])
         cut_edge.epe_violations += int(findings.violations[at_cut].sum())
 
@@ -114,6 +119,19 @@ class Tally:
         self._add_hotspots(map(self._edge_hotspot, _worst_first(sites[violations > 0], MAX_HOTSPOTS_OF_A_KIND)))
         self._worst_sites = _worst_first(np.vstack([self._worst_sites, sites]), _WORST_SITES)
 
+    def _narrow_window(self, places: Floats, doses: Floats) -> None:
+        if not len(places):
+            return
+        window, first = self._totals.window, not self._totals.HasField("window")
+        for limit, by_site, sign in ((window.limits_least, doses[0], 1), (window.limits_most, doses[1], -1)):
+            corner, site = np.unravel_index((sign * by_site).argmax(), by_site.shape)
+            if first or sign * by_site[corner, site] > sign * limit.corner.dose:
+                limit.kind, (limit.x_nm, limit.y_nm) = pb.HOTSPOT_KIND_WINDOW_LIMIT, places[site]
+                limit.corner.dose, limit.corner.defocus_nm = by_site[corner, site], self._corners[corner].defocus_nm
+        window.least_dose, window.most_dose = window.limits_least.corner.dose, window.limits_most.corner.dose
+        window.latitude_pct = max(float(latitude_pct(*np.array([window.least_dose, window.most_dose]))), 0)
+        window.tolerance_nm = self._yardstick.tolerance_nm
+
     def _add_hotspots(self, found: Iterable[pb.Hotspot]) -> None:
         for hotspot in found:
             self._counts[hotspot.kind] += 1
@@ -124,7 +142,7 @@ class Tally:
 
     def _edge_hotspot(self, site: Floats) -> pb.Hotspot:
         x_nm, y_nm, error_nm = site
-        capped = bool(self._gauge.capped(error_nm))
+        capped = bool(self._yardstick.capped(error_nm))
         return pb.Hotspot(kind=pb.HOTSPOT_KIND_EPE, x_nm=x_nm, y_nm=y_nm, size_nm=error_nm, capped=capped)
 
 

@@ -1,0 +1,145 @@
+"""CSV as spreadsheets and instruments save it, and as they can safely open it."""
+
+from __future__ import annotations
+
+import csv
+import io
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from halolith.errors import InputError
+from halolith.files import StrPath, atomic_write, decode_text, read_bytes
+
+_DELIMITERS = ",;\t|"
+_HEADER_WITHIN_LINES = 200
+_NUMBER = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
+_GROUPED = r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"  # 1,234 or 1.234: thousands in one country, decimals in another
+_MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_NOT_TAKEN_AS_TEXT = re.compile(rf"(?i)^(?![^\W\d])|^(true|false)$|^({_MONTHS})[a-z]*[-/ ]?[0-9]")
+
+
+@dataclass(frozen=True)
+class Row:
+    line: int
+    cells: dict[str, str]
+    """By the column's own name, for the columns that are known."""
+    surplus: bool
+    """Whether something stands beyond the header's last column."""
+
+
+@dataclass(frozen=True)
+class Sheet:
+    heads: dict[str, str]
+    """Each known column, as the file names it."""
+    rows: list[Row]
+    decimal_mark: str | None
+    """None where the numbers do not show which it is."""
+
+    def number(self, text: str) -> float:
+        """Raises ValueError, with the cure."""
+        text = re.sub(r"(?<=[0-9])[ '’](?=[0-9]{3}(?![0-9]))", "", text.replace("−", "-"))  # noqa: RUF001
+        if self.decimal_mark is None and re.fullmatch(_GROUPED, text):
+            raise ValueError(f"{text!r} may be thousands or decimals: write it with no separator, or with more digits")
+        mark = self.decimal_mark or ("," if "," in text else ".")
+        plain = re.sub(rf"(?<=[0-9])[{'.,'.replace(mark, '')}](?=[0-9]{{3}}(?![0-9]))", "", text).replace(mark, ".")
+        if not re.fullmatch(_NUMBER, plain) or (mark == "," and "." in text and "," not in text and plain == text):
+            raise ValueError(f"{text[:30]!r} is not a number{' with a decimal comma' * (mark == ',')}")
+        if not math.isfinite(value := float(plain)):
+            raise ValueError(f"{text[:30]!r} is too large")
+        return value
+
+
+def read_sheet(path: StrPath, columns: Mapping[str, str], needed: Sequence[str], text: str) -> Sheet:
+    """`columns` gives the column for each spelling of a head, in lower case with only letters and digits.
+
+    The header is the first line that has all the `needed`. All columns but `text` hold numbers.
+    """
+    content = decode_text(data := read_bytes(path))
+    if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{path} is a workbook: save its sheet as CSV")
+    if "\ufffd" in content and b"\0" not in data:  # not UTF-8. Only names and the µ of a unit can tell code pages apart
+        content = decode_text(data.decode("cp1252", errors="replace").encode())
+    lines = content.replace("\0", "").split("\n")
+    start, delimiter, heads = _header(path, lines, columns, needed)
+    names = [columns.get(_spelling(head)) for head in heads]
+    if twice := next((name for name in names if name and names.count(name) > 1), None):
+        raise InputError(f"{path}, line {start + 1}: two columns both give {twice}: remove or rename one")
+
+    rows = []
+    for line, cells in _records(path, lines[start + 1 :], delimiter, start + 2):
+        known = {name: _cleaned(cell, name == text) for name, cell in zip(names, cells, strict=False) if name}
+        repeated = [columns.get(_spelling(cell)) for cell in cells[: len(names)]] == names
+        if any(known.values()) and not repeated and not (cells[0].lstrip().startswith("#") and not any(cells[1:])):
+            rows.append(Row(line, known, any(cell.strip() for cell in cells[len(heads) :])))
+    numbers = [cell for row in rows for name, cell in row.cells.items() if name != text]
+    named = {name: head.strip() for name, head in zip(names, heads, strict=True) if name}
+    return Sheet(named, rows, _decimal_mark(numbers, delimiter))
+
+
+def write_sheet(path: StrPath, heads: Sequence[str], rows: Iterable[Sequence[str | float | None]]) -> None:
+    """Text that a spreadsheet would run as a formula, or turn into a number or a date, gets an apostrophe first."""
+
+    def cell(value: str | float | None) -> str:
+        if isinstance(value, str):
+            return f"'{value}" if value and _NOT_TAKEN_AS_TEXT.match(value) else value
+        return "" if value is None else f"{value + 0:.10g}"
+
+    csv.writer(text := io.StringIO()).writerows([heads, *([cell(value) for value in row] for row in rows)])
+    with atomic_write(path) as file:  # Excel takes a file for UTF-8 only by its mark
+        file.write(text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig"))
+
+
+def _spelling(head: str) -> str:
+    return re.sub("[^a-z0-9]", "", unicodedata.normalize("NFKC", head).lower().replace("μ", "u"))
+
+
+def _header(
+    path: StrPath, lines: Sequence[str], columns: Mapping[str, str], needed: Sequence[str]
+) -> tuple[int, str, list[str]]:
+    fewest, nearest = list(needed), 0
+    for index, line in enumerate(lines[:_HEADER_WITHIN_LINES]):
+        for delimiter in _DELIMITERS:
+            heads = next(csv.reader([line[:20_000]], delimiter=delimiter, skipinitialspace=True), [])
+            missing = [name for name in needed if name not in {columns.get(_spelling(head)) for head in heads}]
+            if not missing:
+                return index, delimiter, heads
+            if len(missing) < len(fewest):
+                fewest, nearest = missing, index + 1
+    where = f"{path}, line {nearest}: the header lacks" if nearest else f"{path} has no header line with"
+    raise InputError(f"{where} {', '.join(fewest)}: `halolith gauges` writes a sheet to start from")
+
+
+def _records(path: StrPath, lines: Sequence[str], delimiter: str, first_line: int) -> Iterator[tuple[int, list[str]]]:
+    reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
+    line = first_line
+    try:
+        for cells in reader:
+            if sum(cell.count(delimiter) for cell in cells if "\n" in cell) > 3:
+                raise csv.Error("a quotation mark is never closed")
+            if cells:
+                yield line, cells
+            line = first_line + reader.line_num
+    except csv.Error as error:
+        raise InputError(f"{path}, line {line}: {error}") from None
+
+
+def _cleaned(cell: str, is_text: bool) -> str:
+    """Less the marks with which spreadsheets keep a cell as text."""
+    cell = "".join(char for char in cell if unicodedata.category(char) != "Cf").strip()
+    cell = re.sub(r'^="(.*)"$', r"\1", cell).removeprefix("'")
+    return cell if is_text else unicodedata.normalize("NFKC", cell)
+
+
+def _decimal_mark(numbers: Iterable[str], delimiter: str) -> str | None:
+    """The mark that the plain numbers use. Where the delimiter is a comma, so that decimals seldom are, a point."""
+    marks = [
+        found[1]
+        for number in numbers
+        if not re.fullmatch(_GROUPED, number)
+        and (found := re.fullmatch(r"[-+−]?[0-9 .,']*?([.,])[0-9]+(e.*)?", number, re.I))
+        and number.count(found[1]) == 1
+    ]
+    return max(".,", key=marks.count) if marks else "." if delimiter == "," else None

@@ -1,0 +1,36 @@
+"""Polygons with every edge moved."""
+
+from __future__ import annotations
+
+import math
+
+import klayout.db as db
+
+from halolith_services.tiling.layouts.polygons import Polygons
+
+_STEPS = 50  # the bias is kept to this share of itself, as far as 32-bit coordinates allow
+_MITRE = 2  # a corner moves at most this many times as far as its edges
+
+
+def biased(shapes: Polygons, outwards_nm: float) -> Polygons:
+    return _Biased(shapes, outwards_nm) if outwards_nm else shapes
+
+
+class _Biased(Polygons):
+    def __init__(self, shapes: Polygons, outwards_nm: float) -> None:
+        self._shapes, self._outwards_nm, self._reach_nm = shapes, outwards_nm, _MITRE * abs(outwards_nm)
+        box = self.extent_nm
+        room = 2**30 * shapes.unit_nm / max(abs(box.left), abs(box.bottom), box.right, box.top)
+        self._finer = max(min(math.ceil(_STEPS * shapes.unit_nm / abs(outwards_nm)), int(room), 100), 1)
+
+    @property
+    def unit_nm(self) -> float:
+        return self._shapes.unit_nm / self._finer
+
+    @property
+    def extent_nm(self) -> db.DBox:
+        return self._shapes.extent_nm.enlarged(self._reach_nm, self._reach_nm)
+
+    def touching(self, window_nm: db.DBox) -> db.Region:
+        near = self._shapes.touching(window_nm.enlarged(self._reach_nm, self._reach_nm)).merged()
+        return near.transformed(db.ICplxTrans(self._finer)).sized(round(self._outwards_nm / self.unit_nm))

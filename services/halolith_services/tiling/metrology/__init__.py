@@ -1,0 +1,1 @@
+"""Measuring prints at chosen edges: calibration, and process windows."""

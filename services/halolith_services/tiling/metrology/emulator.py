@@ -1,0 +1,83 @@
+"""What the model predicts for a set of measurements, at any parameters, without imaging again.
+
+The image is smooth in blur, focus and the absorber's amplitude. So each edge's profile is sampled once at a few values
+of each, and interpolated by a polynomial. Threshold, flare and etch bias act on the profile directly.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+from scipy.interpolate import BarycentricInterpolator
+
+from halolith_services.process.node import ProcessNodeConfig
+from halolith_services.tiling.metrology.edges import edge_shifts_nm
+from halolith_services.tiling.metrology.measurements import Measurements
+from halolith_services.tiling.metrology.parameters import (
+    BLUR,
+    ETCH,
+    FLARE,
+    FOCUS,
+    THRESHOLD,
+    TRANSMISSION,
+    parameters_of,
+    with_values,
+)
+from halolith_services.tiling.metrology.probe import Probe
+from halolith_services.tiling.scoring.epe import Floats
+
+_BLURS = 6
+_AMPLITUDES = 3  # the image is a parabola in the amplitude
+_SPARE_FOCI = 5  # beyond one for each radian by which defocus turns the rim of the pupil
+
+
+class Emulator:
+    def __init__(self, node: ProcessNodeConfig, fitted: Collection[str], data: Measurements, probe: Probe) -> None:
+        self._node, self._data, known = node, data, parameters_of(node)
+
+        def tried(key: str, count: int) -> Floats:
+            one = known[key]
+            return _chebyshev(one.low, one.high, count) if key in fitted else np.array([one.start])
+
+        self._variances, self._amplitudes = tried(BLUR, _BLURS), tried(TRANSMISSION, _AMPLITUDES)
+        focus = known[FOCUS]
+        low, high = (focus.low, focus.high) if FOCUS in fitted else (focus.start, focus.start)
+        low, high = low + data.defocus_nm.min(), high + data.defocus_nm.max()
+        count = math.ceil(math.pi / 4 * (high - low) / node.rayleigh_depth_nm) + _SPARE_FOCI
+        self._foci = np.unique(data.defocus_nm + focus.start)
+        if FOCUS in fitted or len(self._foci) > count:
+            self._foci = _chebyshev(low, high, count).round(3)
+
+        points, step = data.edges.profile(node), f"imaging {data.name or 'gauges'}"
+        bare = {THRESHOLD: 0.99, BLUR: 0.0, FOCUS: 0.0, FLARE: 0.0}
+        self._table = np.array(
+            [
+                probe.sample(variant, data.mask, points, self._foci.tolist(), np.sqrt(self._variances).tolist(), step)
+                for amplitude in self._amplitudes
+                for variant in [with_values(replace(node, corners=()), bare | {TRANSMISSION: float(amplitude) ** 2})]
+            ]
+        )
+
+    def errors_nm(self, values: dict[str, float]) -> Floats:
+        """Predicted less measured, for every parameter's value in the fit's own terms."""
+        data = self._data
+        mixture = np.outer(_lagrange(self._amplitudes, values[TRANSMISSION]), _lagrange(self._variances, values[BLUR]))
+        by_focus = np.tensordot(mixture.astype(np.float32), self._table, 2)
+        image = np.einsum("mf,fmes->mes", _lagrange(self._foci, data.defocus_nm + values[FOCUS]), by_focus)
+        exposure = (values[FLARE] + (1 - values[FLARE]) * image) * data.dose[:, None, None]
+        return (edge_shifts_nm(self._node, exposure - values[THRESHOLD]) + values[ETCH]).sum(axis=1) * data.polarity
+
+
+def _chebyshev(low: float, high: float, count: int) -> Floats:
+    return (low + high) / 2 + (high - low) / 2 * np.polynomial.chebyshev.chebpts1(count)
+
+
+def _lagrange(nodes: Floats, at: float | Floats) -> Floats:
+    """`[..., node]`: the weights that interpolate values at `nodes`."""
+    if len(nodes) == 1:
+        return np.ones((*np.shape(at), 1))
+    gaps = (nodes[:, None] - nodes) / np.ptp(nodes) + np.eye(len(nodes))
+    return BarycentricInterpolator(nodes, np.eye(len(nodes)), wi=1 / gaps.prod(axis=1))(at)

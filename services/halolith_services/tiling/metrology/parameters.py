@@ -1,0 +1,93 @@
+"""The keys of a node that a calibration can fit."""
+
+from __future__ import annotations
+
+import difflib
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+
+from halolith.errors import require
+from halolith_services.process.node import ProcessNodeConfig
+
+THRESHOLD, BLUR, FOCUS = "resist_threshold", "resist.blur_nm", "focus_offset_nm"
+FLARE, TRANSMISSION, ETCH = "flare", "mask.absorber_transmission", "etch_bias_nm"
+
+_SHORT_NAMES = {
+    "threshold": THRESHOLD,
+    "blur": BLUR,
+    "blur_nm": BLUR,
+    "focus": FOCUS,
+    "focus_offset": FOCUS,
+    "transmission": TRANSMISSION,
+    "absorber_transmission": TRANSMISSION,
+    "etch": ETCH,
+    "etch_bias": ETCH,
+}
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """The fit works on the key's value to a `power`, in which the image is smooth at zero too."""
+
+    key: str
+    start: float
+    low: float
+    high: float
+    floor: float
+    """What Halolith's own imaging error leaves uncertain, however many data there are."""
+    power: float = 1.0
+
+    def value(self, fitted: float) -> float:
+        return fitted if self.power == 1 else float(max(fitted, 0) ** (1 / self.power))
+
+
+def parameters_of(node: ProcessNodeConfig) -> dict[str, Parameter]:
+    """All in the fit's own terms. The floors answer to an image that is off by about 0.2% of a clear field."""
+    size_nm, depth_nm, blur_nm, focus_nm = (
+        node.resolution_nm,
+        node.rayleigh_depth_nm,
+        node.resist.blur_nm,
+        node.focus_offset_nm,
+    )
+    most_blur_nm, amplitude = min(max(size_nm / 4, 1.5 * blur_nm), size_nm), math.sqrt(node.mask.absorber_transmission)
+    found = (
+        Parameter(THRESHOLD, node.resist_threshold, 0.02, 0.98, 0.0025),
+        Parameter(BLUR, blur_nm**2, 0, most_blur_nm**2, (0.02 * size_nm) ** 2, power=2),
+        Parameter(FOCUS, focus_nm, focus_nm - 1.5 * depth_nm, focus_nm + 1.5 * depth_nm, 0.02 * depth_nm),
+        Parameter(FLARE, node.flare, 0, max(0.2, node.flare), 0.002),
+        Parameter(TRANSMISSION, amplitude, 0, max(0.5, amplitude), 0.005, power=0.5),
+        Parameter(
+            ETCH, node.etch_bias_nm, node.etch_bias_nm - size_nm / 5, node.etch_bias_nm + size_nm / 5, size_nm / 700
+        ),
+    )
+    return {one.key: one for one in found}
+
+
+def chosen_keys(asked: Sequence[str]) -> list[str]:
+    keys = (THRESHOLD, BLUR, FOCUS, FLARE, TRANSMISSION, ETCH)
+    known, chosen = {key: key for key in keys} | _SHORT_NAMES, set()
+    for name in asked:
+        spelt = name.strip().lower().replace("-", "_").replace(" ", "_")
+        guess = "".join(f" (did you mean {known[one]}?)" for one in difflib.get_close_matches(spelt, known, 1))
+        require(spelt in known, "fit", f"{name!r} cannot be fitted{guess}: choose from {', '.join(keys)}")
+        chosen.add(known[spelt])
+    return [key for key in keys if key in chosen]
+
+
+def value_in(node: ProcessNodeConfig, key: str) -> float:
+    return float(reduce(getattr, key.split("."), node))  # type: ignore[arg-type]
+
+
+def with_values(node: ProcessNodeConfig, values: dict[str, float]) -> ProcessNodeConfig:
+    now = {key: value_in(node, key) for key in (THRESHOLD, BLUR, FOCUS, FLARE, TRANSMISSION, ETCH)} | values
+    return replace(
+        node,
+        resist_threshold=now[THRESHOLD],
+        resist=replace(node.resist, blur_nm=now[BLUR]),
+        focus_offset_nm=now[FOCUS],
+        flare=now[FLARE],
+        mask=replace(node.mask, absorber_transmission=now[TRANSMISSION]),
+        etch_bias_nm=now[ETCH],
+    )

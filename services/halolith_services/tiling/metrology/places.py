@@ -1,0 +1,133 @@
+"""The widths that a process window is about: a caller's cut lines, or the weakest edges of a target."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import klayout.db as db
+import numpy as np
+
+from halolith.errors import require
+from halolith.v1.analysis_pb2 import Gauge
+from halolith_services.process.node import ProcessNodeConfig
+from halolith_services.tiling.layouts.polygons import Polygons
+from halolith_services.tiling.metrology.edges import Cuts, Edges
+from halolith_services.tiling.metrology.probe import Probe
+from halolith_services.tiling.scoring.epe import Floats, Yardstick, dose_range, edge_sites
+
+_KINDS = {1: "width", -1: "space", 0: "edge"}
+_CUT_SAMPLES = 129
+_WEAKEST = 8
+_MOST_SITES = 2_000_000
+_WIDEST_RESOLUTIONS = 3  # an edge with no other this near is measured alone
+
+
+@dataclass(frozen=True)
+class Places:
+    gauges: list[Gauge]
+    edges: Edges
+    """`[place, 2]`, where the resist's edges should be."""
+    share: Floats
+    """`[place, 2]`: how much a width grows as each edge moves out of its shape."""
+    doses: Floats | None = None
+    """`[(least, most), focus, site]`, for all of a target's sites, with the places first."""
+
+    @property
+    def widths_nm(self) -> Floats:
+        return np.array([gauge.drawn_nm for gauge in self.gauges])
+
+
+def cut_lines(gauges: Sequence[Gauge], mask: Polygons, node: ProcessNodeConfig, probe: Probe) -> Places:
+    """A line that is listed at several doses or foci counts once."""
+    lines: dict[tuple[float, float, float, float], Gauge] = {}
+    for one in gauges:
+        lines.setdefault((one.x1_nm, one.y1_nm, one.x2_nm, one.y2_nm), one)
+    gauges = [
+        Gauge(name=one.name, x1_nm=x1, y1_nm=y1, x2_nm=x2, y2_nm=y2, drawn_nm=one.drawn_nm or None)
+        for (x1, y1, x2, y2), one in lines.items()
+    ]
+    cuts = Cuts.of(gauges, mask)
+    if not all(one.drawn_nm for one in gauges):
+        for gauge, width_nm in zip(gauges, _printed_widths_nm(cuts, mask, node, probe), strict=True):
+            require(
+                gauge.drawn_nm or width_nm > 0,
+                "gauges",
+                f"gauge {gauge.name!r} crosses no two printed edges at nominal: lengthen it, or give its drawn_nm",
+            )
+            gauge.drawn_nm = gauge.drawn_nm or width_nm
+    resist_nm = np.array([one.drawn_nm for one in gauges]) - 2 * node.etch_bias_nm * cuts.polarity
+    return Places(gauges, cuts.edges(resist_nm), np.outer(cuts.polarity, [1, 1]))
+
+
+def _printed_widths_nm(cuts: Cuts, mask: Polygons, node: ProcessNodeConfig, probe: Probe) -> Floats:
+    """After etch. Zero where the run at a cut's middle is not of its polarity, or does not end within it."""
+    out = np.linspace(0, 0.5, _CUT_SAMPLES) * np.array([[-1], [1]])
+    points = cuts.middle[:, None, None] + (cuts.direction * cuts.length_nm)[:, None, None] * out
+    sign = cuts.polarity[:, None, None] * (1 if node.mask.drawn == "clear" else -1)
+    margin = sign * (probe.sample(node, mask, points)[0, 0] - node.resist_threshold)
+    first = (margin < 0).argmax(axis=-1)[..., None]
+    before, after = (np.take_along_axis(margin, index, -1)[..., 0] for index in (first - 1, first))
+    steps = first[..., 0] - 1 + before / np.maximum(before - after, 1e-12)
+    widths_nm = steps.sum(axis=1) * cuts.length_nm / 2 / (_CUT_SAMPLES - 1) + 2 * node.etch_bias_nm * cuts.polarity
+    return np.where((first[..., 0] > 0).all(axis=1), widths_nm, 0)
+
+
+def weakest_edges(
+    aim: Polygons,
+    within_nm: db.DBox,
+    mask: Polygons,
+    node: ProcessNodeConfig,
+    probe: Probe,
+    foci_nm: Floats,
+    tolerance_nm: float,
+) -> Places:
+    """The sites that bound the dose most, from below and above in turn, each with the edge that lies across from it."""
+    step_nm = Yardstick.of(node).step_nm
+    require(
+        within_nm.area() < 4 * _MOST_SITES * step_nm**2, "target.region", "the target is too large: choose a region"
+    )
+    x, y, normal_x, normal_y = edge_sites(aim.touching(within_nm), aim.unit_nm, step_nm, within_nm).T
+    require(len(x), "target.region", "the region holds no edge")
+    place, normal = x + 1j * y, normal_x + 1j * normal_y
+    sides = probe.sample(node, mask, place + normal * tolerance_nm * np.array([[-1], [1]]), foci_nm.tolist())[0]
+    doses = dose_range(node, *sides.transpose(1, 0, 2).astype(float))
+
+    near = abs(foci_nm) <= abs(foci_nm).max() / 2
+    by_weakness = np.column_stack([np.argsort(-doses[0, near].max(axis=0)), np.argsort(doses[1, near].min(axis=0))])
+    chosen: list[int] = []
+    for site in by_weakness.ravel()[: 200 * _WEAKEST].tolist():
+        if len(chosen) < _WEAKEST and (abs(place[chosen] - place[site]) > node.resolution_nm).all():
+            chosen.append(site)
+
+    reach_nm = _WIDEST_RESOLUTIONS * node.resolution_nm
+    across_nm = np.array([_across_nm(aim, place[site], normal[site], reach_nm) for site in chosen])
+    polarity, paired = np.where(across_nm > 0, -1, 1), across_nm != 0
+    ends = place[chosen, None] + normal[chosen, None] * np.column_stack([0 * across_nm, across_nm])
+    widths_nm = np.where(paired, abs(across_nm) + 2 * node.etch_bias_nm * polarity, reach_nm)
+    gauges = [
+        Gauge(
+            name=f"{_KINDS[sign * two]} at {a.real / 1000:.3f}, {a.imag / 1000:.3f} µm",
+            x1_nm=a.real,
+            y1_nm=a.imag,
+            x2_nm=b.real,
+            y2_nm=b.imag,
+            drawn_nm=width_nm,
+        )
+        for (a, b), sign, two, width_nm in zip(ends, polarity, paired, widths_nm, strict=True)
+    ]
+    edges = Edges(ends, normal[chosen, None] * np.column_stack([paired**0, np.where(paired, -1, 1)]))
+    order = [*chosen, *np.setdiff1d(np.arange(len(place)), chosen)]
+    return Places(gauges, edges, polarity[:, None] * np.column_stack([paired**0, paired]), doses[..., order])
+
+
+def _across_nm(shapes: Polygons, place: complex, normal: complex, reach_nm: float) -> float:
+    """Along the normal to the nearest other edge: negative through the shape. Zero if there is none within reach."""
+    outline = shapes.outline(db.DBox(0, 0, 0, 0).moved(place.real, place.imag), beyond_nm=2 * reach_nm)
+    crossings = []
+    for ring in outline.rings():
+        start = (ring[:, 0] + 1j * ring[:, 1]) / normal
+        end = np.roll(start, -1)
+        start, end = (points[(start.imag > 0) != (end.imag > 0)] for points in (start, end))
+        crossings += (start.real + (end - start).real * start.imag / (start - end).imag).tolist()
+    return float(min((at for at in crossings if 2 * shapes.unit_nm < abs(at) <= reach_nm), key=abs, default=0))

@@ -1,0 +1,106 @@
+"""A mask's image at scattered points."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import klayout.db as db
+import numpy as np
+from scipy import fft
+
+from halolith.v1 import halo_pb2, process_pb2
+from halolith.wire import Raster
+from halolith_services.process.messages import node_message
+from halolith_services.process.node import ProcessCorner, ProcessNodeConfig
+from halolith_services.tiling.cancellation import Cancellation
+from halolith_services.tiling.grid import Area, Grid, TilePlace
+from halolith_services.tiling.layouts.polygons import Polygons
+from halolith_services.tiling.layouts.raster import rasterise
+from halolith_services.tiling.metrology.edges import Points
+from halolith_services.tiling.peers import Peers
+from halolith_services.tiling.pipeline import OnProgress, over_tiles
+from halolith_services.tiling.scoring.exposure import expose
+from halolith_services.tiling.scoring.prints import intensity_at
+from halolith_services.tiling.scoring.scorer import context_px, fine_grid
+from halolith_services.tiling.task import Planner
+
+_FOCI_AT_ONCE = 3  # bounds the memory of a window's kernels and images
+_SIZE_STEP_PX = 64  # so that windows share sizes, and with them kernels
+
+
+@dataclass(frozen=True)
+class Probe:
+    planner: Planner
+    peers: Peers
+    on_progress: OnProgress
+    cancellation: Cancellation
+    tiling: halo_pb2.TilingOptions | None = None
+    period_about_nm: db.DBox | None = None
+    """What a periodic window is centred on."""
+
+    def sample(
+        self,
+        node: ProcessNodeConfig,
+        mask: Polygons,
+        points: Points,
+        foci_nm: Sequence[float] = (0.0,),
+        blurs_nm: Sequence[float] = (0.0,),
+        step: str = "imaging",
+    ) -> Raster:
+        """`[blur, focus, *points.shape]`, at dose 1. Each blur comes on top of the node's own."""
+        flat = points.ravel()
+        box = db.DBox(flat.real.min(), flat.imag.min(), flat.real.max(), flat.imag.max()).enlarged(1, 1)
+        choice = process_pb2.NodeChoice(custom=node_message(node))
+        grid = fine_grid(self.planner, choice, self.tiling, self.period_about_nm or box, clip=False)
+        flat_px = (flat - complex(grid.plan.origin_x_nm, grid.plan.origin_y_nm)) / grid.pixel_nm
+        if grid.periodic:
+            flat_px = flat_px.real % grid.plan.tile_size_px + 1j * (flat_px.imag % grid.plan.tile_size_px)
+        owners = _owners(grid, flat_px)
+        values = np.empty((len(blurs_nm), len(foci_nm), len(flat)), np.float32)
+
+        def work(tile: TilePlace, cancellation: Cancellation) -> None:
+            own = np.flatnonzero(owners == tile.row * len(grid.plan.columns) + tile.column)
+            margin_px = context_px(node, grid.pixel_nm) + math.ceil(4 * max(blurs_nm) / grid.pixel_nm)
+            keep = _around(flat_px[own]).grown(margin_px)
+            window = tile.window if grid.periodic else keep.grown(math.ceil(node.optical_radius_nm / grid.pixel_nm))
+            lit, at = rasterise(mask, grid.box_nm(window), grid.pixel_nm), flat_px[own] - complex(keep.x0, keep.y0)
+            for first in range(0, len(foci_nm), _FOCI_AT_ONCE):
+                corners = [ProcessCorner(defocus_nm=focus) for focus in foci_nm[first : first + _FOCI_AT_ONCE]]
+                for index, image in enumerate(expose(self.peers, grid, lit, window, keep, corners, cancellation)):
+                    for row, blur_nm in zip(values, blurs_nm, strict=True):
+                        blurred = _blurred(image, blur_nm / grid.pixel_nm)
+                        row[first + index, own] = intensity_at(blurred, at.real, at.imag)
+
+        tiles = [grid.numbered(int(number)) for number in np.unique(owners)]
+        finished = over_tiles(grid, tiles, work, lambda: self.peers.replicas.capacity(None), self.cancellation)
+        for done, _ in enumerate(finished, start=1):
+            self.on_progress(step, done, len(tiles))
+        return values.reshape(*values.shape[:2], *points.shape)
+
+
+def _owners(grid: Grid, points_px: Points) -> np.ndarray:
+    """The number of the tile that holds each point."""
+    rows, columns = (
+        np.searchsorted([span.core_start_px for span in spans[1:]], along, "right")
+        for spans, along in ((grid.plan.rows, points_px.imag), (grid.plan.columns, points_px.real))
+    )
+    return rows * len(grid.plan.columns) + columns
+
+
+def _around(points_px: Points) -> Area:
+    x0, y0 = math.floor(points_px.real.min()), math.floor(points_px.imag.min())
+    spans = (points_px.real.max() - x0, points_px.imag.max() - y0)
+    width, height = (_SIZE_STEP_PX * (int(span) // _SIZE_STEP_PX + 1) for span in spans)
+    return Area(x0, y0, x0 + width, y0 + height)
+
+
+def _blurred(image: Raster, sigma_px: float) -> Raster:
+    """By a cosine transform, which is exact for a σ under one pixel too."""
+    if not sigma_px:
+        return image
+    along_y, along_x = (
+        np.exp(-((np.pi * sigma_px * np.arange(n) / n) ** 2) / 2, dtype=np.float32) for n in image.shape
+    )
+    return fft.idctn(fft.dctn(image) * along_y[:, None] * along_x)

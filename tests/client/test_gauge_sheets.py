@@ -1,0 +1,91 @@
+import csv
+import random
+
+import pytest
+
+from halolith.errors import InputError
+from halolith.gauges import read_gauges, write_gauges
+from halolith.v1.analysis_pb2 import Gauge
+
+SHEET = """name,x1_nm,y1_nm,x2_nm,y2_nm,measured_nm,dose,defocus_nm
+dense µ,1200,500,1400,500,71.25,1.05,-40
+007,1200,2500.5,1200,2700,80.5,,0
+not measured,0,0,100,0,,1,40
+"""
+GAUGES = [
+    Gauge(name="dense µ", x1_nm=1200, y1_nm=500, x2_nm=1400, y2_nm=500, measured_nm=71.25, dose=1.05, defocus_nm=-40),
+    Gauge(name="007", x1_nm=1200, y1_nm=2500.5, x2_nm=1200, y2_nm=2700, measured_nm=80.5),
+    Gauge(name="not measured", x2_nm=100, dose=1, defocus_nm=40),
+]
+GERMAN = SHEET.replace(",", ";").replace(".", ",")
+
+
+def read(tmp_path, saved):
+    (path := tmp_path / "sheet.csv").write_bytes(saved if isinstance(saved, bytes) else saved.encode())
+    return read_gauges(path)
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        SHEET,
+        SHEET.encode("utf-8-sig"),
+        SHEET.encode("cp1252"),
+        SHEET.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+        GERMAN,
+        "sep=;\n" + GERMAN.replace("1200", "1.200"),
+        SHEET.replace("1200", '"1,200"').replace("007", '="007"').replace("-40", "−40"),
+        "CD-SEM export, lot 12\n\n" + SHEET.replace("\n0", "\n,,,\n\n0").replace(",,1", ",N/A,1"),
+        SHEET.replace("x1_nm", "X1 (nm)").replace("measured_nm", "CD").replace("defocus_nm", "Focus"),
+        SHEET.replace("measured_nm", "CD [µm]").replace("71.25", "0.07125").replace("80.5", "80.5 nm"),
+        SHEET.replace("\n", ",remark\n"),
+    ],
+)
+def test_a_sheet_reads_the_same_however_it_was_saved(tmp_path, saved):
+    assert read(tmp_path, saved) == GAUGES
+
+
+@pytest.mark.parametrize(
+    ("saved", "cause"),
+    [
+        (SHEET.replace("71.25", "7l.25"), r"line 2 \(dense µ\): measured_nm '7l.25' is not a number"),
+        (SHEET.replace("71.25", "71,25"), "line 2 .* more cells than the header"),
+        (SHEET.replace("1.05", "32").replace("80.5", "-3"), r"(?s)line 2 .* factor on the nominal.*line 3 .* above 0"),
+        (SHEET.replace("0,0,100", "0,0,0"), "line 4 .* same point"),
+        (SHEET.replace("1400", ""), "line 2 .* x2_nm is empty"),
+        (SHEET[: SHEET.index(",80.5")], "line 3 .* cut short"),
+        (SHEET.replace("007", '"007'), "line 3: a quotation mark is never closed"),
+        (SHEET.replace("y2_nm", "height"), "line 1: the header lacks y2_nm"),
+        (SHEET.replace("dose", "cd"), "two columns both give measured_nm"),
+        ("x1;y1;x2;y2\n1.200;0;1.400;0\n", "thousands or decimals"),
+        (SHEET.splitlines()[0], "no rows"),
+        (b"PK\3\4....", "save its sheet as CSV"),
+    ],
+)
+def test_a_bad_row_is_named(tmp_path, saved, cause):
+    with pytest.raises(InputError, match=cause):
+        read(tmp_path, saved)
+
+
+def test_names_stay_text_in_a_spreadsheet_and_come_back_as_they_were(tmp_path):
+    risky = ["=SUM(A1)", "+1", "-2", "@x", "007", "1e5", "3-4", "Mar-1", "TRUE", "'quoted"]
+    gauges = [Gauge(name=name, x2_nm=1.5) for name in [*risky, 'a,"b"', "µ"]]
+    write_gauges(path := tmp_path / "sheet.csv", gauges)
+    cells = [row[0] for row in csv.reader(path.read_text("utf-8-sig").splitlines())]
+    assert cells[1:] == [*(f"'{name}" for name in risky), 'a,"b"', "µ"]
+    assert read_gauges(path) == gauges
+
+
+def test_a_fuzzed_sheet_is_read_or_refused_and_never_crashes(tmp_path):
+    chance, outcomes = random.Random(0), set()
+    junk = [*(bytes([one]) for one in b'\0\xff\n\r",;.\t-e9 ='), b"1e999", b"nan", "µ٣²".encode(), b"\xef\xbb\xbf"]
+    for _ in range(1500):
+        data = bytearray(chance.choice([SHEET, GERMAN]).encode())
+        for _ in range(chance.randint(1, 4)):
+            at = chance.randrange(len(data))
+            data[at : at + chance.randint(0, 3)] = chance.choice(junk)
+        try:
+            outcomes.add(type(read(tmp_path, bytes(data))))
+        except InputError:
+            outcomes.add(InputError)
+    assert outcomes == {list, InputError}
