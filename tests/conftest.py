@@ -14,7 +14,10 @@ def private_environment(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         for name in [name for name in os.environ if name.startswith("HALOLITH_") and name != "HALOLITH_DATA"]:
             patch.delenv(name)
-        patch.setenv("HALOLITH_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
+        base = tmp_path_factory.getbasetemp()  # all workers of a run share their kernels
+        patch.setenv(
+            "HALOLITH_CACHE_DIR", str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache")
+        )
         yield
 
 

@@ -14,6 +14,7 @@ import grpc
 
 from halolith.channel import is_unix, open_channel, split_address
 from halolith_services.runtime.limits import Limits
+from halolith_services.runtime.machine import share_heaps
 from halolith_services.runtime.security import Security
 from halolith_services.runtime.server import Endpoint, Server, Service
 
@@ -79,6 +80,7 @@ def _start_backends(stack: ExitStack, folder: Path, config: Config, embedded: bo
 def _start(
     stack: ExitStack, service: Service, endpoint: Endpoint, config: Config, guests: list[Service] | None = None
 ) -> str:
+    share_heaps()
     server = Server(service, endpoint, guests or ())
     stack.callback(server.stop, config.grace_s)
     return server.address

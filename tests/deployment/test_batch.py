@@ -82,7 +82,7 @@ def test_the_submitted_pods_give_the_embedded_mask_though_one_is_killed(api, cli
         "--tile-size",
         72,
         "--set",
-        "iterations=60",
+        "effort=fast",
     )
     (container,) = api.jobs["run"]["spec"]["template"]["spec"]["containers"]
 
@@ -101,7 +101,7 @@ def test_the_submitted_pods_give_the_embedded_mask_though_one_is_killed(api, cli
     assert not filesystem.exists(f"{root}/out.oas")
     assert f"{early} reused" in pod(1).communicate()[0]
 
-    options = Options(node=node, tile_size=72, settings={"iterations": 60})
+    options = Options(node=node, tile_size=72, settings={"effort": "fast"})
     assert (
         filesystem.cat(f"{root}/out.oas")
         == client.optimize(Layout(layout), tmp_path / "own.oas", options).path.read_bytes()

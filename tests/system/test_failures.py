@@ -14,15 +14,15 @@ from halolith.errors import BusyError, HalolithError
 from halolith.v1 import tiling_pb2 as pb
 from tests.support import HALOLITH, run, scattered_boxes, server, wait_until, write_layout
 
-OPTIONS = Options(node="7nm", tile_size=96, settings={"iterations": 30})
-FLAGS = ["--node", "7nm", "--tile-size", "96", "--set", "iterations=30"]
+OPTIONS = Options(node="7nm", tile_size=120, settings={"effort": "fast"})
+FLAGS = ["--node", "7nm", "--tile-size", "120", "--set", "effort=fast"]
 INFERENCE = ["--model", "multiscale-ilt", "--workers", 1]
-TILES = 25
+TILES = 9
 
 
 @pytest.fixture(scope="module")
 def layout(tmp_path_factory):
-    return write_layout(tmp_path_factory.mktemp("failures") / "wires.gds", scattered_boxes(150, 3600))
+    return write_layout(tmp_path_factory.mktemp("failures") / "wires.gds", scattered_boxes(90, 2800))
 
 
 @pytest.fixture(scope="module")

@@ -55,7 +55,7 @@ def test_bossung_curves_windows_nils_and_meef_match_the_abbe_sum(client, data, t
         grid = [at(gauge, dose=dose, defocus_nm=focus) for focus in found.foci_nm for dose in found.doses]
         assert place.width_nm == pytest.approx(widths(grid), abs=0.4)
         limits = [
-            at(gauge, dose=dose, defocus_nm=30) for dose in (place.window.least_dose[6], place.window.most_dose[6])
+            at(gauge, dose=dose, defocus_nm=30) for dose in (place.window.least_dose[8], place.window.most_dose[8])
         ]
         assert sorted(widths(limits)) == pytest.approx([0.9 * width_nm, 1.1 * width_nm], abs=0.4)
         assert place.meef == pytest.approx(abs(widths([gauge], 1) - widths([gauge], -1))[0] / 4, rel=0.02)
@@ -69,8 +69,8 @@ def test_a_targets_window_is_evaluates_and_the_abbe_sums(client, data, sample, t
     options = Options(node="7nm", periodic_nm=1280)
     result = client.optimize(sample, tmp_path / "mask.gds", options)
     found, scored = client.window(result, options, target=sample).response, result.job.verification.window
-    assert found.foci_nm[4::2] == [0, 30, 60]
-    doses = max(found.common.least_dose[4:7:2]), min(found.common.most_dose[4:7:2])
+    assert found.foci_nm[6::2] == pytest.approx([0, 30, 60, 90])
+    doses = max(found.common.least_dose[6:9:2]), min(found.common.most_dose[6:9:2])
     assert doses == pytest.approx((scored.least_dose, scored.most_dose), abs=1e-3)
     weakest = found.places[0].gauge
     assert (weakest.x1_nm, weakest.y1_nm) == (scored.limits_least.x_nm, scored.limits_least.y_nm)
@@ -91,8 +91,8 @@ def test_the_command_writes_plots_csv_and_json(address, tmp_path):
     files = ["--gauges", "cuts.csv", "-o", "plots.png", "--csv", "all.csv"]
     found = json.loads(run(*command, *files, "--json", cwd=tmp_path).stdout)
     rows = list(csv.DictReader((tmp_path / "all.csv").read_text().splitlines()))
-    assert [row["name"] for row in rows] == ["'=line"] * 45 + ["gap"] * 45 + ["common"] * 9
-    assert [float(row["width_nm"]) for row in rows[45:90]] == pytest.approx(found["places"][1]["width_nm"], abs=1e-3)
+    assert [row["name"] for row in rows] == ["'=line"] * 65 + ["gap"] * 65 + ["common"] * 13
+    assert [float(row["width_nm"]) for row in rows[65:130]] == pytest.approx(found["places"][1]["width_nm"], abs=1e-3)
     assert Image.open(tmp_path / "plots.png").width > 1000
     assert "--gauges FILE.csv or --target" in run(*command, status=2).stderr
 

@@ -81,7 +81,10 @@ class Calibration:
     def write_node(self, path: StrPath) -> None:
         fitted = ", ".join(f"{key} {uncertainty}".strip() for key, _, _, uncertainty in self.value_rows())
         errors = "".join(f"\nMean error, {name}: {mean} nm." for name, mean, _ in self.error_rows()[1:])
-        write_node_file(path, self.node, f"Fitted by halolith calibrate: {fitted}.{errors}")
+        named = process_pb2.ProcessNode()
+        named.CopyFrom(self.node)
+        named.name = Path(path).stem
+        write_node_file(path, named, f"Fitted by halolith calibrate: {fitted}.{errors}")
 
     def write_report(self, path: StrPath) -> None:
         require_extra("pictures", "matplotlib")

@@ -127,4 +127,4 @@ def _table_of(message: Message) -> dict[str, Any]:
             table[field.name] = list(map(_table_of, value)) if field.is_repeated else _table_of(value)
         else:
             table[field.name] = list(value) if field.is_repeated else value
-    return table
+    return {key: value for key, value in table.items() if value != {}}

@@ -60,7 +60,7 @@ def read_sheet(path: StrPath, columns: Mapping[str, str], needed: Sequence[str],
     content = decode_text(data := read_bytes(path))
     if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path} is a workbook: save its sheet as CSV")
-    if "\ufffd" in content and b"\0" not in data:  # not UTF-8. Only names and the µ of a unit can tell code pages apart
+    if b"\0" not in data and content.replace("\ufffd", "").isascii():  # any other letter shows that it is UTF-8
         content = decode_text(data.decode("cp1252", errors="replace").encode())
     lines = content.replace("\0", "").split("\n")
     start, delimiter, heads = _header(path, lines, columns, needed)
@@ -128,7 +128,8 @@ def _records(path: StrPath, lines: Sequence[str], delimiter: str, first_line: in
 
 def _cleaned(cell: str, is_text: bool) -> str:
     """Less the marks with which spreadsheets keep a cell as text."""
-    cell = "".join(char for char in cell if unicodedata.category(char) != "Cf").strip()
+    unseen = "".join(char for char in cell if unicodedata.category(char) == "Cf" or char.isspace())
+    cell = cell.strip(unseen)
     cell = re.sub(r'^="(.*)"$', r"\1", cell).removeprefix("'")
     return cell if is_text else unicodedata.normalize("NFKC", cell)
 

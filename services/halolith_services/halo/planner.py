@@ -19,7 +19,7 @@ Extent = tuple[float, float, float, float]
 _AUTO_WINDOW_PX = (1280, 2048)
 _MAX_SPANS = 50_000  # keeps a plan within one message
 _MAX_COORDINATE_NM = 2e9
-_SOLVER_BYTES_PER_PX = 190  # at the pixel that the optics call for
+_SOLVER_BYTES_PER_PX = 250  # at the pixel that the optics call for
 _RASTER_BYTES_PER_PX = 24
 
 

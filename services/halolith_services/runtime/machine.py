@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 import os
+import platform
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 
 from halolith.version import __version__
+
+_M_ARENA_MAX = -8  # from malloc.h
 
 
 def usable_cores() -> int:
@@ -33,3 +37,9 @@ def _cgroup_numbers(name: str) -> list[int]:
         return [int(word) for word in Path("/sys/fs/cgroup", name).read_text().split()]
     except (OSError, ValueError):
         return []
+
+
+def share_heaps() -> None:
+    """glibc gives each thread a heap, which keeps its peak for ever. With many threads, that is half as much again."""
+    if platform.libc_ver()[0] == "glibc" and "MALLOC_ARENA_MAX" not in os.environ:
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, max(usable_cores() // 2, 1))

@@ -12,6 +12,7 @@ from halolith.v1.inference_pb2_grpc import InferenceServiceStub
 from halolith.wire import Raster, raster_chunks, read_raster
 from halolith_services.runtime.limits import Limits
 from halolith_services.runtime.logs import job_metadata
+from halolith_services.runtime.machine import usable_cores
 from halolith_services.tiling.cancellation import Cancellation
 from halolith_services.tiling.orders import Order
 from halolith_services.tiling.replicas import Connect, Replicas
@@ -29,6 +30,10 @@ class Peers:
         self._halo = HaloPlannerServiceStub(self._halo_channel)
         self._max_values = 4 * limits.window_px**2
         self.replicas = Replicas(inference, connect, patience_s)
+
+    def imaging_at_once(self) -> int:
+        """Most of the work on an image, and its memory, are the tiler's. So more replicas do not add to this."""
+        return min(self.replicas.capacity(None), usable_cores() + 1)
 
     def close(self) -> None:
         self._halo_channel.close()

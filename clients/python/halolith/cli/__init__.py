@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import functools
+import io
 import logging
 import os
 import signal
+import sys
 from collections.abc import Callable
 from typing import Annotated, Any
 
@@ -63,6 +65,8 @@ def build_app() -> typer.Typer:
 
 def main() -> None:
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a locale that has no µ or λ must not stop a run
+        sys.stdout.reconfigure(errors="replace")
     logging.basicConfig(level=logging.WARNING, format="warning: %(message)s")
     logging.getLogger("halolith.client").setLevel(logging.ERROR)  # commands end with the verdict themselves
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that private servers clean up

@@ -88,7 +88,7 @@ def calibrate(
     if as_json:
         print_json({"output": str(output), "outliers": list(map(plain, found.outliers))} | plain(found.response))
     else:
-        print(f"wrote {output}: {named_node(found.node)}")
+        print(f"wrote {output}, starting from {named_node(found.node)}")
         print_table(("key", "start", "fitted", "95% uncertainty"), found.value_rows())
         if errors := found.error_rows():
             print()
@@ -118,7 +118,7 @@ def window(
         float | None, Option(help="How far an edge may move.", show_default="5% of a cut's width, or 0.05 λ/NA")
     ] = None,
     focus_nm: Annotated[
-        float | None, Option(help="Look this far to each side of focus.", show_default="twice the corners'")
+        float | None, Option(help="Look this far to each side of focus.", show_default="3 x the corners'")
     ] = None,
     latitude_pct: Annotated[float, Option(help="The exposure latitude to give the depth of focus at.")] = 5.0,
     output: Annotated[Path | None, Option("--output", "-o", metavar="FILE.png", help="Write the plots.")] = None,

@@ -1984,7 +1984,7 @@ class AnalyseWindowRequest(_message.Message):
     tolerance_nm: _builtins.float
     """How far an edge may move. Default: 5% of a cut line's width, and on a target 0.05 wavelength / NA."""
     focus_nm: _builtins.float
-    """The foci run from minus this to this. Default: twice the largest defocus of the node's corners."""
+    """The foci run from minus this to this. Default: three times the largest defocus of the node's corners."""
     latitude_pct: _builtins.float
     """The exposure latitude at which the depth of focus is given. Default 5."""
     @_builtins.property

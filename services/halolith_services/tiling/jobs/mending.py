@@ -58,7 +58,9 @@ class Mender:
         the result does not depend on their order.
         """
         grid, cells = self._grid, defaultdict[tuple[int, int], list[Pixels]](list)
-        for done, (_, pixels) in enumerate(over_tiles(grid, grid, self._suspects, lambda: 2, cancellation), start=1):
+        for done, (_, pixels) in enumerate(
+            over_tiles(grid, grid, self._suspects, self._peers.imaging_at_once, cancellation), start=1
+        ):
             on_progress("joining", done, len(grid))
             for cell in np.unique(pixels // self._cell_px, axis=0):
                 inside = pixels[(pixels // self._cell_px == cell).all(axis=1)]

@@ -93,7 +93,7 @@ def weakest_edges(
     sides = probe.sample(node, mask, place + normal * tolerance_nm * np.array([[-1], [1]]), foci_nm.tolist())[0]
     doses = dose_range(node, *sides.transpose(1, 0, 2).astype(float))
 
-    near = abs(foci_nm) <= abs(foci_nm).max() / 2
+    near = abs(foci_nm) <= abs(foci_nm).max() / 2.9  # by default, the foci of the node's corners
     by_weakness = np.column_stack([np.argsort(-doses[0, near].max(axis=0)), np.argsort(doses[1, near].min(axis=0))])
     chosen: list[int] = []
     for site in by_weakness.ravel()[: 200 * _WEAKEST].tolist():

@@ -74,7 +74,7 @@ class Probe:
                         row[first + index, own] = intensity_at(blurred, at.real, at.imag)
 
         tiles = [grid.numbered(int(number)) for number in np.unique(owners)]
-        finished = over_tiles(grid, tiles, work, lambda: self.peers.replicas.capacity(None), self.cancellation)
+        finished = over_tiles(grid, tiles, work, self.peers.imaging_at_once, self.cancellation)
         for done, _ in enumerate(finished, start=1):
             self.on_progress(step, done, len(tiles))
         return values.reshape(*values.shape[:2], *points.shape)

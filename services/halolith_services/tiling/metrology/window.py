@@ -21,7 +21,7 @@ from halolith_services.tiling.metrology.places import Places, cut_lines, weakest
 from halolith_services.tiling.metrology.probe import Probe
 from halolith_services.tiling.scoring.epe import Floats, Yardstick
 
-_FOCI = 9
+_FOCI = 13
 _DOSES = (0.9, 0.95, 1.0, 1.05, 1.1)
 _DOSE_OCTAVES = 2  # searched to each side of nominal
 _BISECTIONS = 16
@@ -88,10 +88,10 @@ def _foci_nm(node: ProcessNodeConfig, half_nm: float | None) -> Floats:
     require(
         not node.kernel_tables, "node", "kernel tables hold only their own foci: give a node with a source and a lens"
     )
-    half_nm = 2 * node.corner_defocus_nm if half_nm is None else half_nm
+    half_nm = min(3 * node.corner_defocus_nm, 10 * node.rayleigh_depth_nm) if half_nm is None else half_nm
     most_nm = 10 * node.rayleigh_depth_nm
     require(0 < half_nm <= most_nm, "focus_nm", f"the range of focus must be above 0, and at most {most_nm:.0f} nm")
-    return half_nm * np.linspace(-1, 1, _FOCI)
+    return (half_nm * np.linspace(-1, 1, _FOCI)).round(6) + 0.0
 
 
 def _growth_nm(node: ProcessNodeConfig, places: Places, exposures: Floats) -> tuple[Floats, Floats]:

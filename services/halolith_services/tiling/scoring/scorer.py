@@ -124,14 +124,11 @@ class Scorer:
     def run(self, cancellation: Cancellation) -> Iterator[int]:
         """Fill the tallies, and give the number of tiles done along the way."""
         yield 0
-        tiles = over_tiles(self._grid, self._grid, self._score, self._at_once, cancellation)
+        tiles = over_tiles(self._grid, self._grid, self._score, self._peers.imaging_at_once, cancellation)
         for done, (_, found) in enumerate(tiles, start=1):
             for tally, findings in zip(self.tallies, found, strict=False):
                 tally.add(findings)
             yield done
-
-    def _at_once(self) -> int:
-        return self._peers.replicas.capacity(None)
 
     def _score(self, tile: TilePlace, cancellation: Cancellation) -> list[Findings]:
         """Nothing for an empty window."""

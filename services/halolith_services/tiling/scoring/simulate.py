@@ -50,7 +50,7 @@ def fill_images(
         return expose(peers, grid, mask, tile.window, tile.core, corners, cancellation)
 
     yield 0
-    tiles = over_tiles(grid, grid, work, lambda: peers.replicas.capacity(None), cancellation)
+    tiles = over_tiles(grid, grid, work, peers.imaging_at_once, cancellation)
     for done, (tile, parts) in enumerate(tiles, start=1):
         images[:, *tile.core.within(grid.whole)] = parts
         yield done
