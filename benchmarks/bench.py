@@ -52,7 +52,7 @@ class Bench:
 
     def time(self, seconds: float) -> tuple[str, str]:
         """In seconds, and in dense steps."""
-        return _figure(seconds), _figure(seconds / self.dense_step_s)
+        return figure(seconds), figure(seconds / self.dense_step_s)
 
     def run(self, *arguments: object) -> Run:
         started, command = time.perf_counter(), [sys.executable, "-m", "halolith", *map(str, arguments), "--json"]
@@ -96,5 +96,5 @@ def read_layout(path: Path) -> db.Layout:
     return layout
 
 
-def _figure(value: float) -> str:
+def figure(value: float) -> str:
     return f"{value:,.{0 if value >= 100 else 1 if value >= 10 else 2}f}"

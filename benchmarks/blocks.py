@@ -7,14 +7,14 @@ from itertools import product
 
 import klayout.db as db
 
-from benchmarks.bench import SMALL_LAYOUT, VERIFIED, Bench, Run, Table, read_layout, verified
+from benchmarks.bench import SMALL_LAYOUT, VERIFIED, Bench, Run, Table, figure, read_layout, verified
 
-_COST = ("tiles solved / reused / empty", "seconds", "dense steps", "peak MB")
+_COST = ("tiles solved / reused / empty", "seconds", "peak MB")
 
 
 def _row(bench: Bench, run: Run) -> tuple[str, ...]:
     tiles = " / ".join(f"{run.fields[f'tiles_{kind}']:,}" for kind in ("solved", "reused", "empty"))
-    return *verified(run.fields["verification"]), tiles, *bench.time(run.seconds), f"{run.peak_mb:,.0f}"
+    return *verified(run.fields["verification"]), tiles, figure(run.seconds), f"{run.peak_mb:,.0f}"
 
 
 def block(bench: Bench) -> Table:

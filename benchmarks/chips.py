@@ -8,7 +8,7 @@ from statistics import mean
 
 import klayout.db as db
 
-from benchmarks.bench import LIBRARY, VERIFIED, Bench, Table, read_layout, verified
+from benchmarks.bench import LIBRARY, VERIFIED, Bench, Table, figure, read_layout, verified
 from halolith import Client, Layout, Options
 from halolith_services.process.catalogue import NODES
 from tests.layouts import weak_spots
@@ -58,7 +58,7 @@ def variations(bench: Bench) -> Table:
         },
     }.items():
         run = bench.run("optimize", *arguments, "-o", bench.mask)
-        yield name, *verified(run.fields["verification"]), str(run.fields["places_mended"]), bench.time(run.seconds)[0]
+        yield name, *verified(run.fields["verification"]), str(run.fields["places_mended"]), figure(run.seconds)
 
 
 def seams(bench: Bench) -> Table:

@@ -13,7 +13,7 @@ from statistics import mean
 from typing import Any
 from unittest.mock import patch
 
-from benchmarks.bench import LIBRARY, SMALL_LAYOUT, VERIFIED, Bench, Table, abbe_defects, broken_rules, verified
+from benchmarks.bench import LIBRARY, SMALL_LAYOUT, VERIFIED, Bench, Table, abbe_defects, broken_rules, figure, verified
 from halolith import Client, Layout, Options
 from halolith.cli.output import plain
 
@@ -63,7 +63,7 @@ def edges(bench: Bench) -> Table:
                     for key in ("l2_nm2", "pvb_nm2")
                 ),
                 f"{mean(one.job.mask.vertices for one in results):,.0f}",
-                bench.time(mean(one.seconds for one in results))[0],
+                figure(mean(one.seconds for one in results)),
             )
 
 
@@ -156,5 +156,5 @@ def models(bench: Bench) -> Table:
                 f"{found.l2_nm2:,.0f}",
                 f"{found.l2_nm2 / scores.uncorrected.l2_nm2:.0%}",
                 f"{found.pvb_nm2:,.0f}",
-                bench.time(result.seconds)[0],
+                figure(result.seconds),
             )

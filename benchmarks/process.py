@@ -14,7 +14,7 @@ from contourpy import contour_generator
 from PIL import Image
 from scipy import ndimage
 
-from benchmarks.bench import LIBRARY, VERIFIED, Bench, Table, abbe_defects
+from benchmarks.bench import LIBRARY, VERIFIED, Bench, Table, abbe_defects, figure
 from halolith import Client, Layout, Options
 from halolith.node_files import node_toml
 from halolith.v1.analysis_pb2 import Gauge
@@ -49,7 +49,7 @@ def calibration(bench: Bench) -> Table:
                 f"{nm:.2f}"
                 for nm in (run.fields["held_out"]["mean_abs_nm"], np.mean(areas / lengths), max(areas / lengths))
             ),
-            bench.time(run.seconds)[0],
+            figure(run.seconds),
         )
 
 
@@ -106,7 +106,7 @@ def tones(bench: Bench) -> Table:
                     drawn,
                     *map(str, (abbe_defects(judged), result.verdict.rule_violations)),
                     *(f"{judged[key]:.2f}" for key in ("epe_mean_nm", "epe_max_nm")),
-                    bench.time(result.seconds)[0],
+                    figure(result.seconds),
                 )
 
 
@@ -120,4 +120,4 @@ def vector(bench: Bench) -> Table:
         for _ in range(4):
             with patch.dict(os.environ, HALOLITH_CACHE_DIR=str(bench.scratch)), Client() as client:
                 seconds.append(client.optimize(cell, bench.mask, options).seconds)
-        yield light, bench.time(seconds[0])[0], bench.time(min(seconds[1:]))[0]
+        yield light, figure(seconds[0]), figure(min(seconds[1:]))

@@ -12,7 +12,7 @@ from halolith_services.launch import Config, serving
 from halolith_services.runtime.limits import Limits
 from halolith_services.tiling.masks import writer
 from halolith_services.tiling.scoring.defects import find_defects
-from tests.support import run, scattered_boxes, write_layout
+from tests.support import region_of, run, scattered_boxes, write_layout
 
 NEAR = Options(node="7nm")
 AS_DRAWN = replace(NEAR, model="dummy-identity")
@@ -143,3 +143,19 @@ def test_a_job_that_fits_a_servers_limits_keeps_its_mask_though_the_check_does_n
         assert (
             "NOT VERIFIED" in run("jobs", "watch", result.job.job_id, "--server", address, "--strict", status=3).stderr
         )
+
+
+@pytest.mark.parametrize("etch_bias_nm", [0, 5])
+def test_lines_that_run_through_their_period_have_no_ends_to_judge(client, tmp_path, etch_bias_nm):
+    layout = write_layout(tmp_path / "lines.gds", [(x, 0, x + 80, 640) for x in range(40, 640, 160)])
+    node = ProcessNode(wavelength_nm=193, numerical_aperture=1.35, optical_radius_nm=400, etch_bias_nm=etch_bias_nm)
+    found = client.optimize(layout, tmp_path / "mask.gds", Options(node=node, periodic_nm=640)).job.verification
+    assert found.epe_sites == 8 * 15
+    assert found.epe.max_abs_nm < 0.5
+    assert region_of(tmp_path / "mask.gds").bbox().height() == 6400
+
+
+def test_empty_field_is_not_scored(client, tmp_path):
+    layout, steps = write_layout(tmp_path / "sparse.gds", [WIDE[0], (2e6, 2e6, 2e6 + 40, 2e6 + 40)]), []
+    assert client.evaluate(layout, layout, NEAR, on_progress=steps.append).metrics.missing == 1
+    assert steps[-1].total <= 8

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise, product
 
@@ -75,6 +75,7 @@ class Grid:
         self.periodic = plan.geometry == halo_pb2.TILE_GEOMETRY_PERIODIC
         self.blended = plan.geometry == halo_pb2.TILE_GEOMETRY_OVERLAP
         self.clip_nm = box_from(plan.clip) if plan.HasField("clip") else None
+        self.period_nm = self.clip_nm if self.periodic else None
 
     @classmethod
     def checked(cls, plan: halo_pb2.Plan, limits: Limits, field: str) -> Grid:
@@ -119,6 +120,19 @@ class Grid:
         rows, columns = along(self.plan.rows, area.y0, area.y1), along(self.plan.columns, area.x0, area.x1)
         return [self.at(row, column) for row, column in product(rows, columns)]
 
+    def occupied(self, holds: Callable[[db.DBox], bool]) -> list[TilePlace]:
+        """The tiles whose windows hold anything, in order. Empty field is ruled out a block at a time."""
+        found, blocks = [], [(range(len(self.plan.rows)), range(len(self.plan.columns)))]
+        while blocks:
+            rows, columns = blocks.pop()
+            if not holds(self.box_nm(self.at(rows[0], columns[0]).window + self.at(rows[-1], columns[-1]).window)):
+                continue
+            if len(rows) == len(columns) == 1:
+                found.append((rows[0], columns[0]))
+            else:
+                blocks += product(_halves(rows), _halves(columns))
+        return [self.at(*place) for place in sorted(found)]
+
     @property
     def whole(self) -> Area:
         first, last = self.at(0, 0).core, self.at(-1, -1).core
@@ -147,3 +161,7 @@ class Grid:
                 x_px=keep.x0 - window.x0, y_px=keep.y0 - window.y0, width_px=width, height_px=height
             ),
         )
+
+
+def _halves(indices: range) -> list[range]:
+    return [half for half in (indices[: len(indices) // 2], indices[len(indices) // 2 :]) if half]

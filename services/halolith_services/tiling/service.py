@@ -20,7 +20,7 @@ from halolith.errors import require
 from halolith.v1 import process_pb2, tiling_pb2_grpc
 from halolith.v1 import tiling_pb2 as pb
 from halolith.wire import MAX_RASTER_VALUES, file_chunks, raster_chunks, read_coverage
-from halolith_services.process.messages import chosen_node, corner_from, given
+from halolith_services.process.messages import chosen_node, corner_from, given, node_message
 from halolith_services.process.node import NOMINAL
 from halolith_services.runtime.limits import Limits
 from halolith_services.runtime.machine import versions
@@ -96,6 +96,8 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
         self._peers.close()
 
     def GetCatalogue(self, request: pb.GetCatalogueRequest, context: Context) -> pb.GetCatalogueResponse:
+        if request.HasField("node"):
+            return pb.GetCatalogueResponse(nodes=[node_message(chosen_node(request.node))])
         return pb.GetCatalogueResponse(
             nodes=self._peers.nodes(),
             models=self._peers.replicas.models(),

@@ -67,7 +67,7 @@ class Task:
     @cached_property
     def aim(self) -> Polygons:
         """What the resist should be: the drawing, less what the etch will add."""
-        return biased(self.shapes, -self.grid.node.etch_bias_nm)
+        return biased(self.shapes, -self.grid.node.etch_bias_nm, self.grid.period_nm)
 
     def target(self, window: Area) -> Raster | None:
         return target_raster(self.aim, self.grid.box_nm(window), self.grid.pixel_nm)

@@ -16,7 +16,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedCo
 from rich.table import Table
 from rich.text import Text
 
-from halolith import client
+from halolith import session
 from halolith.v1 import halo_pb2, metrics_pb2, process_pb2
 from halolith.v1 import tiling_pb2 as pb
 from halolith.verdict import Verdict
@@ -117,7 +117,7 @@ def tile_counts(job: pb.Job) -> str:
 
 
 @contextmanager
-def step_bar() -> Iterator[client.StepProgress]:
+def step_bar() -> Iterator[session.StepProgress]:
     """A bar on a terminal. In a log, a line for each tenth of the way through each step."""
     console = Console(stderr=True)
     columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), TimeRemainingColumn())
@@ -144,7 +144,7 @@ def step_bar() -> Iterator[client.StepProgress]:
 
 
 @contextmanager
-def progress_bar() -> Iterator[client.Progress]:
+def progress_bar() -> Iterator[session.Progress]:
     """A job's plan, and then its tiles and each step after them."""
     with step_bar() as show:
         shown = pb.Progress()

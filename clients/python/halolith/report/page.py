@@ -20,7 +20,8 @@ from halolith.verdict import mean_nm, p95_nm, worst_nm
 from halolith.version import __version__
 
 if TYPE_CHECKING:
-    from halolith.client import Client, Stored
+    from halolith.client import Client
+    from halolith.session import Stored
 
 _HOTSPOTS = 6
 _HOTSPOT_RESOLUTIONS = 4

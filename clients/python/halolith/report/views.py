@@ -17,7 +17,8 @@ from halolith.v1.process_pb2 import ProcessCorner
 from halolith.wire import Raster
 
 if TYPE_CHECKING:
-    from halolith.client import Client, Stored
+    from halolith.client import Client
+    from halolith.session import Stored
 
 _PIXELS_PER_RESOLUTION = 36
 _DRAWN_PX = 900

@@ -88,16 +88,23 @@ Global___JobState: _TypeAlias = JobState  # noqa: Y015
 
 @_typing.final
 class GetCatalogueRequest(_message.Message):
-    """Takes nothing."""
+    """What to list."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    NODE_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def node(self) -> _process_pb2.NodeChoice:
+        """Where set, this node alone is given, checked and with every default filled in, and no model."""
+
     def __init__(
         self,
+        *,
+        node: _process_pb2.NodeChoice | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["node", b"node"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["node", b"node"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -6,18 +6,20 @@ import math
 
 import klayout.db as db
 
-from halolith_services.tiling.layouts.polygons import Polygons
+from halolith_services.tiling.layouts.polygons import Polygons, repeated
 
 _STEPS = 50  # the bias is kept to this share of itself, as far as 32-bit coordinates allow
 _MITRE = 2  # a corner moves at most this many times as far as its edges
 
 
-def biased(shapes: Polygons, outwards_nm: float) -> Polygons:
-    return _Biased(shapes, outwards_nm) if outwards_nm else shapes
+def biased(shapes: Polygons, outwards_nm: float, period_nm: db.DBox | None = None) -> Polygons:
+    """Given the period that they repeat in, a shape that runs through its side has no edge there to move."""
+    return _Biased(shapes, outwards_nm, period_nm) if outwards_nm else shapes
 
 
 class _Biased(Polygons):
-    def __init__(self, shapes: Polygons, outwards_nm: float) -> None:
+    def __init__(self, shapes: Polygons, outwards_nm: float, period_nm: db.DBox | None) -> None:
+        self._period_nm = period_nm
         self._shapes, self._outwards_nm, self._reach_nm = shapes, outwards_nm, _MITRE * abs(outwards_nm)
         box = self.extent_nm
         room = 2**30 * shapes.unit_nm / max(abs(box.left), abs(box.bottom), box.right, box.top)
@@ -32,5 +34,13 @@ class _Biased(Polygons):
         return self._shapes.extent_nm.enlarged(self._reach_nm, self._reach_nm)
 
     def touching(self, window_nm: db.DBox) -> db.Region:
-        near = self._shapes.touching(window_nm.enlarged(self._reach_nm, self._reach_nm)).merged()
-        return near.transformed(db.ICplxTrans(self._finer)).sized(round(self._outwards_nm / self.unit_nm))
+        reach_nm = self._period_nm or window_nm.enlarged(self._reach_nm, self._reach_nm)
+        near = self._shapes.touching(reach_nm).merged().transformed(db.ICplxTrans(self._finer))
+        bias = round(self._outwards_nm / self.unit_nm)
+        if self._period_nm is None:
+            return near.sized(bias)
+        period = self._period_nm.to_itype(self.unit_nm)
+        return repeated(near, period).sized(bias) & db.Region(period)
+
+    def any_within(self, window_nm: db.DBox) -> bool:
+        return self._shapes.any_within(window_nm.enlarged(self._reach_nm, self._reach_nm))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from itertools import product
 
 import klayout.db as db
 import numpy as np
@@ -24,6 +25,10 @@ class Polygons(ABC):
     def touching(self, window_nm: db.DBox) -> db.Region:
         """Whole shapes that reach into a window, flat and not yet merged, in database units."""
 
+    @abstractmethod
+    def any_within(self, window_nm: db.DBox) -> bool:
+        """Quick for a window of any size. It may say yes where only a shape's bounding box reaches in."""
+
     def box(self, window_nm: db.DBox) -> db.Box:
         """The smallest box of database units that holds the part of the window where there can be shapes."""
         box = (window_nm & self.extent_nm) * (1 / self.unit_nm)
@@ -43,3 +48,9 @@ class Polygons(ABC):
         # Rounding takes off the last digits, which depend on where the window lies. Adding zero turns −0 into 0.
         vertices_nm = (units * self.unit_nm - np.array([window_nm.left, window_nm.bottom], float)).round(5) + 0.0
         return Outline(vertices_nm, np.array([ring.count(",") for ring in rings], np.int64))
+
+
+def repeated(cell: db.Region, period: db.Box) -> db.Region:
+    """With its eight neighbours in an endless array."""
+    shifts = product((-period.width(), 0, period.width()), (-period.height(), 0, period.height()))
+    return sum(((cell & db.Region(period)).moved(x, y) for x, y in shifts), db.Region()).merged()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import IO
 
@@ -40,12 +41,20 @@ class WrittenMask(Polygons):
         return db.DBox(self._extent) * self._grid_nm
 
     def touching(self, window_nm: db.DBox) -> db.Region:
-        found, box = db.Region(), self.box(window_nm)
+        found = db.Region()
+        for shapes in self._within(window_nm):
+            found.insert(shapes)
+        return found
+
+    def any_within(self, window_nm: db.DBox) -> bool:
+        return any(not shapes.at_end() for shapes in self._within(window_nm))
+
+    def _within(self, window_nm: db.DBox) -> Iterator[db.RecursiveShapeIterator]:
+        box = self.box(window_nm)
         for batch in self._batches:
             if batch.box.touches(box):
-                layout = self._layout(batch)
-                found.insert(layout.top_cell().begin_shapes_rec_overlapping(0, box))
-        return found
+                layout = self._layout(batch)  # held until the next is asked for, since the iterator does not hold it
+                yield layout.top_cell().begin_shapes_rec_overlapping(0, box)
 
     def _layout(self, batch: Batch) -> db.Layout:
         def decode() -> db.Layout:

@@ -87,7 +87,7 @@ def weakest_edges(
     require(
         within_nm.area() < 4 * _MOST_SITES * step_nm**2, "target.region", "the target is too large: choose a region"
     )
-    x, y, normal_x, normal_y = edge_sites(aim.touching(within_nm), aim.unit_nm, step_nm, within_nm).T
+    x, y, normal_x, normal_y = edge_sites(aim, step_nm, within_nm, within_nm, probe.period_nm(node)).T
     require(len(x), "target.region", "the region holds no edge")
     place, normal = x + 1j * y, normal_x + 1j * normal_y
     sides = probe.sample(node, mask, place + normal * tolerance_nm * np.array([[-1], [1]]), foci_nm.tolist())[0]

@@ -40,6 +40,12 @@ class Probe:
     period_about_nm: db.DBox | None = None
     """What a periodic window is centred on."""
 
+    def period_nm(self, node: ProcessNodeConfig) -> db.DBox | None:
+        return self._grid(node, self.period_about_nm).period_nm if self.period_about_nm else None
+
+    def _grid(self, node: ProcessNodeConfig, extent_nm: db.DBox) -> Grid:
+        return fine_grid(self.planner, process_pb2.NodeChoice(custom=node_message(node)), self.tiling, extent_nm, False)
+
     def sample(
         self,
         node: ProcessNodeConfig,
@@ -52,8 +58,7 @@ class Probe:
         """`[blur, focus, *points.shape]`, at dose 1. Each blur comes on top of the node's own."""
         flat = points.ravel()
         box = db.DBox(flat.real.min(), flat.imag.min(), flat.real.max(), flat.imag.max()).enlarged(1, 1)
-        choice = process_pb2.NodeChoice(custom=node_message(node))
-        grid = fine_grid(self.planner, choice, self.tiling, self.period_about_nm or box, clip=False)
+        grid = self._grid(node, self.period_about_nm or box)
         flat_px = (flat - complex(grid.plan.origin_x_nm, grid.plan.origin_y_nm)) / grid.pixel_nm
         if grid.periodic:
             flat_px = flat_px.real % grid.plan.tile_size_px + 1j * (flat_px.imag % grid.plan.tile_size_px)

@@ -50,7 +50,7 @@ def analyse_window(request: pb.AnalyseWindowRequest, library: Library, probe: Pr
     probe = replace(probe, tiling=request.tiling, period_about_nm=extent_nm if request.tiling.periodic_nm else None)
     if target:
         tolerance_nm = tolerance_nm or Yardstick.of(node).tolerance_nm
-        aim = biased(target, -node.etch_bias_nm)
+        aim = biased(target, -node.etch_bias_nm, probe.period_nm(node))
         within_nm = extent_nm if request.target.HasField("region") else aim.extent_nm.enlarged(1, 1)
         places = weakest_edges(aim, within_nm, mask, node, probe, foci_nm, tolerance_nm)
     else:
@@ -128,7 +128,11 @@ def _meef(node: ProcessNodeConfig, places: Places, mask: Polygons, probe: Probe)
     error_nm, points = math.ceil(_MASK_ERROR_RESOLUTIONS * node.resolution_nm * 10) / 10, places.edges.profile(node)
     shrunk, grown = (
         _growth_nm(
-            node, places, probe.sample(node, biased(mask, way * error_nm), points, step="MEEF")[0, 0].astype(float)
+            node,
+            places,
+            probe.sample(node, biased(mask, way * error_nm, probe.period_nm(node)), points, step="MEEF")[0, 0].astype(
+                float
+            ),
         )[0]
         for way in (-1, 1)
     )

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from halolith.v1 import metrics_pb2 as pb
 from halolith.wire import Raster
 from halolith_services.process.node import ARF_RESOLUTION_NM, ProcessNodeConfig
+from halolith_services.tiling.layouts.polygons import Polygons, repeated
 from halolith_services.tiling.scoring.prints import SUBSAMPLES, intensity_at
 
 Floats = NDArray[np.float64]
@@ -54,9 +55,17 @@ class Yardstick:
         return np.isclose(abs(errors_nm), self.search_nm, rtol=1e-9)
 
 
-def edge_sites(target: db.Region, unit_nm: float, step_nm: float, within_nm: db.DBox) -> Floats:
-    """Rows of x, y and the outward normal. A short edge has one site; a longer one, a site each step from each end."""
-    edges = target.edges().interacting(db.Region((within_nm * (1 / unit_nm)).to_itype(1).enlarged(1, 1)))
+def edge_sites(
+    target: Polygons, step_nm: float, within_nm: db.DBox, window_nm: db.DBox, period_nm: db.DBox | None
+) -> Floats:
+    """Rows of x, y and the outward normal. A short edge has one site; a longer one, a site each step from each end.
+
+    Edges are made of the shapes that touch `window_nm`. In a period, there is none where a shape meets its next copy.
+    """
+    shapes, unit_nm = target.touching(window_nm), target.unit_nm
+    edges = shapes.edges().interacting(db.Region((within_nm * (1 / unit_nm)).to_itype(1).enlarged(1, 1)))
+    if period_nm:
+        edges &= repeated(shapes, period_nm.to_itype(unit_nm)).edges()
     ends = np.array([(edge.x1, edge.y1, edge.x2, edge.y2) for edge in edges.each()], float).reshape(-1, 4)
     start, along = ends[:, :2] * unit_nm, (ends[:, 2:] - ends[:, :2]) * unit_nm
     length = np.hypot(*along.T).round(6)

@@ -35,8 +35,8 @@ def evaluate(
     )
     grid = plan_scoring(planner, choice, request.tiling, request.target, extent_nm, mask)
     scorer = Scorer(grid, peers, target, [mask, target], extent_nm, limit_nm, (request.seams_x_nm, request.seams_y_nm))
-    for done in scorer.run(cancellation):
-        yield pb.WatchEvaluationResponse(progress=pb.Progress(step="scoring", done=done, total=len(grid)))
+    for done, total in scorer.run(cancellation):
+        yield pb.WatchEvaluationResponse(progress=pb.Progress(step="scoring", done=done, total=total))
 
     corrected, uncorrected = scorer.tallies
     yield pb.WatchEvaluationResponse(

@@ -112,7 +112,7 @@ class Scorer:
         seams_nm: Seams = ((), ()),
     ) -> None:
         self._grid, self._peers, self._masks = grid, peers, masks
-        self._target = biased(target, -grid.node.etch_bias_nm)
+        self._target = biased(target, -grid.node.etch_bias_nm, grid.period_nm)
         self._yardstick = Yardstick.of(grid.node, limit_nm)
         self._region_nm = None if grid.periodic else grid.clip_nm
         spill_nm = masks[0].unit_nm  # the region's edge is rounded to the mask's grid
@@ -121,14 +121,15 @@ class Scorer:
         self._cut_edge_nm = _CUT_EDGE_RESOLUTIONS * grid.node.resolution_nm if cut_off else 0
         self.tallies = [Tally(grid.node, self._yardstick, extent_nm, seams_nm, self._cut_edge_nm) for _ in masks]
 
-    def run(self, cancellation: Cancellation) -> Iterator[int]:
-        """Fill the tallies, and give the number of tiles done along the way."""
-        yield 0
-        tiles = over_tiles(self._grid, self._grid, self._score, self._peers.imaging_at_once, cancellation)
+    def run(self, cancellation: Cancellation) -> Iterator[tuple[int, int]]:
+        """Fill the tallies, and give the tiles done and the tiles in all along the way."""
+        places = self._grid.occupied(lambda box: any(one.any_within(box) for one in (self._target, *self._masks)))
+        yield 0, len(places)
+        tiles = over_tiles(self._grid, places, self._score, self._peers.imaging_at_once, cancellation)
         for done, (_, found) in enumerate(tiles, start=1):
             for tally, findings in zip(self.tallies, found, strict=False):
                 tally.add(findings)
-            yield done
+            yield done, len(places)
 
     def _score(self, tile: TilePlace, cancellation: Cancellation) -> list[Findings]:
         """Nothing for an empty window."""
@@ -145,7 +146,7 @@ class Scorer:
             beside_cut = ndimage.maximum_filter(stand_in > 0.01, side_px)[keep.within(tile.window)]
 
         owned_nm = grid.box_nm(tile.core) & self._region_nm if self._region_nm else grid.box_nm(tile.core)
-        sites = edge_sites(self._target.touching(window_nm), self._target.unit_nm, self._yardstick.step_nm, owned_nm)
+        sites = edge_sites(self._target, self._yardstick.step_nm, owned_nm, window_nm, grid.period_nm)
         view = _View(tile, keep, owned_nm, seen(grid, drawn, tile.window, keep), sites, beside_cut)
         return [self._findings(view, *pair, cancellation) for pair in zip(opened, self._masks, strict=True)]
 

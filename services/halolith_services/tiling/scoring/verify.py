@@ -24,8 +24,8 @@ def verify(
     node, tiling = process_pb2.NodeChoice(custom=task.grid.plan.node), spec.tiling if task.grid.periodic else None
     grid = plan_scoring(planner, node, tiling, spec.layout, extent_nm, mask)
     scorer = Scorer(grid, peers, task.shapes, [mask], extent_nm)
-    for done in scorer.run(cancellation):
-        on_progress("verifying", done, len(grid))
+    for done, total in scorer.run(cancellation):
+        on_progress("verifying", done, total)
 
     metrics = scorer.tallies[0].metrics()
     del metrics.worst_sites[_PLACES_OF_A_KIND:]
