@@ -25,7 +25,7 @@ from halolith_services.process.node import Resist
 from tests.gauging import abbe_widths_nm, with_noise
 from tests.support import judge, region_of
 
-_SHEETS = 20
+_SHEETS = 5
 _CLIPS = {
     "arf-immersion": ("Nangate `DFF_X1`", LIBRARY, "DFF_X1", (11, 0), None),
     "krf": ("`caravel_clocking`, 10 µm", "caravel_clocking.gds.gz", None, (68, 20), (40, 40, 50, 50)),
@@ -57,8 +57,9 @@ def _mismatch(client: Client, node: Path, clip: Path) -> tuple[float, float]:
     """The area between our print and theirs on their 1 nm pixels, and the length of their outline."""
     theirs = np.asarray(Image.open(clip / "print.png").convert("L"))[::-1] > 127
     frame = Layout(clip / "mask.png", region_um=(0, 0, *(np.array(theirs.shape[::-1]) / 1000)))
-    simulation = client.simulate(frame, Options(node=node, pixel_nm=1))
-    ours = simulation.aerial[1:-1, 1:-1] < simulation.frame.resist_threshold
+    simulation = client.simulate(client.upload(frame, pixel_nm=1), Options(node=node, pixel_nm=4))
+    places = (np.indices(theirs.shape) + 0.5 - simulation.extent.left_nm) / 4 - 0.5
+    ours = ndimage.map_coordinates(simulation.aerial, places, mode="nearest") < simulation.frame.resist_threshold
     lines = contour_generator(z=ndimage.gaussian_filter(theirs * 1.0, 1)).lines(0.5)
     return (ours != theirs).sum(), sum(np.hypot(*np.diff(line, axis=0).T).sum() for line in lines)
 
@@ -71,7 +72,7 @@ def gauges(bench: Bench) -> Table:
         options = Options(node=start.name)
         sheet, fits = client.draw_gauges(mask, bench.scratch / "test.csv", options), []
         node = tomllib.loads(node_toml(node_message(truth)))
-        widths_nm = abbe_widths_nm(judge(bench.data, "abbe"), node, region_of(mask), sheet, 2000)
+        widths_nm = abbe_widths_nm(judge(bench.data, "abbe"), node, region_of(mask), sheet, 12_000)
         for seed in range(_SHEETS):
             rows = [Gauge(measured_nm=nm if nm > 0 else None) for nm in with_noise(widths_nm, seed)[0]]
             for row, gauge in zip(rows, sheet, strict=True):

@@ -1,22 +1,18 @@
 """Widths as the independent Abbe sum prints them."""
 
-import klayout.db as db
 import numpy as np
 
 
-def abbe_widths_nm(abbe, node, mask, gauges, period_nm):
-    """Each pattern is imaged in its own periodic window. NaN where a cut line does not cross two edges."""
-    scanners, images, widths = {}, {}, []
+def abbe_widths_nm(abbe, node, mask, gauges, period_nm, source_steps=31):
+    """The whole mask is one period. NaN where a cut line does not cross two edges."""
+    scanner, widths = abbe.Scanner(node, mask, tuple(np.broadcast_to(period_nm, 2))), []
+    scanner.points = abbe.source_points(scanner.node["source"], source_steps)
+    images = {focus: scanner.image(focus) for focus in {gauge.defocus_nm for gauge in gauges}}
     for gauge in gauges:
         start, end = complex(gauge.x1_nm, gauge.y1_nm), complex(gauge.x2_nm, gauge.y2_nm)
-        middle, key = (start + end) / 2, (start, end, gauge.defocus_nm)
-        if middle not in scanners:
-            window = db.DBox(period_nm).moved(middle.real, middle.imag).to_itype(0.1)
-            scanners[middle] = abbe.Scanner(node, mask & db.Region(window), (period_nm, period_nm))
-        scanner, points = scanners[middle], np.linspace(start, end, 201)
-        if key not in images:
-            images[key] = scanner.at(scanner.image(gauge.defocus_nm), points.real, points.imag)
-        margin = (gauge.dose or 1) * images[key] - scanner.threshold
+        points = np.linspace(start, end, 201)
+        image = scanner.at(images[gauge.defocus_nm], points.real, points.imag)
+        margin = (gauge.dose or 1) * image - scanner.threshold
         at = np.flatnonzero(np.diff(margin > 0))
         at = at + margin[at] / (margin[at] - margin[at + 1])
         below, above = at[at < 100], at[at >= 100]

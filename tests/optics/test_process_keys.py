@@ -70,7 +70,8 @@ def test_two_beams_have_their_closed_form_contrast(node, expected):
 
 
 def test_flare_lifts_the_image_and_leaves_a_clear_field_at_one():
-    assert grating_image(replace(TWO_BEAMS, flare=0.1)) == pytest.approx(0.1 + 0.9 * grating_image(TWO_BEAMS), abs=1e-6)
+    some, more = (grating_image(replace(TWO_BEAMS, flare=flare)) for flare in (0.02, 0.1))
+    assert (more - 0.1) / 0.9 == pytest.approx((some - 0.02) / 0.98, abs=1e-6)
     node = replace(lit("unpolarized", mask=MaskBlank("absorber")), obscuration=0.3, kernel_count=2, flare=0.1)
     assert node_imager(node, (0.0,), (16, 16), 20, True, "cpu").image(torch.zeros(16, 16)).numpy() == pytest.approx(
         1, abs=1e-4

@@ -8,9 +8,11 @@ import klayout.db as db
 import pytest
 
 from halolith import Options
+from halolith_services.process.messages import node_message
+from halolith_services.process.node import MaskRules
 from halolith_services.tiling.task import Task
 from tests.layouts import weak_spots
-from tests.support import ROOT, boxes_region, judge, region_of, rule_violations, write_layout
+from tests.support import ROOT, SMALL, boxes_region, judge, region_of, rule_violations, write_layout
 
 NEAR = Options(node="7nm")
 PERIODIC = Options(node="45nm", periodic_nm=1536)
@@ -38,6 +40,13 @@ def test_junctions_line_ends_contacts_and_holes_print_at_every_corner(client, tm
     assert result.verdict.passed, result.verdict
     assert result.job.verification.epe_violations == 0 or options.settings.get("objective") == "area"
     assert rule_violations(region_of(tmp_path / "mask.gds"), 20) == 0
+
+
+@pytest.mark.parametrize("rules", [MaskRules(20, 20, 2500), MaskRules(14, 32), MaskRules()])
+def test_other_mask_rules_do_not_cost_the_print(client, tmp_path, rules):
+    options = Options(node=node_message(replace(SMALL, mask_rules=rules)))
+    result = client.optimize(write_layout(tmp_path / "spots.gds", weak_spots(3)), tmp_path / "mask.gds", options)
+    assert result.verdict.passed, result.verdict
 
 
 def test_the_abbe_sum_finds_edges_in_place_and_a_wider_window_than_area_gives(client, abbe, tmp_path):

@@ -1,3 +1,4 @@
+import copy
 import json
 import tomllib
 from dataclasses import replace
@@ -28,15 +29,18 @@ def as_file(node):
 
 @pytest.fixture(scope="module")
 def exposed(address, data, tmp_path_factory):
-    """A folder with the test mask, and every other pattern's widths under the true process."""
+    """A folder with the test mask, and the widths in one strip of it under the true process."""
     folder = tmp_path_factory.mktemp("gauges")
     (folder / "start.toml").write_text(node_toml(node_message(START)))
     run("gauges", "--node", "start.toml", "-o", "test.gds", "--server", address, cwd=folder)
     gauges = read_gauges(folder / "test.csv")
     names = list(dict.fromkeys(one.name for one in gauges))
     assert {name.partition("_")[0] for name in names} == {"line", "across", "end", "contact"}
-    gauges = [one for one in gauges if one.name in names[::2]]
-    widths = abbe_widths_nm(judge(data, "abbe"), as_file(TRUTH), region_of(folder / "test.gds"), gauges, 2000)
+    gauges = [copy.copy(one) for one in gauges * 3 if one.x1_nm < 4000]
+    for index, gauge in enumerate(gauges):
+        gauge.dose = (1, 0.92, 1.08)[3 * index // len(gauges)]
+    strip = region_of(folder / "test.gds") & boxes_region([(0, 0, 6000, 10_000)])
+    widths = abbe_widths_nm(judge(data, "abbe"), as_file(TRUTH), strip, gauges, (6000, 12_000))
     return folder, gauges, widths
 
 
@@ -57,9 +61,9 @@ def test_noisy_gauges_give_the_process_back_within_the_stated_uncertainty(addres
 
     for value, truth, loosest in zip(found["values"], (0.26, 12, 18), (0.006, 2, 6), strict=True):
         assert abs(value["value"] - truth) <= value["uncertainty"] < loosest, value
-    listed = {(one["name"], one["gauge"]["defocus_nm"]) for one in found["outliers"]}
+    listed = {(one["name"], one["gauge"]["defocus_nm"], one["gauge"]["dose"]) for one in found["outliers"]}
     assert listed == {
-        (one.name, one.defocus_nm) for one, bad in zip(gauges, wild & ~np.isnan(widths), strict=True) if bad
+        (one.name, one.defocus_nm, one.dose) for one, bad in zip(gauges, wild & ~np.isnan(widths), strict=True) if bad
     }
     assert found["after"]["rms_nm"] < found["held_out"]["rms_nm"] < 1.4 < found["before"]["rms_nm"]
     assert found["warnings"] == []
@@ -82,15 +86,21 @@ def test_it_says_what_the_data_cannot_tell_apart(client, exposed):
     assert "both sides of focus" in warnings(in_focus, "threshold", "focus_offset")
 
 
-@pytest.mark.parametrize("suffix", ["gds", "png"])
-def test_prints_give_back_threshold_blur_transmission_and_etch_bias(client, tmp_path, suffix):
-    truth = replace(SMALL, resist_threshold=0.33, resist=Resist(blur_nm=9), mask=MaskBlank("absorber", 0.06))
+def test_prints_give_back_threshold_blur_transmission_and_etch_bias(client, tmp_path):
+    truth = replace(
+        SMALL,
+        optical_radius_nm=1140,
+        kernel_count=256,
+        resist_threshold=0.33,
+        resist=Resist(blur_nm=9),
+        mask=MaskBlank("absorber", 0.06),
+    )
     for seed in range(3):
         (folder := tmp_path / f"clip {seed}").mkdir()
         mask = write_layout(tmp_path / "mask.gds", np.add(weak_spots(seed, 2, 190), 200).tolist())
         client.simulate(mask, Options(node=node_message(truth), pixel_nm=4), contours=tmp_path / "resist.gds")
         for name, region in (("mask", region_of(mask)), ("print", region_of(tmp_path / "resist.gds").sized(30))):
-            if suffix == "png":
+            if seed:
                 areas = region.rasterize(db.Point(), db.Vector(20, 20), 1000, 1000)
                 write_image(folder / f"{name}.png", (np.array(areas) / 400).astype(np.float32))
             else:

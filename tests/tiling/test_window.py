@@ -13,11 +13,14 @@ from halolith.errors import InputError
 from halolith.gauges import write_gauges
 from halolith.node_files import node_toml
 from halolith.v1.analysis_pb2 import Gauge
+from halolith_services.process.messages import node_message
+from halolith_services.process.node import Resist
 from halolith_services.tiling.metrology.dose_window import dose_window
 from tests.gauging import abbe_widths_nm
-from tests.support import boxes_region, judge, region_of, run, write_layout
+from tests.support import SMALL, boxes_region, judge, region_of, run, write_layout
 
-PERIODIC = Options(node="7nm", periodic_nm=640)
+BLURRED = node_message(replace(SMALL, resist=Resist(blur_nm=5)))
+PERIODIC = Options(node=BLURRED, periodic_nm=640)
 LINES = [(x, 0, x + 80, 640) for x in range(40, 640, 160)]
 LINE, GAP = (
     Gauge(name=name, x1_nm=x - 70, y1_nm=320, x2_nm=x + 70, y2_nm=320) for name, x in (("=line", 240), ("gap", 320))
@@ -46,8 +49,14 @@ def test_bossung_curves_windows_nils_and_meef_match_the_abbe_sum(client, data, t
     node = tomllib.loads(node_toml(found.node))
 
     def widths(gauges, grown=0):
-        endless = boxes_region([(x - grown, -640, x + 80 + grown, 1280) for x in range(-440, 1000, 160)])
-        return abbe_widths_nm(abbe, node, endless, gauges, 320)
+        return abbe_widths_nm(
+            abbe,
+            node,
+            boxes_region([(x - grown, 0, x + 80 + grown, 320) for x in (40, 200)]),
+            gauges,
+            320,
+            source_steps=61,
+        )
 
     assert [place.gauge.name for place in found.places] == ["=line", "gap"]
     for place in found.places:
@@ -66,7 +75,7 @@ def test_bossung_curves_windows_nils_and_meef_match_the_abbe_sum(client, data, t
 
 
 def test_a_targets_window_is_evaluates_and_the_abbe_sums(client, data, sample, tmp_path):
-    options = Options(node="7nm", periodic_nm=1280)
+    options = Options(node=BLURRED, periodic_nm=1280)
     result = client.optimize(sample, tmp_path / "mask.gds", options)
     found, scored = client.window(result, options, target=sample).response, result.job.verification.window
     assert found.foci_nm[6::2] == pytest.approx([0, 30, 60, 90])
@@ -86,7 +95,7 @@ def test_a_targets_window_is_evaluates_and_the_abbe_sums(client, data, sample, t
 
 def test_the_command_writes_plots_csv_and_json(address, tmp_path):
     write_gauges(tmp_path / "cuts.csv", [LINE, at(GAP, drawn_nm=75)])
-    command = ["window", write_layout(tmp_path / "lines.gds", LINES), "--node", "7nm", "--periodic-nm", 640]
+    command = ["window", write_layout(tmp_path / "lines.gds", LINES), "--drawn", "absorber", "--periodic-nm", 640]
     command += ["--server", address]
     files = ["--gauges", "cuts.csv", "-o", "plots.png", "--csv", "all.csv"]
     found = json.loads(run(*command, *files, "--json", cwd=tmp_path).stdout)

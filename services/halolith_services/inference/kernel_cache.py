@@ -77,7 +77,10 @@ def _window_spectra(optics: Optics, focus_nm: float, window_nm: tuple[float, flo
         if math.isclose(period_nm, own):
             return _kernels(optics, focus_nm, own).spectra
     whole = _kernels(optics, focus_nm, optics.tables[0].period_nm if optics.tables else 2 * optics.radius_nm)
-    return resampled(_decomposed.get((optics, focus_nm), lambda: tapered(whole, optics.radius_nm)), window_nm)
+    return resampled(
+        _decomposed.get((optics, focus_nm), lambda: tapered(whole, optics.radius_nm, optics.exact_zeroth_order)),
+        window_nm,
+    )
 
 
 def _kernels(optics: Optics, focus_nm: float, period_nm: float) -> Kernels:

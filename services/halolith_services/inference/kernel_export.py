@@ -13,7 +13,7 @@ def kernel_table(node: ProcessNodeConfig, defocus_nm: float, period_nm: float, c
     if node.kernel_tables:
         kernels = tabulated_kernels(next(table for table in node.kernel_tables if table.defocus_nm == defocus_nm))
     else:
-        optics = replace(node.optics, kernel_count=2 * count, lit_field=True)
+        optics = replace(node.optics, kernel_count=2 * count, exact_zeroth_order=True)
         kernels = periodic_kernels(optics, defocus_nm + node.focus_offset_nm, period_nm)
     if node.resist.blur_nm:
         kernels = blurred(kernels, node.resist.blur_nm, 2 * count)

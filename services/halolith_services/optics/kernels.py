@@ -42,8 +42,8 @@ def periodic_kernels(optics: Optics, defocus_nm: float, period_nm: float) -> Ker
     half = math.floor((1 + widest_sigma) * optics.cutoff_per_nm * period_nm)
     fewest, most = _SOURCE_POINTS
     kind = optics.source.polarization
-    fields_per_point = {"scalar": 1, "unpolarized": 6}.get(kind, 3)
-    affordable = min(_MATRIX_BUDGET // (2 * half + 1) ** 2, most) // fields_per_point
+    thrift = 6 if kind == "unpolarized" else 3 if optics.exact_zeroth_order else 1  # a point is up to six fields
+    affordable = min(_MATRIX_BUDGET // (2 * half + 1) ** 2, most) // thrift
     points, weights = sample_source(optics.source, max(affordable, fewest))
     angles = torch.zeros_like(weights)
     if kind != "scalar":
@@ -62,7 +62,7 @@ def periodic_kernels(optics: Optics, defocus_nm: float, period_nm: float) -> Ker
     if kind != "scalar" or optics.obscuration:
         rows /= math.sqrt(clear)
     rows, count = rows.flatten(0, 2), optics.kernel_count
-    if optics.lit_field or kind != "scalar":
+    if optics.exact_zeroth_order:
         return Kernels(_strongest_for_layouts(rows, count, frequency / optics.cutoff_per_nm), period_nm)
     return Kernels(_strongest(rows, count), period_nm)
 
@@ -87,15 +87,22 @@ def tabulated_kernels(table: KernelTable) -> Kernels:
     return Kernels(_strongest(_real_rows(spectra).flatten(0, 1), 2 * len(spectra)), table.period_nm)
 
 
-def tapered(kernels: Kernels, radius_nm: float) -> Kernels:
-    """Kernels that fall smoothly to zero at `radius_nm` (at most half their period), with the same clear field."""
+def tapered(kernels: Kernels, radius_nm: float, exact_zeroth_order: bool = False) -> Kernels:
+    """Kernels that fall smoothly to zero at `radius_nm` (at most half their period), with the same clear field.
+
+    The taper rings near the pupil's rim, so a source that lies there loses or gains a little of its zeroth order. For
+    an exact one, each kernel gets that back as a broad, faint spot. Otherwise all orders are scaled to make up for it.
+    """
     size = kernels.spectra.shape[-1]
     position = torch.linspace(-radius_nm, radius_nm, 2 * (size + _GUARD_STEPS) + 1, dtype=torch.float64)[:-1]
     to_space = _waves(position, size // 2, kernels.period_nm)
     to_frequency = _waves(position, size // 2 + _GUARD_STEPS, kernels.period_nm).mH
 
     fall = ((torch.hypot(position[:, None], position) / radius_nm - _FLAT_SHARE) / (1 - _FLAT_SHARE)).clamp(0, 1)
-    in_space = (to_space @ kernels.spectra @ to_space.T) * (fall * math.pi / 2).cos().square().float()
+    whole, taper = to_space @ kernels.spectra @ to_space.T, (fall * math.pi / 2).cos().square().float()
+    in_space = whole * taper
+    if exact_zeroth_order:
+        in_space += taper * (whole - in_space).sum((1, 2), keepdim=True) / taper.sum()
     spectra = to_frequency @ in_space @ to_frequency.T
     return Kernels(spectra * math.sqrt(clear_field(kernels.spectra) / clear_field(spectra)), kernels.period_nm)
 

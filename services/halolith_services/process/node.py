@@ -96,6 +96,11 @@ class MaskRules:
         """Rules whose smallest shape and gap are both `size_nm` across."""
         return cls(size_nm, size_nm, size_nm**2)
 
+    @property
+    def safe_width_nm(self) -> float:
+        """A solver sees widths, and not areas. A shape that is everywhere this wide keeps both rules."""
+        return max(self.min_width_nm, math.sqrt(self.min_area_nm2))
+
 
 @dataclass(frozen=True)
 class MaskBlank:
@@ -161,8 +166,8 @@ class Optics:
     reduction: tuple[float, float]
     zernike_waves: tuple[tuple[int, float], ...]
     obscuration: float
-    lit_field: bool
-    """Whether light passes where nothing is drawn, so that the zeroth order is far the strongest."""
+    exact_zeroth_order: bool
+    """Whether kernels are built in the way that errs least. A node with no extension must keep the images it had."""
 
     @property
     def cutoff_per_nm(self) -> float:
@@ -355,5 +360,5 @@ class ProcessNodeConfig:
             self.reduction,
             self.zernike_waves,
             self.obscuration,
-            lit_field=self.mask.amplitudes[0] != 0,
+            exact_zeroth_order=bool(self.extensions) and not self.kernel_tables,
         )

@@ -16,20 +16,22 @@ from halolith_services.process.node import MaskRules
 SPARE_PX = 0.25
 TIP_SPARE_PX = 0.7
 NEAR_TIP_PX = 0.6
+ISLAND_PX = 0.25
+"""A feature that ends this soon after the disc is an island and no tip, and is free to grow."""
 BLUNTING = 0.35
 """The share of its excess by which a sharp tip retreats. Any faster, and it is left with two horns."""
 
 
 def leeway(distance: Tensor, rules: MaskRules, pixel_nm: float) -> tuple[Tensor, Tensor]:
     """Inwards and outwards, in pixels, for the edge nearest each pixel. Where it is negative, the edge must retreat."""
-    width_px, space_px = rules.min_width_nm / pixel_nm, rules.min_space_nm / pixel_nm
+    width_px, space_px = rules.safe_width_nm / pixel_nm, rules.min_space_nm / pixel_nm
     # A shape that holds a disc of the least area is large enough. Its tips are made to, and so is a small island.
     disc_px = 2 * math.sqrt(rules.min_area_nm2 / math.pi) / pixel_nm
-    tip_px = max(width_px + TIP_SPARE_PX, min(disc_px + SPARE_PX, 2 * width_px or math.inf))
+    tip_px = max(width_px + TIP_SPARE_PX, disc_px + SPARE_PX)
     probe = _Probe(distance, max(tip_px, space_px + TIP_SPARE_PX))
 
     inwards = outwards = torch.full_like(distance, math.inf)
-    if width_px or disc_px:
+    if width_px:
         inwards, outwards = _room(probe, 1, width_px + SPARE_PX, tip_px)
     if space_px:
         narrower, wider = _room(probe, -1, space_px + SPARE_PX, space_px + TIP_SPARE_PX)
@@ -48,7 +50,7 @@ def _room(probe: _Probe, side: int, rule_px: float, tip_px: float) -> tuple[Tens
     one, other = (probe.at(side * tip_px / 2, way * tip_px / 2).mul_(side) for way in (-1, 1))
     at_tip = torch.maximum(ahead, torch.minimum(one, other).sub_(NEAR_TIP_PX))
     shrink = torch.minimum(probe.at(side * rule_px).mul_(side), at_tip).div_(2)
-    return shrink, torch.maximum(one.add_(other).mul_(BLUNTING), ahead.neg_())
+    return shrink, torch.maximum(one.add_(other).mul_(BLUNTING), ahead.neg_().add_(ISLAND_PX))
 
 
 class _Probe:

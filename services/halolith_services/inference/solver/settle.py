@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from halolith_services.inference.solver.distance import coverage, distance_of
-from halolith_services.inference.solver.filters import blur
+from halolith_services.inference.solver.filters import blur, dilate
 from halolith_services.inference.solver.leeway import leeway
 from halolith_services.inference.solver.level import REFRESH_STEPS, Level
 from halolith_services.inference.solver.recipe import Settling, value_at
@@ -23,6 +24,7 @@ CLEARING = 0.5
 """σ of a blur, in mask rules. Cut at one half, it keeps lines from 0.7 of the rule up, and discs from 1.2."""
 
 _MOST_PASSES = 32
+_FADING = 0.1  # a shape that the blur leaves no further than this over one half has all but gone
 
 
 def settle(
@@ -39,7 +41,7 @@ def settle(
     thus pushed back early, while the print can still be put right by moving its neighbours.
     """
     stage = settling.stage
-    state = State.fresh(0, _cleared(distance, rules, level.pixel_nm) if editable is None else distance)
+    state = State.fresh(0, _cleared(distance, rules, level) if editable is None else distance)
     for step in range(stage.steps):
         check_cancelled()
         progress = stage.progress(step)
@@ -66,8 +68,15 @@ def _bounds(distance: Tensor, rules: MaskRules, pixel_nm: float) -> tuple[Tensor
     return distance - torch.maximum(inwards, -outwards), distance + outwards
 
 
-def _cleared(distance: Tensor, rules: MaskRules, pixel_nm: float) -> Tensor:
-    """Without the specks and hairlines that lie nearer to nothing than to the rule, and would do harm if widened."""
-    sigma_px = CLEARING * max(rules.min_width_nm, rules.min_space_nm) / pixel_nm
-    passes = min(round(2 * sigma_px**2), _MOST_PASSES)
-    return distance_of(blur(coverage(distance), passes) - 0.5) if passes else distance
+def _cleared(distance: Tensor, rules: MaskRules, level: Level) -> Tensor:
+    """Without the specks and hairlines that lie nearer to nothing than to the rule, and would do harm if widened.
+
+    But settling makes no new shapes. So the last of the mask within a drawn shape stays, and so does a drawn hole's.
+    """
+    sigma_px = CLEARING * max(rules.safe_width_nm, rules.min_space_nm) / level.pixel_nm
+    if not (passes := min(round(2 * sigma_px**2), _MOST_PASSES)):
+        return distance
+    solid, near_px = coverage(distance) - 0.5, math.ceil(2 * sigma_px)
+    soft = blur(solid, passes)
+    lost = torch.where(level.target > 0.5, dilate(soft, near_px, near_px), dilate(-soft, near_px, near_px)) < _FADING
+    return distance_of(torch.where(lost, solid, soft))

@@ -86,8 +86,7 @@ def _along_ring(ring: Points, size_nm: Floats, step_nm: float, corner_nm: float,
         starts, runs = corners[runs > least_nm], runs[runs > least_nm]
         inset = np.minimum(runs / 2, corner_nm)
         ends = np.concatenate([starts + inset, starts + runs - inset]) % perimeter
-        # The two halves of a short edge's one site weigh no more than the edge is long.
-        weights = np.concatenate([weights[free], np.tile(np.full_like(inset, step_nm), 2)])
+        weights = np.concatenate([weights[free], np.full(len(ends), step_nm)])
         crossings = np.concatenate([crossings[free], ends])
 
     edge = np.searchsorted(arcs, crossings, "right") - 1

@@ -21,8 +21,8 @@ class SquareRules:
 
     @classmethod
     def of(cls, rules: MaskRules, pixel_nm: float) -> SquareRules:
-        side_nm = max(rules.min_width_nm, min(math.sqrt(rules.min_area_nm2), 2 * rules.min_width_nm or math.inf))
-        return cls(*(max(math.ceil(nm / pixel_nm - 1e-6), 1) for nm in (side_nm, rules.min_space_nm)))
+        sides_nm = (rules.safe_width_nm, rules.min_space_nm)
+        return cls(*(max(math.ceil(nm / pixel_nm - 1e-6), 1) for nm in sides_nm))
 
     @property
     def span_px(self) -> int:

@@ -20,6 +20,7 @@ from halolith_services.tiling.metrology.fitting import Fit, Fitter
 from halolith_services.tiling.metrology.measurements import Measurements, of_gauges, of_print
 from halolith_services.tiling.metrology.parameters import (
     BLUR,
+    ETCH,
     FOCUS,
     THRESHOLD,
     Parameter,
@@ -31,7 +32,8 @@ from halolith_services.tiling.metrology.parameters import (
 from halolith_services.tiling.metrology.probe import Probe
 from halolith_services.tiling.scoring.epe import Floats
 
-_RADIUS_RESOLUTIONS = 8  # at the usual default of 5, the taper's own error is a tenth of what a good fit leaves
+_RADIUS_RESOLUTIONS = 8
+_KERNELS = 256
 _MOST_PRINT_POINTS = 16_000
 _MOST_PRINTS = 1000
 _FINE_RESOLUTIONS = 0.002
@@ -42,15 +44,18 @@ def calibrate(request: pb.CalibrateRequest, library: Library, probe: Probe) -> p
     node = chosen_node(request.node)
     if request.HasField("anchor"):
         return _anchored(request, node, probe)
-    if request.node.HasField("custom") and not request.node.custom.HasField("optical_radius_nm"):
-        node = replace(node, optical_radius_nm=float(f"{_RADIUS_RESOLUTIONS * node.resolution_nm:.3g}"))
-    keys, known = chosen_keys(request.fit) or [THRESHOLD, BLUR], parameters_of(node)
+    keys = chosen_keys(request.fit) or [THRESHOLD, BLUR]
+    imaged = _closely_imaged(node) if node.extensions or set(keys) - {THRESHOLD, ETCH} else node
+    for key in ("optical_radius_nm", "kernel_count"):
+        if request.node.HasField("custom") and not request.node.custom.HasField(key):
+            node = replace(node, **{key: getattr(imaged, key)})
+    known = parameters_of(imaged)
     data, free = _measurements(request, node, library), [known[key] for key in keys]
     count = sum(len(one.weight) for one in data)
     require(
         count >= len(keys), "fit", f"{count} measurements cannot fix {len(keys)} parameters: give more, or fit fewer"
     )
-    emulators = [Emulator(node, keys, one, probe) for one in data]
+    emulators = [Emulator(imaged, keys, one, probe) for one in data]
 
     def errors_at(fitted: Floats) -> Floats:
         probe.cancellation.check()
@@ -70,6 +75,18 @@ def calibrate(request: pb.CalibrateRequest, library: Library, probe: Probe) -> p
         held_out=None if fit.held_out_nm is None else _summary(fit.held_out_nm[kept]),
         residuals=_residuals(data, fit),
         warnings=_warnings(node, free, fit),
+    )
+
+
+def _closely_imaged(node: ProcessNodeConfig) -> ProcessNodeConfig:
+    """So that the fitted values are the process's own, free of the error of a short radius or few kernels."""
+    if node.kernel_tables:
+        return node
+    return replace(
+        node,
+        optical_radius_nm=max(node.optical_radius_nm, float(f"{_RADIUS_RESOLUTIONS * node.resolution_nm:.3g}")),
+        kernel_count=max(node.kernel_count, _KERNELS),
+        resist=replace(node.resist, index=node.optics.resist_index),  # an extension, so the zeroth order is exact
     )
 
 

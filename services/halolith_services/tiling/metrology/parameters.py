@@ -53,8 +53,8 @@ def parameters_of(node: ProcessNodeConfig) -> dict[str, Parameter]:
     )
     most_blur_nm, amplitude = min(max(size_nm / 4, 1.5 * blur_nm), size_nm), math.sqrt(node.mask.absorber_transmission)
     found = (
-        Parameter(THRESHOLD, node.resist_threshold, 0.02, 0.98, 0.0025),
-        Parameter(BLUR, blur_nm**2, 0, most_blur_nm**2, (0.02 * size_nm) ** 2, power=2),
+        Parameter(THRESHOLD, node.resist_threshold, 0.02, 0.98, 0.002 if node.optics.exact_zeroth_order else 0.005),
+        Parameter(BLUR, blur_nm**2, 0, most_blur_nm**2, (0.025 * size_nm) ** 2, power=2),
         Parameter(FOCUS, focus_nm, focus_nm - 1.5 * depth_nm, focus_nm + 1.5 * depth_nm, 0.02 * depth_nm),
         Parameter(FLARE, node.flare, 0, max(0.2, node.flare), 0.002),
         Parameter(TRANSMISSION, amplitude, 0, max(0.5, amplitude), 0.005, power=0.5),
