@@ -19,6 +19,8 @@ def taper(bench: Bench) -> Table:
     yield "node", "radius (λ/NA)", "mean error", "largest error"
     mask = random_layout(np.random.default_rng(0), _SIZE_PX, _PIXELS_PER_RESOLUTION)
     for name, node in NODES.items():
+        if node.extensions:  # this Abbe sum is scalar, and knows no resist
+            continue
         pixel_nm = node.resolution_nm / _PIXELS_PER_RESOLUTION
         image = hopkins_imager(node.optics, (0.0,), mask.shape, pixel_nm, False, "cpu").image(torch.from_numpy(mask))
         error = abs(image[0].numpy() - abbe(mask, pixel_nm, node.optics, 0, across=100))

@@ -110,9 +110,8 @@ def test_prints_give_back_threshold_blur_transmission_and_etch_bias(client, tmp_
                 layout.write(str(folder / f"{name}.gds"))
     options = Options(node="7nm", drawn="absorber", pixel_nm=2)
     found = client.calibrate(options, prints=tmp_path, fit=["threshold", "blur", "absorber_transmission", "etch_bias"])
-    node = found.node
-    assert (node.resist_threshold, node.mask.absorber_transmission) == pytest.approx((0.33, 0.06), abs=0.01)
-    assert (node.resist.blur_nm, node.etch_bias_nm) == pytest.approx((9, 3), abs=0.8)
+    for value, true in zip(found.response.values, (0.33, 9, 0.06, 3), strict=True):
+        assert abs(value.value - true) <= value.uncertainty < abs(true - value.start) / 2, found.value_rows()
     assert found.response.held_out.mean_abs_nm < 0.3
     assert [one.name for one in found.response.residuals] == ["clip 0", "clip 1", "clip 2"]
 
