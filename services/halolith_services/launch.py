@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
+import os
 import shutil
+import subprocess
+import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
 import grpc
+from pydantic import TypeAdapter
 
 from halolith.channel import is_unix, open_channel, split_address
+from halolith.errors import HalolithError, require
 from halolith_services.runtime.limits import Limits
 from halolith_services.runtime.machine import share_heaps
 from halolith_services.runtime.security import Security
 from halolith_services.runtime.server import Endpoint, Server, Service
 
-Role = Literal["halo", "tiling", "inference", "all"]
+Role = Literal["halo", "tiling", "inference", "worker", "all"]
 
 _MAX_SOCKET_FOLDER_CHARS = 60  # a Unix socket's whole path has about 100
 
@@ -42,12 +48,19 @@ class Config:
     inference: tuple[str, ...] = ()
     keep_days: float = 7.0
     patience_s: float = 300.0
+    tiling_workers: tuple[str, ...] = ()
 
 
 @contextmanager
 def serving(role: Role, listen: str, config: Config) -> Iterator[str]:
     """Run one server for as long as the block lasts. Gives its address."""
     config.security.require_fit_for(listen)
+    require(
+        config.data_dir or not (role == "worker" or config.tiling_workers),
+        "data_dir",
+        "a tiler and its workers share one job folder: give --data-dir",
+    )
+    require(not (role == "worker" and config.tiling_workers), "", "a worker has no workers of its own")
     endpoint = Endpoint(listen, config.security, config.health_listen)
     with ExitStack() as stack:
         guests: list[Service] = []
@@ -56,7 +69,7 @@ def serving(role: Role, listen: str, config: Config) -> Iterator[str]:
         if role == "all":
             config, guests = _start_backends(stack, _private_folder(stack), config, embedded=False)
         build = {"halo": _halo, "inference": _inference}.get(role, _tiling)
-        yield _start(stack, build(config, embedded=False), endpoint, config, guests)
+        yield _start(stack, build(config, embedded=role == "worker"), endpoint, config, guests)
 
 
 @contextmanager
@@ -107,11 +120,20 @@ def _inference(config: Config, embedded: bool) -> Service:
     return InferenceService(options, config.limits)
 
 
-def _tiling(config: Config, embedded: bool) -> Service:
+def _tiling(config: Config, embedded: bool, with_helpers: bool = True) -> Service:
+    """One that is `embedded`, like a worker, leaves the job folder's other jobs alone."""
     from halolith_services.tiling.service import TilerOptions, TilingService
 
+    shared = not config.data_dir.startswith("memory://")
     options = TilerOptions(
-        config.data_dir, config.halo, config.inference, not embedded, config.keep_days, config.patience_s
+        config.data_dir,
+        config.halo,
+        config.inference,
+        not embedded,
+        config.keep_days,
+        config.patience_s,
+        config.tiling_workers,
+        partial(_helper, config) if with_helpers and shared else None,
     )
 
     def connect(address: str, found_under: str) -> grpc.Channel:
@@ -119,3 +141,36 @@ def _tiling(config: Config, embedded: bool) -> Service:
         return open_channel(address, config.security.credentials_for(host))
 
     return TilingService(options, connect, config.limits)
+
+
+@contextmanager
+def _helper(config: Config) -> Iterator[str]:
+    """A tiler in a new process, which ends when this one does. It runs this module."""
+    with ExitStack() as stack:
+        address, pipe = f"unix:{_private_folder(stack)}/helper", subprocess.PIPE
+        # A session of its own keeps Ctrl-C from it.
+        process = subprocess.Popen(
+            [sys.executable, "-P", "-m", __name__], stdin=pipe, stdout=pipe, start_new_session=True
+        )
+        stack.enter_context(process)
+        stack.callback(process.kill)
+        assert process.stdin and process.stdout
+        process.stdin.write(TypeAdapter(Config).dump_json(config) + f"\n{address}\n".encode())
+        process.stdin.flush()
+        if not process.stdout.readline():
+            raise HalolithError("the helper process did not start")
+        yield address
+
+
+def _help() -> None:
+    config, address = TypeAdapter(Config).validate_json(input()), input()
+    share_heaps()
+    Server(_tiling(config, embedded=True, with_helpers=False), Endpoint(address))
+    print("ready", flush=True)
+    sys.stdin.read()
+    shutil.rmtree(Path(address.removeprefix("unix:")).parent, ignore_errors=True)
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    _help()

@@ -33,7 +33,7 @@ ENDMSG
 
 
 def shapes_in(data):
-    layout = read_layout(io.BytesIO(data), Limits())
+    layout = read_layout(io.BytesIO(data), Limits()).layout
     return db.Region(layout.top_cell().begin_shapes_rec(0)).merged()
 
 

@@ -1,5 +1,4 @@
 import hashlib
-import io
 
 import gdstk
 import klayout.db as db
@@ -7,16 +6,20 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from halolith import Options
 from halolith.v1 import halo_pb2, inference_pb2
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.halo.service import HaloPlannerService
 from halolith_services.process.node import MaskRules
 from halolith_services.runtime.limits import Limits
 from halolith_services.tiling.grid import Grid
-from halolith_services.tiling.masks import writer
 from halolith_services.tiling.masks.blend import core_of
+from halolith_services.tiling.masks.blocks import writable
+from halolith_services.tiling.masks.form import Form
+from halolith_services.tiling.masks.formats import format_of
 from halolith_services.tiling.masks.rules import violations
-from halolith_services.tiling.masks.stitch import Stitcher
+from halolith_services.tiling.masks.stitch import stitch
+from halolith_services.tiling.masks.style import Style
 from tests.support import differ_by_at_most, region_of, rule_violations
 
 WRITERS = {"mbmw": inference_pb2.WRITER_MBMW, "vsb": inference_pb2.WRITER_VSB}
@@ -37,45 +40,58 @@ def blobs(seed, size, sigma):
 def stitched(path, values, tile_size, rule_nm=0, writer="mbmw", clip=False):
     grid = grid_of(*values.shape, clip, tile_size_px=tile_size, halo_px=0)
     values = np.pad(values, 1, "edge") if clip else values
-    with path.open("wb") as file:
-        stitcher = Stitcher(grid, MaskRules.square(rule_nm), pb.MaskOptions(writer=WRITERS[writer]), file, (1, 0))
-        for tile in grid:
-            core = values[tile.core.within(grid.whole)]
-            stitcher.add(tile, core if core.any() else None)
-        summary = stitcher.finish()
-    return region_of(path), summary
+    options = pb.MaskOptions(writer=WRITERS[writer])
+    style = Style.of(grid, MaskRules.square(rule_nm), options)
+
+    def core(tile):
+        own = values[tile.core.within(grid.whole)]
+        return own if own.any() else None
+
+    path.write_bytes(b"".join(stitch(grid, style, Form.of(options, grid.node, style.grid_nm, (1, 0)), "MASK", core)))
+    return region_of(path)
+
+
+def written(path, batches, layer):
+    """Each batch of polygons is encoded alone."""
+    file = format_of(pb.FILE_FORMAT_OASIS if path.suffix == ".oas" else pb.FILE_FORMAT_GDSII, 0.1)
+    regions = (db.Region([piece for polygon in batch for piece in writable(polygon)]) for batch in batches)
+    path.write_bytes(file.whole(b"MASK", b"".join(file.polygons(region, layer) for region in regions)))
+    (cell,) = (gdstk.read_oas if path.suffix == ".oas" else gdstk.read_gds)(path).cells
+    assert {(polygon.layer, polygon.datatype) for polygon in cell.polygons} == {layer}
+    return cell
 
 
 @pytest.mark.parametrize("writer", WRITERS)
 @pytest.mark.parametrize("tile_size", [7, 32, 45, 100])
-def test_the_tile_size_leaves_no_trace_in_the_polygons(tmp_path, tile_size, writer):
+def test_blocks_abut_exactly_whatever_the_tile_size(tmp_path, tile_size, writer):
     values = blobs(0, 150, 4)
     values[40:100, 40:100] = 0
-    whole, once = stitched(tmp_path / "whole.gds", values, 200, writer=writer)
-    tiled, summary = stitched(tmp_path / "tiled.gds", values, tile_size, writer=writer)
-    assert differ_by_at_most(whole, tiled, 0.2)
-    assert summary.polygons == once.polygons == whole.count()
+    whole, tiled = (stitched(tmp_path / "mask.gds", values, size, writer=writer) for size in (200, tile_size))
+    # A seam off the tracer's lattice adds a vertex, and with it curves are simplified anew.
+    on_lattice = writer == "vsb" or tile_size % 32 == 0
+    assert differ_by_at_most(whole, tiled, 0.2 if on_lattice else 2 * 193 / 1.35 / 400)
+    assert (tiled.count(), tiled.holes().count()) == (whole.count(), whole.holes().count())
 
 
 def test_a_circle_comes_out_round_with_few_vertices(tmp_path):
     y, x = np.mgrid[:80, :80] + 0.5
     ring = np.minimum(30 - np.hypot(y - 40, x - 40), np.hypot(y - 40, x - 40) - 12)
-    region, summary = stitched(tmp_path / "ring.gds", (0.5 + ring / 4).clip(0, 1).astype(np.float32), 50)
+    region = stitched(tmp_path / "ring.gds", (0.5 + ring / 4).clip(0, 1).astype(np.float32), 50)
     (polygon,) = region.each()
     assert polygon.holes() == 1
     assert all(abs(np.hypot(p.x / 10 - 320, p.y / 10 - 320) - 240) < 0.15 for p in polygon.each_point_hull())
     assert region.area() / 100 == pytest.approx(np.pi * (240**2 - 96**2), rel=2e-3)
-    assert summary.vertices < 160
+    assert polygon.num_points() < 160
 
 
 @pytest.mark.parametrize("writer", WRITERS)
 @pytest.mark.parametrize("seed", range(6))
 def test_any_mask_is_repaired_to_its_rules_across_seams(tmp_path, seed, writer):
     values, rule_nm, clip = blobs(seed, 160, 2 + seed / 3), (20, 30)[seed % 2], seed % 3 == 0
-    raw, _ = stitched(tmp_path / "raw.gds", values, 70, 0, writer, clip)
-    clean, summary = stitched(tmp_path / "clean.gds", values, 70, rule_nm, writer, clip)
+    raw = stitched(tmp_path / "raw.gds", values, 70, 0, writer, clip)
+    clean = stitched(tmp_path / "clean.gds", values, 70, rule_nm, writer, clip)
     assert rule_violations(raw, rule_nm) > 20
-    assert rule_violations(clean, rule_nm) == summary.violations_left == 0
+    assert rule_violations(clean, rule_nm) == 0
     assert (raw ^ clean).area() < 0.25 * raw.area()
     assert writer == "mbmw" or clean.non_rectilinear().is_empty()
 
@@ -92,32 +108,21 @@ def test_a_space_is_found_though_only_one_of_its_edges_looks_at_the_other(turns)
 def test_a_clean_mask_is_left_alone(tmp_path):
     values = np.zeros((100, 100), np.float32)
     values[10:14, 10:90] = values[17:60, 10:40] = 1
-    assert (stitched(tmp_path / "a.gds", values, 40, 20)[0] ^ stitched(tmp_path / "b.gds", values, 40)[0]).is_empty()
+    assert (stitched(tmp_path / "a.gds", values, 40, 20) ^ stitched(tmp_path / "b.gds", values, 40)).is_empty()
 
 
-def test_shots_count_rectangles(tmp_path):
+def test_shots_count_rectangles(client):
     values = np.zeros((60, 60), np.float32)
     values[10:20, 10:50] = values[10:50, 10:20] = values[30:40, 30:40] = 1
-    assert stitched(tmp_path / "l.gds", values, 25, writer="vsb")[1].shots == 3
+    assert client.optimize(values, None, Options(model="dummy-identity", writer="vsb", pixel_nm=8)).job.mask.shots == 3
 
 
 @pytest.mark.parametrize("suffix", ["gds", "oas"])
-def test_a_second_reader_finds_what_was_written_in_batches(tmp_path, monkeypatch, suffix):
-    monkeypatch.setattr(writer, "_BATCH_VERTICES", 10)
+def test_a_second_reader_finds_what_was_written_in_batches(tmp_path, suffix):
     disc = db.Polygon.ellipse(db.Box(0, 0, 900_000, 900_000), 9000)
     disc.insert_hole(db.Box(400_000, 400_000, 500_000, 500_000))
     polygons = [disc, *(db.Polygon(db.Box(-900 * i, -500, 500 - 900 * i, -100)) for i in range(20))]
-    file, path = io.BytesIO(), tmp_path / f"mask.{suffix}"
-    file_format = pb.FILE_FORMAT_OASIS if suffix == "oas" else pb.FILE_FORMAT_GDSII
-    sink = writer.PolygonWriter(file, file_format, "MASK", (19, 3), 0.1, count_shots=False)
-    for polygon in polygons:
-        sink.add([polygon])
-    summary = sink.finish()
-    path.write_bytes(file.getvalue())
-
-    (cell,) = (gdstk.read_oas if suffix == "oas" else gdstk.read_gds)(path).cells
-    assert {(polygon.layer, polygon.datatype) for polygon in cell.polygons} == {(19, 3)}
-    assert len(cell.polygons) == summary.polygons
+    cell = written(path := tmp_path / f"mask.{suffix}", [[polygon] for polygon in polygons], (19, 3))
     assert max(polygon.size for polygon in cell.polygons) <= 4000
     assert cell.area() == pytest.approx(db.Region(polygons).area() * 1e-8, rel=1e-6)
     assert differ_by_at_most(region_of(path), db.Region(polygons), 0.2)
@@ -125,37 +130,24 @@ def test_a_second_reader_finds_what_was_written_in_batches(tmp_path, monkeypatch
 
 @pytest.mark.parametrize("suffix", ["gds", "oas"])
 @pytest.mark.parametrize("seed", range(5))
-def test_shapes_on_the_axes_stay_in_place_however_the_batches_fall(tmp_path, monkeypatch, suffix, seed):
+def test_shapes_on_the_axes_stay_in_place_however_the_batches_fall(tmp_path, suffix, seed):
     random, path = np.random.default_rng(seed), tmp_path / f"mask.{suffix}"
-    monkeypatch.setattr(writer, "_BATCH_VERTICES", int(random.integers(1, 12)))
     places = random.permutation([(x, y) for x in (-1000, 0, 1000) for y in range(-3000, 4000, 1000)]).tolist()
     shapes = [db.Polygon(db.Box(0, 0, 320, 320)), db.Polygon([db.Point(0, 0), db.Point(0, 300), db.Point(200, 0)])]
-    polygons = [shapes[random.integers(2)].moved(x, y) for x, y in places]
-    file_format = pb.FILE_FORMAT_OASIS if suffix == "oas" else pb.FILE_FORMAT_GDSII
-    with path.open("w+b") as file:
-        sink = writer.PolygonWriter(file, file_format, "MASK", (seed, seed // 2), 0.1, count_shots=False)
-        for polygon in polygons:
-            sink.add([polygon])
-        sink.finish()
-        assert (sink.written().touching(db.DBox(-500, -500, 500, 500)) ^ db.Region(polygons)).is_empty()
-
+    polygons, size = [shapes[random.integers(2)].moved(x, y) for x, y in places], 1 + seed % 3
+    cell = written(path, [polygons[at : at + size] for at in range(0, len(polygons), size)], (seed, seed // 2))
     assert (region_of(path) ^ db.Region(polygons)).is_empty()
-    (cell,) = (gdstk.read_oas if suffix == "oas" else gdstk.read_gds)(path).cells
     assert sorted(np.rint(np.array(one.bounding_box()[0]) * 1e4).tolist() for one in cell.polygons) == sorted(places)
-    assert {(one.layer, one.datatype) for one in cell.polygons} == {(seed, seed // 2)}
 
 
 def test_the_cut_to_a_hole_leaves_no_tiny_edge(tmp_path):
     plate = db.Polygon([db.Point(*point) for point in ((0, 0), (30, 1001), (0, 2000), (2000, 2000), (2000, 0))])
     plate.insert_hole(db.Box(800, 600, 1200, 1000))
     assert min(edge.length() for edge in plate.resolved_holes().each_edge()) < 3
-    with (tmp_path / "mask.gds").open("wb") as file:
-        sink = writer.PolygonWriter(file, pb.FILE_FORMAT_GDSII, "MASK", (1, 0), 0.1, count_shots=False)
-        sink.add([plate])
-        sink.finish()
-    written = region_of(tmp_path / "mask.gds")
-    assert min(edge.length() for edge in written.edges().each()) > 100
-    assert differ_by_at_most(written, db.Region(plate), 0.1)
+    written(tmp_path / "mask.gds", [[plate]], (1, 0))
+    found = region_of(tmp_path / "mask.gds")
+    assert min(edge.length() for edge in found.edges().each()) > 100
+    assert differ_by_at_most(found, db.Region(plate), 0.1)
 
 
 def blended(grid, load):

@@ -15,7 +15,7 @@ from halolith.files import StrPath, require_writable
 from halolith.images import IMAGE_SUFFIXES, write_image
 from halolith.options import POLYGON_FORMATS, Layout, LayoutLike, Options, suffix_of
 from halolith.process_calls import ProcessCalls
-from halolith.results import Evaluation, Result, Simulation
+from halolith.results import Evaluation, Result, Simulation, extent_of
 from halolith.session import (
     DEFAULTS,
     Progress,
@@ -53,6 +53,12 @@ class Client(ProcessCalls):
         """
         started, layout = time.perf_counter(), Layout.of(layout)
         suffix = output_suffix(output, layout, [*POLYGON_FORMATS, *IMAGE_SUFFIXES]) if output is not None else ""
+        require(
+            suffix in POLYGON_FORMATS
+            or not (options.keep_layout or options.reticle or options.mirror or options.assist_layer),
+            "output",
+            "a picture has no layers, cells or reticle scale: write .gds or .oas",
+        )
         job = self.submit(layout, options, oasis=POLYGON_FORMATS.get(suffix) == pb.FILE_FORMAT_OASIS)
         try:
             job = self.wait(job.job_id, on_progress)
@@ -118,7 +124,10 @@ class Client(ProcessCalls):
             )
             return Evaluation(after_progress(responses, on_progress).scores)
 
-        return self._call(call)
+        evaluation = self._call(call)
+        for warning in evaluation.response.warnings:
+            log.warning("%s", warning)
+        return evaluation
 
     def report(
         self,
@@ -185,14 +194,10 @@ class Client(ProcessCalls):
 
     def _array_extent(self, job: pb.Job, layout: Layout) -> geometry_pb2.BoxNm:
         """The region or period where there is one, a picture's own frame, and else the whole grid."""
-        plan, source = job.plan, job.spec.layout
-        if plan.HasField("clip"):
-            return plan.clip
-        if layout.name == "array" or suffix_of(layout.name) in IMAGE_SUFFIXES:
-            return self.info(source, plan.pixel_nm).extent
-        x0, y0 = (spans[0].core_start_px * plan.pixel_nm for spans in (plan.columns, plan.rows))
-        x1, y1 = (spans[-1].core_stop_px * plan.pixel_nm for spans in (plan.columns, plan.rows))
-        return geometry_pb2.BoxNm(left_nm=x0, bottom_nm=y0, right_nm=x1, top_nm=y1)
+        is_picture = layout.name == "array" or suffix_of(layout.name) in IMAGE_SUFFIXES
+        if is_picture and not job.plan.HasField("clip"):
+            return self.info(job.spec.layout, job.plan.pixel_nm).extent
+        return extent_of(job.plan)
 
 
 def optimize(layout: LayoutLike, output: StrPath | None = None, options: Options = DEFAULTS) -> Result:

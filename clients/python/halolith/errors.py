@@ -63,6 +63,12 @@ class CancelledError(HalolithError):
     STATUS = "CANCELLED"
 
 
+class LostError(HalolithError):
+    """Something that was stored is gone or damaged. Running the job again makes it anew."""
+
+    STATUS = "DATA_LOSS"
+
+
 def require(condition: object, field: str, message: str) -> None:
     """Raise an `InputError` about `field` unless `condition` holds."""
     if not condition:

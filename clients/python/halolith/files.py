@@ -55,14 +55,15 @@ def require_writable(path: StrPath, inputs: Iterable[StrPath] = ()) -> None:
 
 
 @contextmanager
-def atomic_write(path: StrPath) -> Iterator[IO[bytes]]:
-    """A file that replaces `path` only if the block ends well."""
+def atomic_write(path: StrPath, durable: bool = True) -> Iterator[IO[bytes]]:
+    """A file that replaces `path` only if the block ends well. One that is checked when read need not be `durable`."""
     partial = Path(path).with_name(f".{secrets.token_hex(8)}.partial")
     try:
         with partial.open("xb") as file:
             yield file
             file.flush()
-            os.fsync(file.fileno())
+            if durable:
+                os.fsync(file.fileno())
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)

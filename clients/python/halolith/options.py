@@ -34,7 +34,7 @@ class Layout:
 
     source: StrPath | NDArray[Any]
     layer: str | None = None
-    """As "11/0". Needed where several layers hold shapes."""
+    """As "11/0", "11/*" or a name, or several with commas between. Needed where several layers hold shapes."""
     cell: str | None = None
     """Needed where there are several top cells."""
     region_um: tuple[float, float, float, float] | None = None
@@ -90,6 +90,14 @@ class Options:
     periodic_nm: float | None = None
     mrc_nm: float | None = None
     writer: Literal["mbmw", "vsb"] = "mbmw"
+    mask_grid_nm: float | None = None
+    mask_layer: str | None = None
+    """As "11/0". By default, the input's."""
+    assist_layer: str | None = None
+    keep_layout: bool = False
+    reticle: bool = False
+    mirror: bool = False
+    flat: bool = False
     verify: bool = True
     """Whether a job checks the mask that it wrote. False is `--no-verify`."""
 
@@ -104,6 +112,9 @@ class Options:
             values["node"] = f"{self.node.name}.toml"
         settings = values.pop("settings")
         switches = [] if values.pop("verify", True) else ["--no-verify"]
+        switches += (
+            f"--{name.replace('_', '-')}" for name in list(values) if values[name] is True and values.pop(name)
+        )
         return _flags(values) + switches + [f"--set={key}={_as_text(value)}" for key, value in settings.items()]
 
     def node_choice(self) -> process_pb2.NodeChoice:
@@ -122,7 +133,18 @@ class Options:
     def mask(self, file_format: pb.FileFormat.ValueType) -> pb.MaskOptions:
         require(self.writer in _WRITERS, "mask.writer", f"the writer must be mbmw or vsb, not {self.writer!r}")
         with _as_input_errors():
-            return pb.MaskOptions(format=file_format, writer=_WRITERS[self.writer], mrc_nm=self.mrc_nm)
+            return pb.MaskOptions(
+                format=file_format,
+                writer=_WRITERS[self.writer],
+                mrc_nm=self.mrc_nm,
+                grid_nm=self.mask_grid_nm,
+                layer=self.mask_layer or "",
+                assist_layer=self.assist_layer or "",
+                keep_layout=self.keep_layout,
+                reticle=self.reticle,
+                mirror=self.mirror,
+                flat=self.flat,
+            )
 
     def spec(self, layout: pb.LayoutSelection | None, file_format: pb.FileFormat.ValueType) -> pb.JobSpec:
         with _as_input_errors():

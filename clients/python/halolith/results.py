@@ -37,6 +37,11 @@ class Result:
         return self.job.plan
 
     @property
+    def mask_extent(self) -> geometry_pb2.BoxNm:
+        """The region or period where there is one, and else the whole grid."""
+        return extent_of(self.plan)
+
+    @property
     def verdict(self) -> Verdict | None:
         """On the mask as it was written. None if it was not verified."""
         return Verdict(self.job.verification) if self.job.HasField("verification") else None
@@ -45,6 +50,14 @@ class Result:
         from halolith.report.notebook import result_html
 
         return result_html(self)
+
+
+def extent_of(plan: halo_pb2.Plan) -> geometry_pb2.BoxNm:
+    if plan.HasField("clip"):
+        return plan.clip
+    x0, y0 = (spans[0].core_start_px * plan.pixel_nm for spans in (plan.columns, plan.rows))
+    x1, y1 = (spans[-1].core_stop_px * plan.pixel_nm for spans in (plan.columns, plan.rows))
+    return geometry_pb2.BoxNm(left_nm=x0, bottom_nm=y0, right_nm=x1, top_nm=y1)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import tempfile
 import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Self, TypeVar
 
@@ -36,6 +36,8 @@ Response = TypeVar(
 
 Progress = Callable[[pb.Job], None]
 StepProgress = Callable[[pb.Progress], None]
+Opener = Callable[[StrPath], AbstractContextManager[IO[bytes]]]
+"""Opens a file that appears only if the block ends well."""
 Stored = LayoutLike | pb.LayoutSelection | Result
 """A layout, one that has been uploaded, or the mask of a result."""
 
@@ -156,15 +158,16 @@ class Session:
     def delete(self, job_id: str) -> None:
         self._call(lambda: self.stub.DeleteJob(pb.DeleteJobRequest(job_id=job_id), timeout=self._timeout_s))
 
-    def download(self, job_id: str, output: StrPath) -> None:
-        """`output` appears only once the whole mask has come, with the right checksum."""
+    def download(self, job_id: str, output: StrPath, opener: Opener | None = None) -> None:
+        """`output` appears only once the whole mask has come, with the right checksum. An `opener` may take a URL."""
         job = self.job(job_id)
         written = job.spec.mask.format or pb.FILE_FORMAT_GDSII
-        output_suffix(output, None, [suffix for suffix, kind in POLYGON_FORMATS.items() if kind == written])
+        if opener is None:
+            output_suffix(output, None, [suffix for suffix, kind in POLYGON_FORMATS.items() if kind == written])
 
         def call() -> None:
             digest = hashlib.sha256()
-            with polygon_file(output) as file:
+            with polygon_file(output, opener or atomic_write) as file:
                 for response in self.stub.DownloadMask(pb.DownloadMaskRequest(job_id=job_id), timeout=self._timeout_s):
                     digest.update(response.data)
                     file.write(response.data)
@@ -214,8 +217,8 @@ def output_suffix(output: StrPath, layout: Layout | None, allowed: Iterable[str]
 
 
 @contextmanager
-def polygon_file(path: StrPath) -> Iterator[IO[bytes] | gzip.GzipFile]:
-    with atomic_write(path) as file, ExitStack() as stack:
+def polygon_file(path: StrPath, opener: Opener = atomic_write) -> Iterator[IO[bytes] | gzip.GzipFile]:
+    with opener(path) as file, ExitStack() as stack:
         yield stack.enter_context(gzip.GzipFile("", "wb", 6, file, mtime=0)) if _is_zipped(path) else file
 
 

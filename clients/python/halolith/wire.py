@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import IO
 
 import numpy as np
@@ -73,6 +73,10 @@ def read_coverage(chunks: Iterator[pb.RasterChunk], field: str, max_values: int 
 def file_chunks(file: IO[bytes]) -> Iterator[bytes]:
     while data := file.read(CHUNK_BYTES):
         yield data
+
+
+def in_chunks(pieces: Iterable[bytes]) -> Iterator[bytes]:
+    return (data[at : at + CHUNK_BYTES] for data in pieces for at in range(0, len(data), CHUNK_BYTES))
 
 
 def _unpacked(chunk: pb.RasterChunk, field: str) -> bytes:

@@ -16,7 +16,7 @@ from halolith_services.runtime.limits import Limits
 from halolith_services.runtime.logs import log_as_json
 from halolith_services.runtime.security import Security
 
-_PORTS = {"all": 50051, "tiling": 50051, "halo": 50052, "inference": 50053}
+_PORTS = {"all": 50051, "tiling": 50051, "halo": 50052, "inference": 50053, "worker": 50054}
 _TILING, _INFERENCE, _SECURITY, _LIMITS = "Tiling", "Inference", "Security", "Limits"
 _MB = 1 << 20
 
@@ -27,6 +27,7 @@ class RoleName(StrEnum):
     halo = "halo"
     tiling = "tiling"
     inference = "inference"
+    worker = "worker"
     all = "all"
 
 
@@ -79,11 +80,14 @@ class LimitFlags:
 
 
 def serve(
-    role: Annotated[RoleName, Argument(help="The service to run, or all three on one port.")],
+    role: Annotated[
+        RoleName,
+        Argument(help="The service to run, or all three on one port. A worker is a tiler that only helps another."),
+    ],
     secured: SecurityFlags,
     limited: LimitFlags,
     listen: Annotated[
-        str | None, Option(metavar="HOST:PORT", help="Or unix:PATH.", show_default="127.0.0.1, port 50051 to 50053")
+        str | None, Option(metavar="HOST:PORT", help="Or unix:PATH.", show_default="127.0.0.1, port 50051 to 50054")
     ] = None,
     health_listen: Annotated[
         str | None, Option(metavar="HOST:PORT", help="Serve health alone here too, without TLS, for probes.")
@@ -112,6 +116,15 @@ def serve(
             metavar="DIR|URL",
             help="The job folder.",
             show_default="a temporary one",
+            rich_help_panel=_TILING,
+        ),
+    ] = None,
+    tiling_worker: Annotated[
+        list[str] | None,
+        Option(
+            metavar="HOST:PORT",
+            help="A worker with the same job folder, or a name for several. Repeatable.",
+            show_default="this machine's cores",
             rich_help_panel=_TILING,
         ),
     ] = None,
@@ -150,6 +163,7 @@ def serve(
         inference=tuple(inference or [f"127.0.0.1:{_PORTS['inference']}"]),
         keep_days=keep_days,
         patience_s=patience_s,
+        tiling_workers=tuple(tiling_worker or ()),
     )
     log_as_json(role.value)
     stop = threading.Event()

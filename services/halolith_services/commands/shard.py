@@ -1,7 +1,10 @@
 """`shard`: one index of a batch run, under Kubernetes, Slurm or LSF."""
 
+import hashlib
 import os
 import tempfile
+import zlib
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
@@ -9,14 +12,14 @@ from typing import Annotated
 from typer import Argument, Option
 
 from halolith.cli import flags
-from halolith.cli.output import progress_bar, tile_counts
+from halolith.cli.output import progress_bar, ranges, tile_counts
 from halolith.cli.verdicts import Strict, end_with_job, require_judgeable
 from halolith.client import Client
 from halolith.errors import InputError, require
 from halolith.files import StrPath, is_url, require_writable
 from halolith.options import POLYGON_FORMATS, suffix_of
 from halolith.v1 import tiling_pb2 as pb
-from halolith_services.runtime.urls import filesystem_of, storage_errors
+from halolith_services.runtime.urls import filesystem_of, storage_errors, writing_whole
 
 _INDEX_VARIABLES = {"JOB_COMPLETION_INDEX": 0, "SLURM_ARRAY_TASK_ID": 0, "LSB_JOBINDEX": 1}  # and their first values
 
@@ -34,7 +37,7 @@ def shard(
     device: flags.Device = flags.DeviceName.auto,
     strict: Strict = False,
 ) -> None:
-    """Solve one share of a layout's tiles. The last shard to finish writes the mask, and verifies it."""
+    """Solve one share of a layout's tiles. Whichever shard finds all the work done writes the mask."""
     index = _scheduled_index() if index is None else index
     require(suffix_of(output) in POLYGON_FORMATS, "output", f"{output} must end in .gds or .oas")
     require(output != source, "output", f"writing {output} would replace the input: name another file")
@@ -57,16 +60,27 @@ def shard(
         with progress_bar() as on_progress:
             job = client.wait(job.job_id, on_progress)
         print(f"shard {index} of {count} is done (tiles: {tile_counts(job)})", flush=True)
-        if job.HasField("mask"):
-            written = Path(folder, Path(output).name) if is_url(output) else output
-            client.download(job.job_id, written)
-            if is_url(output):
-                with storage_errors(output):
-                    filesystem, path = filesystem_of(output)
-                    filesystem.put_file(os.fspath(written), path)
+        if not job.HasField("mask"):
+            print(
+                f"shards still missing: {ranges(job.missing_shards)}"
+                if job.missing_shards
+                else "other shards are finishing the mask"
+            )
+        elif _holds(output, job.mask.sha256):
+            print(f"{output} is already written")
+        else:
+            with storage_errors(output):
+                client.download(job.job_id, output, lambda url: writing_whole(*filesystem_of(os.fspath(url))))
             print(f"wrote {output}: {job.mask.polygons:,} polygons")
         client.delete(job.job_id)
     end_with_job(job, strict)
+
+
+def _holds(output: str, sha256: str) -> bool:
+    filesystem, path = filesystem_of(output)
+    with suppress(OSError, EOFError, zlib.error), filesystem.open(path, "rb", compression="infer") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest() == sha256
+    return False
 
 
 def _scheduled_index() -> int:

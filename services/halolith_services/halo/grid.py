@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -14,17 +15,45 @@ class Span:
     core_stop_px: int
     window_start_px: int
     window_stop_px: int
+    repeat_px: int = 0
+    """Where the layout repeats: how far on the cuts come again."""
 
 
-def halo_spans(start: int, stop: int, tile_size: int, halo: int, margin: int) -> list[Span]:
+@dataclass(frozen=True)
+class Stretch:
+    """A range in which the cuts at `offsets` come again every `step`."""
+
+    start: int
+    stop: int
+    step: int
+    offsets: tuple[int, ...]
+
+
+def halo_spans(
+    start: int, stop: int, tile_size: int, halo: int, margin: int, stretches: Sequence[Stretch] = ()
+) -> list[Span]:
     """Cores that cover `[start, stop)` and a `margin` round it, each with the whole halo on both sides.
 
-    Cuts fall on multiples of `tile_size`, so an edit in one place leaves the other windows as they were.
-    A range that fits one core is not cut.
+    Outside the stretches, which must be in order and apart, cuts fall on multiples of `tile_size`. So an edit in one
+    place leaves the other windows as they were. A range that fits one core is not cut.
     """
-    cuts = range((start // tile_size + 1) * tile_size, stop, tile_size) if stop - start > tile_size else ()
+    cuts: list[int] = []
+    repeats: dict[int, int] = {}
+
+    def cut_up_to(end: int) -> None:
+        low = cuts[-1] if cuts else start
+        cuts.extend(range((low // tile_size + 1) * tile_size, end, tile_size) if end - low > tile_size else ())
+
+    for one in stretches:
+        every = (first + offset for first in range(one.start, one.stop, one.step) for offset in one.offsets)
+        own = [cut for cut in every if one.start + halo < cut < one.stop - halo]
+        if len(own) > 1:
+            cut_up_to(own[0])
+            cuts += own
+            repeats |= dict.fromkeys(own[:-1], one.step)
+    cut_up_to(stop)
     edges = [start - margin, *cuts, stop + margin]
-    return [Span(low, high, low - halo, high + halo) for low, high in pairwise(edges)]
+    return [Span(low, high, low - halo, high + halo, repeats.get(low, 0)) for low, high in pairwise(edges)]
 
 
 def overlap_spans(start: int, stop: int, tile_size: int, overlap: int) -> list[Span]:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from halolith.errors import require
 from halolith_services.halo.grid import Span, halo_spans, overlap_spans
+from halolith_services.halo.repeats import Repeat, Repeats
 from halolith_services.halo.sizing import HALO_MULTIPLE_PX, compute_halo_px, describe_halo, wanted_halo_px
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.runtime.limits import Limits
@@ -38,6 +39,7 @@ class Options:
     halo_px: int | None = None
     overlap_px: int | None = None
     periodic_nm: float | None = None
+    repeats: Repeats = field(default_factory=Repeats)
 
 
 @dataclass(frozen=True)
@@ -95,7 +97,7 @@ def make_plan(
     else:
         plan = _sized_plan(node, model, options)
         if extent:
-            plan = _with_grid(plan, options.pixel_nm, extent, clip, limits)
+            plan = _with_grid(plan, options, extent, clip, limits)
     require(
         not extent or plan.largest_window_px <= limits.window_px**2,
         "tiling.tile_size_px",
@@ -149,7 +151,8 @@ def _sized_plan(node: ProcessNodeConfig, model: ModelField | None, options: Opti
     return Plan("overlap" if overlapping else "halo", tile_size, halo, provenance, warnings)
 
 
-def _with_grid(plan: Plan, pixel_nm: float, extent: Extent, clip: bool, limits: Limits) -> Plan:
+def _with_grid(plan: Plan, options: Options, extent: Extent, clip: bool, limits: Limits) -> Plan:
+    pixel_nm, repeats = options.pixel_nm, options.repeats
     left, bottom = (math.floor(round(value / pixel_nm, 6)) for value in extent[:2])
     right, top = (math.ceil(round(value / pixel_nm, 6)) for value in extent[2:])
     step = plan.tile_size - plan.halo_px * (plan.geometry == "overlap")
@@ -161,30 +164,33 @@ def _with_grid(plan: Plan, pixel_nm: float, extent: Extent, clip: bool, limits: 
         "use larger tiles, or a region",
     )
 
-    def spans(start: int, stop: int) -> tuple[Span, ...]:
+    def spans(start: int, stop: int, along: tuple[Repeat, ...]) -> tuple[Span, ...]:
         stop = max(stop, start + 1)
         if plan.geometry == "overlap":
             return tuple(overlap_spans(start, stop, plan.tile_size, plan.halo_px))
         # One pixel beyond a clip lets contours run straight through it. Otherwise assist features need the room.
-        return tuple(halo_spans(start, stop, plan.tile_size, plan.halo_px, 1 if clip else plan.halo_px // 2))
+        margin = 1 if clip else plan.halo_px // 2
+        stretches = repeats.stretches(along, start, stop, pixel_nm, plan.tile_size)
+        return tuple(halo_spans(start, stop, plan.tile_size, plan.halo_px, margin, stretches))
 
-    return replace(plan, columns=spans(left, right), rows=spans(bottom, top), clip=extent if clip else None)
+    columns, rows = spans(left, right, repeats.columns), spans(bottom, top, repeats.rows)
+    return replace(plan, columns=columns, rows=rows, clip=extent if clip else None)
 
 
 def _periodic_plan(
     node: ProcessNodeConfig, model: ModelField | None, options: Options, period_nm: float, extent: Extent | None
 ) -> Plan:
-    field = "tiling.periodic_nm"
+    name = "tiling.periodic_nm"
     require(
         (options.tile_size, options.halo_px, options.overlap_px) == (None, None, None),
-        field,
+        name,
         "a periodic window has no tiles: leave out the tile size, halo and overlap",
     )
-    require(0 < period_nm < _MAX_COORDINATE_NM, field, f"the period must be a positive length, not {period_nm:g} nm")
+    require(0 < period_nm < _MAX_COORDINATE_NM, name, f"the period must be a positive length, not {period_nm:g} nm")
     size = round(period_nm / options.pixel_nm)
     require(
         4 <= size < 1 << 30 and math.isclose(size * options.pixel_nm, period_nm),
-        field,
+        name,
         f"the period ({period_nm:g} nm) must be a whole number of pixels ({options.pixel_nm:g} nm), and at least 4",
     )
     plan = Plan("periodic", size, 0, f"{describe_halo(0, node, model, options.pixel_nm)}; periodic in {period_nm:g} nm")
@@ -193,7 +199,7 @@ def _periodic_plan(
     width, height = extent[2] - extent[0], extent[3] - extent[1]
     require(
         max(width, height) <= period_nm + 1e-6,
-        field,
+        name,
         f"the layout ({width:g} x {height:g} nm) does not fit a period of {period_nm:g} nm: widen it, or pick a region",
     )
     # Centred to the whole nm, which is the ICCAD-2013 rule.

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import grpc
 
+from halolith.errors import require
 from halolith.v1 import geometry_pb2, halo_pb2_grpc
 from halolith.v1 import halo_pb2 as pb
 from halolith_services.halo.planner import ModelField, Options, make_plan, tile_memory_bytes
+from halolith_services.halo.repeats import Repeats
 from halolith_services.process.catalogue import NODES
 from halolith_services.process.messages import chosen_node, chosen_pixel_nm, given, node_message
 from halolith_services.runtime.limits import Limits
 from halolith_services.runtime.server import Service
+
+_MAX_REPEATS = 1000
 
 
 class HaloPlannerService(Service, halo_pb2_grpc.HaloPlannerServiceServicer):
@@ -36,7 +40,8 @@ class HaloPlannerService(Service, halo_pb2_grpc.HaloPlannerServiceServicer):
         box = given(request, "extent")
         extent = box and (box.left_nm, box.bottom_nm, box.right_nm, box.top_nm)
 
-        plan = make_plan(node, model, Options(pixel_nm, *choices), extent, request.clip_to_extent, self._limits)
+        options = replace(Options(pixel_nm, *choices), repeats=_repeats(request))
+        plan = make_plan(node, model, options, extent, request.clip_to_extent, self._limits)
 
         message = pb.Plan(
             node=node_message(node),
@@ -57,3 +62,18 @@ class HaloPlannerService(Service, halo_pb2_grpc.HaloPlannerServiceServicer):
             left, bottom, right, top = plan.clip
             message.clip.CopyFrom(geometry_pb2.BoxNm(left_nm=left, bottom_nm=bottom, right_nm=right, top_nm=top))
         return pb.PlanTilesResponse(plan=message)
+
+
+def _repeats(request: pb.PlanTilesRequest) -> Repeats:
+    columns, rows = (
+        tuple((one.start_nm, one.stop_nm, one.pitch_nm) for one in along)
+        for along in (request.column_repeats, request.row_repeats)
+    )
+    for field, along in (("column_repeats", columns), ("row_repeats", rows)):
+        sound = all(-2e9 < start < stop < 2e9 and 0 < pitch < 2e9 for start, stop, pitch in along)
+        require(
+            sound and len(along) <= _MAX_REPEATS,
+            field,
+            f"give at most {_MAX_REPEATS:,} repeats, each with its start before its stop, and a pitch above zero",
+        )
+    return Repeats(columns, rows, request.alignment_px or 1, request.keep_alignment)

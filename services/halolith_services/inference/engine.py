@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from halolith.errors import BusyError, HalolithError, NotFoundError, require
+from halolith.moves import Moves
 from halolith.wire import Raster
 from halolith_services.inference.model import Footprint, LithographyModel, ModelSettings, Tile
 from halolith_services.inference.registry import create_model, registered
@@ -55,6 +56,11 @@ class ConfiguredModel:
     def fingerprint(self) -> str:
         facts = [self.model.NAME, self.model.REVISION, settings_texts(self.settings), self.footprint.digest]
         return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
+
+    def aligned(self, tile: Tile, phase_px: tuple[int, int]) -> tuple[Tile, int, int]:
+        """The tile, padded to start on a multiple of the alignment, and by how many pixels in x and in y."""
+        y, x = (0 if tile.periodic else phase % self.footprint.alignment_px for phase in phase_px)
+        return tile.padded(x, y), x, y
 
 
 class Engine:
@@ -124,8 +130,7 @@ class Engine:
 
     def correct(self, configured: ConfiguredModel, tile: Tile, phase_px: tuple[int, int]) -> Raster:
         """`phase_px` is how far `(y, x)` the window starts past a multiple of the model's alignment."""
-        y, x = (0 if tile.periodic else phase % configured.footprint.alignment_px for phase in phase_px)
-        aligned = tile.padded(x, y)
+        aligned, x, y = configured.aligned(tile, phase_px)
 
         def work(tiles: Sequence[Tile]) -> list[Raster]:
             return self._ready(configured.model).predict_batch(tiles, configured.settings)
@@ -143,6 +148,14 @@ class Engine:
         if mask.shape != aligned.target.shape or not np.isfinite(mask).all():
             raise HalolithError(f"{configured.model.NAME} must return finite values in the shape of its target")
         return mask[y:, x:].clip(0, 1)
+
+    def move_edges(self, configured: ConfiguredModel, tile: Tile, phase_px: tuple[int, int]) -> Moves:
+        aligned, x, y = configured.aligned(tile, phase_px)
+
+        def work(tiles: Sequence[Tile]) -> list[Moves]:
+            return [self._ready(configured.model).move_edges(one, configured.settings) for one in tiles]
+
+        return self._workers.run(aligned, work, kind=object()).shifted(-x * tile.pixel_nm, -y * tile.pixel_nm)
 
     def simulate(self, tile: Tile, foci_nm: tuple[float, ...]) -> Raster:
         def work(tiles: Sequence[Tile]) -> list[Raster]:

@@ -27,7 +27,7 @@ _DISK_VERSION = 2  # raise when the same optics come to give other kernels
 _WIDEST_EXACT_PERIOD = 4  # optical radii
 
 _decomposed: OnceCache[Kernels] = OnceCache("kernels", 32)
-_for_windows: OnceCache[Tensor] = OnceCache("window kernels", 6)
+_for_windows: OnceCache[Tensor] = OnceCache("window kernels", 4)
 
 
 def node_imager(

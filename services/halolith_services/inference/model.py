@@ -12,6 +12,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from halolith.errors import CancelledError
+from halolith.moves import Moves
 from halolith.outline import Outline
 from halolith.wire import Raster
 from halolith_services.process.node import ProcessNodeConfig
@@ -37,6 +38,14 @@ class Mending:
 
 
 @dataclass(frozen=True)
+class MaskGrid:
+    """The lines that moved edges end on. One crossing lies `phase_nm` (x + iy) before the window's corner."""
+
+    pitch_nm: float
+    phase_nm: complex = 0j
+
+
+@dataclass(frozen=True)
 class Tile:
     """One window of a layout."""
 
@@ -56,6 +65,10 @@ class Tile:
     """The target as polygons, for a model whose footprint wants them. A caller may still leave them out."""
     mending: Mending | None = None
     """Only ever set for a model whose footprint says that it can mend."""
+    mask_grid: MaskGrid | None = None
+    """Set for `move_edges`."""
+    start: Outline | None = None
+    """For `move_edges`: the mask whose edges move, where that is not the target."""
 
     def padded(self, x_px: int, y_px: int) -> Tile:
         """With empty field added to the left and below."""
@@ -63,10 +76,13 @@ class Tile:
         def pad(raster: Raster) -> Raster:
             return np.pad(raster, ((y_px, 0), (x_px, 0)))
 
+        x_nm, y_nm, grid = x_px * self.pixel_nm, y_px * self.pixel_nm, self.mask_grid
         return replace(
             self,
             target=pad(self.target),
-            outline=self.outline and self.outline.moved(x_px * self.pixel_nm, y_px * self.pixel_nm),
+            outline=self.outline and self.outline.moved(x_nm, y_nm),
+            start=self.start and self.start.moved(x_nm, y_nm),
+            mask_grid=grid and replace(grid, phase_nm=grid.phase_nm - complex(x_nm, y_nm)),
             mending=self.mending and Mending(pad(self.mending.mask), pad(self.mending.editable)),
         )
 
@@ -90,6 +106,8 @@ class Footprint:
     wants_outline: bool = False
     can_mend: bool = False
     """If so, the tiler sends back the places where a seam or a repair has harmed the print."""
+    moves: Literal["drawn edges", "own edges"] | None = None
+    """With the first, a job calls `move_edges` in place of `predict`. With the second, after it, for a vsb writer."""
 
 
 class LithographyModel(ABC, Generic[SettingsT]):
@@ -125,6 +143,14 @@ class LithographyModel(ABC, Generic[SettingsT]):
     def predict_batch(self, tiles: Sequence[Tile], settings: SettingsT) -> list[Raster]:
         """Several tiles that differ only in what they hold. Override this where solving them together is faster."""
         return [self.predict(tile, settings) for tile in tiles]
+
+    def move_edges(self, tile: Tile, settings: SettingsT) -> Moves:
+        """Only for a model whose footprint says that it moves edges.
+
+        Each fragment is taken from the tile that holds its middle, and nothing is repaired afterwards. So how edges
+        are cut, and how far each piece may move within the rules, must depend on the shapes alone.
+        """
+        raise NotImplementedError
 
     def teardown(self) -> None:
         """Called once, after the last `predict`."""

@@ -14,6 +14,7 @@ _BUILT_IN = {
     "multiscale-ilt": "multiscale:MultiscaleIlt",
     "levelset-ilt": "levelset:LevelsetIlt",
     "openilt": "openilt:OpenIlt",
+    "edge-opc": "edge_opc:EdgeOpc",
     "neural-ilt": "neural:NeuralIlt",
     "rule-based-opc": "rule_based:RuleBasedOpc",
     "dummy-identity": "dummies:Identity",

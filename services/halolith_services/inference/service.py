@@ -11,14 +11,15 @@ import grpc
 from pydantic_core import to_jsonable_python
 
 from halolith.errors import NotReadyError, require
+from halolith.moves import Moves
 from halolith.options import DEFAULT_MODEL
 from halolith.outline import Outline, read_outline
 from halolith.v1 import inference_pb2 as pb
 from halolith.v1 import inference_pb2_grpc, process_pb2
 from halolith.wire import Raster, raster_chunks, read_coverage
 from halolith_services.inference.engine import ConfiguredModel, Engine, EngineOptions
-from halolith_services.inference.model import LithographyModel, Mending, Tile
-from halolith_services.inference.settings import as_text, settings_texts
+from halolith_services.inference.model import LithographyModel, MaskGrid, Mending, Tile
+from halolith_services.inference.settings import as_text, path_settings, settings_texts
 from halolith_services.process.messages import chosen_node, chosen_pixel_nm, given
 from halolith_services.process.node import MAX_CORNERS, ProcessCorner, ProcessNodeConfig
 from halolith_services.runtime.limits import Limits
@@ -29,6 +30,7 @@ from halolith_services.runtime.streams import ended, header_of, parts
 _VERTICES_PER_SHAPE = 8
 _WIDEST_KERNEL_PERIOD = 32  # in λ/NA
 _MAX_TABLE_BYTES = 4_000_000
+_MOVING = {None: pb.MOVING_UNSPECIFIED, "drawn edges": pb.MOVING_DRAWN_EDGES, "own edges": pb.MOVING_OWN_EDGES}
 
 
 class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
@@ -67,6 +69,9 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
             wants_repair=configured.model.WANTS_REPAIR,
             wants_outline=configured.footprint.wants_outline,
             can_mend=configured.footprint.can_mend,
+            moving=_MOVING[configured.footprint.moves],
+            iterations=configured.footprint.iterations,
+            path_settings=path_settings(configured.model),
         )
 
     def CorrectTile(
@@ -78,6 +83,8 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
         if header.fingerprint not in ("", configured.fingerprint):
             raise NotReadyError(f"this server's {configured.model.NAME} differs from the one that the job began with")
         require(not header.mend or configured.footprint.can_mend, "mend", f"{configured.model.NAME} cannot mend a mask")
+        grid = _mask_grid(header.move, configured, node) if header.HasField("move") else None
+        phase_px = (header.phase_y_px, header.phase_x_px)
         with self._engine.admitted():
             target, keep, halo_px = self._read(requests, "target", header.window, node, pixel_nm)
             tile = Tile(
@@ -89,12 +96,17 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
                 writer="vsb" if header.writer == pb.WRITER_VSB else "mbmw",
                 layout_tag=header.layout_tag,
                 cancelled=ended(context),
-                outline=self._read_outline(requests, header.outline_chunks),
+                outline=self._read_outline(requests, "outline", header.outline_chunks),
                 mending=_read_mending(requests, target) if header.mend else None,
+                mask_grid=grid,
+                start=self._read_outline(requests, "start", header.move.start_chunks),
             )
-            mask = self._engine.correct(configured, tile, (header.phase_y_px, header.phase_x_px))
-        rows, columns = (slice(max(part.start - header.rim_px, 0), part.stop + header.rim_px) for part in keep)
-        yield from (pb.CorrectTileResponse(mask=chunk) for chunk in raster_chunks(mask[rows, columns]))
+            result = (self._engine.move_edges if grid else self._engine.correct)(configured, tile, phase_px)
+        if isinstance(result, Moves):
+            yield from (pb.CorrectTileResponse(moves=chunk) for chunk in result.chunks())
+        else:
+            rows, columns = (slice(max(part.start - header.rim_px, 0), part.stop + header.rim_px) for part in keep)
+            yield from (pb.CorrectTileResponse(mask=chunk) for chunk in raster_chunks(result[rows, columns]))
 
     def SimulateTile(
         self, requests: Iterator[pb.SimulateTileRequest], context: grpc.ServicerContext
@@ -128,11 +140,11 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
     def _configure(self, choice: pb.ModelChoice, node: ProcessNodeConfig, pixel_nm: float) -> ConfiguredModel:
         return self._engine.configure(choice.name or DEFAULT_MODEL, choice.settings, node, pixel_nm)
 
-    def _read_outline(self, requests: Iterator[pb.CorrectTileRequest], count: int) -> Outline | None:
+    def _read_outline(self, requests: Iterator[pb.CorrectTileRequest], field: str, count: int) -> Outline | None:
         if not count:
             return None
-        chunks = (next(parts(requests, "outline"), None) for _ in range(count))
-        return read_outline(chunks, "outline", _VERTICES_PER_SHAPE * self._limits.window_shapes)
+        chunks = (next(parts(requests, field), None) for _ in range(count))
+        return read_outline(chunks, field, _VERTICES_PER_SHAPE * self._limits.window_shapes)
 
     def _read(
         self, requests: Iterator[Any], field: str, window: pb.Window, node: ProcessNodeConfig, pixel_nm: float
@@ -163,6 +175,14 @@ def _read_mending(requests: Iterator[pb.CorrectTileRequest], target: Raster) -> 
         return raster
 
     return Mending(read("earlier_mask"), read("editable"))
+
+
+def _mask_grid(move: pb.MoveOptions, configured: ConfiguredModel, node: ProcessNodeConfig) -> MaskGrid:
+    require(configured.footprint.moves, "move", f"{configured.model.NAME} does not move edges")
+    node.require_mask_grid(move.grid_nm, "move.grid_nm")
+    phase_nm = complex(move.grid_phase_x_nm, move.grid_phase_y_nm)
+    require(abs(phase_nm) <= 2 * move.grid_nm, "move", "the grid's phases must lie within one step of the grid")
+    return MaskGrid(move.grid_nm, phase_nm)
 
 
 def _process(message: pb.Window | pb.DescribeModelRequest) -> tuple[ProcessNodeConfig, float]:

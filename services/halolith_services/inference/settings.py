@@ -49,6 +49,10 @@ def settings_texts(settings: ModelSettings) -> dict[str, str]:
     return {key: as_text(value) for key, value in settings.model_dump(mode="json").items()}
 
 
+def path_settings(model: LithographyModel[Any]) -> list[str]:
+    return [name for name, field in model.Settings.model_fields.items() if _holds_path(field.annotation)]
+
+
 def _holds_path(annotation: Any) -> bool:
     if isinstance(annotation, type) and issubclass(annotation, Path):
         return True

@@ -6,20 +6,21 @@ import threading
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
 from halolith.errors import CancelledError
-from halolith.wire import Raster
 from halolith_services.inference.model import Tile
 
-Work = Callable[[Sequence[Tile]], list[Raster]]
+T = TypeVar("T")
+Work = Callable[[Sequence[Tile]], list[T]]
 
 
 @dataclass(eq=False)
 class _Item:
     tile: Tile
-    work: Work
+    work: Work[Any]
     kind: Hashable
-    result: Future[Raster] = field(default_factory=Future)
+    result: Future[Any] = field(default_factory=Future)
 
 
 class Workers:
@@ -32,7 +33,7 @@ class Workers:
         for thread in self._threads:
             thread.start()
 
-    def run(self, tile: Tile, work: Work, kind: Hashable) -> Raster:
+    def run(self, tile: Tile, work: Work[T], kind: Hashable) -> T:
         """Wait for `work` on `tile`. Waiting tiles of one `kind` may go to one call of it."""
         item = _Item(tile, work, kind)
         with self._changed:

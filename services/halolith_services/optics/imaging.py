@@ -50,6 +50,8 @@ class HopkinsImager:
     blur_px: float = 0.0
     """σ of a Gaussian on the image, in the mask's pixels."""
     flare: float = 0.0
+    as_spline: bool = False
+    """Give the coefficients of the cubic B-spline through the image, which are the image sharpened a little."""
 
     @property
     def image_shape(self) -> Shape:
@@ -131,15 +133,19 @@ class HopkinsImager:
 
     def _regrid(self, image: Tensor, shape: Shape) -> Tensor:
         """Blur and Fourier interpolation, from the fields' grid to the image's. Run back, it is its own transpose."""
-        if self.grid == self.image_shape and not self.blur_px:
+        if self.grid == self.image_shape and not (self.blur_px or self.as_spline):
             return image
         half = ((self.grid[0] - 1) // 2, (self.grid[1] - 1) // 2)
         spectrum = analyse(image, half) / math.prod(self.grid)
-        if self.blur_px:
-            fy = torch.arange(-half[0], half[0] + 1, device=image.device)[:, None] / self.shape[0]
-            fx = torch.arange(half[1] + 1, device=image.device) / self.shape[1]
-            spectrum = spectrum * (-2 * (math.pi * self.blur_px) ** 2 * (fy.square() + fx.square())).exp()
+        if self.blur_px or self.as_spline:
+            along_y = self._transfer(torch.arange(-half[0], half[0] + 1, device=image.device), 0)
+            spectrum = spectrum * (along_y[:, None] * self._transfer(torch.arange(half[1] + 1, device=image.device), 1))
         return synthesise(spectrum, shape)
+
+    def _transfer(self, waves: Tensor, axis: int) -> Tensor:
+        """Of the blur and the spline, for so many waves along one side of the window."""
+        blur = (-2 * (math.pi * self.blur_px / self.shape[axis] * waves).square()).exp()
+        return blur * 3 / (2 + (2 * math.pi / self.image_shape[axis] * waves).cos()) if self.as_spline else blur
 
 
 @dataclass(frozen=True)

@@ -337,6 +337,20 @@ class ProcessNodeConfig:
         """λ / ((1 + σ)·NA): below it, a grating's first order misses the lens from every point of the source."""
         return self.resolution_nm / (1 + (1 if self.kernel_tables else self.source.sigma_outer))
 
+    @property
+    def mask_grid_nm(self) -> float:
+        """The power of two that is nearest λ/NA ÷ 150. Rounding an edge to it moves the print by about λ/NA ÷ 500."""
+        return 2.0 ** round(math.log2(self.resolution_nm / 150))
+
+    def require_mask_grid(self, grid_nm: float, field: str) -> None:
+        coarsest_nm = self.resolution_nm / 14
+        require(
+            0.001 <= grid_nm <= coarsest_nm,
+            field,
+            f"on {self.name}, the mask grid must lie between 0.001 and {coarsest_nm:.3g} nm at wafer scale, "
+            f"not {grid_nm:g}",
+        )
+
     def oversampling(self, pixel_nm: float) -> int:
         """The power of two by which `pixel_nm` is finer than these optics need. Solvers work that much coarser."""
         return 1 << max(round(math.log2(self.resolution_nm / _PIXELS_PER_RESOLUTION / pixel_nm)), 0)

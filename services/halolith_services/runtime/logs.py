@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import logging
+from collections.abc import Callable
 from contextvars import ContextVar
 from datetime import UTC, datetime
 
@@ -11,6 +12,13 @@ JOB_ID_KEY = "halolith-job-id"
 """In the metadata of calls between services."""
 
 current_job: ContextVar[str] = ContextVar("current_job", default="")
+on_notice: ContextVar[Callable[[str], None]] = ContextVar("on_notice", default=lambda text: None)
+
+
+def notice(text: str) -> None:
+    """For the log, and for whoever watches the current job."""
+    logging.getLogger(__name__).info("%s", text)
+    on_notice.get()(text)
 
 
 def job_metadata() -> tuple[tuple[str, str], ...]:

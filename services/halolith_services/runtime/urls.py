@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import contextmanager, suppress
+from typing import IO, Any
 
 from halolith.errors import HalolithError, InputError
+from halolith.files import atomic_write
 
 
 def filesystem_of(url: str) -> tuple[Any, str]:
@@ -31,3 +33,29 @@ def storage_errors(url: str) -> Iterator[None]:
         raise InputError(f"cannot use {url}: {error}") from None
     except Exception as error:
         raise HalolithError(f"cannot use {url}: {error}") from None
+
+
+@contextmanager
+def writing_whole(filesystem: Any, path: str, durable: bool = True) -> Iterator[IO[bytes]]:
+    """Readers see the old file or the whole new one, and nothing is left if the block fails."""
+    if "file" in filesystem.protocol:
+        with atomic_write(path, durable) as file:
+            yield file
+    elif filesystem.async_impl:  # an object store
+        upload = filesystem.open(path, "wb")
+        try:
+            yield upload
+        except BaseException:
+            upload.discard()
+            upload.closed = True  # closing would commit what was written so far
+            raise
+        upload.close()
+    else:
+        staged = f"{path}.{secrets.token_hex(8)}.partial"
+        try:
+            with filesystem.open(staged, "wb") as file:
+                yield file
+            filesystem.mv(staged, path)
+        finally:
+            with suppress(FileNotFoundError, KeyError):
+                filesystem.rm_file(staged)

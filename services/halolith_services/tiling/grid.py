@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import pairwise, product
+from typing import NamedTuple
 
 import klayout.db as db
 
@@ -59,12 +62,27 @@ class Area:
         return slice(self.y0 - whole.y0, self.y1 - whole.y0), slice(self.x0 - whole.x0, self.x1 - whole.x0)
 
 
-@dataclass(frozen=True)
+class Span(NamedTuple):
+    """As in the plan, and quicker to read."""
+
+    core_start_px: int
+    core_stop_px: int
+    window_start_px: int
+    window_stop_px: int
+    repeat_px: int
+
+    @property
+    def anchor_px(self) -> int:
+        """Where a model's and a tracer's lattices begin. Tiles that repeat each have their own, so as to be alike."""
+        return self.core_start_px if self.repeat_px else 0
+
+
+@dataclass(frozen=True, order=True)
 class TilePlace:
     row: int
     column: int
-    core: Area
-    window: Area
+    core: Area = field(compare=False)
+    window: Area = field(compare=False)
 
 
 class Grid:
@@ -76,6 +94,10 @@ class Grid:
         self.blended = plan.geometry == halo_pb2.TILE_GEOMETRY_OVERLAP
         self.clip_nm = box_from(plan.clip) if plan.HasField("clip") else None
         self.period_nm = self.clip_nm if self.periodic else None
+        self.rows, self.columns = (
+            [Span(*(getattr(span, name) for name in Span._fields)) for span in spans]
+            for spans in (plan.rows, plan.columns)
+        )
 
     @classmethod
     def checked(cls, plan: halo_pb2.Plan, limits: Limits, field: str) -> Grid:
@@ -95,17 +117,17 @@ class Grid:
         return cls(plan)
 
     def __len__(self) -> int:
-        return len(self.plan.rows) * len(self.plan.columns)
+        return len(self.rows) * len(self.columns)
 
     def __iter__(self) -> Iterator[TilePlace]:
         """Row by row, from the lower left."""
         return map(self.numbered, range(len(self)))
 
     def numbered(self, index: int) -> TilePlace:
-        return self.at(*divmod(index, len(self.plan.columns)))
+        return self.at(*divmod(index, len(self.columns)))
 
     def at(self, row: int, column: int) -> TilePlace:
-        y, x = self.plan.rows[row], self.plan.columns[column]
+        y, x = self.rows[row], self.columns[column]
         core = Area(x.core_start_px, y.core_start_px, x.core_stop_px, y.core_stop_px)
         window = Area(x.window_start_px, y.window_start_px, x.window_stop_px, y.window_stop_px)
         return TilePlace(row, column, core, window)
@@ -113,16 +135,29 @@ class Grid:
     def covering(self, area: Area) -> list[TilePlace]:
         """The tiles whose cores overlap an area."""
 
-        def along(spans: Sequence[halo_pb2.Span], start: int, stop: int) -> range:
+        def along(spans: Sequence[Span], start: int, stop: int) -> range:
             first = bisect_right(spans, start, key=lambda span: span.core_stop_px)
             return range(first, bisect_left(spans, stop, key=lambda span: span.core_start_px))
 
-        rows, columns = along(self.plan.rows, area.y0, area.y1), along(self.plan.columns, area.x0, area.x1)
+        rows, columns = along(self.rows, area.y0, area.y1), along(self.columns, area.x0, area.x1)
         return [self.at(row, column) for row, column in product(rows, columns)]
+
+    def around(self, tile: TilePlace) -> list[TilePlace]:
+        """A tile and its eight neighbours."""
+        return self.covering(tile.core.grown(1))
+
+    def grown_core(self, tile: TilePlace, at_seams_px: int, at_ends_px: int) -> Area:
+        core, whole = tile.core, self.whole
+        sides = ((core.x0, whole.x0), (core.y0, whole.y0), (core.x1, whole.x1), (core.y1, whole.y1))
+        left, down, right, up = (at_ends_px if own == end else at_seams_px for own, end in sides)
+        return Area(core.x0 - left, core.y0 - down, core.x1 + right, core.y1 + up)
+
+    def repeats_at(self, tile: TilePlace) -> bool:
+        return bool(self.rows[tile.row].repeat_px or self.columns[tile.column].repeat_px)
 
     def occupied(self, holds: Callable[[db.DBox], bool]) -> list[TilePlace]:
         """The tiles whose windows hold anything, in order. Empty field is ruled out a block at a time."""
-        found, blocks = [], [(range(len(self.plan.rows)), range(len(self.plan.columns)))]
+        found, blocks = [], [(range(len(self.rows)), range(len(self.columns)))]
         while blocks:
             rows, columns = blocks.pop()
             if not holds(self.box_nm(self.at(rows[0], columns[0]).window + self.at(rows[-1], columns[-1]).window)):
@@ -133,7 +168,7 @@ class Grid:
                 blocks += product(_halves(rows), _halves(columns))
         return [self.at(*place) for place in sorted(found)]
 
-    @property
+    @cached_property
     def whole(self) -> Area:
         first, last = self.at(0, 0).core, self.at(-1, -1).core
         return Area(first.x0, first.y0, last.x1, last.y1)
@@ -145,6 +180,15 @@ class Grid:
     def box_nm(self, area: Area) -> db.DBox:
         box = db.DBox(area.x0, area.y0, area.x1, area.y1) * self.pixel_nm
         return box.moved(self.plan.origin_x_nm, self.plan.origin_y_nm)
+
+    def area_of(self, box_nm: db.DBox) -> Area:
+        """The pixels that a box reaches into."""
+        box = box_nm.moved(-self.plan.origin_x_nm, -self.plan.origin_y_nm) * (1 / self.pixel_nm)
+        return Area(math.floor(box.left), math.floor(box.bottom), math.ceil(box.right), math.ceil(box.top))
+
+    def clip_within(self, box_nm: db.DBox) -> str:
+        """For a key: how the clip lies in a box, if there is one."""
+        return str((self.clip_nm & box_nm).moved(-box_nm.left, -box_nm.bottom).to_itype(1e-3)) if self.clip_nm else ""
 
     def describe(self, tile: TilePlace) -> str:
         box = self.box_nm(tile.core) * 1e-3

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import logging
 import math
-import tempfile
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
+from functools import partial
 from typing import TypeVar
 
 import grpc
@@ -19,7 +19,7 @@ import numpy as np
 from halolith.errors import require
 from halolith.v1 import process_pb2, tiling_pb2_grpc
 from halolith.v1 import tiling_pb2 as pb
-from halolith.wire import MAX_RASTER_VALUES, file_chunks, raster_chunks, read_coverage
+from halolith.wire import MAX_RASTER_VALUES, in_chunks, raster_chunks, read_coverage
 from halolith_services.process.messages import chosen_node, corner_from, given, node_message
 from halolith_services.process.node import NOMINAL
 from halolith_services.runtime.limits import Limits
@@ -27,7 +27,9 @@ from halolith_services.runtime.machine import versions
 from halolith_services.runtime.server import Service
 from halolith_services.runtime.streams import header_of, parts
 from halolith_services.tiling.cancellation import Cancellation
-from halolith_services.tiling.grid import Grid, box_from, box_message
+from halolith_services.tiling.grid import box_from, box_message
+from halolith_services.tiling.jobs.estimate import estimate
+from halolith_services.tiling.jobs.evaluation import evaluate
 from halolith_services.tiling.jobs.manager import Jobs
 from halolith_services.tiling.layouts.raster import rasterise
 from halolith_services.tiling.layouts.targets import target_raster
@@ -39,16 +41,20 @@ from halolith_services.tiling.metrology.probe import Probe
 from halolith_services.tiling.metrology.window import analyse_window
 from halolith_services.tiling.peers import Peers
 from halolith_services.tiling.pipeline import reporting
+from halolith_services.tiling.planning import Planning, plan_request
 from halolith_services.tiling.replicas import Connect
-from halolith_services.tiling.scoring.evaluate import evaluate
 from halolith_services.tiling.scoring.halo_trials import sufficient_halo_px, try_halos
-from halolith_services.tiling.scoring.simulate import blank_images, fill_images, write_contours
+from halolith_services.tiling.scoring.simulate import blank_images, contours, fill_images
+from halolith_services.tiling.steps.crew import Crew, StartHelper
+from halolith_services.tiling.steps.recipes import Recipes
+from halolith_services.tiling.steps.schedule import Schedule
+from halolith_services.tiling.steps.worker import Worker
 from halolith_services.tiling.store import Store
-from halolith_services.tiling.task import Planner, check_mask_options
 
 log = logging.getLogger(__name__)
 
 _EXPIRE_EVERY_S = 3600
+_STEPS_FOR_A_HAND = 2  # much of a step is spent waiting for inference
 
 Context = grpc.ServicerContext
 T = TypeVar("T")
@@ -64,6 +70,9 @@ class TilerOptions:
     keep_days: float = 7.0
     patience_s: float = 300.0
     """How long a job waits for a lost or busy inference server."""
+    workers: Sequence[str] = ()
+    """Tilers that share `data_dir`, and run every step in this one's place."""
+    start_helper: StartHelper | None = None
 
 
 class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
@@ -74,8 +83,11 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
         store = Store(options.data_dir)
         self._library = Library(store, limits)
         self._peers = Peers(options.halo, options.inference, connect, options.patience_s, limits)
-        self._planner = Planner(self._library, self._peers)
-        self._jobs = Jobs(store, self._planner, self._peers, limits.queued_jobs)
+        self._planning = Planning(self._library, self._peers)
+        self._recipes = Recipes(self._library, self._planning, store, self._peers)
+        self._crew = Crew(self._peers, options.workers, connect, options.start_helper)
+        self._jobs = Jobs(self._recipes, self._crew, limits.queued_jobs, options.owns_jobs)
+        self._worker = Worker(self._recipes, self._crew)
         self._draining = threading.Event()
 
     def register(self, server: grpc.Server) -> None:
@@ -93,16 +105,15 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
 
     def close(self) -> None:
         self._jobs.close()
+        self._crew.close()
         self._peers.close()
 
     def GetCatalogue(self, request: pb.GetCatalogueRequest, context: Context) -> pb.GetCatalogueResponse:
         if request.HasField("node"):
             return pb.GetCatalogueResponse(nodes=[node_message(chosen_node(request.node))])
-        return pb.GetCatalogueResponse(
-            nodes=self._peers.nodes(),
-            models=self._peers.replicas.models(),
-            versions=versions("tiling", "klayout", "contourpy", "scipy") | self._peers.replicas.versions(),
-        )
+        nodes, (models, theirs) = self._peers.nodes(), self._peers.catalogue()
+        own = versions("tiling", "klayout", "contourpy", "scipy")
+        return pb.GetCatalogueResponse(nodes=nodes, models=models, versions=own | theirs)
 
     def UploadLayout(self, requests: Iterator[pb.UploadLayoutRequest], context: Context) -> pb.UploadLayoutResponse:
         return pb.UploadLayoutResponse(layout_id=self._library.upload(request.data for request in requests))
@@ -113,7 +124,7 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
     def RasteriseLayout(
         self, request: pb.RasteriseLayoutRequest, context: Context
     ) -> Iterator[pb.RasteriseLayoutResponse]:
-        shapes, pixel_nm = self._library.shapes(request.layout), request.pixel_nm
+        shapes, pixel_nm = self._library.mask(request.layout), request.pixel_nm
         box = box_from(request.layout.region) if request.layout.HasField("region") else shapes.extent_nm
         require(
             pixel_nm > 0 and 0 < (box.width() / pixel_nm + 1) * (box.height() / pixel_nm + 1) <= MAX_RASTER_VALUES,
@@ -131,15 +142,18 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
         cancellation, tolerance_nm = Cancellation.of_call(context), given(request, "measure_tolerance_nm")
         if not request.spec.HasField("layout"):
             require(tolerance_nm is None, "spec.layout", "measuring needs a layout")
-            return pb.PlanJobResponse(plan=self._planner.plan(request.spec, None, cancellation)[1])
-        task = self._planner.task(request.spec, cancellation)
-        if tolerance_nm is None:
-            return pb.PlanJobResponse(plan=task.grid.plan)
-        require(tolerance_nm > 0, "measure_tolerance_nm", "the tolerance must be above 0 nm")
-        trials = try_halos(task, self._peers, cancellation)
-        return pb.PlanJobResponse(
-            plan=task.grid.plan, trials=trials, sufficient_halo_px=sufficient_halo_px(trials, tolerance_nm)
-        )
+            return pb.PlanJobResponse(plan=self._planning.plan(request.spec, cancellation)[1])
+        task = self._planning.task(request.spec, cancellation)
+        work = self._recipes.of_job(task)
+        distinct = Schedule(work, self._recipes.store, self._crew).distinct
+        response = pb.PlanJobResponse(plan=task.grid.plan, estimate=estimate(task, work.steps[0].places, distinct))
+        if tolerance_nm is not None:
+            require(tolerance_nm > 0, "measure_tolerance_nm", "the tolerance must be above 0 nm")
+            trials = try_halos(task, self._peers, cancellation)
+            response.MergeFrom(
+                pb.PlanJobResponse(trials=trials, sufficient_halo_px=sufficient_halo_px(trials, tolerance_nm))
+            )
+        return response
 
     def StartJob(self, request: pb.StartJobRequest, context: Context) -> pb.StartJobResponse:
         return pb.StartJobResponse(
@@ -164,16 +178,14 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
         return pb.DeleteJobResponse()
 
     def DownloadMask(self, request: pb.DownloadMaskRequest, context: Context) -> Iterator[pb.DownloadMaskResponse]:
-        with self._jobs.open_mask(request.job_id) as file:
-            yield from (pb.DownloadMaskResponse(data=data) for data in file_chunks(file))
+        return (pb.DownloadMaskResponse(data=data) for data in in_chunks(self._jobs.mask(request.job_id)))
 
     def SplitLayout(self, request: pb.SplitLayoutRequest, context: Context) -> Iterator[pb.SplitLayoutResponse]:
         shapes = self._library.shapes(request.layout)
         extent = work_area(shapes, request.layout)
-        grid = Grid(
-            self._planner.grid_plan(
-                request.node, request.tiling, request.layout.HasField("region"), extent, request.receptive_field_px
-            )
+        in_region = request.layout.HasField("region")
+        grid = self._planning.grid(
+            plan_request(request.node, request.tiling, in_region, extent, request.receptive_field_px)
         )
         yield pb.SplitLayoutResponse(split=pb.Split(plan=grid.plan, layer="{}/{}".format(*shapes.layer)))
         for tile in grid:
@@ -185,15 +197,11 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
         self, requests: Iterator[pb.StitchTilesRequest], context: Context
     ) -> Iterator[pb.StitchTilesResponse]:
         header: pb.StitchTilesHeader = header_of(requests)
-        check_mask_options(header.mask)
         windows = (
             (index, read_coverage(parts(requests, "window"), "window", self._limits.window_px**2))
             for index in parts(requests, "tile")
         )
-        with tempfile.TemporaryFile() as file:
-            assemble(header, windows, file, self._limits)
-            file.seek(0)
-            yield from (pb.StitchTilesResponse(data=data) for data in file_chunks(file))
+        return (pb.StitchTilesResponse(data=data) for data in in_chunks(assemble(header, windows, self._limits)))
 
     def EvaluateMask(self, request: pb.EvaluateMaskRequest, context: Context) -> pb.EvaluateMaskResponse:
         return deque(self.WatchEvaluation(pb.WatchEvaluationRequest(evaluation=request), context), 1)[0].scores
@@ -201,14 +209,22 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
     def WatchEvaluation(
         self, request: pb.WatchEvaluationRequest, context: Context
     ) -> Iterator[pb.WatchEvaluationResponse]:
-        return evaluate(request.evaluation, self._library, self._planner, self._peers, Cancellation.of_call(context))
+        scoring = partial(evaluate, request.evaluation, self._recipes, self._crew, Cancellation.of_call(context))
+        for part in reporting(scoring):
+            yield (
+                pb.WatchEvaluationResponse(progress=part)
+                if isinstance(part, pb.Progress)
+                else pb.WatchEvaluationResponse(scores=part)
+            )
 
     def SimulateLayout(
         self, request: pb.SimulateLayoutRequest, context: Context
     ) -> Iterator[pb.SimulateLayoutResponse]:
-        shapes = self._library.shapes(request.layout)
+        shapes = self._library.mask(request.layout)
         extent = box_from(request.centre_on) if request.HasField("centre_on") else work_area(shapes, request.layout)
-        grid = Grid(self._planner.grid_plan(request.node, request.tiling, request.layout.HasField("region"), extent))
+        grid = self._planning.grid(
+            plan_request(request.node, request.tiling, request.layout.HasField("region"), extent)
+        )
         corners = [corner_from(corner) for corner in request.corners] or [NOMINAL]
         images = blank_images(grid, corners)
         for done in fill_images(images, shapes, grid, corners, self._peers, Cancellation.of_call(context)):
@@ -224,10 +240,8 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
         yield pb.SimulateLayoutResponse(frame=frame)
         yield from (pb.SimulateLayoutResponse(aerial=chunk) for chunk in raster_chunks(images))
         if request.HasField("contours"):
-            with tempfile.TemporaryFile() as file:
-                write_contours(images[0], grid, shapes.layer, pb.MaskOptions(format=request.contours), file)
-                file.seek(0)
-                yield from (pb.SimulateLayoutResponse(contours=data) for data in file_chunks(file))
+            pieces = contours(images[0], grid, shapes.layer, pb.MaskOptions(format=request.contours))
+            yield from (pb.SimulateLayoutResponse(contours=data) for data in in_chunks(pieces))
 
     def Calibrate(self, request: pb.CalibrateRequest, context: Context) -> Iterator[pb.CalibrateResponse]:
         for part in self._probing(lambda probe: calibrate(request, self._library, probe), context):
@@ -238,7 +252,6 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
             )
 
     def DrawGauges(self, request: pb.DrawGaugesRequest, context: Context) -> pb.DrawGaugesResponse:
-        check_mask_options(pb.MaskOptions(format=request.format))
         return draw_gauges(chosen_node(request.node), request.format)
 
     def AnalyseWindow(self, request: pb.AnalyseWindowRequest, context: Context) -> Iterator[pb.AnalyseWindowResponse]:
@@ -252,9 +265,15 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
     def ExportKernels(self, request: pb.ExportKernelsRequest, context: Context) -> pb.ExportKernelsResponse:
         return pb.ExportKernelsResponse(table=self._peers.kernels(request.kernels, Cancellation.of_call(context)))
 
+    def DescribeWorker(self, request: pb.DescribeWorkerRequest, context: Context) -> pb.DescribeWorkerResponse:
+        return pb.DescribeWorkerResponse(capacity=_STEPS_FOR_A_HAND * self._crew.size)
+
+    def RunStep(self, request: pb.RunStepRequest, context: Context) -> pb.RunStepResponse:
+        return self._worker.run(request, Cancellation.of_call(context))
+
     def _probing(self, work: Callable[[Probe], T], context: Context) -> Iterator[pb.Progress | T]:
         cancellation = Cancellation.of_call(context)
-        return reporting(lambda on_progress: work(Probe(self._planner, self._peers, on_progress, cancellation)))
+        return reporting(lambda on_progress: work(Probe(self._planning, self._peers, on_progress, cancellation)))
 
     def _keep_expiring(self) -> None:
         while not self._draining.is_set():

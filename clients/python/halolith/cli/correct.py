@@ -70,7 +70,7 @@ def plan(
     if as_json:
         say_plan(chosen)
         measured = {"trials": plain(answer)["trials"], "tolerance_nm": tolerance_nm, "sufficient_halo_px": enough}
-        print_json(plan_fields(chosen) | (measured if measure else {}))
+        print_json(plan_fields(chosen) | plain(answer).get("estimate", {}) | (measured if measure else {}))
         return
     print(chosen.provenance)
     print(named_node(chosen.node))
@@ -85,9 +85,19 @@ def plan(
         f"{grid} of {chosen.tile_size_px} px; {chosen.halo_share:.0%} of the work is halo; "
         f"about {chosen.tile_memory_bytes / 1e6:,.0f} MB a tile"
     )
+    if answer.HasField("estimate"):
+        guess = answer.estimate
+        share, size = f"{100 * guess.distinct_share:.3g}% of their area", f"{guess.mask_bytes / 1e6:,.1f} MB as GDSII"
+        print(f"{guess.tiles_occupied:,} tiles hold shapes, and {guess.tiles_distinct:,} are distinct: {share}")
+        print(f"roughly {_duration(guess.core_seconds)} of one CPU core, and a mask of {size}")
     if measure:
         print_table(("halo (px)", "edge error (nm)"), ((t.halo_px, f"{t.error_nm:.3f}") for t in answer.trials))
         print(f"smallest halo within {tolerance_nm:g} nm: {'none of these' if enough is None else f'{enough} px'}")
+
+
+def _duration(seconds: float) -> str:
+    unit, size = next((pair for pair in (("hours", 3600), ("minutes", 60)) if seconds >= 2 * pair[1]), ("seconds", 1))
+    return f"{seconds / size:,.0f} {unit}"
 
 
 def _print_result(result: Result, as_json: bool) -> None:
@@ -101,12 +111,14 @@ def _print_result(result: Result, as_json: bool) -> None:
             "model": job.spec.model.name,
             "output": str(result.path),
             "seconds": result.seconds,
+            "notices": list(job.notices),
             "places_mended": job.places_mended,
             "verification": plain(job.verification) if job.HasField("verification") else None,
         }
         print_json(plan_fields(result.plan) | counts | plain(mask) | run)
     else:
         shots = f", {mask.shots:,} shots" if mask.shots else ""
+        shots += f", with {mask.cells:,} cells placed {mask.placements:,} times" if mask.cells else ""
         print(
             f"wrote {result.path}: {mask.polygons:,} polygons{shots} in {result.seconds:.1f} s "
             f"(tiles: {tile_counts(job)})"

@@ -6,11 +6,12 @@ from typing import Annotated
 from typer import Argument, Option
 
 from halolith.cli import flags
-from halolith.cli.output import plain, print_json, print_table
+from halolith.cli.output import plain, print_json, print_table, say
 from halolith.errors import require
 from halolith.node_files import node_toml
 from halolith.options import Layout, Options
 from halolith.v1.geometry_pb2 import BoxNm
+from halolith.v1.tiling_pb2 import MaskOrigin
 
 
 def info(
@@ -20,7 +21,7 @@ def info(
     pixel_nm: flags.PixelNm = None,
     as_json: flags.Json = False,
 ) -> None:
-    """List a layout's cells, layers, unit, extent and shape counts."""
+    """List a layout's cells, layers, unit, extent and shape counts, and what made a mask."""
     with connection.client() as client:
         found = client.info(Layout(source, cell=cell), pixel_nm)
     if as_json:
@@ -30,9 +31,28 @@ def info(
     print(
         textwrap.fill(f"top cells ({len(found.top_cells)}): {', '.join(found.top_cells)}", 100, subsequent_indent="  ")
     )
-    print_table(
-        ("layer", "shapes", "extent (µm)"), ((one.layer, f"{one.shapes:,}", _um(one.extent)) for one in found.layers)
-    )
+    rows = ((one.layer, one.name, f"{one.shapes:,}", _um(one.extent)) for one in found.layers)
+    print_table(("layer", "name", "shapes", "extent (µm)"), rows)
+    if found.HasField("origin"):
+        _print_origin(found.origin)
+    for warning in found.warnings:
+        say(f"warning: {warning}")
+
+
+def _print_origin(origin: MaskOrigin) -> None:
+    scale = f"{origin.scale_x:g}" + f" x {origin.scale_y:g}" * (origin.scale_x != origin.scale_y)
+    settings = (f"{key}={value}" for key, value in sorted(origin.model.settings.items()))
+    facts = {
+        "mask": f"cell {origin.cell}, layer {' with assists on '.join(origin.layers)}",
+        "scale": f"{scale} times the wafer's{', mirrored' * origin.mirrored}",
+        "node": f"{origin.node}, drawn shapes {plain(origin)['drawn']}",
+        "model": " ".join([origin.model.name, *settings]),
+        "input": origin.input_sha256 and f"SHA-256 {origin.input_sha256}",
+    }
+    print(f"made by Halolith {origin.version}")
+    for name, text in facts.items():
+        if text:
+            print(textwrap.fill(text, 100, initial_indent=f"  {name:7}", subsequent_indent=" " * 9))
 
 
 def models(connection: flags.Connection, as_json: flags.Json = False) -> None:

@@ -31,7 +31,7 @@ class DeviceName(StrEnum):
     cuda = "cuda"
 
 
-_LAYOUT, _PROCESS, _TILING, _RUNNING = "Layout", "Process and model", "Tiling", "Where to run"
+_LAYOUT, _PROCESS, _TILING, _FILE, _RUNNING = "Layout", "Process and model", "Tiling", "The mask file", "Where to run"
 
 Input = Annotated[Path, Argument(metavar="INPUT", help="GDSII, OASIS or GLP, gzipped or not; or PNG, TIFF or NPY.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object on stdout.")]
@@ -93,7 +93,9 @@ class Selection:
         self, client: Client, path: Path, layer: str | None, cell: str | None, pixel_nm: float | None
     ) -> Layout:
         """Where the mask file leaves a choice that its own flags do not make, this cell and layer make it."""
-        cell = cell or (self.cell if len(client.info(path, pixel_nm).top_cells) > 1 else None)
+        if (found := client.info(path, pixel_nm)).HasField("origin") and cell in (None, found.origin.cell):
+            return Layout(path, layer, cell)
+        cell = cell or (self.cell if len(found.top_cells) > 1 else None)
         layer = layer or (self.layer if len(client.info(Layout(path, cell=cell), pixel_nm).layers) > 1 else None)
         return Layout(path, layer, cell)
 
@@ -143,6 +145,27 @@ class Correction(Process):
     writer: Annotated[
         WriterName, Option(help="mbmw for curves, vsb for Manhattan shapes.", rich_help_panel=_PROCESS)
     ] = WriterName.mbmw
+    mask_grid_nm: Annotated[
+        float | None,
+        Option(
+            help="The grid of its vertices, at wafer scale.",
+            show_default="λ/NA ÷ 150 for moved edges",
+            rich_help_panel=_FILE,
+        ),
+    ] = None
+    mask_layer: Annotated[str | None, Option(help="As 11/0.", show_default="the input's", rich_help_panel=_FILE)] = None
+    assist_layer: Annotated[str | None, Option(help="Put assist features on this layer.", rich_help_panel=_FILE)] = None
+    keep_layout: Annotated[
+        bool,
+        Option("--keep-layout", help="Write the whole input, with the mask as one more cell.", rich_help_panel=_FILE),
+    ] = False
+    reticle: Annotated[bool, Option("--reticle", help="Write at the node's reduction.", rich_help_panel=_FILE)] = False
+    mirror: Annotated[
+        bool, Option("--mirror", help="Negate x, for a view from the other side.", rich_help_panel=_FILE)
+    ] = False
+    flat: Annotated[bool, Option("--flat", help="Write repeats in full, and not as cells.", rich_help_panel=_FILE)] = (
+        False
+    )
     no_verify: Annotated[
         bool, Option("--no-verify", help="Skip the check of the written mask.", rich_help_panel=_PROCESS)
     ] = False
@@ -160,6 +183,13 @@ class Correction(Process):
             settings=settings,
             mrc_nm=self.mrc_nm,
             writer=self.writer.value,
+            mask_grid_nm=self.mask_grid_nm,
+            mask_layer=self.mask_layer,
+            assist_layer=self.assist_layer,
+            keep_layout=self.keep_layout,
+            reticle=self.reticle,
+            mirror=self.mirror,
+            flat=self.flat,
             verify=not self.no_verify,
         )
 

@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from halolith.cli import flags
-from halolith.cli.output import plain, print_json, print_table, progress_bar, tiles_done
+from halolith.cli.output import plain, print_json, print_table, progress_bar, ranges, tiles_done
 from halolith.cli.verdicts import Strict, end_with_job
 from halolith.client import Client
 from halolith.errors import require
@@ -96,6 +96,8 @@ def _print_job(job: pb.Job, as_json: bool, strict: bool = False) -> None:
         _print_jobs([job])
         if job.HasField("error"):
             print(job.error.message)
+        if job.missing_shards:
+            print(f"shards still missing: {ranges(job.missing_shards)}")
     end_with_job(job, strict, as_json)
 
 
@@ -106,9 +108,10 @@ def _print_jobs(jobs: Iterable[pb.Job]) -> None:
             plain(job)["state"],
             job.spec.model.name,
             f"{tiles_done(job)}/{job.tiles_total}",
+            f"{job.progress.step} {job.progress.done}/{job.progress.total}" if job.HasField("progress") else "",
             f"{job.create_time.ToDatetime():%F %T}",
             Verdict(job.verification).defects if job.HasField("verification") else NOT_CHECKED,
         )
         for job in jobs
     )
-    print_table(("job", "state", "model", "tiles", "created (UTC)", "defects"), rows)
+    print_table(("job", "state", "model", "tiles", "step", "created (UTC)", "defects"), rows)

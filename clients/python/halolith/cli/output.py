@@ -6,6 +6,7 @@ import json
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import groupby
 from typing import Any
 
 from google.protobuf.message import Message
@@ -147,15 +148,24 @@ def step_bar() -> Iterator[session.StepProgress]:
 def progress_bar() -> Iterator[session.Progress]:
     """A job's plan, and then its tiles and each step after them."""
     with step_bar() as show:
-        shown = pb.Progress()
+        shown, told = pb.Progress(), set[str]()
 
         def update(job: pb.Job) -> None:
             nonlocal shown
             if not shown.step:
                 say_plan(job.plan)
+            for text in (text for text in job.notices if text not in told):
+                say(f"note: {text}")
+                told.add(text)
             if shown.step in ("", "tiles"):
                 show(shown := pb.Progress(step="tiles", done=tiles_done(job), total=job.tiles_total))
             if job.HasField("progress"):
                 show(shown := job.progress)
 
         yield update
+
+
+def ranges(numbers: Sequence[int]) -> str:
+    """As 1-3,7, which Slurm and kubectl take too."""
+    runs = ([number for _, number in run] for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0]))
+    return ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)

@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from halolith.cli import flags
-from halolith.cli.output import named_node, plain, print_json, print_table, step_bar, tone_of
+from halolith.cli.output import named_node, plain, print_json, print_table, say, step_bar, tone_of
 from halolith.cli.reports import Reports
 from halolith.cli.verdicts import Strict, end_with
 from halolith.errors import require
@@ -42,11 +42,14 @@ def evaluate(
         with step_bar() as on_progress:
             evaluation = client.evaluate(drawn, written, options, epe_limit_nm, on_progress)
         reports.write(client, drawn, written, options, evaluation)
-    node = evaluation.response.node
+    node, warnings = evaluation.response.node, list(evaluation.response.warnings)
+    for warning in warnings:
+        say(f"warning: {warning}")
     if as_json:
         before = plain(evaluation.uncorrected)
         del before["hotspots"], before["worst_sites"]
-        print_json(plain(evaluation.metrics) | {"node": node.name, "drawn": tone_of(node), "uncorrected": before})
+        more = {"node": node.name, "drawn": tone_of(node), "warnings": warnings, "uncorrected": before}
+        print_json(plain(evaluation.metrics) | more)
     else:
         print(named_node(node))
         print_table(("", "uncorrected", mask.name), evaluation.rows())

@@ -38,5 +38,5 @@ def _preview(result: Result) -> tuple[Raster, BoxNm]:
     assert result.path is not None
     with result.connect() as client:
         mask = client.upload(result.path)
-        box = client.info(mask).extent
+        box = result.mask_extent
         return client.rasterise(mask, max(box.right_nm - box.left_nm, box.top_nm - box.bottom_nm) / _PREVIEW_PX), box

@@ -24,15 +24,15 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1ahalolith/v1/geometry.proto\x12\x0bhalolith.v1\"M\n\x05\x42oxNm\x12\x0f\n\x07left_nm\x18\x01 \x01(\x01\x12\x11\n\tbottom_nm\x18\x02 \x01(\x01\x12\x10\n\x08right_nm\x18\x03 \x01(\x01\x12\x0e\n\x06top_nm\x18\x04 \x01(\x01\"H\n\x05\x42oxPx\x12\x0c\n\x04x_px\x18\x01 \x01(\x03\x12\x0c\n\x04y_px\x18\x02 \x01(\x03\x12\x10\n\x08width_px\x18\x03 \x01(\x03\x12\x11\n\theight_px\x18\x04 \x01(\x03\"B\n\x0bRasterShape\x12\x0e\n\x06planes\x18\x01 \x01(\r\x12\x11\n\theight_px\x18\x02 \x01(\r\x12\x10\n\x08width_px\x18\x03 \x01(\r\"s\n\x0bRasterChunk\x12\'\n\x05shape\x18\x01 \x01(\x0b\x32\x18.halolith.v1.RasterShape\x12-\n\x0b\x63ompression\x18\x02 \x01(\x0e\x32\x18.halolith.v1.Compression\x12\x0c\n\x04\x64\x61ta\x18\x03 \x01(\x0c\"1\n\x0cOutlineChunk\x12\x12\n\nring_sizes\x18\x01 \x03(\r\x12\r\n\x05xy_nm\x18\x02 \x03(\x01*@\n\x0b\x43ompression\x12\x1b\n\x17\x43OMPRESSION_UNSPECIFIED\x10\x00\x12\x14\n\x10\x43OMPRESSION_ZLIB\x10\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1ahalolith/v1/geometry.proto\x12\x0bhalolith.v1\"M\n\x05\x42oxNm\x12\x0f\n\x07left_nm\x18\x01 \x01(\x01\x12\x11\n\tbottom_nm\x18\x02 \x01(\x01\x12\x10\n\x08right_nm\x18\x03 \x01(\x01\x12\x0e\n\x06top_nm\x18\x04 \x01(\x01\"H\n\x05\x42oxPx\x12\x0c\n\x04x_px\x18\x01 \x01(\x03\x12\x0c\n\x04y_px\x18\x02 \x01(\x03\x12\x10\n\x08width_px\x18\x03 \x01(\x03\x12\x11\n\theight_px\x18\x04 \x01(\x03\"B\n\x0bRasterShape\x12\x0e\n\x06planes\x18\x01 \x01(\r\x12\x11\n\theight_px\x18\x02 \x01(\r\x12\x10\n\x08width_px\x18\x03 \x01(\r\"s\n\x0bRasterChunk\x12\'\n\x05shape\x18\x01 \x01(\x0b\x32\x18.halolith.v1.RasterShape\x12-\n\x0b\x63ompression\x18\x02 \x01(\x0e\x32\x18.halolith.v1.Compression\x12\x0c\n\x04\x64\x61ta\x18\x03 \x01(\x0c\"1\n\x0cOutlineChunk\x12\x12\n\nring_sizes\x18\x01 \x03(\r\x12\r\n\x05xy_nm\x18\x02 \x03(\x01\"z\n\nMovesChunk\x12,\n\tfragments\x18\x01 \x01(\x0b\x32\x19.halolith.v1.OutlineChunk\x12\x12\n\noffsets_nm\x18\x02 \x03(\x01\x12*\n\x07\x61ssists\x18\x03 \x01(\x0b\x32\x19.halolith.v1.OutlineChunk*@\n\x0b\x43ompression\x12\x1b\n\x17\x43OMPRESSION_UNSPECIFIED\x10\x00\x12\x14\n\x10\x43OMPRESSION_ZLIB\x10\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'halolith.v1.geometry_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_COMPRESSION']._serialized_start=432
-  _globals['_COMPRESSION']._serialized_end=496
+  _globals['_COMPRESSION']._serialized_start=556
+  _globals['_COMPRESSION']._serialized_end=620
   _globals['_BOXNM']._serialized_start=43
   _globals['_BOXNM']._serialized_end=120
   _globals['_BOXPX']._serialized_start=122
@@ -43,4 +43,6 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_RASTERCHUNK']._serialized_end=379
   _globals['_OUTLINECHUNK']._serialized_start=381
   _globals['_OUTLINECHUNK']._serialized_end=430
+  _globals['_MOVESCHUNK']._serialized_start=432
+  _globals['_MOVESCHUNK']._serialized_end=554
 # @@protoc_insertion_point(module_scope)

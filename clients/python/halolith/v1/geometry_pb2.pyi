@@ -202,3 +202,44 @@ class OutlineChunk(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___OutlineChunk: _TypeAlias = OutlineChunk  # noqa: Y015
+
+@_typing.final
+class MovesChunk(_message.Message):
+    """A piece of a mask that is given as edges moved along their normals. The lists of all chunks are put end to end.
+
+    Two fragments in line along an axis part at a jog. At a turn of 29 to 120 degrees they meet where their lines cross,
+    and at a sharper one a bevel joins them. At a gentler turn, their common vertex moves by the mean of their offsets,
+    or by the offset of the one that lies along an axis.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FRAGMENTS_FIELD_NUMBER: _builtins.int
+    OFFSETS_NM_FIELD_NUMBER: _builtins.int
+    ASSISTS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def fragments(self) -> Global___OutlineChunk:
+        """The shapes before the moves, with their edges cut into the pieces that move."""
+
+    @_builtins.property
+    def offsets_nm(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """How far outwards the piece that starts at each vertex has moved."""
+
+    @_builtins.property
+    def assists(self) -> Global___OutlineChunk:
+        """More shapes for the mask, which may abut."""
+
+    def __init__(
+        self,
+        *,
+        fragments: Global___OutlineChunk | None = ...,
+        offsets_nm: _abc.Iterable[_builtins.float] | None = ...,
+        assists: Global___OutlineChunk | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["assists", b"assists", "fragments", b"fragments"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["assists", b"assists", "fragments", b"fragments", "offsets_nm", b"offsets_nm"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___MovesChunk: _TypeAlias = MovesChunk  # noqa: Y015

@@ -148,6 +148,36 @@ class TilingOptions(_message.Message):
 Global___TilingOptions: _TypeAlias = TilingOptions  # noqa: Y015
 
 @_typing.final
+class Repeat(_message.Message):
+    """A stretch along one axis in which the layout repeats."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    START_NM_FIELD_NUMBER: _builtins.int
+    STOP_NM_FIELD_NUMBER: _builtins.int
+    PITCH_NM_FIELD_NUMBER: _builtins.int
+    start_nm: _builtins.float
+    """Where it begins."""
+    stop_nm: _builtins.float
+    """Where it ends."""
+    pitch_nm: _builtins.float
+    """From one copy to the next."""
+    def __init__(
+        self,
+        *,
+        start_nm: _builtins.float = ...,
+        stop_nm: _builtins.float = ...,
+        pitch_nm: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["pitch_nm", b"pitch_nm", "start_nm", b"start_nm", "stop_nm", b"stop_nm"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Repeat: _TypeAlias = Repeat  # noqa: Y015
+
+@_typing.final
 class PlanTilesRequest(_message.Message):
     """What to plan for."""
 
@@ -159,12 +189,20 @@ class PlanTilesRequest(_message.Message):
     EXTENT_FIELD_NUMBER: _builtins.int
     CLIP_TO_EXTENT_FIELD_NUMBER: _builtins.int
     OPTIONS_FIELD_NUMBER: _builtins.int
+    COLUMN_REPEATS_FIELD_NUMBER: _builtins.int
+    ROW_REPEATS_FIELD_NUMBER: _builtins.int
+    ALIGNMENT_PX_FIELD_NUMBER: _builtins.int
+    KEEP_ALIGNMENT_FIELD_NUMBER: _builtins.int
     model_name: _builtins.str
     """Named in the provenance. Empty for no model."""
     receptive_field_px: _builtins.int
     """How far the model looks."""
     clip_to_extent: _builtins.bool
     """Set when the mask must stop at the extent. Otherwise room is left round it for assist features."""
+    alignment_px: _builtins.int
+    """Tiles repeat after a multiple of this many pixels, where that fits the tile size. Default 1."""
+    keep_alignment: _builtins.bool
+    """They do so even where it does not."""
     @_builtins.property
     def node(self) -> _process_pb2.NodeChoice:
         """The process."""
@@ -177,6 +215,14 @@ class PlanTilesRequest(_message.Message):
     def options(self) -> Global___TilingOptions:
         """The caller's choices."""
 
+    @_builtins.property
+    def column_repeats(self) -> _containers.RepeatedCompositeFieldContainer[Global___Repeat]:
+        """Along x. Cuts there are laid so that tiles repeat too. Of two stretches that overlap, the earlier one counts."""
+
+    @_builtins.property
+    def row_repeats(self) -> _containers.RepeatedCompositeFieldContainer[Global___Repeat]:
+        """Along y."""
+
     def __init__(
         self,
         *,
@@ -186,10 +232,14 @@ class PlanTilesRequest(_message.Message):
         extent: _geometry_pb2.BoxNm | None = ...,
         clip_to_extent: _builtins.bool = ...,
         options: Global___TilingOptions | None = ...,
+        column_repeats: _abc.Iterable[Global___Repeat] | None = ...,
+        row_repeats: _abc.Iterable[Global___Repeat] | None = ...,
+        alignment_px: _builtins.int = ...,
+        keep_alignment: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["extent", b"extent", "node", b"node", "options", b"options"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["clip_to_extent", b"clip_to_extent", "extent", b"extent", "model_name", b"model_name", "node", b"node", "options", b"options", "receptive_field_px", b"receptive_field_px"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["alignment_px", b"alignment_px", "clip_to_extent", b"clip_to_extent", "column_repeats", b"column_repeats", "extent", b"extent", "keep_alignment", b"keep_alignment", "model_name", b"model_name", "node", b"node", "options", b"options", "receptive_field_px", b"receptive_field_px", "row_repeats", b"row_repeats"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -229,6 +279,7 @@ class Span(_message.Message):
     CORE_STOP_PX_FIELD_NUMBER: _builtins.int
     WINDOW_START_PX_FIELD_NUMBER: _builtins.int
     WINDOW_STOP_PX_FIELD_NUMBER: _builtins.int
+    REPEAT_PX_FIELD_NUMBER: _builtins.int
     core_start_px: _builtins.int
     """The first pixel that the tile owns."""
     core_stop_px: _builtins.int
@@ -237,6 +288,8 @@ class Span(_message.Message):
     """The first pixel that the model sees."""
     window_stop_px: _builtins.int
     """One past the last."""
+    repeat_px: _builtins.int
+    """In a stretch where the layout repeats: how far on the cuts come again. Else zero."""
     def __init__(
         self,
         *,
@@ -244,10 +297,11 @@ class Span(_message.Message):
         core_stop_px: _builtins.int = ...,
         window_start_px: _builtins.int = ...,
         window_stop_px: _builtins.int = ...,
+        repeat_px: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["core_start_px", b"core_start_px", "core_stop_px", b"core_stop_px", "window_start_px", b"window_start_px", "window_stop_px", b"window_stop_px"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["core_start_px", b"core_start_px", "core_stop_px", b"core_stop_px", "repeat_px", b"repeat_px", "window_start_px", b"window_start_px", "window_stop_px", b"window_stop_px"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -45,6 +45,30 @@ WRITER_VSB: Writer.ValueType  # 2
 """Variable shaped beam: Manhattan shapes."""
 Global___Writer: _TypeAlias = Writer  # noqa: Y015
 
+class _Moving:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _MovingEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Moving.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    MOVING_UNSPECIFIED: _Moving.ValueType  # 0
+    """It does not."""
+    MOVING_DRAWN_EDGES: _Moving.ValueType  # 1
+    """Its masks are the drawn shapes with their edges moved."""
+    MOVING_OWN_EDGES: _Moving.ValueType  # 2
+    """It finishes its Manhattan masks by moving their edges off the pixels."""
+
+class Moving(_Moving, metaclass=_MovingEnumTypeWrapper):
+    """Whether a model moves edges: see CorrectTileHeader.move."""
+
+MOVING_UNSPECIFIED: Moving.ValueType  # 0
+"""It does not."""
+MOVING_DRAWN_EDGES: Moving.ValueType  # 1
+"""Its masks are the drawn shapes with their edges moved."""
+MOVING_OWN_EDGES: Moving.ValueType  # 2
+"""It finishes its Manhattan masks by moving their edges off the pixels."""
+Global___Moving: _TypeAlias = Moving  # noqa: Y015
+
 @_typing.final
 class ModelChoice(_message.Message):
     """A model and its settings."""
@@ -304,6 +328,9 @@ class DescribeModelResponse(_message.Message):
     WANTS_REPAIR_FIELD_NUMBER: _builtins.int
     WANTS_OUTLINE_FIELD_NUMBER: _builtins.int
     CAN_MEND_FIELD_NUMBER: _builtins.int
+    MOVING_FIELD_NUMBER: _builtins.int
+    PATH_SETTINGS_FIELD_NUMBER: _builtins.int
+    ITERATIONS_FIELD_NUMBER: _builtins.int
     receptive_field_px: _builtins.int
     """How far it looks with these settings at this pixel."""
     alignment_px: _builtins.int
@@ -316,6 +343,10 @@ class DescribeModelResponse(_message.Message):
     """Whether it does better given the target's outline as well as its pixels."""
     can_mend: _builtins.bool
     """Whether it can solve a part of a mask again: see CorrectTileHeader.mend."""
+    moving: Global___Moving.ValueType
+    """Whether it moves edges, and which."""
+    iterations: _builtins.int
+    """How many steps a tile takes. Zero for a model that does not say."""
     @_builtins.property
     def model(self) -> Global___ModelInfo:
         """The model."""
@@ -323,6 +354,10 @@ class DescribeModelResponse(_message.Message):
     @_builtins.property
     def settings(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
         """Every setting, defaults included."""
+
+    @_builtins.property
+    def path_settings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The settings that name a path, and so mean nothing on another machine."""
 
     def __init__(
         self,
@@ -335,10 +370,13 @@ class DescribeModelResponse(_message.Message):
         wants_repair: _builtins.bool = ...,
         wants_outline: _builtins.bool = ...,
         can_mend: _builtins.bool = ...,
+        moving: Global___Moving.ValueType = ...,
+        path_settings: _abc.Iterable[_builtins.str] | None = ...,
+        iterations: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["model", b"model"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["alignment_px", b"alignment_px", "can_mend", b"can_mend", "fingerprint", b"fingerprint", "model", b"model", "receptive_field_px", b"receptive_field_px", "settings", b"settings", "wants_outline", b"wants_outline", "wants_repair", b"wants_repair"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["alignment_px", b"alignment_px", "can_mend", b"can_mend", "fingerprint", b"fingerprint", "iterations", b"iterations", "model", b"model", "moving", b"moving", "path_settings", b"path_settings", "receptive_field_px", b"receptive_field_px", "settings", b"settings", "wants_outline", b"wants_outline", "wants_repair", b"wants_repair"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -385,6 +423,40 @@ class Window(_message.Message):
 Global___Window: _TypeAlias = Window  # noqa: Y015
 
 @_typing.final
+class MoveOptions(_message.Message):
+    """Asks for a mask as moved edges, in place of pixels."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    GRID_NM_FIELD_NUMBER: _builtins.int
+    GRID_PHASE_X_NM_FIELD_NUMBER: _builtins.int
+    GRID_PHASE_Y_NM_FIELD_NUMBER: _builtins.int
+    START_CHUNKS_FIELD_NUMBER: _builtins.int
+    grid_nm: _builtins.float
+    """Edges along an axis end on multiples of this."""
+    grid_phase_x_nm: _builtins.float
+    """How far right of a line of that grid the window begins."""
+    grid_phase_y_nm: _builtins.float
+    """How far above one."""
+    start_chunks: _builtins.int
+    """How many chunks of the mask to start from follow. With none, the target's own edges move."""
+    def __init__(
+        self,
+        *,
+        grid_nm: _builtins.float = ...,
+        grid_phase_x_nm: _builtins.float = ...,
+        grid_phase_y_nm: _builtins.float = ...,
+        start_chunks: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["grid_nm", b"grid_nm", "grid_phase_x_nm", b"grid_phase_x_nm", "grid_phase_y_nm", b"grid_phase_y_nm", "start_chunks", b"start_chunks"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___MoveOptions: _TypeAlias = MoveOptions  # noqa: Y015
+
+@_typing.final
 class CorrectTileHeader(_message.Message):
     """Opens CorrectTile."""
 
@@ -400,6 +472,7 @@ class CorrectTileHeader(_message.Message):
     OUTLINE_CHUNKS_FIELD_NUMBER: _builtins.int
     MEND_FIELD_NUMBER: _builtins.int
     RIM_PX_FIELD_NUMBER: _builtins.int
+    MOVE_FIELD_NUMBER: _builtins.int
     writer: Global___Writer.ValueType
     """The shapes to aim for."""
     phase_x_px: _builtins.int
@@ -424,6 +497,10 @@ class CorrectTileHeader(_message.Message):
     def model(self) -> Global___ModelChoice:
         """The model."""
 
+    @_builtins.property
+    def move(self) -> Global___MoveOptions:
+        """Where set, moves over the whole window come back. Windows that overlap cut their edges into the same fragments."""
+
     def __init__(
         self,
         *,
@@ -437,10 +514,11 @@ class CorrectTileHeader(_message.Message):
         outline_chunks: _builtins.int = ...,
         mend: _builtins.bool = ...,
         rim_px: _builtins.int = ...,
+        move: Global___MoveOptions | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["model", b"model", "window", b"window"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["model", b"model", "move", b"move", "window", b"window"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["fingerprint", b"fingerprint", "layout_tag", b"layout_tag", "mend", b"mend", "model", b"model", "outline_chunks", b"outline_chunks", "phase_x_px", b"phase_x_px", "phase_y_px", b"phase_y_px", "rim_px", b"rim_px", "window", b"window", "writer", b"writer"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fingerprint", b"fingerprint", "layout_tag", b"layout_tag", "mend", b"mend", "model", b"model", "move", b"move", "outline_chunks", b"outline_chunks", "phase_x_px", b"phase_x_px", "phase_y_px", b"phase_y_px", "rim_px", b"rim_px", "window", b"window", "writer", b"writer"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -457,6 +535,7 @@ class CorrectTileRequest(_message.Message):
     OUTLINE_FIELD_NUMBER: _builtins.int
     EARLIER_MASK_FIELD_NUMBER: _builtins.int
     EDITABLE_FIELD_NUMBER: _builtins.int
+    START_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def header(self) -> Global___CorrectTileHeader:
         """The first message."""
@@ -477,6 +556,10 @@ class CorrectTileRequest(_message.Message):
     def editable(self) -> _geometry_pb2.RasterChunk:
         """1 where that mask may change, and 0 where it must stay."""
 
+    @_builtins.property
+    def start(self) -> _geometry_pb2.OutlineChunk:
+        """The mask whose edges are to move, merged."""
+
     def __init__(
         self,
         *,
@@ -485,12 +568,13 @@ class CorrectTileRequest(_message.Message):
         outline: _geometry_pb2.OutlineChunk | None = ...,
         earlier_mask: _geometry_pb2.RasterChunk | None = ...,
         editable: _geometry_pb2.RasterChunk | None = ...,
+        start: _geometry_pb2.OutlineChunk | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["earlier_mask", b"earlier_mask", "editable", b"editable", "header", b"header", "outline", b"outline", "part", b"part", "target", b"target"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["earlier_mask", b"earlier_mask", "editable", b"editable", "header", b"header", "outline", b"outline", "part", b"part", "start", b"start", "target", b"target"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["earlier_mask", b"earlier_mask", "editable", b"editable", "header", b"header", "outline", b"outline", "part", b"part", "target", b"target"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["earlier_mask", b"earlier_mask", "editable", b"editable", "header", b"header", "outline", b"outline", "part", b"part", "start", b"start", "target", b"target"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_part: _TypeAlias = _typing.Literal["header", "target", "outline", "earlier_mask", "editable"]  # noqa: Y015
+    _WhichOneofReturnType_part: _TypeAlias = _typing.Literal["header", "target", "outline", "earlier_mask", "editable", "start"]  # noqa: Y015
     _WhichOneofArgType_part: _TypeAlias = _typing.Literal["part", b"part"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_part) -> _WhichOneofReturnType_part | None: ...
 
@@ -503,18 +587,24 @@ class CorrectTileResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     MASK_FIELD_NUMBER: _builtins.int
+    MOVES_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def mask(self) -> _geometry_pb2.RasterChunk:
         """From 0 to 1. The mask's edge is the contour at one half."""
+
+    @_builtins.property
+    def moves(self) -> _geometry_pb2.MovesChunk:
+        """In its place, where the header asks for moves."""
 
     def __init__(
         self,
         *,
         mask: _geometry_pb2.RasterChunk | None = ...,
+        moves: _geometry_pb2.MovesChunk | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["mask", b"mask"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["mask", b"mask", "moves", b"moves"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["mask", b"mask"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["mask", b"mask", "moves", b"moves"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -226,7 +226,9 @@ class LayoutSelection(_message.Message):
     cell: _builtins.str
     """May be left out when there is one top cell."""
     layer: _builtins.str
-    """As "11/0", or by name. May be left out when one layer holds shapes."""
+    """As "11/0" or "11/*", or by name. Several, with commas between, give their union. May be left out when one layer
+    holds shapes. For a mask that Halolith wrote, the cell and the layers default to the mask's own.
+    """
     image_pixel_nm: _builtins.float
     """For a PNG, TIFF or NPY file, which states no scale: the side of its pixels."""
     @_builtins.property
@@ -293,10 +295,13 @@ class LayerInfo(_message.Message):
     LAYER_FIELD_NUMBER: _builtins.int
     SHAPES_FIELD_NUMBER: _builtins.int
     EXTENT_FIELD_NUMBER: _builtins.int
+    NAME_FIELD_NUMBER: _builtins.int
     layer: _builtins.str
     """As LayoutSelection takes it."""
     shapes: _builtins.int
     """Polygons, boxes and paths, with the hierarchy flattened."""
+    name: _builtins.str
+    """Its name, where the file gives it one."""
     @_builtins.property
     def extent(self) -> _geometry_pb2.BoxNm:
         """Their bounding box."""
@@ -307,14 +312,85 @@ class LayerInfo(_message.Message):
         layer: _builtins.str = ...,
         shapes: _builtins.int = ...,
         extent: _geometry_pb2.BoxNm | None = ...,
+        name: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["extent", b"extent"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["extent", b"extent", "layer", b"layer", "shapes", b"shapes"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["extent", b"extent", "layer", b"layer", "name", b"name", "shapes", b"shapes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___LayerInfo: _TypeAlias = LayerInfo  # noqa: Y015
+
+@_typing.final
+class MaskOrigin(_message.Message):
+    """What made a mask, as its file states it."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FORMAT_FIELD_NUMBER: _builtins.int
+    VERSION_FIELD_NUMBER: _builtins.int
+    NODE_FIELD_NUMBER: _builtins.int
+    NODE_DIGEST_FIELD_NUMBER: _builtins.int
+    DRAWN_FIELD_NUMBER: _builtins.int
+    MODEL_FIELD_NUMBER: _builtins.int
+    INPUT_SHA256_FIELD_NUMBER: _builtins.int
+    CELL_FIELD_NUMBER: _builtins.int
+    LAYERS_FIELD_NUMBER: _builtins.int
+    SCALE_X_FIELD_NUMBER: _builtins.int
+    SCALE_Y_FIELD_NUMBER: _builtins.int
+    MIRRORED_FIELD_NUMBER: _builtins.int
+    format: _builtins.int
+    """The version of this record."""
+    version: _builtins.str
+    """Of Halolith."""
+    node: _builtins.str
+    """The node's name."""
+    node_digest: _builtins.str
+    """Equal for nodes that image alike, whatever their names, corners and mask rules."""
+    drawn: _process_pb2.Drawn.ValueType
+    """The tone."""
+    input_sha256: _builtins.str
+    """The SHA-256 of the input file, in hexadecimal."""
+    cell: _builtins.str
+    """The cell that holds the mask."""
+    scale_x: _builtins.float
+    """How many times larger than on the wafer it is written, along x."""
+    scale_y: _builtins.float
+    """Along y."""
+    mirrored: _builtins.bool
+    """Whether x is negated."""
+    @_builtins.property
+    def model(self) -> _inference_pb2.ModelChoice:
+        """With every setting, but those that name a path."""
+
+    @_builtins.property
+    def layers(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Its layer, and then that of its assist features if they are apart."""
+
+    def __init__(
+        self,
+        *,
+        format: _builtins.int = ...,
+        version: _builtins.str = ...,
+        node: _builtins.str = ...,
+        node_digest: _builtins.str = ...,
+        drawn: _process_pb2.Drawn.ValueType = ...,
+        model: _inference_pb2.ModelChoice | None = ...,
+        input_sha256: _builtins.str = ...,
+        cell: _builtins.str = ...,
+        layers: _abc.Iterable[_builtins.str] | None = ...,
+        scale_x: _builtins.float = ...,
+        scale_y: _builtins.float = ...,
+        mirrored: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["model", b"model"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cell", b"cell", "drawn", b"drawn", "format", b"format", "input_sha256", b"input_sha256", "layers", b"layers", "mirrored", b"mirrored", "model", b"model", "node", b"node", "node_digest", b"node_digest", "scale_x", b"scale_x", "scale_y", b"scale_y", "version", b"version"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___MaskOrigin: _TypeAlias = MaskOrigin  # noqa: Y015
 
 @_typing.final
 class DescribeLayoutResponse(_message.Message):
@@ -327,6 +403,8 @@ class DescribeLayoutResponse(_message.Message):
     TOP_CELLS_FIELD_NUMBER: _builtins.int
     LAYERS_FIELD_NUMBER: _builtins.int
     EXTENT_FIELD_NUMBER: _builtins.int
+    ORIGIN_FIELD_NUMBER: _builtins.int
+    WARNINGS_FIELD_NUMBER: _builtins.int
     unit_nm: _builtins.float
     """The database unit."""
     cell_count: _builtins.int
@@ -343,6 +421,14 @@ class DescribeLayoutResponse(_message.Message):
     def extent(self) -> _geometry_pb2.BoxNm:
         """The bounding box of them all."""
 
+    @_builtins.property
+    def origin(self) -> Global___MaskOrigin:
+        """Set for a mask that Halolith wrote."""
+
+    @_builtins.property
+    def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """What the file holds that could not be taken as it stands."""
+
     def __init__(
         self,
         *,
@@ -351,10 +437,12 @@ class DescribeLayoutResponse(_message.Message):
         top_cells: _abc.Iterable[_builtins.str] | None = ...,
         layers: _abc.Iterable[Global___LayerInfo] | None = ...,
         extent: _geometry_pb2.BoxNm | None = ...,
+        origin: Global___MaskOrigin | None = ...,
+        warnings: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["extent", b"extent"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["extent", b"extent", "origin", b"origin"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cell_count", b"cell_count", "extent", b"extent", "layers", b"layers", "top_cells", b"top_cells", "unit_nm", b"unit_nm"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cell_count", b"cell_count", "extent", b"extent", "layers", b"layers", "origin", b"origin", "top_cells", b"top_cells", "unit_nm", b"unit_nm", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -421,33 +509,68 @@ class MaskOptions(_message.Message):
     FORMAT_FIELD_NUMBER: _builtins.int
     WRITER_FIELD_NUMBER: _builtins.int
     MRC_NM_FIELD_NUMBER: _builtins.int
+    GRID_NM_FIELD_NUMBER: _builtins.int
+    LAYER_FIELD_NUMBER: _builtins.int
+    ASSIST_LAYER_FIELD_NUMBER: _builtins.int
+    KEEP_LAYOUT_FIELD_NUMBER: _builtins.int
+    RETICLE_FIELD_NUMBER: _builtins.int
+    MIRROR_FIELD_NUMBER: _builtins.int
+    FLAT_FIELD_NUMBER: _builtins.int
     format: Global___FileFormat.ValueType
     """The file format."""
     writer: _inference_pb2.Writer.ValueType
     """Curves or Manhattan shapes."""
     mrc_nm: _builtins.float
     """Replaces the node's mask rules: this width and space, and its square as area. Zero turns them off."""
+    grid_nm: _builtins.float
+    """Every vertex lies on multiples of this, at wafer scale. Default: about wavelength / NA / 150 for a mask of moved
+    edges, and a tenth of a pixel or less for a traced one.
+    """
+    layer: _builtins.str
+    """As "11/0". Default: the input's."""
+    assist_layer: _builtins.str
+    """Where set, shapes that touch nothing drawn go on this layer."""
+    keep_layout: _builtins.bool
+    """Writes the whole input too, with the mask as one more top cell."""
+    reticle: _builtins.bool
+    """Writes the mask at the node's reduction."""
+    mirror: _builtins.bool
+    """Negates x."""
+    flat: _builtins.bool
+    """Writes what repeats in full, and not as a cell that is placed many times."""
     def __init__(
         self,
         *,
         format: Global___FileFormat.ValueType = ...,
         writer: _inference_pb2.Writer.ValueType = ...,
         mrc_nm: _builtins.float | None = ...,
+        grid_nm: _builtins.float | None = ...,
+        layer: _builtins.str = ...,
+        assist_layer: _builtins.str = ...,
+        keep_layout: _builtins.bool = ...,
+        reticle: _builtins.bool = ...,
+        mirror: _builtins.bool = ...,
+        flat: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_mrc_nm", b"_mrc_nm", "mrc_nm", b"mrc_nm"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_grid_nm", b"_grid_nm", "_mrc_nm", b"_mrc_nm", "grid_nm", b"grid_nm", "mrc_nm", b"mrc_nm"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_mrc_nm", b"_mrc_nm", "format", b"format", "mrc_nm", b"mrc_nm", "writer", b"writer"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_grid_nm", b"_grid_nm", "_mrc_nm", b"_mrc_nm", "assist_layer", b"assist_layer", "flat", b"flat", "format", b"format", "grid_nm", b"grid_nm", "keep_layout", b"keep_layout", "layer", b"layer", "mirror", b"mirror", "mrc_nm", b"mrc_nm", "reticle", b"reticle", "writer", b"writer"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__grid_nm: _TypeAlias = _typing.Literal["grid_nm"]  # noqa: Y015
+    _WhichOneofArgType__grid_nm: _TypeAlias = _typing.Literal["_grid_nm", b"_grid_nm"]  # noqa: Y015
     _WhichOneofReturnType__mrc_nm: _TypeAlias = _typing.Literal["mrc_nm"]  # noqa: Y015
     _WhichOneofArgType__mrc_nm: _TypeAlias = _typing.Literal["_mrc_nm", b"_mrc_nm"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__grid_nm) -> _WhichOneofReturnType__grid_nm | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__mrc_nm) -> _WhichOneofReturnType__mrc_nm | None: ...
 
 Global___MaskOptions: _TypeAlias = MaskOptions  # noqa: Y015
 
 @_typing.final
 class Shard(_message.Message):
-    """One of several jobs that share a layout's tiles, each on its own server, over one job folder. Whichever finishes
-    last goes on to stitch the mask.
+    """One of several jobs that share a layout's tiles, each on its own server, over one job folder. Each solves its share,
+    and then does whatever the results so far allow. None waits. One that finds all the work done has the mask.
     """
 
     DESCRIPTOR: _descriptor.Descriptor
@@ -587,6 +710,44 @@ class HaloTrial(_message.Message):
 Global___HaloTrial: _TypeAlias = HaloTrial  # noqa: Y015
 
 @_typing.final
+class Estimate(_message.Message):
+    """How much of a job is new, and roughly what it will cost."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TILES_OCCUPIED_FIELD_NUMBER: _builtins.int
+    TILES_DISTINCT_FIELD_NUMBER: _builtins.int
+    DISTINCT_SHARE_FIELD_NUMBER: _builtins.int
+    CORE_SECONDS_FIELD_NUMBER: _builtins.int
+    MASK_BYTES_FIELD_NUMBER: _builtins.int
+    tiles_occupied: _builtins.int
+    """The tiles that hold anything."""
+    tiles_distinct: _builtins.int
+    """Of those, the ones that are no copy of another."""
+    distinct_share: _builtins.float
+    """Their share of the occupied area, from 0 to 1."""
+    core_seconds: _builtins.float
+    """Of all services together, on a CPU."""
+    mask_bytes: _builtins.int
+    """The size of the mask file."""
+    def __init__(
+        self,
+        *,
+        tiles_occupied: _builtins.int = ...,
+        tiles_distinct: _builtins.int = ...,
+        distinct_share: _builtins.float = ...,
+        core_seconds: _builtins.float = ...,
+        mask_bytes: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["core_seconds", b"core_seconds", "distinct_share", b"distinct_share", "mask_bytes", b"mask_bytes", "tiles_distinct", b"tiles_distinct", "tiles_occupied", b"tiles_occupied"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Estimate: _TypeAlias = Estimate  # noqa: Y015
+
+@_typing.final
 class PlanJobResponse(_message.Message):
     """The plan, and what was measured."""
 
@@ -595,6 +756,7 @@ class PlanJobResponse(_message.Message):
     PLAN_FIELD_NUMBER: _builtins.int
     TRIALS_FIELD_NUMBER: _builtins.int
     SUFFICIENT_HALO_PX_FIELD_NUMBER: _builtins.int
+    ESTIMATE_FIELD_NUMBER: _builtins.int
     sufficient_halo_px: _builtins.int
     """The smallest halo from which on every trial is within the tolerance."""
     @_builtins.property
@@ -605,16 +767,21 @@ class PlanJobResponse(_message.Message):
     def trials(self) -> _containers.RepeatedCompositeFieldContainer[Global___HaloTrial]:
         """From the narrowest halo up."""
 
+    @_builtins.property
+    def estimate(self) -> Global___Estimate:
+        """Set where there is a layout."""
+
     def __init__(
         self,
         *,
         plan: _halo_pb2.Plan | None = ...,
         trials: _abc.Iterable[Global___HaloTrial] | None = ...,
         sufficient_halo_px: _builtins.int | None = ...,
+        estimate: Global___Estimate | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_sufficient_halo_px", b"_sufficient_halo_px", "plan", b"plan", "sufficient_halo_px", b"sufficient_halo_px"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_sufficient_halo_px", b"_sufficient_halo_px", "estimate", b"estimate", "plan", b"plan", "sufficient_halo_px", b"sufficient_halo_px"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sufficient_halo_px", b"_sufficient_halo_px", "plan", b"plan", "sufficient_halo_px", b"sufficient_halo_px", "trials", b"trials"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sufficient_halo_px", b"_sufficient_halo_px", "estimate", b"estimate", "plan", b"plan", "sufficient_halo_px", b"sufficient_halo_px", "trials", b"trials"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__sufficient_halo_px: _TypeAlias = _typing.Literal["sufficient_halo_px"]  # noqa: Y015
     _WhichOneofArgType__sufficient_halo_px: _TypeAlias = _typing.Literal["_sufficient_halo_px", b"_sufficient_halo_px"]  # noqa: Y015
@@ -665,20 +832,26 @@ class MaskSummary(_message.Message):
     GRID_NM_FIELD_NUMBER: _builtins.int
     SIZE_BYTES_FIELD_NUMBER: _builtins.int
     SHA256_FIELD_NUMBER: _builtins.int
+    CELLS_FIELD_NUMBER: _builtins.int
+    PLACEMENTS_FIELD_NUMBER: _builtins.int
     polygons: _builtins.int
-    """The number of polygons."""
+    """The number of polygons, with the hierarchy flattened. One that crosses a seam is cut there."""
     vertices: _builtins.int
     """Their vertices together."""
     shots: _builtins.int
-    """For a Manhattan mask, the rectangles that it breaks into."""
+    """For a Manhattan mask or one of moved edges, the rectangles or trapezoids that it breaks into."""
     violations_left: _builtins.int
     """Mask-rule violations that could not be repaired."""
     grid_nm: _builtins.float
-    """The database unit of the file."""
+    """The grid of its vertices, at wafer scale."""
     size_bytes: _builtins.int
     """The size of the file."""
     sha256: _builtins.str
     """The SHA-256 of the file, in hexadecimal."""
+    cells: _builtins.int
+    """Cells that hold what repeats."""
+    placements: _builtins.int
+    """How many times they are placed."""
     def __init__(
         self,
         *,
@@ -689,10 +862,12 @@ class MaskSummary(_message.Message):
         grid_nm: _builtins.float = ...,
         size_bytes: _builtins.int = ...,
         sha256: _builtins.str = ...,
+        cells: _builtins.int = ...,
+        placements: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["grid_nm", b"grid_nm", "polygons", b"polygons", "sha256", b"sha256", "shots", b"shots", "size_bytes", b"size_bytes", "vertices", b"vertices", "violations_left", b"violations_left"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cells", b"cells", "grid_nm", b"grid_nm", "placements", b"placements", "polygons", b"polygons", "sha256", b"sha256", "shots", b"shots", "size_bytes", b"size_bytes", "vertices", b"vertices", "violations_left", b"violations_left"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -750,6 +925,9 @@ class Job(_message.Message):
     PROGRESS_FIELD_NUMBER: _builtins.int
     PLACES_MENDED_FIELD_NUMBER: _builtins.int
     UNVERIFIED_REASON_FIELD_NUMBER: _builtins.int
+    NOTICES_FIELD_NUMBER: _builtins.int
+    BATCH_ID_FIELD_NUMBER: _builtins.int
+    MISSING_SHARDS_FIELD_NUMBER: _builtins.int
     job_id: _builtins.str
     """Its id."""
     state: Global___JobState.ValueType
@@ -766,6 +944,8 @@ class Job(_message.Message):
     """Places where joining the tiles, or a repair, harmed the print, and which were solved again."""
     unverified_reason: _builtins.str
     """Set where the check was wanted, but could not be made within the server's limits."""
+    batch_id: _builtins.str
+    """For a shard: the id under which its whole batch run is listed as a job."""
     @_builtins.property
     def error(self) -> Global___JobError:
         """Set when it failed."""
@@ -788,7 +968,7 @@ class Job(_message.Message):
 
     @_builtins.property
     def mask(self) -> Global___MaskSummary:
-        """Set when it succeeded, unless it is a shard that left the stitching to another."""
+        """Set when it succeeded, unless it is a shard that found work left for others."""
 
     @_builtins.property
     def verification(self) -> _metrics_pb2.Metrics:
@@ -799,6 +979,14 @@ class Job(_message.Message):
     @_builtins.property
     def progress(self) -> Global___Progress:
         """The step that a running job is at, once its tiles are solved."""
+
+    @_builtins.property
+    def notices(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """What has happened on the way that a watcher should know, such as a tile moved off a silent server. The first 20."""
+
+    @_builtins.property
+    def missing_shards(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """For a batch run, or a shard of one that has ended: the shards that have not finished. The first 1,000."""
 
     def __init__(
         self,
@@ -819,10 +1007,13 @@ class Job(_message.Message):
         progress: Global___Progress | None = ...,
         places_mended: _builtins.int = ...,
         unverified_reason: _builtins.str = ...,
+        notices: _abc.Iterable[_builtins.str] | None = ...,
+        batch_id: _builtins.str = ...,
+        missing_shards: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["create_time", b"create_time", "end_time", b"end_time", "error", b"error", "mask", b"mask", "plan", b"plan", "progress", b"progress", "spec", b"spec", "verification", b"verification"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["create_time", b"create_time", "end_time", b"end_time", "error", b"error", "job_id", b"job_id", "mask", b"mask", "places_mended", b"places_mended", "plan", b"plan", "progress", b"progress", "spec", b"spec", "state", b"state", "tiles_empty", b"tiles_empty", "tiles_reused", b"tiles_reused", "tiles_solved", b"tiles_solved", "tiles_total", b"tiles_total", "unverified_reason", b"unverified_reason", "verification", b"verification"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch_id", b"batch_id", "create_time", b"create_time", "end_time", b"end_time", "error", b"error", "job_id", b"job_id", "mask", b"mask", "missing_shards", b"missing_shards", "notices", b"notices", "places_mended", b"places_mended", "plan", b"plan", "progress", b"progress", "spec", b"spec", "state", b"state", "tiles_empty", b"tiles_empty", "tiles_reused", b"tiles_reused", "tiles_solved", b"tiles_solved", "tiles_total", b"tiles_total", "unverified_reason", b"unverified_reason", "verification", b"verification"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1405,7 +1596,7 @@ class EvaluateMaskRequest(_message.Message):
 
     @_builtins.property
     def mask(self) -> Global___LayoutSelection:
-        """The mask, in the target's coordinates. Its region is not used."""
+        """The mask, in the target's coordinates, or a reticle that Halolith wrote. Its region is not used."""
 
     @_builtins.property
     def node(self) -> _process_pb2.NodeChoice:
@@ -1464,6 +1655,7 @@ class EvaluateMaskResponse(_message.Message):
     EPE_AT_SEAMS_FIELD_NUMBER: _builtins.int
     EPE_ELSEWHERE_FIELD_NUMBER: _builtins.int
     CELL_FIELD_NUMBER: _builtins.int
+    WARNINGS_FIELD_NUMBER: _builtins.int
     cell: _builtins.str
     """The target's cell."""
     @_builtins.property
@@ -1494,6 +1686,10 @@ class EvaluateMaskResponse(_message.Message):
     def epe_elsewhere(self) -> _metrics_pb2.EpeDistribution:
         """At all other sites."""
 
+    @_builtins.property
+    def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """What the user should know, such as that the mask was made for another node."""
+
     def __init__(
         self,
         *,
@@ -1505,10 +1701,11 @@ class EvaluateMaskResponse(_message.Message):
         epe_at_seams: _metrics_pb2.EpeDistribution | None = ...,
         epe_elsewhere: _metrics_pb2.EpeDistribution | None = ...,
         cell: _builtins.str = ...,
+        warnings: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["epe_at_seams", b"epe_at_seams", "epe_elsewhere", b"epe_elsewhere", "epe_map", b"epe_map", "extent", b"extent", "metrics", b"metrics", "node", b"node", "uncorrected", b"uncorrected"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cell", b"cell", "epe_at_seams", b"epe_at_seams", "epe_elsewhere", b"epe_elsewhere", "epe_map", b"epe_map", "extent", b"extent", "metrics", b"metrics", "node", b"node", "uncorrected", b"uncorrected"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cell", b"cell", "epe_at_seams", b"epe_at_seams", "epe_elsewhere", b"epe_elsewhere", "epe_map", b"epe_map", "extent", b"extent", "metrics", b"metrics", "node", b"node", "uncorrected", b"uncorrected", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -2180,3 +2377,154 @@ class ExportKernelsResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___ExportKernelsResponse: _TypeAlias = ExportKernelsResponse  # noqa: Y015
+
+@_typing.final
+class DescribeWorkerRequest(_message.Message):
+    """Takes nothing."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DescribeWorkerRequest: _TypeAlias = DescribeWorkerRequest  # noqa: Y015
+
+@_typing.final
+class DescribeWorkerResponse(_message.Message):
+    """What a worker offers."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CAPACITY_FIELD_NUMBER: _builtins.int
+    capacity: _builtins.int
+    """How many steps it runs at once."""
+    def __init__(
+        self,
+        *,
+        capacity: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["capacity", b"capacity"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DescribeWorkerResponse: _TypeAlias = DescribeWorkerResponse  # noqa: Y015
+
+@_typing.final
+class StepResult(_message.Message):
+    """What one step made for one tile."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TILE_FIELD_NUMBER: _builtins.int
+    KEY_FIELD_NUMBER: _builtins.int
+    key: _builtins.str
+    """Its key in the job folder."""
+    @_builtins.property
+    def tile(self) -> Global___TileIndex:
+        """In that step's grid."""
+
+    def __init__(
+        self,
+        *,
+        tile: Global___TileIndex | None = ...,
+        key: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["tile", b"tile"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "tile", b"tile"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___StepResult: _TypeAlias = StepResult  # noqa: Y015
+
+@_typing.final
+class RunStepRequest(_message.Message):
+    """One step for one tile."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    JOB_FIELD_NUMBER: _builtins.int
+    EVALUATION_FIELD_NUMBER: _builtins.int
+    RUN_FIELD_NUMBER: _builtins.int
+    STEP_FIELD_NUMBER: _builtins.int
+    TILE_FIELD_NUMBER: _builtins.int
+    INPUTS_FIELD_NUMBER: _builtins.int
+    run: _builtins.str
+    """Stands for all that decides the results. A worker that would give others answers FAILED_PRECONDITION."""
+    step: _builtins.int
+    """Which of the work's steps, from 0."""
+    @_builtins.property
+    def job(self) -> Global___JobSpec:
+        """A job."""
+
+    @_builtins.property
+    def evaluation(self) -> Global___EvaluateMaskRequest:
+        """An evaluation."""
+
+    @_builtins.property
+    def tile(self) -> Global___TileIndex:
+        """In the step's grid."""
+
+    @_builtins.property
+    def inputs(self) -> _containers.RepeatedCompositeFieldContainer[Global___StepResult]:
+        """The earlier results that it takes."""
+
+    def __init__(
+        self,
+        *,
+        job: Global___JobSpec | None = ...,
+        evaluation: Global___EvaluateMaskRequest | None = ...,
+        run: _builtins.str = ...,
+        step: _builtins.int = ...,
+        tile: Global___TileIndex | None = ...,
+        inputs: _abc.Iterable[Global___StepResult] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["evaluation", b"evaluation", "job", b"job", "tile", b"tile", "work", b"work"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["evaluation", b"evaluation", "inputs", b"inputs", "job", b"job", "run", b"run", "step", b"step", "tile", b"tile", "work", b"work"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_work: _TypeAlias = _typing.Literal["job", "evaluation"]  # noqa: Y015
+    _WhichOneofArgType_work: _TypeAlias = _typing.Literal["work", b"work"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_work) -> _WhichOneofReturnType_work | None: ...
+
+Global___RunStepRequest: _TypeAlias = RunStepRequest  # noqa: Y015
+
+@_typing.final
+class RunStepResponse(_message.Message):
+    """What came of it."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KEY_FIELD_NUMBER: _builtins.int
+    REUSED_FIELD_NUMBER: _builtins.int
+    NOTICES_FIELD_NUMBER: _builtins.int
+    key: _builtins.str
+    """Of the result in the job folder. Empty if there is nothing in this tile."""
+    reused: _builtins.bool
+    """Whether it was there already."""
+    @_builtins.property
+    def notices(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """As in Job."""
+
+    def __init__(
+        self,
+        *,
+        key: _builtins.str = ...,
+        reused: _builtins.bool = ...,
+        notices: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "notices", b"notices", "reused", b"reused"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RunStepResponse: _TypeAlias = RunStepResponse  # noqa: Y015

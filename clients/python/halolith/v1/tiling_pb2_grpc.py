@@ -142,6 +142,16 @@ class TilingServiceStub:
                 request_serializer=halolith_dot_v1_dot_tiling__pb2.ExportKernelsRequest.SerializeToString,
                 response_deserializer=halolith_dot_v1_dot_tiling__pb2.ExportKernelsResponse.FromString,
                 _registered_method=True)
+        self.DescribeWorker = channel.unary_unary(
+                '/halolith.v1.TilingService/DescribeWorker',
+                request_serializer=halolith_dot_v1_dot_tiling__pb2.DescribeWorkerRequest.SerializeToString,
+                response_deserializer=halolith_dot_v1_dot_tiling__pb2.DescribeWorkerResponse.FromString,
+                _registered_method=True)
+        self.RunStep = channel.unary_unary(
+                '/halolith.v1.TilingService/RunStep',
+                request_serializer=halolith_dot_v1_dot_tiling__pb2.RunStepRequest.SerializeToString,
+                response_deserializer=halolith_dot_v1_dot_tiling__pb2.RunStepResponse.FromString,
+                _registered_method=True)
 
 
 class TilingServiceServicer:
@@ -297,6 +307,20 @@ class TilingServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def DescribeWorker(self, request, context):
+        """For tilers that share a job folder: how much work this one takes from another.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def RunStep(self, request, context):
+        """Does one step for one tile, from and into the job folder. Both tilers must be of one release.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_TilingServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -404,6 +428,16 @@ def add_TilingServiceServicer_to_server(servicer, server):
                     servicer.ExportKernels,
                     request_deserializer=halolith_dot_v1_dot_tiling__pb2.ExportKernelsRequest.FromString,
                     response_serializer=halolith_dot_v1_dot_tiling__pb2.ExportKernelsResponse.SerializeToString,
+            ),
+            'DescribeWorker': grpc.unary_unary_rpc_method_handler(
+                    servicer.DescribeWorker,
+                    request_deserializer=halolith_dot_v1_dot_tiling__pb2.DescribeWorkerRequest.FromString,
+                    response_serializer=halolith_dot_v1_dot_tiling__pb2.DescribeWorkerResponse.SerializeToString,
+            ),
+            'RunStep': grpc.unary_unary_rpc_method_handler(
+                    servicer.RunStep,
+                    request_deserializer=halolith_dot_v1_dot_tiling__pb2.RunStepRequest.FromString,
+                    response_serializer=halolith_dot_v1_dot_tiling__pb2.RunStepResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -976,6 +1010,60 @@ class TilingService:
             '/halolith.v1.TilingService/ExportKernels',
             halolith_dot_v1_dot_tiling__pb2.ExportKernelsRequest.SerializeToString,
             halolith_dot_v1_dot_tiling__pb2.ExportKernelsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def DescribeWorker(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/halolith.v1.TilingService/DescribeWorker',
+            halolith_dot_v1_dot_tiling__pb2.DescribeWorkerRequest.SerializeToString,
+            halolith_dot_v1_dot_tiling__pb2.DescribeWorkerResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def RunStep(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/halolith.v1.TilingService/RunStep',
+            halolith_dot_v1_dot_tiling__pb2.RunStepRequest.SerializeToString,
+            halolith_dot_v1_dot_tiling__pb2.RunStepResponse.FromString,
             options,
             channel_credentials,
             insecure,

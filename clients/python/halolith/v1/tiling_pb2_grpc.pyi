@@ -78,6 +78,10 @@ class TilingServiceStub:
     """How a mask prints through focus and dose."""
     ExportKernels: _grpc.UnaryUnaryMultiCallable[_tiling_pb2.ExportKernelsRequest, _tiling_pb2.ExportKernelsResponse]
     """A node's coherent kernels at one focus, for other tools."""
+    DescribeWorker: _grpc.UnaryUnaryMultiCallable[_tiling_pb2.DescribeWorkerRequest, _tiling_pb2.DescribeWorkerResponse]
+    """For tilers that share a job folder: how much work this one takes from another."""
+    RunStep: _grpc.UnaryUnaryMultiCallable[_tiling_pb2.RunStepRequest, _tiling_pb2.RunStepResponse]
+    """Does one step for one tile, from and into the job folder. Both tilers must be of one release."""
 
 @_typing.type_check_only
 class TilingServiceAsyncStub(TilingServiceStub):
@@ -129,6 +133,10 @@ class TilingServiceAsyncStub(TilingServiceStub):
     """How a mask prints through focus and dose."""
     ExportKernels: _aio.UnaryUnaryMultiCallable[_tiling_pb2.ExportKernelsRequest, _tiling_pb2.ExportKernelsResponse]  # type: ignore[assignment]
     """A node's coherent kernels at one focus, for other tools."""
+    DescribeWorker: _aio.UnaryUnaryMultiCallable[_tiling_pb2.DescribeWorkerRequest, _tiling_pb2.DescribeWorkerResponse]  # type: ignore[assignment]
+    """For tilers that share a job folder: how much work this one takes from another."""
+    RunStep: _aio.UnaryUnaryMultiCallable[_tiling_pb2.RunStepRequest, _tiling_pb2.RunStepResponse]  # type: ignore[assignment]
+    """Does one step for one tile, from and into the job folder. Both tilers must be of one release."""
 
 class TilingServiceServicer(metaclass=_abc_1.ABCMeta):
     """The front door: takes layouts, runs jobs over the other two services, and gives masks back.
@@ -303,5 +311,21 @@ class TilingServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_tiling_pb2.ExportKernelsResponse, _abc.Awaitable[_tiling_pb2.ExportKernelsResponse]]:
         """A node's coherent kernels at one focus, for other tools."""
+
+    @_abc_1.abstractmethod
+    def DescribeWorker(
+        self,
+        request: _tiling_pb2.DescribeWorkerRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_tiling_pb2.DescribeWorkerResponse, _abc.Awaitable[_tiling_pb2.DescribeWorkerResponse]]:
+        """For tilers that share a job folder: how much work this one takes from another."""
+
+    @_abc_1.abstractmethod
+    def RunStep(
+        self,
+        request: _tiling_pb2.RunStepRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_tiling_pb2.RunStepResponse, _abc.Awaitable[_tiling_pb2.RunStepResponse]]:
+        """Does one step for one tile, from and into the job folder. Both tilers must be of one release."""
 
 def add_TilingServiceServicer_to_server(servicer: TilingServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

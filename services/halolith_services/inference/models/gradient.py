@@ -6,9 +6,11 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from typing import TypeVar
 
+from halolith.moves import Moves
 from halolith.wire import Raster
 from halolith_services.inference.model import Footprint, LithographyModel, Tile
-from halolith_services.inference.solver.recipe import Recipe
+from halolith_services.inference.solver.moving.fragments import lattice_px
+from halolith_services.inference.solver.recipe import OFF_THE_PIXELS, Recipe
 from halolith_services.inference.solver.settings import SolverSettings
 from halolith_services.process.node import MaskRules, ProcessNodeConfig
 
@@ -34,13 +36,19 @@ class GradientModel(LithographyModel[SolverSettingsT]):
             node.require_imageable(settings.window(node), "model.settings.corners")
         steps = recipe.steps + (recipe.hardening.steps if recipe.hardening else 0)
         outline = bool(recipe.stages[-1].edges)
-        return Footprint(self.receptive_field_px, recipe.alignment_px, "", steps, wants_outline=outline, can_mend=True)
+        alignment_px = max(recipe.alignment_px, lattice_px(node, pixel_nm))
+        return Footprint(self.receptive_field_px, alignment_px, "", steps, outline, can_mend=True, moves="own edges")
+
+    def move_edges(self, tile: Tile, settings: SolverSettingsT) -> Moves:
+        from halolith_services.inference.solver.moving.descent import move_edges
+
+        return move_edges(tile, self.recipe(tile.node, tile.pixel_nm, settings), OFF_THE_PIXELS, self.device)
 
     def predict(self, tile: Tile, settings: SolverSettingsT) -> Raster:
         return self._solve([tile], settings)[0]
 
     def predict_batch(self, tiles: Sequence[Tile], settings: SolverSettingsT) -> list[Raster]:
-        if settings.checkpoint_dir or settings.resume_from:
+        if settings.checkpoint_dir or settings.resume_from or tiles[0].mending:
             return super().predict_batch(tiles, settings)
         return self._solve(tiles, settings)
 

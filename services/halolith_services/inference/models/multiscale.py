@@ -11,14 +11,10 @@ from pydantic import Field, NonNegativeFloat
 from halolith_services.inference.model import Footprint
 from halolith_services.inference.models.gradient import GradientModel
 from halolith_services.inference.solver.area_recipes import coarse_to_fine
-from halolith_services.inference.solver.edge_recipes import shape_and_settle
+from halolith_services.inference.solver.edge_recipes import FIELD_RESOLUTIONS, shape_and_settle
 from halolith_services.inference.solver.recipe import Effort, Recipe
 from halolith_services.inference.solver.settings import SolverSettings
 from halolith_services.process.node import ProcessNodeConfig
-
-FIELD_RESOLUTIONS = 6
-"""How far the solver feels, in λ/NA. Each step passes an edge's pull on to its neighbours, so this does not shrink
-with the optical radius."""
 
 
 class MultiscaleSettings(SolverSettings):

@@ -28,7 +28,7 @@ EDGE_ZONE = 0.09
 
 
 class EdgeLoss:
-    """Of images `[window, focus, y, x]`. With u = image / threshold − 1, and edge lengths in λ/NA, it sums:
+    """Of images as splines `[window, focus, y, x]`. With u = image / threshold − 1, and lengths in λ/NA, it sums:
 
     place     huber(nominal edge error), along the edges. The error is u on the edge over its slope there.
     window    the cube of what u lacks of its margin, a tolerance to each side of the edges, at each focus and worst
@@ -80,7 +80,7 @@ class EdgeLoss:
         shortfall = self._shortfall(samples)  # past 1, the cube goes on as a straight line
         window = (shortfall.clamp(0, 1) ** 3 / 3 + (shortfall - 1).relu()).sum(1) * WINDOW_MARGIN * self._focus_share
         along_edges = value_at(terms.place, progress) * place + value_at(terms.window, progress) * window.sum(0)
-        topology = self._excess(aerial).square().sum() * self._pixel_area
+        topology = (self._excess(aerial) / self._threshold).square().sum() * self._pixel_area
         return (along_edges * self._length).sum() + value_at(terms.topology, progress) * topology
 
     def gradient(self, aerial: Tensor, progress: float) -> Tensor:
@@ -94,9 +94,9 @@ class EdgeLoss:
         by_rise = -pull * error * rise / softened**2
         by_sample[self._nominal] += torch.stack([by_rise, pull * 2 * TOLERANCE / softened, -by_rise])
 
-        gradient = self._sampler.spread((by_sample * (self._length / self._threshold)).flatten(1), aerial)
-        weight = 2 * value_at(terms.topology, progress) * self._pixel_area / self._threshold
-        return gradient.add_(self._excess(aerial), alpha=weight)
+        weight = 2 * value_at(terms.topology, progress) * self._pixel_area / self._threshold**2
+        by_sample *= self._length / self._threshold
+        return self._sampler.spread(by_sample.flatten(1), onto=self._excess(aerial).mul_(weight))
 
     def _samples(self, aerial: Tensor) -> Tensor:
         """The image over the threshold, as `[focus, (inside, on the edge, outside), site]`."""
@@ -114,4 +114,4 @@ class EdgeLoss:
         return 1 - (samples[:, ::2] * self._side_doses - self._side_doses.sign()) / WINDOW_MARGIN
 
     def _excess(self, aerial: Tensor) -> Tensor:
-        return (aerial - aerial.clamp(self._floor, self._ceiling)).div_(self._threshold)
+        return aerial - aerial.clamp(self._floor, self._ceiling)

@@ -5,43 +5,48 @@ from __future__ import annotations
 from dataclasses import replace
 
 from halolith_services.inference.solver.recipe import Adam, EdgeTerms, Effort, Ramp, Recipe, Settling, Stage
-from halolith_services.inference.solver.settings import SolverSettings
+from halolith_services.inference.solver.settings import WindowSettings
 from halolith_services.process.node import ProcessNodeConfig
 
+FIELD_RESOLUTIONS = 6
+"""How far the solver feels, in λ/NA. Each step passes an edge's pull on to its neighbours, so this does not shrink
+with the optical radius."""
+
+# With more kernels in the draft, neighbouring tiles agree less, and the print is no better.
 # Only here can assist features be born, so the window weighs most. The perimeter term and Adam's epsilon keep those
 # from growing that would hardly help.
 SHAPING = Stage(
-    steps=56,
+    steps=44,
     learning_rate=Ramp(0.25, 0.12),
     mask_steepness=Ramp(2.0, 4.7),
     resist_steepness=0.0,
-    draft_pairs=8,
+    draft_pairs=3,
     perimeter_weight=0.008,
     # A sharper knee, or a rate that does not fall, makes the steps overshoot. Neighbouring tiles then drift apart.
     edges=EdgeTerms(place=Ramp(0.4, 1.2), window=Ramp(0.8, 4.0), topology=15.0, knee=Ramp(0.07, 0.03)),
     straightening=1.0,
 )
 SETTLING = Stage(
-    steps=48,
+    steps=40,
     learning_rate=Ramp(0.3, 0.05),
     mask_steepness=0.0,
     resist_steepness=0.0,
-    draft_pairs=8,
+    draft_pairs=3,
     edges=EdgeTerms(place=7.0, window=1.2, topology=48.0, knee=0.01),
     straightening=0.4,
 )
-OPTIMISER = Adam(beta1=0.78, beta2=0.82, epsilon=0.03)
+OPTIMISER = Adam(beta1=0.78, beta2=0.82, epsilon=0.045)
 START_LOGIT = 1.1
 
 _EFFORTS = {  # steps of each stage, and packed kernels in the draft
-    "fast": (28, 28, 5),
+    "fast": (24, 32, 2),
     "default": (SHAPING.steps, SETTLING.steps, SHAPING.draft_pairs),
     "best": (160, 160, 20),
 }
 
 
 def shape_and_settle(
-    node: ProcessNodeConfig, pixel_nm: float, settings: SolverSettings, effort: Effort, iterations: int | None
+    node: ProcessNodeConfig, pixel_nm: float, settings: WindowSettings, effort: Effort, iterations: int | None
 ) -> Recipe:
     shaping_steps, settling_steps, pairs = _EFFORTS[effort]
     coarse, fine = node.oversampling(pixel_nm / 2), node.oversampling(pixel_nm)

@@ -8,6 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from halolith_services.inference.model import Tile
 from halolith_services.inference.solver.distance import as_raster, distance_of
 from halolith_services.inference.solver.filters import refine
 from halolith_services.inference.solver.level import Level, Problem
@@ -21,20 +22,31 @@ _SQUARING_PX = 0.5  # how far squaring off moves an edge
 _MANHATTAN_KNEE = 0.04  # in λ/NA. Moves of a whole pixel are judged by the trapezoid rule, which needs a parabola
 
 
-def curved_mask(
-    problem: Problem, recipe: Recipe, level_set: Tensor, editable: Tensor | None, check_cancelled: Callable[[], None]
+def finished(
+    tile: Tile,
+    problem: Problem,
+    recipe: Recipe,
+    level_set: Tensor,
+    editable: Tensor | None,
+    check_cancelled: Callable[[], None],
 ) -> Tensor:
     """Both images are on the grid of the recipe's settling, and the result is on the job's."""
+    return (_manhattan if tile.writer == "vsb" else _curved)(problem, recipe, level_set, editable, check_cancelled)
+
+
+def _curved(
+    problem: Problem, recipe: Recipe, level_set: Tensor, editable: Tensor | None, check_cancelled: Callable[[], None]
+) -> Tensor:
     stage, rules = recipe.settling.stage, problem.node.mask_rules
     distance = distance_of(level_set)
     distance = settle(Level(problem, recipe, stage), recipe.settling, rules, distance, editable, check_cancelled)
     return as_raster(refine(distance, stage.coarsening, "bicubic") * stage.coarsening)
 
 
-def manhattan_mask(
+def _manhattan(
     problem: Problem, recipe: Recipe, level_set: Tensor, editable: Tensor | None, check_cancelled: Callable[[], None]
 ) -> Tensor:
-    """Like `curved_mask`. A mask that is being mended, and so has `editable`, is square already."""
+    """A mask that is being mended, and so has `editable`, is square already."""
     stage = recipe.settling.stage
     pixel_nm = problem.pixel_nm * stage.coarsening
     rules = SquareRules.of(problem.node.mask_rules, pixel_nm)

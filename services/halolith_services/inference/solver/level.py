@@ -38,6 +38,8 @@ class Problem:
     compile_forward: bool = False
     sites: Sequence[Sites] = ()
     """Of each target, for a recipe that has an edge loss."""
+    backdrop: Tensor | None = None
+    """For a window cut out of a larger one: what the rest adds to the image while it settles."""
 
 
 class Level:
@@ -46,27 +48,23 @@ class Level:
     def __init__(self, problem: Problem, recipe: Recipe, stage: Stage) -> None:
         self._stage, node = stage, problem.node
         self.target = coarsen(problem.target, stage.coarsening)
-        pixel_nm, shape = problem.pixel_nm * stage.coarsening, (self.target.shape[-2], self.target.shape[-1])
-        self.pixel_nm, self.resolution_px = pixel_nm, node.resolution_nm / pixel_nm
+        self.pixel_nm = problem.pixel_nm * stage.coarsening
+        self.resolution_px = node.resolution_nm / self.pixel_nm
         self._loss: AreaLoss | EdgeLoss
-        self.imager: Imager
+        self._backdrop = problem.backdrop
+        self.imager = stage_imager(problem, recipe, stage)
         # The losses know only what should be bright. Under absorber, that is all but the drawn shapes.
         inverted = node.mask.drawn == "absorber" and recipe.gaussian_sigma_px is None
         bright = 1 - problem.target if inverted else problem.target
         if stage.edges:
             sites = [replace(one, normal=-one.normal) for one in problem.sites] if inverted else problem.sites
-            # Edge sites need no fine image, so it stays on the first stage's grid.
             coarsest = recipe.stages[0].coarsening
             target, image_nm = coarsen(bright, coarsest), problem.pixel_nm * coarsest
             self._loss = EdgeLoss(recipe, stage.edges, target, sites, image_nm, node.resolution_nm)
             self._scale = self.resolution_px**2
-            self.imager = _hopkins(problem, recipe, shape, pixel_nm).of_coverage((target.shape[-2], target.shape[-1]))
         else:
-            self._loss, self._scale = (
-                AreaLoss(recipe, stage, coarsen(bright, stage.coarsening), self.resolution_px),
-                1.0,
-            )
-            self.imager = (_hopkins if recipe.gaussian_sigma_px is None else _blur)(problem, recipe, shape, pixel_nm)
+            self._loss = AreaLoss(recipe, stage, coarsen(bright, stage.coarsening), self.resolution_px)
+            self._scale = 1.0
         self._straightener = Straightener(self.target, self.resolution_px) if stage.straightening else None
         self._draft = self.imager.strongest(stage.draft_pairs) if stage.draft_pairs else self.imager
         self._forward: Callable[..., tuple[Tensor, Tensor]] = (
@@ -87,10 +85,24 @@ class Level:
         aerial, fields = self._forward(self._draft, mask)
         if true_mask is not None and self._stage.draft_pairs:
             residual = self.imager.image(true_mask).sub_(aerial)
+        if self._backdrop is not None:
+            aerial.add_(self._backdrop)
         image_gradient = self._loss.gradient(aerial.add_(residual), progress)
         if self._scale != 1:
             image_gradient.mul_(self._scale)
         return add_mask_gradient(self._draft.adjoint(fields, image_gradient), mask, self._stage), residual
+
+
+def stage_imager(problem: Problem, recipe: Recipe, stage: Stage) -> Imager:
+    """With every kernel. Edge sites need no fine image, so theirs stays on the first stage's grid."""
+
+    def shape(coarsening: int) -> Shape:
+        return problem.target.shape[-2] // coarsening, problem.target.shape[-1] // coarsening
+
+    own = (problem, recipe, shape(stage.coarsening), problem.pixel_nm * stage.coarsening)
+    if stage.edges:
+        return replace(_hopkins(*own).of_coverage(shape(recipe.stages[0].coarsening)), as_spline=True)
+    return _hopkins(*own) if recipe.gaussian_sigma_px is None else _blur(*own)
 
 
 def _hopkins(problem: Problem, recipe: Recipe, shape: Shape, pixel_nm: float) -> HopkinsImager:

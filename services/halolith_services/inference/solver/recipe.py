@@ -108,6 +108,23 @@ class Settling:
 
 
 @dataclass(frozen=True)
+class Moving:
+    """How fragments of a polygon's edges are moved. Lengths are in λ/NA, and so is the learning rate."""
+
+    steps: int
+    learning_rate: Scheduled
+    farthest: float
+    jog: float
+    """Neighbouring fragments move as one, unless they would part by more than about this."""
+    assists: bool = False
+    optimiser: Adam = Adam(beta1=0.6, beta2=0.9, epsilon=0.5)
+
+
+OFF_THE_PIXELS = Moving(steps=32, learning_rate=Ramp(0.01, 0.002), farthest=0.06, jog=0.03)
+"""Finishes a Manhattan mask whose edges lie on whole pixels."""
+
+
+@dataclass(frozen=True)
 class Recipe:
     """A checkpoint holds the digest of its recipe's `repr`. So what comes after the last one is left out of that."""
 

@@ -5,19 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from halolith.wire import Raster
 from halolith_services.inference.model import Tile
 from halolith_services.inference.solver.checkpoints import Checkpoints
-from halolith_services.inference.solver.distance import from_raster
-from halolith_services.inference.solver.filters import coarsen
-from halolith_services.inference.solver.finish import curved_mask, manhattan_mask
+from halolith_services.inference.solver.finish import finished
 from halolith_services.inference.solver.frame import Frame
 from halolith_services.inference.solver.level import Problem
 from halolith_services.inference.solver.loop import descend, level_set, start
+from halolith_services.inference.solver.mend import mended
 from halolith_services.inference.solver.recipe import Recipe
 from halolith_services.inference.solver.settings import SolverSettings
 from halolith_services.inference.solver.state import State
@@ -33,7 +31,25 @@ def solve_tiles(
     device: str,
     first_guesses: Sequence[Raster] | None = None,
 ) -> list[Raster]:
-    """Solve tiles of one kind together, or mend them. With checkpoints, there must be only one."""
+    """Solve tiles of one kind together. With checkpoints, or to mend, there must be only one."""
+    tile = tiles[0]
+    frame, recipe, problem = framed(tiles, recipe, device)
+    problem = replace(problem, compile_forward=settings.compile_forward)
+
+    def check_cancelled() -> None:
+        if all(one.cancelled.is_set() for one in tiles):
+            tile.check_cancelled()
+
+    if tile.mending:
+        return [mended(tile, frame, problem, recipe, check_cancelled)]
+    guesses = frame.gather(first_guesses, device) if first_guesses else None
+    field = _descended(problem, recipe, settings, tile, guesses, check_cancelled)
+    masks = finished(tile, problem, recipe, field, None, check_cancelled)
+    return [frame.scatter(mask, one.target) for mask, one in zip(masks, tiles, strict=True)]
+
+
+def framed(tiles: Sequence[Tile], recipe: Recipe, device: str) -> tuple[Frame, Recipe, Problem]:
+    """The part of the tiles that is worth solving, the recipe as it fits that, and the problem there."""
     tile = tiles[0]
     if tile.periodic:
         recipe = recipe.dividing(len(tile.target))
@@ -41,26 +57,7 @@ def solve_tiles(
     step_nm = recipe.alignment_px * tile.pixel_nm / _SITES_PER_ALIGNMENT
     sites = [frame.sites(one, step_nm) for one in tiles] if recipe.stages[-1].edges else []
     targets = frame.gather([one.target for one in tiles], device)
-    problem = Problem(targets, tile.node, tile.pixel_nm, tile.periodic, settings.compile_forward, sites)
-
-    def check_cancelled() -> None:
-        if all(one.cancelled.is_set() for one in tiles):
-            tile.check_cancelled()
-
-    if mendings := [one.mending for one in tiles if one.mending]:
-        coarsening = recipe.settling.stage.coarsening
-        field = coarsen(from_raster(frame.gather([one.mask for one in mendings], device)), coarsening)
-        editable = coarsen(frame.gather([one.editable for one in mendings], device), coarsening) == 1
-    else:
-        guesses = frame.gather(first_guesses, device) if first_guesses else None
-        field, editable = _descended(problem, recipe, settings, tile, guesses, check_cancelled), None
-
-    masks = (manhattan_mask if tile.writer == "vsb" else curved_mask)(problem, recipe, field, editable, check_cancelled)
-    solved = (frame.scatter(mask, one.target) for mask, one in zip(masks, tiles, strict=True))
-    return [
-        np.where(one.mending.editable == 1, mask, one.mending.mask) if one.mending else mask
-        for mask, one in zip(solved, tiles, strict=True)
-    ]
+    return frame, recipe, Problem(targets, tile.node, tile.pixel_nm, tile.periodic, sites=sites)
 
 
 def _descended(

@@ -13,19 +13,11 @@ from halolith_services.process.node import MAX_CORNERS, NOMINAL, ProcessCorner, 
 Corner = tuple[PositiveFloat, float] | tuple[PositiveFloat, float, PositiveFloat]
 
 
-class SolverSettings(ModelSettings):
+class WindowSettings(ModelSettings):
     process_window: bool = True
     """Optimise over dose and focus corners, and not at nominal alone."""
     corners: Annotated[tuple[Corner, ...], Field(min_length=1, max_length=MAX_CORNERS)] | None = None
     """The corners, as [[dose, defocus_nm, weight], ...]; the weight may be left out. By default, the node's."""
-    checkpoint_dir: Path | None = None
-    """A folder to save checkpoints in."""
-    save_freq: PositiveInt = 50
-    """Steps between checkpoints."""
-    resume_from: Path | None = None
-    """A checkpoint, or a folder of them, to go on from."""
-    compile_forward: bool = False
-    """Run the forward model through torch.compile."""
 
     def window(self, node: ProcessNodeConfig) -> tuple[ProcessCorner, ...]:
         """The corners to optimise over."""
@@ -37,3 +29,14 @@ class SolverSettings(ModelSettings):
         """The corners that bound the PV band: none if there is nothing to vary, and nominal only if needed."""
         others = tuple(corner for corner in self.window(node) if (corner.dose, corner.defocus_nm) != (1, 0))
         return (NOMINAL, *others) if len(others) == 1 else others
+
+
+class SolverSettings(WindowSettings):
+    checkpoint_dir: Path | None = None
+    """A folder to save checkpoints in."""
+    save_freq: PositiveInt = 50
+    """Steps between checkpoints."""
+    resume_from: Path | None = None
+    """A checkpoint, or a folder of them, to go on from."""
+    compile_forward: bool = False
+    """Run the forward model through torch.compile."""

@@ -2,26 +2,20 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import contourpy
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage
 
+from halolith.moves import CORNER_TURN, Floats, Points
 from halolith.outline import Outline
 from halolith.wire import Raster
 from halolith_services.inference.model import Tile
 
-Points = NDArray[np.complex128]
-"""x + iy."""
-Floats = NDArray[np.float64]
-
 CORNER_RESOLUTIONS = 0.28
 """How much of each end of an edge is excused, in λ/NA. Light cannot turn a corner more sharply."""
 
-_CORNER_TURN = math.radians(29)  # a gentler turn is part of a curve
 _CHAMFER_PX = 2  # tracing pixels cuts each corner off with edges shorter than this
 
 
@@ -77,7 +71,7 @@ def _along_ring(ring: Points, size_nm: Floats, step_nm: float, corner_nm: float,
     arcs, perimeter = np.cumsum(lengths) - lengths, lengths.sum()
 
     crossings, weights = _lattice_crossings(ring, along, arcs, size_nm, step_nm)
-    corners = arcs[abs(np.angle(along / np.roll(along, 1))) > _CORNER_TURN]
+    corners = arcs[abs(np.angle(along / np.roll(along, 1))) > CORNER_TURN]
     if len(corners):
         bounds = np.concatenate([corners[-1:] - perimeter, corners, corners[:1] + perimeter])
         after = np.searchsorted(bounds[:-1], crossings, "right")

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import logging
 import secrets
-import tempfile
 import threading
+import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
-from typing import IO
 
 from halolith.errors import (
     BusyError,
@@ -23,20 +22,24 @@ from halolith.errors import (
     require,
 )
 from halolith.v1 import tiling_pb2 as pb
+from halolith.wire import file_chunks
 from halolith_services.runtime import metrics
 from halolith_services.runtime.interceptors import explained
-from halolith_services.runtime.logs import current_job
+from halolith_services.runtime.logs import current_job, on_notice
 from halolith_services.tiling.cancellation import Cancellation
+from halolith_services.tiling.jobs.batches import Batches
 from halolith_services.tiling.jobs.records import Record, digest_of, id_for
 from halolith_services.tiling.jobs.runner import Runner
-from halolith_services.tiling.jobs.tiles import Outcome
-from halolith_services.tiling.peers import Peers
-from halolith_services.tiling.store import Store
-from halolith_services.tiling.task import Planner, Task
+from halolith_services.tiling.steps.crew import Crew
+from halolith_services.tiling.steps.recipes import Recipes
+from halolith_services.tiling.steps.schedule import Outcome
+from halolith_services.tiling.task import Task
 
 log = logging.getLogger(__name__)
 
 _RUNNING_JOBS = 4
+_MAX_NOTICES = 20
+_HEARTBEAT_S = 15  # proxies reset a stream that is silent for a minute
 
 
 @dataclass
@@ -50,8 +53,10 @@ class _Live:
 
 
 class Jobs:
-    def __init__(self, store: Store, planner: Planner, peers: Peers, max_waiting: int) -> None:
-        self._store, self._planner, self._peers, self._max_waiting = store, planner, peers, max_waiting
+    def __init__(self, recipes: Recipes, crew: Crew, max_waiting: int, picks_up: bool) -> None:
+        """Unless this server `picks_up` its jobs again, a shard that is killed leaves none behind."""
+        self._recipes, self._store, self._planning, self._crew = recipes, recipes.store, recipes.planning, crew
+        self._max_waiting, self._picks_up, self._batches = max_waiting, picks_up, Batches(recipes.store)
         self._live: dict[str, _Live] = {}
         self._changed = threading.Condition()
         self._pool = ThreadPoolExecutor(_RUNNING_JOBS, "halolith-job")
@@ -62,7 +67,7 @@ class Jobs:
         current_job.set(job_id)
         if earlier := self._earlier(job_id, digest):
             return earlier
-        task = self._planner.task(spec, cancellation)
+        task = self._planning.task(spec, cancellation)
         job = pb.Job(job_id=job_id, state=pb.JOB_STATE_QUEUED, spec=task.spec)
         job.create_time.GetCurrentTime()
         _show_plan(job, task)
@@ -70,7 +75,8 @@ class Jobs:
             if earlier := self._earlier(job_id, digest):
                 return earlier
             record = Record(job, digest)
-            self._store.put_job(job_id, record.encode())
+            if self._picks_up or not spec.HasField("shard"):
+                self._store.put_job(job_id, record.encode())
             self._enqueue(record, task)
             return record.shown()
 
@@ -78,7 +84,7 @@ class Jobs:
         """Go on with the jobs that an earlier server left unfinished."""
         with self._changed:
             for record in reversed(self._records()):
-                if not record.ended:
+                if not record.ended and not record.is_batch:
                     record.job.state = pb.JOB_STATE_QUEUED
                     self._enqueue(record, None)
 
@@ -100,15 +106,20 @@ class Jobs:
 
     def watch(self, job_id: str, cancellation: Cancellation) -> Iterator[pb.Job]:
         live, seen = self._live.get(job_id), -1
-        if live is None:
-            yield self.get(job_id)
-            return
+        while live is None:  # a batch run goes on elsewhere
+            record = self._record(job_id)
+            yield record.shown()
+            if record.ended or not record.is_batch:
+                return
+            self._require_serving()
+            cancellation.check(after_s=2)
         while True:
             with self._changed:
-                while live.changes == seen:
+                beat_at = time.monotonic() + _HEARTBEAT_S
+                while live.changes == seen and time.monotonic() < beat_at:
                     self._require_serving()
                     cancellation.check()
-                    self._changed.wait(1)
+                    self._changed.wait(min(1, _HEARTBEAT_S))
                 seen, job, ended = live.changes, live.record.shown(), live.record.ended
             yield job
             if ended:
@@ -117,6 +128,8 @@ class Jobs:
     def cancel(self, job_id: str) -> pb.Job:
         with self._changed:
             live = self._live.get(job_id) or _Live(self._record(job_id))
+            running_batch = live.record.is_batch and not live.record.ended
+            require(not running_batch, "job_id", f"{job_id} is a batch run: stop it where its shards were started")
             live.cancelled_by_caller = True
             live.cancellation.cancel()
             if not live.record.ended and (live.record.job.state == pb.JOB_STATE_QUEUED or job_id not in self._live):
@@ -127,19 +140,25 @@ class Jobs:
             return live.record.shown()
 
     def delete(self, job_id: str) -> None:
-        if job_id in self._live or self._store.get_job(job_id) is None:
+        if job_id in self._batches.ids():
+            self._batches.delete(job_id)
+        elif job_id in self._live or self._store.get_job(job_id) is None:
             self.cancel(job_id)
         with self._changed:
             self._live.pop(job_id, None)
             self._store.delete_job(job_id)
 
-    def open_mask(self, job_id: str) -> IO[bytes]:
+    def mask(self, job_id: str) -> Iterator[bytes]:
         job = self.get(job_id)
         if job.state != pb.JOB_STATE_SUCCEEDED:
             raise NotReadyError(f"job {job_id} has no mask: its state is {_named(job.state)}", "job_id")
         if not job.HasField("mask"):
             raise NotReadyError(f"job {job_id} is a shard, and only the last shard to finish has the mask", "job_id")
-        return self._store.open_mask(job_id)
+        if job.batch_id:
+            yield from self._batches.mask(job.batch_id)
+        else:
+            with self._store.open_mask(job_id) as file:
+                yield from file_chunks(file)
 
     def expire(self, lifetime: timedelta) -> None:
         """Remove the jobs that ended, and the tiles and layouts that were stored, longer ago than `lifetime`."""
@@ -183,11 +202,17 @@ class Jobs:
         job = live.record.job
         current_job.set(job.job_id)
 
-        def count(outcome: Outcome) -> None:
-            metrics.tiles.labels(outcome).inc()
+        def count(outcome: Outcome, tiles: int) -> None:
+            metrics.tiles.labels(outcome).inc(tiles)
             with self._changed:
-                setattr(job, f"tiles_{outcome}", getattr(job, f"tiles_{outcome}") + 1)
+                setattr(job, f"tiles_{outcome}", getattr(job, f"tiles_{outcome}") + tiles)
                 self._announce(live)
+
+        def tell(text: str) -> None:
+            with self._changed:
+                if text not in job.notices and len(job.notices) < _MAX_NOTICES:
+                    job.notices.append(text)
+                    self._announce(live)
 
         def show(step: str, done: int, total: int) -> None:
             with self._changed:
@@ -200,13 +225,12 @@ class Jobs:
             job.state, job.tiles_solved, job.tiles_reused, job.tiles_empty = pb.JOB_STATE_RUNNING, 0, 0, 0
             self._announce(live)
         try:
-            with self._stopping.calling(live.cancellation.cancel), tempfile.TemporaryFile() as file:
-                task = task or self._plan_again(live)
-                outcome = Runner(task, self._store, self._planner, self._peers, show, live.cancellation).run(
-                    file, count
-                )
-                if outcome.HasField("mask"):
-                    self._store.put_mask(job.job_id, file)
+            with self._stopping.calling(live.cancellation.cancel):
+                on_notice.set(tell)
+                runner = Runner(task or self._plan_again(live), self._recipes, self._crew, self._batches)
+                with self._changed:
+                    job.tiles_total = runner.tiles_total
+                outcome = runner.run(job, count, show, live.cancellation)
         except CancelledError:
             if live.cancelled_by_caller:
                 self._end(live, pb.JOB_STATE_CANCELLED)
@@ -219,10 +243,10 @@ class Jobs:
 
     def _plan_again(self, live: _Live) -> Task:
         """After a restart, the other services may still be on their way up."""
-        give_up = datetime.now(UTC) + timedelta(seconds=self._peers.replicas.patience_s)
+        give_up = datetime.now(UTC) + timedelta(seconds=self._recipes.peers.replicas.patience_s)
         while True:
             try:
-                task = self._planner.task(live.record.job.spec, live.cancellation)
+                task = self._planning.task(live.record.job.spec, live.cancellation)
             except UnavailableError:
                 if datetime.now(UTC) > give_up:
                     raise
@@ -262,17 +286,20 @@ class Jobs:
     def _record(self, job_id: str) -> Record:
         if live := self._live.get(job_id):
             return live.record
-        data = self._store.get_job(job_id)
-        if data is None:
-            raise NotFoundError(f"there is no job {job_id}: it may have been deleted, or have expired", "job_id")
-        return Record.decode(job_id, data)
+        if (data := self._store.get_job(job_id)) is not None:
+            return Record.decode(job_id, data)
+        if record := self._batches.record(job_id):
+            return record
+        raise NotFoundError(f"there is no job {job_id}: it may have been deleted, or have expired", "job_id")
 
     def _records(self) -> list[Record]:
         """Newest first. One damaged record does not hide the rest."""
         records = []
-        for job_id in self._store.job_ids():
+        for job_id in {*self._store.job_ids(), *self._batches.ids(), *self._live}:
             try:
                 records.append(self._record(job_id))
+            except NotFoundError:  # it has gone since it was listed
+                pass
             except HalolithError as error:
                 log.warning("%s", error)
         return sorted(records, key=lambda record: record.job.create_time.ToNanoseconds(), reverse=True)
@@ -283,7 +310,7 @@ def _named(state: pb.JobState.ValueType) -> str:
 
 
 def _show_plan(job: pb.Job, task: Task) -> None:
-    job.tiles_total = len(task.share)
+    job.tiles_total = len(range(task.spec.shard.index, len(task.grid), task.spec.shard.count or 1))
     job.plan.CopyFrom(task.grid.plan)
     for table in job.plan.node.kernel_tables:
         table.ClearField("spectra")

@@ -24,6 +24,11 @@ class Record:
     def ended(self) -> bool:
         return self.job.state not in (pb.JOB_STATE_QUEUED, pb.JOB_STATE_RUNNING)
 
+    @property
+    def is_batch(self) -> bool:
+        """Whether it stands for all the shards of a batch run."""
+        return self.job.batch_id == self.job.job_id
+
     def shown(self) -> pb.Job:
         """A copy for callers, less the kernel tables, which are large and which they sent themselves."""
         job = pb.Job()

@@ -1,110 +1,104 @@
-"""Running one job: solve the tiles, mend where they meet, write the mask, and verify what was written."""
+"""Running one job: its steps, and then the little that one process must do. That is to put blocks end to end."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
-from functools import lru_cache
-from typing import IO
+from collections import Counter, deque
 
-from halolith.errors import InputError
+from halolith.errors import LostError
+from halolith.v1 import metrics_pb2
 from halolith.v1 import tiling_pb2 as pb
-from halolith.wire import Raster
 from halolith_services.tiling.cancellation import Cancellation
-from halolith_services.tiling.grid import TilePlace
-from halolith_services.tiling.jobs.mending import Mender
-from halolith_services.tiling.jobs.records import digest_of
-from halolith_services.tiling.jobs.tiles import Outcome, TileSolver
-from halolith_services.tiling.masks.blend import core_of
-from halolith_services.tiling.masks.canvas import Canvas, Piece
-from halolith_services.tiling.masks.stitch import Stitcher
-from halolith_services.tiling.peers import Peers
-from halolith_services.tiling.pipeline import OnProgress, over_tiles
-from halolith_services.tiling.scoring.verify import verify
-from halolith_services.tiling.store import Store
-from halolith_services.tiling.task import Planner, Task
+from halolith_services.tiling.jobs.batches import Batches
+from halolith_services.tiling.layouts.origins import note_of
+from halolith_services.tiling.masks.files import Part, laid_out, measured, streamed
+from halolith_services.tiling.masks.keeping import with_mask
+from halolith_services.tiling.pipeline import OnProgress
+from halolith_services.tiling.steps.checking import Verify
+from halolith_services.tiling.steps.crew import Crew
+from halolith_services.tiling.steps.recipes import Recipes
+from halolith_services.tiling.steps.schedule import OnTiles, Schedule, Shard
+from halolith_services.tiling.task import Task
 
-OnTile = Callable[[Outcome], None]
-Solved = Iterator[tuple[TilePlace, str | None]]
-"""Tiles in order, each with its key in the store: None for an empty one."""
-
-_BACKLOG = 4096  # results wait in the store, so a long queue costs only their keys
+_PLACES_OF_A_KIND = 20  # a job is stored and listed whole, so it stays small
 
 
 class Runner:
-    def __init__(
-        self,
-        task: Task,
-        store: Store,
-        planner: Planner,
-        peers: Peers,
-        on_progress: OnProgress,
-        cancellation: Cancellation,
-    ) -> None:
-        self._task, self._store, self._planner, self._peers = task, store, planner, peers
-        self._on_progress, self._cancellation = on_progress, cancellation
-        self._solver = TileSolver(task, store, peers)
+    def __init__(self, task: Task, recipes: Recipes, crew: Crew, batches: Batches) -> None:
+        self._task, self._recipes, self._store, self._crew, self._batches = task, recipes, recipes.store, crew, batches
+        self._work = recipes.of_job(task)
+        self._shard = Shard(task.spec.shard.index, task.spec.shard.count or 1)
+        self._schedule = Schedule(self._work, self._store, crew, self._shard)
 
-    def run(self, file: IO[bytes], on_tile: OnTile) -> pb.Job:
-        """The fields that a job gains by succeeding. A shard that leaves the stitching to a later one gains none."""
-        task = self._task
-        if not task.spec.HasField("shard"):
-            return self._finish(self._solve(task.grid, on_tile), file)
-        for _ in self._solve(map(task.grid.numbered, task.share), on_tile):
-            pass
-        run = pb.JobSpec()
-        run.CopyFrom(task.spec)
-        run.shard.index = 0
-        if self._store.finish_shard(digest_of(run), task.spec.shard.index) < task.spec.shard.count:
-            return pb.Job()
-        return self._finish(self._solve(task.grid, lambda outcome: None), file)
+    @property
+    def tiles_total(self) -> int:
+        return self._schedule.tiles_in_share
 
-    def _solve(self, tiles: Iterable[TilePlace], on_tile: OnTile) -> Solved:
-        def work(tile: TilePlace, cancellation: Cancellation) -> str | None:
-            key, outcome = self._solver.ensure(tile, cancellation)
-            on_tile(outcome)
-            return key
+    def run(self, job: pb.Job, on_tiles: OnTiles, on_progress: OnProgress, cancellation: Cancellation) -> pb.Job:
+        """The fields that `job` gains by succeeding."""
 
-        return over_tiles(self._task.grid, tiles, work, self._solver.at_once, self._cancellation, _BACKLOG)
+        def after_solving(step: str, done: int, total: int) -> None:
+            if step != self._work.steps[0].NAME:  # the job's counts of tiles tell of that one
+                on_progress(step, done, total)
 
-    def _finish(self, solved: Solved, file: IO[bytes]) -> pb.Job:
-        task, outcome = self._task, pb.Job()
-        stitcher = Stitcher(task.grid, task.rules, task.spec.mask, file, task.shapes.layer, task.shapes.cell.name)
-        for tile, core in self._mended(solved, outcome) if task.mendable else self._as_they_come(solved):
-            stitcher.add(tile, core)
-        outcome.mask.CopyFrom(stitcher.finish())
-        if not task.spec.skip_verification:
-            try:
-                found = verify(
-                    task, stitcher.written(), self._planner, self._peers, self._on_progress, self._cancellation
-                )
-                outcome.verification.CopyFrom(found)
-            except InputError as error:  # the check has finer pixels than the job, and may be over a limit
-                outcome.unverified_reason = str(error)
+        def attempt(on_tiles: OnTiles) -> pb.Job:
+            whole = self._schedule.run(on_tiles, after_solving, cancellation)
+            return self._end_shard(whole) if in_batch else self._end_job(job.job_id)
+
+        if in_batch := self._task.spec.HasField("shard"):
+            self._batches.begin(self._work.run, job, len(self._schedule.distinct))
+        try:
+            return attempt(on_tiles)
+        except LostError:  # a schedule of one shard checks every result, and makes again what is lost
+            self._schedule = Schedule(self._work, self._store, self._crew)
+            return attempt(lambda outcome, tiles: None)
+
+    def _end_job(self, job_id: str) -> pb.Job:
+        parts, outcome = self._finished()
+        self._store.put_mask(job_id, measured(streamed(parts, self._store.piece), outcome.mask))
         return outcome
 
-    def _as_they_come(self, solved: Solved) -> Iterator[tuple[TilePlace, Raster | None]]:
-        grid, keys = self._task.grid, dict[TilePlace, str | None]()
+    def _end_shard(self, whole: bool) -> pb.Job:
+        """A batch run's mask is kept as its parts, and so goes to its file with no copy between."""
+        run = self._work.run
+        outcome = self._batches.outcome(run) if whole else pb.Job()
+        if outcome is None:
+            parts, outcome = self._finished()
+            deque(measured(streamed(parts, self._store.piece), outcome.mask), 0)
+            self._batches.finish(run, parts, outcome)
+        missing = self._batches.end_shard(run, self._shard)
+        outcome.MergeFrom(pb.Job(batch_id=run, missing_shards=() if whole else missing))
+        return outcome
 
-        @lru_cache(maxsize=4 if grid.blended else 0)
-        def load(tile: TilePlace) -> Raster | None:
-            key = keys[tile] if grid.blended else keys.pop(tile)
-            return None if key is None else self._solver.load(tile, key, self._cancellation)
+    def _finished(self) -> tuple[list[Part], pb.Job]:
+        task, work, store = self._task, self._work, self._store
+        cell = task.shapes.cell.name
+        while task.spec.mask.keep_layout and task.shapes.layout.has_cell(cell):
+            cell += "_MASK"
+        origin = task.form.origin(task.grid.node, cell)
+        origin.input_sha256, origin.model.name = task.spec.layout.layout_id, task.spec.model.name
+        origin.model.settings.update(
+            {key: text for key, text in task.model.settings.items() if key not in task.model.path_settings}
+        )
 
-        for tile, keys[tile] in solved:
-            yield tile, core_of(grid, tile, load)
+        entries = [work.encode.entry(*one) for one in self._schedule.results(work.encode).items()]
+        parts, outcome = laid_out(task.form, cell.encode(), note := note_of(origin), entries, store.piece)
+        if task.spec.mask.keep_layout:
+            mask = b"".join(streamed(parts, store.piece))
+            parts = [with_mask(self._recipes.library.whole(task.spec.layout), mask, cell, task.form, note)]
+        if work.verify:
+            outcome.verification.CopyFrom(self._verification(work.verify))
+        outcome.unverified_reason = work.unverified_reason
+        return parts, outcome
 
-    def _mended(self, solved: Solved, outcome: pb.Job) -> Iterator[tuple[TilePlace, Raster | None]]:
-        task, keys = self._task, {tile: key for tile, key in solved if key}
-
-        def load(tile: TilePlace) -> Piece | None:
-            if tile not in keys:
-                return None
-            return tile.core.grown(task.rim_px) & tile.window, self._solver.load(tile, keys[tile], self._cancellation)
-
-        canvas = Canvas(task.grid, load)
-        mender = Mender(task, canvas, self._solver, self._peers)
-        outcome.places_mended = mender.mend(self._on_progress, self._cancellation)
-        for done, tile in enumerate(task.grid, start=1):
-            self._cancellation.check()
-            yield tile, canvas.core(tile)
-            self._on_progress("writing", done, len(task.grid))
+    def _verification(self, step: Verify) -> metrics_pb2.Metrics:
+        """What `evaluate` would find in the job's mask, with fewer of the places."""
+        step.add_up(self._schedule.results(step), [tally := step.scorer.tally(self._task.extent_nm)])
+        metrics = tally.metrics()
+        del metrics.worst_sites[_PLACES_OF_A_KIND:]
+        for hotspots in (metrics.hotspots, metrics.cut_edge.hotspots):
+            seen = Counter(spot.kind for spot in hotspots)
+            for index in reversed(range(len(hotspots))):
+                seen[hotspots[index].kind] -= 1
+                if seen[hotspots[index].kind] >= _PLACES_OF_A_KIND:
+                    del hotspots[index]
+        return metrics

@@ -44,3 +44,6 @@ class _Biased(Polygons):
 
     def any_within(self, window_nm: db.DBox) -> bool:
         return self._shapes.any_within(window_nm.enlarged(self._reach_nm, self._reach_nm))
+
+    def signature(self, window_nm: db.DBox) -> str:
+        return self._shapes.signature(window_nm.enlarged(self._reach_nm, self._reach_nm))

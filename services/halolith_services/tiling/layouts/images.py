@@ -39,7 +39,7 @@ def read_image(path: Path, is_array: bool, pixel_nm: float | None) -> db.Layout:
     require(coverage.max() >= 0.5, "layout", "nothing in the picture is drawn: shapes are white, on black")
 
     levels = np.unique(coverage)
-    tracer = Tracer(pixel_nm, (0, 0), pixel_nm / _STEPS, 1 << 30, tolerance_px=0.02, manhattan=len(levels) <= 2)
+    tracer = Tracer(pixel_nm, (0, 0), pixel_nm / _STEPS, tolerance_px=0.02, manhattan=len(levels) <= 2)
     area = Area(0, 0, coverage.shape[1], coverage.shape[0])
     frame = db.Box(0, 0, area.x1 * _STEPS, area.y1 * _STEPS)
     layout = db.Layout()

@@ -4,12 +4,22 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from itertools import product
 
 import klayout.db as db
 import numpy as np
 
 from halolith.outline import Outline
+
+
+@dataclass(frozen=True)
+class Repeat:
+    """Within a box, what is drawn comes again after a pitch along one axis: 0 for x, and 1 for y."""
+
+    box_nm: db.DBox
+    axis: int
+    pitch_nm: float
 
 
 class Polygons(ABC):
@@ -29,6 +39,26 @@ class Polygons(ABC):
     def any_within(self, window_nm: db.DBox) -> bool:
         """Quick for a window of any size. It may say yes where only a shape's bounding box reaches in."""
 
+    @property
+    def layer(self) -> tuple[int, int]:
+        """The one for what is made from these to go on."""
+        return 1, 0
+
+    def signature(self, window_nm: db.DBox) -> str:
+        """Windows with equal signatures hold equal shapes. It is quick, at the price of missing some that do."""
+        return str(window_nm)
+
+    def repeats(self, within_nm: db.DBox, tile_nm: float) -> list[Repeat]:
+        """Those that span several tiles, the largest first."""
+        return []
+
+    def fills(self, window_nm: db.DBox) -> bool:
+        """Whether one shape is known to cover a whole window."""
+        return False
+
+    def clipped(self, window_nm: db.DBox) -> db.Region:
+        return self.touching(window_nm) & db.Region(self.box(window_nm))
+
     def box(self, window_nm: db.DBox) -> db.Box:
         """The smallest box of database units that holds the part of the window where there can be shapes."""
         box = (window_nm & self.extent_nm) * (1 / self.unit_nm)
@@ -39,7 +69,7 @@ class Polygons(ABC):
     def outline(self, window_nm: db.DBox, beyond_nm: float = 0) -> Outline:
         """Merged, and from the window's lower left corner. Shapes are cut off just over `beyond_nm` outside it."""
         reach_nm = window_nm.enlarged(beyond_nm, beyond_nm)
-        merged = (self.touching(reach_nm) & db.Region(self.box(reach_nm))).merged()
+        merged = self.clipped(reach_nm).merged()
         # KLayout prints a polygon as (x,y;x,y/x,y;x,y), with a slash before each hole. Reading that is many times
         # faster than asking for each point.
         texts = (polygon.to_s() for polygon in merged.each())

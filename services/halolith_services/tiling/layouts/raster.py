@@ -6,6 +6,7 @@ import klayout.db as db
 import numpy as np
 from numpy.typing import NDArray
 
+from halolith.outline import Outline
 from halolith.wire import Raster
 from halolith_services.tiling.layouts.polygons import Polygons
 
@@ -18,7 +19,11 @@ Edges = NDArray[np.float64]
 
 def rasterise(shapes: Polygons, window_nm: db.DBox, pixel_nm: float) -> Raster | None:
     """None where the window is empty. Only the window's own shapes are ever flattened."""
-    outline = shapes.outline(window_nm)
+    height, width = round(window_nm.height() / pixel_nm), round(window_nm.width() / pixel_nm)
+    return filled(shapes.outline(window_nm), height, width, pixel_nm)
+
+
+def filled(outline: Outline, height: int, width: int, pixel_nm: float) -> Raster | None:
     if not len(outline.ring_sizes):
         return None
     starts = np.rint(outline.vertices_nm * (_STEPS / pixel_nm))
@@ -27,7 +32,6 @@ def rasterise(shapes: Polygons, window_nm: db.DBox, pixel_nm: float) -> Raster |
     edges = np.stack([starts.T, starts[following].T])
     edges = edges[..., edges[0, 1] != edges[1, 1]]
 
-    height, width = round(window_nm.height() / pixel_nm), round(window_nm.width() / pixel_nm)
     coverage, strip = np.zeros((height, width), np.float32), max(_STRIP_PIXELS // max(width, 1), 1)
     for row in range(0, height, strip):
         part = coverage[row : row + strip]

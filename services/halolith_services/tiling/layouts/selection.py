@@ -1,73 +1,123 @@
-"""Choosing one layer of one cell, and never guessing."""
+"""Choosing layers of one cell, and never guessing."""
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from functools import cached_property
 from itertools import islice
 
 import klayout.db as db
 
 from halolith.errors import require
 from halolith_services.runtime.limits import Limits
-from halolith_services.tiling.layouts.polygons import Polygons
+from halolith_services.tiling.layouts.hierarchy import Hierarchy
+from halolith_services.tiling.layouts.polygons import Polygons, Repeat
 
 _MAX_LISTED = 40
+_MAX_TRIED = 200
+_PITCHES_TRIED = (1, 2, 4, 8)  # what lies over an array may come again only after several of its pitches
 
 
 @dataclass(frozen=True, eq=False)
 class Shapes(Polygons):
-    """One layer under one cell, with its hierarchy intact."""
+    """The union of some layers under one cell, with its hierarchy intact."""
 
     layout: db.Layout
     cell: db.Cell
-    layer_index: int
+    layer_indexes: tuple[int, ...]
     max_window_shapes: int | None
-    """None where the whole layer is within the limit."""
+    """None where all the shapes together are within the limit."""
 
-    @property
+    @cached_property
     def unit_nm(self) -> float:
         return float(f"{self.layout.dbu * 1000:.12g}")
 
-    @property
+    @cached_property
     def extent_nm(self) -> db.DBox:
-        return db.DBox(self.cell.bbox(self.layer_index)) * self.unit_nm
+        return db.DBox(self._hierarchy.bbox(self.cell.cell_index())) * self.unit_nm
 
     @property
     def layer(self) -> tuple[int, int]:
-        """The layer that the mask goes on: the input's, or 1/0 where that has no number."""
-        info = self.layout.get_info(self.layer_index)
+        """The layer that the mask goes on: the input's first, or 1/0 where that has no number."""
+        info = self.layout.get_info(self.layer_indexes[0])
         return (info.layer, info.datatype) if info.layer >= 0 else (1, 0)
 
+    def within(self, window_nm: db.DBox) -> db.RecursiveShapeIterator:
+        return db.RecursiveShapeIterator(self.layout, self.cell, list(self.layer_indexes), self.box(window_nm), True)
+
     def any_within(self, window_nm: db.DBox) -> bool:
-        box = self.box(window_nm)
-        return not (box.empty() or self.cell.begin_shapes_rec_overlapping(self.layer_index, box).at_end())
+        return not (self.box(window_nm).empty() or self.within(window_nm).at_end())
 
     def touching(self, window_nm: db.DBox) -> db.Region:
-        shapes, box = db.Region(), self.box(window_nm)
-        if not box.empty():
-            found = db.RecursiveShapeIterator(self.layout, self.cell, self.layer_index, box, True)
+        shapes = db.Region()
+        if not self.box(window_nm).empty():
             if limit := self.max_window_shapes:
                 require(
-                    next(islice(found.dup().each(), limit, None), None) is None,
+                    next(islice(self.within(window_nm).each(), limit, None), None) is None,
                     "tiling.tile_size_px",
                     f"the shapes in one window are over the limit of {limit:,}: use smaller tiles",
                 )
-            shapes.insert(found)
+            shapes.insert(self.within(window_nm))
         return shapes
+
+    def fills(self, window_nm: db.DBox) -> bool:
+        if not window_nm.inside(self.extent_nm):
+            return False
+        box = self.box(window_nm)
+        for found in islice(self.within(window_nm).each(), 4):
+            if box.inside(found.shape().bbox().transformed(found.trans())):
+                return (db.Region(box) - db.Region(found.shape().polygon.transformed(found.trans()))).is_empty()
+        return False
+
+    def signature(self, window_nm: db.DBox) -> str:
+        low, high = ([round(nm / self.unit_nm, 4) for nm in (at.x, at.y)] for at in (window_nm.p1, window_nm.p2))
+        box = db.Box(*map(math.floor, low), *map(math.ceil, high))
+        phase = [round(at - whole, 4) for at, whole in zip((*low, *high), (box.left, box.bottom) * 2, strict=True)]
+        return f"{phase} {self._hierarchy.signature(box)}"
+
+    def repeats(self, within_nm: db.DBox, tile_nm: float) -> list[Repeat]:
+        within, side = self.box(within_nm), math.ceil(tile_nm / self.unit_nm)
+        stretches = ((box & within, axis, pitch) for box, axis, pitch in self._hierarchy.stretches(within, side))
+        long = [one for one in stretches if (one[0].height() if one[1] else one[0].width()) >= 2 * side]
+        found = []
+        for box, axis, pitch in sorted(long, key=lambda one: (-one[0].area(), str(one)))[:_MAX_TRIED]:
+            tried = (times * pitch for times in _PITCHES_TRIED if self._comes_again(box, axis, times * pitch, side))
+            if proven := next(tried, None):
+                found.append(Repeat(db.DBox(box) * self.unit_nm, axis, proven * self.unit_nm))
+        return found
+
+    def _comes_again(self, box: db.Box, axis: int, pitch: int, side: int) -> bool:
+        """Whether most of a few windows in a stretch equal those one pitch on."""
+        step, (along, across) = (
+            db.Vector(0, 1) if axis else db.Vector(1, 0),
+            (box.width(), box.height())[:: -1 if axis else 1],
+        )
+        alike = 0
+        for share in (0.25, 0.5, 0.75):
+            at = [round((along - pitch - side) * share), round(max(across - side, 0) * share)][:: -1 if axis else 1]
+            window = db.Box(0, 0, side, side).moved(box.left + at[0], box.bottom + at[1])
+            alike += self._hierarchy.signature(window) == self._hierarchy.signature(window.moved(step * pitch))
+        return along >= 3 * pitch and alike >= 2
+
+    @cached_property
+    def _hierarchy(self) -> Hierarchy:
+        return Hierarchy(self.cell, self.layer_indexes)
 
 
 def select(layout: db.Layout, cell_name: str, layer: str, limits: Limits, field: str = "layout") -> Shapes:
     cell = choose_cell(layout, cell_name, field)
-    index = _choose_layer(layout, cell, layer.strip(), f"{field}.layer")
-    count = flat_count(cell, index)
+    indexes = _choose_layers(layout, cell, layer.strip(), f"{field}.layer")
+    count = sum(flat_count(cell, index) for index in indexes)
     require(
         count <= limits.shapes,
         field,
         f"cell {cell.name} expands to {count:,} shapes, over the limit of {limits.shapes:,}: choose a smaller cell",
     )
-    return Shapes(layout, cell, index, limits.window_shapes if count > limits.window_shapes else None)
+    return Shapes(layout, cell, indexes, limits.window_shapes if count > limits.window_shapes else None)
 
 
 def top_cells(layout: db.Layout) -> list[db.Cell]:
@@ -110,21 +160,28 @@ def _copies(instance: db.Instance) -> int:
     return instance.na * instance.nb if instance.is_regular_array() else instance.size()
 
 
-def _choose_layer(layout: db.Layout, cell: db.Cell, wanted: str, field: str) -> int:
+def _choose_layers(layout: db.Layout, cell: db.Cell, wanted: str, field: str) -> tuple[int, ...]:
     layers = filled_layers(layout, [cell])
     require(layers, field, f"cell {cell.name} holds no shapes")
     choices = _listed(list(layers))
     if not wanted:
         require(len(layers) == 1, field, f"cell {cell.name} has {len(layers)} layers; choose a layer: {choices}")
-        return next(iter(layers.values()))
-    by_name = {layout.get_info(index).name: index for index in layers.values()}
-    if len(layers) == 1 and layout.get_info(*layers.values()).layer < 0:
-        by_name["1/0"] = next(iter(layers.values()))
-    if numbers := re.fullmatch(r"([0-9]{1,9})(?:\s*[/:]\s*([0-9]{1,9}))?", wanted):
-        wanted = wanted if wanted in by_name else f"{int(numbers[1])}/{int(numbers[2] or 0)}"
-    known = by_name | layers
-    require(wanted in known, field, f"cell {cell.name} has no shapes on layer {wanted}; it has {choices}")
-    return known[wanted]
+        return tuple(layers.values())
+
+    def matching(one: str) -> list[int]:
+        if named := [index for index in layers.values() if layout.get_info(index).name == one]:
+            return named
+        if not (numbers := re.fullmatch(r"([0-9]{1,9})(?:\s*[/:]\s*([0-9]{1,9}|\*))?", one)):
+            return []
+        pattern = f"{int(numbers[1])}/{'*' if numbers[2] == '*' else int(numbers[2] or 0)}"
+        unnumbered = pattern == "1/0" and len(layers) == 1 and layout.get_info(*layers.values()).layer < 0
+        return [index for name, index in layers.items() if unnumbered or fnmatchcase(name, pattern)]
+
+    chosen = []
+    for one in [wanted] if matching(wanted) else map(str.strip, wanted.split(",")):
+        require(matching(one), field, f"cell {cell.name} has no shapes on layer {one}; it has {choices}")
+        chosen += matching(one)
+    return tuple(dict.fromkeys(chosen))
 
 
 def _listed(names: list[str]) -> str:

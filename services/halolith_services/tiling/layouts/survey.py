@@ -59,7 +59,7 @@ def _windows(shapes: Shapes, extent_nm: db.DBox, side_nm: float) -> Iterator[db.
         if shapes.any_within(window & part):
             yield window & part.enlarged(side_nm / _LINES_ACROSS)
         elif shapes.any_within(part):
-            found = shapes.cell.begin_shapes_rec_overlapping(shapes.layer_index, shapes.box(part))
+            found = shapes.within(part)
             centre = db.DBox(found.shape().bbox().transformed(found.trans())).center() * shapes.unit_nm
             yield db.DBox(side_nm).moved(centre.x, centre.y)
 

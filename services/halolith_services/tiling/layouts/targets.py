@@ -19,7 +19,7 @@ _STRIP_PIXELS = 1 << 18  # KLayout answers in Python floats, so ask for a few at
 def target_raster(shapes: Polygons, window_nm: db.DBox, pixel_nm: float) -> Raster | None:
     """None where the window is empty. Only the window's own shapes are ever flattened."""
     # Cutting keeps the scaled coordinates in range. Overlaps, unless merged, would be counted twice.
-    inside = (shapes.touching(window_nm) & db.Region(shapes.box(window_nm))).merged()
+    inside = shapes.clipped(window_nm).merged()
     if inside.is_empty():
         return None
     scale = _STEPS / pixel_nm

@@ -2,35 +2,40 @@
 
 from __future__ import annotations
 
-import re
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 
-from halolith.errors import InputError, require
+from halolith.errors import require
 from halolith.v1 import tiling_pb2 as pb
 from halolith.wire import Raster
 from halolith_services.process.messages import given
 from halolith_services.process.node import MaskRules
 from halolith_services.runtime.limits import Limits
 from halolith_services.tiling.grid import Grid, TilePlace
+from halolith_services.tiling.layouts.origins import note_of
 from halolith_services.tiling.masks.blend import core_of
-from halolith_services.tiling.masks.stitch import Stitcher
+from halolith_services.tiling.masks.form import Form, layer_named
+from halolith_services.tiling.masks.stitch import stitch
+from halolith_services.tiling.masks.style import Style
+
+_CELL = "MASK"
 
 
 def assemble(
-    header: pb.StitchTilesHeader, windows: Iterable[tuple[pb.TileIndex, Raster]], file: IO[bytes], limits: Limits
-) -> None:
-    grid = Grid.checked(header.split.plan, limits, "header.split.plan")
-    layer = re.fullmatch("([0-9]{1,5})/([0-9]{1,5})", header.split.layer)
-    if not layer:
-        raise InputError("write the layer like 11/0", "header.split.layer")
-    mrc_nm = given(header.mask, "mrc_nm")
-    rules = grid.node.mask_rules if mrc_nm is None else MaskRules.square(mrc_nm)
-    stitcher = Stitcher(grid, rules, header.mask, file, (int(layer[1]), int(layer[2])))
+    header: pb.StitchTilesHeader, windows: Iterable[tuple[pb.TileIndex, Raster]], limits: Limits
+) -> Iterator[bytes]:
+    grid, options = Grid.checked(header.split.plan, limits, "header.split.plan"), header.mask
+    require(
+        not (options.keep_layout or options.assist_layer),
+        "header.mask",
+        "stitching has no layout to keep, or to tell assist features by: leave out keep_layout and assist_layer",
+    )
+    mrc_nm = given(options, "mrc_nm")
+    style = Style.of(grid, grid.node.mask_rules if mrc_nm is None else MaskRules.square(mrc_nm), options)
+    form = Form.of(options, grid.node, style.grid_nm, layer_named(header.split.layer, "header.split.layer"))
 
     with tempfile.TemporaryDirectory(prefix="halolith-") as folder:
 
@@ -57,6 +62,7 @@ def assemble(
             f"{header.tile_count} tiles were promised, and {count} came",
         )
 
-        for tile in grid:
-            stitcher.add(tile, core_of(grid, tile, lambda one: np.load(path(one)) if path(one).exists() else None))
-    stitcher.finish()
+        def core(tile: TilePlace) -> Raster | None:
+            return core_of(grid, tile, lambda one: np.load(path(one)) if path(one).exists() else None)
+
+        yield from stitch(grid, style, form, _CELL, core, note_of(form.origin(grid.node, _CELL)))

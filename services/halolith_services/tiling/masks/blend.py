@@ -8,9 +8,8 @@ from itertools import product, takewhile
 import numpy as np
 from numpy.typing import NDArray
 
-from halolith.v1.halo_pb2 import Span
 from halolith.wire import Raster
-from halolith_services.tiling.grid import Grid, TilePlace
+from halolith_services.tiling.grid import Grid, Span, TilePlace
 
 Load = Callable[[TilePlace], Raster | None]
 """The kept part of a tile's result, or None for an empty tile."""
@@ -22,11 +21,11 @@ def core_of(grid: Grid, tile: TilePlace, load: Load) -> Raster | None:
         return load(tile)
     plan, core = grid.plan, tile.core
     total, weights = np.zeros(core.shape), np.zeros(core.shape)
-    for row, column in product(_reaching(plan.rows, tile.row), _reaching(plan.columns, tile.column)):
+    for row, column in product(_reaching(grid.rows, tile.row), _reaching(grid.columns, tile.column)):
         other = grid.at(row, column)
         shared = other.window & core
         rows, columns = shared.within(other.window)
-        weight = np.outer(_ramp(plan.rows, row, plan.halo_px)[rows], _ramp(plan.columns, column, plan.halo_px)[columns])
+        weight = np.outer(_ramp(grid.rows, row, plan.halo_px)[rows], _ramp(grid.columns, column, plan.halo_px)[columns])
         weights[shared.within(core)] += weight
         if (values := load(other)) is not None:
             total[shared.within(core)] += weight * values[rows, columns]

@@ -1,48 +1,59 @@
-"""A job's mask as pixels: its stored tiles side by side, with the places that were mended laid over them."""
+"""A site's mask as pixels: its tiles side by side, with the places that were mended laid over them."""
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Callable
-from functools import lru_cache, partial
 
 import numpy as np
 
 from halolith.wire import Raster
-from halolith_services.tiling.grid import Area, Grid, TilePlace
-
-_TILES_HELD = 9
+from halolith_services.tiling.grid import Area
+from halolith_services.tiling.masks.repair import Patch
+from halolith_services.tiling.masks.site import Site
 
 Piece = tuple[Area, Raster]
 
 
 class Canvas:
-    def __init__(self, grid: Grid, load: Callable[[TilePlace], Piece | None]) -> None:
-        """`load` gives a tile's core with a rim of its own halo, or None for an empty tile."""
-        self._grid = grid
-        self.own = lru_cache(_TILES_HELD)(load)
-        self._overlays: dict[TilePlace, list[tuple[Area, Callable[[], Raster]]]] = defaultdict(list)
+    def __init__(self, site: Site, load: Callable[[str], Raster], rim_px: int, periodic: bool) -> None:
+        """`load` gives a tile's core with a rim of its own halo."""
+        self.site, self._load, self._rim_px, self.periodic = site, load, rim_px, periodic
+        self._cores = list(site.cores())
+        self.known = site.area.grown(rim_px) & site.in_grid
+        """Where tiles are not of the site, the rims stand in for them."""
+        self.overlays: list[Piece] = []
 
-    def lay_over(self, area: Area, load: Callable[[], Raster]) -> None:
-        for tile in self._grid.covering(area):
-            self._overlays[tile].append((area, load))
+    def own(self, core: Area) -> Piece | None:
+        """What one tile made."""
+        key = dict(self._cores)[core]
+        return None if key is None else (core.grown(self._rim_px), self._load(key))
 
-    def read(self, area: Area, favouring: TilePlace | None = None) -> Raster:
-        """Beyond the grid it is blank. A favoured tile's rim stands in for its neighbours, so it has no seams."""
-        values, tiles = np.zeros(area.shape, np.float32), self._grid.covering(area)
-        paste = partial(_paste, values, area)
-        for tile in tiles:
-            paste(self.own(tile), tile.core)
+    def read(self, area: Area, favouring: Area | None = None) -> Raster:
+        """Where it is not known, it is blank. A favoured core's rim stands in for its neighbours."""
+        values = np.zeros(area.shape, np.float32)
+        near = [core for core, _ in self._cores if core.grown(self._rim_px).overlaps(area)]
+        if area & self.site.area != area & self.known:
+            for core in near:
+                _paste(values, area, self.own(core), self.known)
+        for core in (core for core in near if core.overlaps(area)):
+            _paste(values, area, self.own(core) or (core, np.broadcast_to(np.float32(0), core.shape)), core)
         if favouring:
-            paste(self.own(favouring), self._grid.whole)
-        for tile in tiles:
-            for place, load in self._overlays.get(tile, ()):
-                if place.overlaps(area):
-                    paste((place, load()), tile.core)
+            _paste(values, area, self.own(favouring), self.known)
+        for piece in self.overlays:
+            _paste(values, area, piece, area)
         return values
 
-    def core(self, tile: TilePlace) -> Raster | None:
-        return self.read(tile.core) if self.own(tile) or tile in self._overlays else None
+    def patch(self, zone: Area, editable: Area, laid_over: Piece | None = None) -> Patch:
+        """A zone as it will be traced, with enough round it to check the rules."""
+        style, whole = self.site.style, self.site.area
+        area = zone.grown(style.lattice_px + style.span_px + 2)
+        area = area + whole.grown(1) if self.periodic else area
+        patch = Patch(area, self.read(area), np.zeros(area.shape, bool))
+        _paste(patch.values, area, laid_over, area)
+        patch.part(editable).editable[:] = True
+        if self.periodic:
+            patch.part(whole.grown(1)).values[:] = np.pad(patch.part(whole).values, 1, "wrap")
+        return patch
 
 
 def _paste(values: Raster, area: Area, piece: Piece | None, only: Area) -> None:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_right
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, starmap
 
 import contourpy
 import klayout.db as db
@@ -12,13 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from halolith.wire import Raster
-from halolith_services.tiling.grid import Area, Grid
+from halolith_services.tiling.grid import Area
 
 LEVEL = 0.4999  # so that a pixel exactly half covered counts as inside
-
-_TOLERANCE_PER_RESOLUTION = 1 / 400
-_GRIDS_NM = (0.001, 0.01, 0.1, 0.25, 0.5, 1.0)
-_MAX_UNITS = 2**31 - 2**24
 
 
 def coverage_of(mask: Raster) -> Raster:
@@ -30,27 +27,17 @@ def coverage_of(mask: Raster) -> Raster:
 class Tracer:
     """Turns patches of one layout's pixels into polygons on the output grid.
 
-    Curves keep a vertex wherever they cross a line of a fixed lattice, and are simplified only between those. So a
-    lattice cell gets the same outline in whatever patch it is traced, and patches cut on the lattice join exactly.
+    Curves keep a vertex wherever they cross a line of a lattice, and are simplified only between those. So a lattice
+    cell gets the same outline in whatever patch it is traced, and patches cut on the lattice join exactly.
     """
 
     pixel_nm: float
     origin_nm: tuple[float, float]
     grid_nm: float
-    lattice_px: int
     tolerance_px: float
     manhattan: bool
-
-    @classmethod
-    def of(cls, grid: Grid, lattice_px: int, manhattan: bool) -> Tracer:
-        box = grid.box_nm(grid.whole.grown(4 * lattice_px))
-        reach_nm = max(map(abs, (box.left, box.bottom, box.right, box.top)))
-        tolerance_nm = min(grid.node.resolution_nm * _TOLERANCE_PER_RESOLUTION, grid.pixel_nm / 8)
-        wanted_nm = max((nm for nm in _GRIDS_NM[:3] if nm <= grid.pixel_nm / 10), default=_GRIDS_NM[0])
-        # Coordinates are 32-bit, so a layout far from its origin needs a coarser grid.
-        grid_nm = next((nm for nm in _GRIDS_NM if nm >= wanted_nm and reach_nm / nm < _MAX_UNITS), 10.0)
-        origin_nm = (grid.plan.origin_x_nm, grid.plan.origin_y_nm)
-        return cls(grid.pixel_nm, origin_nm, grid_nm, lattice_px, tolerance_nm / grid.pixel_nm, manhattan)
+    lines_px: tuple[tuple[int, ...], tuple[int, ...]] = ((), ())
+    """The lattice: its x, and its y, in order."""
 
     def trace(self, values: Raster, area: Area) -> db.Region:
         return self._rectangles(values, area) if self.manhattan else self._curves(values, area)
@@ -59,6 +46,14 @@ class Tracer:
         """The box between the grid lines of `area`'s bounds: through pixel centres for curves, else pixel edges."""
         (left, bottom), (right, top) = self._units(np.array([[area.x0, area.y0], [area.x1, area.y1]]))
         return db.Box(left, bottom, right, top)
+
+    def cell(self, x_px: float, y_px: float) -> Area:
+        """Of the lattice."""
+        (x0, x1), (y0, y1) = (
+            lines[min(max(bisect_right(lines, at), 1), len(lines) - 1) - 1 :][:2]
+            for lines, at in zip(self.lines_px, (x_px, y_px), strict=True)
+        )
+        return Area(x0, y0, x1, y1)
 
     def pixel_at(self, point: db.Point) -> NDArray[np.float64]:
         """`(x, y)` in pixels, whole at pixel centres."""
@@ -77,7 +72,7 @@ class Tracer:
             return region
         # Rounding takes off the last digits, which depend on where the patch begins.
         points, ring_starts = self._simplified(np.round(points + np.array([area.x0, area.y0]), 6), ring_starts)
-        vertices = [db.Point(x, y) for x, y in self._units(points)]
+        vertices = list(starmap(db.Point, self._units(points)))
         rings = [vertices[start : stop - 1] for start, stop in pairwise(ring_starts.tolist())]
         for first, stop in pairwise(first_rings.tolist()):
             polygon = db.Polygon(rings[first])
@@ -90,7 +85,7 @@ class Tracer:
         self, points: NDArray[np.float64], starts: NDArray[np.integer]
     ) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
         """Closed rings, end to end, with as few vertices as the tolerance and the lattice allow."""
-        pinned = (points % self.lattice_px == 0).any(axis=1)
+        pinned = np.isin(points[:, 0], self.lines_px[0]) | np.isin(points[:, 1], self.lines_px[1])
         starts = starts.astype(np.int64)
         order = np.arange(len(points))
         for start, stop in pairwise(starts.tolist()):

@@ -12,9 +12,9 @@ from scipy import ndimage
 
 from halolith.wire import Raster
 from halolith_services.process.node import MaskRules
-from halolith_services.tiling.grid import Area, Grid
+from halolith_services.tiling.grid import Area
 from halolith_services.tiling.masks.contours import LEVEL, Tracer
-from halolith_services.tiling.masks.rules import FACING_DEG, Violation, violations
+from halolith_services.tiling.masks.rules import FACING_DEG, Violation, rule_span_px, violations
 
 _PASSES = 6
 _ROUNDS = 14
@@ -22,24 +22,11 @@ _WIDENING_ROUNDS = 3
 _WORTH_WIDENING = 0.4  # of the rule. Anything thinner is removed, which changes less
 _RAMP_PX = 4
 _SPARE_DEG = 5
-_LATTICE_PX = 32
-_LOOK_AHEAD_RULES = 6
-
-
-def rule_span_px(rules: MaskRules, pixel_nm: float) -> int:
-    """The most pixels that it takes to see a violation."""
-    longest_island_nm = rules.min_area_nm2 / (rules.min_width_nm or math.sqrt(rules.min_area_nm2) or 1)
-    return math.ceil(max(rules.min_width_nm, rules.min_space_nm, longest_island_nm) / pixel_nm)
-
-
-def look_ahead_px(rules: MaskRules, pixel_nm: float) -> int:
-    """How far a repair may spread from its violation."""
-    return _LOOK_AHEAD_RULES * rule_span_px(rules, pixel_nm) + 2
 
 
 @dataclass(frozen=True)
 class Patch:
-    """Pixels over `area`. Those that are not `editable` have been written already."""
+    """Pixels over `area`. Those that are not `editable` are another's to change."""
 
     area: Area
     values: Raster
@@ -54,36 +41,34 @@ class Repairer:
     def __init__(self, tracer: Tracer, rules: MaskRules, clip: db.Box | None) -> None:
         self.tracer, self._clip = tracer, clip
         self.span_px = rule_span_px(rules, tracer.pixel_nm)
+        self._reach_px = 3 * self.span_px + 2  # how far round a cell its repairs are followed up
         # Cutting a curved polygon later moves its edges by up to a grid step, so curves keep a little in hand.
         spare_nm = 0 if tracer.manhattan else 2 * tracer.grid_nm
         width_nm, space_nm = (nm and nm + spare_nm for nm in (rules.min_width_nm, rules.min_space_nm))
         self._rules = MaskRules(width_nm, space_nm, rules.min_area_nm2 * (1.02 if spare_nm else 1))
 
-    @classmethod
-    def of(cls, grid: Grid, rules: MaskRules, manhattan: bool) -> Repairer:
-        tracer = Tracer.of(grid, -(-look_ahead_px(rules, grid.pixel_nm) // _LATTICE_PX) * _LATTICE_PX, manhattan)
-        return cls(tracer, rules, grid.clip_nm.to_itype(tracer.grid_nm) if grid.clip_nm else None)
-
-    def faulty_pixels(self, patch: Patch, zone: Area) -> NDArray[np.int64]:
-        """Rows of x and y, along the violations in `zone`."""
-        found = self._inspect(patch, zone)[1] if self.span_px else []
+    def faulty_pixels(self, found: list[Violation]) -> NDArray[np.int64]:
+        """Rows of x and y."""
         return np.rint(np.vstack([np.empty((0, 2)), *map(self._along, found)])).astype(np.int64)
 
     def clean_polygons(self, patch: Patch, zone: Area) -> tuple[db.Region, list[Violation]]:
         """Mend `patch` in place. Gives its polygons, and any violations in `zone` that are left."""
-        region, found = self._inspect(patch, zone)
-        lattice = self.tracer.lattice_px
+        region, found = self.inspect(patch, zone)
         for severity in range(_PASSES):
-            if not found:
+            cells = {self.tracer.cell(x, y) for fault in found for x, y in self._along(fault)}
+            before = patch.values.copy() if cells else patch.values
+            for cell in sorted(cells, key=lambda cell: (cell.y0, cell.x0)):
+                near = cell.grown(self._reach_px)
+                wide = near.grown(self.span_px + 1)
+                whole_cells = self.tracer.cell(wide.x0, wide.y0) + self.tracer.cell(wide.x1, wide.y1)
+                if patch.part(near).editable.any():
+                    self._mend(patch.part(whole_cells.grown(1)), near & zone, 2 * severity)
+            if not cells or (severity and np.array_equal(before, patch.values)):
                 break
-            cells = {(int(y // lattice), int(x // lattice)) for fault in found for x, y in self._along(fault)}
-            for row, column in sorted(cells):
-                cell = Area(column * lattice, row * lattice, (column + 1) * lattice, (row + 1) * lattice)
-                self._mend(patch.part(cell.grown(lattice)), cell.grown(lattice // 2) & zone, 2 * severity)
-            region, found = self._inspect(patch, zone)
+            region, found = self.inspect(patch, zone)
         return region, found
 
-    def _inspect(self, patch: Patch, zone: Area) -> tuple[db.Region, list[Violation]]:
+    def inspect(self, patch: Patch, zone: Area) -> tuple[db.Region, list[Violation]]:
         region = self.tracer.trace(patch.values, patch.area)
         if self._clip is not None and not region.bbox().inside(self._clip):
             region &= db.Region(self._clip)
@@ -96,7 +81,7 @@ class Repairer:
     def _mend(self, patch: Patch, zone: Area, first_round: int) -> None:
         mended = self._with_squares if self.tracer.manhattan else self._with_curves
         for round_ in range(first_round, first_round + _ROUNDS):
-            _, found = self._inspect(patch, zone)
+            _, found = self.inspect(patch, zone)
             if not found:
                 return
             np.copyto(patch.values, mended(patch, zone, found, round_), where=patch.editable)

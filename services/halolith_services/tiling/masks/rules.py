@@ -31,6 +31,12 @@ class Violation:
         return _midpoint(self.start, self.end)
 
 
+def rule_span_px(rules: MaskRules, pixel_nm: float) -> int:
+    """The most pixels that it takes to see a violation."""
+    longest_island_nm = rules.min_area_nm2 / (rules.min_width_nm or math.sqrt(rules.min_area_nm2) or 1)
+    return math.ceil(max(rules.min_width_nm, rules.min_space_nm, longest_island_nm) / pixel_nm)
+
+
 def violations(
     region: db.Region, rules: MaskRules, grid_nm: float, facing_deg: float = FACING_DEG, corners: bool = False
 ) -> list[Violation]:

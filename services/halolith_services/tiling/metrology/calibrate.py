@@ -109,14 +109,14 @@ def _measurements(request: pb.CalibrateRequest, node: ProcessNodeConfig, library
         of_print(
             one.name,
             library.shapes(one.print, "prints.print"),
-            library.shapes(one.mask, "prints.mask"),
+            library.mask(one.mask, "prints.mask"),
             node,
             _MOST_PRINT_POINTS // len(request.prints),
         )
         for one in request.prints
     ]
     return data + (
-        [of_gauges(request.gauges, library.shapes(request.gauge_mask, "gauge_mask"))] if request.gauges else []
+        [of_gauges(request.gauges, library.mask(request.gauge_mask, "gauge_mask"))] if request.gauges else []
     )
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ import klayout.db as db
 from halolith.v1 import tiling_pb2 as pb
 from halolith.v1.analysis_pb2 import Gauge
 from halolith_services.process.node import ProcessNodeConfig
-from halolith_services.tiling.masks.writer import PolygonWriter
+from halolith_services.tiling.masks.formats import format_of
 
 # In λ/NA.
 _SIDE = 8
@@ -43,14 +42,13 @@ class _Pattern:
 
 
 def draw_gauges(node: ProcessNodeConfig, file_format: int) -> pb.DrawGaugesResponse:
-    patterns, file = list(_patterns(node)), io.BytesIO()
-    writer = PolygonWriter(file, file_format, "GAUGES", (1, 0), _GRID_NM, count_shots=False)
+    patterns, drawn, written = list(_patterns(node)), db.Region(), format_of(file_format, _GRID_NM)
     across, step_nm = math.ceil(math.sqrt(len(patterns))), 10 * round((_SIDE + _APART) * node.resolution_nm / 10)
     gauges = []
     for index, pattern in enumerate(patterns):
         x_nm, y_nm = (step_nm * (place + 0.5) for place in reversed(divmod(index, across)))
         placed = db.DTrans(db.DTrans.M45 if pattern.turned else db.DTrans.R0, x_nm, y_nm)
-        writer.add(db.Polygon((placed * box).to_itype(_GRID_NM)) for box in pattern.boxes_nm)
+        drawn.insert([db.Polygon((placed * box).to_itype(_GRID_NM)) for box in pattern.boxes_nm])
         half_nm = round(pattern.drawn_nm / 2 + _CUT_BEYOND * node.resolution_nm)
         one, other = placed * db.DPoint(-half_nm, 0), placed * db.DPoint(half_nm, 0)
         gauges.append(
@@ -64,9 +62,8 @@ def draw_gauges(node: ProcessNodeConfig, file_format: int) -> pb.DrawGaugesRespo
                 dose=1,
             )
         )
-    writer.finish()
 
-    answer = pb.DrawGaugesResponse(mask=file.getvalue())
+    answer = pb.DrawGaugesResponse(mask=written.whole(b"GAUGES", written.polygons(drawn, (1, 0))))
     for way, gauge in product((0, -1, 1), gauges):
         answer.gauges.append(gauge)
         answer.gauges[-1].defocus_nm = way * node.corner_defocus_nm

@@ -21,10 +21,10 @@ from halolith_services.tiling.layouts.raster import rasterise
 from halolith_services.tiling.metrology.edges import Points
 from halolith_services.tiling.peers import Peers
 from halolith_services.tiling.pipeline import OnProgress, over_tiles
+from halolith_services.tiling.planning import Planning
 from halolith_services.tiling.scoring.exposure import expose
+from halolith_services.tiling.scoring.grids import context_px, fine_request
 from halolith_services.tiling.scoring.prints import intensity_at
-from halolith_services.tiling.scoring.scorer import context_px, fine_grid
-from halolith_services.tiling.task import Planner
 
 _FOCI_AT_ONCE = 3  # bounds the memory of a window's kernels and images
 _SIZE_STEP_PX = 64  # so that windows share sizes, and with them kernels
@@ -32,7 +32,7 @@ _SIZE_STEP_PX = 64  # so that windows share sizes, and with them kernels
 
 @dataclass(frozen=True)
 class Probe:
-    planner: Planner
+    planning: Planning
     peers: Peers
     on_progress: OnProgress
     cancellation: Cancellation
@@ -44,7 +44,9 @@ class Probe:
         return self._grid(node, self.period_about_nm).period_nm if self.period_about_nm else None
 
     def _grid(self, node: ProcessNodeConfig, extent_nm: db.DBox) -> Grid:
-        return fine_grid(self.planner, process_pb2.NodeChoice(custom=node_message(node)), self.tiling, extent_nm, False)
+        return self.planning.grid(
+            fine_request(process_pb2.NodeChoice(custom=node_message(node)), self.tiling, extent_nm, False)
+        )
 
     def sample(
         self,

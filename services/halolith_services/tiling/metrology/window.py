@@ -32,7 +32,7 @@ _MOST_CUT_LINES = 2000  # so that the answer fits a message
 
 
 def analyse_window(request: pb.AnalyseWindowRequest, library: Library, probe: Probe) -> pb.WindowAnalysis:
-    node, mask = chosen_node(request.node), library.shapes(request.mask, "mask")
+    node, mask = chosen_node(request.node), library.mask(request.mask, "mask")
     tolerance_nm, wanted_pct = given(request, "tolerance_nm"), given(request, "latitude_pct")
     wanted_pct = _LATITUDE_PCT if wanted_pct is None else wanted_pct
     require(0 <= wanted_pct < 100, "latitude_pct", "the latitude must lie between 0 and 100%")

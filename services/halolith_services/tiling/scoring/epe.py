@@ -56,13 +56,19 @@ class Yardstick:
 
 
 def edge_sites(
-    target: Polygons, step_nm: float, within_nm: db.DBox, window_nm: db.DBox, period_nm: db.DBox | None
+    target: Polygons,
+    step_nm: float,
+    within_nm: db.DBox,
+    window_nm: db.DBox,
+    period_nm: db.DBox | None,
+    cut_off: bool = False,
 ) -> Floats:
     """Rows of x, y and the outward normal. A short edge has one site; a longer one, a site each step from each end.
 
-    Edges are made of the shapes that touch `window_nm`. In a period, there is none where a shape meets its next copy.
+    Edges are made of the shapes that touch `window_nm`, or are `cut_off` there. In a period, there is none where a
+    shape meets its next copy.
     """
-    shapes, unit_nm = target.touching(window_nm), target.unit_nm
+    shapes, unit_nm = (target.clipped if cut_off else target.touching)(window_nm), target.unit_nm
     edges = shapes.edges().interacting(db.Region((within_nm * (1 / unit_nm)).to_itype(1).enlarged(1, 1)))
     if period_nm:
         edges &= repeated(shapes, period_nm.to_itype(unit_nm)).edges()
@@ -133,13 +139,13 @@ class EpeTally:
         self._sum_nm = self._sum_abs_nm = self._max_nm = 0.0
         self._capped = 0
 
-    def add(self, errors_nm: Floats) -> None:
+    def add(self, errors_nm: Floats, times: int = 1) -> None:
         bins = np.rint(errors_nm / self._fine_nm).astype(int) + len(self._counts) // 2
-        self._counts += np.bincount(bins, minlength=len(self._counts))
-        self._sum_nm += errors_nm.sum()
-        self._sum_abs_nm += abs(errors_nm).sum()
+        self._counts += times * np.bincount(bins, minlength=len(self._counts))
+        self._sum_nm += times * errors_nm.sum()
+        self._sum_abs_nm += times * abs(errors_nm).sum()
         self._max_nm = abs(errors_nm).max(initial=self._max_nm)
-        self._capped += int(self._yardstick.capped(errors_nm).sum())
+        self._capped += times * int(self._yardstick.capped(errors_nm).sum())
 
     def message(self) -> pb.EpeDistribution:
         total = max(self._counts.sum(), 1)

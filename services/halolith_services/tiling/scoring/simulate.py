@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import IO
 
 import numpy as np
 
@@ -13,10 +12,12 @@ from halolith.wire import MAX_RASTER_VALUES, Raster
 from halolith_services.process.node import MaskRules, ProcessCorner
 from halolith_services.tiling.cancellation import Cancellation
 from halolith_services.tiling.grid import Grid, TilePlace
+from halolith_services.tiling.layouts.polygons import Polygons
 from halolith_services.tiling.layouts.raster import rasterise
-from halolith_services.tiling.layouts.selection import Shapes
 from halolith_services.tiling.masks.contours import LEVEL
-from halolith_services.tiling.masks.stitch import Stitcher
+from halolith_services.tiling.masks.form import Form
+from halolith_services.tiling.masks.stitch import stitch
+from halolith_services.tiling.masks.style import Style
 from halolith_services.tiling.peers import Peers
 from halolith_services.tiling.pipeline import over_tiles
 from halolith_services.tiling.scoring.exposure import expose, latent
@@ -37,7 +38,7 @@ def blank_images(grid: Grid, corners: Sequence[ProcessCorner]) -> Raster:
 
 def fill_images(
     images: Raster,
-    shapes: Shapes,
+    shapes: Polygons,
     grid: Grid,
     corners: Sequence[ProcessCorner],
     peers: Peers,
@@ -56,11 +57,11 @@ def fill_images(
         yield done
 
 
-def write_contours(image: Raster, grid: Grid, layer: tuple[int, int], options: pb.MaskOptions, file: IO[bytes]) -> None:
-    stitcher = Stitcher(grid, MaskRules(), options, file, layer, "PRINT")
-    for tile in grid:
-        stitcher.add(
-            tile,
-            latent(grid.node, image[tile.core.within(grid.whole)]) * np.float32(LEVEL / grid.node.resist_threshold),
-        )
-    stitcher.finish()
+def contours(image: Raster, grid: Grid, layer: tuple[int, int], options: pb.MaskOptions) -> Iterator[bytes]:
+    """A file of the shapes that print."""
+
+    def core(tile: TilePlace) -> Raster:
+        return latent(grid.node, image[tile.core.within(grid.whole)]) * np.float32(LEVEL / grid.node.resist_threshold)
+
+    style = Style.of(grid, MaskRules(), options)
+    return stitch(grid, style, Form.of(options, grid.node, style.grid_nm, layer), "PRINT", core)

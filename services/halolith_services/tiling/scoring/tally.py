@@ -5,17 +5,15 @@ from __future__ import annotations
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 
 import klayout.db as db
 import numpy as np
-from numpy.typing import NDArray
 
 from halolith.hotspots import PRINT_DEFECTS, RULE_VIOLATIONS
 from halolith.v1 import metrics_pb2 as pb
 from halolith_services.process.node import ProcessNodeConfig
-from halolith_services.tiling.scoring.defects import Bits
 from halolith_services.tiling.scoring.epe import EpeTally, Floats, Yardstick, latitude_pct
+from halolith_services.tiling.scoring.findings import Findings
 
 MAX_HOTSPOTS_OF_A_KIND = 1000
 
@@ -26,37 +24,23 @@ Seams = tuple[Sequence[float], Sequence[float]]
 """Their x, and their y."""
 
 
-@dataclass(frozen=True)
-class Findings:
-    """Of one mask, in one tile's core. What is "at cut" lies beside the edge at which a region's mask is cut off."""
-
-    l2_nm2: float
-    pvb_nm2: float
-    sites_nm: Floats
-    errors_nm: Floats
-    """`[corner, site]`, nominal first."""
-    violations: NDArray[np.int_]
-    doses: Floats
-    """`[(least, most), corner, site]`: what keeps each edge within the tolerance, at each corner's focus."""
-    sites_at_cut: Bits
-    defects: list[pb.Hotspot]
-    defects_at_cut: Bits
-    broken_rules: list[pb.Hotspot]
-    shots: int
-
-
 class Tally:
     def __init__(
-        self, node: ProcessNodeConfig, yardstick: Yardstick, extent_nm: db.DBox, seams_nm: Seams, cut_edge_nm: float
+        self,
+        node: ProcessNodeConfig,
+        yardstick: Yardstick,
+        extent_nm: db.DBox,
+        cut_edge_nm: float,
+        seams_nm: Seams | None = None,
     ) -> None:
-        """Sites within λ/NA of a seam count as at it."""
-        self._yardstick, self._near_nm, self._corners = yardstick, node.resolution_nm, node.process_window
+        """Only given `seams_nm` does it map the errors, and tell apart those within λ/NA of a seam."""
+        self._yardstick, self._near_nm = yardstick, node.resolution_nm
         self._totals = pb.Metrics(epe_limit_nm=yardstick.limit_nm, not_checked=_not_checked(node))
         self._cut_edge = pb.CutEdge(width_nm=cut_edge_nm)
         self._all, self._over_corners, self._at_cut, self.at_seams, self.elsewhere = (
             EpeTally(yardstick) for _ in range(5)
         )
-        self._seams_nm = [np.sort([-np.inf, *lines, np.inf]) for lines in seams_nm]
+        self._seams_nm = [np.sort([-np.inf, *lines, np.inf]) for lines in seams_nm or ()]
         self._corner_nm = np.array([extent_nm.left, extent_nm.bottom])
         self._cell_nm = max(max(extent_nm.width(), extent_nm.height()) / _MAP_CELLS, self._near_nm / 2)
         self._map = np.full([math.ceil(side / self._cell_nm) for side in (extent_nm.height(), extent_nm.width())], -1.0)
@@ -64,21 +48,24 @@ class Tally:
         self._worst: dict[pb.HotspotKind.ValueType, list[pb.Hotspot]] = defaultdict(list)
         self._worst_sites = np.empty((0, 3))
 
-    def add(self, findings: Findings) -> None:
-        totals, cut_edge, at_cut = self._totals, self._cut_edge, findings.sites_at_cut
-        totals.l2_nm2 += findings.l2_nm2
-        totals.pvb_nm2 += findings.pvb_nm2
-        totals.shots += findings.shots
-        self._add_sites(findings.sites_nm[~at_cut], findings.errors_nm[:, ~at_cut], findings.violations[~at_cut])
-        self._narrow_window(findings.sites_nm[~at_cut], findings.doses[..., ~at_cut])
-        self._at_cut.add(findings.errors_nm[0, at_cut])
-        cut_edge.epe_violations += int(findings.violations[at_cut].sum())
+    def add(self, findings: Findings, corners_nm: Floats) -> None:
+        """Of each of the tiles whose cores have these corners."""
+        totals, found, times = self._totals, findings.found, len(corners_nm)
+        totals.l2_nm2 += times * found.l2_nm2
+        totals.pvb_nm2 += times * found.pvb_nm2
+        totals.shots += times * found.shots
+        at_cut = findings.sites[:, 5] > 0
+        self._add_sites(findings.sites[~at_cut], corners_nm)
+        self._at_cut.add(findings.sites[at_cut, 2], times)
+        self._cut_edge.epe_violations += times * int(findings.sites[at_cut, 4].sum())
+        if found.HasField("window"):
+            self._narrow_window(found.window, corners_nm[0])
 
-        pairs = list(zip(findings.defects, findings.defects_at_cut, strict=True))
-        self._add_hotspots([*(spot for spot, excused in pairs if not excused), *findings.broken_rules])
-        cut_edge.defects += int(findings.defects_at_cut.sum())
-        cut_edge.hotspots.extend(spot for spot, excused in pairs if excused)
-        del cut_edge.hotspots[MAX_HOTSPOTS_OF_A_KIND:]
+        self._counts.update({kind: times * n for kind, n in Counter(spot.kind for spot in found.hotspots).items()})
+        self._keep_worst(_copies(found.hotspots, corners_nm))
+        self._cut_edge.defects += times * len(found.cut_edge.hotspots)
+        self._cut_edge.hotspots.extend(_copies(found.cut_edge.hotspots, corners_nm))
+        del self._cut_edge.hotspots[MAX_HOTSPOTS_OF_A_KIND:]
 
     def metrics(self) -> pb.Metrics:
         metrics = pb.Metrics(
@@ -98,13 +85,21 @@ class Tally:
     def epe_map(self) -> pb.EpeMap:
         return pb.EpeMap(cell_nm=self._cell_nm, columns=self._map.shape[1], worst_nm=self._map.ravel().tolist())
 
-    def _add_sites(self, places: Floats, by_corner: Floats, violations: NDArray[np.int_]) -> None:
-        errors = by_corner[0]
-        self._totals.epe_violations += int(violations.sum())
-        self._totals.epe_sites += len(errors)
-        self._all.add(errors)
-        self._over_corners.add(by_corner[abs(by_corner).argmax(axis=0), np.arange(len(errors))])
+    def _add_sites(self, sites: Floats, corners_nm: Floats) -> None:
+        times, errors = len(corners_nm), sites[:, 2]
+        self._totals.epe_violations += times * int(sites[:, 4].sum())
+        self._totals.epe_sites += times * len(sites)
+        self._all.add(errors, times)
+        self._over_corners.add(sites[:, 3], times)
+        for corner_nm in corners_nm if self._seams_nm else ():
+            self._map_errors(sites[:, :2] + corner_nm, errors)
 
+        violated = _worst_first(sites[sites[:, 4] > 0, :3], MAX_HOTSPOTS_OF_A_KIND)
+        self._keep_worst(_copies([self._edge_hotspot(site) for site in violated], corners_nm))
+        worst = _worst_first(sites[:, :3], _WORST_SITES) + np.append(corners_nm[0], 0)
+        self._worst_sites = _worst_first(np.vstack([self._worst_sites, worst]), _WORST_SITES)
+
+    def _map_errors(self, places: Floats, errors: Floats) -> None:
         at_seam = np.zeros(len(errors), bool)
         for lines, place in zip(self._seams_nm, places.T, strict=True):
             at_seam |= lines[np.searchsorted(lines, place - self._near_nm)] <= place + self._near_nm
@@ -115,26 +110,20 @@ class Tally:
         )
         np.maximum.at(self._map, (rows, columns), abs(errors))
 
-        sites = np.column_stack([places, errors])
-        self._add_hotspots(map(self._edge_hotspot, _worst_first(sites[violations > 0], MAX_HOTSPOTS_OF_A_KIND)))
-        self._worst_sites = _worst_first(np.vstack([self._worst_sites, sites]), _WORST_SITES)
-
-    def _narrow_window(self, places: Floats, doses: Floats) -> None:
-        if not len(places):
-            return
+    def _narrow_window(self, found: pb.CommonWindow, corner_nm: Floats) -> None:
         window, first = self._totals.window, not self._totals.HasField("window")
-        for limit, by_site, sign in ((window.limits_least, doses[0], 1), (window.limits_most, doses[1], -1)):
-            corner, site = np.unravel_index((sign * by_site).argmax(), by_site.shape)
-            if first or sign * by_site[corner, site] > sign * limit.corner.dose:
-                limit.kind, (limit.x_nm, limit.y_nm) = pb.HOTSPOT_KIND_WINDOW_LIMIT, places[site]
-                limit.corner.dose, limit.corner.defocus_nm = by_site[corner, site], self._corners[corner].defocus_nm
+        for limit, its, sign in (
+            (window.limits_least, found.limits_least, 1),
+            (window.limits_most, found.limits_most, -1),
+        ):
+            if first or sign * its.corner.dose > sign * limit.corner.dose:
+                limit.CopyFrom(_moved(its, corner_nm))
         window.least_dose, window.most_dose = window.limits_least.corner.dose, window.limits_most.corner.dose
         window.latitude_pct = max(float(latitude_pct(*np.array([window.least_dose, window.most_dose]))), 0)
         window.tolerance_nm = self._yardstick.tolerance_nm
 
-    def _add_hotspots(self, found: Iterable[pb.Hotspot]) -> None:
+    def _keep_worst(self, found: Iterable[pb.Hotspot]) -> None:
         for hotspot in found:
-            self._counts[hotspot.kind] += 1
             self._worst[hotspot.kind].append(hotspot)
         for hotspots in self._worst.values():
             hotspots.sort(key=lambda spot: -abs(spot.size_nm) if spot.kind == pb.HOTSPOT_KIND_EPE else spot.size_nm)
@@ -144,6 +133,19 @@ class Tally:
         x_nm, y_nm, error_nm = site
         capped = bool(self._yardstick.capped(error_nm))
         return pb.Hotspot(kind=pb.HOTSPOT_KIND_EPE, x_nm=x_nm, y_nm=y_nm, size_nm=error_nm, capped=capped)
+
+
+def _copies(hotspots: Sequence[pb.Hotspot], corners_nm: Floats) -> list[pb.Hotspot]:
+    """In as many of the tiles as there may be room to list."""
+    listed = corners_nm[: math.ceil(MAX_HOTSPOTS_OF_A_KIND / len(hotspots))] if hotspots else ()
+    return [_moved(spot, corner_nm) for corner_nm in listed for spot in hotspots]
+
+
+def _moved(hotspot: pb.Hotspot, by_nm: Floats) -> pb.Hotspot:
+    moved = pb.Hotspot()
+    moved.CopyFrom(hotspot)
+    moved.x_nm, moved.y_nm = (by_nm + np.array([hotspot.x_nm, hotspot.y_nm])).round(6)
+    return moved
 
 
 def _worst_first(sites: Floats, count: int) -> Floats:

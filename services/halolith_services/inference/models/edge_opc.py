@@ -1,0 +1,69 @@
+"""Model-based OPC."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from pydantic import Field, NonNegativeFloat
+
+from halolith.moves import Moves
+from halolith.wire import Raster
+from halolith_services.inference.model import Footprint, LithographyModel, Tile
+from halolith_services.inference.solver.edge_recipes import FIELD_RESOLUTIONS, shape_and_settle
+from halolith_services.inference.solver.moving.fragments import lattice_px
+from halolith_services.inference.solver.recipe import EdgeTerms, Moving, Ramp, Recipe, Settling
+from halolith_services.inference.solver.settings import WindowSettings
+from halolith_services.process.node import ProcessNodeConfig
+
+MOVING = Moving(steps=48, learning_rate=Ramp(0.03, 0.004), farthest=0.28, jog=0.01)
+TERMS = EdgeTerms(place=7.0, window=1.2, topology=48.0, knee=Ramp(0.04, 0.01))
+
+
+class EdgeOpcSettings(WindowSettings):
+    jog_nm: NonNegativeFloat | None = None
+    """Trades shots for accuracy: an edge gets no jog that would be much lower than this. By default λ/NA ÷ 100."""
+    assists: bool = False
+    """Add assist bars where they widen the process window."""
+    iterations: int = Field(MOVING.steps, ge=10)
+    """Steps of moving the edges."""
+    pvb_weight: NonNegativeFloat = 1.0
+    """Raise it for a wider common window. Nominal accuracy pays for that."""
+
+
+class EdgeOpc(LithographyModel[EdgeOpcSettings]):
+    """Model-based OPC: fragments of the drawn edges, moved within the mask rules until the print is in place."""
+
+    NAME = "edge-opc"
+    RECEPTIVE_FIELD_PX = 64
+    Settings = EdgeOpcSettings
+
+    def footprint(self, node: ProcessNodeConfig, pixel_nm: float, settings: EdgeOpcSettings) -> Footprint:
+        node.require_imageable(settings.window(node), "model.settings.corners")
+        return Footprint(
+            max(self.receptive_field_px, math.ceil(FIELD_RESOLUTIONS * node.resolution_nm / pixel_nm)),
+            max(_recipe(node, pixel_nm, settings).alignment_px, lattice_px(node, pixel_nm)),
+            iterations=settings.iterations,
+            wants_outline=True,
+            moves="drawn edges",
+        )
+
+    def move_edges(self, tile: Tile, settings: EdgeOpcSettings) -> Moves:
+        from halolith_services.inference.solver.moving.descent import move_edges
+
+        jog = MOVING.jog if settings.jog_nm is None else settings.jog_nm / tile.node.resolution_nm
+        moving = replace(MOVING, steps=settings.iterations, jog=jog, assists=settings.assists)
+        return move_edges(tile, _recipe(tile.node, tile.pixel_nm, settings), moving, self.device)
+
+    def predict(self, tile: Tile, settings: EdgeOpcSettings) -> Raster:
+        """For a caller that takes only pixels."""
+        from halolith_services.inference.solver.moving.shapes import rasterised
+
+        return rasterised(self.move_edges(tile, settings), tile.target.shape, tile.pixel_nm)
+
+
+def _recipe(node: ProcessNodeConfig, pixel_nm: float, settings: EdgeOpcSettings) -> Recipe:
+    """Only its grids, its corners and the loss of its settling are used."""
+    recipe = shape_and_settle(node, pixel_nm, settings, "default", None)
+    recipe = replace(recipe, settling=Settling(replace(recipe.settling.stage, edges=TERMS)))
+    return recipe.with_window_scaled(settings.pvb_weight * settings.process_window)

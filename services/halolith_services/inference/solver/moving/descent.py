@@ -1,0 +1,108 @@
+"""Moving fragments down the gradient of a recipe's loss."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from halolith.moves import Edges, Moves, Points
+from halolith.outline import Outline
+from halolith_services.inference.model import MaskGrid, Tile
+from halolith_services.inference.solver.level import Level
+from halolith_services.inference.solver.moving.assists import Assists
+from halolith_services.inference.solver.moving.bars import possible_bars
+from halolith_services.inference.solver.moving.fragments import Sizes, fragmented, lattice_px
+from halolith_services.inference.solver.moving.offsets import Offsets
+from halolith_services.inference.solver.moving.room import room
+from halolith_services.inference.solver.moving.shapes import Shapes
+from halolith_services.inference.solver.recipe import Moving, Recipe, value_at
+from halolith_services.inference.solver.run import framed
+from halolith_services.inference.solver.sites import traced_outline
+
+# When things happen, as shares of the steps.
+_REFRESHES = (0.0, 0.3, 0.62, 0.85)
+_FUSINGS = (0.45, 0.55, 0.65)
+_FIRST_SNAP = 0.82
+_BEFORE_ASSISTS = 0.4
+_ASSIST_CHECKS = (0.3, 0.62)
+
+
+@torch.inference_mode()
+def move_edges(tile: Tile, recipe: Recipe, moving: Moving, device: str) -> Moves:
+    frame, recipe, problem = framed([tile], recipe, device)
+    node, level = tile.node, Level(problem, recipe, replace(recipe.settling.stage, straightening=0.0))
+    rows, columns = frame.part
+    corner_nm = complex(columns.start, rows.start) * tile.pixel_nm
+    size_nm = complex(columns.stop, rows.stop) * tile.pixel_nm - corner_nm
+    grid = tile.mask_grid or MaskGrid(node.mask_grid_nm)
+    grid, farthest_nm = replace(grid, phase_nm=grid.phase_nm + corner_nm), moving.farthest * node.resolution_nm
+
+    sizes = Sizes.of(node, lattice_px(node, tile.pixel_nm) * tile.pixel_nm, grid.pitch_nm)
+    fragments = fragmented(tile.start or tile.outline or traced_outline(tile.target, tile.pixel_nm), sizes)
+    edges = Edges(fragments.moved(-corner_nm.real, -corner_nm.imag))
+    # Beyond the frame the outline is cut off, and on its border it may meet itself across a period.
+    room_nm = room(edges, node.mask_rules, sizes, farthest_nm, grid.pitch_nm) * _inside(edges.middle, size_nm)
+    offsets = Offsets(edges, room_nm, grid, node.resolution_nm, level.target)
+    descent, assists = (
+        _Descent(tile, level, Shapes(edges, level.pixel_nm, size_nm, level.target), offsets, moving),
+        None,
+    )
+
+    if moving.assists:
+        boxes = possible_bars(edges, node, recipe.corners, farthest_nm, grid)
+        whole = _inside(np.ascontiguousarray(boxes).view(np.complex128), size_nm).all(axis=1)
+        assists = Assists(boxes[whole], level, node, recipe.corners)
+        assists.choose(descent.rough())
+    descent.finish(assists)
+    bars = assists.outline().moved(corner_nm.real, corner_nm.imag) if assists else Outline.of([])
+    return Moves(fragments, offsets.nm.double().cpu().numpy().round(4), bars)
+
+
+class _Descent:
+    def __init__(self, tile: Tile, level: Level, shapes: Shapes, offsets: Offsets, moving: Moving) -> None:
+        self._tile, self._level, self._shapes, self._offsets, self._moving = tile, level, shapes, offsets, moving
+        self._residual = self._bars = level.target.new_zeros(())
+
+    def rough(self) -> Tensor:
+        """A few steps with every fragment free. Gives the last gradient `[y, x]`."""
+        steps = max(self._at(_BEFORE_ASSISTS))
+        for step in range(steps):
+            gradient = self._step(step / (steps - 1), refresh=step in (0, steps // 2))
+        return gradient
+
+    def finish(self, assists: Assists | None) -> None:
+        for step in range(self._moving.steps):
+            if step in self._at(*_FUSINGS):
+                self._offsets.fuse(self._moving.jog * self._tile.node.resolution_nm)
+            if step in self._at(_FIRST_SNAP):
+                self._offsets.snap(leading_only=True)
+            if assists and step in self._at(0, *_ASSIST_CHECKS):
+                if step:
+                    assists.drop_those_in_danger(self._mask())
+                self._bars = assists.coverage()
+            self._step(step / (self._moving.steps - 1), refresh=step in self._at(*_REFRESHES))
+        self._offsets.snap(leading_only=False)
+        if assists:
+            assists.drop_those_in_danger(self._mask(), printing_only=True)
+
+    def _step(self, progress: float, refresh: bool) -> Tensor:
+        self._tile.check_cancelled()
+        mask, offsets, moving = self._mask(), self._offsets, self._moving
+        gradient, self._residual = self._level.gradient(mask, progress, self._residual, mask if refresh else None)
+        rate_nm = value_at(moving.learning_rate, progress) * self._tile.node.resolution_nm
+        offsets.descend(self._shapes.gradient(offsets.nm, gradient[0]), moving.optimiser, rate_nm)
+        return gradient[0]
+
+    def _mask(self) -> Tensor:
+        return (self._shapes.coverage(self._offsets.nm) + self._bars)[None]
+
+    def _at(self, *shares: float) -> set[int]:
+        return {int(share * self._moving.steps) for share in shares}
+
+
+def _inside(points: Points, size_nm: complex) -> NDArray[np.bool_]:
+    return np.min([points.real, points.imag, (size_nm - points).real, (size_nm - points).imag], axis=0) > 1e-6

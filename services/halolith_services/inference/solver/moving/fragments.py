@@ -1,0 +1,95 @@
+"""Cutting edges into the pieces that move. Only the shapes decide, so windows that overlap cut alike."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from halolith.moves import Edges, Floats, Indices
+from halolith.outline import Outline
+from halolith_services.process.node import ProcessNodeConfig
+
+_CORNER_RESOLUTIONS = 0.28
+_LEAST_RESOLUTIONS = 0.12
+
+
+@dataclass(frozen=True)
+class Sizes:
+    least_nm: float
+    """A fragment that stands out is a mask feature, and so must keep the rules."""
+    corner_nm: float
+    """Of the fragment on each side of a corner, which becomes a serif or a hammerhead."""
+    pitch_nm: float
+    """Of the lattice that the rest of an edge is cut on."""
+
+    @classmethod
+    def of(cls, node: ProcessNodeConfig, pitch_nm: float, grid_nm: float) -> Sizes:
+        least_nm = max(
+            math.ceil(_rule_nm(node) / grid_nm + 1 - 1e-6) * grid_nm, _LEAST_RESOLUTIONS * node.resolution_nm
+        )
+        return cls(least_nm, max(_CORNER_RESOLUTIONS * node.resolution_nm, 1.8 * least_nm), pitch_nm)
+
+
+def lattice_px(node: ProcessNodeConfig, pixel_nm: float) -> int:
+    """The pitch of the cuts. It is a power of two, like the solver's alignment, which it may exceed."""
+    pitch_px = 4 * node.oversampling(pixel_nm)
+    return pitch_px << max(math.ceil(math.log2((_rule_nm(node) + node.mask_grid_nm) / pixel_nm / pitch_px)), 0)
+
+
+def _rule_nm(node: ProcessNodeConfig) -> float:
+    return max(node.mask_rules.safe_width_nm, node.mask_rules.min_space_nm)
+
+
+def fragmented(outline: Outline, sizes: Sizes) -> Outline:
+    outline = _without_repeats(outline)
+    edges = Edges(outline)
+    corners = np.array([edges.at_corner, edges.at_corner[edges.following]])
+    clear = sizes.least_nm + sizes.corner_nm * corners  # of lattice cuts, at each end
+
+    edge, along = _lattice_crossings(edges, sizes.pitch_nm)
+    free = (along >= clear[0, edge] - 1e-6) & (along <= (edges.length - clear[1])[edge] + 1e-6)
+    near_start, near_end = corners & (edges.length >= sizes.corner_nm + clear[::-1])
+    halved = corners.all(axis=0) & ~near_start & (edges.length >= 2 * sizes.corner_nm)
+    every = np.arange(len(edges))
+    cuts = [
+        (every, np.zeros(len(edges))),
+        (edge[free], along[free]),
+        (every[near_start], np.full(near_start.sum(), sizes.corner_nm)),
+        (every[near_end], edges.length[near_end] - sizes.corner_nm),
+        (every[halved], edges.length[halved] / 2),
+    ]
+    edge, along = np.concatenate([one for one, _ in cuts]), np.concatenate([one for _, one in cuts])
+    order = np.lexsort((along, edge))
+    points = edges.start[edge[order]] + edges.direction[edge[order]] * along[order]
+    return Outline(np.column_stack([points.real, points.imag]), _ring_counts(outline, edge))
+
+
+def counting(counts: Indices) -> tuple[Indices, Indices]:
+    """For each of the things counted: whose it is, and which of theirs."""
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+
+
+def _lattice_crossings(edges: Edges, pitch_nm: float) -> tuple[Indices, Floats]:
+    """Which edge crosses a line of the lattice that lies most across it, and how far along."""
+    level = abs(edges.direction.real) >= abs(edges.direction.imag) - 1e-6
+    start, end, slope = (np.where(level, one.real, one.imag) for one in (edges.start, edges.end, edges.direction))
+    first, stop = (np.ceil(bound(start, end) / pitch_nm).astype(np.int64) for bound in (np.minimum, np.maximum))
+    edge, index = counting(stop - first)
+    return edge, ((first[edge] + index) * pitch_nm - start[edge]) / slope[edge]
+
+
+def _without_repeats(outline: Outline) -> Outline:
+    """Less the vertices that make no turn, and the rings that are then too small."""
+    for turning in (False, True):
+        edges = Edges(outline)
+        kept = (abs(edges.turn) if turning else edges.length) > 1e-9
+        sizes = _ring_counts(outline, np.flatnonzero(kept))
+        outline = Outline(outline.vertices_nm[kept & np.repeat(sizes >= 3, outline.ring_sizes)], sizes[sizes >= 3])
+    return outline
+
+
+def _ring_counts(outline: Outline, edge: Indices) -> Indices:
+    return np.bincount(counting(outline.ring_sizes)[0][edge], minlength=len(outline.ring_sizes))

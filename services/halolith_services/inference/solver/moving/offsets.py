@@ -1,0 +1,103 @@
+"""The fragments' offsets, and what ties them: smoothness along curves, fusing along straight edges, and the grid."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from halolith.moves import Edges, Floats
+from halolith_services.inference.model import MaskGrid
+from halolith_services.inference.solver.moving.room import near_pairs
+from halolith_services.inference.solver.recipe import Adam
+from halolith_services.inference.solver.state import State
+
+_SMOOTHING_RESOLUTIONS = 0.16
+_JOG_RESOLUTIONS = 0.25  # a jog's worth is judged for two fragments of twice this length
+_FUSING_ROUNDS = 4
+
+
+class Offsets:
+    def __init__(self, edges: Edges, room_nm: Floats, grid: MaskGrid, resolution_nm: float, like: Tensor) -> None:
+        def placed(array: NDArray[np.generic]) -> Tensor:
+            tensor = torch.from_numpy(np.ascontiguousarray(array))
+            return tensor.to(like) if tensor.is_floating_point() else tensor.to(like.device)
+
+        on_curve = ~(edges.at_corner | edges.at_jog)
+        straight = edges.square & ~(on_curve & on_curve[edges.following])
+        # An offset of this, plus any number of steps, puts a straight fragment on the grid.
+        to_grid = -((edges.start + grid.phase_nm) * edges.normal.conj()).real % grid.pitch_nm
+        steps = np.floor((room_nm + np.array([to_grid, -to_grid])) / grid.pitch_nm + 1e-4)
+        inwards, outwards = np.where(straight, steps * grid.pitch_nm - np.array([to_grid, -to_grid]), room_nm)
+
+        self._grid_nm, self._to_grid, self._jog_nm = grid.pitch_nm, placed(to_grid), _JOG_RESOLUTIONS * resolution_nm
+        self._lowest, self._highest = placed(np.minimum(-inwards, outwards)), placed(outwards)
+        self._length, self._straight = placed(edges.length), placed(straight)
+        self._leading = placed(edges.normal.real + edges.normal.imag > 0)
+        self._fusable = placed(edges.at_jog & (edges.previous == np.arange(len(edges)) - 1))
+        self._first = torch.ones_like(self._fusable)
+        self._group = self._first.cumsum(0) - 1
+        self._smoothing = tuple(map(placed, _smoothing(edges, ~straight, _SMOOTHING_RESOLUTIONS * resolution_nm)))
+        self._state = State.fresh(0, self._bounded(torch.zeros_like(self._length)))
+
+    @property
+    def nm(self) -> Tensor:
+        return self._bounded(self._smoothed(self._state.logits))
+
+    def descend(self, gradient: Tensor, optimiser: Adam, rate_nm: float) -> None:
+        self._state.descend(self._group_means(self._smoothed(gradient)), optimiser, rate_nm, self._state.step)
+        self._state.logits = self._bounded(self._state.logits)
+
+    def fuse(self, jog_nm: float) -> None:
+        """Tie neighbours together where parting them gains less than a jog of this height would. Cheapest go first."""
+        state, count = self._state, len(self._length)
+        for _ in range(_FUSING_ROUNDS):
+            length = self._group_sums(self._length)
+            error = (state.logits - state.logits.roll(1)).square() / (1 / length + 1 / length.roll(1))
+            worth_it = self._first & self._fusable & (error < jog_nm**2 * self._jog_nm)
+            # Of the two joints that bound a group, only the cheaper closes in one round.
+            costs = torch.full_like(error, torch.inf).scatter_reduce_(
+                0, self._group, error.where(worth_it, torch.inf), "amin"
+            )
+            before, after = costs[(self._group - 1) % count], costs[(self._group + 1) % count]
+            self._first = self._first & ~(worth_it & (error <= before) & (error < after))
+            self._group = self._first.cumsum(0) - 1
+            state.logits = self._group_means(state.logits)
+        state.first_moment, state.second_moment = map(self._group_means, (state.first_moment, state.second_moment))
+        self._highest = self._group_least(self._highest)
+        self._lowest = torch.minimum(-self._group_least(-self._lowest), self._highest)
+
+    def snap(self, leading_only: bool) -> None:
+        """Fix straight fragments on the grid. If those that face up or right go first, the others can make up."""
+        chosen = self._straight & self._leading if leading_only else self._straight
+        snapped = ((self.nm - self._to_grid) / self._grid_nm).round() * self._grid_nm + self._to_grid
+        self._lowest, self._highest = snapped.where(chosen, self._lowest), snapped.where(chosen, self._highest)
+
+    def _bounded(self, offsets: Tensor) -> Tensor:
+        return offsets.clamp(self._lowest, self._highest)
+
+    def _smoothed(self, values: Tensor) -> Tensor:
+        one, other, weight = self._smoothing
+        return (values * self._straight).index_add_(0, one, values[other] * weight)
+
+    def _group_sums(self, values: Tensor) -> Tensor:
+        return torch.zeros_like(values).index_add_(0, self._group, values)[self._group]
+
+    def _group_means(self, values: Tensor) -> Tensor:
+        return self._group_sums(values * self._length) / self._group_sums(self._length)
+
+    def _group_least(self, values: Tensor) -> Tensor:
+        return torch.full_like(values, torch.inf).scatter_reduce_(0, self._group, values, "amin")[self._group]
+
+
+def _smoothing(edges: Edges, curved: NDArray[np.bool_], sigma_nm: float) -> list[NDArray[np.generic]]:
+    """A sparse matrix, as rows, columns and weights: a Gaussian mean along the outline, for each curved fragment."""
+    rows = np.flatnonzero(curved)
+    pairs = np.hstack([np.empty((2, 0), int), *near_pairs(edges.middle[rows], 3 * sigma_nm, edges.middle)])
+    one, other = rows[pairs[0]], pairs[1]
+    alike = (edges.normal[one] * edges.normal[other].conj()).real.clip(0) ** 2
+    weight = (
+        alike * edges.length[other] * np.exp(-(abs(edges.middle[one] - edges.middle[other]) ** 2) / 2 / sigma_nm**2)
+    )
+    return [one, other, weight / np.bincount(one, weight, len(edges))[one]]

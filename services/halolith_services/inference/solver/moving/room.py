@@ -1,0 +1,92 @@
+"""How far each fragment may move and still keep the mask rules, whatever the others do.
+
+Two fragments that face each other get half each of what lies between them beyond the rule. That depends on the shapes
+alone, so the rules also hold between fragments that different tiles have moved.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from halolith.moves import Edges, Floats, Indices, Points
+from halolith_services.inference.solver.moving.fragments import Sizes
+from halolith_services.process.node import MaskRules
+
+_FACING = -math.cos(math.radians(66))  # the checker's 60°, and a little in hand
+_PAIRS_OF = 4096  # fragments at a time
+
+
+def room(edges: Edges, rules: MaskRules, sizes: Sizes, farthest_nm: float, grid_nm: float) -> Floats:
+    """`[(inwards, outwards), fragment]`. Where it is negative, the fragment must move the other way."""
+    found = np.full((2, len(edges)), farthest_nm)
+    reach_nm = 2 * farthest_nm + sizes.least_nm + min(edges.length.max(initial=0), 3 * sizes.corner_nm)
+    for one, other in near_pairs(edges.middle, reach_nm):
+        facing = (edges.normal[one] * edges.normal[other].conj()).real < _FACING
+        for side, rule_nm in enumerate((rules.safe_width_nm, rules.min_space_nm)):
+            _share_gaps(found[side], edges, one[facing], other[facing], 2 * side - 1, rule_nm, farthest_nm, grid_nm)
+    for at_end in (False, True):
+        _keep_lengths(found, edges, at_end, sizes.least_nm)
+    return found
+
+
+def near_pairs(points: Points, reach_nm: float, others: Points | None = None) -> Iterator[tuple[Indices, Indices]]:
+    """The indices of each point, and of each of the others within reach of it. By default, those are the points."""
+
+    def tree(of: Points) -> KDTree:
+        return KDTree(np.column_stack([of.real, of.imag]))
+
+    whole = tree(points if others is None else others)
+    for first in range(0, len(points), _PAIRS_OF):
+        pairs = tree(points[first : first + _PAIRS_OF]).sparse_distance_matrix(whole, reach_nm, output_type="ndarray")
+        yield pairs["i"] + first, pairs["j"]
+
+
+def _share_gaps(
+    found: Floats,
+    edges: Edges,
+    one: Indices,
+    other: Indices,
+    side: int,
+    rule_nm: float,
+    farthest_nm: float,
+    grid_nm: float,
+) -> None:
+    """`side` is 1 for the space outside the fragments, and −1 for the width inside."""
+    # The other's ends, along this one and across it. Facing edges run opposite ways.
+    far, near = ((end[other] - edges.start[one]) * edges.direction[one].conj() for end in (edges.start, edges.end))
+    across = np.minimum(side * near.imag, side * far.imag)
+    past_end = near.real - edges.length[one] > -far.real
+    apart = np.maximum(near.real - edges.length[one], -far.real)
+
+    # A fragment that ends at a corner grows as its neighbour moves. Two corners need only be apart along one axis.
+    turns = [side * edges.turn[np.where(past_end, edges.following[which], which)] for which in (one, other)]
+    growth = sum(farthest_nm * (abs(turn) > math.pi / 7) for turn in turns)
+    crosswise = (np.maximum(*turns) < -math.pi / 3) & (apart > across + 1e-6)
+    bound = (across > 1e-6) & (apart - growth < rule_nm) & ~crosswise
+
+    rounding_nm = 2 * grid_nm * ~(edges.square[one] & edges.square[other])
+    half = (across - max(rule_nm, grid_nm) - rounding_nm) / 2
+    np.minimum.at(found, one[bound], np.where(apart > 0, half.clip(0), half)[bound])
+
+
+def _keep_lengths(found: Floats, edges: Edges, at_end: bool, least_nm: float) -> None:
+    """Hold each fragment that lies round a corner from another to what that one can spare of its length."""
+    own = np.arange(len(edges))
+    beside, opposite = (edges.following, edges.previous) if at_end else (edges.previous, edges.following)
+    here, there = (edges.following, own) if at_end else (own, edges.following)
+    cornered, twice = edges.at_corner[here] & edges.square & edges.square[beside], edges.at_corner[there]
+    step = twice & (edges.turn[here] * edges.turn[there] < 0)
+    # A step between two long fragments may turn over, like any jog. Any other may only shrink away.
+    free = step & (np.minimum(edges.length[beside], edges.length[opposite]) >= least_nm)
+    spare = np.where(step & (edges.length < least_nm), edges.length, edges.length - least_nm).clip(0) / (1 + twice)
+    shortening = (edges.turn[here] > 0).astype(int)  # inwards at a convex corner, and outwards at a concave one
+    np.minimum.at(found, (shortening[cornered & ~free], beside[cornered & ~free]), spare[cornered & ~free])
+
+    # Behind a serif, the next fragments along its two sides must leave it a neck.
+    serif = cornered & ~twice
+    neck = (edges.length - least_nm / math.sqrt(2)).clip(0)
+    np.minimum.at(found, (shortening[serif], opposite[serif]), neck[serif])

@@ -1,0 +1,93 @@
+"""From the fragments' offsets to pixels, and back again for gradients."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.nn import functional
+
+from halolith.moves import Edges, Moves, Points
+from halolith.wire import Raster
+from halolith_services.inference.solver.moving.fragments import counting
+
+_PIECE_PX = 1.5
+
+
+class Shapes:
+    """Polygons whose edges move. All that lies outside `kept_nm`, from the raster's corner, is cut off."""
+
+    def __init__(self, edges: Edges, pixel_nm: float, kept_nm: complex, like: Tensor) -> None:
+        def placed(array: NDArray[np.generic]) -> Tensor:
+            return torch.from_numpy(array).to(like.device)
+
+        counts = np.ceil(edges.length / (_PIECE_PX * pixel_nm)).clip(1).astype(np.int64)
+        fragment, index = counting(counts)
+        self._shape, self._pixel_nm = (like.shape[-2], like.shape[-1]), pixel_nm
+        self._kept_px = as_pairs(np.array(kept_nm / pixel_nm), like)
+        self._start, self._levers = as_pairs(edges.start / pixel_nm, like), as_pairs(edges.levers / pixel_nm, like)
+        self._pull = as_pairs(edges.direction * pixel_nm / edges.length / counts, like)
+        self._previous, self._following, self._fragment = map(placed, (edges.previous, edges.following, fragment))
+        self._bounds = placed(np.array([index, index + 1]) / counts[fragment]).to(like)[..., None]
+        self._upright = placed(np.flatnonzero(abs(edges.direction.imag[fragment]) > 1e-9))
+
+    def coverage(self, offsets_nm: Tensor) -> Tensor:
+        """The share of each pixel that is inside."""
+        starts, ends = self._moved(offsets_nm)
+        fragment = self._fragment[self._upright]
+        pieces = starts[fragment].lerp(ends[fragment], self._bounds[:, self._upright])
+        segments = torch.cat([pieces, torch.stack([ends, starts[self._following]])], 1)
+        return filled(segments.clamp_(0 * self._kept_px, self._kept_px), self._shape)
+
+    def gradient(self, offsets_nm: Tensor, by_pixel: Tensor) -> Tensor:
+        """The integral of a gradient `[y, x]` along each moved fragment, over the length that it was drawn with."""
+        starts, ends = self._moved(offsets_nm)
+        middles = starts[self._fragment].lerp(ends[self._fragment], self._bounds.mean(0))
+        sums = torch.zeros_like(offsets_nm).index_add_(0, self._fragment, sampled(by_pixel, middles))
+        return sums * ((ends - starts) * self._pull).sum(-1)
+
+    def _moved(self, offsets_nm: Tensor) -> tuple[Tensor, Tensor]:
+        offsets = torch.stack([offsets_nm[self._previous], offsets_nm])[..., None]
+        ends_before, starts = self._start + (self._levers * offsets).sum(1)
+        return starts, ends_before[self._following]
+
+
+def as_pairs(points: Points, like: Tensor) -> Tensor:
+    return torch.from_numpy(np.stack([points.real, points.imag], -1)).to(like)
+
+
+def filled(segments: Tensor, shape: tuple[int, int]) -> Tensor:
+    """The coverage of closed rings of segments `[(start, end), segment, (x, y)]`, in pixels within the raster.
+
+    A rising segment adds all to its right, and a falling one takes that away. So each is two opposite impulses,
+    summed along both axes. That is exact for upright segments, and nearly so for short slanted ones.
+    """
+    x, y, width = segments[..., 0].mean(0), segments[..., 1], shape[1] + 2
+    column, row = x.floor(), y.floor()
+    right, above = x - column, y - row
+    at = (row.long() * width + column.long()).flatten()
+    sign = torch.stack([torch.ones_like(x), -torch.ones_like(x)]) * (y[0] != y[1])
+    impulses = segments.new_zeros((shape[0] + 2) * width)
+    for rows, along_y in ((0, sign - sign * above), (width, sign * above)):
+        impulses.index_add_(0, at + rows, (along_y * (1 - right)).flatten())
+        impulses.index_add_(0, at + (rows + 1), (along_y * right).flatten())
+    return impulses.view(-1, width).cumsum_(1).cumsum_(0)[: shape[0], : shape[1]]
+
+
+def sampled(image: Tensor, places_px: Tensor) -> Tensor:
+    """`[..., y, x]` at rows of x and y, giving `[..., place]`."""
+    height, width = image.shape[-2:]
+    where = torch.stack([places_px[:, 0] * (2 / width), places_px[:, 1] * (2 / height)], -1) - 1
+    planes = image.reshape(1, -1, height, width)
+    values = functional.grid_sample(planes, where[None, None], padding_mode="border", align_corners=False)
+    return values.view(*image.shape[:-2], len(places_px))
+
+
+def rasterised(moves: Moves, shape: tuple[int, ...], pixel_nm: float) -> Raster:
+    like, coverage = torch.empty(shape), torch.zeros(shape)
+    for outline, offsets_nm in ((moves.fragments, moves.offsets_nm), (moves.assists, None)):
+        edges = Edges(outline)
+        offsets = torch.zeros(len(edges)) if offsets_nm is None else torch.from_numpy(offsets_nm).float()
+        coverage += Shapes(edges, pixel_nm, complex(shape[1], shape[0]) * pixel_nm, like).coverage(offsets)
+    return coverage.clamp_(0, 1).numpy()

@@ -1,0 +1,133 @@
+"""What a layout's cells and placements tell about where it repeats, without flattening it."""
+
+from __future__ import annotations
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import groupby, islice, pairwise
+
+import klayout.db as db
+
+Stretch = tuple[db.Box, int, int]
+"""Round the copies, their axis, and their pitch."""
+
+_MAX_CELLS = 2000
+_LEAST_COPIES = 3
+
+
+class Hierarchy:
+    """Of some layers under one cell, in database units."""
+
+    def __init__(self, top: db.Cell, layers: Sequence[int]) -> None:
+        self._top, self._layers, self._layout = top, layers, top.layout()
+        self._boxes: dict[int, db.Box] = {}
+
+    def bbox(self, cell_index: int) -> db.Box:
+        if cell_index not in self._boxes:
+            self._boxes[cell_index] = sum(map(self._layout.cell(cell_index).bbox, self._layers), db.Box())
+        return self._boxes[cell_index]
+
+    def signature(self, window: db.Box) -> str:
+        """A digest of the shapes and placements that reach into a window, as they lie from its corner."""
+        items = self._items(
+            self._top,
+            db.ICplxTrans(1, 0, False, -window.left, -window.bottom),
+            window.moved(-window.left, -window.bottom),
+        )
+        return hashlib.sha256("\n".join(sorted(items)).encode()).hexdigest()
+
+    def stretches(self, within: db.Box, least: int) -> Iterator[Stretch]:
+        """Arrays, and rows of evenly placed copies, that are at least so long. Other shapes may lie over them."""
+        waiting = [(self._top, db.ICplxTrans())]
+        for cell, placed in islice(waiting, _MAX_CELLS):
+            singles: dict[tuple[int, str], list[db.Box]] = defaultdict(list)
+            for instance in cell.each_overlapping_inst(within.transformed(placed.inverted())):
+                if (own := self.bbox(instance.cell_index)).empty():
+                    continue
+                members = [
+                    placed * one
+                    for one in (
+                        [instance.cplx_trans] if instance.is_regular_array() else instance.cell_inst.each_cplx_trans()
+                    )
+                ]
+                if max(own.width(), own.height()) >= least:
+                    waiting += [(instance.cell, one) for one in members]
+                if instance.is_regular_array():
+                    steps = [(placed * instance.a, instance.na), (placed * instance.b, instance.nb)]
+                    box = first = own.transformed(members[0])
+                    for step, count in steps:
+                        box += box.moved(step * (count - 1))
+                    for step, count in steps:
+                        if count >= _LEAST_COPIES and bool(step.x) != bool(step.y):
+                            yield box, int(bool(step.y)), abs(step.x + step.y)
+                    singles[instance.cell_index, str(box.moved(-first.left, -first.bottom))].append(box)
+                else:
+                    for one in members:
+                        singles[instance.cell_index, f"{one.angle} {one.is_mirror()}"].append(own.transformed(one))
+            for boxes in singles.values():
+                yield from _even_runs(boxes)
+
+    def _items(self, cell: db.Cell, placed: db.ICplxTrans, window: db.Box) -> Iterator[str]:
+        near = window.transformed(placed.inverted()).enlarged(1, 1)
+        for layer in self._layers:
+            for shape in cell.each_overlapping_shape(layer, near):
+                if (polygon := shape.polygon) is not None:
+                    moved = polygon.transformed(placed)
+                    cut = [moved] if moved.bbox().inside(window) else (db.Region(moved) & db.Region(window)).each()
+                    yield from map(str, cut)
+        for instance in cell.each_overlapping_inst(near):
+            if (own := self.bbox(instance.cell_index)).empty():
+                continue
+            large = max(own.width(), own.height()) > min(window.width(), window.height())
+            for first, steps in _members(instance, own, placed, window):
+                if not large:
+                    yield f"{instance.cell_index} {first} {steps}"
+                    continue
+                (a, count_a), (b, count_b) = steps
+                for i, j in ((i, j) for i in range(count_a) for j in range(count_b)):
+                    yield from self._items(instance.cell, db.ICplxTrans(db.Trans(a * i + b * j)) * first, window)
+
+
+Steps = list[tuple[db.Vector, int]]
+
+
+def _members(
+    instance: db.Instance, own: db.Box, placed: db.ICplxTrans, window: db.Box
+) -> Iterator[tuple[db.ICplxTrans, Steps]]:
+    """The copies that reach into a window, as arrays: where the first lies, and the two steps with their counts."""
+    alone = [(db.Vector(), 1)] * 2
+    steps = (
+        [(placed * instance.a, instance.na), (placed * instance.b, instance.nb)] if instance.is_regular_array() else []
+    )
+    steps = [(step if count > 1 else db.Vector(), count) for step, count in steps]
+    if not steps or any(step.x and step.y for step, _ in steps) or steps[0][0].sprod(steps[1][0]):
+        every = (placed * one for one in instance.cell_inst.each_cplx_trans())
+        yield from ((one, alone) for one in every if own.transformed(one).overlaps(window))
+        return
+    first, kept = placed * instance.cplx_trans, []
+    box = own.transformed(first)
+    for step, count in steps:
+        low, high = (
+            (window.left - box.right, window.right - box.left)
+            if step.x
+            else (window.bottom - box.top, window.top - box.bottom)
+        )
+        pitch = step.x + step.y
+        low, high = (low, high) if pitch >= 0 else (-high, -low)
+        start, stop = (max(low // abs(pitch) + 1, 0), min(-(-high // abs(pitch)), count)) if pitch else (0, 1)
+        first = db.ICplxTrans(db.Trans(step * start)) * first
+        kept.append((step, stop - start))
+    if min(count for _, count in kept) > 0:
+        yield first, kept
+
+
+def _even_runs(boxes: list[db.Box]) -> Iterator[Stretch]:
+    for axis in (0, 1) if len(boxes) >= _LEAST_COPIES else ():
+        lines: dict[int, db.Box] = defaultdict(db.Box)
+        for box in boxes:
+            lines[box.bottom if axis else box.left] += box
+        for pitch, run in groupby(pairwise(sorted(lines)), lambda pair: pair[1] - pair[0]):
+            places = {place for pair in run for place in pair}
+            if len(places) >= _LEAST_COPIES:
+                yield sum((lines[place] for place in places), db.Box()), axis, pitch

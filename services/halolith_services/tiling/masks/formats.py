@@ -1,0 +1,165 @@
+"""GDSII and OASIS as runs of records that can be put end to end. KLayout encodes the polygons."""
+
+from __future__ import annotations
+
+import struct
+import zlib
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import ClassVar
+
+import klayout.db as db
+
+from halolith.errors import require
+from halolith.v1 import tiling_pb2 as pb
+
+Layer = tuple[int, int]
+Placement = tuple[bytes, int, int]
+"""A cell's name, and its x and y."""
+
+NOTE_NAME = "HALOLITH"
+
+_NOWHERE = 2**31 - 8  # beyond any mask
+
+
+class Format(ABC):
+    """A file is its head, any number of cells, and its tail. A cell is its opening, its records, and its closing."""
+
+    NAME: ClassVar[str]
+    KLAYOUT_NAME: ClassVar[str]
+    MAX_LAYER: ClassVar[int]
+
+    def __init__(self, unit_nm: float) -> None:
+        self.unit_nm = unit_nm
+
+    @abstractmethod
+    def head(self, note: bytes = b"") -> bytes: ...
+
+    @abstractmethod
+    def tail(self, note: bytes = b"") -> bytes:
+        """The note goes into the head or the tail, where other readers pass it over."""
+
+    @abstractmethod
+    def opening(self, name: bytes) -> bytes: ...
+
+    def closing(self) -> bytes:
+        return b""
+
+    @abstractmethod
+    def polygons(self, region: db.Region, layer: Layer) -> bytes:
+        """Records that stand alone."""
+
+    @abstractmethod
+    def placements(self, placed: Iterable[Placement]) -> bytes: ...
+
+    def whole(self, name: bytes, records: bytes) -> bytes:
+        return self.head() + self.opening(name) + records + self.closing() + self.tail()
+
+    def _by_klayout(self, *layers: tuple[Layer, db.Region | db.Path]) -> bytes:
+        layout, options = db.Layout(), db.SaveLayoutOptions()
+        layout.dbu = self.unit_nm / 1000
+        cell = layout.create_cell("CELL")
+        for layer, shapes in layers:
+            cell.shapes(layout.layer(*layer)).insert(shapes)
+        options.format = self.KLAYOUT_NAME
+        options.write_context_info = options.gds2_write_timestamps = False
+        options.oasis_strict_mode = options.oasis_write_cblocks = options.oasis_write_std_properties = False
+        options.oasis_compression_level = 0
+        return layout.write_bytes(options)
+
+    @staticmethod
+    def _between(encoded: bytes, without: bytes, tail_bytes: int) -> bytes:
+        """What one file has more than another, whose last bytes it shares."""
+        head, tail = without[:-tail_bytes], without[-tail_bytes:]
+        if not (encoded.startswith(head) and encoded.endswith(tail)):
+            raise RuntimeError("this release of KLayout frames its files in a new way")
+        return encoded[len(head) : -tail_bytes]
+
+
+class Gdsii(Format):
+    NAME, KLAYOUT_NAME, MAX_LAYER = "GDSII", "GDS2", 65535
+
+    def head(self, note: bytes = b"") -> bytes:
+        return self._by_klayout()[: -len(self.opening(b"CELL") + self.closing() + self.tail())]
+
+    def tail(self, note: bytes = b"") -> bytes:
+        """ENDLIB, at which readers stop. A note follows it as a PROPVALUE, with an ENDLIB of its own."""
+        return _record(0x0400) + (_record(0x2C06, note) + _record(0x0400) if note else b"")
+
+    def opening(self, name: bytes) -> bytes:
+        """BGNSTR with no dates, and STRNAME."""
+        return _record(0x0502, bytes(24)) + _record(0x0606, name)
+
+    def closing(self) -> bytes:
+        return _record(0x0700)
+
+    def polygons(self, region: db.Region, layer: Layer) -> bytes:
+        return self._between(self._by_klayout((layer, region)), self._by_klayout(), 8)
+
+    def placements(self, placed: Iterable[Placement]) -> bytes:
+        """SREF, SNAME, XY and ENDEL."""
+        return b"".join(
+            _record(0x0A00) + _record(0x1206, name) + _record(0x1003, struct.pack(">ii", x, y)) + _record(0x1100)
+            for name, x, y in placed
+        )
+
+
+class Oasis(Format):
+    NAME, KLAYOUT_NAME, MAX_LAYER = "OASIS", "OASIS", 2**31 - 2
+
+    def head(self, note: bytes = b"") -> bytes:
+        """START, with the unit as a double and no tables. A note is a PROPERTY of the file."""
+        steps_per_um = float(f"{1000 / self.unit_nm:.12g}")
+        start = b"%SEMI-OASIS\r\n\x01" + _string(b"1.0") + b"\x07" + struct.pack("<d", steps_per_um) + bytes(13)
+        return start + (b"\x1c\x14" + _string(NOTE_NAME.encode()) + b"\x0b" + _string(note) if note else b"")
+
+    def tail(self, note: bytes = b"") -> bytes:
+        """END, padded to 256 bytes, with no checksum."""
+        return b"\x02" + _string(bytes(252)) + b"\x00"
+
+    def opening(self, name: bytes) -> bytes:
+        return b"\x0e" + _string(name)
+
+    def polygons(self, region: db.Region, layer: Layer) -> bytes:
+        """OASIS leaves out a coordinate that equals the one before it, and takes the first to be zero.
+
+        So the polygons are encoded after a primer, far away and on another layer, which makes the first of them state
+        everything. The primer is cut off with the file's head.
+        """
+        primer = (
+            (layer[0] ^ 1, layer[1] ^ 1),
+            db.Path([db.Point(_NOWHERE, _NOWHERE), db.Point(_NOWHERE + 2, _NOWHERE)], 2),
+        )
+        return _compressed(self._between(self._by_klayout(primer, (layer, region)), self._by_klayout(primer), 256))
+
+    def placements(self, placed: Iterable[Placement]) -> bytes:
+        """PLACEMENT, by name and with both coordinates."""
+        return _compressed(b"".join(b"\x11\xb0" + _string(name) + _signed(x) + _signed(y) for name, x, y in placed))
+
+
+def format_of(file_format: int, unit_nm: float) -> Format:
+    require(file_format in pb.FileFormat.values(), "mask.format", f"there is no file format {file_format}")
+    return Oasis(unit_nm) if file_format == pb.FILE_FORMAT_OASIS else Gdsii(unit_nm)
+
+
+def _record(kind: int, data: bytes = b"") -> bytes:
+    data += bytes(len(data) % 2)
+    return struct.pack(">HH", len(data) + 4, kind) + data
+
+
+def _compressed(records: bytes) -> bytes:
+    """A CBLOCK: record 34, method 0 (raw deflate), both sizes, the data."""
+    packed = zlib.compress(records, wbits=-15)
+    return records and bytes([34, 0]) + _unsigned(len(records)) + _unsigned(len(packed)) + packed
+
+
+def _string(text: bytes) -> bytes:
+    return _unsigned(len(text)) + text
+
+
+def _signed(value: int) -> bytes:
+    return _unsigned(2 * abs(value) + (value < 0))
+
+
+def _unsigned(value: int) -> bytes:
+    return bytes([value]) if value < 128 else bytes([value % 128 + 128]) + _unsigned(value // 128)

@@ -1,0 +1,60 @@
+"""The model and the optics, as mending uses them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from halolith.wire import Raster
+from halolith_services.process.node import NOMINAL
+from halolith_services.tiling.cancellation import Cancellation
+from halolith_services.tiling.grid import Area
+from halolith_services.tiling.masks.contours import coverage_of
+from halolith_services.tiling.masks.site import Site
+from halolith_services.tiling.peers import Peers
+from halolith_services.tiling.scoring.exposure import expose
+from halolith_services.tiling.task import Task
+
+_NEAR_THRESHOLD = 0.15  # as a share of the threshold, like the next
+_HARM = 0.015  # moves a fair edge by λ/NA ÷ 300
+
+
+@dataclass(frozen=True)
+class Healer:
+    """Areas are in the site's pixels."""
+
+    task: Task
+    peers: Peers
+    cancellation: Cancellation
+    site: Site
+
+    def window(self, zone: Area) -> Area:
+        return self.site.area if self.task.grid.periodic else zone.grown(self.task.grid.plan.halo_px)
+
+    def with_neighbours(self, mask: Raster, window: Area, known: Area) -> Raster:
+        """Where the mask is not known, as beyond a region, the drawn shapes stand in for it."""
+        if window & known == window or (drawn := self.task.target(self.site.placed(window))) is None:
+            return mask
+        inside = (window & known).within(window)
+        drawn[inside] = mask[inside]
+        return drawn
+
+    def harmed(self, meant: Raster, actual: Raster, window: Area, zone: Area) -> bool:
+        if np.array_equal(meant, actual):
+            return False
+        grid = self.task.grid
+        before, after = (
+            expose(self.peers, grid, coverage_of(mask), window, zone, [NOMINAL], self.cancellation)[0]
+            / grid.node.resist_threshold
+            - 1
+            for mask in (meant, actual)
+        )
+        matters = (np.minimum(before, after) < _NEAR_THRESHOLD) & (np.maximum(before, after) > -_NEAR_THRESHOLD)
+        return bool((abs(after - before)[matters] > _HARM).any())
+
+    def solve_again(self, mask: Raster, editable: Raster, window: Area, zone: Area) -> Raster:
+        window, zone = self.site.placed(window), self.site.placed(zone)
+        target = self.task.target(window)
+        order = self.task.order(window, zone, np.zeros_like(mask) if target is None else target, self.site.home)
+        return self.peers.correct(order.mending(mask, editable), self.cancellation)
