@@ -20,11 +20,18 @@ ARG CPU_TORCH_SOURCES="--index-url https://download.pytorch.org/whl/cpu"
 RUN --mount=type=bind,target=/source sh scripts/install_service.sh inference "${CPU_TORCH_SOURCES}"
 
 FROM build AS build-inference-cuda
-RUN --mount=type=bind,target=/source sh scripts/install_service.sh inference
+# By default PyPI's torch, which is built for CUDA 13. For an older driver or GPU, name another of PyTorch's indexes.
+ARG CUDA_TORCH_SOURCES=""
+RUN --mount=type=bind,target=/source sh scripts/install_service.sh inference "${CUDA_TORCH_SOURCES}"
 
 # Only /tmp, and the tiler's job folder, are ever written.
 FROM ${BASE} AS runtime
-RUN useradd --uid 10001 --user-group --no-create-home --home-dir /tmp halolith \
+# KLayout's wheel needs libexpat, which the default base lacks. Each image below imports what it will run.
+# hadolint ignore=DL3008
+RUN if ! python3 -c "import ctypes; ctypes.CDLL('libexpat.so.1')" 2> /dev/null; then \
+        apt-get update && apt-get install --yes --no-install-recommends libexpat1 && rm -rf /var/lib/apt/lists/*; \
+    fi \
+    && useradd --uid 10001 --user-group --no-create-home --home-dir /tmp halolith \
     && install -d -o halolith -g halolith /data
 ENV PATH=/opt/halolith/bin:$PATH HALOLITH_CACHE_DIR=/tmp/cache PYTHONUNBUFFERED=1
 USER 10001:10001
@@ -32,17 +39,22 @@ ENTRYPOINT ["halolith"]
 
 FROM runtime AS halo
 COPY --from=build-halo /opt/halolith /opt/halolith
+RUN python -c "import halolith_services.halo.service"
 CMD ["serve", "halo"]
 
 FROM runtime AS tiling
 COPY --from=build-tiling /opt/halolith /opt/halolith
+RUN python -c "import halolith_services.tiling.service, s3fs"
 CMD ["serve", "tiling", "--data-dir", "/data"]
 
 FROM runtime AS inference-cpu
 COPY --from=build-inference-cpu /opt/halolith /opt/halolith
+RUN python -c "import halolith_services.inference.solver.run, halolith_services.tiling.service, s3fs"
 CMD ["serve", "inference", "--device", "cpu"]
 
 FROM runtime AS inference-cuda
 COPY --from=build-inference-cuda /opt/halolith /opt/halolith
-ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility
+RUN python -c "import halolith_services.inference.solver.run, halolith_services.tiling.service, s3fs"
+# GKE mounts the driver here.
+ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility LD_LIBRARY_PATH=/usr/local/nvidia/lib64
 CMD ["serve", "inference", "--device", "cuda"]

@@ -6,8 +6,8 @@ export PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
 
 python3 -m venv /opt/halolith
 pip=/opt/halolith/bin/pip
-if [ $# -gt 1 ]; then
-    $pip install --quiet --no-deps --constraint constraints.txt $2 torch
+if [ -n "${2:-}" ]; then
+    $pip install --quiet --constraint constraints.txt $2 torch
 fi
 python3 scripts/requirements.py "$1" > /tmp/requirements.txt
 $pip install --quiet --constraint constraints.txt $PIP_SOURCES --requirement /tmp/requirements.txt

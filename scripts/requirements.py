@@ -6,8 +6,8 @@ import tomllib
 from pathlib import Path
 
 _CLIENT_ONLY = {"kubernetes", "matplotlib", "pyyaml"}
-_INFERENCE_ONLY = {"pydantic", "safetensors", "torch"}
-_TILING_ONLY = {"contourpy", "fsspec", "klayout", "pillow", "s3fs", "scipy"}
+_INFERENCE_ONLY = {"safetensors", "torch"}
+_TILING_ONLY = {"contourpy", "fsspec", "klayout", "pillow", "pydantic", "s3fs", "scipy"}
 
 LEFT_OUT = {
     "halo": _CLIENT_ONLY | _INFERENCE_ONLY | _TILING_ONLY,

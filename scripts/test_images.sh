@@ -25,8 +25,13 @@ events_logger = "none"
 EOF
     printf '[storage]\ndriver = "vfs"\ngraphroot = "%s/graph"\nrunroot = "%s/run"\n' "$work" "$work" > "$CONTAINERS_STORAGE_CONF"
 
-    mmdebstrap --quiet --variant=essential --include=python3-venv,libstdc++6,passwd bookworm "$work/base.tar"
-    podman import --quiet --change ENV=PATH=/usr/sbin:/usr/bin "$work/base.tar" halolith-base
+    # Like the default base: the least of Debian, a Python built from source, and only the libraries that it links to.
+    python=$(.venv/bin/python -c 'import sys; print(sys.base_prefix)')
+    [ "$python" != /usr ] || { echo "Debian's Python brings libraries that the default base lacks: use one built from source" >&2; exit 2; }
+    libraries=ca-certificates,libbz2-1.0,libffi8,liblzma5,libsqlite3-0,libssl3,libuuid1,zlib1g
+    mmdebstrap --quiet --variant=minbase --include="$libraries" bookworm "$work/base.tar"
+    tar --append --file "$work/base.tar" --exclude=site-packages/* --exclude=test --directory / "${python#/}"
+    podman import --quiet --change "ENV=PATH=$python/bin:/usr/sbin:/usr/bin" "$work/base.tar" halolith-base
     .venv/bin/python scripts/requirements.py inference > "$work/requirements.txt"
     .venv/bin/pip download --quiet --constraint constraints.txt --dest wheelhouse --requirement "$work/requirements.txt" hatchling
 

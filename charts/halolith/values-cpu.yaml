@@ -8,5 +8,6 @@ models:
       enabled: true
       minReplicas: 2
       maxReplicas: 16
+  - name: edge-opc
   - name: neural-ilt
   - name: rule-based-opc

@@ -11,6 +11,7 @@ modelDefaults:
 models:
   - name: multiscale-ilt
     replicas: 2
+  - name: edge-opc
   - name: levelset-ilt
   - name: openilt
   - name: neural-ilt

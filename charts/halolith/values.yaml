@@ -56,6 +56,15 @@ tiling:
     existingClaim: ""
     storageClassName: ""
     size: 50Gi
+  # Stateless pods that rasterise, join, trace and verify in the tiler's place. They share its job folder, so they need
+  # store.url, or a store.existingClaim that is ReadWriteMany. Each uses all the cores that it is given.
+  workers:
+    replicas: 0
+    resources:
+      requests: {cpu: "4", memory: 4Gi}
+      limits: {cpu: "4", memory: 6Gi}
+    nodeSelector: {}
+    tolerations: []
   resources:
     requests: {cpu: "1", memory: 2Gi}
     limits: {memory: 4Gi}

@@ -15,7 +15,6 @@ from pathlib import Path
 from typing import Literal
 
 import grpc
-from pydantic import TypeAdapter
 
 from halolith.channel import is_unix, open_channel, split_address
 from halolith.errors import HalolithError, require
@@ -134,6 +133,7 @@ def _tiling(config: Config, embedded: bool, with_helpers: bool = True) -> Servic
         config.patience_s,
         config.tiling_workers,
         partial(_helper, config) if with_helpers and shared else None,
+        config.workers,
     )
 
     def connect(address: str, found_under: str) -> grpc.Channel:
@@ -146,6 +146,8 @@ def _tiling(config: Config, embedded: bool, with_helpers: bool = True) -> Servic
 @contextmanager
 def _helper(config: Config) -> Iterator[str]:
     """A tiler in a new process, which ends when this one does. It runs this module."""
+    from pydantic import TypeAdapter  # the planner's image does without it
+
     with ExitStack() as stack:
         address, pipe = f"unix:{_private_folder(stack)}/helper", subprocess.PIPE
         # A session of its own keeps Ctrl-C from it.
@@ -163,6 +165,8 @@ def _helper(config: Config) -> Iterator[str]:
 
 
 def _help() -> None:
+    from pydantic import TypeAdapter
+
     config, address = TypeAdapter(Config).validate_json(input()), input()
     share_heaps()
     Server(_tiling(config, embedded=True, with_helpers=False), Endpoint(address))

@@ -8,7 +8,7 @@ app.kubernetes.io/name: halolith
 app.kubernetes.io/instance: {{ .Release.Name | quote }}
 {{- end -}}
 
-{{/* These take (list $ component), where a component is halo, tiling, test or inference-<model>. */}}
+{{/* These take (list $ component), where a component is halo, tiling, worker, test or inference-<model>. */}}
 {{- define "halolith.componentName" -}}
 {{- printf "%s-%s" (include "halolith.name" (first .)) (last .) -}}
 {{- end -}}

@@ -1,6 +1,7 @@
 {{- if .Values.networkPolicy.enabled }}
 {{- $policy := .Values.networkPolicy }}
-# Only the tiler may call the planner and the models, and they may call nobody.
+{{- $workers := dig "workers" "replicas" 0 .Values.tiling }}
+# Only the tiler and its workers may call the planner and the models, and they may call nobody.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
@@ -18,27 +19,33 @@ spec:
         - podSelector:
             matchLabels:
               {{- include "halolith.selector" (list $ "tiling") | nindent 14 }}
+        {{- if $workers }}
+        - podSelector:
+            matchLabels:
+              {{- include "halolith.selector" (list $ "worker") | nindent 14 }}
+        {{- end }}
     {{- with $policy.monitors }}
     - {ports: [{port: 9090}], from: {{ toJson . }}}
     {{- end }}
+{{- range $component := ternary (list "tiling" "worker") (list "tiling") (gt (int $workers) 0) }}
 ---
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
-  {{- include "halolith.metadata" (list $ "tiling") | nindent 2 }}
+  {{- include "halolith.metadata" (list $ $component) | nindent 2 }}
 spec:
   podSelector:
     matchLabels:
-      {{- include "halolith.selector" (list $ "tiling") | nindent 6 }}
-  # The address of an object store is not known here, so with one the tiler may call anywhere.
-  policyTypes: {{ ternary "[Ingress, Egress]" "[Ingress]" (empty .Values.tiling.store.url) }}
+      {{- include "halolith.selector" (list $ $component) | nindent 6 }}
+  # The address of an object store is not known here, so with one these pods may call anywhere.
+  policyTypes: {{ ternary "[Ingress, Egress]" "[Ingress]" (empty $.Values.tiling.store.url) }}
   ingress:
     - ports: [{port: 50051}]
       from:
         - podSelector:
             matchLabels:
-              {{- include "halolith.selector" (list $ "test") | nindent 14 }}
-        {{- range $policy.clients }}
+              {{- include "halolith.selector" (list $ (ternary "test" "tiling" (eq $component "tiling"))) | nindent 14 }}
+        {{- range ternary $policy.clients list (eq $component "tiling") }}
         - {{ toJson . }}
         {{- end }}
     {{- with $policy.monitors }}
@@ -51,4 +58,5 @@ spec:
         - podSelector:
             matchLabels:
               {{- include "halolith.instanceLabels" $ | nindent 14 }}
+{{- end }}
 {{- end }}

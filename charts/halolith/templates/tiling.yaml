@@ -10,6 +10,21 @@
 {{- $args = append $args (printf "--inference=%s" (include "halolith.address" (list $ (printf "inference-%s" .name)))) }}
 {{- end }}
 {{- $claim := dict "name" ($store.existingClaim | default (include "halolith.componentName" (list $ "jobs"))) "path" "/data" "readOnly" false }}
+{{- if dig "workers" "replicas" 0 $tiling }}
+{{- if not (or $store.url $store.existingClaim) }}
+{{- fail "tiling.workers share the job folder: set tiling.store.url, or a ReadWriteMany tiling.store.existingClaim" }}
+{{- end }}
+{{- include "halolith.server" (dict
+  "root" $ "role" "worker" "component" "worker"
+  "image" (include "halolith.image" (list $ "tiling"))
+  "args" $args
+  "spec" $tiling.workers
+  "claim" (ternary $claim dict (empty $store.url))
+  "envSecret" $store.envSecretName
+  "service" (dict "clusterIP" "None")
+) }}
+{{- $args = append $args (printf "--tiling-worker=%s" (include "halolith.address" (list $ "worker"))) }}
+{{- end }}
 {{- include "halolith.server" (dict
   "root" $ "role" "tiling" "component" "tiling"
   "image" (include "halolith.image" (list $ "tiling"))

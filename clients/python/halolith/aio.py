@@ -61,6 +61,7 @@ class AsyncClient:
         timeout_s: float | None = None,
         retries: int = 4,
         reconnect_s: float = 300.0,
+        workers: int = 0,
     ) -> None:
         self.blocking = Client(
             server,
@@ -70,6 +71,7 @@ class AsyncClient:
             timeout_s=timeout_s,
             retries=retries,
             reconnect_s=reconnect_s,
+            workers=workers,
         )
 
     async def __aenter__(self) -> Self:

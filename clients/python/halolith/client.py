@@ -37,7 +37,8 @@ class Client(ProcessCalls):
     """Talks to a tiling server. With no `server`, it starts the three services privately, and stops them on close.
 
     `timeout_s` is the deadline of each call but `watch`. A call that finds the server away or busy is tried `retries`
-    more times. `watch` waits `reconnect_s` for a server that it has lost.
+    more times. `watch` waits `reconnect_s` for a server that it has lost. Private servers work on `workers` tiles at
+    once: by default, one for each core.
     """
 
     def optimize(
@@ -78,7 +79,7 @@ class Client(ProcessCalls):
             mask.region.CopyFrom(extent)
             array = self.rasterise(mask, job.plan.pixel_nm)
             if output is not None:
-                write_image(output, array)
+                write_image(output, array, extent, job.plan.pixel_nm)
         path = None if output is None else Path(output)
         connect = partial(Client, self._server, credentials=self._credentials)
         result = Result(job, time.perf_counter() - started, connect, path, array, extent)

@@ -11,12 +11,12 @@ from halolith.errors import require
 from halolith.files import StrPath
 
 
-def private_servers(device: str, job_dir: StrPath | None) -> AbstractContextManager[str]:
+def private_servers(device: str, job_dir: StrPath | None, workers: int) -> AbstractContextManager[str]:
     """Gives the address of the tiling server."""
     require(_installed(), "server", "only the Halolith client is installed: name a server, or install all of Halolith")
     from halolith_services.launch import Config, embedded
 
-    return embedded(Config(device=device, data_dir=os.fspath(job_dir or "")))
+    return embedded(Config(device=device, workers=workers, data_dir=os.fspath(job_dir or "")))
 
 
 def server_commands() -> list[Callable[..., None]]:

@@ -2,24 +2,36 @@
 
 from __future__ import annotations
 
+import json
+
 import numpy as np
 
 from halolith.files import StrPath, atomic_write
 from halolith.options import suffix_of
+from halolith.v1.geometry_pb2 import BoxNm
 from halolith.wire import Raster
 
 IMAGE_SUFFIXES = (".png", ".tif", ".tiff", ".npy")
+FRAME_MARK = '{"halolith_picture":'
 
 
-def write_image(path: StrPath, raster: Raster, white: float = 1.0) -> None:
-    """NPY and TIFF hold the float values. PNG is 8-bit grey, from 0 to `white`. Pictures have their top row first."""
-    from PIL import Image
+def write_image(path: StrPath, raster: Raster, extent: BoxNm, pixel_nm: float, white: float = 1.0) -> None:
+    """NPY and TIFF hold the float values. PNG is 8-bit grey, from 0 to `white`. Pictures have their top row first.
 
-    suffix = suffix_of(path)
+    Each also says where it lies, in a place that other readers pass over.
+    """
+    from PIL import Image, PngImagePlugin
+
+    (height, width), suffix = raster.shape, suffix_of(path)
+    frame = {"version": 1, "left_nm": extent.left_nm, "bottom_nm": extent.bottom_nm, "pixel_nm": pixel_nm}
+    note = FRAME_MARK + json.dumps(frame | {"shape": [height, width]}) + "}"
     with atomic_write(path) as file:
         if suffix == ".npy":
             np.save(file, raster)
+            file.write(note.encode())
         elif suffix == ".png":
-            Image.fromarray(np.rint(raster[::-1] / white * 255).clip(0, 255).astype(np.uint8)).save(file, "PNG")
+            (texts := PngImagePlugin.PngInfo()).add_text("Comment", note)
+            grey = np.rint(raster[::-1] / white * 255).clip(0, 255).astype(np.uint8)
+            Image.fromarray(grey).save(file, "PNG", pnginfo=texts)
         else:
-            Image.fromarray(raster[::-1]).save(file, "TIFF")
+            Image.fromarray(raster[::-1]).save(file, "TIFF", description=note)

@@ -22,6 +22,7 @@ _ICCAD_FOLDERS = {"M1OPC": 0, "M1OPC_def": _ICCAD_DEFOCUS_NM}
 
 def choose_node(node: StrPath | pb.ProcessNode | None, kernels: StrPath | None, drawn: str | None) -> pb.NodeChoice:
     choice, tones = _named(node, kernels), keywords(pb.Drawn.DESCRIPTOR)
+    drawn = None if drawn is None else str(drawn).lower()
     require(drawn is None or drawn in tones, "node.drawn", f"drawn must be {' or '.join(tones)}, not {drawn!r}")
     choice.drawn = pb.Drawn.ValueType(tones.get(drawn or "", 0))
     return choice

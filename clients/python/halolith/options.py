@@ -131,11 +131,12 @@ class Options:
             )
 
     def mask(self, file_format: pb.FileFormat.ValueType) -> pb.MaskOptions:
-        require(self.writer in _WRITERS, "mask.writer", f"the writer must be mbmw or vsb, not {self.writer!r}")
+        writer = str(self.writer).lower()
+        require(writer in _WRITERS, "mask.writer", f"the writer must be mbmw or vsb, not {self.writer!r}")
         with _as_input_errors():
             return pb.MaskOptions(
                 format=file_format,
-                writer=_WRITERS[self.writer],
+                writer=_WRITERS[writer],
                 mrc_nm=self.mrc_nm,
                 grid_nm=self.mask_grid_nm,
                 layer=self.mask_layer or "",

@@ -9,10 +9,11 @@ import os
 import tempfile
 import time
 import uuid
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import IO, Self, TypeVar
+from typing import IO, Self, TypeVar, cast
 
 import numpy as np
 
@@ -59,13 +60,15 @@ class Session:
         timeout_s: float | None = None,
         retries: int = 4,
         reconnect_s: float = 300.0,
+        workers: int = 0,
     ) -> None:
         require(not (server and job_dir), "job_dir", "a server keeps jobs in its own folder: leave out the job folder")
         require(not server or device == "auto", "device", "a server chooses its own device: leave the device out")
+        require(not server or not workers, "workers", "a server has its own number of workers: leave that out")
         self._timeout_s, self._retries, self._reconnect_s = timeout_s, retries, reconnect_s
         self._server, self._credentials = server, credentials
         with ExitStack() as stack:
-            self.address = server or stack.enter_context(private_servers(device, job_dir))
+            self.address = server or stack.enter_context(private_servers(device.lower(), job_dir, workers))
             self.stub = TilingServiceStub(
                 stack.enter_context(open_channel(self.address, credentials if server else None))
             )
@@ -89,7 +92,16 @@ class Session:
         if isinstance(layout, pb.LayoutSelection):
             return layout
         if isinstance(layout, Result):
-            return self.upload(layout.path) if layout.path and layout.array is None else self._stored_mask(layout.job)
+            if not layout.path or layout.array is not None:
+                return self._stored_mask(layout.job)
+            with open_input(layout.path) as file:
+                unchanged = holds_mask(file, _is_zipped(layout.path), layout.job)
+            require(
+                unchanged,
+                "mask",
+                f"{layout.path} has changed since this result wrote it: to use it as it is, give its path",
+            )
+            return self.upload(layout.path)
         layout = Layout.of(layout)
 
         def call() -> pb.UploadLayoutResponse:
@@ -220,6 +232,14 @@ def output_suffix(output: StrPath, layout: Layout | None, allowed: Iterable[str]
 def polygon_file(path: StrPath, opener: Opener = atomic_write) -> Iterator[IO[bytes] | gzip.GzipFile]:
     with opener(path) as file, ExitStack() as stack:
         yield stack.enter_context(gzip.GzipFile("", "wb", 6, file, mtime=0)) if _is_zipped(path) else file
+
+
+def holds_mask(file: IO[bytes], zipped: bool, job: pb.Job) -> bool:
+    digest = hashlib.sha256()
+    with suppress(OSError, EOFError, zlib.error):
+        for data in file_chunks(cast(IO[bytes], gzip.open(file)) if zipped else file):  # noqa: SIM115
+            digest.update(data)
+    return digest.hexdigest() == job.mask.sha256
 
 
 def _opened(layout: Layout) -> IO[bytes]:

@@ -38,6 +38,8 @@ def from_rpc_error(error: grpc.RpcError, address: str) -> HalolithError:
     if code == grpc.StatusCode.UNAVAILABLE:
         checks = "check the address, that the server runs, and that both ends agree on TLS"
         return UnavailableError(f"cannot reach {address}: {checks} ({details})")
+    if code == grpc.StatusCode.INTERNAL and "RST_STREAM" in details:
+        return UnavailableError(f"the stream from {address} was reset, as a proxy does to one that is idle ({details})")
     if code == grpc.StatusCode.UNIMPLEMENTED:
         return HalolithError(f"{address} does not offer this call: is it the right Halolith service? ({details})")
     request = error_details_pb2.BadRequest()

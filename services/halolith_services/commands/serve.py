@@ -82,7 +82,10 @@ class LimitFlags:
 def serve(
     role: Annotated[
         RoleName,
-        Argument(help="The service to run, or all three on one port. A worker is a tiler that only helps another."),
+        Argument(
+            help="The service to run, or all three on one port. A worker is a tiler that only helps another.",
+            case_sensitive=False,
+        ),
     ],
     secured: SecurityFlags,
     limited: LimitFlags,

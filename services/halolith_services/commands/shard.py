@@ -1,9 +1,7 @@
 """`shard`: one index of a batch run, under Kubernetes, Slurm or LSF."""
 
-import hashlib
 import os
 import tempfile
-import zlib
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -18,6 +16,7 @@ from halolith.client import Client
 from halolith.errors import InputError, require
 from halolith.files import StrPath, is_url, require_writable
 from halolith.options import POLYGON_FORMATS, suffix_of
+from halolith.session import holds_mask
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.runtime.urls import filesystem_of, storage_errors, writing_whole
 
@@ -35,6 +34,7 @@ def shard(
         int | None, Option(min=0, max=100_000, help="Which this is, from 0.", show_default="the scheduler's")
     ] = None,
     device: flags.Device = flags.DeviceName.auto,
+    workers: Annotated[int, Option(min=0, help="Tiles worked on at once; 0 for one on each core.")] = 0,
     strict: Strict = False,
 ) -> None:
     """Solve one share of a layout's tiles. Whichever shard finds all the work done writes the mask."""
@@ -47,7 +47,7 @@ def shard(
 
     with (
         tempfile.TemporaryDirectory(prefix="halolith-") as folder,
-        Client(device=device.value, job_dir=job_dir) as client,
+        Client(device=device.value, job_dir=job_dir, workers=workers) as client,
     ):
         options = correction.options()
         require_judgeable(options, strict)
@@ -66,7 +66,7 @@ def shard(
                 if job.missing_shards
                 else "other shards are finishing the mask"
             )
-        elif _holds(output, job.mask.sha256):
+        elif _holds(output, job):
             print(f"{output} is already written")
         else:
             with storage_errors(output):
@@ -76,10 +76,10 @@ def shard(
     end_with_job(job, strict)
 
 
-def _holds(output: str, sha256: str) -> bool:
+def _holds(output: str, job: pb.Job) -> bool:
     filesystem, path = filesystem_of(output)
-    with suppress(OSError, EOFError, zlib.error), filesystem.open(path, "rb", compression="infer") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest() == sha256
+    with suppress(OSError), filesystem.open(path, "rb") as file:
+        return holds_mask(file, output.lower().endswith(".gz"), job)
     return False
 
 

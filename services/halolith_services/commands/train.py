@@ -46,7 +46,11 @@ def train(
     require_writable(output, inputs=layout or ())
     process = chosen_node(choose_node(node, kernels, flags.tone(drawn)))
     pixel_nm = chosen_pixel_nm(process, pixel_nm)
-    windows = [one for path in layout or () for one in _windows(Layout(path, layer, cell), pixel_nm, window_px, seed)]
+    windows = [
+        one
+        for path in layout or ()
+        for one in _windows(Layout(path, flags.union(layer), cell), pixel_nm, window_px, seed)
+    ]
 
     from halolith_services.inference.devices import resolve_device
     from halolith_services.inference.neural import training

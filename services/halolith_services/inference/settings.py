@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
+from enum import Enum
 from pathlib import Path
 from typing import Any, get_args
 
@@ -19,7 +20,8 @@ def parse_settings(model: LithographyModel[Any], texts: Mapping[str, str], trust
     for key, text in texts.items():
         field = f"model.settings.{key}"
         require(key in fields, field, f"{model.NAME} has no setting {key!r}: it takes {', '.join(fields) or 'none'}")
-        if text == "null":
+        text = next((word for word in _keywords(fields[key].annotation) if word.lower() == text.lower()), text)
+        if text.lower() == "null":
             values[key] = None
             continue
         require(
@@ -58,3 +60,14 @@ def _holds_path(annotation: Any) -> bool:
         return True
     nested = [field.annotation for field in getattr(annotation, "model_fields", {}).values()]
     return any(map(_holds_path, [*get_args(annotation), *nested]))
+
+
+def _keywords(annotation: Any) -> list[str]:
+    """The words that a setting takes."""
+    if isinstance(annotation, type) and issubclass(annotation, Enum):
+        return [str(one.value) for one in annotation]
+    return (
+        [annotation]
+        if isinstance(annotation, str)
+        else [word for part in get_args(annotation) for word in _keywords(part)]
+    )

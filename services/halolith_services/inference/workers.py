@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import re
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from halolith.errors import CancelledError
+from halolith.errors import CancelledError, HalolithError
 from halolith_services.inference.model import Tile
 
 T = TypeVar("T")
 Work = Callable[[Sequence[Tile]], list[T]]
+
+_OUT_OF_MEMORY = re.compile("out of memory|allocate memory|bad_alloc|ALLOC_FAILED")  # as torch's allocators say it
 
 
 @dataclass(eq=False)
@@ -63,20 +66,27 @@ class Workers:
 
 def _run_batch(batch: list[_Item]) -> None:
     """If a batch fails, its tiles are tried alone, so that one caller's trouble is not another's."""
+    outcome = _attempt(batch)
+    if not isinstance(outcome, BaseException):
+        for item, result in outcome:
+            item.result.set_result(result)
+    elif len(batch) == 1:
+        batch[0].result.set_exception(outcome)
+    else:
+        del outcome  # its traceback holds the batch's tensors
+        for item in batch:
+            _run_batch([item])
+
+
+def _attempt(batch: list[_Item]) -> list[tuple[_Item, Any]] | BaseException:
     try:
         if all(item.tile.cancelled.is_set() for item in batch):
             raise CancelledError("the call was cancelled")
         from halolith_services.inference.devices import prepare_thread
 
         prepare_thread()
-        results = batch[0].work([item.tile for item in batch])
-        pairs = list(zip(batch, results, strict=True))
+        return list(zip(batch, batch[0].work([item.tile for item in batch]), strict=True))
     except BaseException as error:
-        if len(batch) == 1:
-            batch[0].result.set_exception(error)
-        else:
-            for item in batch:
-                _run_batch([item])
-    else:
-        for item, result in pairs:
-            item.result.set_result(result)
+        if isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and _OUT_OF_MEMORY.search(str(error))):
+            return HalolithError("the inference server ran out of memory: use smaller tiles, or fewer workers")
+        return error

@@ -111,6 +111,6 @@ NODES = {
 
 
 def get_node(name: str) -> ProcessNodeConfig:
-    if name not in NODES:
+    if name.lower() not in NODES:
         raise NotFoundError(f"there is no node {name!r}: choose one of {', '.join(NODES)}, or a .toml file", "node")
-    return NODES[name]
+    return NODES[name.lower()]

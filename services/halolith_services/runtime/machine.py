@@ -1,4 +1,4 @@
-"""What this machine gives the process. A container's limits count."""
+"""What this machine gives the process. The limits of a container, or of a scheduler's job, count."""
 
 from __future__ import annotations
 
@@ -6,23 +6,34 @@ import ctypes
 import math
 import os
 import platform
+from contextlib import suppress
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 
 from halolith.version import __version__
 
+_ROOT = Path("/")
 _M_ARENA_MAX = -8  # from malloc.h
 
 
 def usable_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    quota = _cgroup_numbers("cpu.max")
-    return min(cores, math.ceil(quota[0] / quota[1])) if len(quota) == 2 else cores
+    quotas = [_numbers(group / "cpu.max") for group in _cgroups("")]
+    quotas += [
+        _numbers(group / "cpu.cfs_quota_us") + _numbers(group / "cpu.cfs_period_us") for group in _cgroups("cpu")
+    ]
+    return min([cores, *(math.ceil(one[0] / one[1]) for one in quotas if len(one) == 2 and one[0] > 0)])
 
 
 def usable_memory_bytes() -> int:
-    return min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *_cgroup_numbers("memory.max")])
+    files = [
+        *(one / "memory.max" for one in _cgroups("")),
+        *(one / "memory.limit_in_bytes" for one in _cgroups("memory")),
+    ]
+    return min(
+        [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *(n for file in files for n in _numbers(file))]
+    )
 
 
 @cache
@@ -31,10 +42,22 @@ def versions(service: str, *libraries: str) -> dict[str, str]:
     return {f"halolith ({service})": __version__} | {f"{name} ({service})": version(name) for name in libraries}
 
 
-def _cgroup_numbers(name: str) -> list[int]:
+def _cgroups(controller: str) -> list[Path]:
+    """The folder of this process's group, and of each above it. Version 2 has no controller in its names."""
+    found = [_ROOT / "sys/fs/cgroup" / controller]
+    with suppress(OSError):
+        for line in (_ROOT / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if controller in controllers.split(","):
+                group = Path(path.lstrip("/"))
+                found += [_ROOT / "sys/fs/cgroup" / controllers / one for one in (group, *group.parents)]
+    return found
+
+
+def _numbers(path: Path) -> list[int]:
     """Empty where there is no such limit."""
     try:
-        return [int(word) for word in Path("/sys/fs/cgroup", name).read_text().split()]
+        return [int(word) for word in path.read_text().split()]
     except (OSError, ValueError):
         return []
 

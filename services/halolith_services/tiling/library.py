@@ -16,6 +16,7 @@ from halolith_services.runtime.cache import OnceCache
 from halolith_services.runtime.limits import Limits
 from halolith_services.tiling.grid import box_from, box_message
 from halolith_services.tiling.layouts import images
+from halolith_services.tiling.layouts.oddities import without_area
 from halolith_services.tiling.layouts.polygons import Polygons
 from halolith_services.tiling.layouts.reading import Reading, read_layout
 from halolith_services.tiling.layouts.reticles import Scale
@@ -60,7 +61,14 @@ class Library:
         return origin if origin and selection.cell in ("", origin.cell) else None
 
     def warnings(self, selection: pb.LayoutSelection, field: str = "layout") -> list[str]:
-        return self._reading(selection, field).warnings
+        """Of what the file holds that is not taken as it stands."""
+        if self.origin(selection, field):
+            return []
+        shapes = self.shapes(selection, field)
+        return [*self._reading(selection, field).warnings, *without_area(shapes.cell, shapes.layer_indexes)]
+
+    def raw_name(self, selection: pb.LayoutSelection, cell: str) -> bytes:
+        return self._reading(selection, "layout").raw_names.get(cell, cell.encode())
 
     def whole(self, selection: pb.LayoutSelection) -> db.Layout:
         """A copy to change, with its texts and properties."""

@@ -36,12 +36,13 @@ class Peers:
         self._halo_address = halo
         self._halo_channel = connect(halo, halo)
         self._halo = HaloPlannerServiceStub(self._halo_channel)
+        self._cores = usable_cores()
         self._max_values = 4 * limits.window_px**2
         self.replicas = Replicas(_INFERENCE, inference, connect, patience_s)
 
     def imaging_at_once(self) -> int:
         """Most of the work on an image, and its memory, are the tiler's. So more replicas do not add to this."""
-        return min(self.replicas.capacity(None), usable_cores() + 1)
+        return min(self.replicas.capacity(None), self._cores + 1)
 
     def close(self) -> None:
         self._halo_channel.close()

@@ -6,7 +6,8 @@ import contextvars
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from queue import SimpleQueue
+from contextlib import suppress
+from queue import Empty, SimpleQueue
 from typing import TypeVar
 
 from halolith.errors import CancelledError, HalolithError
@@ -19,6 +20,9 @@ T = TypeVar("T")
 
 OnProgress = Callable[[str, int, int], None]
 """Takes the name of a step, its parts that are done, and its parts in all."""
+
+HEARTBEAT_S = 15.0
+"""A stream says again where it stands after this long. Proxies reset one that is silent for a minute."""
 
 _MAX_THREADS = 512
 
@@ -33,7 +37,13 @@ def reporting(work: Callable[[OnProgress], T]) -> Iterator[pb.Progress | T]:
     with ThreadPoolExecutor(1, "halolith-call") as pool:
         result = pool.submit(contextvars.copy_context().run, work, report)
         result.add_done_callback(lambda _: reports.put(None))
-        yield from iter(reports.get, None)
+        latest: pb.Progress | None = pb.Progress(step="starting", total=1)
+        while True:
+            with suppress(Empty):
+                latest = reports.get(timeout=HEARTBEAT_S)
+            if latest is None:
+                break
+            yield latest
         yield result.result()
 
 

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import klayout.db as db
 
-from halolith.errors import require
+from halolith.errors import NotFoundError, require
 from halolith.options import DEFAULT_MODEL
 from halolith.v1 import halo_pb2, inference_pb2, process_pb2
 from halolith.v1 import tiling_pb2 as pb
@@ -19,7 +19,8 @@ from halolith_services.tiling.grid import Grid, box_message
 from halolith_services.tiling.layouts.polygons import Polygons, Repeat
 from halolith_services.tiling.layouts.survey import feature_warnings
 from halolith_services.tiling.library import Library, work_area
-from halolith_services.tiling.masks.keeping import refinement
+from halolith_services.tiling.masks.formats import Gdsii
+from halolith_services.tiling.masks.keeping import refinement, renamed_in_gdsii
 from halolith_services.tiling.peers import Peers
 from halolith_services.tiling.task import Task, ends_with_moves
 
@@ -53,18 +54,13 @@ class Planning:
         filled.CopyFrom(spec)
         filled.model.name = model.model.name
         filled.model.settings.update(model.settings)
-        task = Task(filled, model, Grid(plan), shapes, extent_nm)
+        task = Task(filled, model, Grid(plan), shapes, extent_nm, self._library.raw_name(spec.layout, shapes.cell.name))
         require(
             not (task.grid.blended and model.moving == inference_pb2.MOVING_DRAWN_EDGES),
             "tiling.overlap_px",
             f"{model.model.name} gives polygons, which cannot be blended: leave out the overlap",
         )
-        form = task.form  # whatever cannot be written is refused before any solving
-        if spec.mask.keep_layout and (finer := refinement(shapes.layout, form)) > 1:
-            plan.warnings.append(
-                f"the layout's unit goes from {shapes.unit_nm:g} to {shapes.unit_nm / finer:g} nm, to hold the mask: "
-                f"no shape moves, and a mask grid of {shapes.unit_nm:g} nm would keep the unit"
-            )
+        plan.warnings.extend(_changes_on_writing(task))
         plan.warnings.extend(self._library.warnings(spec.layout))
         plan.warnings.extend(feature_warnings(shapes, extent_nm, task.grid.node, plan.pixel_nm))
         return task
@@ -79,9 +75,15 @@ class Planning:
         node = with_mask_rules(spec.node, given(spec.mask, "mrc_nm"), "mask.mrc_nm")
         choice = inference_pb2.ModelChoice(name=spec.model.name or DEFAULT_MODEL, settings=spec.model.settings)
         asked = inference_pb2.DescribeModelRequest(model=choice, node=node, pixel_nm=given(spec.tiling, "pixel_nm"))
-        model = self._peers.describe(asked, cancellation)
+        try:
+            model = self._peers.describe(asked, cancellation)
+        except NotFoundError:
+            if choice.name.islower():
+                raise
+            asked.model.name = choice.name.lower()
+            model = self._peers.describe(asked, cancellation)
         request = plan_request(node, spec.tiling, spec.layout.HasField("region"), extent_nm, model.receptive_field_px)
-        request.model_name, request.alignment_px = choice.name, model.alignment_px
+        request.model_name, request.alignment_px = model.model.name, model.alignment_px
         request.keep_alignment = ends_with_moves(model, spec)  # neighbours must cut their edges alike
         plan = self._peers.plan(request)
         if shapes and extent_nm and (repeats := shapes.repeats(extent_nm, plan.tile_size_px * plan.pixel_nm)):
@@ -90,6 +92,22 @@ class Planning:
 
     def grid(self, request: halo_pb2.PlanTilesRequest) -> Grid:
         return Grid(self._peers.plan(request))
+
+
+def _changes_on_writing(task: Task) -> Iterator[str]:
+    """Whatever cannot be written at all is refused here, before any solving."""
+    shapes, form = task.shapes, task.form
+    if not task.spec.mask.keep_layout:
+        if task.cell != task.input_cell:
+            yield f"{form.format.NAME} cannot hold the name {shapes.cell.name!r}: it becomes {task.cell.decode()}"
+        return
+    if (finer := refinement(shapes.layout, form)) > 1:
+        yield (
+            f"the layout's unit goes from {shapes.unit_nm:g} to {shapes.unit_nm / finer:g} nm, to hold the mask: "
+            f"no shape moves, and a mask grid of {shapes.unit_nm:g} nm would keep the unit"
+        )
+    if isinstance(form.format, Gdsii) and (odd := renamed_in_gdsii(shapes.layout)):
+        yield f"{len(odd):,} cell names, such as {odd[0]!r}, get a $ for each odd character: OASIS keeps them"
 
 
 def plan_request(

@@ -73,6 +73,8 @@ class TilerOptions:
     workers: Sequence[str] = ()
     """Tilers that share `data_dir`, and run every step in this one's place."""
     start_helper: StartHelper | None = None
+    processes: int = 0
+    """With the helpers. Zero for one on each core, as far as memory goes."""
 
 
 class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
@@ -85,7 +87,7 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
         self._peers = Peers(options.halo, options.inference, connect, options.patience_s, limits)
         self._planning = Planning(self._library, self._peers)
         self._recipes = Recipes(self._library, self._planning, store, self._peers)
-        self._crew = Crew(self._peers, options.workers, connect, options.start_helper)
+        self._crew = Crew(self._peers, options.workers, connect, options.start_helper, options.processes)
         self._jobs = Jobs(self._recipes, self._crew, limits.queued_jobs, options.owns_jobs)
         self._worker = Worker(self._recipes, self._crew)
         self._draining = threading.Event()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -33,6 +34,8 @@ class Task:
     shapes: Shapes
     extent_nm: db.DBox
     """The region, or else that of the shapes."""
+    input_cell: bytes
+    """Its name, as the file has it."""
 
     @cached_property
     def style(self) -> Style:
@@ -42,6 +45,14 @@ class Task:
     @cached_property
     def form(self) -> Form:
         return Form.of(self.spec.mask, self.grid.node, self.style.grid_nm, self.shapes.layer)
+
+    @cached_property
+    def cell(self) -> bytes:
+        """The name of the mask's cell: the input's, as far as the format allows, or else one that is free beside it."""
+        if not self.spec.mask.keep_layout:
+            return self.form.format.allowed_name(self.input_cell)
+        name = re.sub(r"[^\w$]", "_", self.shapes.cell.name, flags=re.ASCII) + "_MASK"
+        return self.shapes.layout.unique_cell_name(name).encode()
 
     @property
     def moved(self) -> bool:

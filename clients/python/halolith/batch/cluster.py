@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ from halolith.errors import AuthError, HalolithError, InputError, NotFoundError,
 
 _TIMEOUT_S = 60
 _POD_NAMESPACE = Path("/var/run/secrets/kubernetes.io/serviceaccount/namespace")
+_HOME_CONFIG = Path("~/.kube/config")
 _ERRORS = {401: AuthError, 403: AuthError, 404: NotFoundError, 409: InputError, 422: InputError}
 
 
@@ -52,32 +54,42 @@ class Cluster:
         job = self._job(name)
         status = job.status or client.V1JobStatus()
         ends = {one.type: one for one in status.conditions or () if one.status == "True"}
-        going = "running" if status.active or status.succeeded else "pending"
+        pods = self._pods_of(name) if status.active else []  # the Job counts those that cannot start as active
+        running = sum(pod.status.phase == "Running" for pod in pods)
+        going = "running" if running or status.succeeded else "pending"
+        waiting = Counter(_why_waiting(pod) for pod in pods if pod.status.phase == "Pending")
         return Status(
             name=name,
             state="succeeded" if "Complete" in ends else "failed" if "Failed" in ends else going,
             shards=job.spec.completions,
-            shards_running=status.active or 0,
+            shards_running=running,
             shards_done=status.succeeded or 0,
             failed_shards=status.failed_indexes or "",
             output=(job.metadata.annotations or {}).get(OUTPUT_ANNOTATION, ""),
-            message=(ends["Failed"].message or "") if "Failed" in ends else "",
+            message=(ends["Failed"].message or "")
+            if "Failed" in ends
+            else "; ".join(f"{count} waiting: {why}" for why, count in waiting.most_common(3)),
         )
 
     def logs(self, name: str, index: int | None = None) -> Iterator[tuple[str, str]]:
         """Each pod that has started, with its log: of all shards, or of one."""
         self._job(name)
-        selector = f"batch.kubernetes.io/job-name={name}"
-        if index is not None:
-            selector += f",batch.kubernetes.io/job-completion-index={index}"
-        with self._explaining():
-            pods = self._pods.list_namespaced_pod(self.namespace, label_selector=selector, _request_timeout=_TIMEOUT_S)
-            for pod in (one.metadata.name for one in pods.items if one.status.phase != "Pending"):
-                # Read raw, since the client would parse a log that looks like JSON.
-                response = self._pods.read_namespaced_pod_log(
-                    pod, self.namespace, container=CONTAINER, _preload_content=False, _request_timeout=_TIMEOUT_S
-                )
-                yield pod, response.data.decode(errors="replace")
+        for pod in (one for one in self._pods_of(name, index) if one.status.phase != "Pending"):
+            try:
+                with self._explaining():
+                    # Read raw, since the client would parse a log that looks like JSON.
+                    text = self._pods.read_namespaced_pod_log(
+                        pod.metadata.name,
+                        self.namespace,
+                        container=CONTAINER,
+                        _preload_content=False,
+                        _request_timeout=_TIMEOUT_S,
+                    ).data.decode(errors="replace")
+            except (AuthError, UnavailableError):
+                raise
+            except HalolithError as error:  # an evicted pod has no log
+                text = f"no log ({pod.status.reason or error})"
+            yield pod.metadata.name, text
 
     def cancel(self, name: str) -> None:
         """Remove the Job and its pods. Finished tiles stay in the job folder."""
@@ -86,6 +98,15 @@ class Cluster:
             self._jobs.delete_namespaced_job(
                 name, self.namespace, propagation_policy="Background", _request_timeout=_TIMEOUT_S
             )
+
+    def _pods_of(self, name: str, index: int | None = None) -> list[Any]:
+        selector = f"batch.kubernetes.io/job-name={name}"
+        if index is not None:
+            selector += f",batch.kubernetes.io/job-completion-index={index}"
+        with self._explaining():
+            return self._pods.list_namespaced_pod(
+                self.namespace, label_selector=selector, _request_timeout=_TIMEOUT_S
+            ).items
 
     def _job(self, name: str) -> Any:
         with self._explaining():
@@ -107,12 +128,20 @@ class Cluster:
             raise UnavailableError(f"cannot reach Kubernetes at {self._host}: check the kubeconfig ({cause})") from None
 
 
+def _why_waiting(pod: Any) -> str:
+    states = (one.state.waiting for one in pod.status.container_statuses or () if one.state and one.state.waiting)
+    unmet = (one for one in pod.status.conditions or () if one.status == "False")
+    return next((": ".join(filter(None, (one.reason, one.message))) for one in (*states, *unmet)), "") or "starting"
+
+
 def _connect(kubeconfig: str | None, context: str | None) -> tuple[Any, str]:
     """A client, and its usual namespace."""
     try:
-        if not kubeconfig and "KUBERNETES_SERVICE_HOST" in os.environ and _POD_NAMESPACE.exists():
+        own_config = kubeconfig or context or _HOME_CONFIG.expanduser().exists()
+        if not own_config and "KUBERNETES_SERVICE_HOST" in os.environ and _POD_NAMESPACE.exists():
             config.load_incluster_config(settings := client.Configuration())
             return client.ApiClient(settings), _POD_NAMESPACE.read_text().strip()
+        kubeconfig = kubeconfig or os.fspath(_HOME_CONFIG.expanduser())
         api = config.new_client_from_config(kubeconfig, context)
         known, current = config.list_kube_config_contexts(kubeconfig)
     except Exception as error:  # the loader lets through whatever a damaged file causes

@@ -8,10 +8,12 @@ import logging
 import os
 import signal
 import sys
+from collections import Counter
 from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from halolith.cli import batch, correct, describe, jobs, process, score
 from halolith.cli.groups import with_groups_expanded
@@ -40,6 +42,17 @@ _FLAGS = {
 }
 
 
+class _Command(TyperCommand):
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """Scripts override a flag by giving it again, so that is no error."""
+        given = Counter(self.make_parser(ctx).parse_args(list(args))[2])
+        for flag in (
+            one for one, times in given.items() if times > 1 and not (one.multiple or getattr(one, "is_flag", False))
+        ):
+            say(f"warning: {flag.opts[0]} is given more than once, and only the last counts")
+        return super().parse_args(ctx, args)
+
+
 def build_app() -> typer.Typer:
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     app.callback(help="Inverse lithography and OPC: a layout goes in, and a mask that prints it comes out.")(_root)
@@ -57,11 +70,11 @@ def build_app() -> typer.Typer:
         describe.nodes,
     ]
     for command in (*everyday, *server_commands()):
-        app.command()(_explaining(with_groups_expanded(command)))
+        app.command(cls=_Command)(_explaining(with_groups_expanded(command)))
     for name, group in (("jobs", jobs), ("batch", batch)):
         inner = typer.Typer(no_args_is_help=True, help=group.__doc__)
         for verb, command in group.COMMANDS.items():
-            inner.command(verb)(_explaining(with_groups_expanded(command)))
+            inner.command(verb, cls=_Command)(_explaining(with_groups_expanded(command)))
         app.add_typer(inner, name=name)
     return app
 

@@ -105,6 +105,8 @@ def status(name: Name, where: ClusterFlags, as_json: flags.Json = False) -> None
         print(
             f"{name} {found.state}: {found.shards_done} of {found.shards} shards done, {found.shards_running} running"
         )
+        if found.message and found.state != "failed":
+            print(found.message)
         if found.state == "succeeded":
             print(f"the mask is at {found.output}")
         if found.state == "failed":

@@ -8,6 +8,7 @@ from typing import Annotated, Literal
 
 from typer import Argument, Option
 
+from halolith.cli.output import say
 from halolith.client import Client
 from halolith.credentials import Credentials, read_tokens
 from halolith.errors import InputError, require
@@ -33,10 +34,15 @@ class DeviceName(StrEnum):
 
 _LAYOUT, _PROCESS, _TILING, _FILE, _RUNNING = "Layout", "Process and model", "Tiling", "The mask file", "Where to run"
 
-Input = Annotated[Path, Argument(metavar="INPUT", help="GDSII, OASIS or GLP, gzipped or not; or PNG, TIFF or NPY.")]
+Input = Annotated[
+    Path, Argument(metavar="INPUT", help="GDSII, OASIS, DXF, CIF or GLP, packed or not; or PNG, TIFF or NPY.")
+]
 Json = Annotated[bool, Option("--json", help="Print one JSON object on stdout.")]
 
-Layer = Annotated[str | None, Option(help="As 11/0. Needed if several hold shapes.", rich_help_panel=_LAYOUT)]
+Layer = Annotated[
+    list[str] | None,
+    Option(help="As 11/0, 11/* or a name. Needed if several hold shapes. Repeatable.", rich_help_panel=_LAYOUT),
+]
 Cell = Annotated[str | None, Option(help="Needed if there are several top cells.", rich_help_panel=_LAYOUT)]
 Node = Annotated[
     str | None, Option(help="A built-in node, or a .toml file.", show_default="45nm", rich_help_panel=_PROCESS)
@@ -53,7 +59,7 @@ Drawn = Annotated[
         rich_help_panel=_PROCESS,
     ),
 ]
-MaskLayer = Annotated[str | None, Option(help="Needed if the mask file has several, and not --layer.")]
+MaskLayer = Annotated[list[str] | None, Option(help="Needed if the mask file has several, and not --layer.")]
 MaskCell = Annotated[str | None, Option(help="Needed if the mask file has several, and not --cell.")]
 PeriodicNm = Annotated[
     float | None, Option(help="Treat a square this wide as one cell of an endless array.", rich_help_panel=_TILING)
@@ -65,7 +71,7 @@ MrcNm = Annotated[
 PixelNm = Annotated[
     float | None, Option(help="The pixel, and a picture's scale.", show_default="the node's", rich_help_panel=_TILING)
 ]
-Device = Annotated[DeviceName, Option(help="Where models run.", rich_help_panel=_RUNNING)]
+Device = Annotated[DeviceName, Option(help="Where models run.", case_sensitive=False, rich_help_panel=_RUNNING)]
 JobDir = Annotated[
     str | None,
     Option(metavar="DIR|URL", help="Keep tiles here, so that a second run resumes.", rich_help_panel=_RUNNING),
@@ -82,21 +88,22 @@ class Selection:
 
     def of(self, path: StrPath) -> Layout:
         if self.region is None:
-            return Layout(path, self.layer, self.cell)
+            return Layout(path, union(self.layer), self.cell)
         try:
             left, bottom, right, top = map(float, self.region.split(","))
         except ValueError:
             raise InputError(f"--region takes four numbers in µm, as X0,Y0,X1,Y1, not {self.region!r}") from None
-        return Layout(path, self.layer, self.cell, (left, bottom, right, top))
+        return Layout(path, union(self.layer), self.cell, (left, bottom, right, top))
 
     def of_mask(
-        self, client: Client, path: Path, layer: str | None, cell: str | None, pixel_nm: float | None
+        self, client: Client, path: Path, layers: list[str] | None, cell: str | None, pixel_nm: float | None
     ) -> Layout:
         """Where the mask file leaves a choice that its own flags do not make, this cell and layer make it."""
+        layer = union(layers)
         if (found := client.info(path, pixel_nm)).HasField("origin") and cell in (None, found.origin.cell):
             return Layout(path, layer, cell)
         cell = cell or (self.cell if len(found.top_cells) > 1 else None)
-        layer = layer or (self.layer if len(client.info(Layout(path, cell=cell), pixel_nm).layers) > 1 else None)
+        layer = layer or (union(self.layer) if len(client.info(Layout(path, cell=cell), pixel_nm).layers) > 1 else None)
         return Layout(path, layer, cell)
 
 
@@ -143,7 +150,8 @@ class Correction(Process):
     ] = None
     mrc_nm: MrcNm = None
     writer: Annotated[
-        WriterName, Option(help="mbmw for curves, vsb for Manhattan shapes.", rich_help_panel=_PROCESS)
+        WriterName,
+        Option(help="mbmw for curves, vsb for Manhattan shapes.", case_sensitive=False, rich_help_panel=_PROCESS),
     ] = WriterName.mbmw
     mask_grid_nm: Annotated[
         float | None,
@@ -172,10 +180,14 @@ class Correction(Process):
 
     def options(self) -> Options:
         settings: dict[str, object] = read_toml(self.settings) if self.settings else {}
+        given = set[str]()
         for pair in self.pairs or ():
             key, equals, value = pair.partition("=")
             require(equals and key.strip(), "", f"--set takes KEY=VALUE, not {pair!r}")
-            settings[key.strip()] = value.strip()
+            if (key := key.strip()) in given:
+                say(f"warning: --set {key} is given more than once, and only the last counts")
+            settings[key] = value.strip()
+            given.add(key)
         return replace(
             super().options(),
             overlap=self.overlap,
@@ -242,6 +254,10 @@ class Connection:
             server_name=self.tls_server_name,
             insecure=self.insecure,
         )
+
+
+def union(layers: list[str] | None) -> str | None:
+    return ",".join(layers) if layers else None
 
 
 def tone(name: DrawnName | None) -> Literal["clear", "absorber"] | None:

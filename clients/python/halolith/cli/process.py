@@ -72,7 +72,7 @@ def calibrate(
     keys = [key for text in fit or () for key in text.split(",") if key.strip()]
     lines = read_gauges(sheet) if sheet else ()
     with connection.client(device) as client, step_bar() as on_progress:
-        on_mask = Layout(mask, layer, cell) if mask else None
+        on_mask = Layout(mask, flags.union(layer), cell) if mask else None
         found = client.calibrate(
             options,
             prints=prints,

@@ -91,7 +91,13 @@ def simulate(
     if axes:
         simulation.write_picture(output)
     elif is_image:
-        write_image(output, simulation.aerial, white=max(float(simulation.aerial.max()), 1.0))
+        write_image(
+            output,
+            simulation.aerial,
+            simulation.extent,
+            simulation.frame.pixel_nm,
+            white=max(float(simulation.aerial.max()), 1.0),
+        )
     (height, width), box = simulation.aerial.shape, simulation.extent
     if as_json:
         print_json({"output": str(output), "width_px": width, "height_px": height, **plain(simulation.frame)})

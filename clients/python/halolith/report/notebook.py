@@ -37,6 +37,6 @@ def _preview(result: Result) -> tuple[Raster, BoxNm]:
         return result.array, result.array_extent
     assert result.path is not None
     with result.connect() as client:
-        mask = client.upload(result.path)
+        mask = client.upload(result)
         box = result.mask_extent
         return client.rasterise(mask, max(box.right_nm - box.left_nm, box.top_nm - box.bottom_nm) / _PREVIEW_PX), box

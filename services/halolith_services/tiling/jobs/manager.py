@@ -26,8 +26,10 @@ from halolith.wire import file_chunks
 from halolith_services.runtime import metrics
 from halolith_services.runtime.interceptors import explained
 from halolith_services.runtime.logs import current_job, on_notice
+from halolith_services.tiling import pipeline
 from halolith_services.tiling.cancellation import Cancellation
 from halolith_services.tiling.jobs.batches import Batches
+from halolith_services.tiling.jobs.first_release import require_sound
 from halolith_services.tiling.jobs.records import Record, digest_of, id_for
 from halolith_services.tiling.jobs.runner import Runner
 from halolith_services.tiling.steps.crew import Crew
@@ -39,7 +41,6 @@ log = logging.getLogger(__name__)
 
 _RUNNING_JOBS = 4
 _MAX_NOTICES = 20
-_HEARTBEAT_S = 15  # proxies reset a stream that is silent for a minute
 
 
 @dataclass
@@ -115,11 +116,11 @@ class Jobs:
             cancellation.check(after_s=2)
         while True:
             with self._changed:
-                beat_at = time.monotonic() + _HEARTBEAT_S
+                beat_at = time.monotonic() + pipeline.HEARTBEAT_S
                 while live.changes == seen and time.monotonic() < beat_at:
                     self._require_serving()
                     cancellation.check()
-                    self._changed.wait(min(1, _HEARTBEAT_S))
+                    self._changed.wait(min(1, pipeline.HEARTBEAT_S))
                 seen, job, ended = live.changes, live.record.shown(), live.record.ended
             yield job
             if ended:
@@ -158,6 +159,7 @@ class Jobs:
             yield from self._batches.mask(job.batch_id)
         else:
             with self._store.open_mask(job_id) as file:
+                require_sound(job, file)
                 yield from file_chunks(file)
 
     def expire(self, lifetime: timedelta) -> None:

@@ -71,9 +71,7 @@ class Runner:
 
     def _finished(self) -> tuple[list[Part], pb.Job]:
         task, work, store = self._task, self._work, self._store
-        cell = task.shapes.cell.name
-        while task.spec.mask.keep_layout and task.shapes.layout.has_cell(cell):
-            cell += "_MASK"
+        cell = task.shapes.cell.name if task.cell == task.input_cell else task.cell.decode()
         origin = task.form.origin(task.grid.node, cell)
         origin.input_sha256, origin.model.name = task.spec.layout.layout_id, task.spec.model.name
         origin.model.settings.update(
@@ -81,7 +79,7 @@ class Runner:
         )
 
         entries = [work.encode.entry(*one) for one in self._schedule.results(work.encode).items()]
-        parts, outcome = laid_out(task.form, cell.encode(), note := note_of(origin), entries, store.piece)
+        parts, outcome = laid_out(task.form, task.cell, note := note_of(origin), entries, store.piece)
         if task.spec.mask.keep_layout:
             mask = b"".join(streamed(parts, store.piece))
             parts = [with_mask(self._recipes.library.whole(task.spec.layout), mask, cell, task.form, note)]

@@ -1,8 +1,9 @@
-"""Layouts given as pictures: PNG, TIFF and NPY. White is drawn, and the lower left corner is the origin."""
+"""Layouts given as pictures: PNG, TIFF and NPY. White is drawn. By default the lower left corner is the origin."""
 
 from __future__ import annotations
 
 import warnings
+from contextlib import suppress
 from pathlib import Path
 
 import klayout.db as db
@@ -10,8 +11,10 @@ import numpy as np
 from PIL import Image, ImageOps
 
 from halolith.errors import InputError, require
+from halolith.images import FRAME_MARK
 from halolith.wire import MAX_RASTER_VALUES, Raster
 from halolith_services.tiling.grid import Area
+from halolith_services.tiling.layouts.origins import note_in
 from halolith_services.tiling.masks.contours import Tracer
 
 NPY = b"\x93NUMPY"
@@ -25,10 +28,6 @@ _STEPS = 100  # database units to a pixel
 
 def read_image(path: Path, is_array: bool, pixel_nm: float | None) -> db.Layout:
     """A two-level picture gives its pixels exactly. In any other, grey is the share of a pixel that is drawn."""
-    if pixel_nm is None or not 1e-2 <= pixel_nm <= 1e4:
-        raise InputError(
-            "a picture states no scale: give its pixel size, from 0.01 to 10000 nm, with --pixel-nm", "layout"
-        )
     try:
         coverage = _from_array(path) if is_array else _from_picture(path)
     except InputError:
@@ -36,18 +35,35 @@ def read_image(path: Path, is_array: bool, pixel_nm: float | None) -> db.Layout:
     except Exception as error:  # the decoders raise many kinds
         cause = str(error).replace(str(path), "it")
         raise InputError(f"the picture is damaged, or of a kind that cannot be read: {cause}", "layout") from None
+    pixel_nm, corner_nm = _own_frame(path, coverage.shape) or (pixel_nm, db.DVector())
+    if pixel_nm is None or not 1e-2 <= pixel_nm <= 1e4:
+        raise InputError(
+            "a picture states no scale: give its pixel size, from 0.01 to 10000 nm, with --pixel-nm", "layout"
+        )
     require(coverage.max() >= 0.5, "layout", "nothing in the picture is drawn: shapes are white, on black")
 
     levels = np.unique(coverage)
     tracer = Tracer(pixel_nm, (0, 0), pixel_nm / _STEPS, tolerance_px=0.02, manhattan=len(levels) <= 2)
     area = Area(0, 0, coverage.shape[1], coverage.shape[0])
     frame = db.Box(0, 0, area.x1 * _STEPS, area.y1 * _STEPS)
-    layout = db.Layout()
+    require(
+        corner_nm.length() < 2**30 * tracer.grid_nm, "layout", "the picture lies too far from the origin for its pixel"
+    )
+    layout, corner = db.Layout(), corner_nm.to_itype(tracer.grid_nm)
     layout.dbu = tracer.grid_nm / 1000
     shapes = tracer.trace(np.pad(coverage, 1, "edge"), area.grown(1)) & db.Region(frame)
-    layout.create_cell("TOP").shapes(layout.layer(1, 0)).insert(shapes)
-    layout.add_meta_info(db.LayoutMetaInfo(FRAME, frame))
+    layout.create_cell("TOP").shapes(layout.layer(1, 0)).insert(shapes.moved(corner))
+    layout.add_meta_info(db.LayoutMetaInfo(FRAME, frame.moved(corner)))
     return layout
+
+
+def _own_frame(path: Path, shape: tuple[int, ...]) -> tuple[float, db.DVector] | None:
+    """The pixel and the corner of a picture that Halolith wrote, unless it has been cropped or resized since."""
+    frame = note_in(path, FRAME_MARK.encode())
+    with suppress(TypeError, KeyError, ValueError):
+        if frame["version"] == 1 and tuple(frame["shape"]) == shape:
+            return float(frame["pixel_nm"]), db.DVector(float(frame["left_nm"]), float(frame["bottom_nm"]))
+    return None
 
 
 def _require_size(height: int, width: int) -> None:

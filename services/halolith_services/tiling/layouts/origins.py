@@ -5,7 +5,9 @@ from __future__ import annotations
 import hashlib
 import json
 import mmap
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from google.protobuf import json_format
 
@@ -16,7 +18,7 @@ from halolith_services.process.node import ProcessNodeConfig
 
 FORMAT = 1
 
-_MARK = b'{"halolith_mask":'
+MARK = b'{"halolith_mask":'
 _MAX_BYTES = 30_000  # fits one GDSII record
 
 
@@ -29,19 +31,26 @@ def node_digest(node: ProcessNodeConfig) -> str:
 
 def note_of(origin: pb.MaskOrigin) -> bytes:
     fields = json_format.MessageToDict(origin, preserving_proto_field_name=True)
-    note = _MARK + json.dumps(fields, sort_keys=True, separators=(",", ":")).encode() + b"}"
+    note = MARK + json.dumps(fields, sort_keys=True, separators=(",", ":")).encode() + b"}"
     require(len(note) <= _MAX_BYTES, "model.settings", f"the settings and names must fit {_MAX_BYTES:,} bytes")
     return note
 
 
+def note_in(path: Path, mark: bytes) -> Any:
+    """The JSON value that follows a mark, anywhere in a file. None if there is none."""
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        start = data.rfind(mark)
+        text = data[start + len(mark) : start + _MAX_BYTES].decode("latin-1") if start >= 0 else ""
+    with suppress(ValueError, RecursionError):
+        return json.JSONDecoder().raw_decode(text)[0]
+    return None
+
+
 def origin_in(path: Path) -> pb.MaskOrigin | None:
     """None for a file with no note, or with one that cannot be right."""
-    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-        start = data.rfind(_MARK)
-        text = data[start + len(_MARK) : start + _MAX_BYTES].decode("latin-1") if start >= 0 else ""
     try:
-        origin = json_format.ParseDict(json.JSONDecoder().raw_decode(text)[0], pb.MaskOrigin(), True)
-    except (ValueError, TypeError, RecursionError, json_format.ParseError):
+        origin = json_format.ParseDict(note_in(path, MARK), pb.MaskOrigin(), ignore_unknown_fields=True)
+    except (TypeError, json_format.ParseError):
         return None
     require(origin.format <= FORMAT, "layout", f"a later release ({origin.version}) wrote this mask: upgrade Halolith")
     return origin if all(1 <= scale <= 1000 for scale in (origin.scale_x, origin.scale_y)) else None

@@ -15,6 +15,7 @@ import klayout.db as db
 from halolith.errors import require
 from halolith_services.runtime.limits import Limits
 from halolith_services.tiling.layouts.hierarchy import Hierarchy
+from halolith_services.tiling.layouts.oddities import undefined_cells
 from halolith_services.tiling.layouts.polygons import Polygons, Repeat
 
 _MAX_LISTED = 40
@@ -162,7 +163,7 @@ def _copies(instance: db.Instance) -> int:
 
 def _choose_layers(layout: db.Layout, cell: db.Cell, wanted: str, field: str) -> tuple[int, ...]:
     layers = filled_layers(layout, [cell])
-    require(layers, field, f"cell {cell.name} holds no shapes")
+    require(layers, field, ": ".join([f"cell {cell.name} holds no shapes", *undefined_cells(layout)]))
     choices = _listed(list(layers))
     if not wanted:
         require(len(layers) == 1, field, f"cell {cell.name} has {len(layers)} layers; choose a layer: {choices}")

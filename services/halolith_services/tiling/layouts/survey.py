@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from itertools import pairwise, product
+from itertools import islice, pairwise, product
 
 import klayout.db as db
 import numpy as np
@@ -20,18 +20,21 @@ _LINES_ACROSS = 24
 _MAX_SHAPES = 20_000
 _COMMON_SHARE = 0.1  # a line that grazes a curve or a corner is no feature, and such lines are rarer than this
 _LEAST_FEATURE_PX = 2
+_SLIVER_RESOLUTIONS = 1 / 30
 
 
 def feature_warnings(shapes: Shapes, extent_nm: db.DBox, node: ProcessNodeConfig, pixel_nm: float) -> list[str]:
     """From the widths, spaces and pitches that lines across a few sample windows meet."""
-    sizes_nm, pitches_nm = list[float](), list[float]()
+    sizes_nm, pitches_nm, slivers = list[float](), list[float](), list[str]()
+    sliver_nm, few = _SLIVER_RESOLUTIONS * node.resolution_nm, replace(shapes, max_window_shapes=_MAX_SHAPES)
     for window_nm in _windows(shapes, extent_nm, _WINDOW_RESOLUTIONS * node.resolution_nm):
         with suppress(InputError):  # too crowded for a quick look
-            for runs in _runs_nm(replace(shapes, max_window_shapes=_MAX_SHAPES), window_nm):
+            slivers = slivers or list(islice(_slivers(few, window_nm, sliver_nm), 1))
+            for runs in _runs_nm(few, window_nm):
                 sizes_nm += [stop - start for start, stop in runs] + [b[0] - a[1] for a, b in pairwise(runs)]
                 pitches_nm += [(b[0] + b[1] - a[0] - a[1]) / 2 for a, b in pairwise(runs)]
 
-    warnings = []
+    warnings, sizes_nm = slivers, [size_nm for size_nm in sizes_nm if size_nm >= sliver_nm]
     if (pitch_nm := _least_common(pitches_nm)) < node.least_pitch_nm:
         warnings.append(
             f"the layout has pitches of {pitch_nm:.3g} nm, and {node.name} resolves none under "
@@ -43,6 +46,16 @@ def feature_warnings(shapes: Shapes, extent_nm: db.DBox, node: ProcessNodeConfig
             f"use {size_nm / _LEAST_FEATURE_PX:.3g} nm or less"
         )
     return warnings
+
+
+def _slivers(shapes: Shapes, window_nm: db.DBox, sliver_nm: float) -> Iterator[str]:
+    """Between parallel edges, and many times as long as they are wide."""
+    edges, most = shapes.touching(window_nm).edges(), round(sliver_nm / shapes.unit_nm)
+    for kind, check in (("gap", edges.space_check), ("shape", edges.width_check)) if most else ():
+        for pair in check(most, False, db.Metrics.Projection, 1, 4 * most).each():
+            place = db.DPoint(pair.bbox().center()) * (shapes.unit_nm / 1000)
+            sliver = f"a {kind} {pair.distance() * shapes.unit_nm:.3g} nm wide at {place.x:.3f}, {place.y:.3f} µm"
+            yield f"the layout has a sliver, {sliver}: no mask can print it, so mend the drawing if it is a slip"
 
 
 def _least_common(lengths_nm: list[float]) -> float:

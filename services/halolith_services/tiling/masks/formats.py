@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import struct
 import zlib
 from abc import ABC, abstractmethod
@@ -44,6 +45,9 @@ class Format(ABC):
 
     def closing(self) -> bytes:
         return b""
+
+    def allowed_name(self, name: bytes) -> bytes:
+        return name
 
     @abstractmethod
     def polygons(self, region: db.Region, layer: Layer) -> bytes:
@@ -119,6 +123,9 @@ class Oasis(Format):
 
     def opening(self, name: bytes) -> bytes:
         return b"\x0e" + _string(name)
+
+    def allowed_name(self, name: bytes) -> bytes:
+        return re.sub(rb"[^!-~]+", b"_", name)
 
     def polygons(self, region: db.Region, layer: Layer) -> bytes:
         """OASIS leaves out a coordinate that equals the one before it, and takes the first to be zero.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from fractions import Fraction
 
 import klayout.db as db
@@ -28,6 +29,11 @@ def refinement(layout: db.Layout, form: Form) -> int:
         f"{form.format.NAME} cannot hold the input's layer or datatype {most}: write OASIS",
     )
     return finer
+
+
+def renamed_in_gdsii(layout: db.Layout) -> list[str]:
+    """The cells whose names KLayout's writer changes."""
+    return [cell.name for cell in layout.each_cell() if re.search("[^!-~]", cell.name)]
 
 
 def with_mask(layout: db.Layout, mask: bytes, cell: str, form: Form, note: bytes) -> bytes:

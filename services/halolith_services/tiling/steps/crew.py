@@ -51,7 +51,7 @@ class Crew:
     """Python runs one thread at a time, so each further core takes a process."""
 
     def __init__(
-        self, peers: Peers, workers: Sequence[str], connect: Connect, start_helper: StartHelper | None
+        self, peers: Peers, workers: Sequence[str], connect: Connect, start_helper: StartHelper | None, size: int
     ) -> None:
         self._peers, self._start_helper = peers, start_helper
         self._workers = Replicas(_WORKERS, workers, connect, peers.replicas.patience_s) if workers else None
@@ -61,7 +61,8 @@ class Crew:
             threading.Lock(),
             ExitStack(),
         )
-        self.size = max(min(usable_cores(), usable_memory_bytes() // _BYTES_FOR_A_HELPER), 1) if start_helper else 1
+        self._by_machine = size or max(min(usable_cores(), usable_memory_bytes() // _BYTES_FOR_A_HELPER), 1)
+        self.size = self._by_machine if start_helper else 1
 
     def at_once(self, step: Step) -> int:
         """For a model, one more than it can take, so that the next is ready."""
@@ -70,7 +71,7 @@ class Crew:
         return (
             self._peers.replicas.capacity(step.model) + 1
             if step.model
-            else max(len(self._hands), min(usable_cores(), 2))
+            else max(len(self._hands), min(self._by_machine, 2))
         )
 
     def expect(self, tiles: Sequence[TilePlace]) -> None:

@@ -1,0 +1,104 @@
+"""What a layout holds that KLayout would change, drop or trip over without a word."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+import klayout.db as db
+
+_CIRCLE_TOLERANCE_UM = 1e-4
+_MAX_LOOKED_AT = 5_000_000  # on one layer of one cell
+_MAX_NAMED = 10
+
+
+def readable_names(layout: db.Layout) -> dict[str, bytes]:
+    """Read the names that are not UTF-8 as Latin-1. Gives the bytes of each such cell's name, by its new one."""
+    raw_names = {}
+    for cell in layout.each_cell():
+        try:
+            cell.name  # noqa: B018
+        except RuntimeError:
+            raw = _raw_name(cell)
+            cell.name = layout.unique_cell_name(raw.decode("latin-1"))
+            raw_names[cell.name] = raw
+    for index in layout.layer_indexes():
+        try:
+            (info := layout.get_info(index)).name  # noqa: B018
+        except RuntimeError:
+            layout.set_info(index, db.LayerInfo(info.layer, info.datatype))
+    return raw_names
+
+
+def undefined_cells(layout: db.Layout) -> list[str]:
+    names = sorted(cell.name for cell in layout.each_cell() if cell.is_ghost_cell() and cell.parent_cells())
+    listed = ", ".join(names[:_MAX_NAMED]) + f" and {len(names) - _MAX_NAMED} more" * (len(names) > _MAX_NAMED)
+    return [f"the file places cells that it does not define, so their shapes are missing: {listed}"] if names else []
+
+
+def rounded_paths(layout: db.Layout) -> list[str]:
+    """Give round ends, and so circles, enough vertices: KLayout gives a circle of any size 32. Returns any warning."""
+    coarse = False
+    for shapes in (cell.shapes(layer) for cell in layout.each_cell() for layer in layout.layer_indexes()):
+        if shapes.size() > _MAX_LOOKED_AT:
+            coarse |= any(
+                shape.path.is_round() for shape, _ in zip(shapes.each(db.Shapes.SPaths), range(1000), strict=False)
+            )
+        elif any(shape.round_path for shape in shapes.each(db.Shapes.SPaths)):
+            paths, others = [shape.path for shape in shapes.each(db.Shapes.SPaths)], db.Shapes()
+            others.insert(shapes, db.Shapes.SAll & ~db.Shapes.SPaths)
+            shapes.clear()
+            shapes.insert(others)
+            for path in paths:
+                for polygon in _polygons_of(path, _CIRCLE_TOLERANCE_UM / layout.dbu):
+                    shapes.insert(polygon)
+    return ["a layer has millions of paths, so their round ends and circles get only 32 vertices a turn"] * coarse
+
+
+def without_area(top: db.Cell, layers: Sequence[int]) -> list[str]:
+    """A warning of lines and points, which draw nothing. A cell's own are counted once, however often it is placed."""
+    count, first = 0, ""
+    for cell in map(top.layout().cell, (top.cell_index(), *top.called_cells())):
+        for shapes in (one for one in map(cell.shapes, layers) if 0 < one.size() <= _MAX_LOOKED_AT):
+            region = db.Region(shapes)
+            region.merged_semantics = False
+            if lost := shapes.size() - region.with_area(1, None, False).count():
+                count, first = count + lost, first or cell.name
+    if not count:
+        return []
+    shapes_lost = f"{count:,} of the shapes, the first in cell {first}, have no area"
+    return [f"{shapes_lost} and are left out: fill any outline that should print"]
+
+
+def _polygons_of(path: db.Path, tolerance: float) -> Iterator[db.Polygon | db.Path]:
+    if not (path.is_round() and path.width):
+        yield path
+        return
+    points, radius = list(path.each_point()), abs(path.width) / 2
+    whole = db.Region(db.Path(points, path.width))
+    corners = 4 * math.ceil(math.pi / 4 / math.acos(max(1 - tolerance / radius, 0)))
+    for end, reach, inwards in ((points[0], path.bgn_ext, points), (points[-1], path.end_ext, points[::-1])):
+        way = next((end - point for point in inwards if point != end), db.Vector(1, 0))
+        cap = db.DPolygon.ellipse(db.DBox(-reach, -radius, reach, radius), corners)
+        whole.insert(
+            db.Polygon(cap.transformed(db.DCplxTrans(1, math.degrees(math.atan2(way.y, way.x)), False, end.x, end.y)))
+        )
+    yield from whole.merged().each()
+
+
+def _raw_name(cell: db.Cell) -> bytes:
+    """KLayout gives names only as UTF-8. So the cell is written with its name and without, and the files compared."""
+    options = db.SaveLayoutOptions()
+    options.format, options.oasis_substitution_char = "OASIS", ""
+    options.oasis_strict_mode = options.oasis_write_cblocks = options.oasis_write_std_properties = False
+    options.write_context_info = False
+    options.deselect_all_layers()
+    options.select_this_cell(cell.cell_index())
+    named = cell.layout().write_bytes(options)
+    cell.name = ""  # no name is so short, so the files part at its length
+    pairs = zip(named, cell.layout().write_bytes(options), strict=False)
+    start = next(at for at, (one, other) in enumerate(pairs) if one != other)
+    length, start = (
+        (named[start], start + 1) if named[start] < 128 else (named[start] - 128 + 128 * named[start + 1], start + 2)
+    )
+    return named[start : start + length]
