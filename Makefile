@@ -2,17 +2,19 @@ PYTHON ?= python3
 BIN := .venv/bin
 VERSION := $(shell cut -d '"' -f 2 clients/python/halolith/version.py)
 
+HALOLITH_DATA ?= ../shared/data
 ENGINE ?= docker
 REPOSITORY ?= halolith
 IMAGES ?= halo tiling inference-cpu inference-cuda
 
-.PHONY: demo test install lint format stubs bench images test-images test-clients
+.PHONY: demo test install lint format stubs bench images test-images test-clients test-slurm
 
 demo: install
 	$(BIN)/python examples/demo.py out
 
 test: install
 	$(BIN)/python scripts/get_helm.py
+	$(BIN)/python -m compileall -q clients/python services  # many tests start a process
 	$(BIN)/pytest --numprocesses=2 --dist=loadfile
 
 install: .venv/installed
@@ -57,3 +59,7 @@ test-images: install
 test-clients: install
 	$(MAKE) -C clients/cpp -j2
 	$(BIN)/pytest tests/deployment/test_callers.py -m ''
+
+# Needs root, and Debian's slurm-wlm and munge.
+test-slurm: install
+	bash $(HALOLITH_DATA)/../tools/slurm.sh $(BIN)/pytest tests/deployment/test_slurm.py -m slurm

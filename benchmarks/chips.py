@@ -12,7 +12,7 @@ from benchmarks.bench import LIBRARY, VERIFIED, Bench, Table, figure, read_layou
 from halolith import Client, Layout, Options
 from halolith_services.process.catalogue import NODES
 from tests.layouts import weak_spots
-from tests.support import write_layout
+from tests.support import with_seams_of, write_layout
 
 _CELLS = (
     *("INV_X1", "INV_X4", "BUF_X2", "NAND2_X1", "NAND3_X1", "NOR2_X1", "NOR4_X1", "AND2_X1", "OR3_X1", "XOR2_X1"),
@@ -75,7 +75,7 @@ def seams(bench: Bench) -> Table:
                 layout, bench.mask, replace(options, tile_size=round(0.6 * side_nm / node.pixel_size_nm))
             )
             ours, untiled = (
-                client.evaluate(layout, replace(tiled, path=one.path), options).response.epe_at_seams
+                client.evaluate(layout, with_seams_of(tiled, one), options).response.epe_at_seams
                 for one in (tiled, whole)
             )
             yield (

@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import fsspec
 import pytest
 
 import halolith
@@ -64,3 +65,21 @@ def secured(tmp_path_factory):
     ) as process:
         process.folder = folder
         yield process
+
+
+@pytest.fixture
+def bucket():
+    from moto.server import ThreadedMotoServer
+
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    url = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+    secret = {"AWS_ENDPOINT_URL": url, "AWS_ACCESS_KEY_ID": "dummy", "AWS_SECRET_ACCESS_KEY": "dummy"}
+    secret |= {"AWS_EC2_METADATA_DISABLED": "true", "AWS_DEFAULT_REGION": "us-east-1", "NO_PROXY": "127.0.0.1"}
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in secret.items():
+            patch.setenv(name, value)
+        filesystem = fsspec.filesystem("s3", endpoint_url=url, use_listings_cache=False)
+        filesystem.mkdirs("fab", exist_ok=True)
+        yield "s3://fab", filesystem, ["--env-secret", "aws"], secret
+    server.stop()

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import klayout.db as db
@@ -186,3 +187,27 @@ def require_restricted(pod):
         locked = {"allowPrivilegeEscalation": False, "readOnlyRootFilesystem": True, "capabilities": {"drop": ["ALL"]}}
         assert container["securityContext"] == locked
         assert {mount["name"] for mount in container["volumeMounts"]} == {volume["name"] for volume in pod["volumes"]}
+
+
+def with_seams_of(tiled, result):
+    """`result`, to be scored beside the seams of another."""
+    job = type(result.job)()
+    job.CopyFrom(result.job)
+    job.plan.CopyFrom(tiled.plan)
+    return replace(result, job=job)
+
+
+def write_array(path, unit_nm, columns, rows, pitch_nm, as_array=True, extra_nm=()):
+    """One cell of boxes, placed as an array or one by one, under any `extra_nm` boxes."""
+    layout = db.Layout()
+    layout.dbu = 0.0001
+    top, unit, layer = layout.create_cell("TOP"), layout.create_cell("UNIT"), layout.layer(11, 0)
+    for cell, boxes in ((unit, unit_nm), (top, extra_nm)):
+        for box in boxes:
+            cell.shapes(layer).insert(db.DBox(*box) * 1e-3)
+    across, up = db.DVector(pitch_nm[0] / 1000, 0), db.DVector(0, pitch_nm[1] / 1000)
+    array = db.DCellInstArray(unit.cell_index(), db.DTrans(), across, up, columns, rows)
+    for placed in [array] if as_array else (db.DCellInstArray(unit.cell_index(), one) for one in array.each_trans()):
+        top.insert(placed)
+    layout.write(str(path))
+    return path

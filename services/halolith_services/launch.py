@@ -169,8 +169,8 @@ def _help() -> None:
 
     config, address = TypeAdapter(Config).validate_json(input()), input()
     share_heaps()
-    Server(_tiling(config, embedded=True, with_helpers=False), Endpoint(address))
-    print("ready", flush=True)
+    server = Server(_tiling(config, embedded=True, with_helpers=False), Endpoint(address))
+    print(server.address, flush=True)
     sys.stdin.read()
     shutil.rmtree(Path(address.removeprefix("unix:")).parent, ignore_errors=True)
     os._exit(0)

@@ -28,13 +28,13 @@ class _Handler(BaseHTTPRequestHandler):
             case "GET", ["pods"]:
                 prefix = "-".join(term.partition("=")[2] for term in query["labelSelector"].split(","))
                 found = [
-                    {"metadata": {"name": pod}, "status": {"phase": "Running"}}
-                    for pod in logs
+                    {"metadata": {"name": pod}, "status": self.server.statuses.get(pod, {"phase": "Running"})}
+                    for pod in sorted({*logs, *self.server.statuses})
                     if pod.startswith(prefix)
                 ]
                 return 200, {"items": found}
             case "GET", ["pods", pod, "log"]:
-                return 200, logs[pod]
+                return (200, logs[pod]) if pod in logs else (400, {"message": "the container is terminated"})
         return 404, {"message": f"{url.path} not found"}
 
     def do_GET(self):
@@ -52,9 +52,9 @@ class _Handler(BaseHTTPRequestHandler):
 
 @contextmanager
 def kubernetes_api(folder):
-    """Has `jobs` and pod `logs` by name, and a `kubeconfig` that leads to it."""
+    """Has `jobs` and pods' `logs` and `statuses` by name, and a `kubeconfig` that leads to it."""
     with ThreadingHTTPServer(("127.0.0.1", 0), _Handler) as server:
-        server.jobs, server.logs, server.kubeconfig = {}, {}, folder / "kubeconfig"
+        server.jobs, server.logs, server.statuses, server.kubeconfig = {}, {}, {}, folder / "kubeconfig"
         config = {
             "current-context": "mock",
             "contexts": [{"name": "mock", "context": {"cluster": "mock", "user": "mock", "namespace": "fab"}}],

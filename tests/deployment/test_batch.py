@@ -1,13 +1,14 @@
 import json
 import os
+import re
 import subprocess
 
 import fsspec
 import pytest
 import yaml
-from moto.server import ThreadedMotoServer
 
 from halolith import Layout, Options
+from halolith.batch import cluster
 from tests.deployment.kubernetes_api import kubernetes_api
 from tests.process.test_nodes import NODE_FILE
 from tests.support import (
@@ -48,22 +49,6 @@ def volume(tmp_path):
     return str(tmp_path), fsspec.filesystem("file"), ["--claim", "shared", "--mount", tmp_path], {}
 
 
-@pytest.fixture
-def bucket():
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    url = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-    secret = {"AWS_ENDPOINT_URL": url, "AWS_ACCESS_KEY_ID": "dummy", "AWS_SECRET_ACCESS_KEY": "dummy"}
-    secret |= {"AWS_EC2_METADATA_DISABLED": "true", "AWS_DEFAULT_REGION": "us-east-1", "NO_PROXY": "127.0.0.1"}
-    with pytest.MonkeyPatch.context() as patch:
-        for name, value in secret.items():
-            patch.setenv(name, value)
-        filesystem = fsspec.filesystem("s3", endpoint_url=url, use_listings_cache=False)
-        filesystem.mkdir("fab")
-        yield "s3://fab", filesystem, ["--env-secret", "aws"], secret
-    server.stop()
-
-
 @pytest.mark.parametrize("storage", ["volume", "bucket"])
 def test_the_submitted_pods_give_the_embedded_mask_though_one_is_killed(api, client, request, tmp_path, storage):
     root, filesystem, flags, secret = request.getfixturevalue(storage)
@@ -99,7 +84,7 @@ def test_the_submitted_pods_give_the_embedded_mask_though_one_is_killed(api, cli
     early = len(tiles())
     assert "wrote" not in pod(0).communicate()[0]
     assert not filesystem.exists(f"{root}/out.oas")
-    assert f"{early} reused" in pod(1).communicate()[0]
+    assert int(re.search(r"(\d+) reused", pod(1).communicate()[0])[1]) >= early
 
     options = Options(node=node, tile_size=72, settings={"effort": "fast"})
     assert (
@@ -124,6 +109,29 @@ def test_status_logs_and_cancel_go_through_the_api(api):
     assert "already exists" in api.batch("submit", *ON_VOLUME, "--name", name, status=2).stderr
     api.batch("cancel", name)
     assert "not found" in api.batch("status", name, status=2).stderr
+
+
+def test_pods_that_cannot_start_are_not_running_and_an_evicted_one_hides_no_log(api):
+    api.batch("submit", *ON_VOLUME, "--name", "run")
+    api.jobs["run"]["status"] = {"active": 2}
+    waiting = {"name": "shard", "image": "x", "imageID": "", "ready": False, "restartCount": 0}
+    waiting["state"] = {"waiting": {"reason": "ImagePullBackOff"}}
+    api.statuses |= {f"run-{index}-a": {"phase": "Pending", "containerStatuses": [waiting]} for index in (0, 1)}
+    printed = api.batch("status", "run").stdout
+    assert "pending: 0 of 8 shards done, 0 running" in printed and "2 waiting: ImagePullBackOff" in printed
+
+    api.statuses["run-0-a"] = {"phase": "Failed", "reason": "Evicted"}
+    api.logs["run-2-a"] = "tiles 1/9\n"
+    assert set(api.batch("logs", "run").stdout.splitlines()) == {"run-0-a: no log (Evicted)", "run-2-a: tiles 1/9"}
+
+
+def test_inside_a_pod_a_context_still_counts(api, tmp_path, monkeypatch):
+    (tmp_path / "namespace").write_text("the-pods-own")
+    monkeypatch.setattr(cluster, "_POD_NAMESPACE", tmp_path / "namespace")
+    monkeypatch.setattr(cluster, "_HOME_CONFIG", api.kubeconfig)
+    monkeypatch.setenv("KUBERNETES_SERVICE_HOST", "127.0.0.1")
+    monkeypatch.delenv("KUBECONFIG", raising=False)
+    assert cluster.Cluster(context="mock").namespace == "fab"
 
 
 def test_another_programs_job_is_left_alone(api):

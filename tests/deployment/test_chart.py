@@ -29,6 +29,7 @@ EVERYTHING = {
     "security": {"tls": {"secretName": "own-tls", "mutual": True}, "token": {"secretName": "own-token"}},
     "tiling": {
         "store": {"url": "s3://bucket/jobs", "envSecretName": "aws"},
+        "workers": {"replicas": 3},
         "service": {"type": "LoadBalancer", "annotations": {"a": "b"}},
     },
     "models": [
@@ -114,7 +115,7 @@ def test_the_objects_fit_together(name):
                 match[1] for argument in container["args"] if (match := re.search(r"=(.*)\.fab\.svc:50051", argument))
             }
             assert called == named(objects, "Deployment").keys() - {own}
-        if container["name"] == "inference":
+        if container["name"] in ("inference", "worker"):
             assert services[own]["spec"]["clusterIP"] == "None"
 
 
@@ -131,11 +132,16 @@ def test_each_model_gets_its_own_gpu_pods_unless_it_asks_for_none():
     assert not re.search("nvidia|cuda", json.dumps(on_cpu))
 
 
-def test_only_the_tiler_may_call_the_backends_and_no_pod_has_rights():
+def test_only_the_tiler_and_its_workers_may_call_the_backends_and_no_pod_has_rights():
     objects = render(EVERYTHING)
     policy = named(objects, "NetworkPolicy")["litho-halolith-backends"]["spec"]
-    (caller,) = next(rule["from"] for rule in policy["ingress"] if rule["ports"] == [{"port": 50051}])
-    assert selected(objects, caller["podSelector"]["matchLabels"]) == {"litho-halolith-tiling"}
+    callers = next(rule["from"] for rule in policy["ingress"] if rule["ports"] == [{"port": 50051}])
+    assert [selected(objects, one["podSelector"]["matchLabels"]) for one in callers] == [
+        {"litho-halolith-tiling"},
+        {"litho-halolith-worker"},
+    ]
+    to_workers = named(objects, "NetworkPolicy")["litho-halolith-worker"]["spec"]["ingress"][0]
+    assert to_workers["from"] == callers[:1]
     assert "Egress" in policy["policyTypes"] and "egress" not in policy
     assert [binding["subjects"] for binding in named(objects, "RoleBinding").values()] == [
         EVERYTHING["batch"]["subjects"]
@@ -148,6 +154,7 @@ def test_only_the_tiler_may_call_the_backends_and_no_pod_has_rights():
     [
         ({"security": {"tls": {"enabled": False}}}, "security.insecure"),
         ({"security": {"token": {"enabled": False}}}, "security.insecure"),
+        ({"tiling": {"workers": {"replicas": 2}}}, "share the job folder"),
         ({"models": []}, "models"),
         ({"models": [{"name": "Bad_Name"}]}, "name"),
         ({"models": [{"name": "openilt"}, {"name": "openilt"}]}, "listed twice"),
@@ -166,6 +173,15 @@ def test_the_dockerfile_is_clean_and_has_a_target_for_every_image():
     images = {pod["spec"]["containers"][0]["image"] for pod in pods(render(VALUES["values-gpu.yaml"])).values()}
     targets = re.findall("FROM runtime AS (.*)", (ROOT / "Dockerfile").read_text())
     assert images == {f"halolith/{target}:{__version__}" for target in targets}
+
+
+def test_every_image_imports_its_service_as_it_is_built_and_the_gpus_can_find_a_driver():
+    stages = dict(re.findall(r"FROM \S+ AS (\S+)\n((?:.+\n)*)", (ROOT / "Dockerfile").read_text()))
+    assert "libexpat1" in stages["runtime"]
+    for target in ("tiling", "inference-cpu", "inference-cuda"):
+        assert re.search("RUN python -c .*halolith_services.tiling.service", stages[target])
+    assert "LD_LIBRARY_PATH=/usr/local/nvidia/lib64" in stages["inference-cuda"]
+    assert "${CUDA_TORCH_SOURCES}" in stages["build-inference-cuda"]
 
 
 class Cluster:
@@ -187,7 +203,11 @@ class Cluster:
             "0.0.0.0:9090": free_address(),
         }
         for mount, volume in zip(container["volumeMounts"], pod["volumes"], strict=True):
-            places[mount["mountPath"]] = str(self._filled(self.folder / name / mount["name"], volume))
+            places[mount["mountPath"]] = str(
+                self._filled(
+                    self.folder / volume.get("persistentVolumeClaim", {}).get("claimName", name) / mount["name"], volume
+                )
+            )
 
         def local(text):
             return re.sub("|".join(map(re.escape, places)), lambda match: places[match[0]], text)
@@ -197,7 +217,7 @@ class Cluster:
         return arguments, os.environ | {one["name"]: local(one["value"]) for one in container.get("env", ())}
 
     def _filled(self, folder, volume):
-        folder.mkdir(parents=True)
+        folder.mkdir(parents=True, exist_ok=True)
         if secret := volume.get("secret"):
             for key, value in named(self.objects, "Secret")[secret["secretName"]]["data"].items():
                 (folder / key).write_bytes(base64.b64decode(value))
@@ -207,7 +227,13 @@ class Cluster:
         return folder
 
 
-@pytest.mark.parametrize("values", [{"security": {"tls": {"mutual": True}}}, INSECURE], ids=["mutual TLS", "insecure"])
+WITH_WORKERS = {
+    "security": {"tls": {"mutual": True}},
+    "tiling": {"workers": {"replicas": 1}, "store": {"existingClaim": "jobs"}},
+}
+
+
+@pytest.mark.parametrize("values", [WITH_WORKERS, INSECURE], ids=["mutual TLS and workers", "insecure"])
 def test_the_rendered_commands_serve_and_the_charts_own_test_passes(values, tmp_path):
     cluster = Cluster(render(values | {"models": [{"name": "multiscale-ilt"}, {"name": "rule-based-opc"}]}), tmp_path)
     with ExitStack() as stack:

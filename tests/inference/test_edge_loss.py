@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from scipy import ndimage
 
 from halolith.outline import Outline
 from halolith_services.inference.kernel_cache import hopkins_imager
@@ -57,21 +58,37 @@ def test_a_line_that_runs_through_its_period_has_no_ends():
     assert set(edge_sites(box_tile(0, 200, 512, 300, periodic=True), 21).normal) == {1j, -1j}
 
 
-def test_the_sampler_finds_a_wave_between_its_pixels():
+def as_spline(image):
+    """The coefficients of the cubic B-spline through a periodic image."""
+    coefficients = ndimage.spline_filter1d(image, axis=-1, mode="grid-wrap")
+    return torch.tensor(ndimage.spline_filter1d(coefficients, axis=-2, mode="grid-wrap"))
+
+
+@pytest.mark.parametrize("tuned", [True, False], ids=["sparse matrix", "plain"])
+def test_the_sampler_finds_a_wave_between_its_pixels_and_spreads_by_its_transpose(tuned):
     def wave(x, y):
         return np.cos(2 * np.pi * (4 * x / 36 + 3 * y / 30) + 1)
 
     y, x = np.mgrid[:30, :36] + 0.5
     places = np.random.default_rng(0).uniform(-5, 40, 400).view(complex)
-    image = torch.tensor(wave(x, y))[None, None]
-    found = Sampler(np.zeros(200, int), places, (30, 36), image).sample(image)
+    image = as_spline(wave(x, y))[None, None]
+    sampler = Sampler(np.zeros(200, int), places, (30, 36), image)
+    sampler._matrix = sampler._matrix if tuned else None
+    found = sampler.sample(image)
     assert abs(found[0].numpy() - wave(places.real, places.imag)).max() < 2e-3
+    assert float((sampler.spread(found, 0 * image) * image).sum()) == pytest.approx(float(found.square().sum()))
+
+
+def test_an_imager_gives_the_spline_through_its_image():
+    imager = hopkins_imager(SMALL.optics, (0.0,), (64, 64), 8, True, "cpu").of_coverage((32, 32))
+    mask = torch.tensor(small_tile().target)
+    assert abs(replace(imager, as_spline=True).image(mask) - as_spline(imager.image(mask).numpy())).max() < 1e-5
 
 
 def test_the_place_term_is_the_edges_distance_times_their_length():
     """A cosine of intensity crosses the threshold at a known place."""
     x = 16 * (np.arange(32) + 0.5)
-    image = torch.tensor(0.225 * (1 + 0.9 * np.cos(2 * np.pi * x / 128))).expand(1, 2, 32, 32)
+    image = as_spline(np.broadcast_to(0.225 * (1 + 0.9 * np.cos(2 * np.pi * x / 128)), (1, 2, 32, 32)))
     sites = Sites(np.array([30 + 100j]), np.array([1 + 0j]), np.array([50.0]))
     loss = EdgeLoss(RECIPE, EdgeTerms(1, 0, 0, 1e-6), torch.zeros(1, 32, 32).double(), [sites], 16, 143)
     assert float(loss.value(image, 0)) == pytest.approx(2 / 143 * 50 / 143, rel=0.02)

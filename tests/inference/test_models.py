@@ -149,19 +149,23 @@ def test_the_rules_keep_the_minimum_space(gap_px):
         ("openilt", {"iterations": 2}),
         ("neural-ilt", {"refine_iterations": 2}),
         ("rule-based-opc", {}),
+        ("edge-opc", {"iterations": 10}),
     ],
 )
-def test_a_model_keeps_its_tensors_on_its_device(name, settings, writer, monkeypatch):
-    """The meta device refuses to mix with the CPU, and holds no data, so only the last copy out is stood in for."""
-    devices = set()
-    monkeypatch.setattr(
-        torch.Tensor, "cpu", lambda tensor: (devices.add(tensor.device.type), torch.zeros(tensor.shape))[1]
-    )
+def test_a_model_stays_on_its_device_and_copies_to_the_host_once(name, settings, writer, monkeypatch):
+    """The meta device refuses to mix with the CPU. It holds no data, so any other way of reading a value fails."""
+    copies, to_host = [], torch.Tensor.cpu
+
+    def counted(tensor):
+        copies.extend([tensor.shape] * tensor.is_meta)
+        return torch.zeros(tensor.shape, dtype=tensor.dtype) if tensor.is_meta else to_host(tensor)
+
+    monkeypatch.setattr(torch.Tensor, "cpu", counted)
     monkeypatch.setattr("halolith_services.inference.solver.manhattan.STEPS", 2)
     model = create_model(name)
     model.setup("meta")
     model.predict(small_tile(node=ARF, periodic=False, writer=writer), model.Settings(**settings))
-    assert devices == {"meta"}
+    assert len(copies) == 1 + (name == "neural-ilt")  # the network's mask, and then the solver's
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="this machine has a GPU")

@@ -4,6 +4,7 @@ import torch
 from scipy import ndimage
 
 from halolith_services.inference.solver.distance import distance_of
+from halolith_services.inference.solver.filters import blur
 from halolith_services.inference.solver.leeway import SPARE_PX, leeway
 from halolith_services.inference.solver.squares import SquareRules
 from halolith_services.process.node import MaskRules
@@ -38,7 +39,7 @@ def test_an_island_under_the_least_area_must_grow():
 
 
 def broken(bits):
-    region = Tracer(8, (0, 0), 0.1, 32, 0, manhattan=True).trace(bits.float().numpy(), Area(0, 0, *bits.shape))
+    region = Tracer(8, (0, 0), 0.1, 0, manhattan=True).trace(bits.float().numpy(), Area(0, 0, *bits.shape))
     return violations(region, RULES, 0.1, corners=True)
 
 
@@ -60,3 +61,14 @@ def test_smooth_noise_is_made_to_keep_the_rules(seed):
     bits = torch.tensor(np.pad(noise, 8)).to(torch.int8)
     assert broken(bits)
     assert not broken(SquareRules.of(RULES, 8).enforced(bits))
+
+
+def test_the_paths_tuned_for_a_cpu_give_what_the_plain_ones_do(monkeypatch):
+    field = blur(torch.randn(2, 96, 80, generator=torch.Generator().manual_seed(0)), 6)
+    plain_distance = distance_of(field)
+    tuned = leeway(plain_distance, RULES, 8)
+    monkeypatch.setattr("halolith_services.inference.solver.filters.STRIP_VALUES", 500)
+    assert torch.allclose(distance_of(field), plain_distance, atol=1e-6)
+    monkeypatch.setattr("halolith_services.inference.solver.leeway.picks_pixels", lambda distance: False)
+    for one, other in zip(tuned, leeway(plain_distance, RULES, 8), strict=True):
+        assert one.isfinite().any() and torch.allclose(one, other, atol=1e-4)

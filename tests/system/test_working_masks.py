@@ -7,12 +7,12 @@ from dataclasses import replace
 import klayout.db as db
 import pytest
 
-from halolith import Options
+from halolith import Client, Options
 from halolith_services.process.messages import node_message
 from halolith_services.process.node import MaskRules
 from halolith_services.tiling.task import Task
 from tests.layouts import weak_spots
-from tests.support import ROOT, SMALL, boxes_region, judge, region_of, rule_violations, write_layout
+from tests.support import ROOT, SMALL, boxes_region, judge, region_of, rule_violations, with_seams_of, write_layout
 
 NEAR = Options(node="7nm")
 PERIODIC = Options(node="45nm", periodic_nm=1536)
@@ -107,7 +107,7 @@ def test_with_the_automatic_halo_edges_beside_seams_are_as_good_as_untiled(clien
     whole = client.optimize(block, tmp_path / "whole.gds", NEAR)
     tiled = client.optimize(block, tmp_path / "tiled.gds", replace(NEAR, tile_size=128))
     assert (whole.job.tiles_total, tiled.job.tiles_total, tiled.plan.warnings) == (1, 4, [])
-    ours, untiled = (client.evaluate(block, replace(tiled, path=one.path), NEAR).response for one in (tiled, whole))
+    ours, untiled = (client.evaluate(block, with_seams_of(tiled, one), NEAR).response for one in (tiled, whole))
     assert sum(ours.epe_at_seams.counts) > 100
     assert ours.epe_at_seams.mean_abs_nm == pytest.approx(untiled.epe_at_seams.mean_abs_nm, abs=0.05)
     assert ours.metrics.l2_nm2 == pytest.approx(untiled.metrics.l2_nm2, rel=0.01)
@@ -119,7 +119,8 @@ def test_seams_between_tiles_that_disagree_are_solved_again(client, block, tmp_p
     options = replace(NEAR, tile_size=128, halo=8, writer=writer, settings={"effort": "fast"})
     mended, again = (client.optimize(block, tmp_path / "mended.gds", options) for _ in range(2))
     monkeypatch.setattr(Task, "mendable", False)
-    joined = client.optimize(block, tmp_path / "joined.gds", options)
+    with Client() as fresh:
+        joined = fresh.optimize(block, tmp_path / "joined.gds", options)
     assert mended.job.places_mended > 0 == joined.job.places_mended
     after, before = (client.evaluate(block, one, NEAR).response.epe_at_seams for one in (mended, joined))
     assert after.mean_abs_nm < 0.8 * before.mean_abs_nm

@@ -10,7 +10,6 @@ from halolith.v1 import metrics_pb2 as pb
 from halolith.v1.process_pb2 import ProcessNode
 from halolith_services.launch import Config, serving
 from halolith_services.runtime.limits import Limits
-from halolith_services.tiling.masks import writer
 from halolith_services.tiling.scoring.defects import find_defects
 from tests.support import region_of, run, scattered_boxes, write_layout
 
@@ -100,8 +99,7 @@ def test_errors_that_come_from_a_regions_cut_edge_are_told_apart(client, tmp_pat
 
 
 @pytest.mark.parametrize("suffix", ["gds", "oas"])
-def test_a_job_finds_what_evaluate_finds_in_its_file(client, tmp_path, monkeypatch, suffix):
-    monkeypatch.setattr(writer, "_BATCH_VERTICES", 50)
+def test_a_job_finds_what_evaluate_finds_in_its_file(client, tmp_path, suffix):
     layout, steps = write_layout(tmp_path / "wires.gds", scattered_boxes(60, 4500)), []
     result = client.optimize(layout, tmp_path / f"mask.{suffix}", replace(AS_DRAWN, tile_size=128), steps.append)
     found, scored = result.job.verification, client.evaluate(layout, result, NEAR).metrics

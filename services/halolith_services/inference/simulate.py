@@ -17,8 +17,9 @@ def aerial_images(tile: Tile, foci_nm: tuple[float, ...], device: str) -> Raster
     height, width = shape = tile.target.shape
     if not tile.periodic:
         # Transforms wrap round. Add as much empty field as it takes for the kept part never to notice.
+        # Round sizes let windows share their kernels.
         guard_px = max(math.ceil(tile.node.optical_radius_nm / tile.pixel_nm) - tile.halo_px, 0)
-        shape = (fast_size(height + guard_px, 2), fast_size(width + guard_px, 2))
+        shape = (fast_size(height + guard_px, 32), fast_size(width + guard_px, 32))
     mask = torch.zeros(shape, device=device)
     mask[:height, :width] = torch.from_numpy(tile.target)
     imager = node_imager(tile.node, foci_nm, shape, tile.pixel_nm, tile.periodic, device)

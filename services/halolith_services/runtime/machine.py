@@ -64,5 +64,16 @@ def _numbers(path: Path) -> list[int]:
 
 def share_heaps() -> None:
     """glibc gives each thread a heap, which keeps its peak for ever. With many threads, that is half as much again."""
-    if platform.libc_ver()[0] == "glibc" and "MALLOC_ARENA_MAX" not in os.environ:
+    if _has_glibc() and "MALLOC_ARENA_MAX" not in os.environ:
         ctypes.CDLL(None).mallopt(_M_ARENA_MAX, max(usable_cores() // 2, 1))
+
+
+def release_memory() -> None:
+    """Hand freed memory back to the system, so that another process can have it."""
+    if _has_glibc():
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+@cache
+def _has_glibc() -> bool:
+    return platform.libc_ver()[0] == "glibc"

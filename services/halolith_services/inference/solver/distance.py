@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from halolith_services.inference.solver.filters import wrapped
+from halolith_services.inference.solver.filters import in_strips
 
 REACH_PX = 2.0
 """Distances are cut off here. Only the pixels next to an edge decide where it lies."""
@@ -19,23 +19,26 @@ def distance_of(level_set: Tensor) -> Tensor:
     A pixel next to the contour is divided by its steepest one-sided slopes, which are right in a thin feature too
     (Russo and Smereka's subcell fix). The rest follow from those by |∇d| = 1.
     """
-    inside = level_set > 0
-    sign = inside * 2.0 - 1
-    size = level_set.abs()
-    below, above, left, right = (beside * sign for beside in _neighbours(level_set))
-    lowest_y, lowest_x = torch.minimum(below, above), torch.minimum(left, right)
-    slope = torch.hypot((size - lowest_y).clamp_(min=0), (size - lowest_x).clamp_(min=0))
-    on_edge = torch.minimum(lowest_y, lowest_x) <= 0
-    near = torch.where(on_edge, size / slope.clamp_(min=1e-9), REACH_PX)
+    return in_strips(_distance_within, level_set, border=3)
 
-    distance = near
+
+def _distance_within(padded: Tensor) -> Tensor:
+    """Each pass loses a pixel on every side."""
+    level_set, *around = _with_neighbours(padded)
+    sign, size = (level_set > 0) * 2.0 - 1, level_set.abs()
+    below, above, left, right = (beside * sign for beside in around)
+    lowest_y, lowest_x = torch.minimum(below, above), torch.minimum(left, right)
+    on_edge = torch.minimum(lowest_y, lowest_x) <= 0
+    slope = torch.hypot((size - lowest_y).clamp_(min=0), (size - lowest_x).clamp_(min=0))
+    distance = torch.where(on_edge, size / slope.clamp_(min=1e-9), REACH_PX)
+
     for _ in range(2):
-        below, above, left, right = _neighbours(distance)
-        one, other = torch.minimum(below, above), torch.minimum(left, right)
+        distance, below, above, left, right = _with_neighbours(distance)
+        one, other, on_edge = torch.minimum(below, above), torch.minimum(left, right), on_edge[..., 1:-1, 1:-1]
         apart = (one - other).abs_().clamp_(max=1)
         further = torch.minimum(one, other).add_((2 - apart * apart).sqrt_().add_(apart), alpha=0.5)
-        distance = torch.where(on_edge, near, further.clamp_(max=REACH_PX))
-    return distance * sign
+        distance = torch.where(on_edge, distance, further.clamp_(max=REACH_PX))
+    return distance * sign[..., 2:-2, 2:-2]
 
 
 def coverage(distance: Tensor) -> Tensor:
@@ -56,6 +59,9 @@ def from_raster(mask: Tensor) -> Tensor:
     return (mask - 0.5) * (2 * REACH_PX)
 
 
-def _neighbours(image: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    padded = wrapped(image, 1)
-    return padded[..., :-2, 1:-1], padded[..., 2:, 1:-1], padded[..., 1:-1, :-2], padded[..., 1:-1, 2:]
+def _with_neighbours(padded: Tensor) -> list[Tensor]:
+    """All but the outermost pixels, and those below, above, to the left and to the right of them."""
+    low, middle, high = slice(None, -2), slice(1, -1), slice(2, None)
+    return [
+        padded[..., y, x] for y, x in ((middle, middle), (low, middle), (high, middle), (middle, low), (middle, high))
+    ]

@@ -16,7 +16,7 @@ with the optical radius."""
 # Only here can assist features be born, so the window weighs most. The perimeter term and Adam's epsilon keep those
 # from growing that would hardly help.
 SHAPING = Stage(
-    steps=44,
+    steps=40,
     learning_rate=Ramp(0.25, 0.12),
     mask_steepness=Ramp(2.0, 4.7),
     resist_steepness=0.0,
@@ -27,7 +27,7 @@ SHAPING = Stage(
     straightening=1.0,
 )
 SETTLING = Stage(
-    steps=40,
+    steps=36,
     learning_rate=Ramp(0.3, 0.05),
     mask_steepness=0.0,
     resist_steepness=0.0,

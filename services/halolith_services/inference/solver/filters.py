@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.nn import functional
+
+STRIP_VALUES = 1 << 16
 
 
 def wrapped(image: Tensor, border: int) -> Tensor:
@@ -12,19 +16,30 @@ def wrapped(image: Tensor, border: int) -> Tensor:
     if border > min(image.shape[-2:]):
         rows, columns = (torch.arange(-border, size + border, device=image.device) % size for size in image.shape[-2:])
         return image[..., rows, :][..., columns]
-    image = torch.cat([image[..., -border:, :], image, image[..., :border, :]], dim=-2)
-    return torch.cat([image[..., -border:], image, image[..., :border]], dim=-1)
+    planes = functional.pad(image.reshape(1, -1, *image.shape[-2:]), (border,) * 4, "circular")
+    return planes.view(*image.shape[:-2], *planes.shape[-2:])
+
+
+def in_strips(operation: Callable[[Tensor], Tensor], image: Tensor, border: int) -> Tensor:
+    """For an operation that loses a border on every side. On a CPU, a strip at a time stays in the cache."""
+    padded, height = wrapped(image, border), image.shape[-2]
+    rows = max(STRIP_VALUES * height // image.numel(), 8 * border) if image.is_cpu else height
+    strips = [operation(padded[..., at : at + rows + 2 * border, :]) for at in range(0, height, rows)]
+    return torch.cat(strips, dim=-2) if len(strips) > 1 else strips[0]
 
 
 def blur(image: Tensor, passes: int) -> Tensor:
     """[1 2 1] / 4 along both axes, `passes` times: a Gaussian of variance passes / 2. It is its own transpose."""
     if not passes:
         return image
-    image = wrapped(image, passes)
-    for _ in range(passes):
-        image = (image[..., 2:, :] + image[..., :-2, :]).add_(image[..., 1:-1, :], alpha=2)
-        image = (image[..., 2:] + image[..., :-2]).add_(image[..., 1:-1], alpha=2)
-    return image.mul_(16.0**-passes)
+
+    def within(padded: Tensor) -> Tensor:
+        for _ in range(passes):
+            padded = (padded[..., 2:, :] + padded[..., :-2, :]).add_(padded[..., 1:-1, :], alpha=2)
+            padded = (padded[..., 2:] + padded[..., :-2]).add_(padded[..., 1:-1], alpha=2)
+        return padded.mul_(16.0**-passes)
+
+    return in_strips(within, image, passes)
 
 
 def coarsen(image: Tensor, factor: int) -> Tensor:

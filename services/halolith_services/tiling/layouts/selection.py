@@ -48,7 +48,10 @@ class Shapes(Polygons):
         return (info.layer, info.datatype) if info.layer >= 0 else (1, 0)
 
     def within(self, window_nm: db.DBox) -> db.RecursiveShapeIterator:
-        return db.RecursiveShapeIterator(self.layout, self.cell, list(self.layer_indexes), self.box(window_nm), True)
+        box = self.box(window_nm)
+        if min(box.width(), box.height()) < 2:  # KLayout finds no placement that overlaps so thin a box
+            box = box.enlarged(1, 1)
+        return db.RecursiveShapeIterator(self.layout, self.cell, list(self.layer_indexes), box, True)
 
     def any_within(self, window_nm: db.DBox) -> bool:
         return not (self.box(window_nm).empty() or self.within(window_nm).at_end())

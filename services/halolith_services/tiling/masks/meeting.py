@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import klayout.db as db
 import numpy as np
@@ -45,13 +45,18 @@ def met(grid: Grid, style: Style, tile: TilePlace, moves: Mapping[TilePlace, Mov
             offsets_nm[wanted[same]] = theirs.offsets_nm[index[same]]
 
     outlines = (Moves(placed[tile].fragments, offsets_nm, Outline.of([])).outline(), Outline.of(assists))
-    edges = [edge for outline in outlines for edge in _edges(outline, style.grid_nm)]
-    region = db.Region(db.EdgeProcessor().simple_merge_e2p(edges, False, False, 1))
+    region = region_from(outlines, style.grid_nm)
     zone = box(grid.grown_core(tile, 0, grid.plan.tile_size_px)).to_itype(style.grid_nm)
     if grid.clip_nm:
         region = _cut_off(region, grid.clip_nm.to_itype(style.grid_nm).moved(-origin), style)
     near = drawn_near(drawn, region.bbox(), origin, style.grid_nm) if drawn else None
     return Block.cut(region, zone, near, style, violations(region, style.rules, style.grid_nm), 0)
+
+
+def region_from(outlines: Iterable[Outline], grid_nm: float) -> db.Region:
+    """Their union, in steps of a grid."""
+    edges = [edge for outline in outlines for edge in _edges(outline, grid_nm)]
+    return db.Region(db.EdgeProcessor().simple_merge_e2p(edges, False, False, 1))
 
 
 def _cut_off(region: db.Region, clip: db.Box, style: Style) -> db.Region:

@@ -30,7 +30,8 @@ Pixels = NDArray[np.int64]
 class Model(Protocol):
     """What mending asks of the model and the optics. Areas are in a site's pixels, and rasters cover `window`."""
 
-    def window(self, zone: Area) -> Area: ...
+    def windows(self, zone: Area) -> tuple[Area, Area]:
+        """To compare two prints in, and to solve in."""
 
     def with_neighbours(self, mask: Raster, window: Area, known: Area) -> Raster: ...
 
@@ -86,20 +87,28 @@ class Mender:
     def _mend(self, zone: Area) -> None:
         canvas, model = self._canvas, self._model
         assert model
-        window = model.window(zone)
-        inner, middle = zone.within(window), Area(0, 0, 1, 1).moved((zone.x0 + zone.x1) // 2, (zone.y0 + zone.y1) // 2)
+        middle = Area(0, 0, 1, 1).moved((zone.x0 + zone.x1) // 2, (zone.y0 + zone.y1) // 2)
         owner = next((core for core, _ in canvas.site.cores() if core.overlaps(middle)), None)
-        mask, meant = (model.with_neighbours(canvas.read(window, one), window, canvas.known) for one in (None, owner))
-        editable, repaired, solves = np.zeros(window.shape, np.float32), mask.copy(), 0
-        editable[inner], repaired[inner] = 1, self._repaired(mask[inner], zone, zone)
-        while solves < _SOLVES and model.harmed(meant, repaired, window, zone):
+        near, window = model.windows(zone)
+        mask, meant = canvas.read(zone), canvas.read(near, owner)
+        editable, repaired, solves = np.ones(zone.shape, np.float32), self._repaired(mask, zone, zone), 0
+
+        def set_in(values: Raster, around: Raster, area: Area) -> Raster:
+            around[zone.within(area)] = values
+            return around
+
+        while solves < _SOLVES and model.harmed(meant, set_in(repaired, canvas.read(near), near), near, zone):
             if solves:  # the model broke a rule that it cannot see, as at the edge of a period, so the repair must stay
                 editable[ndimage.maximum_filter(repaired != mask, 3)] = 0
-            meant = mask = repaired.copy()
-            mask[inner] = model.solve_again(repaired, editable, window, zone)
-            repaired[inner], solves = self._repaired(mask[inner], zone, zone), solves + 1
+            whole = set_in(repaired, model.with_neighbours(canvas.read(window), window, canvas.known), window)
+            mask = model.solve_again(whole, set_in(editable, np.zeros_like(whole), window), window, zone)
+            meant, repaired, solves = (
+                set_in(mask, canvas.read(near), near),
+                self._repaired(mask, zone, zone),
+                solves + 1,
+            )
         self.places_solved += solves > 0
-        self._lay(zone, repaired[inner])
+        self._lay(zone, repaired)
 
     def _repaired(self, values: Raster, zone: Area, checked: Area) -> Raster:
         patch = self._canvas.patch(zone, zone, (zone, values))

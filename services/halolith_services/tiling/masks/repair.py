@@ -72,6 +72,7 @@ class Repairer:
         region = self.tracer.trace(patch.values, patch.area)
         if self._clip is not None and not region.bbox().inside(self._clip):
             region &= db.Region(self._clip)
+        region.merged_semantics = False  # contours never overlap, and merging them again is slow
         if not self.span_px:
             return region, []
         box = self.tracer.box(zone)

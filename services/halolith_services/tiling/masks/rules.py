@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import klayout.db as db
+import numpy as np
+from numpy.typing import NDArray
 
 from halolith_services.process.node import MaskRules
 
 FACING_DEG = 60  # edges that face each other within this angle bound a width or a space; a corner does not
 
-_Stretch = tuple[db.Point, db.Point, float]
-"""The ends of the line midway between two edges, and the least distance across it."""
+Stretches = NDArray[np.complex128]
+"""Three rows: the two ends of the line midway between two edges, and the least distance across it."""
 
 
 @dataclass(frozen=True)
@@ -50,14 +53,15 @@ def violations(
     for kind, rule_nm in checks:
         check = edges.width_check if kind == "width" else edges.space_check
         rule = round(rule_nm / grid_nm)
-        for pair in check(rule, not corners, db.Metrics.Euclidian, facing_deg).each() if rule else ():
-            one, other = pair.first, pair.second
-            if corners:
-                stretch: _Stretch | None = _midpoint(one.p1, other.p2), _midpoint(one.p2, other.p1), pair.distance()
-            else:  # KLayout's own projection check looks from only one of the two edges, and either may be the one
-                stretch = _square_to(one, other, rule) or _square_to(other, one, rule)
-            if stretch:
-                found.append(Violation(kind, stretch[0], stretch[1], stretch[2] * grid_nm, rule_nm))
+        pairs = (
+            _coordinates(check(rule, not corners, db.Metrics.Euclidian, facing_deg))
+            if rule
+            else np.empty((4, 0), complex)
+        )
+        found += (
+            Violation(kind, _point(start), _point(end), across.real * grid_nm, rule_nm)
+            for start, end, across in (_between(pairs) if corners else _square_across(pairs, rule)).T.tolist()
+        )
     for polygon in region.with_area(0, round(rules.min_area_nm2 / grid_nm**2), False).each():
         centre = polygon.bbox().center()
         found.append(
@@ -71,24 +75,46 @@ def shot_count(polygon: db.Polygon) -> int:
     return min(len(polygon.decompose_trapezoids(way)) for way in (db.Polygon.TD_htrapezoids, db.Polygon.TD_vtrapezoids))
 
 
-def _square_to(edge: db.Edge, other: db.Edge, limit: int) -> _Stretch | None:
-    """Where `other` is nearer than `limit`, measured square to `edge`."""
-    origin, along = complex(edge.x1, edge.y1), complex(edge.dx(), edge.dy())
-    unit = along / abs(along)
-    start, step = (complex(other.x1, other.y1) - origin) / unit, complex(other.dx(), other.dy()) / unit
-    first, last = 0.0, 1.0
-    for at, by, low, high in ((start.real, step.real, 0, abs(along)), (start.imag, step.imag, -limit, limit)):
-        if abs(by) > 1e-9:
-            enters, leaves = sorted(((low - at) / by, (high - at) / by))
-            first, last = max(first, enters), min(last, leaves)
-        elif not low < at < high:
-            return None
-    if first >= last:
-        return None
-    ends = [start + share * step for share in (first, last)]
-    one, two = (origin + unit * complex(end.real, end.imag / 2) for end in ends)
-    points = db.Point(round(one.real), round(one.imag)), db.Point(round(two.real), round(two.imag))
-    return *points, min(abs(end.imag) for end in ends)
+def _coordinates(pairs: db.EdgePairs) -> NDArray[np.complex128]:
+    """Four rows: the start and end of the first edges, and of the second. Reading their text is the quickest way."""
+    numbers = re.findall(r"-?\d+", pairs.to_s(pairs.count() + 1))
+    return np.array(numbers, float).view(complex).reshape(-1, 4).T
+
+
+def _between(pairs: NDArray[np.complex128]) -> Stretches:
+    def apart(point: NDArray[np.complex128], start: NDArray[np.complex128], end: NDArray[np.complex128]) -> Any:
+        share = ((point - start) * (end - start).conj()).real / np.maximum(abs(end - start) ** 2, 1)
+        return abs(point - start - share.clip(0, 1) * (end - start))
+
+    a, b, c, d = pairs
+    return np.array(
+        [(a + d) / 2, (b + c) / 2, np.min([apart(a, c, d), apart(b, c, d), apart(c, a, b), apart(d, a, b)], axis=0)]
+    )
+
+
+def _square_across(pairs: NDArray[np.complex128], limit: int) -> Stretches:
+    """KLayout's own projection check looks from only one of two edges, and either may be the one."""
+    (one, near), (other, also) = _square_to(*pairs, limit), _square_to(*pairs[2:], *pairs[:2], limit)
+    return np.where(near, one, other)[:, near | also]
+
+
+def _square_to(origin: Any, end: Any, first_end: Any, last_end: Any, limit: int) -> tuple[Stretches, NDArray[np.bool_]]:
+    """Where the second edges are nearer than `limit`, measured square to the first, and whether they are anywhere."""
+    length = np.maximum(abs(end - origin), 1e-9)
+    unit = (end - origin) / length
+    start, step = (first_end - origin) * unit.conj(), (last_end - first_end) * unit.conj()
+    first, last = np.zeros(len(length)), np.ones(len(length))
+    for at, by, low, high in ((start.real, step.real, 0, length), (start.imag, step.imag, -limit, limit)):
+        moving = abs(by) > 1e-9
+        enters, leaves = np.sort([(bound - at) / np.where(moving, by, 1) for bound in (low, high)], axis=0)
+        first = np.where(moving, np.maximum(first, enters), first)
+        last = np.where(moving, np.minimum(last, leaves), np.where((low < at) & (at < high), last, 0))
+    ends = start + np.array([first, last]) * step
+    return np.vstack([origin + unit * (ends.real + 0.5j * ends.imag), abs(ends.imag).min(axis=0)]), first < last
+
+
+def _point(place: complex) -> db.Point:
+    return db.Point(round(place.real), round(place.imag))
 
 
 def _midpoint(one: db.Point, other: db.Point) -> db.Point:

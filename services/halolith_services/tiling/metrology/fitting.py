@@ -8,7 +8,7 @@ from itertools import combinations, product
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import optimize, stats
+from scipy import optimize, special
 
 from halolith_services.tiling.metrology.parameters import BLUR, FOCUS, THRESHOLD, Parameter
 from halolith_services.tiling.scoring.defects import Bits
@@ -133,11 +133,11 @@ class Fitter:
         by_pattern = np.array([pulls[patterns == one].sum(axis=0) for one in np.unique(patterns)])
 
         spread = np.diag(inverse) * max(np.mean((errors * softening) ** 2), self.fine_nm**2)
-        half = np.sqrt(np.maximum(spread, (pulls**2).sum(axis=0))) * stats.t.ppf(
-            0.975, max(len(errors) - len(shares), 1)
+        half = np.sqrt(np.maximum(spread, (pulls**2).sum(axis=0))) * special.stdtrit(
+            max(len(errors) - len(shares), 1), 0.975
         )
         if (count := len(by_pattern)) > 2:
-            shared = np.sqrt((by_pattern**2).sum(axis=0) * count / (count - 1)) * stats.t.ppf(0.975, count - 1)
+            shared = np.sqrt((by_pattern**2).sum(axis=0) * count / (count - 1)) * special.stdtrit(count - 1, 0.975)
             half = np.maximum(half, shared)
 
         correlation = inverse / np.sqrt(np.outer(np.diag(inverse), np.diag(inverse)))

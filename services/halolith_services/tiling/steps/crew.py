@@ -28,6 +28,7 @@ StartHelper = Callable[[], AbstractContextManager[str]]
 """Runs a tiler in a process of its own, and gives its address."""
 
 _PIXELS_FOR_A_HELPER = 6_000_000  # of windows: less is done before a new process is ready
+_FED_BY_ONE = 4
 _BYTES_FOR_A_HELPER = 3 << 29  # with the inference worker that runs beside it
 
 # A call into KLayout keeps a tiler from answering for as long as it lasts.
@@ -74,9 +75,9 @@ class Crew:
             else max(len(self._hands), min(self._by_machine, 2))
         )
 
-    def expect(self, tiles: Sequence[TilePlace]) -> None:
-        """Start as many helpers as these are worth."""
-        if not self._workers:
+    def expect(self, step: Step, tiles: Sequence[TilePlace]) -> None:
+        """Start as many helpers as these are worth. One process can keep a few of a model's workers fed."""
+        if not self._workers and not (step.model and self.at_once(step) <= _FED_BY_ONE):
             self.staff(min(len(tiles), sum(math.prod(tile.window.shape) for tile in tiles) // _PIXELS_FOR_A_HELPER))
 
     def staff(self, hands: int) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,8 +17,9 @@ from halolith_services.tiling.peers import Peers
 from halolith_services.tiling.scoring.exposure import expose
 from halolith_services.tiling.task import Task
 
+_NEAR_RESOLUTIONS = 2  # what lies further off is the same in two prints, and drops out of their difference
 _NEAR_THRESHOLD = 0.15  # as a share of the threshold, like the next
-_HARM = 0.015  # moves a fair edge by λ/NA ÷ 300
+_HARM = 0.02  # moves a fair edge by λ/NA ÷ 200
 
 
 @dataclass(frozen=True)
@@ -29,8 +31,10 @@ class Healer:
     cancellation: Cancellation
     site: Site
 
-    def window(self, zone: Area) -> Area:
-        return self.site.area if self.task.grid.periodic else zone.grown(self.task.grid.plan.halo_px)
+    def windows(self, zone: Area) -> tuple[Area, Area]:
+        grid = self.task.grid
+        near_px = math.ceil(_NEAR_RESOLUTIONS * grid.node.resolution_nm / grid.pixel_nm)
+        return (self.site.area,) * 2 if grid.periodic else (zone.grown(near_px), zone.grown(grid.plan.halo_px))
 
     def with_neighbours(self, mask: Raster, window: Area, known: Area) -> Raster:
         """Where the mask is not known, as beyond a region, the drawn shapes stand in for it."""

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cache
 from typing import Literal
 
+from halolith_services.runtime.machine import release_memory
 from halolith_services.tiling.cancellation import Cancellation
 from halolith_services.tiling.grid import TilePlace
 from halolith_services.tiling.pipeline import OnProgress, over_tiles
@@ -133,10 +135,14 @@ class Schedule:
             made[situation] = result.key
             on_made(result, len(groups[situation]))
 
-        self._crew.expect(todo)
+        if step.model:  # the largest first, so that no core is left alone with one at the end
+            todo.sort(key=lambda tile: -math.prod(tile.window.shape))
+        self._crew.expect(step, todo)
         finished = over_tiles(step.grid, todo, work, lambda: self._crew.at_once(step), cancellation, _BACKLOG)
         for done, _ in enumerate(finished, start=1):
             on_progress(step.NAME, done, len(todo))
+        if len(todo) > 1:
+            release_memory()
         return bool(todo)
 
     def _claimed(self, situation: str) -> bool:

@@ -77,16 +77,19 @@ def _keep_lengths(found: Floats, edges: Edges, at_end: bool, least_nm: float) ->
     """Hold each fragment that lies round a corner from another to what that one can spare of its length."""
     own = np.arange(len(edges))
     beside, opposite = (edges.following, edges.previous) if at_end else (edges.previous, edges.following)
-    here, there = (edges.following, own) if at_end else (own, edges.following)
-    cornered, twice = edges.at_corner[here] & edges.square & edges.square[beside], edges.at_corner[there]
-    step = twice & (edges.turn[here] * edges.turn[there] < 0)
-    # A step between two long fragments may turn over, like any jog. Any other may only shrink away.
-    free = step & (np.minimum(edges.length[beside], edges.length[opposite]) >= least_nm)
-    spare = np.where(step & (edges.length < least_nm), edges.length, edges.length - least_nm).clip(0) / (1 + twice)
+    here = edges.following if at_end else own
+    at_start, at_stop = edges.at_corner, edges.at_corner[edges.following]
+    cornered, twice = edges.at_corner[here] & edges.square & edges.square[beside], at_start & at_stop
+    step = twice & (edges.turn * edges.turn[edges.following] < 0)
+    # A lone step between two long fragments may turn over, like any jog. One of a stair may only shrink away.
+    long = ~step & (edges.length >= least_nm)
+    free = step & long[beside] & long[opposite]
+    spare = np.where(step, edges.length, edges.length - least_nm).clip(0) / (1 + twice)
     shortening = (edges.turn[here] > 0).astype(int)  # inwards at a convex corner, and outwards at a concave one
     np.minimum.at(found, (shortening[cornered & ~free], beside[cornered & ~free]), spare[cornered & ~free])
 
     # Behind a serif, the next fragments along its two sides must leave it a neck.
-    serif = cornered & ~twice
-    neck = (edges.length - least_nm / math.sqrt(2)).clip(0)
-    np.minimum.at(found, (shortening[serif], opposite[serif]), neck[serif])
+    neck = (edges.length - spare * (twice & ~step) - least_nm / math.sqrt(2)).clip(0)[beside]
+    serif = cornered & ~step[beside] & (~twice | free[opposite])
+    behind = np.where(twice, opposite[opposite], opposite)
+    np.minimum.at(found, (shortening[serif], behind[serif]), neck[serif])

@@ -1,0 +1,133 @@
+"""Every form of the mask file, as KLayout and gdstk read it."""
+
+import hashlib
+import json
+from dataclasses import replace
+
+import gdstk
+import klayout.db as db
+import pytest
+
+from halolith import Layout, Options
+from halolith.errors import InputError
+from halolith.version import __version__
+from tests.support import SAMPLE, region_of, run, write_array, write_layout
+
+IDENTITY = Options(node="7nm", model="dummy-identity", writer="vsb", pixel_nm=5, tile_size=100, halo=8, verify=False)
+FORMATS = pytest.mark.parametrize("suffix", ["gds", "oas"])
+
+
+def by_gdstk(path, cell=None, layer=None):
+    """Like `region_of`."""
+    library = (gdstk.read_oas if path.suffix == ".oas" else gdstk.read_gds)(path, unit=1e-10)
+    (top,) = [one for one in library.top_level() if cell in (None, one.name)]
+    polygons = [one for one in top.get_polygons() if layer in (None, (one.layer, one.datatype))]
+    return db.Region([db.Polygon([db.Point(round(x), round(y)) for x, y in one.points]) for one in polygons]).merged()
+
+
+def read_by_both(path, layer=None, cell=None):
+    found = region_of(path, layer, cell)
+    assert (found ^ by_gdstk(path, cell, layer)).is_empty()
+    return found
+
+
+@FORMATS
+def test_assist_features_go_on_a_layer_of_their_own(client, sample, tmp_path, suffix):
+    options = Options(node="7nm", tile_size=112, settings={"effort": "fast"})
+    together = client.optimize(sample, tmp_path / "together.gds", options)
+    apart = client.optimize(
+        sample, tmp_path / f"apart.{suffix}", replace(options, mask_layer="200/3", assist_layer="201")
+    )
+    main, assists = (read_by_both(apart.path, layer) for layer in ((200, 3), (201, 0)))
+    assert (main + assists ^ region_of(together.path)).is_empty()
+    assert assists.count() and assists.interacting(main + region_of(sample)).is_empty()
+    assert client.evaluate(sample, apart.path, options).metrics.l2_nm2 == pytest.approx(
+        together.job.verification.l2_nm2, rel=1e-3
+    )
+
+
+@FORMATS
+@pytest.mark.parametrize(("node", "scale"), [("7nm", (4, 4)), ("euv-high-na", (4, 8))])
+@pytest.mark.parametrize("mirror", [False, True])
+def test_a_reticle_is_the_mask_at_the_nodes_reduction(client, tmp_path, suffix, node, scale, mirror):
+    pixel_nm = 5 if node == "7nm" else 2.5
+    layout = write_array(tmp_path / "array.gds", [(0, 0, 40, 20), (0, 0, 20, 60)], 30, 3, (100, 90))
+    options = replace(IDENTITY, node=node, pixel_nm=pixel_nm, reticle=True, mirror=mirror)
+    result = client.optimize(layout, tmp_path / f"reticle.{suffix}", options)
+    assert result.job.mask.placements
+    wanted = region_of(layout).transformed(db.IMatrix2d(scale[0] * (-1 if mirror else 1), 0, 0, scale[1]))
+    assert (read_by_both(result.path) ^ wanted).is_empty()
+    assert client.rasterise(result.path, 5) == pytest.approx(client.rasterise(layout, 5), abs=1e-4)
+
+
+def test_evaluate_undoes_the_reticle_and_warns_of_another_node(client, address, sample, tmp_path):
+    options = Options(node="7nm", model="rule-based-opc", reticle=True, mirror=True)
+    result = client.optimize(sample, tmp_path / "reticle.oas", options)
+    scores = client.evaluate(sample, result.path, options).response
+    assert scores.metrics.l2_nm2 == pytest.approx(result.job.verification.l2_nm2, rel=1e-3) and not scores.warnings
+    assert scores.metrics.l2_nm2 < 0.7 * scores.uncorrected.l2_nm2
+    done = run("evaluate", sample, result.path, "--node", "7nm", "--drawn", "absorber", "--server", address)
+    assert "warning: the mask was made for 7nm with drawn shapes clear" in done.stderr
+
+
+@FORMATS
+@pytest.mark.parametrize("grid_nm", [1, 0.25])
+def test_keeping_the_layout_leaves_it_as_it_was(client, tmp_path, suffix, grid_nm):
+    library = gdstk.Library("MINE")
+    unit = library.new_cell("UNIT").add(
+        gdstk.rectangle((0, 0), (0.1, 0.3), 11), gdstk.Label("pin", (0.01, 0.02), layer=5)
+    )
+    top = library.new_cell("TOP").add(gdstk.Reference(unit, columns=3, rows=2, spacing=(0.3, 0.5)))
+    top.add(gdstk.FlexPath([(0, 0), (1, 0)], 0.1, simple_path=True, layer=12).set_gds_property(7, "net"))
+    library.new_cell("TOP_MASK").add(gdstk.rectangle((0, 0), (1, 1), 13))
+    library.write_gds(source := tmp_path / "in.gds")
+    drawn, options = Layout(source, "11/0", "TOP"), replace(IDENTITY, keep_layout=True, mask_grid_nm=grid_nm)
+    result = client.optimize(drawn, tmp_path / f"out.{suffix}", options)
+
+    cell = client.info(result.path).origin.cell
+    assert (read_by_both(result.path, (11, 0), cell) ^ region_of(source, (11, 0), "TOP")).is_empty()
+    before, after = db.Layout(), db.Layout()
+    before.read(str(source))
+    after.read(str(result.path))
+    after.delete_cell_rec(after.cell(cell).cell_index())
+    assert (after.dbu == before.dbu) == (grid_nm == 1) != any("unit goes" in text for text in result.plan.warnings)
+    after.transform(db.ICplxTrans(after.dbu / before.dbu))
+    after.dbu = before.dbu
+    assert db.LayoutDiff().compare(before, after, db.LayoutDiff.NoProperties if suffix == "oas" else 0)
+    assert client.rasterise(result.path, 5) == pytest.approx(client.rasterise(drawn, 5), abs=1e-4)
+
+
+@pytest.mark.parametrize("suffix", ["gds", "oas", "gds.gz"])
+def test_a_mask_says_what_made_it_and_the_same_job_gives_the_same_bytes(client, address, sample, tmp_path, suffix):
+    options = Options(node="7nm", drawn="absorber", model="rule-based-opc", settings={"serif_nm": 11}, verify=False)
+    first = client.optimize(sample, tmp_path / f"first.{suffix}", options).path
+    run("optimize", sample, "-o", tmp_path / f"second.{suffix}", *options.flags(), "--server", address)
+    assert first.read_bytes() == (tmp_path / f"second.{suffix}").read_bytes()
+    origin = json.loads(run("info", first, "--json", "--server", address).stdout)["origin"]
+    assert (origin["version"], origin["node"], origin["drawn"]) == (__version__, "7nm", "absorber")
+    assert (origin["model"]["name"], origin["model"]["settings"]["serif_nm"]) == ("rule-based-opc", "11.0")
+    assert origin["input_sha256"] == hashlib.sha256(sample.read_bytes()).hexdigest()
+    assert not client.info(sample).HasField("origin")
+
+
+def test_no_path_goes_into_a_mask(client, tmp_path):
+    layout, settings = (
+        write_layout(tmp_path / "a.gds", SAMPLE[4:5]),
+        {"iterations": 2, "checkpoint_dir": tmp_path / "own"},
+    )
+    result = client.optimize(layout, tmp_path / "mask.gds", Options(node="7nm", settings=settings, verify=False))
+    assert str(tmp_path).encode() not in result.path.read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("changes", "output", "cause"),
+    [
+        ({"mask_layer": "metal"}, "m.gds", "like 11/0"),
+        ({"assist_layer": "11/0"}, "m.gds", "other than the mask's"),
+        ({"mask_layer": "99999/0"}, "m.gds", "write OASIS"),
+        ({"reticle": True}, "m.png", "write .gds or .oas"),
+    ],
+)
+def test_what_the_file_cannot_hold_is_refused_before_solving(client, sample, tmp_path, changes, output, cause):
+    with pytest.raises(InputError, match=cause):
+        client.optimize(sample, tmp_path / output, Options(model="dummy-failing", **changes))

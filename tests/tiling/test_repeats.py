@@ -1,0 +1,110 @@
+"""Work follows what is new in a layout, and not its area."""
+
+from dataclasses import replace
+
+import klayout.db as db
+import numpy as np
+import pytest
+
+import halolith
+from halolith import Options
+from halolith_services.runtime.limits import Limits
+from halolith_services.tiling.layouts.selection import select
+from tests.support import region_of, run, write_array, write_layout
+from tests.tiling.test_hand_off import by_gdstk
+
+IDENTITY = Options(node="7nm", model="dummy-identity", writer="vsb", pixel_nm=5, tile_size=128, halo=16, verify=False)
+UNIT = [(0, 0, 200, 70), (0, 0, 70, 250), (150, 140, 220, 250)]
+
+
+def steps_run(folder):
+    return {step.name: len(list(step.iterdir())) for step in folder.glob("runs/*/*")}
+
+
+@pytest.mark.parametrize("suffix", ["gds", "oas"])
+@pytest.mark.parametrize("as_array", [True, False], ids=["an array", "placed one by one"])
+def test_an_array_is_solved_and_written_once_with_whatever_lies_over_it(client, tmp_path, suffix, as_array):
+    layout = write_array(tmp_path / "in.gds", UNIT, 30, 24, (305, 330), as_array, [(4300, 4050, 4500, 4350)])
+    result, flat = (
+        client.optimize(layout, tmp_path / f"{flat}.{suffix}", replace(IDENTITY, flat=flat)) for flat in (False, True)
+    )
+    for path in (result.path, flat.path):
+        assert (region_of(path) ^ region_of(layout)).is_empty()
+        assert (by_gdstk(path) ^ region_of(layout)).is_empty()
+    assert result.job.mask.placements > 5 * result.job.mask.cells > 0 == flat.job.mask.cells
+    assert result.job.mask.polygons == flat.job.mask.polygons
+    estimate = client.plan(layout, IDENTITY).estimate
+    assert result.job.tiles_solved <= estimate.tiles_distinct < 25 < 300 < estimate.tiles_occupied
+
+
+def test_an_arrays_cost_does_not_grow_with_it_at_a_pitch_off_the_pixels(tmp_path):
+    options, work = Options(node="7nm", model="rule-based-opc", tile_size=200), []
+    for side in (36, 144):
+        with halolith.Client(job_dir=tmp_path / str(side)) as client:
+            layout = write_array(tmp_path / "in.gds", UNIT[:1], side, 2, (365, 330))
+            job = client.optimize(layout, tmp_path / "mask.gds", options).job
+        work.append(steps_run(tmp_path / str(side)))
+        assert job.verification.epe_sites > 8 * 2 * side
+    assert sum(work[1].values()) < 1.5 * sum(work[0].values())
+
+
+@pytest.mark.parametrize(("model", "pitch_nm"), [("multiscale-ilt", 328), ("edge-opc", 320)])
+def test_repeats_print_as_well_as_anything_and_are_counted_in_full(client, tmp_path, model, pitch_nm):
+    layout = write_array(tmp_path / "in.gds", UNIT, 18, 1, (pitch_nm, 330))
+    options = Options(node="7nm", model=model, tile_size=128, settings={"iterations": 24})
+    result = client.optimize(layout, tmp_path / "mask.gds", options)
+    assert result.verdict.passed and result.job.tiles_reused
+    flattened = write_layout(
+        tmp_path / "flat.gds", [(x + pitch_nm * i, y, r + pitch_nm * i, t) for i in range(18) for x, y, r, t in UNIT]
+    )
+    scored, found = client.evaluate(flattened, result.path, options).metrics, result.job.verification
+    assert found.epe_sites == scored.epe_sites
+    assert found.epe.mean_abs_nm == pytest.approx(scored.epe.mean_abs_nm, abs=0.01)
+
+
+def test_a_defect_in_a_repeat_is_found_in_every_copy(client, tmp_path):
+    layout = write_array(tmp_path / "in.gds", [(0, 0, 30, 30)], 100, 1, (512, 1), extra_nm=[(0, 900, 300, 1100)])
+    found = client.optimize(layout, tmp_path / "mask.gds", Options(node="7nm", model="dummy-identity")).job.verification
+    assert found.missing == 100
+    assert len({spot.x_nm for spot in found.hotspots}) >= 20
+
+
+def test_empty_field_and_the_inside_of_a_pad_cost_nothing(tmp_path):
+    boxes = [(0, 0, 500, 200), (400_000, 400_000, 415_000, 415_000)]
+    with halolith.Client(job_dir=tmp_path / "jobs") as client:
+        result = client.optimize(layout := write_layout(tmp_path / "in.gds", boxes), tmp_path / "m.gds", IDENTITY)
+    assert (region_of(result.path) ^ region_of(layout)).is_empty()
+    assert result.job.tiles_empty > 400_000 and result.job.tiles_solved <= 1 + 5 * 5
+    assert max(steps_run(tmp_path / "jobs").values()) < 260 < result.job.mask.placements
+
+
+def test_plan_tells_how_much_is_distinct(address, tmp_path):
+    printed = run("plan", write_array(tmp_path / "in.gds", UNIT, 300, 300, (730, 655)), "--server", address).stdout
+    assert "are distinct: 0." in printed and "of one CPU core" in printed
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_windows_with_equal_signatures_hold_equal_shapes(seed):
+    random, layout = np.random.default_rng(seed), db.Layout(False)
+    layer, cells = layout.layer(1, 0), [layout.create_cell(f"C{level}") for level in range(3)]
+    for level, cell in enumerate(cells):
+        for x, y, width, height in random.integers(1, 4 + 20 * level, (2, 4)).tolist():
+            cell.shapes(layer).insert(db.Box(x, y, x + width, y + height))
+        for _ in range(2 * (level > 0)):
+            turn, x, y = random.integers(0, 8, 3).tolist()
+            a, b = (int(random.choice([-1, 1]) * 4 * random.integers(1, 3) * level**2) for _ in range(2))
+            steps = (db.Vector(a, 0), db.Vector(int(seed == 7) * 4, b))[:: random.choice([-1, 1])]
+            cell.insert(
+                db.CellInstArray(
+                    cells[level - 1].cell_index(), db.Trans(turn, x, y), *steps, *random.integers(1, 9, 2).tolist()
+                )
+            )
+    shapes, seen, alike = select(layout, "", "", Limits()), {}, 0
+    box = cells[-1].bbox()
+    for x, y in np.ndindex(min(box.width(), 120) // 4, min(box.height(), 120) // 4):
+        window = db.DBox(0, 0, 13, 10).moved(box.left + 4 * x, box.bottom + 4 * y)
+        held = shapes.clipped(window).merged().moved(-round(window.left), -round(window.bottom))
+        earlier = seen.setdefault(shapes.signature(window), held)
+        assert (earlier ^ held).is_empty()
+        alike += earlier is not held and not held.is_empty()
+    assert alike
