@@ -46,7 +46,7 @@ stubs: install
 	$(BIN)/python scripts/stubs.py
 
 bench: install
-	$(BIN)/python -m benchmarks $(TABLES)
+	DEVICE=$(DEVICE) ROUNDS=$(ROUNDS) $(BIN)/python -m benchmarks $(TABLES)
 
 images:
 	for image in $(IMAGES); do \

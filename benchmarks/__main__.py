@@ -2,13 +2,12 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import blocks, chips, clips, optics, process
+from benchmarks import blocks, chips, clips, moved, optics, process, speed
 from benchmarks.bench import Bench
 
 TABLES = {
     "edges": clips.edges,
     "iccad": clips.iccad,
-    "profile": clips.profile,
     "models": clips.models,
     "cells": chips.cells,
     "variations": chips.variations,
@@ -18,9 +17,18 @@ TABLES = {
     "gauges": process.gauges,
     "taper": optics.taper,
     "seams": chips.seams,
+    "commercial": moved.commercial,
+    "opc": moved.opc,
+    "rings": moved.rings,
+    "contacts": moved.contacts,
+    "speed": speed.speed,
+    "profile": speed.profile,
     "block": blocks.block,
+    "serial": blocks.serial,
+    "shards": blocks.shards,
+    "repeats": blocks.repeats,
+    "sram": blocks.sram,
     "scaling": blocks.scaling,
-    "layouts": blocks.layouts,
 }
 
 
@@ -29,7 +37,6 @@ def main(names: list[str]) -> None:
         sys.exit(f"there is no table {', '.join(unknown)}: choose from {', '.join(TABLES)}")
     with tempfile.TemporaryDirectory(prefix="halolith-") as folder:
         bench = Bench(Path(folder))
-        print(f"A dense step takes {bench.dense_step_s:.2f} s here.")
         for name in names or TABLES:
             rows = TABLES[name](bench)
             heads = next(rows)

@@ -1,21 +1,26 @@
-"""What every table needs: the public data, the judge, and the unit of time."""
+"""What every table needs: the public data, the judges, and a timed run of the command line."""
 
 from __future__ import annotations
 
 import json
 import os
+import resource
 import subprocess
 import sys
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import klayout.db as db
 import psutil
 
-SMALL_LAYOUT = Path(__file__).parents[1] / "charts/halolith/files/layout.glp"
+ROOT = Path(__file__).parents[1]
+DEVICE = os.environ.get("DEVICE") or "cpu"
+SMALL_LAYOUT = ROOT / "charts/halolith/files/layout.glp"
 LIBRARY = "NangateOpenCellLibrary.gds"
 VERIFIED = ("defects", "rule violations", "mean EPE (nm)", "worst EPE (nm)")
 
@@ -25,10 +30,11 @@ Table = Iterator[Sequence[str]]
 
 @dataclass(frozen=True)
 class Run:
-    """Of the command line, from start to exit. All three services run in its one process."""
+    """Of the command line, from start to exit. Memory and CPU time include its helper processes."""
 
     fields: dict[str, Any]
     seconds: float
+    cpu_seconds: float
     peak_mb: float
 
 
@@ -39,7 +45,15 @@ class Bench:
         if not self.data.is_dir():
             sys.exit(f"the public data is not at {self.data}: set HALOLITH_DATA")
         self.kernels = self.data / "iccad13/kernels"
-        self.dense_step_s = float(self._tool("baseline.py"))
+
+    @cached_property
+    def dense_step_s(self) -> float:
+        return float(self._tool("baseline.py"))
+
+    @cached_property
+    def block(self) -> Run:
+        """All of `gcd_45nm` with the defaults. Its job folder is `block`."""
+        return self.run("optimize", self.layout("gcd_45nm.gds"), "-o", self.mask, "--job-dir", self.scratch / "block")
 
     def layout(self, name: str) -> Path:
         return self.data / "layouts" / name
@@ -50,26 +64,36 @@ class Bench:
     def abbe(self, node: Path, target: Path, *flags: object) -> dict[str, float]:
         return json.loads(self._tool("abbe.py", node, target, self.mask, *flags))
 
-    def time(self, seconds: float) -> tuple[str, str]:
-        """In seconds, and in dense steps."""
-        return figure(seconds), figure(seconds / self.dense_step_s)
+    def run(self, *arguments: object, tree: Path = ROOT) -> Run:
+        """`tree` is the checkout whose code runs."""
+        flags = ("--device", DEVICE) + ("--json",) * (arguments[0] != "shard")
+        return self.python("-m", "halolith", *arguments, *flags, tree=tree)
 
-    def run(self, *arguments: object) -> Run:
-        started, command = time.perf_counter(), [sys.executable, "-m", "halolith", *map(str, arguments), "--json"]
+    def python(self, *arguments: object, tree: Path = ROOT) -> Run:
         output, log, peak = self.scratch / "output", self.scratch / "log", 0
+        environment = os.environ | {"PYTHONPATH": f"{tree / 'clients/python'}{os.pathsep}{tree / 'services'}"}
+        started, cpu_s = time.perf_counter(), _children_cpu_s()
         with output.open("w") as stdout, log.open("w") as stderr:
-            process = psutil.Popen(command, stdout=stdout, stderr=stderr)
+            process = psutil.Popen(
+                [sys.executable, *map(str, arguments)], stdout=stdout, stderr=stderr, env=environment
+            )
             while process.poll() is None:
-                peak = max(peak, process.memory_info().rss)
-                time.sleep(0.05)
+                with suppress(psutil.Error):
+                    peak = max(peak, sum(one.memory_info().rss for one in (process, *process.children(True))))
+                time.sleep(0.1)
         if process.returncode:
             sys.exit(log.read_text())
-        return Run(json.loads(output.read_text()), time.perf_counter() - started, peak / 1e6)
+        fields = json.loads(text) if (text := output.read_text()).startswith("{") else {}
+        return Run(fields, time.perf_counter() - started, _children_cpu_s() - cpu_s, peak / 1e6)
 
     def _tool(self, name: str, *arguments: object) -> str:
         return subprocess.check_output(
             [sys.executable, self.data.parent / "tools" / name, *map(str, arguments)], text=True
         )
+
+
+def _children_cpu_s() -> float:
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
 
 
 def broken_rules(judged: dict[str, int]) -> int:

@@ -2,66 +2,92 @@
 
 from __future__ import annotations
 
-import sys
-from itertools import product
+import time
+from statistics import mean
 
 import klayout.db as db
+import numpy as np
 
-from benchmarks.bench import SMALL_LAYOUT, VERIFIED, Bench, Run, Table, figure, read_layout, verified
+from benchmarks.bench import DEVICE, SMALL_LAYOUT, VERIFIED, Bench, Run, Table, figure, read_layout, verified
+from halolith import Client
+from tests.support import write_array, write_layout
 
-_COST = ("tiles solved / reused / empty", "seconds", "peak MB")
+_COST = ("tiles solved / reused / empty", "seconds", "CPU seconds", "peak MB", "mask MB")
+_SHARDS = 8
+_UNIT_NM = [(0, 0, 520, 70), (0, 140, 70, 480), (140, 140, 560, 210), (300, 210, 370, 500), (480, 380, 550, 450)]
 
 
-def _row(bench: Bench, run: Run) -> tuple[str, ...]:
+def _cost(run: Run) -> tuple[str, ...]:
     tiles = " / ".join(f"{run.fields[f'tiles_{kind}']:,}" for kind in ("solved", "reused", "empty"))
-    return *verified(run.fields["verification"]), tiles, figure(run.seconds), f"{run.peak_mb:,.0f}"
+    return tiles, *map(figure, (run.seconds, run.cpu_seconds, run.peak_mb, run.fields["size_bytes"] / 1e6))
+
+
+def _row(run: Run) -> tuple[str, ...]:
+    return *verified(run.fields["verification"]), *_cost(run)
 
 
 def block(bench: Bench) -> Table:
     yield "run", *VERIFIED, *_COST
     path, correct = bench.layout("gcd_45nm.gds"), ("-o", bench.mask, "--job-dir", bench.scratch / "block")
-    run = bench.run("optimize", path, *correct)
-    sizes = (run.fields["size_bytes"], sum(one.stat().st_size for one in bench.scratch.glob("block/tiles/*/*")))
-    print(
-        f"(mask and tiles: {[size // 10**6 for size in sizes]} MB; {run.fields['places_mended']} mended)",
-        file=sys.stderr,
-    )
-    yield "whole", *_row(bench, run)
-    yield "again, unchanged", *_row(bench, bench.run("optimize", path, *correct))
+    yield "whole", *_row(bench.block)
+    yield "again, unchanged", *_row(bench.run("optimize", path, *correct))
 
     layout = read_layout(path)
     middle = layout.top_cell().bbox().center()
     shapes = list(layout.top_cell().shapes(layout.layer(11, 0)).each())
     min(shapes, key=lambda shape: shape.bbox().center().distance(middle)).transform(db.DTrans(0.01, 0))
     layout.write(str(edited := bench.scratch / "edited.gds"))
-    yield "again, with one shape moved", *_row(bench, bench.run("optimize", edited, *correct))
+    yield "again, with one shape moved", *_row(bench.run("optimize", edited, *correct))
+
+
+def serial(bench: Bench) -> Table:
+    """With every piece stored, a warm tiler does only what cannot spread."""
+    yield "CPU seconds of the job", "of them in one process", "share", "job folder (MB)"
+    whole_s, folder = bench.block.cpu_seconds, bench.scratch / "block"
+    stored = sum(one.stat().st_size for kind in ("tiles", "pieces") for one in folder.glob(f"{kind}/*/*"))
+    with Client(device=DEVICE, job_dir=folder) as client:
+        client.optimize(SMALL_LAYOUT, bench.mask)
+        started = time.process_time()
+        client.optimize(bench.layout("gcd_45nm.gds"), bench.mask)
+        alone_s = time.process_time() - started
+    yield figure(whole_s), figure(alone_s), f"{alone_s / whole_s:.2%}", figure(stored / 1e6)
+
+
+def shards(bench: Bench) -> Table:
+    """One after another, which leaves the most joining to the last."""
+    yield "shards", "mean CPU seconds", "least", "most", "most over mean"
+    job = (bench.layout("gcd_45nm.gds"), "-o", bench.mask, "--job-dir", bench.scratch / "shards", "--count", _SHARDS)
+    flags = ("--node", "7nm", "--set", "effort=fast", "--tile-size", 480, "--workers", 1)
+    seconds = [bench.run("shard", *job, *flags, "--index", index).cpu_seconds for index in range(_SHARDS)]
+    figures = (mean(seconds), min(seconds), max(seconds), max(seconds) / mean(seconds))
+    yield str(_SHARDS), *map(figure, figures)
+
+
+def repeats(bench: Bench) -> Table:
+    yield "layout", *VERIFIED, *_COST
+    for side in (30, 1000):
+        path = write_array(bench.scratch / "array.gds", _UNIT_NM, side, side, (730, 655))
+        yield f"an array of {side:,} x {side:,}", *_row(bench.run("optimize", path, "-o", bench.mask))
+    yield "`sparse_die`", *_row(bench.run("optimize", bench.data.parent / "cases/sparse_die.gds", "-o", bench.mask))
+
+
+def sram(bench: Bench) -> Table:
+    yield "share of the area solved", *VERIFIED, *_COST
+    job = (bench.layout("srambank_32b.gds"), "--layer", "19/0", "--node", "3nm-euv")
+    share = bench.run("plan", *job).fields["distinct_share"]
+    yield f"{share:.0%}", *_row(bench.run("optimize", *job, "-o", bench.mask))
 
 
 def scaling(bench: Bench) -> Table:
-    """Copies of a part of one block, each a little further off the tile grid, so that no tile is reused."""
-    yield "area (µm²)", "ms per µm², less start-up", *VERIFIED, *_COST
-    flags = ("-o", bench.mask, "--set", "effort=fast", "--tile-size", 512)
-    start_up_s = bench.run("optimize", SMALL_LAYOUT, *flags).seconds
-    box = db.DBox(8.2, 8.2, 16.28, 16.28)
-    for columns, rows in ((1, 1), (5, 2)):
-        layout = read_layout(bench.layout("gcd_45nm.gds"))
-        whole = layout.top_cell()
-        part, top = layout.clip(whole, box), layout.create_cell("COPIES")
-        for row, column in product(range(rows), range(columns)):
-            top.insert(db.DCellInstArray(part.cell_index(), db.DTrans(column * 8.203, row * 8.203)))
-        whole.delete()
-        layout.write(str(path := bench.scratch / "copies.gds"))
-        run, area = bench.run("optimize", path, *flags), box.area() * columns * rows
-        yield f"{area:,.0f}", f"{1000 * (run.seconds - start_up_s) / area:.0f}", *_row(bench, run)
-
-
-def layouts(bench: Bench) -> Table:
-    yield "layout", "node", "polygons", *VERIFIED, *_COST
-    for name, layer, node, region in (
-        ("caravel_clocking.gds.gz", "68/20", "45nm", "30,30,70,70"),
-        ("EBeam_LukasChrostowski_rings.oas", "1/0", "45nm", "30,185,120,215"),
-        ("srambank_32b.gds", "19/0", "3nm-euv", "0,20,9.6,24"),
-    ):
-        flags = ("--layer", layer, "--node", node, "--region", region, "--model", "rule-based-opc")
-        run = bench.run("optimize", bench.layout(name), "-o", bench.scratch / "mask.oas", *flags)
-        yield f"`{name}`", node, f"{run.fields['polygons']:,}", *_row(bench, run)
+    """Wires of random lengths on tracks, so that nothing repeats."""
+    yield "area (mm²)", "ms per µm², less start-up", *_COST
+    flags = ("-o", bench.mask, "--model", "dummy-identity", "--node", "i-line", "--tile-size", 512, "--no-verify")
+    start_up_s, random = bench.run("optimize", SMALL_LAYOUT, *flags).seconds, np.random.default_rng(0)
+    for side_um in (100, 316):
+        boxes = []
+        for bottom in range(0, 1000 * side_um, 1500):
+            ends = np.cumsum(random.integers(1500, 12_000, side_um))
+            ends = ends[ends < 1000 * side_um].tolist()
+            boxes += [(left + 700, bottom, right, bottom + 700) for left, right in zip([0, *ends], ends, strict=False)]
+        run = bench.run("optimize", write_layout(bench.scratch / "wires.gds", boxes), *flags)
+        yield f"{side_um**2 / 1e6:.2f}", f"{1000 * (run.seconds - start_up_s) / side_um**2:.2f}", *_cost(run)

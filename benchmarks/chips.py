@@ -8,7 +8,7 @@ from statistics import mean
 
 import klayout.db as db
 
-from benchmarks.bench import LIBRARY, VERIFIED, Bench, Table, figure, read_layout, verified
+from benchmarks.bench import DEVICE, LIBRARY, VERIFIED, Bench, Table, figure, read_layout, verified
 from halolith import Client, Layout, Options
 from halolith_services.process.catalogue import NODES
 from tests.layouts import weak_spots
@@ -23,7 +23,7 @@ _SRAM_SQUARES_UM = {"array": (0.6, 20, 3.6, 23), "decoder": (3.3, 20, 6.3, 23)}
 
 def cells(bench: Bench) -> Table:
     yield "layer", "shapes", "defects", "rule violations", "sites", "mean EPE (nm)", "worst EPE (nm)"
-    with Client() as client:
+    with Client(device=DEVICE) as client:
         for name, layer in (("contacts", "10/0"), ("metal", "11/0")):
             layouts, totals, errors = [Layout(bench.layout(LIBRARY), layer, cell) for cell in _CELLS], Counter(), []
             for layout in layouts:
@@ -64,7 +64,7 @@ def variations(bench: Bench) -> Table:
 def seams(bench: Bench) -> Table:
     """A generated layout, cut into four tiles by seams that cross at its middle."""
     yield "node", "halo (px)", "sites", "tiled (nm)", "untiled (nm)", "defects", "rule violations", "places mended"
-    with Client() as client:
+    with Client(device=DEVICE) as client:
         for name, node in NODES.items():
             side_nm, options = 6 * 4.7 * node.resolution_nm, Options(node=name)
             boxes = weak_spots(0, 6, node.resolution_nm)

@@ -2,28 +2,26 @@
 
 from __future__ import annotations
 
-import time
-from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from pkgutil import resolve_name
 from statistics import mean
-from typing import Any
-from unittest.mock import patch
 
-from benchmarks.bench import LIBRARY, SMALL_LAYOUT, VERIFIED, Bench, Table, abbe_defects, broken_rules, figure, verified
+from benchmarks.bench import (
+    DEVICE,
+    LIBRARY,
+    SMALL_LAYOUT,
+    VERIFIED,
+    Bench,
+    Table,
+    abbe_defects,
+    broken_rules,
+    figure,
+    verified,
+)
 from halolith import Client, Layout, Options
 from halolith.cli.output import plain
 
-_STAGES = {
-    "solve": "inference.solver.run.solve_tiles",
-    "trace contours and check rules": "tiling.masks.repair.Repairer._inspect",
-    "verify": "tiling.jobs.runner.verify",
-    "read the layout": "tiling.library.read_layout",
-    "write to the job folder": "tiling.store.Store._write",
-}
 _PERIODIC = Options(node="45nm", periodic_nm=2048)
 
 
@@ -44,7 +42,7 @@ def edges(bench: Bench) -> Table:
     )
     flags = ("--period-nm", 2048, "--tolerance-nm", 7, "--focus-nm", 40)
     changes = [{}, {"effort": "fast"}, {"effort": "best"}, {"pvb_weight": 4}, {"objective": "area"}, None]
-    with Client() as client:
+    with Client(device=DEVICE) as client:
         for name, options in _varied(_PERIODIC, changes):
             _warm(client, bench, options)
             results, judged = [], []
@@ -73,7 +71,7 @@ def iccad(bench: Bench) -> Table:
         *("vertices", "shots", "seconds", "dense steps"),
     )
     clips, base = _contest(bench)
-    with Client() as client:
+    with Client(device=DEVICE) as client:
         for name, options in _varied(base, [{}, {"effort": "fast"}, {"effort": "best"}, {"objective": "edges"}, None]):
             _warm(client, bench, options)
             results, judged, strictly = [], [], []
@@ -89,7 +87,8 @@ def iccad(bench: Bench) -> Table:
                 str(sum(map(broken_rules, judged))),
                 f"{mean(one.job.mask.vertices for one in results):,.0f}",
                 f"{mean(one.job.mask.shots for one in results):,.0f}" if options.writer == "vsb" else "–",
-                *bench.time(mean(one.seconds for one in results)),
+                figure(seconds := mean(one.seconds for one in results)),
+                figure(seconds / bench.dense_step_s),
             )
 
 
@@ -103,40 +102,16 @@ def _varied(base: Options, changes: list[dict[str, object] | None]) -> Iterator[
             yield named or "the defaults", replace(base, settings=settings)
 
 
-def profile(bench: Bench) -> Table:
-    yield "stage", "ms a clip", "share"
-    clips, options, spent = _contest(bench)[0], _PERIODIC, Counter[str]()
-
-    def timed(stage: str, function: Callable[..., Any]) -> Callable[..., Any]:
-        def run(*arguments: Any) -> Any:
-            started = time.perf_counter()
-            result = function(*arguments)
-            spent[stage] += time.perf_counter() - started
-            return result
-
-        return run
-
-    with Client() as client, ExitStack() as patches:
-        _warm(client, bench, options)
-        for stage, place in _STAGES.items():
-            name = f"halolith_services.{place}"
-            patches.enter_context(patch(name, timed(stage, resolve_name(name))))
-        total = sum(client.optimize(clip, bench.mask, options).seconds for clip in clips)
-    for stage, seconds in {
-        **{stage: spent[stage] for stage in _STAGES},
-        "messages and the rest": total - spent.total(),
-    }.items():
-        yield stage, f"{1000 * seconds / len(clips):.0f}", f"{seconds / total:.0%}"
-
-
 def models(bench: Bench) -> Table:
     yield "model", *VERIFIED, "L2", "of uncorrected", "PV band", "seconds"
     cell, hopkins = Layout(bench.layout(LIBRARY), "11/0", "DFF_X1"), {"forward_model": "hopkins"}
-    with Client() as client:
+    with Client(device=DEVICE) as client:
         for model, settings in [
             ("dummy-identity", {}),
             ("multiscale-ilt", {}),
             ("multiscale-ilt", {"objective": "area"}),
+            ("edge-opc", {}),
+            ("edge-opc", {"assists": "true"}),
             ("levelset-ilt", hopkins),
             ("levelset-ilt", hopkins | {"process_window": "true"}),
             ("levelset-ilt", {}),

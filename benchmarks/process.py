@@ -14,7 +14,7 @@ from contourpy import contour_generator
 from PIL import Image
 from scipy import ndimage
 
-from benchmarks.bench import LIBRARY, VERIFIED, Bench, Table, abbe_defects, figure
+from benchmarks.bench import DEVICE, LIBRARY, VERIFIED, Bench, Table, abbe_defects, figure
 from halolith import Client, Layout, Options
 from halolith.node_files import node_toml
 from halolith.v1.analysis_pb2 import Gauge
@@ -40,7 +40,7 @@ def calibration(bench: Bench) -> Table:
         run = bench.run(
             "calibrate", "--node", folder / "start.toml", "--prints", folder / "fit", "--pixel-nm", 1, "-o", fitted
         )
-        with Client() as client:
+        with Client(device=DEVICE) as client:
             areas, lengths = np.array([_mismatch(client, fitted, clip) for clip in sorted(folder.glob("check/*"))]).T
         yield (
             name,
@@ -68,7 +68,7 @@ def gauges(bench: Bench) -> Table:
     yield "key", "true", "mean fitted", "worst error", "stated uncertainty", f"within it, of {_SHEETS}"
     start, mask = NODES["arf-immersion"], bench.scratch / "test.gds"
     truth = replace(start, resist_threshold=0.25, resist=Resist(1.7, 12), focus_offset_nm=15.0)
-    with Client() as client:
+    with Client(device=DEVICE) as client:
         options = Options(node=start.name)
         sheet, fits = client.draw_gauges(mask, bench.scratch / "test.csv", options), []
         node = tomllib.loads(node_toml(node_message(truth)))
@@ -87,7 +87,7 @@ def gauges(bench: Bench) -> Table:
 
 def tones(bench: Bench) -> Table:
     yield "layout", "node", "drawn", *VERIFIED, "seconds"
-    with Client() as client:
+    with Client(device=DEVICE) as client:
         for node, (name, file, cell, layer, box_um) in _CLIPS.items():
             shapes = region_of(bench.layout(file), layer, cell)
             if box_um:  # less the slivers that cutting leaves, which no mask could print
@@ -119,6 +119,6 @@ def vector(bench: Bench) -> Table:
         source = replace(node.source, polarization=light)
         options, seconds = Options(node=node_message(replace(node, source=source)), verify=False), []
         for _ in range(4):
-            with patch.dict(os.environ, HALOLITH_CACHE_DIR=str(bench.scratch)), Client() as client:
+            with patch.dict(os.environ, HALOLITH_CACHE_DIR=str(bench.scratch)), Client(device=DEVICE) as client:
                 seconds.append(client.optimize(cell, bench.mask, options).seconds)
         yield light, figure(seconds[0]), figure(min(seconds[1:]))

@@ -29,7 +29,7 @@ class Sampler:
         )
         self._matrix = None
         if like.is_cpu:  # where a sparse matrix is five times as fast
-            starts, size = np.arange(0, pixels.size + 1, 16, np.int32), (len(pixels), like.numel())
+            starts, size = np.arange(0, pixels.size + 1, 16, dtype=np.int32), (len(pixels), like.numel())
             self._matrix = sparse.csr_array(
                 (self._weights.numpy().ravel(), pixels.ravel().astype(np.int32), starts), size
             )

@@ -44,7 +44,8 @@ def violations(
     region: db.Region, rules: MaskRules, grid_nm: float, facing_deg: float = FACING_DEG, corners: bool = False
 ) -> list[Violation]:
     """With `corners`, distances count in every direction, and not only square to an edge."""
-    edges, found = region.edges(), []  # checking edges is many times faster than checking polygons with holes
+    found: list[Violation] = []
+    edges = region.edges()  # checking edges is many times faster than checking polygons with holes
     edges.merged_semantics = False
     checks: tuple[tuple[Literal["width", "space"], float], ...] = (
         ("width", rules.min_width_nm),
@@ -94,7 +95,8 @@ def _between(pairs: NDArray[np.complex128]) -> Stretches:
 
 def _square_across(pairs: NDArray[np.complex128], limit: int) -> Stretches:
     """KLayout's own projection check looks from only one of two edges, and either may be the one."""
-    (one, near), (other, also) = _square_to(*pairs, limit), _square_to(*pairs[2:], *pairs[:2], limit)
+    a, b, c, d = pairs
+    (one, near), (other, also) = _square_to(a, b, c, d, limit), _square_to(c, d, a, b, limit)
     return np.where(near, one, other)[:, near | also]
 
 
