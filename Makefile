@@ -9,7 +9,7 @@ IMAGES ?= halo tiling inference-cpu inference-cuda
 
 .PHONY: demo test install lint format stubs bench images test-images test-clients test-slurm
 
-demo: install
+demo: .venv/runs
 	$(BIN)/python examples/demo.py out
 
 test: install
@@ -19,8 +19,13 @@ test: install
 
 install: .venv/installed
 
-.venv/installed: pyproject.toml constraints.txt
+.venv/runs: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
+	sh scripts/install_torch.sh $(BIN)/pip
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable .
+	touch $@
+
+.venv/installed: .venv/runs
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	touch $@
 

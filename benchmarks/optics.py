@@ -7,7 +7,7 @@ import torch
 
 from benchmarks.bench import Bench, Table
 from halolith_services.inference.kernel_cache import hopkins_imager
-from halolith_services.inference.neural.patterns import random_layout
+from halolith_services.inference.models.neural.patterns import random_layout
 from halolith_services.process.catalogue import NODES
 from tests.optics.abbe import abbe
 

@@ -18,7 +18,7 @@ import pytest
 import trustme
 
 from halolith_services.inference.model import Tile
-from halolith_services.inference.neural.patterns import random_layout
+from halolith_services.inference.models.neural.patterns import random_layout
 from halolith_services.process.catalogue import NODES
 
 ROOT = Path(__file__).resolve().parent.parent

@@ -8,7 +8,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -117,6 +117,11 @@ def _inference(config: Config, embedded: bool) -> Service:
 
     options = EngineOptions(config.models, config.device, config.workers, config.batch_size, embedded)
     return InferenceService(options, config.limits)
+
+
+def private(device: str, data_dir: str, workers: int) -> AbstractContextManager[str]:
+    """What a client with no server starts."""
+    return embedded(Config(device=device, workers=workers, data_dir=data_dir))
 
 
 def _tiling(config: Config, embedded: bool, with_helpers: bool = True) -> Service:

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from halolith.errors import InputError
-from halolith_services.halo.grid import halo_spans, overlap_spans
 from halolith_services.halo.planner import ModelField, Options, make_plan
+from halolith_services.halo.spans import halo_spans, overlap_spans
 from halolith_services.process.catalogue import NODES
 from halolith_services.sizes import fast_size
 

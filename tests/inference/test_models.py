@@ -9,11 +9,11 @@ from torch import nn
 import halolith
 from halolith import Layout, Options
 from halolith.errors import InputError
-from halolith_services.inference.models.rule_based import RuleSettings, RulesPx
-from halolith_services.inference.neural.unet import UNet
+from halolith_services.inference.models.neural.unet import UNet
+from halolith_services.inference.models.rule_based.bias import apply_rules
+from halolith_services.inference.models.rule_based.model import RuleSettings, RulesPx
 from halolith_services.inference.probe import measure_receptive_field
 from halolith_services.inference.registry import create_model
-from halolith_services.inference.rules import apply_rules
 from halolith_services.process.catalogue import NODES
 from tests.support import ROOT, region_of, rule_violations, scattered_boxes, small_tile, write_layout
 

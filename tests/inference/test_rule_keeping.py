@@ -8,9 +8,9 @@ from halolith_services.inference.solver.filters import blur
 from halolith_services.inference.solver.leeway import SPARE_PX, leeway
 from halolith_services.inference.solver.squares import SquareRules
 from halolith_services.process.node import MaskRules
-from halolith_services.tiling.grid import Area
-from halolith_services.tiling.masks.contours import Tracer
 from halolith_services.tiling.masks.rules import violations
+from halolith_services.tiling.tiles.contours import Tracer
+from halolith_services.tiling.tiles.grid import Area
 
 RULES = MaskRules.square(20)
 Y, X = torch.meshgrid(torch.arange(40.0), torch.arange(40.0), indexing="ij")

@@ -6,7 +6,7 @@ import torch
 
 from halolith import Options
 from halolith.errors import InputError
-from halolith_services.inference.neural.training import Course, state_path, train
+from halolith_services.inference.models.neural.training import Course, state_path, train
 from tests.support import SMALL, run
 
 COURSE = Course(steps=6, window_px=48, teachers=2)

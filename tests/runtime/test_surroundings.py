@@ -17,8 +17,8 @@ from halolith.errors import HalolithError
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.inference.workers import _Item, _run_batch
 from halolith_services.runtime import machine
-from halolith_services.tiling import pipeline
-from halolith_services.tiling.store import Store
+from halolith_services.tiling.storage.store import Store
+from halolith_services.tiling.tiles import pipeline
 from tests.support import small_tile
 
 LIMITED = {

@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -126,3 +127,27 @@ def test_light_commands_load_nothing_heavy(code, absent):
     loaded = set(subprocess.check_output([sys.executable, "-c", program], text=True).splitlines()[-1].split())
     assert "halolith" in loaded
     assert not absent & loaded
+
+
+def test_models_shows_one_model_by_name(address):
+    printed = run("models", "edge-opc", "--server", address).stdout
+    assert "jog_nm" in printed and "multiscale-ilt" not in printed
+    assert "choose one of" in run("models", "edge", "--server", address, status=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("typed", "offered"),
+    [
+        ("opt", ["optimize"]),
+        ("optimize in.gds --model ed", ["edge-opc"]),
+        ("plan --node arf-", ["arf-dry", "arf-immersion"]),
+        ("evaluate --stri", ["--strict"]),
+    ],
+)
+def test_the_shell_completes_commands_flags_and_names(typed, offered):
+    asked = {
+        "_HALOLITH_COMPLETE": "complete_bash",
+        "COMP_WORDS": f"halolith {typed}",
+        "COMP_CWORD": str(len(typed.split())),
+    }
+    assert run(env=os.environ | asked).stdout.split() == offered

@@ -5,13 +5,14 @@ import re
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
 
 from tests.support import ROOT, region_of
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "examples/README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def blocks(page, language):
@@ -34,18 +35,31 @@ def shell(tmp_path):
 
 def test_the_demo_leaves_a_better_mask_and_a_picture(shell, tmp_path):
     assert blocks("README.md", "sh")[0].startswith("make demo")
-    printed = shell(re.search(r"demo: install\n\t\$\(BIN\)/(.*)", (ROOT / "Makefile").read_text())[1])
+    printed = shell(re.search(r"demo: .venv/runs\n\t\$\(BIN\)/(.*)", (ROOT / "Makefile").read_text())[1])
     before, after = (int(word.replace(",", "")) for word in re.search(r"L2 \(nm²\) +(\S+) +(\S+)", printed).groups())
     assert after < before / 2
     assert {path.name for path in (tmp_path / "out").iterdir()} == {"mask.gds", "demo.png", "report.html"}
 
 
-def test_the_readmes_commands_lead_to_a_mask_and_a_report(shell, tmp_path, data):
-    (tmp_path / "cells.gds").symlink_to(data / "layouts/NangateOpenCellLibrary.gds")
-    script = blocks("README.md", "sh")[1].replace("source .venv/bin/activate", "")
-    shell(re.sub(r"\.\./shared/\S+", "cells.gds", script))
-    assert region_of(tmp_path / "mask.gds", (11, 0)).count() > 0
+def test_the_readmes_commands_lead_to_a_mask_and_a_report(shell, tmp_path):
+    assert "PASSED" in shell(blocks("README.md", "sh")[1].replace("source .venv/bin/activate", ""))
     assert "PV band" in (tmp_path / "report.html").read_text()
+
+
+def test_the_tutorial_finds_the_process_and_ends_with_a_working_reticle(shell, tmp_path, address):
+    script = "\n".join([f"export HALOLITH_SERVER={address}", *blocks("docs/tutorial.md", "sh")])
+    printed = shell(script.replace("source .venv/bin/activate", ""))
+    fitted = tomllib.loads((tmp_path / "out/fitted.toml").read_text())
+    assert fitted["resist_threshold"] == pytest.approx(0.28, abs=0.003)
+    assert (fitted["resist"]["blur_nm"], fitted["focus_offset_nm"]) == pytest.approx((16, 20), abs=3)
+    assert printed.count("PASSED") == 3 and "4 times the wafer's" in printed
+    assert {"fit.html", "report.html", "window.png"} <= {path.name for path in (tmp_path / "out").iterdir()}
+
+
+def test_the_example_layouts_are_those_that_their_script_draws(shell, tmp_path):
+    shell("rm examples/*.gds && python examples/draw.py")
+    for name in ("logic.gds", "contacts.gds", "grating.gds"):
+        assert (region_of(tmp_path / "examples" / name) ^ region_of(ROOT / "examples" / name)).is_empty()
 
 
 def test_the_python_examples_run(shell, tmp_path):

@@ -12,7 +12,7 @@ from halolith import Options
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.inference.models.dummies import Identity
 from halolith_services.launch import Config, serving
-from halolith_services.tiling import replicas
+from halolith_services.tiling.calls import replicas
 from halolith_services.tiling.steps import crew
 from halolith_services.tiling.steps.pixels import Trace
 from tests.support import run, scattered_boxes, server, wait_until, write_array, write_layout

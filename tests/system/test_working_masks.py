@@ -10,7 +10,7 @@ import pytest
 from halolith import Client, Options
 from halolith_services.process.messages import node_message
 from halolith_services.process.node import MaskRules
-from halolith_services.tiling.task import Task
+from halolith_services.tiling.plans.task import Task
 from tests.layouts import weak_spots
 from tests.support import ROOT, SMALL, boxes_region, judge, region_of, rule_violations, with_seams_of, write_layout
 

@@ -12,7 +12,6 @@ from halolith.v1 import tiling_pb2 as pb
 from halolith_services.halo.service import HaloPlannerService
 from halolith_services.process.node import MaskRules
 from halolith_services.runtime.limits import Limits
-from halolith_services.tiling.grid import Grid
 from halolith_services.tiling.masks.blend import core_of
 from halolith_services.tiling.masks.blocks import writable
 from halolith_services.tiling.masks.form import Form
@@ -20,6 +19,7 @@ from halolith_services.tiling.masks.formats import format_of
 from halolith_services.tiling.masks.rules import violations
 from halolith_services.tiling.masks.stitch import stitch
 from halolith_services.tiling.masks.style import Style
+from halolith_services.tiling.tiles.grid import Grid
 from tests.support import differ_by_at_most, region_of, rule_violations
 
 WRITERS = {"mbmw": inference_pb2.WRITER_MBMW, "vsb": inference_pb2.WRITER_VSB}

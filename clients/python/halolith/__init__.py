@@ -12,9 +12,10 @@ from halolith.client import Client, evaluate, optimize
 from halolith.credentials import Credentials
 from halolith.errors import HalolithError, InputError
 from halolith.metrology import Calibration, WindowAnalysis
-from halolith.options import DEFAULT_MODEL, Layout, Options
+from halolith.options import Layout, Options
 from halolith.results import Evaluation, Result, Simulation
 from halolith.verdict import Verdict
+from halolith.wire import DEFAULT_MODEL
 
 __all__ = [
     "DEFAULT_MODEL",

@@ -91,6 +91,7 @@ class AsyncClient:
     node = _awaitable(Client.node)
     export_kernels = _awaitable(Client.export_kernels)
     rasterise = _awaitable(Client.rasterise)
+    polygons_um = _awaitable(Client.polygons_um)
     info = _awaitable(Client.info)
     catalogue = _awaitable(Client.catalogue)
     upload = _awaitable(Client.upload)

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
 from halolith.errors import HalolithError, UnavailableError, require
 from halolith.extras import require_extra
-from halolith.files import StrPath, require_writable
+from halolith.files import StrPath, require_writable, suffix_of
 from halolith.images import IMAGE_SUFFIXES, write_image
-from halolith.options import POLYGON_FORMATS, Layout, LayoutLike, Options, suffix_of
+from halolith.layout_calls import LayoutCalls
+from halolith.options import POLYGON_FORMATS, Layout, LayoutLike, Options
 from halolith.process_calls import ProcessCalls
-from halolith.results import Evaluation, Result, Simulation, extent_of
+from halolith.results import Evaluation, Result, extent_of
 from halolith.session import (
     DEFAULTS,
     Progress,
@@ -23,17 +23,15 @@ from halolith.session import (
     Stored,
     after_progress,
     output_suffix,
-    polygon_file,
 )
 from halolith.status import typed_errors
-from halolith.v1 import geometry_pb2, process_pb2
+from halolith.v1 import geometry_pb2
 from halolith.v1 import tiling_pb2 as pb
-from halolith.wire import Raster, read_raster
 
 log = logging.getLogger(__name__)
 
 
-class Client(ProcessCalls):
+class Client(LayoutCalls, ProcessCalls):
     """Talks to a tiling server. With no `server`, it starts the three services privately, and stops them on close.
 
     `timeout_s` is the deadline of each call but `watch`. A call that finds the server away or busy is tried `retries`
@@ -144,54 +142,6 @@ class Client(ProcessCalls):
 
         require_writable(path)
         write_report(path, self, Layout.of(target), mask, options, evaluation or self.evaluate(target, mask, options))
-
-    def simulate(
-        self,
-        layout: Stored,
-        options: Options = DEFAULTS,
-        corners: Sequence[process_pb2.ProcessCorner] = (),
-        contours: StrPath | None = None,
-        centre_on: geometry_pb2.BoxNm | None = None,
-        on_progress: StepProgress | None = None,
-    ) -> Simulation:
-        """The aerial image at each of `corners`. The first one's printed shapes go to the file `contours`."""
-        source = None if isinstance(layout, pb.LayoutSelection | Result) else Layout.of(layout)
-        request = pb.SimulateLayoutRequest(
-            contours=POLYGON_FORMATS[output_suffix(contours, source, POLYGON_FORMATS)] if contours else None,
-            layout=self.upload(layout, options.pixel_nm),
-            node=options.node_choice(),
-            tiling=options.tiling(),
-            corners=corners,
-            centre_on=centre_on,
-            send_progress=on_progress is not None,
-        )
-
-        def call() -> Simulation:
-            responses = self.stub.SimulateLayout(request, timeout=self._timeout_s)
-            frame = after_progress(responses, on_progress).frame
-            images = read_raster((response.aerial for response in responses), "aerial")
-            if contours:
-                with polygon_file(contours) as file:
-                    file.writelines(response.contours for response in responses)
-            return Simulation(images, frame)
-
-        return self._call(call)
-
-    def rasterise(self, layout: Stored, pixel_nm: float) -> Raster:
-        """The share of each pixel that is drawn, from the lower left corner of the region, or else of the shapes."""
-        request = pb.RasteriseLayoutRequest(layout=self.upload(layout, pixel_nm), pixel_nm=pixel_nm)
-
-        def call() -> Raster:
-            responses = self.stub.RasteriseLayout(request, timeout=self._timeout_s)
-            plane: Raster = read_raster((response.coverage for response in responses), "coverage")[0]
-            return plane
-
-        return self._call(call)
-
-    def info(self, layout: Stored, pixel_nm: float | None = None) -> pb.DescribeLayoutResponse:
-        stored = self.upload(layout, pixel_nm)
-        request = pb.DescribeLayoutRequest(layout_id=stored.layout_id, cell=stored.cell, image_pixel_nm=pixel_nm)
-        return self._call(lambda: self.stub.DescribeLayout(request, timeout=self._timeout_s))
 
     def _array_extent(self, job: pb.Job, layout: Layout) -> geometry_pb2.BoxNm:
         """The region or period where there is one, a picture's own frame, and else the whole grid."""

@@ -5,27 +5,32 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from importlib.metadata import entry_points
 from importlib.util import find_spec
+from typing import Any, Literal
 
 from halolith.errors import require
 from halolith.files import StrPath
 
+_GROUP = "halolith.servers"
+
 
 def private_servers(device: str, job_dir: StrPath | None, workers: int) -> AbstractContextManager[str]:
     """Gives the address of the tiling server."""
-    require(_installed(), "server", "only the Halolith client is installed: name a server, or install all of Halolith")
-    from halolith_services.launch import Config, embedded
-
-    return embedded(Config(device=device, workers=workers, data_dir=os.fspath(job_dir or "")))
+    start = _load("private")
+    require(start, "server", "only the Halolith client is installed: name a server, or install all of Halolith")
+    return start(device, os.fspath(job_dir or ""), workers)
 
 
 def server_commands() -> list[Callable[..., None]]:
-    if not _installed():
-        return []
-    from halolith_services.commands import COMMANDS
-
-    return COMMANDS
+    return _load("commands") or []
 
 
-def _installed() -> bool:
-    return find_spec("halolith_services") is not None
+def installed_names(kind: Literal["models", "nodes"]) -> list[str]:
+    names = _load(kind)
+    return list(names()) if names else []
+
+
+def _load(name: str) -> Any:
+    points = entry_points(group=_GROUP, name=name)
+    return next((point.load() for point in points if find_spec(point.module.partition(".")[0])), None)

@@ -20,6 +20,11 @@ def is_url(path: StrPath) -> bool:
     return "://" in os.fspath(path)
 
 
+def suffix_of(path: StrPath) -> str:
+    """In lower case, and looking past `.gz`."""
+    return Path(Path(path).name.lower().removesuffix(".gz")).suffix
+
+
 def open_input(path: StrPath) -> IO[bytes]:
     try:
         return Path(path).open("rb")

@@ -6,8 +6,7 @@ import json
 
 import numpy as np
 
-from halolith.files import StrPath, atomic_write
-from halolith.options import suffix_of
+from halolith.files import StrPath, atomic_write, suffix_of
 from halolith.v1.geometry_pb2 import BoxNm
 from halolith.wire import Raster
 

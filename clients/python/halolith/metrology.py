@@ -88,7 +88,7 @@ class Calibration:
 
     def write_report(self, path: StrPath) -> None:
         require_extra("pictures", "matplotlib")
-        from halolith.report.calibration import calibration_page
+        from halolith.pictures.calibration import calibration_page
 
         page = calibration_page(self.response, self.value_rows(), self.error_rows(), self.outlier_rows())
         with atomic_write(path) as file:
@@ -148,6 +148,6 @@ class WindowAnalysis:
 
     def _repr_png_(self) -> bytes:
         require_extra("pictures", "matplotlib")
-        from halolith.report.window import window_plots
+        from halolith.pictures.window import window_plots
 
         return window_plots(self.response)

@@ -12,13 +12,13 @@ from typing import Any, Literal
 
 from numpy.typing import NDArray
 
+from halolith.cells import Cell, is_cell
 from halolith.errors import InputError, require
 from halolith.files import StrPath
 from halolith.nodes import choose_node, node_file_in
 from halolith.v1 import geometry_pb2, halo_pb2, inference_pb2, process_pb2
 from halolith.v1 import tiling_pb2 as pb
-
-DEFAULT_MODEL = "multiscale-ilt"
+from halolith.wire import DEFAULT_MODEL
 
 POLYGON_FORMATS = {
     **dict.fromkeys((".gds", ".gds2", ".gdsii"), pb.FILE_FORMAT_GDSII),
@@ -30,11 +30,11 @@ _WRITERS = {"mbmw": inference_pb2.WRITER_MBMW, "vsb": inference_pb2.WRITER_VSB}
 
 @dataclass(frozen=True)
 class Layout:
-    """One layer of one cell of a file; or an array from 0 to 1, whose pixel is `Options.pixel_nm`."""
+    """One layer of one cell, of a file or in memory; or an array from 0 to 1, whose pixel is `Options.pixel_nm`."""
 
-    source: StrPath | NDArray[Any]
-    layer: str | None = None
-    """As "11/0", "11/*" or a name, or several with commas between. Needed where several layers hold shapes."""
+    source: StrPath | NDArray[Any] | Cell
+    layer: str | tuple[int, int] | None = None
+    """As (11, 0), "11/0", "11/*" or a name, or several with commas between. Needed where several layers hold shapes."""
     cell: str | None = None
     """Needed where there are several top cells."""
     region_um: tuple[float, float, float, float] | None = None
@@ -46,12 +46,18 @@ class Layout:
 
     @property
     def name(self) -> str:
-        return Path(self.source).name if isinstance(self.source, str | os.PathLike) else "array"
+        if isinstance(self.source, str | os.PathLike):
+            return Path(self.source).name
+        return f"{getattr(self.source, 'name', 'layout')}.gds" if is_cell(self.source) else "array"
+
+    @property
+    def _layers(self) -> str | None:
+        return self.layer if self.layer is None or isinstance(self.layer, str) else "/".join(map(str, self.layer))
 
     def flags(self) -> list[str]:
         """As the command line takes them."""
         region = self.region_um and ",".join(f"{value:.12g}" for value in self.region_um)
-        return _flags({"layer": self.layer, "cell": self.cell, "region": region})
+        return _flags({"layer": self._layers, "cell": self.cell, "region": region})
 
     def selection(self, layout_id: str, pixel_nm: float | None) -> pb.LayoutSelection:
         with _as_input_errors():
@@ -61,14 +67,14 @@ class Layout:
                 region = geometry_pb2.BoxNm(left_nm=left, bottom_nm=bottom, right_nm=right, top_nm=top)
             return pb.LayoutSelection(
                 layout_id=layout_id,
-                layer=self.layer or "",
+                layer=self._layers or "",
                 cell=self.cell or "",
                 region=region,
                 image_pixel_nm=pixel_nm,
             )
 
 
-LayoutLike = Layout | StrPath | NDArray[Any]
+LayoutLike = Layout | StrPath | NDArray[Any] | Cell
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -159,11 +165,6 @@ class Options:
             mask=self.mask(file_format),
             skip_verification=not self.verify,
         )
-
-
-def suffix_of(path: StrPath) -> str:
-    """In lower case, and looking past `.gz`."""
-    return Path(Path(path).name.lower().removesuffix(".gz")).suffix
 
 
 def _flags(values: Mapping[str, object]) -> list[str]:

@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Protocol
 
+from halolith.errors import HalolithError
 from halolith.files import StrPath, atomic_write
-from halolith.report.markers import write_markers
+from halolith.pictures.markers import write_markers
 from halolith.v1 import geometry_pb2, halo_pb2, metrics_pb2
 from halolith.v1 import tiling_pb2 as pb
 from halolith.verdict import NOT_CHECKED, Verdict, mean_nm, p95_nm, worst_nm
 from halolith.wire import Raster
 
-if TYPE_CHECKING:
-    from halolith.client import Client
+_PREVIEW_PX = 1000
+
+
+class Rasteriser(Protocol):
+    def rasterise(self, layout: Result, pixel_nm: float) -> Raster: ...
 
 
 @dataclass(frozen=True)
@@ -24,7 +29,7 @@ class Result:
 
     job: pb.Job
     seconds: float
-    connect: Callable[[], Client] = field(repr=False, compare=False)
+    connect: Callable[[], AbstractContextManager[Rasteriser]] = field(repr=False, compare=False)
     """Opens a new client like the one that made this."""
     path: Path | None = None
     """Where the mask was written, if it was."""
@@ -47,9 +52,19 @@ class Result:
         return Verdict(self.job.verification) if self.job.HasField("verification") else None
 
     def _repr_html_(self) -> str:
-        from halolith.report.notebook import result_html
+        from halolith.pictures.notebook import job_html
 
-        return result_html(self)
+        return job_html(self.job, self.seconds, self._preview())
+
+    def _preview(self) -> tuple[Raster, geometry_pb2.BoxNm] | None:
+        if self.array is not None and self.array_extent is not None:
+            return self.array, self.array_extent
+        box = self.mask_extent
+        with suppress(HalolithError), self.connect() as client:  # the file or the server may be gone by now
+            return client.rasterise(
+                self, max(box.right_nm - box.left_nm, box.top_nm - box.bottom_nm) / _PREVIEW_PX
+            ), box
+        return None
 
 
 def extent_of(plan: halo_pb2.Plan) -> geometry_pb2.BoxNm:
@@ -88,9 +103,9 @@ class Evaluation:
         write_markers(path, self.metrics, self.response.cell)
 
     def _repr_html_(self) -> str:
-        from halolith.report.notebook import evaluation_html
+        from halolith.pictures.notebook import scores_html
 
-        return evaluation_html(self)
+        return scores_html(self.response, self.rows())
 
 
 def _shown(metrics: metrics_pb2.Metrics) -> dict[str, str]:
@@ -147,6 +162,6 @@ class Simulation:
             file.write(self._repr_png_())
 
     def _repr_png_(self) -> bytes:
-        from halolith.report.drawing import aerial
+        from halolith.pictures.drawing import aerial
 
-        return aerial(self)
+        return aerial(self.aerial, self.frame)

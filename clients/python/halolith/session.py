@@ -17,13 +17,14 @@ from typing import IO, Self, TypeVar, cast
 
 import numpy as np
 
+from halolith.cells import cell_file, is_cell
 from halolith.channel import open_channel
 from halolith.credentials import Credentials
 from halolith.embedded import private_servers
 from halolith.errors import BusyError, CancelledError, HalolithError, UnavailableError, require
-from halolith.files import StrPath, atomic_write, open_input, require_writable
+from halolith.files import StrPath, atomic_write, open_input, require_writable, suffix_of
 from halolith.images import IMAGE_SUFFIXES
-from halolith.options import POLYGON_FORMATS, Layout, LayoutLike, Options, suffix_of
+from halolith.options import POLYGON_FORMATS, Layout, LayoutLike, Options
 from halolith.results import Result
 from halolith.status import error_named, typed_errors
 from halolith.v1 import tiling_pb2 as pb
@@ -245,8 +246,10 @@ def holds_mask(file: IO[bytes], zipped: bool, job: pb.Job) -> bool:
 def _opened(layout: Layout) -> IO[bytes]:
     if isinstance(layout.source, str | os.PathLike):
         return open_input(layout.source)
+    if is_cell(layout.source):
+        return io.BytesIO(cell_file(layout.source))
     array = np.asarray(layout.source)
-    require(array.dtype.kind in "buif", "layout", "a layout is a path, or an array of real numbers")
+    require(array.dtype.kind in "buif", "layout", "a layout is a path, a cell, or an array of real numbers")
     np.save(file := io.BytesIO(), array)
     file.seek(0)
     return file

@@ -14,8 +14,8 @@ from halolith.cli.output import progress_bar, ranges, tile_counts
 from halolith.cli.verdicts import Strict, end_with_job, require_judgeable
 from halolith.client import Client
 from halolith.errors import InputError, require
-from halolith.files import StrPath, is_url, require_writable
-from halolith.options import POLYGON_FORMATS, suffix_of
+from halolith.files import StrPath, is_url, require_writable, suffix_of
+from halolith.options import POLYGON_FORMATS
 from halolith.session import holds_mask
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.runtime.urls import filesystem_of, storage_errors, writing_whole

@@ -53,7 +53,7 @@ def train(
     ]
 
     from halolith_services.inference.devices import resolve_device
-    from halolith_services.inference.neural import training
+    from halolith_services.inference.models.neural import training
 
     course = training.Course(steps, seed, batch_size, window_px, teachers=teachers)
     with Progress(console=Console(stderr=True)) as bar:

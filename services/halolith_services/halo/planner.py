@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from halolith.errors import require
-from halolith_services.halo.grid import Span, halo_spans, overlap_spans
 from halolith_services.halo.repeats import Repeat, Repeats
 from halolith_services.halo.sizing import HALO_MULTIPLE_PX, compute_halo_px, describe_halo, wanted_halo_px
+from halolith_services.halo.spans import Span, halo_spans, overlap_spans
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.runtime.limits import Limits
 from halolith_services.sizes import fast_size

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 from fractions import Fraction
 
-from halolith_services.halo.grid import Stretch
+from halolith_services.halo.spans import Stretch
 
 Repeat = tuple[float, float, float]
 """Start, stop and pitch, in nm."""

@@ -15,8 +15,8 @@ _BUILT_IN = {
     "levelset-ilt": "levelset:LevelsetIlt",
     "openilt": "openilt:OpenIlt",
     "edge-opc": "edge_opc:EdgeOpc",
-    "neural-ilt": "neural:NeuralIlt",
-    "rule-based-opc": "rule_based:RuleBasedOpc",
+    "neural-ilt": "neural.model:NeuralIlt",
+    "rule-based-opc": "rule_based.model:RuleBasedOpc",
     "dummy-identity": "dummies:Identity",
     "dummy-failing": "dummies:Failing",
 }

@@ -12,11 +12,10 @@ from pydantic_core import to_jsonable_python
 
 from halolith.errors import NotReadyError, require
 from halolith.moves import Moves
-from halolith.options import DEFAULT_MODEL
 from halolith.outline import Outline, read_outline
 from halolith.v1 import inference_pb2 as pb
 from halolith.v1 import inference_pb2_grpc, process_pb2
-from halolith.wire import Raster, raster_chunks, read_coverage
+from halolith.wire import DEFAULT_MODEL, Raster, raster_chunks, read_coverage
 from halolith_services.inference.engine import ConfiguredModel, Engine, EngineOptions
 from halolith_services.inference.model import LithographyModel, MaskGrid, Mending, Tile
 from halolith_services.inference.settings import as_text, path_settings, settings_texts

@@ -22,34 +22,34 @@ from halolith.v1 import tiling_pb2 as pb
 from halolith.wire import MAX_RASTER_VALUES, in_chunks, raster_chunks, read_coverage
 from halolith_services.process.messages import chosen_node, corner_from, given, node_message
 from halolith_services.process.node import NOMINAL
+from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.runtime.limits import Limits
 from halolith_services.runtime.machine import versions
 from halolith_services.runtime.server import Service
 from halolith_services.runtime.streams import header_of, parts
-from halolith_services.tiling.cancellation import Cancellation
-from halolith_services.tiling.grid import box_from, box_message
+from halolith_services.tiling.calls.peers import Peers
+from halolith_services.tiling.calls.replicas import Connect
 from halolith_services.tiling.jobs.estimate import estimate
 from halolith_services.tiling.jobs.evaluation import evaluate
 from halolith_services.tiling.jobs.manager import Jobs
 from halolith_services.tiling.layouts.raster import rasterise
 from halolith_services.tiling.layouts.targets import target_raster
-from halolith_services.tiling.library import Library, work_area
 from halolith_services.tiling.masks.assemble import assemble
 from halolith_services.tiling.metrology.calibrate import calibrate
 from halolith_services.tiling.metrology.gauge_mask import draw_gauges
 from halolith_services.tiling.metrology.probe import Probe
 from halolith_services.tiling.metrology.window import analyse_window
-from halolith_services.tiling.peers import Peers
-from halolith_services.tiling.pipeline import reporting
-from halolith_services.tiling.planning import Planning, plan_request
-from halolith_services.tiling.replicas import Connect
+from halolith_services.tiling.plans.planning import Planning, plan_request
 from halolith_services.tiling.scoring.halo_trials import sufficient_halo_px, try_halos
 from halolith_services.tiling.scoring.simulate import blank_images, contours, fill_images
 from halolith_services.tiling.steps.crew import Crew, StartHelper
 from halolith_services.tiling.steps.recipes import Recipes
 from halolith_services.tiling.steps.schedule import Schedule
 from halolith_services.tiling.steps.worker import Worker
-from halolith_services.tiling.store import Store
+from halolith_services.tiling.storage.library import Library, work_area
+from halolith_services.tiling.storage.store import Store
+from halolith_services.tiling.tiles.grid import box_from, box_message
+from halolith_services.tiling.tiles.pipeline import reporting
 
 log = logging.getLogger(__name__)
 
@@ -139,6 +139,11 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
         )
         chunks = raster_chunks(np.zeros((height, width), np.float32) if drawn is None else drawn)
         return (pb.RasteriseLayoutResponse(coverage=chunk) for chunk in chunks)
+
+    def ListPolygons(self, request: pb.ListPolygonsRequest, context: Context) -> Iterator[pb.ListPolygonsResponse]:
+        shapes = self._library.mask(request.layout)
+        box = box_from(request.layout.region) if request.layout.HasField("region") else shapes.extent_nm
+        return (pb.ListPolygonsResponse(polygons=chunk) for chunk in shapes.without_holes(box).chunks())
 
     def PlanJob(self, request: pb.PlanJobRequest, context: Context) -> pb.PlanJobResponse:
         cancellation, tolerance_nm = Cancellation.of_call(context), given(request, "measure_tolerance_nm")

@@ -9,8 +9,8 @@ from pathlib import PurePosixPath
 from typing import Any
 
 from halolith.errors import require
-from halolith.files import StrPath, is_url
-from halolith.options import POLYGON_FORMATS, Layout, Options, suffix_of
+from halolith.files import StrPath, is_url, suffix_of
+from halolith.options import POLYGON_FORMATS, Layout, Options
 
 CONTAINER = "shard"
 LABELS = {"app.kubernetes.io/name": "halolith", "app.kubernetes.io/component": "batch"}

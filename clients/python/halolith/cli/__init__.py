@@ -54,7 +54,7 @@ class _Command(TyperCommand):
 
 
 def build_app() -> typer.Typer:
-    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False)
     app.callback(help="Inverse lithography and OPC: a layout goes in, and a mask that prints it comes out.")(_root)
     everyday: list[Callable[..., None]] = [
         correct.optimize,

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from halolith.cli import flags
+from halolith.cli import completion, flags
 from halolith.cli.output import plain, print_json, print_table, say
 from halolith.errors import require
 from halolith.node_files import node_toml
@@ -55,10 +55,18 @@ def _print_origin(origin: MaskOrigin) -> None:
             print(textwrap.fill(text, 100, initial_indent=f"  {name:7}", subsequent_indent=" " * 9))
 
 
-def models(connection: flags.Connection, as_json: flags.Json = False) -> None:
+def models(
+    connection: flags.Connection,
+    name: Annotated[
+        str | None, Argument(metavar="[NAME]", help="One model alone.", autocompletion=completion.models)
+    ] = None,
+    as_json: flags.Json = False,
+) -> None:
     """List the models, with their settings and defaults."""
     with connection.client() as client:
-        found = client.catalogue().models
+        every = client.catalogue().models
+    found = [model for model in every if name is None or model.name == name.lower()]
+    require(found, "", f"there is no model {name!r}: choose one of {', '.join(model.name for model in every)}")
     if as_json:
         print_json({"models": [plain(model) for model in found]})
         return
@@ -76,7 +84,9 @@ def models(connection: flags.Connection, as_json: flags.Json = False) -> None:
 
 def nodes(
     connection: flags.Connection,
-    name: Annotated[str | None, Argument(metavar="[NAME]", help="One node alone.")] = None,
+    name: Annotated[
+        str | None, Argument(metavar="[NAME]", help="One node alone.", autocompletion=completion.nodes)
+    ] = None,
     as_toml: Annotated[bool, Option("--toml", help="Print NAME as a node file to edit.")] = False,
     as_json: flags.Json = False,
 ) -> None:

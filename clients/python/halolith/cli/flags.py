@@ -8,12 +8,14 @@ from typing import Annotated, Literal
 
 from typer import Argument, Option
 
+from halolith.cli import completion
 from halolith.cli.output import say
 from halolith.client import Client
 from halolith.credentials import Credentials, read_tokens
 from halolith.errors import InputError, require
 from halolith.files import StrPath, read_toml
-from halolith.options import DEFAULT_MODEL, Layout, Options
+from halolith.options import Layout, Options
+from halolith.wire import DEFAULT_MODEL
 
 
 class WriterName(StrEnum):
@@ -45,7 +47,13 @@ Layer = Annotated[
 ]
 Cell = Annotated[str | None, Option(help="Needed if there are several top cells.", rich_help_panel=_LAYOUT)]
 Node = Annotated[
-    str | None, Option(help="A built-in node, or a .toml file.", show_default="45nm", rich_help_panel=_PROCESS)
+    str | None,
+    Option(
+        help="A built-in node, or a .toml file.",
+        autocompletion=completion.nodes,
+        show_default="45nm",
+        rich_help_panel=_PROCESS,
+    ),
 ]
 Kernels = Annotated[
     str | None, Option(metavar="DIR", help="ICCAD-2013 kernels, in place of a node.", rich_help_panel=_PROCESS)
@@ -140,7 +148,9 @@ class Correction(Process):
     overlap: Annotated[
         int | None, Option(help="Blend windows that share N pixels, in place of a halo.", rich_help_panel=_TILING)
     ] = None
-    model: Annotated[str, Option(help="See `halolith models`.", rich_help_panel=_PROCESS)] = DEFAULT_MODEL
+    model: Annotated[
+        str, Option(help="See `halolith models`.", autocompletion=completion.models, rich_help_panel=_PROCESS)
+    ] = DEFAULT_MODEL
     pairs: Annotated[
         list[str] | None,
         Option("--set", metavar="KEY=VALUE", help="A model setting. Repeatable.", rich_help_panel=_PROCESS),

@@ -12,10 +12,10 @@ from halolith.cli.reports import Reports
 from halolith.cli.verdicts import Strict, end_with
 from halolith.errors import require
 from halolith.extras import require_extra
-from halolith.files import require_writable
+from halolith.files import require_writable, suffix_of
 from halolith.hotspots import window_limits
 from halolith.images import IMAGE_SUFFIXES, write_image
-from halolith.options import POLYGON_FORMATS, suffix_of
+from halolith.options import POLYGON_FORMATS
 from halolith.v1.process_pb2 import ProcessCorner
 
 

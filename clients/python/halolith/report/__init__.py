@@ -1,1 +1,1 @@
-"""Results to look at: an HTML page, a KLayout marker database and pictures. Only drawing loads matplotlib."""
+"""The page about a mask, with the close-ups that it asks a server for."""

@@ -4,24 +4,21 @@ from __future__ import annotations
 
 import platform
 import shlex
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from halolith.files import StrPath, atomic_write
 from halolith.hotspots import PRINT_DEFECTS, describe, window_limits, worst
+from halolith.layout_calls import LayoutCalls
 from halolith.options import Layout, LayoutLike, Options
-from halolith.report import drawing
-from halolith.report.markup import PAGE_HEAD, figure, table, text, verdict_box
+from halolith.pictures import drawing
+from halolith.pictures.markup import PAGE_HEAD, figure, table, text, verdict_box
 from halolith.report.views import Viewer
 from halolith.results import Evaluation, Result
+from halolith.session import Stored
 from halolith.v1 import metrics_pb2, process_pb2
 from halolith.verdict import mean_nm, p95_nm, worst_nm
 from halolith.version import __version__
-
-if TYPE_CHECKING:
-    from halolith.client import Client
-    from halolith.session import Stored
 
 _HOTSPOTS = 6
 _HOTSPOT_RESOLUTIONS = 4
@@ -30,7 +27,7 @@ _OVERVIEW_RESOLUTIONS = 18
 
 def write_report(
     path: StrPath,
-    client: Client,
+    client: LayoutCalls,
     target: Layout,
     mask: LayoutLike | Result,
     options: Options,
@@ -85,7 +82,9 @@ def write_report(
         file.write("\n".join(parts).encode(errors="replace"))
 
 
-def before_and_after(client: Client, target: Stored, mask: Stored, options: Options, evaluation: Evaluation) -> bytes:
+def before_and_after(
+    client: LayoutCalls, target: Stored, mask: Stored, options: Options, evaluation: Evaluation
+) -> bytes:
     """A PNG of how the target prints as drawn, and through the mask. Of a large layout, it shows a part."""
     before, after = (Viewer(client, target, exposed, options, evaluation) for exposed in (target, mask))
     side_nm, margin_nm = _OVERVIEW_RESOLUTIONS * after.resolution_nm, 3 * after.resolution_nm
@@ -157,6 +156,6 @@ def _settings(evaluation: Evaluation, result: Result | None) -> list[tuple[str, 
     return rows
 
 
-def _versions(client: Client) -> list[tuple[str, str]]:
+def _versions(client: LayoutCalls) -> list[tuple[str, str]]:
     own = [("halolith (client)", __version__), ("Python (client)", platform.python_version())]
     return own + sorted(client.catalogue().versions.items())

@@ -3,39 +3,29 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from halolith.layout_calls import LayoutCalls
 from halolith.options import Options
-from halolith.results import Evaluation, Simulation
+from halolith.pictures.view import View
+from halolith.results import Evaluation
+from halolith.session import Stored
 from halolith.v1 import tiling_pb2 as pb
 from halolith.v1.geometry_pb2 import BoxNm
 from halolith.v1.process_pb2 import ProcessCorner
 from halolith.wire import Raster
 
-if TYPE_CHECKING:
-    from halolith.client import Client
-    from halolith.session import Stored
-
 _PIXELS_PER_RESOLUTION = 36
 _DRAWN_PX = 900
 
 
-@dataclass(frozen=True)
-class View:
-    box: BoxNm
-    target: Raster
-    mask: Raster
-    """Like `target`, over `box`."""
-    simulation: Simulation | None
-    """At nominal, then at the node's corners, over `box` or more. None where the mask has nothing."""
-
-
 class Viewer:
-    def __init__(self, client: Client, target: Stored, mask: Stored, options: Options, evaluation: Evaluation) -> None:
+    def __init__(
+        self, client: LayoutCalls, target: Stored, mask: Stored, options: Options, evaluation: Evaluation
+    ) -> None:
         self._client, self._node, self._extent = client, evaluation.response.node, evaluation.response.extent
         self._target, self._mask = (client.upload(layout, options.pixel_nm) for layout in (target, mask))
         self.resolution_nm = self._node.wavelength_nm / self._node.numerical_aperture
@@ -53,11 +43,12 @@ class Viewer:
         return View(box, target, mask, self._simulate(_within(self._mask, box)) if np.any(mask) else None)
 
     @cached_property
-    def _period(self) -> Simulation:
+    def _period(self) -> tuple[Raster, pb.ImageFrame]:
         return self._simulate(self._mask, self._extent)
 
-    def _simulate(self, mask: pb.LayoutSelection, centre_on: BoxNm | None = None) -> Simulation:
-        return self._client.simulate(mask, self._options, [ProcessCorner(), *self._node.corners], centre_on=centre_on)
+    def _simulate(self, mask: pb.LayoutSelection, centre_on: BoxNm | None = None) -> tuple[Raster, pb.ImageFrame]:
+        found = self._client.simulate(mask, self._options, [ProcessCorner(), *self._node.corners], centre_on=centre_on)
+        return found.images, found.frame
 
 
 def _within(layout: pb.LayoutSelection, box: BoxNm) -> pb.LayoutSelection:

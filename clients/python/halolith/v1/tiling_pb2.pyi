@@ -501,6 +501,54 @@ class RasteriseLayoutResponse(_message.Message):
 Global___RasteriseLayoutResponse: _TypeAlias = RasteriseLayoutResponse  # noqa: Y015
 
 @_typing.final
+class ListPolygonsRequest(_message.Message):
+    """What to list."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    LAYOUT_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def layout(self) -> Global___LayoutSelection:
+        """Shapes are cut off at its region. A mask on a reticle's scale is brought back to the wafer's."""
+
+    def __init__(
+        self,
+        *,
+        layout: Global___LayoutSelection | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["layout", b"layout"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["layout", b"layout"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListPolygonsRequest: _TypeAlias = ListPolygonsRequest  # noqa: Y015
+
+@_typing.final
+class ListPolygonsResponse(_message.Message):
+    """A piece of the list."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    POLYGONS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def polygons(self) -> _geometry_pb2.OutlineChunk:
+        """One ring for each polygon, from the layout's origin. A cut of no width joins each hole to its outline."""
+
+    def __init__(
+        self,
+        *,
+        polygons: _geometry_pb2.OutlineChunk | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["polygons", b"polygons"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["polygons", b"polygons"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListPolygonsResponse: _TypeAlias = ListPolygonsResponse  # noqa: Y015
+
+@_typing.final
 class MaskOptions(_message.Message):
     """How to write a mask."""
 

@@ -57,6 +57,11 @@ class TilingServiceStub:
                 request_serializer=halolith_dot_v1_dot_tiling__pb2.RasteriseLayoutRequest.SerializeToString,
                 response_deserializer=halolith_dot_v1_dot_tiling__pb2.RasteriseLayoutResponse.FromString,
                 _registered_method=True)
+        self.ListPolygons = channel.unary_stream(
+                '/halolith.v1.TilingService/ListPolygons',
+                request_serializer=halolith_dot_v1_dot_tiling__pb2.ListPolygonsRequest.SerializeToString,
+                response_deserializer=halolith_dot_v1_dot_tiling__pb2.ListPolygonsResponse.FromString,
+                _registered_method=True)
         self.PlanJob = channel.unary_unary(
                 '/halolith.v1.TilingService/PlanJob',
                 request_serializer=halolith_dot_v1_dot_tiling__pb2.PlanJobRequest.SerializeToString,
@@ -183,6 +188,13 @@ class TilingServiceServicer:
 
     def RasteriseLayout(self, request, context):
         """One area of a stored layout, as the share of each pixel that is drawn.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListPolygons(self, request, context):
+        """The shapes of a stored layout, or of one area of it, flat and merged.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -343,6 +355,11 @@ def add_TilingServiceServicer_to_server(servicer, server):
                     servicer.RasteriseLayout,
                     request_deserializer=halolith_dot_v1_dot_tiling__pb2.RasteriseLayoutRequest.FromString,
                     response_serializer=halolith_dot_v1_dot_tiling__pb2.RasteriseLayoutResponse.SerializeToString,
+            ),
+            'ListPolygons': grpc.unary_stream_rpc_method_handler(
+                    servicer.ListPolygons,
+                    request_deserializer=halolith_dot_v1_dot_tiling__pb2.ListPolygonsRequest.FromString,
+                    response_serializer=halolith_dot_v1_dot_tiling__pb2.ListPolygonsResponse.SerializeToString,
             ),
             'PlanJob': grpc.unary_unary_rpc_method_handler(
                     servicer.PlanJob,
@@ -551,6 +568,33 @@ class TilingService:
             '/halolith.v1.TilingService/RasteriseLayout',
             halolith_dot_v1_dot_tiling__pb2.RasteriseLayoutRequest.SerializeToString,
             halolith_dot_v1_dot_tiling__pb2.RasteriseLayoutResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListPolygons(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/halolith.v1.TilingService/ListPolygons',
+            halolith_dot_v1_dot_tiling__pb2.ListPolygonsRequest.SerializeToString,
+            halolith_dot_v1_dot_tiling__pb2.ListPolygonsResponse.FromString,
             options,
             channel_credentials,
             insecure,

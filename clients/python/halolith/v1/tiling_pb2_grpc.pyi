@@ -44,6 +44,8 @@ class TilingServiceStub:
     """The cells, layers and units of a stored layout."""
     RasteriseLayout: _grpc.UnaryStreamMultiCallable[_tiling_pb2.RasteriseLayoutRequest, _tiling_pb2.RasteriseLayoutResponse]
     """One area of a stored layout, as the share of each pixel that is drawn."""
+    ListPolygons: _grpc.UnaryStreamMultiCallable[_tiling_pb2.ListPolygonsRequest, _tiling_pb2.ListPolygonsResponse]
+    """The shapes of a stored layout, or of one area of it, flat and merged."""
     PlanJob: _grpc.UnaryUnaryMultiCallable[_tiling_pb2.PlanJobRequest, _tiling_pb2.PlanJobResponse]
     """The plan that a job would follow."""
     StartJob: _grpc.UnaryUnaryMultiCallable[_tiling_pb2.StartJobRequest, _tiling_pb2.StartJobResponse]
@@ -99,6 +101,8 @@ class TilingServiceAsyncStub(TilingServiceStub):
     """The cells, layers and units of a stored layout."""
     RasteriseLayout: _aio.UnaryStreamMultiCallable[_tiling_pb2.RasteriseLayoutRequest, _tiling_pb2.RasteriseLayoutResponse]  # type: ignore[assignment]
     """One area of a stored layout, as the share of each pixel that is drawn."""
+    ListPolygons: _aio.UnaryStreamMultiCallable[_tiling_pb2.ListPolygonsRequest, _tiling_pb2.ListPolygonsResponse]  # type: ignore[assignment]
+    """The shapes of a stored layout, or of one area of it, flat and merged."""
     PlanJob: _aio.UnaryUnaryMultiCallable[_tiling_pb2.PlanJobRequest, _tiling_pb2.PlanJobResponse]  # type: ignore[assignment]
     """The plan that a job would follow."""
     StartJob: _aio.UnaryUnaryMultiCallable[_tiling_pb2.StartJobRequest, _tiling_pb2.StartJobResponse]  # type: ignore[assignment]
@@ -175,6 +179,14 @@ class TilingServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_tiling_pb2.RasteriseLayoutResponse], _abc.AsyncIterator[_tiling_pb2.RasteriseLayoutResponse]]:
         """One area of a stored layout, as the share of each pixel that is drawn."""
+
+    @_abc_1.abstractmethod
+    def ListPolygons(
+        self,
+        request: _tiling_pb2.ListPolygonsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_tiling_pb2.ListPolygonsResponse], _abc.AsyncIterator[_tiling_pb2.ListPolygonsResponse]]:
+        """The shapes of a stored layout, or of one area of it, flat and merged."""
 
     @_abc_1.abstractmethod
     def PlanJob(

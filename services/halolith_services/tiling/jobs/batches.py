@@ -11,7 +11,7 @@ from halolith.v1 import tiling_pb2 as pb
 from halolith_services.tiling.jobs.records import Record
 from halolith_services.tiling.masks.files import Part, streamed
 from halolith_services.tiling.steps.schedule import Shard, marks_folder
-from halolith_services.tiling.store import Store, is_job_id
+from halolith_services.tiling.storage.store import Store, is_job_id
 
 _BEGUN, _OUTCOME, _PARTS = "job.json", "outcome.json", "parts.json"
 _MAX_MISSING = 1000

@@ -6,8 +6,8 @@ import math
 from collections.abc import Sequence
 
 from halolith.v1 import tiling_pb2 as pb
-from halolith_services.tiling.grid import TilePlace
-from halolith_services.tiling.task import Task
+from halolith_services.tiling.plans.task import Task
+from halolith_services.tiling.tiles.grid import TilePlace
 
 _STEP_S_PER_PX = 5e-8  # of a window, at the pixel that the optics call for
 _TILER_S = 8e-4  # for each square λ/NA of core, like the next

@@ -5,14 +5,14 @@ from __future__ import annotations
 from halolith.v1 import process_pb2
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.process.node import ProcessNodeConfig
-from halolith_services.tiling.cancellation import Cancellation
-from halolith_services.tiling.grid import box_message
+from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.tiling.layouts.origins import node_digest
-from halolith_services.tiling.library import work_area
-from halolith_services.tiling.pipeline import OnProgress
 from halolith_services.tiling.steps.crew import Crew
 from halolith_services.tiling.steps.recipes import Recipes
 from halolith_services.tiling.steps.schedule import Schedule
+from halolith_services.tiling.storage.library import work_area
+from halolith_services.tiling.tiles.grid import box_message
+from halolith_services.tiling.tiles.pipeline import OnProgress
 
 
 def evaluate(

@@ -24,18 +24,18 @@ from halolith.errors import (
 from halolith.v1 import tiling_pb2 as pb
 from halolith.wire import file_chunks
 from halolith_services.runtime import metrics
+from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.runtime.interceptors import explained
 from halolith_services.runtime.logs import current_job, on_notice
-from halolith_services.tiling import pipeline
-from halolith_services.tiling.cancellation import Cancellation
 from halolith_services.tiling.jobs.batches import Batches
 from halolith_services.tiling.jobs.first_release import require_sound
 from halolith_services.tiling.jobs.records import Record, digest_of, id_for
 from halolith_services.tiling.jobs.runner import Runner
+from halolith_services.tiling.plans.task import Task
 from halolith_services.tiling.steps.crew import Crew
 from halolith_services.tiling.steps.recipes import Recipes
 from halolith_services.tiling.steps.schedule import Outcome
-from halolith_services.tiling.task import Task
+from halolith_services.tiling.tiles import pipeline
 
 log = logging.getLogger(__name__)
 

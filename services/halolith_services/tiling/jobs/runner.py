@@ -7,17 +7,17 @@ from collections import Counter, deque
 from halolith.errors import LostError
 from halolith.v1 import metrics_pb2
 from halolith.v1 import tiling_pb2 as pb
-from halolith_services.tiling.cancellation import Cancellation
+from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.tiling.jobs.batches import Batches
 from halolith_services.tiling.layouts.origins import note_of
 from halolith_services.tiling.masks.files import Part, laid_out, measured, streamed
 from halolith_services.tiling.masks.keeping import with_mask
-from halolith_services.tiling.pipeline import OnProgress
+from halolith_services.tiling.plans.task import Task
 from halolith_services.tiling.steps.checking import Verify
 from halolith_services.tiling.steps.crew import Crew
 from halolith_services.tiling.steps.recipes import Recipes
 from halolith_services.tiling.steps.schedule import OnTiles, Schedule, Shard
-from halolith_services.tiling.task import Task
+from halolith_services.tiling.tiles.pipeline import OnProgress
 
 _PLACES_OF_A_KIND = 20  # a job is stored and listed whole, so it stays small
 

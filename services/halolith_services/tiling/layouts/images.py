@@ -13,9 +13,9 @@ from PIL import Image, ImageOps
 from halolith.errors import InputError, require
 from halolith.images import FRAME_MARK
 from halolith.wire import MAX_RASTER_VALUES, Raster
-from halolith_services.tiling.grid import Area
 from halolith_services.tiling.layouts.origins import note_in
-from halolith_services.tiling.masks.contours import Tracer
+from halolith_services.tiling.tiles.contours import Tracer
+from halolith_services.tiling.tiles.grid import Area
 
 NPY = b"\x93NUMPY"
 SIGNATURES = (NPY, b"\x89PNG", b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")

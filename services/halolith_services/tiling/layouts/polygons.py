@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import product
 
@@ -69,14 +70,20 @@ class Polygons(ABC):
     def outline(self, window_nm: db.DBox, beyond_nm: float = 0) -> Outline:
         """Merged, and from the window's lower left corner. Shapes are cut off just over `beyond_nm` outside it."""
         reach_nm = window_nm.enlarged(beyond_nm, beyond_nm)
-        merged = self.clipped(reach_nm).merged()
+        return self._rings(self.clipped(reach_nm).merged().each(), window_nm.p1)
+
+    def without_holes(self, window_nm: db.DBox) -> Outline:
+        """Merged, and from the origin, with one ring for each polygon."""
+        return self._rings((one.resolved_holes() for one in self.clipped(window_nm).merged().each()), db.DPoint())
+
+    def _rings(self, polygons: Iterable[db.Polygon], origin_nm: db.DPoint) -> Outline:
         # KLayout prints a polygon as (x,y;x,y/x,y;x,y), with a slash before each hole. Reading that is many times
         # faster than asking for each point.
-        texts = (polygon.to_s() for polygon in merged.each())
+        texts = (polygon.to_s() for polygon in polygons)
         rings = [ring for text in texts for ring in text[1 : text.index(")")].split("/")]
         units = np.array(",".join(rings).replace(";", ",").split(",") if rings else [], np.int64).reshape(-1, 2)
         # Rounding takes off the last digits, which depend on where the window lies. Adding zero turns −0 into 0.
-        vertices_nm = (units * self.unit_nm - np.array([window_nm.left, window_nm.bottom], float)).round(5) + 0.0
+        vertices_nm = (units * self.unit_nm - np.array([origin_nm.x, origin_nm.y], float)).round(5) + 0.0
         return Outline(vertices_nm, np.array([ring.count(",") for ring in rings], np.int64))
 
 

@@ -14,12 +14,12 @@ from halolith.wire import Raster
 from halolith_services.process.messages import given
 from halolith_services.process.node import MaskRules
 from halolith_services.runtime.limits import Limits
-from halolith_services.tiling.grid import Grid, TilePlace
 from halolith_services.tiling.layouts.origins import note_of
 from halolith_services.tiling.masks.blend import core_of
 from halolith_services.tiling.masks.form import Form, layer_named
 from halolith_services.tiling.masks.stitch import stitch
 from halolith_services.tiling.masks.style import Style
+from halolith_services.tiling.tiles.grid import Grid, TilePlace
 
 _CELL = "MASK"
 

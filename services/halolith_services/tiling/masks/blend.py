@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from halolith.wire import Raster
-from halolith_services.tiling.grid import Grid, Span, TilePlace
+from halolith_services.tiling.tiles.grid import Grid, Span, TilePlace
 
 Load = Callable[[TilePlace], Raster | None]
 """The kept part of a tile's result, or None for an empty tile."""

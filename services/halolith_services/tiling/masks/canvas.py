@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 
 from halolith.wire import Raster
-from halolith_services.tiling.grid import Area
 from halolith_services.tiling.masks.repair import Patch
 from halolith_services.tiling.masks.site import Site
+from halolith_services.tiling.tiles.grid import Area
 
 Piece = tuple[Area, Raster]
 

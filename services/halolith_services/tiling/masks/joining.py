@@ -15,13 +15,13 @@ from itertools import product
 import numpy as np
 
 from halolith.wire import Raster
-from halolith_services.tiling.grid import Area, Grid, TilePlace
 from halolith_services.tiling.layouts.polygons import Polygons
 from halolith_services.tiling.masks.blocks import Block, drawn_near
 from halolith_services.tiling.masks.canvas import Canvas, Piece
 from halolith_services.tiling.masks.mending import Mender, Model
 from halolith_services.tiling.masks.site import Keys, Site
 from halolith_services.tiling.masks.style import Style
+from halolith_services.tiling.tiles.grid import Area, Grid, TilePlace
 
 _ROOM_RESOLUTIONS = 1.5  # how far round a suspect pixel the mask may change
 

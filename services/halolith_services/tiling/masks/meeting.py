@@ -11,11 +11,11 @@ from scipy.spatial import KDTree
 
 from halolith.moves import Edges, Moves, Points
 from halolith.outline import Outline
-from halolith_services.tiling.grid import Area, Grid, TilePlace
 from halolith_services.tiling.layouts.polygons import Polygons
 from halolith_services.tiling.masks.blocks import Block, drawn_near
 from halolith_services.tiling.masks.rules import violations
 from halolith_services.tiling.masks.style import Style
+from halolith_services.tiling.tiles.grid import Area, Grid, TilePlace
 
 _SAME_PLACE_RESOLUTIONS = 0.01  # a slanted edge lies a rounding apart in two windows that cut it off
 

@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from halolith.wire import Raster
-from halolith_services.tiling.grid import Area
 from halolith_services.tiling.masks.canvas import Canvas, Piece
 from halolith_services.tiling.masks.rules import Violation
+from halolith_services.tiling.tiles.grid import Area
 
 _CELL_ROOMS = 5  # suspect pixels in one cell of this side are mended together
 _DISAGREEMENT = 0.05  # between two tiles' rasters: their edges lie a fifth of a pixel apart

@@ -12,9 +12,9 @@ from scipy import ndimage
 
 from halolith.wire import Raster
 from halolith_services.process.node import MaskRules
-from halolith_services.tiling.grid import Area
-from halolith_services.tiling.masks.contours import LEVEL, Tracer
 from halolith_services.tiling.masks.rules import FACING_DEG, Violation, rule_span_px, violations
+from halolith_services.tiling.tiles.contours import LEVEL, Tracer
+from halolith_services.tiling.tiles.grid import Area
 
 _PASSES = 6
 _ROUNDS = 14

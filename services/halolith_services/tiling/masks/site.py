@@ -8,10 +8,10 @@ from itertools import pairwise, product
 
 import klayout.db as db
 
-from halolith_services.tiling.grid import Area, Grid, Span, TilePlace
-from halolith_services.tiling.masks.contours import Tracer
 from halolith_services.tiling.masks.repair import Repairer
 from halolith_services.tiling.masks.style import Style
+from halolith_services.tiling.tiles.contours import Tracer
+from halolith_services.tiling.tiles.grid import Area, Grid, Span, TilePlace
 
 Keys = Mapping[TilePlace, str]
 """Of the results of those tiles that have one."""

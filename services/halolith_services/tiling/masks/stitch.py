@@ -7,10 +7,10 @@ from functools import lru_cache
 
 from halolith.wire import Raster
 from halolith_services.runtime.cache import OnceCache
-from halolith_services.tiling.grid import Grid, TilePlace
 from halolith_services.tiling.masks.form import Form
 from halolith_services.tiling.masks.joining import Joiner
 from halolith_services.tiling.masks.style import Style
+from halolith_services.tiling.tiles.grid import Grid, TilePlace
 
 _CORES_HELD = 12
 

@@ -12,8 +12,8 @@ from halolith.v1 import inference_pb2
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.process.messages import given
 from halolith_services.process.node import MaskRules
-from halolith_services.tiling.grid import Area, Grid
 from halolith_services.tiling.masks.rules import rule_span_px
+from halolith_services.tiling.tiles.grid import Area, Grid
 
 MAX_RULE_PX = 64
 

@@ -13,7 +13,6 @@ from halolith.v1 import analysis_pb2
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.process.messages import chosen_node, node_message
 from halolith_services.process.node import ProcessNodeConfig
-from halolith_services.tiling.library import Library
 from halolith_services.tiling.metrology.anchor import anchored_threshold
 from halolith_services.tiling.metrology.emulator import Emulator
 from halolith_services.tiling.metrology.fitting import Fit, Fitter
@@ -31,6 +30,7 @@ from halolith_services.tiling.metrology.parameters import (
 )
 from halolith_services.tiling.metrology.probe import Probe
 from halolith_services.tiling.scoring.epe import Floats
+from halolith_services.tiling.storage.library import Library
 
 _RADIUS_RESOLUTIONS = 8
 _KERNELS = 256

@@ -14,17 +14,17 @@ from halolith.v1 import halo_pb2, process_pb2
 from halolith.wire import Raster
 from halolith_services.process.messages import node_message
 from halolith_services.process.node import ProcessCorner, ProcessNodeConfig
-from halolith_services.tiling.cancellation import Cancellation
-from halolith_services.tiling.grid import Area, Grid, TilePlace
+from halolith_services.runtime.cancellation import Cancellation
+from halolith_services.tiling.calls.peers import Peers
 from halolith_services.tiling.layouts.polygons import Polygons
 from halolith_services.tiling.layouts.raster import rasterise
 from halolith_services.tiling.metrology.edges import Points
-from halolith_services.tiling.peers import Peers
-from halolith_services.tiling.pipeline import OnProgress, over_tiles
-from halolith_services.tiling.planning import Planning
+from halolith_services.tiling.plans.planning import Planning
 from halolith_services.tiling.scoring.exposure import expose
 from halolith_services.tiling.scoring.grids import context_px, fine_request
 from halolith_services.tiling.scoring.prints import intensity_at
+from halolith_services.tiling.tiles.grid import Area, Grid, TilePlace
+from halolith_services.tiling.tiles.pipeline import OnProgress, over_tiles
 
 _FOCI_AT_ONCE = 3  # bounds the memory of a window's kernels and images
 _SIZE_STEP_PX = 64  # so that windows share sizes, and with them kernels

@@ -8,9 +8,9 @@ import numpy as np
 
 from halolith.wire import Raster
 from halolith_services.process.node import ProcessCorner, ProcessNodeConfig
-from halolith_services.tiling.cancellation import Cancellation
-from halolith_services.tiling.grid import Area, Grid
-from halolith_services.tiling.peers import Peers
+from halolith_services.runtime.cancellation import Cancellation
+from halolith_services.tiling.calls.peers import Peers
+from halolith_services.tiling.tiles.grid import Area, Grid
 
 
 def expose(

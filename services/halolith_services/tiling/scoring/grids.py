@@ -9,7 +9,7 @@ import klayout.db as db
 from halolith.v1 import halo_pb2, process_pb2
 from halolith_services.process.messages import chosen_node, chosen_pixel_nm, given
 from halolith_services.process.node import ProcessNodeConfig
-from halolith_services.tiling.planning import plan_request
+from halolith_services.tiling.plans.planning import plan_request
 
 _PIXELS_PER_RESOLUTION = 36  # twice as fine as a solver needs, whatever pixel the mask was made on
 _CONTEXT_RESOLUTIONS = 4 / 3  # seen round each core: more than the largest EPE limit

@@ -10,14 +10,14 @@ from halolith.errors import require
 from halolith.v1 import tiling_pb2 as pb
 from halolith.wire import Raster
 from halolith_services.process.node import NOMINAL
-from halolith_services.tiling.cancellation import Cancellation
-from halolith_services.tiling.grid import Area, TilePlace
-from halolith_services.tiling.masks.contours import coverage_of
-from halolith_services.tiling.peers import Peers
-from halolith_services.tiling.pipeline import over_tiles
+from halolith_services.runtime.cancellation import Cancellation
+from halolith_services.tiling.calls.peers import Peers
+from halolith_services.tiling.plans.task import Task
 from halolith_services.tiling.scoring.exposure import expose
 from halolith_services.tiling.scoring.prints import printed_share
-from halolith_services.tiling.task import Task
+from halolith_services.tiling.tiles.contours import coverage_of
+from halolith_services.tiling.tiles.grid import Area, TilePlace
+from halolith_services.tiling.tiles.pipeline import over_tiles
 
 _SHARES = (0.125, 0.25, 0.5, 0.75, 1.0)  # of the halo that the optics and the model call for
 _REFERENCE_SHARE = 1.5

@@ -15,13 +15,12 @@ from halolith.outline import Outline
 from halolith.v1 import metrics_pb2 as pb
 from halolith.v1 import process_pb2
 from halolith.wire import Raster
-from halolith_services.tiling.cancellation import Cancellation
-from halolith_services.tiling.grid import Area, Grid, TilePlace
+from halolith_services.runtime.cancellation import Cancellation
+from halolith_services.tiling.calls.peers import Peers
 from halolith_services.tiling.layouts.biased import biased
 from halolith_services.tiling.layouts.polygons import Polygons
 from halolith_services.tiling.layouts.raster import filled
 from halolith_services.tiling.masks.rules import shot_count, violations
-from halolith_services.tiling.peers import Peers
 from halolith_services.tiling.scoring.defects import Bits, find_defects
 from halolith_services.tiling.scoring.epe import (
     Floats,
@@ -36,6 +35,7 @@ from halolith_services.tiling.scoring.findings import Findings
 from halolith_services.tiling.scoring.grids import context_px
 from halolith_services.tiling.scoring.prints import intensity_at, printed_share
 from halolith_services.tiling.scoring.tally import Seams, Tally
+from halolith_services.tiling.tiles.grid import Area, Grid, TilePlace
 
 _CUT_EDGE_RESOLUTIONS = 2
 _RULE_KINDS = {

@@ -10,17 +10,17 @@ from halolith.errors import require
 from halolith.v1 import tiling_pb2 as pb
 from halolith.wire import MAX_RASTER_VALUES, Raster
 from halolith_services.process.node import MaskRules, ProcessCorner
-from halolith_services.tiling.cancellation import Cancellation
-from halolith_services.tiling.grid import Grid, TilePlace
+from halolith_services.runtime.cancellation import Cancellation
+from halolith_services.tiling.calls.peers import Peers
 from halolith_services.tiling.layouts.polygons import Polygons
 from halolith_services.tiling.layouts.raster import rasterise
-from halolith_services.tiling.masks.contours import LEVEL
 from halolith_services.tiling.masks.form import Form
 from halolith_services.tiling.masks.stitch import stitch
 from halolith_services.tiling.masks.style import Style
-from halolith_services.tiling.peers import Peers
-from halolith_services.tiling.pipeline import over_tiles
 from halolith_services.tiling.scoring.exposure import expose, latent
+from halolith_services.tiling.tiles.contours import LEVEL
+from halolith_services.tiling.tiles.grid import Grid, TilePlace
+from halolith_services.tiling.tiles.pipeline import over_tiles
 
 
 def blank_images(grid: Grid, corners: Sequence[ProcessCorner]) -> Raster:

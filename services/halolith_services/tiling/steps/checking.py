@@ -9,15 +9,15 @@ from functools import cached_property
 
 import numpy as np
 
-from halolith_services.tiling.cancellation import Cancellation
-from halolith_services.tiling.grid import TilePlace
+from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.tiling.layouts.polygons import Polygons
 from halolith_services.tiling.scoring.findings import decoded, encoded
 from halolith_services.tiling.scoring.scorer import Scorer
 from halolith_services.tiling.scoring.tally import Tally
 from halolith_services.tiling.steps.step import REVISION, Inputs, Made, Step
 from halolith_services.tiling.steps.writing import Encode
-from halolith_services.tiling.store import Store, digest
+from halolith_services.tiling.storage.store import Store, digest
+from halolith_services.tiling.tiles.grid import TilePlace
 
 
 class _Score(Step):

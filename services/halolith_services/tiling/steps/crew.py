@@ -14,13 +14,13 @@ from halolith.errors import HalolithError, UnavailableError
 from halolith.status import typed_errors
 from halolith.v1 import tiling_pb2 as pb
 from halolith.v1.tiling_pb2_grpc import TilingServiceStub
+from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.runtime.logs import job_metadata, notice
 from halolith_services.runtime.machine import usable_cores, usable_memory_bytes
-from halolith_services.tiling.cancellation import Cancellation
-from halolith_services.tiling.grid import TilePlace
-from halolith_services.tiling.peers import Peers
-from halolith_services.tiling.replicas import Connect, Kind, Offer, Replicas, answer_to
+from halolith_services.tiling.calls.peers import Peers
+from halolith_services.tiling.calls.replicas import Connect, Kind, Offer, Replicas, answer_to
 from halolith_services.tiling.steps.step import Inputs, Made, Step, Work
+from halolith_services.tiling.tiles.grid import TilePlace
 
 log = logging.getLogger(__name__)
 

@@ -11,15 +11,15 @@ import numpy as np
 from halolith.moves import read_moves
 from halolith.outline import Outline
 from halolith.v1 import geometry_pb2, inference_pb2
-from halolith_services.tiling.cancellation import Cancellation
-from halolith_services.tiling.grid import Area, TilePlace
+from halolith_services.runtime.cancellation import Cancellation
+from halolith_services.tiling.calls.peers import Peers
 from halolith_services.tiling.layouts.mosaic import Mosaic
 from halolith_services.tiling.masks.blocks import Block, drawn_near
 from halolith_services.tiling.masks.meeting import met
-from halolith_services.tiling.peers import Peers
+from halolith_services.tiling.plans.task import Task
 from halolith_services.tiling.steps.step import REVISION, Inputs, Made, Step, as_they_lie
-from halolith_services.tiling.store import Store, digest
-from halolith_services.tiling.task import Task
+from halolith_services.tiling.storage.store import Store, digest
+from halolith_services.tiling.tiles.grid import Area, TilePlace
 
 _MAX_VERTICES = 1 << 26
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from halolith.wire import Raster
 from halolith_services.process.node import NOMINAL
-from halolith_services.tiling.cancellation import Cancellation
-from halolith_services.tiling.grid import Area
-from halolith_services.tiling.masks.contours import coverage_of
+from halolith_services.runtime.cancellation import Cancellation
+from halolith_services.tiling.calls.peers import Peers
 from halolith_services.tiling.masks.site import Site
-from halolith_services.tiling.peers import Peers
+from halolith_services.tiling.plans.task import Task
 from halolith_services.tiling.scoring.exposure import expose
-from halolith_services.tiling.task import Task
+from halolith_services.tiling.tiles.contours import coverage_of
+from halolith_services.tiling.tiles.grid import Area
 
 _NEAR_RESOLUTIONS = 2  # what lies further off is the same in two prints, and drops out of their difference
 _NEAR_THRESHOLD = 0.15  # as a share of the threshold, like the next

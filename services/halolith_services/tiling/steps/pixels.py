@@ -9,16 +9,16 @@ import numpy as np
 
 from halolith.wire import Raster
 from halolith_services.runtime.cache import OnceCache
-from halolith_services.tiling.cancellation import Cancellation
-from halolith_services.tiling.grid import TilePlace
+from halolith_services.runtime.cancellation import Cancellation
+from halolith_services.tiling.calls.peers import Peers
 from halolith_services.tiling.masks.blend import core_of
 from halolith_services.tiling.masks.joining import Joiner
 from halolith_services.tiling.masks.site import Site
-from halolith_services.tiling.peers import Peers
+from halolith_services.tiling.plans.task import Task
 from halolith_services.tiling.steps.healing import Healer
 from halolith_services.tiling.steps.step import REVISION, Inputs, Made, Step, as_they_lie
-from halolith_services.tiling.store import Store, digest
-from halolith_services.tiling.task import Task
+from halolith_services.tiling.storage.store import Store, digest
+from halolith_services.tiling.tiles.grid import TilePlace
 
 _TILES_HELD = 10
 

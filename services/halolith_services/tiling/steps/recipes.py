@@ -10,11 +10,10 @@ from halolith.v1 import halo_pb2, inference_pb2, process_pb2
 from halolith.v1 import tiling_pb2 as pb
 from halolith.version import __version__
 from halolith_services.process.messages import chosen_node, given
-from halolith_services.tiling.grid import Grid
+from halolith_services.tiling.calls.peers import Peers
 from halolith_services.tiling.layouts.polygons import Repeat
-from halolith_services.tiling.library import Library, work_area
-from halolith_services.tiling.peers import Peers
-from halolith_services.tiling.planning import Planning, with_mask_rules, with_repeats
+from halolith_services.tiling.plans.planning import Planning, with_mask_rules, with_repeats
+from halolith_services.tiling.plans.task import Task
 from halolith_services.tiling.scoring.grids import fine_request
 from halolith_services.tiling.scoring.scorer import Scorer
 from halolith_services.tiling.steps.checking import Evaluate, Verify
@@ -22,8 +21,9 @@ from halolith_services.tiling.steps.edges import Meet, Move
 from halolith_services.tiling.steps.pixels import Blend, Corners, Joining, Seams, Solve, Trace
 from halolith_services.tiling.steps.step import REVISION, Step, Work
 from halolith_services.tiling.steps.writing import Encode
-from halolith_services.tiling.store import Store, digest
-from halolith_services.tiling.task import Task
+from halolith_services.tiling.storage.library import Library, work_area
+from halolith_services.tiling.storage.store import Store, digest
+from halolith_services.tiling.tiles.grid import Grid
 
 _RUN_DIGITS = 16  # a batch run is listed under this as its job id
 

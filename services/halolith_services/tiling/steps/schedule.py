@@ -9,14 +9,14 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Literal
 
+from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.runtime.machine import release_memory
-from halolith_services.tiling.cancellation import Cancellation
-from halolith_services.tiling.grid import TilePlace
-from halolith_services.tiling.pipeline import OnProgress, over_tiles
 from halolith_services.tiling.steps.crew import Crew
 from halolith_services.tiling.steps.shares import share_of
 from halolith_services.tiling.steps.step import Inputs, Made, Step, Work
-from halolith_services.tiling.store import Store
+from halolith_services.tiling.storage.store import Store
+from halolith_services.tiling.tiles.grid import TilePlace
+from halolith_services.tiling.tiles.pipeline import OnProgress, over_tiles
 
 Outcome = Literal["solved", "reused", "empty"]
 OnTiles = Callable[[Outcome, int], None]

@@ -7,7 +7,7 @@ from bisect import bisect_left
 from collections.abc import Sequence
 from itertools import accumulate
 
-from halolith_services.tiling.grid import TilePlace
+from halolith_services.tiling.tiles.grid import TilePlace
 
 
 def share_of(tiles: Sequence[TilePlace], index: int, count: int) -> Sequence[TilePlace]:

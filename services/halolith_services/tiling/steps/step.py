@@ -9,9 +9,9 @@ from functools import cached_property
 from typing import ClassVar
 
 from halolith.v1 import tiling_pb2 as pb
-from halolith_services.tiling.cancellation import Cancellation
-from halolith_services.tiling.grid import Grid, TilePlace
-from halolith_services.tiling.store import Store
+from halolith_services.runtime.cancellation import Cancellation
+from halolith_services.tiling.storage.store import Store
+from halolith_services.tiling.tiles.grid import Grid, TilePlace
 
 REVISION = 1
 """In the key of every piece. Raise it when equal inputs come to give other pieces."""

@@ -7,12 +7,12 @@ import contextvars
 from halolith.errors import NotReadyError, require
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.runtime.cache import OnceCache
+from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.runtime.logs import on_notice
-from halolith_services.tiling.cancellation import Cancellation
-from halolith_services.tiling.grid import Grid, TilePlace
 from halolith_services.tiling.steps.crew import Crew
 from halolith_services.tiling.steps.recipes import Recipes
 from halolith_services.tiling.steps.step import Work
+from halolith_services.tiling.tiles.grid import Grid, TilePlace
 
 _WORK_HELD = 6
 

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import klayout.db as db
 
-from halolith_services.tiling.cancellation import Cancellation
-from halolith_services.tiling.grid import TilePlace
+from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.tiling.layouts.mosaic import Mosaic
 from halolith_services.tiling.layouts.polygons import Polygons
 from halolith_services.tiling.masks.blocks import Block, split_counts, with_counts
 from halolith_services.tiling.masks.files import Entry
+from halolith_services.tiling.plans.task import Task
 from halolith_services.tiling.steps.step import REVISION, Inputs, Made, Step
-from halolith_services.tiling.store import Store, digest
-from halolith_services.tiling.task import Task
+from halolith_services.tiling.storage.store import Store, digest
+from halolith_services.tiling.tiles.grid import TilePlace
 
 
 class Encode(Step):

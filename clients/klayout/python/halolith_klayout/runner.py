@@ -1,0 +1,83 @@
+"""Running stages one after another, with a bar and a log."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+
+import pya
+
+from halolith_klayout.command import Command
+from halolith_klayout.work import Stage
+
+_POLL_MS = 100
+
+
+class Runner:
+    def __init__(
+        self, folder: Path, bar: pya.QProgressBar, log: pya.QPlainTextEdit, on_busy: Callable[[bool], None]
+    ) -> None:
+        self._folder, self._bar, self._log, self._on_busy = folder, bar, log, on_busy
+        self._program, self._cancelled = "", False
+        self._stages: list[Stage] = []
+        self.command: Command | None = None
+        """The one that runs, or that ran last."""
+        self._timer = pya.QTimer(bar)
+        self._timer.interval, self._timer.timeout = _POLL_MS, self._poll
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._stages)
+
+    def start(self, program: str, stages: list[Stage]) -> None:
+        self._program, self._stages, self._cancelled = program, stages, False
+        self._log.clear()
+        self._on_busy(True)
+        self._next()
+
+    def cancel(self) -> None:
+        if self.busy and self.command:
+            self._cancelled = True
+            self.command.cancel()
+
+    def _next(self) -> None:
+        if not self._stages:
+            return self._end("Done")
+        try:
+            self.command = Command(self._program, self._stages[0].arguments, self._folder)
+        except OSError as error:
+            self._log.appendPlainText(
+                f"Cannot run {self._program}: {error.strerror}. Give its full path under Command."
+            )
+            return self._end("Failed")
+        self._show(self._stages[0].title, 0, 1)
+        return self._timer.start()
+
+    def _poll(self) -> None:
+        assert self.command
+        command, stage = self.command, self._stages[0]
+        if command.status is None:
+            step, done, total = command.progress or ("starting", 0, 1)
+            return self._show(f"{stage.title}: {step} %p%", done, total)
+        self._timer.stop()
+        if self._cancelled:
+            return self._end("Cancelled")
+        if text := (command.output * (stage.arguments[0] == "evaluate") + command.remarks).rstrip():
+            self._log.appendPlainText(text)
+        if command.status:
+            return self._end("Failed")
+        try:
+            stage.then()
+        except RuntimeError as error:  # the layout's window may have been closed
+            self._log.appendPlainText(f"Cannot show the result: {error}")
+            return self._end("Failed")
+        del self._stages[0]
+        return self._next()
+
+    def _end(self, word: str) -> None:
+        self._stages = []
+        self._show(word, word == "Done", 1)
+        self._on_busy(False)
+
+    def _show(self, text: str, done: int, total: int) -> None:
+        self._bar.format, self._bar.maximum, self._bar.value = text, total, int(done)

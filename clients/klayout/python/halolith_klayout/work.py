@@ -1,0 +1,50 @@
+"""Correct and Check, each as a list of commands."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import pya
+
+from halolith_klayout.overlay import Overlay
+
+_LAYER = pya.LayerInfo(1, 0)
+
+
+@dataclass(frozen=True)
+class Stage:
+    title: str
+    arguments: Sequence[object]
+    then: Callable[[], None]
+    """Called once the command has succeeded."""
+
+
+def write_layers(cell: pya.Cell, layers: Sequence[int], path: Path) -> Path:
+    """A copy of a cell as it stands in the editor, with all of `layers` on one."""
+    copy = pya.Layout()
+    copy.dbu = cell.layout().dbu
+    top, cells, mapping = copy.create_cell(cell.name), pya.CellMapping(), pya.LayerMapping()
+    cells.for_single_cell_full(top, cell)
+    for layer in layers:
+        mapping.map(layer, copy.layer(_LAYER))
+    top.copy_tree_shapes(cell, cells, mapping)
+    copy.write(str(path))
+    return path
+
+
+def correcting(target: Path, mask: Path, model: str, flags: Sequence[str], overlay: Overlay) -> list[Stage]:
+    """Checking follows, and does what the job's own check would."""
+    arguments = ["optimize", target, "-o", mask, f"--model={model}", "--no-verify", *flags]
+    return [Stage("Correcting", arguments, lambda: overlay.show_mask(mask)), *checking(target, mask, flags, overlay)]
+
+
+def checking(target: Path, mask: Path, flags: Sequence[str], overlay: Overlay) -> list[Stage]:
+    markers, printed = target.with_name("hotspots.lyrdb"), target.with_name("print.oas")
+    return [
+        Stage(
+            "Checking", ["evaluate", target, mask, "--markers", markers, *flags], lambda: overlay.show_hotspots(markers)
+        ),
+        Stage("Printing", ["simulate", mask, "-o", printed, *flags], lambda: overlay.show_print(printed)),
+    ]

@@ -1,0 +1,148 @@
+"""Pictures, as PNG. Figures are made without pyplot, so no state is shared and no screen is needed."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from PIL import Image
+
+from halolith.pictures.view import View
+from halolith.v1 import halo_pb2, metrics_pb2
+from halolith.v1 import tiling_pb2 as pb
+from halolith.v1.geometry_pb2 import BoxNm
+from halolith.wire import Raster
+
+_MASK, _TARGET, _PRINT, _BAND, _BEFORE = "#b9cfe8", "#1a1a1a", "#d7301f", "#fdae4b", "#9a9a9a"
+_MARK = "#8e0ee0"
+_MAX_GRID_LINES = 64
+
+
+def overlay(
+    *panels: tuple[str, View], inches: float = 4, legend: bool = True, marks: Sequence[metrics_pb2.Hotspot] = ()
+) -> bytes:
+    """Titled views side by side: the mask filled, the target and the print as lines, and the PV band.
+
+    The last view gets a ring round each of `marks`.
+    """
+    left, right, bottom, top = _um(panels[0][1].box)
+    height = inches * min(max((top - bottom) / (right - left), 0.3), 1.2)
+    figure = Figure((inches * len(panels), height + 0.4 * legend), layout="constrained")
+    for index, (title, view) in enumerate(panels, start=1):
+        _draw_view(_map_axes(figure, len(panels), index, title), view)
+    _ring(figure.axes[-1], marks, 26)
+    if legend:
+        keys = [Line2D([], [], color=_TARGET), Patch(color=_MASK), Line2D([], [], color=_PRINT), Patch(color=_BAND)]
+        figure.legend(keys, ["target", "mask", "print", "PV band"], loc="outside lower center", ncols=4, frameon=False)
+    return png(figure)
+
+
+def epe_histogram(before: metrics_pb2.Metrics, after: metrics_pb2.Metrics) -> bytes:
+    figure = Figure((5.4, 4.2), layout="constrained")
+    axes = figure.add_subplot(xlabel="edge placement error (nm); the end bins hold all beyond", ylabel="sites")
+    for metrics, label, colour in ((before, "uncorrected", _BEFORE), (after, "with the mask", _PRINT)):
+        counts = np.array(metrics.epe.counts)
+        edges = (np.arange(len(counts) + 1) - len(counts) / 2) * metrics.epe.bin_nm
+        axes.stairs(counts, edges, fill=True, color=colour, alpha=0.65, label=label)
+    for sign in (-1, 1):
+        axes.axvline(sign * after.epe_limit_nm, color=_TARGET, linestyle=":", label="limit" if sign > 0 else None)
+    axes.set_yscale("symlog", linthresh=1)
+    axes.legend(frameon=False)
+    return png(figure)
+
+
+def epe_map(
+    scores: pb.EvaluateMaskResponse, plan: halo_pb2.Plan | None = None, marks: Sequence[metrics_pb2.Hotspot] = ()
+) -> bytes:
+    """With a plan, its tile grid is drawn over the map."""
+    figure, found, extent = Figure((5.4, 4.2), layout="constrained"), scores.epe_map, scores.extent
+    worst_nm = np.ma.masked_less(np.reshape(found.worst_nm, (-1, found.columns)), 0)
+    left, _, bottom, _ = _um(extent)
+    height, width = np.array(worst_nm.shape) * found.cell_nm / 1000
+    axes = _map_axes(figure)
+    shown = axes.imshow(
+        worst_nm,
+        "YlOrRd",
+        vmin=0,
+        vmax=scores.metrics.epe_limit_nm,
+        origin="lower",
+        extent=(left, left + width, bottom, bottom + height),
+    )
+    figure.colorbar(shown, label="worst |EPE| (nm)", extend="max")
+    axes.set_autoscale_on(False)
+    _ring(axes, marks, 12)
+    if plan and max(len(plan.columns), len(plan.rows)) <= _MAX_GRID_LINES:
+        for spans, line in ((plan.columns, axes.axvline), (plan.rows, axes.axhline)):
+            for span in spans[1:]:
+                line(span.core_start_px * plan.pixel_nm / 1000, color="#2166ac", linewidth=0.7)
+    return png(figure)
+
+
+def coverage(raster: Raster, box: BoxNm) -> bytes:
+    figure = Figure((6, 5), layout="constrained")
+    _map_axes(figure).imshow(raster, "Blues", vmin=0, vmax=1.2, origin="lower", extent=_um(box))
+    return png(figure)
+
+
+def aerial(image: Raster, frame: pb.ImageFrame) -> bytes:
+    figure, extent = Figure((6, 5), layout="constrained"), _um(frame.extent)
+    axes = _map_axes(figure)
+    figure.colorbar(axes.imshow(image, "magma", origin="lower", extent=extent), label="intensity")
+    _outline(axes, image, frame.resist_threshold, frame.extent, "white")
+    return png(figure, colours=256)
+
+
+def _draw_view(axes: Axes, view: View) -> None:
+    extent = _um(view.box)
+    axes.imshow(view.mask, ListedColormap(["white", _MASK]), vmin=0, vmax=1, origin="lower", extent=extent)
+    if view.aerial:
+        images, frame = view.aerial
+        threshold = frame.resist_threshold
+        corners = images[1:] if len(images) > 2 else images
+        # Positive between the widest print and the narrowest, and smooth through both.
+        band = (corners.max(axis=0) - threshold) * (threshold - corners.min(axis=0))
+        if band.max() > 0:
+            where = _um(frame.extent)
+            axes.contourf(band, [0, band.max()], colors=_BAND, origin="lower", extent=where)
+            axes.contour(
+                band, [0], colors=_BAND, linewidths=1.2, origin="lower", extent=where
+            )  # or a thin band is lost
+        _outline(axes, images[0], threshold, frame.extent, _PRINT)
+    _outline(axes, view.target, 0.5, view.box, _TARGET)
+    axes.set(xlim=extent[:2], ylim=extent[2:])
+
+
+def _ring(axes: Axes, spots: Sequence[metrics_pb2.Hotspot], points: float) -> None:
+    x, y = [spot.x_nm / 1000 for spot in spots], [spot.y_nm / 1000 for spot in spots]
+    axes.plot(x, y, "o", markersize=points, markerfacecolor="none", markeredgecolor=_MARK, markeredgewidth=1.8)
+
+
+def _outline(axes: Axes, values: Raster, level: float, box: BoxNm, colour: str) -> None:
+    if min(values.shape) > 1 and values.min() < level < values.max():
+        axes.contour(values, [level], colors=colour, linewidths=0.7, origin="lower", extent=_um(box))
+
+
+def _map_axes(figure: Figure, columns: int = 1, index: int = 1, title: str = "") -> Axes:
+    axes = figure.add_subplot(1, columns, index, title=title)
+    axes.tick_params(labelsize=8)
+    axes.ticklabel_format(useOffset=False)
+    axes.locator_params(nbins=5)
+    axes.set_xlabel("µm", fontsize=8)
+    return axes
+
+
+def _um(box: BoxNm) -> tuple[float, float, float, float]:
+    return box.left_nm / 1000, box.right_nm / 1000, box.bottom_nm / 1000, box.top_nm / 1000
+
+
+def png(figure: Figure, colours: int = 128) -> bytes:
+    """With a palette, which makes it a third of the size."""
+    figure.savefig(full := io.BytesIO(), format="png", dpi=130, bbox_inches="tight")
+    Image.open(full).convert("RGB").quantize(colours, Image.Quantize.MAXCOVERAGE).save(small := io.BytesIO(), "PNG")
+    return small.getvalue()

@@ -1,0 +1,11 @@
+#!/bin/sh
+# install_torch.sh PIP: on Linux with no NVIDIA driver, a torch without the gigabytes of CUDA that PyPI's brings.
+set -u
+pip="$1 install --quiet --constraint constraints.txt"
+if [ "$(uname)" != Linux ] || command -v nvidia-smi > /dev/null; then
+    exit 0
+fi
+# The first finds one that is installed, or that pip has been pointed to. Its own libraries come with Halolith's.
+$pip --no-deps --no-index torch 2> /dev/null ||
+    $pip --no-deps --index-url https://download.pytorch.org/whl/cpu torch ||
+    echo "warning: PyTorch's CPU build is out of reach, so pip will take the one with CUDA" >&2

@@ -1,0 +1,1 @@
+"""`neural-ilt`: the network, its weights, and its training."""

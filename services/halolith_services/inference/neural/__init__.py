@@ -1,1 +1,0 @@
-"""The network behind `neural-ilt`, its weights, and its training."""

@@ -1,0 +1,1 @@
+"""From what a caller asks to a task that steps can run."""

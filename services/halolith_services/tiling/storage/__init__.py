@@ -1,0 +1,1 @@
+"""What a tiler keeps: the job folder, and the layouts in it."""

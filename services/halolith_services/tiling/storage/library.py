@@ -1,0 +1,126 @@
+"""The layouts that callers have uploaded."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+import tempfile
+from collections.abc import Iterable
+
+import klayout.db as db
+
+from halolith.errors import require
+from halolith.v1 import tiling_pb2 as pb
+from halolith_services.process.messages import given
+from halolith_services.runtime.cache import OnceCache
+from halolith_services.runtime.limits import Limits
+from halolith_services.tiling.layouts import images
+from halolith_services.tiling.layouts.oddities import without_area
+from halolith_services.tiling.layouts.polygons import Polygons
+from halolith_services.tiling.layouts.reading import Reading, read_layout
+from halolith_services.tiling.layouts.reticles import Scale
+from halolith_services.tiling.layouts.selection import Shapes, choose_cell, filled_layers, flat_count, select, top_cells
+from halolith_services.tiling.storage.store import Store
+from halolith_services.tiling.tiles.grid import box_from, box_message
+
+
+class Library:
+    def __init__(self, store: Store, limits: Limits) -> None:
+        self._store, self._limits = store, limits
+        self._open: OnceCache[Reading] = OnceCache("layouts", 3)
+
+    def upload(self, chunks: Iterable[bytes]) -> str:
+        digest, limit = hashlib.sha256(), self._limits.upload_bytes
+        with tempfile.TemporaryFile() as file:
+            for data in chunks:
+                require(
+                    file.tell() + len(data) <= limit, "data", f"the file is over the upload limit of {limit:,} bytes"
+                )
+                digest.update(data)
+                file.write(data)
+            require(file.tell(), "data", "the layout file is empty")
+            self._store.put_layout(digest.hexdigest(), file)
+        return digest.hexdigest()
+
+    def shapes(self, selection: pb.LayoutSelection, field: str = "layout") -> Shapes:
+        return select(self._reading(selection, field).layout, selection.cell, selection.layer, self._limits, field)
+
+    def mask(self, selection: pb.LayoutSelection, field: str = "layout") -> Polygons:
+        """Like `shapes`, at wafer scale. In a file that Halolith wrote, the cell and layers need not be named."""
+        layout, origin = self._reading(selection, field).layout, self.origin(selection, field)
+        if origin is None:
+            return self.shapes(selection, field)
+        filled = filled_layers(layout, [layout.cell(origin.cell)])
+        layers = selection.layer or ",".join(layer for layer in origin.layers if layer in filled)
+        shapes = select(layout, origin.cell, layers, self._limits, field)
+        return Scale(origin.scale_x, origin.scale_y, origin.mirrored).undone(shapes)
+
+    def origin(self, selection: pb.LayoutSelection, field: str = "layout") -> pb.MaskOrigin | None:
+        """Of a mask that Halolith wrote, unless another cell of its file is chosen."""
+        origin = self._reading(selection, field).origin
+        return origin if origin and selection.cell in ("", origin.cell) else None
+
+    def warnings(self, selection: pb.LayoutSelection, field: str = "layout") -> list[str]:
+        """Of what the file holds that is not taken as it stands."""
+        if self.origin(selection, field):
+            return []
+        shapes = self.shapes(selection, field)
+        return [*self._reading(selection, field).warnings, *without_area(shapes.cell, shapes.layer_indexes)]
+
+    def raw_name(self, selection: pb.LayoutSelection, cell: str) -> bytes:
+        return self._reading(selection, "layout").raw_names.get(cell, cell.encode())
+
+    def whole(self, selection: pb.LayoutSelection) -> db.Layout:
+        """A copy to change, with its texts and properties."""
+        with self._store.open_layout(selection.layout_id, "layout.layout_id") as file:
+            return read_layout(file, self._limits, given(selection, "image_pixel_nm"), whole=True).layout
+
+    def describe(self, request: pb.DescribeLayoutRequest) -> pb.DescribeLayoutResponse:
+        layout = (reading := self._reading(request, "layout")).layout
+        cells = [choose_cell(layout, request.cell, "layout")] if request.cell else top_cells(layout)
+        unit_nm = float(f"{layout.dbu * 1000:.12g}")
+        answer = pb.DescribeLayoutResponse(
+            unit_nm=unit_nm,
+            cell_count=layout.cells(),
+            top_cells=[top.name for top in top_cells(layout)],
+            origin=reading.origin,
+            warnings=reading.warnings,
+        )
+        whole = db.DBox(layout.meta_info_value(images.FRAME) or db.Box()) * unit_nm
+        for name, index in filled_layers(layout, cells).items():
+            extent = sum((db.DBox(one.bbox(index)) for one in cells), db.DBox()) * unit_nm
+            count = min(sum(flat_count(one, index) for one in cells), 2**64 - 1)
+            answer.layers.add(layer=name, name=layout.get_info(index).name, shapes=count, extent=box_message(extent))
+            whole += extent
+            answer.extent.CopyFrom(box_message(whole))
+        return answer
+
+    def _reading(self, named: pb.LayoutSelection | pb.DescribeLayoutRequest, field: str) -> Reading:
+        layout_id, image_pixel_nm = named.layout_id, given(named, "image_pixel_nm")
+
+        def read() -> Reading:
+            with self._store.open_layout(layout_id, f"{field}.layout_id") as file:
+                return read_layout(file, self._limits, image_pixel_nm)
+
+        return self._open.get((layout_id, image_pixel_nm), read)
+
+
+def work_area(shapes: Polygons, selection: pb.LayoutSelection, field: str = "layout") -> db.DBox:
+    """The selection's region, or else all of its shapes."""
+    whole = shapes.extent_nm
+    if not selection.HasField("region"):
+        require(whole.area() > 0, field, "the shapes on this layer have no area")
+        return whole
+    box = selection.region
+    require(
+        -math.inf < box.left_nm < box.right_nm < math.inf and -math.inf < box.bottom_nm < box.top_nm < math.inf,
+        f"{field}.region",
+        "a region runs from its lower left corner to its upper right: X0,Y0,X1,Y1",
+    )
+    region, um = box_from(box), whole * 1e-3
+    require(
+        shapes.any_within(region),
+        f"{field}.region",
+        f"the region holds no shapes; the layer spans {um.left:g},{um.bottom:g},{um.right:g},{um.top:g} µm",
+    )
+    return region
