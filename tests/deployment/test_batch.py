@@ -53,7 +53,7 @@ def volume(tmp_path):
 def test_the_submitted_pods_give_the_embedded_mask_though_one_is_killed(api, client, request, tmp_path, storage):
     root, filesystem, flags, secret = request.getfixturevalue(storage)
     layout = write_layout(tmp_path / "wires.gds", scattered_boxes(150, 3600))
-    (node := tmp_path / "krf.toml").write_text("optical_radius_nm = 800\n" + NODE_FILE)
+    (node := tmp_path / "node.toml").write_text("optical_radius_nm = 800\n" + NODE_FILE)
     filesystem.pipe({f"{root}/in.gds": layout.read_bytes(), f"{root}/node.toml": node.read_bytes()})
     flags += ["-o", f"{root}/out.oas", "--job-dir", f"{root}/jobs", "--image", "any", "--shards", 2, "--name", "run"]
     api.batch(
@@ -197,4 +197,5 @@ def test_a_shard_takes_its_index_from_slurm_or_lsf(sample, tmp_path):
     assert "give --index" in run(*command, status=2).stderr
     assert "no shard 2 of 2" in run(*command, "--index", 2, status=2).stderr
     assert "shard 1 of 2" in run(*command, env=os.environ | {"SLURM_ARRAY_TASK_ID": "1"}).stdout
-    assert "wrote" in run(*command, env=os.environ | {"LSB_JOBINDEX": "1"}).stdout
+    last = run(*command, env=os.environ | {"LSB_JOBINDEX": "1"}).stdout
+    assert "shard 0 of 2" in last and "is already written" in last  # the only tile was the other shard's

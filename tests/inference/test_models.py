@@ -1,6 +1,7 @@
 import re
 from dataclasses import replace
 
+import klayout.db as db
 import numpy as np
 import pytest
 import torch
@@ -11,7 +12,7 @@ from halolith import Layout, Options
 from halolith.errors import InputError
 from halolith_services.inference.models.neural.unet import UNet
 from halolith_services.inference.models.rule_based.bias import apply_rules
-from halolith_services.inference.models.rule_based.model import RuleSettings, RulesPx
+from halolith_services.inference.models.rule_based.settings import RuleSettings, RulesPx
 from halolith_services.inference.probe import measure_receptive_field
 from halolith_services.inference.registry import create_model
 from halolith_services.process.catalogue import NODES
@@ -81,7 +82,10 @@ def test_a_fixed_field_model_gives_the_same_mask_tiled_and_untiled(client, tmp_p
         result = client.optimize(layout, tmp_path / f"{name}.gds", Options(model=model, tile_size=size, mrc_nm=0))
     assert result.job.tiles_total == 4
     whole, tiled = (region_of(tmp_path / f"{name}.gds") for name in ("whole", "tiled"))
-    assert (whole ^ tiled).area() <= 1e-5 * whole.area()
+    # A curve keeps a vertex on each seam, and so may be simplified otherwise up to the tracer's next lattice line.
+    assert (whole ^ tiled).sized(-4).is_empty()
+    beside = db.Region([db.Box(15_400, -9999, 17_960, 40_000), db.Box(-9999, 15_400, 40_000, 17_960)])
+    assert ((whole ^ tiled) - beside).area() <= 1e-5 * whole.area()
 
 
 def test_the_probe_finds_the_field_of_known_modules():

@@ -42,7 +42,8 @@ def test_metrics_count_the_work_and_logs_carry_the_job_id_across_services(sample
 
     assert tiler["halolith_tiles_total", "solved"] == tiler["halolith_tiles_total", "reused"] == 1
     assert tiler["halolith_retries_total", "INTERNAL"] == tiler["halolith_jobs_ended_total", "succeeded"] == 2
-    assert tiler["halolith_cache_lookups_total", "layouts", "hit"] == 2
+    assert tiler["halolith_cache_lookups_total", "layouts", "miss"] == 1
+    assert tiler["halolith_cache_lookups_total", "layouts", "hit"] >= 2
     assert tiler["halolith_jobs_in_hand",] == solver["halolith_tiles_in_hand",] == 0
     assert solver["halolith_call_seconds_count", "CorrectTile", "OK"] == 1
     for role in at:

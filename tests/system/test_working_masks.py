@@ -117,7 +117,10 @@ def test_with_the_automatic_halo_edges_beside_seams_are_as_good_as_untiled(clien
 @pytest.mark.parametrize("writer", ["mbmw", "vsb"])
 def test_seams_between_tiles_that_disagree_are_solved_again(client, block, tmp_path, monkeypatch, writer):
     options = replace(NEAR, tile_size=128, halo=8, writer=writer, settings={"effort": "fast"})
-    mended, again = (client.optimize(block, tmp_path / "mended.gds", options) for _ in range(2))
+    assert client.optimize(block, tmp_path / "mended.gds", options).job.places_mended > 0
+    monkeypatch.setattr(Task, "moved", False)  # vsb's last moves would be as blind as the tiles, and hide the gain
+    with Client() as fresh:
+        mended, again = (fresh.optimize(block, tmp_path / "mended.gds", options) for _ in range(2))
     monkeypatch.setattr(Task, "mendable", False)
     with Client() as fresh:
         joined = fresh.optimize(block, tmp_path / "joined.gds", options)

@@ -77,7 +77,7 @@ class Client(LayoutCalls, ProcessCalls):
             mask.region.CopyFrom(extent)
             array = self.rasterise(mask, job.plan.pixel_nm)
             if output is not None:
-                write_image(output, array, extent, job.plan.pixel_nm)
+                write_image(output, array, place=(extent, job.plan.pixel_nm))
         path = None if output is None else Path(output)
         connect = partial(Client, self._server, credentials=self._credentials)
         result = Result(job, time.perf_counter() - started, connect, path, array, extent)

@@ -14,16 +14,18 @@ IMAGE_SUFFIXES = (".png", ".tif", ".tiff", ".npy")
 FRAME_MARK = '{"halolith_picture":'
 
 
-def write_image(path: StrPath, raster: Raster, extent: BoxNm, pixel_nm: float, white: float = 1.0) -> None:
+def write_image(path: StrPath, raster: Raster, white: float = 1.0, place: tuple[BoxNm, float] | None = None) -> None:
     """NPY and TIFF hold the float values. PNG is 8-bit grey, from 0 to `white`. Pictures have their top row first.
 
-    Each also says where it lies, in a place that other readers pass over.
+    Given a `place`, its extent and its pixel, the file says so where other readers do not look.
     """
     from PIL import Image, PngImagePlugin
 
     (height, width), suffix = raster.shape, suffix_of(path)
-    frame = {"version": 1, "left_nm": extent.left_nm, "bottom_nm": extent.bottom_nm, "pixel_nm": pixel_nm}
-    note = FRAME_MARK + json.dumps(frame | {"shape": [height, width]}) + "}"
+    note = ""
+    if place:
+        frame = {"version": 1, "left_nm": place[0].left_nm, "bottom_nm": place[0].bottom_nm, "pixel_nm": place[1]}
+        note = FRAME_MARK + json.dumps(frame | {"shape": [height, width]}) + "}"
     with atomic_write(path) as file:
         if suffix == ".npy":
             np.save(file, raster)

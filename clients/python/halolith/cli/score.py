@@ -94,8 +94,7 @@ def simulate(
         write_image(
             output,
             simulation.aerial,
-            simulation.extent,
-            simulation.frame.pixel_nm,
+            place=(simulation.extent, simulation.frame.pixel_nm),
             white=max(float(simulation.aerial.max()), 1.0),
         )
     (height, width), box = simulation.aerial.shape, simulation.extent

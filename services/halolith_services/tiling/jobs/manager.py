@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextvars
 import logging
 import secrets
 import threading
@@ -68,8 +69,10 @@ class Jobs:
         current_job.set(job_id)
         if earlier := self._earlier(job_id, digest):
             return earlier
-        task = self._planning.task(spec, cancellation)
-        job = pb.Job(job_id=job_id, state=pb.JOB_STATE_QUEUED, spec=task.spec)
+        context, notices = contextvars.copy_context(), list[str]()
+        context.run(on_notice.set, notices.append)
+        task = context.run(self._planning.task, spec, cancellation)
+        job = pb.Job(job_id=job_id, state=pb.JOB_STATE_QUEUED, spec=task.spec, notices=notices)
         job.create_time.GetCurrentTime()
         _show_plan(job, task)
         with self._changed:

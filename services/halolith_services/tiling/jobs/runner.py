@@ -10,11 +10,13 @@ from halolith.v1 import tiling_pb2 as pb
 from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.tiling.jobs.batches import Batches
 from halolith_services.tiling.layouts.origins import note_of
+from halolith_services.tiling.masks.blocks import split_counts
 from halolith_services.tiling.masks.files import Part, laid_out, measured, streamed
 from halolith_services.tiling.masks.keeping import with_mask
 from halolith_services.tiling.plans.task import Task
 from halolith_services.tiling.steps.checking import Verify
 from halolith_services.tiling.steps.crew import Crew
+from halolith_services.tiling.steps.pixels import Trace
 from halolith_services.tiling.steps.recipes import Recipes
 from halolith_services.tiling.steps.schedule import OnTiles, Schedule, Shard
 from halolith_services.tiling.tiles.pipeline import OnProgress
@@ -83,6 +85,9 @@ class Runner:
         if task.spec.mask.keep_layout:
             mask = b"".join(streamed(parts, store.piece))
             parts = [with_mask(self._recipes.library.whole(task.spec.layout), mask, cell, task.form, note)]
+        for step in (one for one in work.steps if isinstance(one, Trace) and task.moved):  # its blocks go unwritten
+            tiles = Counter(self._schedule.results(step).values())
+            outcome.places_mended += sum(split_counts(store.piece(key))[0].places_mended * tiles[key] for key in tiles)
         if work.verify:
             outcome.verification.CopyFrom(self._verification(work.verify))
         outcome.unverified_reason = work.unverified_reason

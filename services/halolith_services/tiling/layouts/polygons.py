@@ -58,7 +58,8 @@ class Polygons(ABC):
         return False
 
     def clipped(self, window_nm: db.DBox) -> db.Region:
-        return self.touching(window_nm) & db.Region(self.box(window_nm))
+        # KLayout can miss a placed shape that reaches in by one unit.
+        return self.touching(window_nm.enlarged(self.unit_nm, self.unit_nm)) & db.Region(self.box(window_nm))
 
     def box(self, window_nm: db.DBox) -> db.Box:
         """The smallest box of database units that holds the part of the window where there can be shapes."""

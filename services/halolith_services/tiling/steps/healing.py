@@ -34,7 +34,8 @@ class Healer:
     def windows(self, zone: Area) -> tuple[Area, Area]:
         grid = self.task.grid
         near_px = math.ceil(_NEAR_RESOLUTIONS * grid.node.resolution_nm / grid.pixel_nm)
-        return (self.site.area,) * 2 if grid.periodic else (zone.grown(near_px), zone.grown(grid.plan.halo_px))
+        context_px = max(grid.plan.halo_px, self.task.rim_px)  # a short halo is what makes tiles disagree
+        return (self.site.area,) * 2 if grid.periodic else (zone.grown(near_px), zone.grown(context_px))
 
     def with_neighbours(self, mask: Raster, window: Area, known: Area) -> Raster:
         """Where the mask is not known, as beyond a region, the drawn shapes stand in for it."""

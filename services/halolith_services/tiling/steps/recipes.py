@@ -14,7 +14,7 @@ from halolith_services.tiling.calls.peers import Peers
 from halolith_services.tiling.layouts.polygons import Repeat
 from halolith_services.tiling.plans.planning import Planning, with_mask_rules, with_repeats
 from halolith_services.tiling.plans.task import Task
-from halolith_services.tiling.scoring.grids import fine_request
+from halolith_services.tiling.scoring.grids import covering, fine_request
 from halolith_services.tiling.scoring.scorer import Scorer
 from halolith_services.tiling.steps.checking import Evaluate, Verify
 from halolith_services.tiling.steps.edges import Meet, Move
@@ -84,7 +84,8 @@ class Recipes:
         )
         # The grid covers the mask too, unless it is bound to a region or a period.
         in_region = request.target.HasField("region")
-        covered_nm = extent_nm if in_region or request.tiling.HasField("periodic_nm") else extent_nm + mask_nm
+        bound = in_region or request.tiling.HasField("periodic_nm")
+        covered_nm = extent_nm if bound else covering(chosen_node(choice), extent_nm, mask_nm)
         asked = fine_request(choice, request.tiling, covered_nm, in_region)
         repeats = mask.repeats(covered_nm, asked.options.tile_size_px * asked.options.pixel_nm or resolution_nm)
         grid = self.planning.grid(with_repeats(asked, repeats))
@@ -94,7 +95,8 @@ class Recipes:
 
     def _verifier(self, task: Task) -> Scorer:
         grid, in_region = task.grid, task.spec.layout.HasField("region")
-        covered_nm = task.extent_nm if in_region or grid.periodic else grid.box_nm(grid.whole)
+        bound = in_region or grid.periodic
+        covered_nm = task.extent_nm if bound else covering(grid.node, task.extent_nm, grid.box_nm(grid.whole))
         tiling = task.spec.tiling if grid.periodic else halo_pb2.TilingOptions()
         asked = fine_request(process_pb2.NodeChoice(custom=grid.plan.node), tiling, covered_nm, in_region)
         return Scorer(self.planning.grid(with_repeats(asked, _repeats_of(grid))), self.peers, task.shapes, cut_off=True)
