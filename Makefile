@@ -15,7 +15,7 @@ demo: .venv/runs
 test: install
 	$(BIN)/python scripts/get_helm.py
 	$(BIN)/python -m compileall -q clients/python services  # many tests start a process
-	$(BIN)/pytest --numprocesses=2 --dist=loadfile
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses=2 --dist=worksteal
 
 install: .venv/installed
 
