@@ -52,11 +52,12 @@ def opc(bench: Bench) -> Table:
 
 def rings(bench: Bench) -> Table:
     """Widths are taken square across waveguides, and gaps at the couplers' narrowest, on the printed contours."""
-    yield "what", "cuts", "mean error (nm)", "worst error (nm)"
+    yield "what", "cuts", "mean error (nm)", "worst error (nm)", "defects", "rule violations"
     path, options = bench.layout("EBeam_LukasChrostowski_rings.oas"), Options(node="arf-dry", model="edge-opc")
     with Client(device=DEVICE) as client:
         result = client.optimize(Layout(path, "1/0", region_um=_RINGS_UM), bench.mask, options)
         client.simulate(result, options, contours=(printed := bench.scratch / "print.gds"))
+    faults = (str(result.verdict.defects), str(result.verdict.rule_violations))
     drawn, prints = region_of(path, (1, 0)), region_of(printed)
     inside = db.DBox(*_RINGS_UM).enlarged(-2).to_itype(1e-4)  # clear of the cut ends
     for name, pairs in {
@@ -69,8 +70,7 @@ def rings(bench: Bench) -> Table:
             longer = cut.enlarged(cut.d() * 0.2)
             lengths = [(db.Edges([longer]) & shapes).length() for shapes in (drawn, prints)]
             errors.append(abs(lengths[1] - lengths[0]) / 10)
-        yield name, str(len(errors)), f"{np.mean(errors):.2f}", f"{max(errors):.2f}"
-    yield f"{result.verdict}", "", "", ""
+        yield name, str(len(errors)), f"{np.mean(errors):.2f}", f"{max(errors):.2f}", *faults
 
 
 def _across(pair: db.EdgePair) -> db.Edge:

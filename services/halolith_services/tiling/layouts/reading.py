@@ -100,7 +100,9 @@ def _text_of(path: Path) -> str:
 
 
 def _as_plain_text(path: Path, suffix: str) -> Path:
-    (plain := path.with_suffix(suffix)).write_bytes(re.sub(r"(?<![ \t])[ \t]+$", "", _text_of(path), flags=re.M).encode())
+    (plain := path.with_suffix(suffix)).write_bytes(
+        re.sub(r"(?<![ \t])[ \t]+$", "", _text_of(path), flags=re.M).encode()
+    )
     return plain
 
 
