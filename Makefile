@@ -21,12 +21,12 @@ install: .venv/installed
 
 .venv/runs: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	sh scripts/install_torch.sh $(BIN)/pip
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable .
+	sh scripts/install_torch.sh $(BIN)/pip $(PIP_FLAGS)
+	$(BIN)/pip install --quiet $(PIP_FLAGS) --constraint constraints.txt --editable .
 	touch $@
 
 .venv/installed: .venv/runs
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/pip install --quiet $(PIP_FLAGS) --constraint constraints.txt --editable '.[dev]'
 	touch $@
 
 lint: install

@@ -1,7 +1,7 @@
 #!/bin/sh
-# install_torch.sh PIP: on Linux with no NVIDIA driver, a torch without the gigabytes of CUDA that PyPI's brings.
+# install_torch.sh PIP [FLAG]: on Linux with no NVIDIA driver, a torch without the gigabytes of CUDA in PyPI's.
 set -u
-pip="$1 install --quiet --constraint constraints.txt"
+pip="$1 install --quiet ${2:-} --constraint constraints.txt"
 if [ "$(uname)" != Linux ] || command -v nvidia-smi > /dev/null; then
     exit 0
 fi

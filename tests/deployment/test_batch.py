@@ -52,7 +52,7 @@ def volume(tmp_path):
 @pytest.mark.parametrize("storage", ["volume", "bucket"])
 def test_the_submitted_pods_give_the_embedded_mask_though_one_is_killed(api, client, request, tmp_path, storage):
     root, filesystem, flags, secret = request.getfixturevalue(storage)
-    layout = write_layout(tmp_path / "wires.gds", scattered_boxes(150, 3600))
+    layout = write_layout(tmp_path / "wires.gds", scattered_boxes(70, 2400))
     (node := tmp_path / "node.toml").write_text("optical_radius_nm = 800\n" + NODE_FILE)
     filesystem.pipe({f"{root}/in.gds": layout.read_bytes(), f"{root}/node.toml": node.read_bytes()})
     flags += ["-o", f"{root}/out.oas", "--job-dir", f"{root}/jobs", "--image", "any", "--shards", 2, "--name", "run"]

@@ -114,13 +114,9 @@ def test_with_the_automatic_halo_edges_beside_seams_are_as_good_as_untiled(clien
     assert tiled.verdict.passed
 
 
-@pytest.mark.parametrize("writer", ["mbmw", "vsb"])
-def test_seams_between_tiles_that_disagree_are_solved_again(client, block, tmp_path, monkeypatch, writer):
-    options = replace(NEAR, tile_size=128, halo=8, writer=writer, settings={"effort": "fast"})
-    assert client.optimize(block, tmp_path / "mended.gds", options).job.places_mended > 0
-    monkeypatch.setattr(Task, "moved", False)  # vsb's last moves would be as blind as the tiles, and hide the gain
-    with Client() as fresh:
-        mended, again = (fresh.optimize(block, tmp_path / "mended.gds", options) for _ in range(2))
+def test_seams_between_tiles_that_disagree_are_solved_again(client, block, tmp_path, monkeypatch):
+    options = replace(NEAR, tile_size=128, halo=8, settings={"effort": "fast"})
+    mended, again = (client.optimize(block, tmp_path / "mended.gds", options) for _ in range(2))
     monkeypatch.setattr(Task, "mendable", False)
     with Client() as fresh:
         joined = fresh.optimize(block, tmp_path / "joined.gds", options)
@@ -128,6 +124,18 @@ def test_seams_between_tiles_that_disagree_are_solved_again(client, block, tmp_p
     after, before = (client.evaluate(block, one, NEAR).response.epe_at_seams for one in (mended, joined))
     assert after.mean_abs_nm < 0.8 * before.mean_abs_nm
     assert (mended.job.mask.violations_left, again.job.mask.sha256) == (0, mended.job.mask.sha256)
+
+
+@pytest.mark.parametrize("moved", [False, True])
+def test_a_manhattan_masks_seams_are_solved_again_too(block, tmp_path, monkeypatch, moved):
+    """They are then as good as the rest of a mask on whole pixels. The moves that follow are as blind as the tiles."""
+    monkeypatch.setattr(Task, "moved", moved)
+    options = replace(NEAR, tile_size=128, halo=8, writer="vsb", settings={"effort": "fast"})
+    with Client() as fresh:
+        mended = fresh.optimize(block, tmp_path / "mended.gds", options)
+        scores = fresh.evaluate(block, mended, NEAR).response
+    assert mended.job.places_mended > 0 and mended.verdict.passed
+    assert moved or scores.epe_at_seams.mean_abs_nm < scores.epe_elsewhere.mean_abs_nm
 
 
 def test_a_run_of_the_first_release_resumes_with_its_own_objective_and_halo(client, tmp_path, monkeypatch):

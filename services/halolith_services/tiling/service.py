@@ -35,7 +35,6 @@ from halolith_services.tiling.jobs.manager import Jobs
 from halolith_services.tiling.layouts.raster import rasterise
 from halolith_services.tiling.layouts.targets import target_raster
 from halolith_services.tiling.masks.assemble import assemble
-from halolith_services.tiling.metrology.calibrate import calibrate
 from halolith_services.tiling.metrology.gauge_mask import draw_gauges
 from halolith_services.tiling.metrology.probe import Probe
 from halolith_services.tiling.metrology.window import analyse_window
@@ -251,6 +250,8 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
             yield from (pb.SimulateLayoutResponse(contours=data) for data in in_chunks(pieces))
 
     def Calibrate(self, request: pb.CalibrateRequest, context: Context) -> Iterator[pb.CalibrateResponse]:
+        from halolith_services.tiling.metrology.calibrate import calibrate  # its libraries are slow to load
+
         for part in self._probing(lambda probe: calibrate(request, self._library, probe), context):
             yield (
                 pb.CalibrateResponse(progress=part)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import atexit
 import functools
+import gc
 import io
 import logging
 import os
@@ -80,6 +82,9 @@ def build_app() -> typer.Typer:
 
 
 def main() -> None:
+    # Importing torch makes a million objects that never die. Collecting among them, and again at exit, takes a second.
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     if isinstance(sys.stdout, io.TextIOWrapper):  # a locale that has no µ or λ must not stop a run
         sys.stdout.reconfigure(errors="replace")
