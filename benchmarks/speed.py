@@ -30,9 +30,10 @@ with halolith.Client(device=device) as client:
     client.optimize(first, mask, options)
     print(json.dumps({"each": sum(client.optimize(clip, mask, options).seconds for clip in clips) / len(clips)}))
 """
+_TRANSFORMS = "Fourier transforms, within solve and verify"
 _STAGES = {
     "solve": ["halolith_services.inference.solver.run.solve_tiles"],
-    "of which transforms": [f"torch.fft.{way}{kind}" for way in ("", "i") for kind in ("fft", "fft2", "rfft", "rfft2")],
+    _TRANSFORMS: [f"torch.fft.{way}{kind}" for way in ("", "i") for kind in ("fft", "fft2", "rfft", "rfft2")],
     **{
         name: [f"halolith_services.tiling.steps.{step}.run"]
         for name, step in (
@@ -81,7 +82,7 @@ def _checked_out(folder: Path) -> Path:
 
 
 def profile(bench: Bench) -> Table:
-    """Of one full tile of the block, on one core."""
+    """Of a crop of the block, on one core."""
     yield "stage", "seconds", "share"
     spent = Counter[str]()
 
@@ -101,5 +102,5 @@ def profile(bench: Bench) -> Table:
                 patches.enter_context(patch(name, timed(stage, resolve_name(name))))
         total = client.optimize(bench.layout("gcd_crop.gds"), bench.mask, Options()).seconds
     stages = {stage: spent[stage] for stage in _STAGES}
-    for stage, seconds in (stages | {"the rest": total - spent.total() + spent["of which transforms"]}).items():
+    for stage, seconds in (stages | {"the rest": total - spent.total() + spent[_TRANSFORMS]}).items():
         yield stage, figure(seconds), f"{seconds / total:.0%}"

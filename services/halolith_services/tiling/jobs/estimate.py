@@ -9,10 +9,10 @@ from halolith.v1 import tiling_pb2 as pb
 from halolith_services.tiling.plans.task import Task
 from halolith_services.tiling.tiles.grid import TilePlace
 
-_STEP_S_PER_PX = 5e-8  # of a window, at the pixel that the optics call for
+_STEP_S_PER_PX = 6.5e-8  # of a window, at the pixel that the optics call for
 _TILER_S = 8e-4  # for each square λ/NA of core, like the next
 _VERIFYING_S = 1e-3
-_BYTES = {"traced": 120, "moved": 20}  # of GDSII, for each λ/NA of drawn edge
+_BYTES = {"traced": 92, "moved": 20}  # of GDSII, for each λ/NA of drawn edge
 _OASIS_SHARE = 0.3
 _SAMPLES = 8
 
