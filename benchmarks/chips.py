@@ -8,7 +8,7 @@ from statistics import mean
 
 import klayout.db as db
 
-from benchmarks.bench import DEVICE, LIBRARY, VERIFIED, Bench, Table, figure, read_layout, verified
+from benchmarks.bench import DEVICE, LIBRARY, VERIFIED, Bench, Table, read_layout, verified
 from halolith import Client, Layout, Options
 from halolith_services.process.catalogue import NODES
 from tests.layouts import weak_spots
@@ -40,7 +40,7 @@ def cells(bench: Bench) -> Table:
 
 
 def variations(bench: Bench) -> Table:
-    yield "layout", *VERIFIED, "places mended", "seconds"
+    yield "layout", *VERIFIED, "places mended"
     crop, sram = bench.layout("gcd_crop.gds"), bench.layout("srambank_32b.gds")
     for name, move in (("turned", db.DTrans.R90), ("moved", db.DTrans(0.0031, 0.0053))):
         layout = read_layout(crop)
@@ -58,7 +58,7 @@ def variations(bench: Bench) -> Table:
         },
     }.items():
         run = bench.run("optimize", *arguments, "-o", bench.mask)
-        yield name, *verified(run.fields["verification"]), str(run.fields["places_mended"]), figure(run.seconds)
+        yield name, *verified(run.fields["verification"]), str(run.fields["places_mended"])
 
 
 def seams(bench: Bench) -> Table:
