@@ -252,3 +252,11 @@ def test_a_stored_oasis_mask_of_the_first_release_is_served_only_if_it_is_sound(
     ):
         client.download(job.job_id, tmp_path / "mask.oas")
     assert (tmp_path / "mask.oas").exists() == bool(x)
+
+
+def test_a_dxf_file_may_have_spaces_at_the_ends_of_its_lines(client, tmp_path):
+    layout = db.Layout()
+    layout.create_cell("TOP").shapes(layout.layer(1, 0)).insert(db.Box(400, 200))
+    layout.write(str(path := tmp_path / "bar.dxf"))
+    (padded := tmp_path / "padded.dxf").write_text(path.read_text().replace("\n", "  \n") + "  ")
+    assert [one.tolist() for one in client.polygons_um(padded)] == [one.tolist() for one in client.polygons_um(path)]
