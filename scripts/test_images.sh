@@ -30,8 +30,10 @@ EOF
     [ "$python" != /usr ] || { echo "Debian's Python brings libraries that the default base lacks: use one built from source" >&2; exit 2; }
     libraries=ca-certificates,libbz2-1.0,libffi8,liblzma5,libsqlite3-0,libssl3,libuuid1,zlib1g
     mmdebstrap --quiet --variant=minbase --include="$libraries" bookworm "$work/base.tar"
-    tar --append --file "$work/base.tar" --exclude=site-packages/* --exclude=test --directory / "${python#/}"
-    podman import --quiet --change "ENV=PATH=$python/bin:/usr/sbin:/usr/bin" "$work/base.tar" halolith-base
+    (cd "$python" && tar --append --file "$work/base.tar" --exclude='site-packages/*' --exclude=test \
+        --transform 's,^,usr/local/,S' bin/python3* lib/*)
+    podman import --quiet --change ENV=PATH=/usr/local/bin:/usr/sbin:/usr/bin --change ENV=LD_LIBRARY_PATH=/usr/local/lib \
+        "$work/base.tar" halolith-base
     .venv/bin/python scripts/requirements.py inference > "$work/requirements.txt"
     .venv/bin/pip download --quiet --constraint constraints.txt --dest wheelhouse --requirement "$work/requirements.txt" hatchling
 
