@@ -96,7 +96,7 @@ class Session:
             if not layout.path or layout.array is not None:
                 return self._stored_mask(layout.job)
             with open_input(layout.path) as file:
-                unchanged = holds_mask(file, _is_zipped(layout.path), layout.job)
+                unchanged = holds_mask(file, layout.path, layout.job)
             require(
                 unchanged,
                 "mask",
@@ -235,10 +235,10 @@ def polygon_file(path: StrPath, opener: Opener = atomic_write) -> Iterator[IO[by
         yield stack.enter_context(gzip.GzipFile("", "wb", 6, file, mtime=0)) if _is_zipped(path) else file
 
 
-def holds_mask(file: IO[bytes], zipped: bool, job: pb.Job) -> bool:
+def holds_mask(file: IO[bytes], name: StrPath, job: pb.Job) -> bool:
     digest = hashlib.sha256()
     with suppress(OSError, EOFError, zlib.error):
-        for data in file_chunks(cast(IO[bytes], gzip.open(file)) if zipped else file):  # noqa: SIM115
+        for data in file_chunks(cast(IO[bytes], gzip.open(file)) if _is_zipped(name) else file):  # noqa: SIM115
             digest.update(data)
     return digest.hexdigest() == job.mask.sha256
 

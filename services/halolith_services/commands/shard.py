@@ -79,7 +79,7 @@ def shard(
 def _holds(output: str, job: pb.Job) -> bool:
     filesystem, path = filesystem_of(output)
     with suppress(OSError), filesystem.open(path, "rb") as file:
-        return holds_mask(file, output.lower().endswith(".gz"), job)
+        return holds_mask(file, output, job)
     return False
 
 

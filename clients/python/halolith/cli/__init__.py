@@ -82,7 +82,7 @@ def build_app() -> typer.Typer:
 
 
 def main() -> None:
-    # Importing torch makes a million objects that never die. Collecting among them, and again at exit, takes a second.
+    # Importing torch makes many objects that never die. Collecting among them, and again at exit, only takes time.
     gc.set_threshold(20_000)
     atexit.register(gc.freeze)
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")

@@ -52,7 +52,10 @@ class Canvas:
         _paste(patch.values, area, laid_over, area)
         patch.part(editable).editable[:] = True
         if self.periodic:
-            patch.part(whole.grown(1)).values[:] = np.pad(patch.part(whole).values, 1, "wrap")
+            # A sliver at the period's edge also lies in the pixels that wrap round, so a repair must reach those.
+            inside, wrapped = patch.part(whole), patch.part(whole.grown(1))
+            wrapped.values[:] = np.pad(inside.values, 1, "wrap")
+            wrapped.editable[:] |= np.pad(inside.editable, 1, "edge")
         return patch
 
 

@@ -10,6 +10,7 @@ import klayout.db as db
 from halolith.errors import require
 from halolith_services.tiling.masks.form import Form
 from halolith_services.tiling.masks.formats import NOTE_NAME, Gdsii
+from halolith_services.tiling.masks.style import MAX_UNITS
 
 
 def refinement(layout: db.Layout, form: Form) -> int:
@@ -18,7 +19,7 @@ def refinement(layout: db.Layout, form: Form) -> int:
     box = sum((cell.bbox() for cell in layout.top_cells()), db.Box())
     reach = max(map(abs, (box.left, box.bottom, box.right, box.top))) * finer * max(form.scale.x, form.scale.y)
     require(
-        reach < 2**31 - 2**24,
+        reach < MAX_UNITS,
         "mask.grid_nm",
         f"the layout and its mask do not fit 32-bit coordinates in one unit: use a grid of {layout.dbu * 1000:g} nm",
     )

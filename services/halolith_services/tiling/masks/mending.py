@@ -111,10 +111,7 @@ class Mender:
         self._lay(zone, repaired)
 
     def _repaired(self, values: Raster, zone: Area, checked: Area) -> Raster:
-        editable, whole = zone, self._canvas.site.area
-        if self._canvas.periodic:  # a sliver at the period's edge also lies in the pixels that wrap round
-            editable = _spilling(zone, whole)
-        patch = self._canvas.patch(zone, editable, (zone, values))
+        patch = self._canvas.patch(zone, zone, (zone, values))
         self.repairer.clean_polygons(patch, checked)
         return patch.part(zone).values
 
@@ -122,13 +119,3 @@ class Mender:
         if not np.array_equal(values, self._canvas.read(zone)):
             self.laid.append((zone, values.copy()))
             self._canvas.overlays.append(self.laid[-1])
-
-
-def _spilling(zone: Area, whole: Area) -> Area:
-    """One pixel wider on each side where it reaches the edge of `whole`."""
-    return Area(
-        zone.x0 - (zone.x0 <= whole.x0),
-        zone.y0 - (zone.y0 <= whole.y0),
-        zone.x1 + (zone.x1 >= whole.x1),
-        zone.y1 + (zone.y1 >= whole.y1),
-    )

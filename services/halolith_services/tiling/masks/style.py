@@ -21,7 +21,7 @@ _TOLERANCE_RESOLUTIONS = 1 / 400
 _LATTICE_PX = 32
 _LATTICE_RULES = 6
 _GRIDS_NM = (0.001, 0.01, 0.1, 0.25, 0.5, 1.0, 10.0)
-_MAX_UNITS = 2**31 - 2**24
+MAX_UNITS = 2**31 - 2**24
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Style:
         # Coordinates are 32-bit, so a layout far from its origin needs a coarser grid.
         box = grid.box_nm(grid.whole.grown(4 * _LATTICE_PX))
         stretch = max(node.reduction) / min(node.reduction) if options.reticle else 1
-        finest_nm = stretch * max(map(abs, (box.left, box.bottom, box.right, box.top))) / _MAX_UNITS
+        finest_nm = stretch * max(map(abs, (box.left, box.bottom, box.right, box.top))) / MAX_UNITS
         if (grid_nm := given(options, "grid_nm")) is None:
             traced_nm = max((nm for nm in _GRIDS_NM[:3] if nm <= pixel_nm / 10), default=_GRIDS_NM[0])
             wanted_nm = node.mask_grid_nm if moved else traced_nm
