@@ -2,6 +2,7 @@
 
 from itertools import product
 
+import klayout.db as db
 import numpy as np
 
 KINDS = ("junction", "line ends", "contacts", "hole")
@@ -55,3 +56,54 @@ def _loop(left, bottom, right, top, line):
 
 
 _BUILDERS = dict(zip(KINDS, (_junction, _line_ends, _contacts, _hole), strict=True))
+
+
+def odd_shapes(seed, resolution_nm=193 / 1.35):
+    """A region in steps of 0.1 nm, 10 λ/NA square: jogged wires, a staircase, chamfers, curves and holes."""
+    random, unit = np.random.default_rng(seed), 10 * resolution_nm
+    builders, region = random.permutation([_jogged_wires, _staircase, _chamfered_pad, _curves]), db.Region()
+    for build, (column, row) in zip(builders, product(range(2), repeat=2), strict=True):
+        shapes, holes = (
+            db.Region([db.DPolygon([db.DPoint(*at) for at in ring]).to_itype(1 / unit) for ring in rings])
+            for rings in build(random)
+        )
+        turned = (shapes - holes).transformed(db.Trans(int(random.integers(8)), 0, 0))
+        corner = (5 * np.array([column, row]) + random.uniform(0, 0.2, 2)) * unit
+        region += turned.moved(db.Point(*corner.round().astype(int).tolist()) - turned.bbox().p1)
+    return region.merged()
+
+
+def _box(left, bottom, right, top):
+    return [(left, bottom), (left, top), (right, top), (right, bottom)]
+
+
+def _jogged_wires(random):
+    """Landing pads that stand out from their wires by next to nothing, or by up to a third of a width."""
+    rings = []
+    for y in (0, 1.5, 3):
+        x, (below, above) = random.uniform(0.6, 1.8), 10 ** random.uniform(-2, -0.6, 2)
+        rings += [_box(0, y, 4, y + 0.75), _box(x, y - below, x + random.uniform(0.7, 1.6), y + 0.75 + above)]
+    return rings, []
+
+
+def _staircase(random):
+    step, slope = random.uniform(0.04, 0.2), random.uniform(0.4, 1)
+    return [_box(x, slope * x, x + 1, slope * x + 0.9) for x in np.arange(0, 2.8, step)], []
+
+
+def _chamfered_pad(random):
+    def chamfered(left, bottom, right, top):
+        a, b, c, d = random.uniform(0.03, 0.4, 4)
+        lower = [(right, bottom + d), (right - d, bottom), (left + a, bottom), (left, bottom + a)]
+        return [*lower, (left, top - b), (left + b, top), (right - c, top), (right, top - c)]
+
+    return [chamfered(0, 0, 3.6, 2.5), chamfered(0, 3.2, 3, 4.1)], [chamfered(1, 0.8, 2.5, 1.8)]
+
+
+def _curves(random):
+    """A ring, and a guide that bends and swells."""
+    turns = np.exp(1j * np.linspace(0, 2 * np.pi, random.integers(24, 300), endpoint=False))
+    outer, inner = ((1.3 + 1.3j + radius * turns).view(float).reshape(-1, 2) for radius in (1.3, random.uniform(0.45, 0.6)))
+    y = np.linspace(0, 4, random.integers(20, 150))
+    left, right = (x + 0.12 * np.sin(y * random.uniform(1, 3) + random.uniform(0, 6)) for x in (3.3, 4.2))
+    return [outer, [*zip(left, y, strict=True), *zip(right[::-1], y[::-1], strict=True)]], [inner]

@@ -48,7 +48,7 @@ class Client(LayoutCalls, ProcessCalls):
     ) -> Result:
         """Correct `layout`, and write the mask in the format that `output` ends in. With no `output`, give an array.
 
-        A mask with defects is still written. They are logged as a warning, and are in the result's `verdict`.
+        A mask that fails is still written. Its faults are logged as a warning, and are in the result's `verdict`.
         """
         started, layout = time.perf_counter(), Layout.of(layout)
         suffix = output_suffix(output, layout, [*POLYGON_FORMATS, *IMAGE_SUFFIXES]) if output is not None else ""
@@ -105,12 +105,12 @@ class Client(LayoutCalls, ProcessCalls):
     ) -> Evaluation:
         """Score any mask. For a `Result`, the errors at its seams are also given apart."""
         request = pb.EvaluateMaskRequest(
-            target=self.upload(target, options.pixel_nm),
+            target=options.as_target(self.upload(target, options.pixel_nm)),
             mask=self.upload(mask, options.pixel_nm),
             node=options.node_choice(),
             tiling=options.tiling(),
             mrc_nm=options.mrc_nm,
-            epe_limit_nm=epe_limit_nm,
+            epe_limit_nm=options.epe_limit_nm if epe_limit_nm is None else epe_limit_nm,
         )
         if isinstance(mask, Result):
             plan = mask.plan

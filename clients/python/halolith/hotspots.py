@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 
@@ -14,34 +15,62 @@ class Kind:
     name: str
     field: str
     """The field of `Metrics` that counts it."""
+    advice: str
+    """What a user can try."""
 
+
+_HARDER = "correct with the default model and --set effort=best"
+_FOR_THIN = f"draw it wider, or {_HARDER}"
+_FOR_CLOSE = f"draw the gap wider, or {_HARDER}"
+_FOR_RULES = "correct it again under these rules, blunt any sharp tip that is drawn there, or --waive the place"
 
 PRINT_DEFECTS = {
-    pb.HOTSPOT_KIND_BREAK: Kind("Open", "breaks"),
-    pb.HOTSPOT_KIND_BRIDGE: Kind("Short", "bridges"),
-    pb.HOTSPOT_KIND_MISSING: Kind("Missing shape", "missing"),
-    pb.HOTSPOT_KIND_PRINTED_ASSIST: Kind("Extra print", "printed_assists"),
-    pb.HOTSPOT_KIND_PINHOLE: Kind("Pinhole", "pinholes"),
-    pb.HOTSPOT_KIND_CLOSED_HOLE: Kind("Closed hole", "closed_holes"),
+    pb.HOTSPOT_KIND_BREAK: Kind("Open", "breaks", _FOR_THIN),
+    pb.HOTSPOT_KIND_BRIDGE: Kind("Short", "bridges", _FOR_CLOSE),
+    pb.HOTSPOT_KIND_MISSING: Kind("Missing shape", "missing", "check --node and --layer, or draw it larger"),
+    pb.HOTSPOT_KIND_PRINTED_ASSIST: Kind(
+        "Extra print", "printed_assists", "lower pvb_weight for fewer assists, or use --model edge-opc, which adds none"
+    ),
+    pb.HOTSPOT_KIND_PINHOLE: Kind("Pinhole", "pinholes", f"check the tone (--drawn), or {_HARDER}"),
+    pb.HOTSPOT_KIND_CLOSED_HOLE: Kind("Closed hole", "closed_holes", f"draw it larger, or {_HARDER}"),
+}
+PRINT_VIOLATIONS = {
+    pb.HOTSPOT_KIND_LOST_TO_ETCH: Kind(
+        "Loss to the etch bias", "lost_to_etch", "draw it wider than twice the node's etch_bias_nm"
+    ),
+    pb.HOTSPOT_KIND_PINCH: Kind("Pinch", "pinches", f"{_FOR_THIN}; the rule is print_rules.min_width_nm"),
+    pb.HOTSPOT_KIND_NEAR_SHORT: Kind(
+        "Near-short", "near_shorts", f"{_FOR_CLOSE}; the rule is print_rules.min_space_nm"
+    ),
+    pb.HOTSPOT_KIND_EPE: Kind(
+        "Edge placement error",
+        "misplaced_edges",
+        f"{_HARDER}; if it is too fine to print, redraw it, --waive it or raise --epe-limit-nm",
+    ),
 }
 RULE_VIOLATIONS = {
-    pb.HOTSPOT_KIND_MASK_WIDTH: Kind("Mask width", "width_violations"),
-    pb.HOTSPOT_KIND_MASK_SPACE: Kind("Mask space", "space_violations"),
-    pb.HOTSPOT_KIND_MASK_AREA: Kind("Mask area", "area_violations"),
+    pb.HOTSPOT_KIND_MASK_WIDTH: Kind("Mask width", "width_violations", _FOR_RULES),
+    pb.HOTSPOT_KIND_MASK_SPACE: Kind("Mask space", "space_violations", _FOR_RULES),
+    pb.HOTSPOT_KIND_MASK_AREA: Kind("Mask area", "area_violations", _FOR_RULES),
 }
-KINDS = PRINT_DEFECTS | {pb.HOTSPOT_KIND_EPE: Kind("Edge placement error", "epe_violations")} | RULE_VIOLATIONS
-"""The gravest first."""
+KINDS = PRINT_DEFECTS | PRINT_VIOLATIONS | RULE_VIOLATIONS
+"""All that fail a mask, the gravest first."""
 
 
 def describe(spot: pb.Hotspot) -> str:
-    size = {
+    across = (pb.HOTSPOT_KIND_MASK_WIDTH, pb.HOTSPOT_KIND_MASK_SPACE, pb.HOTSPOT_KIND_PINCH, pb.HOTSPOT_KIND_NEAR_SHORT)
+    size = dict.fromkeys(across, f" {spot.size_nm:.1f} nm") | {
         pb.HOTSPOT_KIND_EPE: f" {('≥' if spot.size_nm > 0 else '≤') * spot.capped}{spot.size_nm:+.1f} nm",
-        pb.HOTSPOT_KIND_MASK_WIDTH: f" {spot.size_nm:.1f} nm",
-        pb.HOTSPOT_KIND_MASK_SPACE: f" {spot.size_nm:.1f} nm",
         pb.HOTSPOT_KIND_MASK_AREA: f" {spot.size_nm**2:.0f} nm²",
     }
     corner = f" (dose {spot.corner.dose:.4g}, defocus {spot.corner.defocus_nm:g} nm)" * spot.HasField("corner")
-    return f"{KINDS[spot.kind].name}{size.get(spot.kind, '')} at {place_of(spot)}{corner}"
+    copies = f", {spot.count:,} times in all" * (spot.count > 1)
+    return f"{KINDS[spot.kind].name}{size.get(spot.kind, '')} at {place_of(spot)}{corner}{copies}"
+
+
+def places(spot: pb.Hotspot) -> list[pb.Place]:
+    """Where a fault is, and where its listed copies are."""
+    return [pb.Place(x_nm=spot.x_nm, y_nm=spot.y_nm), *spot.copies]
 
 
 def window_limits(window: pb.CommonWindow) -> list[tuple[pb.Hotspot, str]]:
@@ -61,14 +90,20 @@ def place_of(spot: pb.Hotspot) -> str:
     return f"{spot.x_nm / 1000:.3f}, {spot.y_nm / 1000:.3f} µm"
 
 
-def worst(metrics: pb.Metrics, count: int, apart_nm: float) -> list[pb.Hotspot]:
-    """The worst of each kind in turn, then the next worst, with no two at one place.
+def worst(
+    spots: Sequence[pb.Hotspot], count: int, apart_nm: float, more: Iterable[pb.Hotspot] = ()
+) -> list[pb.Hotspot]:
+    """The worst of each kind in turn, then the next worst, and then `more`.
 
-    Where the mask has too few hotspots, the largest edge errors within the limit follow.
+    An edge error is left out where it lies within `apart_nm` of another fault, which then explains it.
     """
-    turns = zip_longest(*([spot for spot in metrics.hotspots if spot.kind == kind] for kind in KINDS))
+    others = [(at.x_nm, at.y_nm) for spot in spots if spot.kind != pb.HOTSPOT_KIND_EPE for at in places(spot)]
+    turns = zip_longest(*([spot for spot in spots if spot.kind == kind] for kind in KINDS))
     chosen: list[pb.Hotspot] = []
-    for spot in (*(spot for turn in turns for spot in turn if spot is not None), *metrics.worst_sites):
-        if len(chosen) < count and all(math.hypot(spot.x_nm - s.x_nm, spot.y_nm - s.y_nm) > apart_nm for s in chosen):
+    for spot in (*(spot for turn in turns for spot in turn if spot is not None), *more):
+        if len(chosen) == count:
+            break
+        if spot.kind != pb.HOTSPOT_KIND_EPE or all(math.dist((spot.x_nm, spot.y_nm), at) > apart_nm for at in others):
             chosen.append(spot)
+            others.append((spot.x_nm, spot.y_nm))
     return chosen

@@ -27,6 +27,12 @@ _BEVEL_TURN = math.radians(120)  # the mitre of a sharper turn would run far out
 _CHUNK_VALUES = 50_000
 
 
+def counting(counts: Indices) -> tuple[Indices, Indices]:
+    """For each of the things counted: whose it is, and which of theirs."""
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+
+
 class Edges:
     """Each edge of an outline, from its vertex to the next one round the ring."""
 

@@ -106,6 +106,10 @@ class Options:
     flat: bool = False
     verify: bool = True
     """Whether a job checks the mask that it wrote. False is `--no-verify`."""
+    epe_limit_nm: float | None = None
+    """An edge that is further out of place at any corner fails the mask. By default, the node's print rules say."""
+    waive: str | None = None
+    """A layer of the layout, as "99/0". Faults inside its shapes are listed apart, and do not fail the mask."""
 
     @property
     def node_file(self) -> StrPath | None:
@@ -153,18 +157,23 @@ class Options:
                 flat=self.flat,
             )
 
+    def as_target(self, layout: pb.LayoutSelection) -> pb.LayoutSelection:
+        """A stored layout as what should print, which may have a waived layer."""
+        with _as_input_errors():
+            target = pb.LayoutSelection(waived_layer=self.waive or "")
+        target.MergeFrom(layout)
+        return target
+
     def spec(self, layout: pb.LayoutSelection | None, file_format: pb.FileFormat.ValueType) -> pb.JobSpec:
         with _as_input_errors():
             texts = {key: _as_text(value) for key, value in self.settings.items()}
             model = inference_pb2.ModelChoice(name=self.model, settings=texts)
-        return pb.JobSpec(
-            layout=layout,
-            node=self.node_choice(),
-            model=model,
-            tiling=self.tiling(),
-            mask=self.mask(file_format),
-            skip_verification=not self.verify,
-        )
+            spec = pb.JobSpec(model=model, skip_verification=not self.verify, epe_limit_nm=self.epe_limit_nm)
+        parts = pb.JobSpec(node=self.node_choice(), tiling=self.tiling(), mask=self.mask(file_format))
+        spec.MergeFrom(parts)
+        if layout is not None:
+            spec.layout.CopyFrom(self.as_target(layout))
+        return spec
 
 
 def _flags(values: Mapping[str, object]) -> list[str]:

@@ -34,6 +34,12 @@ class Outline:
     def moved(self, x_nm: float, y_nm: float) -> Outline:
         return Outline(self.vertices_nm + np.array([x_nm, y_nm]), self.ring_sizes)
 
+    def only(self, vertices: NDArray[np.bool_]) -> Outline:
+        """The outline through some of its vertices, less the rings that are left with under three."""
+        ring = np.repeat(np.arange(len(self.ring_sizes)), self.ring_sizes)
+        sizes = np.bincount(ring[vertices], minlength=len(self.ring_sizes))
+        return Outline(self.vertices_nm[vertices & (sizes >= 3)[ring]], sizes[sizes >= 3])
+
     def chunks(self) -> Iterator[pb.OutlineChunk]:
         values = self.vertices_nm.ravel()
         for start in range(0, len(values), _CHUNK_VALUES):

@@ -96,7 +96,7 @@ class ProcessCalls(Session):
             mask=self.upload(mask, options.pixel_nm),
             node=options.node_choice(),
             tiling=options.tiling(),
-            target=None if target is None else self.upload(target, options.pixel_nm),
+            target=None if target is None else options.as_target(self.upload(target, options.pixel_nm)),
             tolerance_nm=tolerance_nm,
             focus_nm=focus_nm,
             latitude_pct=latitude_pct,

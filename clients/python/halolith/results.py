@@ -122,6 +122,8 @@ def _shown(metrics: metrics_pb2.Metrics) -> dict[str, str]:
     rows = {
         "Opens / shorts / missing shapes": figures("breaks", "bridges", "missing"),
         "Extra prints / pinholes / closed holes": figures("printed_assists", "pinholes", "closed_holes"),
+        f"Edges beyond {metrics.epe_limit_nm:g} nm, at any corner": figures("misplaced_edges"),
+        "Pinches / near-shorts / losses to etch": figures("pinches", "near_shorts", "lost_to_etch"),
         "EPE mean / 95% / worst (nm)": errors("epe"),
         "The same at the worst corner": errors("epe_over_corners"),
         f"EPE over {metrics.epe_limit_nm:g} nm ({metrics.epe_sites:,} sites)": figures("epe_violations"),
@@ -133,9 +135,8 @@ def _shown(metrics: metrics_pb2.Metrics) -> dict[str, str]:
         "Width / space / area violations": figures("width_violations", "space_violations", "area_violations"),
         "Shots": figures("shots"),
     }
-    if metrics.HasField("cut_edge"):
-        cut = metrics.cut_edge
-        rows["At the cut edge: defects / EPE violations"] = f"{cut.defects:,} / {cut.epe_violations:,}"
+    if metrics.HasField("waived"):
+        rows["Waived faults"] = f"{metrics.waived.faults:,}"
     return rows
 
 

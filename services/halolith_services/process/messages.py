@@ -58,6 +58,7 @@ def node_from(message: pb.ProcessNode) -> ProcessNodeConfig:
     fields["resist"] = Resist(**_set_fields(message.resist))
     fields["reduction"] = tuple(message.reduction or [4.0]) * (1 if len(message.reduction) > 1 else 2)
     fields["zernike_waves"] = tuple(sorted(pair for pair in message.zernike_waves.items() if pair[1]))
+    fields["given_print_rules"] = tuple(_set_fields(fields.pop("print_rules", pb.PrintRules())).items())
     return ProcessNodeConfig(**fields)
 
 
@@ -78,6 +79,7 @@ def node_message(node: ProcessNodeConfig) -> pb.ProcessNode:
         if key not in used:
             del fields[table][name]
     fields["reduction"] = used.get("reduction")
+    fields["print_rules"] = dict(fields.pop("given_print_rules")) or None
     return pb.ProcessNode(**fields | {table: fields[table] or None for table in ("mask", "resist")})
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import struct
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, get_args
 
 from halolith.errors import require
@@ -19,6 +19,8 @@ WATER_INDEX = 1.44
 ARF_RESOLUTION_NM = 193 / 1.35
 _PIXELS_PER_RESOLUTION = 18
 _ZERNIKE_TERMS = 36
+_LEAST_PRINT_RESOLUTIONS = 0.15
+_ARF_EPE_LIMIT_NM = 15  # the ICCAD-2013 contest's
 _LEAST_WAVELENGTH_NM = 2  # no scanner works below it, and every one does when counted in µm
 
 
@@ -100,6 +102,15 @@ class MaskRules:
     def safe_width_nm(self) -> float:
         """A solver sees widths, and not areas. A shape that is everywhere this wide keeps both rules."""
         return max(self.min_width_nm, math.sqrt(self.min_area_nm2))
+
+
+@dataclass(frozen=True)
+class PrintRules:
+    """What the finished shapes must keep at every corner. Zero turns the rule on width or on space off."""
+
+    min_width_nm: float
+    min_space_nm: float
+    max_epe_nm: float
 
 
 @dataclass(frozen=True)
@@ -204,6 +215,8 @@ class ProcessNodeConfig:
     focus_offset_nm: float = 0.0
     flare: float = 0.0
     etch_bias_nm: float = 0.0
+    given_print_rules: tuple[tuple[str, float], ...] = ()
+    """The fields of `print_rules` that do not follow from the optics, each with its value."""
 
     def __post_init__(self) -> None:
         _require_positive(self.wavelength_nm, "wavelength_nm")
@@ -242,6 +255,12 @@ class ProcessNodeConfig:
         )
         self.require_imageable(self.process_window, "node.corners")
         self._check_lens_and_resist()
+        self._check_print_rules()
+
+    def _check_print_rules(self) -> None:
+        for name, length_nm in self.given_print_rules:
+            _require_within(length_nm, 0, self.resolution_nm, f"print_rules.{name}")
+        _require_positive(self.print_rules.max_epe_nm, "print_rules.max_epe_nm")
 
     def _check_lens_and_resist(self) -> None:
         require(
@@ -299,6 +318,13 @@ class ProcessNodeConfig:
             "flare": (self.flare, 0),
         }
         return {key: value for key, (value, plain) in values.items() if value != plain}
+
+    @property
+    def print_rules(self) -> PrintRules:
+        """The rules that decide a mask's verdict, with the defaults filled in."""
+        least_nm = round(_LEAST_PRINT_RESOLUTIONS * self.resolution_nm, 1)
+        limit_nm = round(_ARF_EPE_LIMIT_NM * self.resolution_nm / ARF_RESOLUTION_NM, 1)
+        return replace(PrintRules(least_nm, least_nm, limit_nm), **dict(self.given_print_rules))
 
     @property
     def field_intensity(self) -> float:

@@ -102,7 +102,7 @@ def _duration(seconds: float) -> str:
 
 def _print_result(result: Result, as_json: bool) -> None:
     job, mask = result.job, result.job.mask
-    if not mask.polygons:
+    if not mask.polygons and not job.HasField("verification"):
         say("warning: the mask is empty: the shapes are too small for this node, pixel or mask rule")
     if as_json:
         counts = {f"tiles_{kind}": getattr(job, f"tiles_{kind}") for kind in ("total", "solved", "reused", "empty")}

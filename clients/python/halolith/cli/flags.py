@@ -35,6 +35,7 @@ class DeviceName(StrEnum):
 
 
 _LAYOUT, _PROCESS, _TILING, _FILE, _RUNNING = "Layout", "Process and model", "Tiling", "The mask file", "Where to run"
+_VERDICT = "The verdict"
 
 Input = Annotated[
     Path, Argument(metavar="INPUT", help="GDSII, OASIS, DXF, CIF or GLP, packed or not; or PNG, TIFF or NPY.")
@@ -75,6 +76,16 @@ PeriodicNm = Annotated[
 MrcNm = Annotated[
     float | None,
     Option(help="Minimum mask width and space; 0 for none.", show_default="the node's", rich_help_panel=_PROCESS),
+]
+EpeLimitNm = Annotated[
+    float | None,
+    Option(help="An edge further out of place fails the mask.", show_default="the node's", rich_help_panel=_VERDICT),
+]
+Waive = Annotated[
+    list[str] | None,
+    Option(
+        metavar="LAYER", help="Faults inside this layer's shapes do not count. Repeatable.", rich_help_panel=_VERDICT
+    ),
 ]
 PixelNm = Annotated[
     float | None, Option(help="The pixel, and a picture's scale.", show_default="the node's", rich_help_panel=_TILING)
@@ -185,8 +196,10 @@ class Correction(Process):
         False
     )
     no_verify: Annotated[
-        bool, Option("--no-verify", help="Skip the check of the written mask.", rich_help_panel=_PROCESS)
+        bool, Option("--no-verify", help="Skip the check of the written mask.", rich_help_panel=_VERDICT)
     ] = False
+    epe_limit_nm: EpeLimitNm = None
+    waive: Waive = None
 
     def options(self) -> Options:
         settings: dict[str, object] = read_toml(self.settings) if self.settings else {}
@@ -213,6 +226,8 @@ class Correction(Process):
             mirror=self.mirror,
             flat=self.flat,
             verify=not self.no_verify,
+            epe_limit_nm=self.epe_limit_nm,
+            waive=union(self.waive),
         )
 
 

@@ -110,8 +110,15 @@ def _print_jobs(jobs: Iterable[pb.Job]) -> None:
             f"{tiles_done(job)}/{job.tiles_total}",
             f"{job.progress.step} {job.progress.done}/{job.progress.total}" if job.HasField("progress") else "",
             f"{job.create_time.ToDatetime():%F %T}",
-            Verdict(job.verification).defects if job.HasField("verification") else NOT_CHECKED,
+            *_judged(job),
         )
         for job in jobs
     )
-    print_table(("job", "state", "model", "tiles", "step", "created (UTC)", "defects"), rows)
+    print_table(("job", "state", "model", "tiles", "step", "created (UTC)", "defects", "verdict"), rows)
+
+
+def _judged(job: pb.Job) -> tuple[object, str]:
+    if not job.HasField("verification"):
+        return NOT_CHECKED, ""
+    verdict = Verdict(job.verification)
+    return verdict.defects, verdict.word

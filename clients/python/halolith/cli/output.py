@@ -72,7 +72,7 @@ def plain(message: Message) -> dict[str, Any]:
             )
     if isinstance(message, metrics_pb2.Metrics):
         verdict = Verdict(message)
-        return {"passed": verdict.passed, "defects": verdict.defects} | fields | dict.fromkeys(message.not_checked)
+        return fields | {"passed": verdict.passed, "defects": verdict.defects} | dict.fromkeys(message.not_checked)
     return fields
 
 

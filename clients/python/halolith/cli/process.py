@@ -114,6 +114,7 @@ def window(
     periodic_nm: flags.PeriodicNm = None,
     mask_layer: flags.MaskLayer = None,
     mask_cell: flags.MaskCell = None,
+    waive: flags.Waive = None,
     tolerance_nm: Annotated[
         float | None, Option(help="How far an edge may move.", show_default="5% of a cut's width, or 0.05 λ/NA")
     ] = None,
@@ -130,7 +131,9 @@ def window(
     require(bool(sheet) != bool(target), "", "say what to measure: give --gauges FILE.csv or --target LAYOUT")
     _require_output(output, ".png", [one for one in (mask, target) if one])
     _require_output(table, ".csv", [sheet] if sheet else [])
-    options = Options(node=node, drawn=flags.tone(drawn), pixel_nm=pixel_nm, periodic_nm=periodic_nm)
+    options = Options(
+        node=node, drawn=flags.tone(drawn), pixel_nm=pixel_nm, periodic_nm=periodic_nm, waive=flags.union(waive)
+    )
     lines = read_gauges(sheet) if sheet else ()
     with connection.client(device) as client, step_bar() as on_progress:
         found = client.window(

@@ -29,18 +29,20 @@ def evaluate(
     mask_layer: flags.MaskLayer = None,
     mask_cell: flags.MaskCell = None,
     mrc_nm: flags.MrcNm = None,
-    epe_limit_nm: Annotated[float | None, Option(help="The EPE limit.", show_default="15 nm, scaled by λ/NA")] = None,
+    epe_limit_nm: flags.EpeLimitNm = None,
+    waive: flags.Waive = None,
     device: flags.Device = flags.DeviceName.auto,
     strict: Strict = False,
     as_json: flags.Json = False,
 ) -> None:
     """Score a mask against its target, beside the uncorrected figures."""
-    options, drawn = replace(process.options(), mrc_nm=mrc_nm), selection.of(target)
+    options = replace(process.options(), mrc_nm=mrc_nm, epe_limit_nm=epe_limit_nm, waive=flags.union(waive))
+    drawn = selection.of(target)
     reports.check()
     with connection.client(device) as client:
         written = selection.of_mask(client, mask, mask_layer, mask_cell, options.pixel_nm)
         with step_bar() as on_progress:
-            evaluation = client.evaluate(drawn, written, options, epe_limit_nm, on_progress)
+            evaluation = client.evaluate(drawn, written, options, on_progress=on_progress)
         reports.write(client, drawn, written, options, evaluation)
     node, warnings = evaluation.response.node, list(evaluation.response.warnings)
     for warning in warnings:

@@ -13,7 +13,7 @@ from halolith.verdict import Verdict
 
 FAILED_STATUS = 3
 
-Strict = Annotated[bool, Option("--strict", help="Exit with status 3 on any defect or mask-rule violation.")]
+Strict = Annotated[bool, Option("--strict", help="Exit with status 3 if the mask fails its check.")]
 
 
 def require_judgeable(options: Options, strict: bool) -> None:

@@ -23,10 +23,10 @@ _MASK, _TARGET, _PRINT, _BAND, _BEFORE = "#b9cfe8", "#1a1a1a", "#d7301f", "#fdae
 _MARK = "#8e0ee0"
 _MAX_GRID_LINES = 64
 
+Marks = Sequence[metrics_pb2.Hotspot | metrics_pb2.Place]
 
-def overlay(
-    *panels: tuple[str, View], inches: float = 4, legend: bool = True, marks: Sequence[metrics_pb2.Hotspot] = ()
-) -> bytes:
+
+def overlay(*panels: tuple[str, View], inches: float = 4, legend: bool = True, marks: Marks = ()) -> bytes:
     """Titled views side by side: the mask filled, the target and the print as lines, and the PV band.
 
     The last view gets a ring round each of `marks`.
@@ -57,9 +57,7 @@ def epe_histogram(before: metrics_pb2.Metrics, after: metrics_pb2.Metrics) -> by
     return png(figure)
 
 
-def epe_map(
-    scores: pb.EvaluateMaskResponse, plan: halo_pb2.Plan | None = None, marks: Sequence[metrics_pb2.Hotspot] = ()
-) -> bytes:
+def epe_map(scores: pb.EvaluateMaskResponse, plan: halo_pb2.Plan | None = None, marks: Marks = ()) -> bytes:
     """With a plan, its tile grid is drawn over the map."""
     figure, found, extent = Figure((5.4, 4.2), layout="constrained"), scores.epe_map, scores.extent
     worst_nm = np.ma.masked_less(np.reshape(found.worst_nm, (-1, found.columns)), 0)
@@ -118,7 +116,7 @@ def _draw_view(axes: Axes, view: View) -> None:
     axes.set(xlim=extent[:2], ylim=extent[2:])
 
 
-def _ring(axes: Axes, spots: Sequence[metrics_pb2.Hotspot], points: float) -> None:
+def _ring(axes: Axes, spots: Marks, points: float) -> None:
     x, y = [spot.x_nm / 1000 for spot in spots], [spot.y_nm / 1000 for spot in spots]
     axes.plot(x, y, "o", markersize=points, markerfacecolor="none", markeredgecolor=_MARK, markeredgewidth=1.8)
 

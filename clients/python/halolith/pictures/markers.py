@@ -6,7 +6,7 @@ import re
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from halolith.files import StrPath, atomic_write
-from halolith.hotspots import KINDS, describe
+from halolith.hotspots import KINDS, describe, places
 from halolith.v1 import metrics_pb2 as pb
 
 _HALF_SIDE_LIMITS = 2  # of a marker, in EPE limits
@@ -16,27 +16,31 @@ _CATEGORIES = {kind: known.name for kind, known in KINDS.items()} | {  # scripts
     pb.HOTSPOT_KIND_PRINTED_ASSIST: "Printed assist feature",
 }
 _CUT_EDGE = "At the cut edge of the region"
+_WAIVED = "Waived"
 
 
 def write_markers(path: StrPath, metrics: pb.Metrics, cell: str) -> None:
-    """A category for each kind of hotspot, and a box round each hotspot."""
+    """A category for each kind of hotspot, an item for each hotspot, and a box round each of its copies."""
     cell = re.sub("[\x00-\x1f:]", "_", cell)  # XML cannot hold the former, and KLayout reads a variant after a colon
     root = Element("report-database")
     _add(root, {"description": "Halolith hotspots and mask-rule violations", "top-cell": cell})
     categories, cells, items = (SubElement(root, name) for name in ("categories", "cells", "items"))
-    for name in (*_CATEGORIES.values(), _CUT_EDGE):
+    for name in (*_CATEGORIES.values(), _CUT_EDGE, _WAIVED):
         _add(SubElement(categories, "category"), {"name": name})
     _add(SubElement(cells, "cell"), {"name": cell})
 
     half_nm = _HALF_SIDE_LIMITS * metrics.epe_limit_nm
     named = [(_CATEGORIES[spot.kind], spot) for spot in metrics.hotspots]
-    for category, spot in named + [(_CUT_EDGE, spot) for spot in metrics.cut_edge.hotspots]:
+    named += [(_CUT_EDGE, spot) for spot in metrics.cut_edge.hotspots]
+    for category, spot in named + [(_WAIVED, spot) for spot in metrics.waived.hotspots]:
         item = SubElement(items, "item")
-        _add(item, {"category": f"'{category}'", "cell": cell, "visited": "false", "multiplicity": "1"})
-        low, high = (f"{(spot.x_nm + by) / 1000:.4f},{(spot.y_nm + by) / 1000:.4f}" for by in (-half_nm, half_nm))
+        _add(item, {"category": f"'{category}'", "cell": cell, "visited": "false"})
+        _add(item, {"multiplicity": str(max(spot.count, 1))})
         values = SubElement(item, "values")
-        for value in (f"box: ({low};{high})", f"text: '{describe(spot)}'"):
-            _add(values, {"value": value})
+        for at in places(spot):
+            low, high = (f"{(at.x_nm + by) / 1000:.4f},{(at.y_nm + by) / 1000:.4f}" for by in (-half_nm, half_nm))
+            _add(values, {"value": f"box: ({low};{high})"})
+        _add(values, {"value": f"text: '{describe(spot)}'"})
     indent(root)
     with atomic_write(path) as file:
         file.write(tostring(root, "utf-8", xml_declaration=True))

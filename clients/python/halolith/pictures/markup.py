@@ -22,7 +22,7 @@ figure { margin: 0 } img { max-width: 100% } figcaption { color: #555; font-size
 .row { display: grid; grid-template-columns: repeat(auto-fit, minmax(20rem, 1fr)); gap: 1rem; justify-items: center }
 pre { white-space: pre-wrap; background: #f4f4f4; padding: .8rem } strong { display: block; color: #b3261e }
 .verdict { border-left: .5rem solid; padding: .6rem 1rem } .verdict p { font-size: 1.2rem; font-weight: 600; margin: 0 }
-.verdict ul { margin: .4rem 0 0; color: #1a1a1a }
+.verdict .place { margin-left: 1.5rem; list-style: circle } .verdict ul { margin: .4rem 0 0; color: #1a1a1a }
 .passed { color: #1b6e2d; background: #edf7ee } .failed { color: #b3261e; background: #fdeeec }
 </style>
 """
@@ -44,6 +44,11 @@ def text(tag: str, content: str) -> str:
 
 
 def verdict_box(verdict: Verdict) -> str:
-    details = "".join(text("li", line) for line in verdict.details())
+    details = "".join(_item(line) for line in verdict.details())
     kind = "passed" if verdict.passed else "failed"
     return f'<div class="verdict {kind}">{text("p", verdict.headline)}<ul>{details}</ul></div>'
+
+
+def _item(line: str) -> str:
+    """A line of a verdict's details, where places are indented under their advice."""
+    return f'<li class="place">{escape(line.strip())}</li>' if line.startswith(" ") else text("li", line)

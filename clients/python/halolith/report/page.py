@@ -8,7 +8,7 @@ import shlex
 import numpy as np
 
 from halolith.files import StrPath, atomic_write
-from halolith.hotspots import PRINT_DEFECTS, describe, window_limits, worst
+from halolith.hotspots import PRINT_DEFECTS, describe, places, window_limits, worst
 from halolith.layout_calls import LayoutCalls
 from halolith.options import Layout, LayoutLike, Options
 from halolith.pictures import drawing
@@ -42,7 +42,7 @@ def write_report(
     viewer = Viewer(client, drawn, written, options, evaluation)
     title = f"{target.name}, cell {scores.cell} → {mask_name}"
     side_nm = _HOTSPOT_RESOLUTIONS * viewer.resolution_nm
-    spots = worst(evaluation.metrics, _HOTSPOTS, side_nm / 2)
+    spots = worst(evaluation.metrics.hotspots, _HOTSPOTS, side_nm / 2, evaluation.metrics.worst_sites)
 
     def close_up(spot: metrics_pb2.Hotspot, caption: str) -> str:
         view = viewer.around(spot.x_nm, spot.y_nm, side_nm, side_nm)
@@ -96,7 +96,7 @@ def before_and_after(
         for at, (low, high), size in zip(_busiest_nm(evaluation, side_nm), sides, (width, height), strict=True)
     )
     drawn, corrected = (viewer.around(x, y, width, height) for viewer in (before, after))
-    marks = [spot for spot in evaluation.metrics.hotspots if spot.kind in PRINT_DEFECTS]
+    marks = [at for spot in evaluation.metrics.hotspots if spot.kind in PRINT_DEFECTS for at in places(spot)]
     return drawing.overlay(("uncorrected", drawn), ("corrected", corrected), inches=5.5, marks=marks)
 
 
@@ -130,6 +130,7 @@ def _command(target: Layout, mask_name: str, options: Options, result: Result | 
 
 def _settings(evaluation: Evaluation, result: Result | None) -> list[tuple[str, object]]:
     node, rules = evaluation.response.node, evaluation.response.node.mask_rules
+    kept = evaluation.metrics.print_rules
     corners = "; ".join(f"dose {one.dose:.4g}, defocus {one.defocus_nm:g} nm" for one in node.corners)
     limits = (
         ("width", rules.min_width_nm, "nm"),
@@ -142,6 +143,7 @@ def _settings(evaluation: Evaluation, result: Result | None) -> list[tuple[str, 
         ("resist threshold", f"{node.resist_threshold:g}"),
         ("corners", corners or "none"),
         ("mask rules", ", ".join(f"{name} {value:g} {unit}" for name, value, unit in limits if value) or "none"),
+        ("print rules", f"width {kept.min_width_nm:g} nm, space {kept.min_space_nm:g} nm, EPE {kept.max_epe_nm:g} nm"),
     ]
     if result:
         job = result.job

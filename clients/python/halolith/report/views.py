@@ -28,6 +28,8 @@ class Viewer:
     ) -> None:
         self._client, self._node, self._extent = client, evaluation.response.node, evaluation.response.extent
         self._target, self._mask = (client.upload(layout, options.pixel_nm) for layout in (target, mask))
+        self._target = options.as_target(self._target)
+        self._mask = self._target if mask is target else self._mask
         self.resolution_nm = self._node.wavelength_nm / self._node.numerical_aperture
         pixel_nm = options.pixel_nm or self._node.pixel_size_nm
         pixel_nm /= 2 ** max(round(math.log2(pixel_nm * _PIXELS_PER_RESOLUTION / self.resolution_nm)), 0)

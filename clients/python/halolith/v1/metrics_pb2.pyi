@@ -29,7 +29,7 @@ class _HotspotKindEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_HotspotKi
     HOTSPOT_KIND_UNSPECIFIED: _HotspotKind.ValueType  # 0
     """Never sent."""
     HOTSPOT_KIND_EPE: _HotspotKind.ValueType  # 1
-    """The printed edge is further from the drawn one than the limit."""
+    """Along a stretch of drawn edge, the printed one is further away than the limit. The place is its worst site."""
     HOTSPOT_KIND_BRIDGE: _HotspotKind.ValueType  # 2
     """Two drawn shapes print as one."""
     HOTSPOT_KIND_BREAK: _HotspotKind.ValueType  # 3
@@ -50,6 +50,12 @@ class _HotspotKindEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_HotspotKi
     """A drawn hole prints shut."""
     HOTSPOT_KIND_WINDOW_LIMIT: _HotspotKind.ValueType  # 11
     """This edge is the first to leave its tolerance as the dose moves one way."""
+    HOTSPOT_KIND_PINCH: _HotspotKind.ValueType  # 12
+    """A finished shape is narrower than the print rules allow."""
+    HOTSPOT_KIND_NEAR_SHORT: _HotspotKind.ValueType  # 13
+    """A gap between finished shapes is narrower than the print rules allow."""
+    HOTSPOT_KIND_LOST_TO_ETCH: _HotspotKind.ValueType  # 14
+    """A drawn shape or gap, or a part of one, is so narrow that no resist could be etched to it."""
 
 class HotspotKind(_HotspotKind, metaclass=_HotspotKindEnumTypeWrapper):
     """What is wrong at a place."""
@@ -57,7 +63,7 @@ class HotspotKind(_HotspotKind, metaclass=_HotspotKindEnumTypeWrapper):
 HOTSPOT_KIND_UNSPECIFIED: HotspotKind.ValueType  # 0
 """Never sent."""
 HOTSPOT_KIND_EPE: HotspotKind.ValueType  # 1
-"""The printed edge is further from the drawn one than the limit."""
+"""Along a stretch of drawn edge, the printed one is further away than the limit. The place is its worst site."""
 HOTSPOT_KIND_BRIDGE: HotspotKind.ValueType  # 2
 """Two drawn shapes print as one."""
 HOTSPOT_KIND_BREAK: HotspotKind.ValueType  # 3
@@ -78,11 +84,43 @@ HOTSPOT_KIND_CLOSED_HOLE: HotspotKind.ValueType  # 10
 """A drawn hole prints shut."""
 HOTSPOT_KIND_WINDOW_LIMIT: HotspotKind.ValueType  # 11
 """This edge is the first to leave its tolerance as the dose moves one way."""
+HOTSPOT_KIND_PINCH: HotspotKind.ValueType  # 12
+"""A finished shape is narrower than the print rules allow."""
+HOTSPOT_KIND_NEAR_SHORT: HotspotKind.ValueType  # 13
+"""A gap between finished shapes is narrower than the print rules allow."""
+HOTSPOT_KIND_LOST_TO_ETCH: HotspotKind.ValueType  # 14
+"""A drawn shape or gap, or a part of one, is so narrow that no resist could be etched to it."""
 Global___HotspotKind: _TypeAlias = HotspotKind  # noqa: Y015
 
 @_typing.final
+class Place(_message.Message):
+    """A place in the layout's coordinates."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    X_NM_FIELD_NUMBER: _builtins.int
+    Y_NM_FIELD_NUMBER: _builtins.int
+    x_nm: _builtins.float
+    """Along x."""
+    y_nm: _builtins.float
+    """Along y."""
+    def __init__(
+        self,
+        *,
+        x_nm: _builtins.float = ...,
+        y_nm: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["x_nm", b"x_nm", "y_nm", b"y_nm"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Place: _TypeAlias = Place  # noqa: Y015
+
+@_typing.final
 class Hotspot(_message.Message):
-    """A place to look at."""
+    """A place to look at. A fault that repeats is listed once, at its worst copy."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -92,6 +130,9 @@ class Hotspot(_message.Message):
     SIZE_NM_FIELD_NUMBER: _builtins.int
     CORNER_FIELD_NUMBER: _builtins.int
     CAPPED_FIELD_NUMBER: _builtins.int
+    COUNT_FIELD_NUMBER: _builtins.int
+    COPIES_FIELD_NUMBER: _builtins.int
+    PATTERN_FIELD_NUMBER: _builtins.int
     kind: Global___HotspotKind.ValueType
     """What is wrong."""
     x_nm: _builtins.float
@@ -102,9 +143,19 @@ class Hotspot(_message.Message):
     """The signed edge error, the width or space found, or the side of a square of the area found. Else zero."""
     capped: _builtins.bool
     """For an edge error: no printed edge was found, so the error is at least size_nm."""
+    count: _builtins.int
+    """How many times it occurs, this place included."""
+    pattern: _builtins.int
+    """Equal for faults of one kind among the same shapes, however those are moved, turned by right angles or mirrored."""
     @_builtins.property
     def corner(self) -> _process_pb2.ProcessCorner:
-        """For a defect of the print: the first corner that shows it, taking nominal first."""
+        """For a defect, the first corner that shows it, taking nominal first. For an edge error, a pinch or a near-short,
+        the corner at which it is worst.
+        """
+
+    @_builtins.property
+    def copies(self) -> _containers.RepeatedCompositeFieldContainer[Global___Place]:
+        """The other places where it occurs, as far as there is room to list them."""
 
     def __init__(
         self,
@@ -115,10 +166,13 @@ class Hotspot(_message.Message):
         size_nm: _builtins.float = ...,
         corner: _process_pb2.ProcessCorner | None = ...,
         capped: _builtins.bool = ...,
+        count: _builtins.int = ...,
+        copies: _abc.Iterable[Global___Place] | None = ...,
+        pattern: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["corner", b"corner"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["capped", b"capped", "corner", b"corner", "kind", b"kind", "size_nm", b"size_nm", "x_nm", b"x_nm", "y_nm", b"y_nm"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["capped", b"capped", "copies", b"copies", "corner", b"corner", "count", b"count", "kind", b"kind", "pattern", b"pattern", "size_nm", b"size_nm", "x_nm", b"x_nm", "y_nm", b"y_nm"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -249,6 +303,34 @@ class CutEdge(_message.Message):
 Global___CutEdge: _TypeAlias = CutEdge  # noqa: Y015
 
 @_typing.final
+class Waived(_message.Message):
+    """What was found inside the shapes of the waived layer. None of it counts anywhere else."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FAULTS_FIELD_NUMBER: _builtins.int
+    HOTSPOTS_FIELD_NUMBER: _builtins.int
+    faults: _builtins.int
+    """Faults of all kinds, with every copy."""
+    @_builtins.property
+    def hotspots(self) -> _containers.RepeatedCompositeFieldContainer[Global___Hotspot]:
+        """The worst of each kind, as in Metrics."""
+
+    def __init__(
+        self,
+        *,
+        faults: _builtins.int = ...,
+        hotspots: _abc.Iterable[Global___Hotspot] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["faults", b"faults", "hotspots", b"hotspots"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Waived: _TypeAlias = Waived  # noqa: Y015
+
+@_typing.final
 class CommonWindow(_message.Message):
     """The range of dose over which every edge site stays within a tolerance, at every focus of the node's corners."""
 
@@ -324,14 +406,25 @@ class Metrics(_message.Message):
     NOT_CHECKED_FIELD_NUMBER: _builtins.int
     CUT_EDGE_FIELD_NUMBER: _builtins.int
     WINDOW_FIELD_NUMBER: _builtins.int
+    MISPLACED_EDGES_FIELD_NUMBER: _builtins.int
+    PINCHES_FIELD_NUMBER: _builtins.int
+    NEAR_SHORTS_FIELD_NUMBER: _builtins.int
+    LOST_TO_ETCH_FIELD_NUMBER: _builtins.int
+    EMPTY_MASK_FIELD_NUMBER: _builtins.int
+    PRINT_RULES_FIELD_NUMBER: _builtins.int
+    WAIVED_FIELD_NUMBER: _builtins.int
+    PASSED_FIELD_NUMBER: _builtins.int
+    HEADLINE_FIELD_NUMBER: _builtins.int
     l2_nm2: _builtins.float
     """The area where the nominal print and the target differ."""
     pvb_nm2: _builtins.float
     """The area that prints at some process corner, but not at all of them."""
     epe_violations: _builtins.int
-    """Probes that find the print beyond the limit. Each site has one inside the shape and one outside."""
+    """Sites beyond the limit at nominal dose and focus. Under kernel tables, it is the ICCAD-2013 contest's count: the
+    probes that find the print beyond the limit, of which each site has one inside the shape and one outside.
+    """
     epe_sites: _builtins.int
-    """Places on drawn edges where the error is measured."""
+    """Places on drawn edges where that is counted. Under kernel tables, they are the contest's."""
     epe_limit_nm: _builtins.float
     """The limit that was applied."""
     printed_assists: _builtins.int
@@ -354,17 +447,33 @@ class Metrics(_message.Message):
     """Holes in the print, at any corner, where none was drawn."""
     closed_holes: _builtins.int
     """Drawn holes that print shut, at any corner."""
+    misplaced_edges: _builtins.int
+    """Stretches of drawn edge where the print is beyond the EPE limit, at any corner."""
+    pinches: _builtins.int
+    """Necks and islands that are narrower than the print rules allow, at any corner."""
+    near_shorts: _builtins.int
+    """Gaps and holes that are narrower than the print rules allow, at any corner."""
+    lost_to_etch: _builtins.int
+    """Drawn shapes and gaps, or parts of them, that the etch bias takes away."""
+    empty_mask: _builtins.bool
+    """Something is drawn, and the mask holds nothing."""
+    passed: _builtins.bool
+    """The verdict: no defect, misplaced edge, pinch, near-short, loss to etch, empty mask or mask-rule violation.
+    Servers of releases before this field leave it unset.
+    """
+    headline: _builtins.str
+    """The verdict in one line, which begins with PASSED or FAILED."""
     @_builtins.property
     def epe(self) -> Global___EpeDistribution:
         """The errors at all sites, at nominal dose and focus."""
 
     @_builtins.property
     def hotspots(self) -> _containers.RepeatedCompositeFieldContainer[Global___Hotspot]:
-        """The worst places of each kind, worst first, up to 1,000 of a kind."""
+        """The faults of each kind, worst first. With their copies, up to 1,000 places of a kind."""
 
     @_builtins.property
     def worst_sites(self) -> _containers.RepeatedCompositeFieldContainer[Global___Hotspot]:
-        """The sites with the largest edge errors, within the limit or not, worst first."""
+        """The places with the largest edge errors at nominal dose and focus, within the limit or not, worst first."""
 
     @_builtins.property
     def epe_over_corners(self) -> Global___EpeDistribution:
@@ -381,6 +490,14 @@ class Metrics(_message.Message):
     @_builtins.property
     def window(self) -> Global___CommonWindow:
         """Unset where there are no edge sites."""
+
+    @_builtins.property
+    def print_rules(self) -> _process_pb2.PrintRules:
+        """The rules that were applied."""
+
+    @_builtins.property
+    def waived(self) -> Global___Waived:
+        """Set where a layer is waived."""
 
     def __init__(
         self,
@@ -407,11 +524,22 @@ class Metrics(_message.Message):
         not_checked: _abc.Iterable[_builtins.str] | None = ...,
         cut_edge: Global___CutEdge | None = ...,
         window: Global___CommonWindow | None = ...,
+        misplaced_edges: _builtins.int = ...,
+        pinches: _builtins.int = ...,
+        near_shorts: _builtins.int = ...,
+        lost_to_etch: _builtins.int = ...,
+        empty_mask: _builtins.bool = ...,
+        print_rules: _process_pb2.PrintRules | None = ...,
+        waived: Global___Waived | None = ...,
+        passed: _builtins.bool | None = ...,
+        headline: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["cut_edge", b"cut_edge", "epe", b"epe", "epe_over_corners", b"epe_over_corners", "window", b"window"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_passed", b"_passed", "cut_edge", b"cut_edge", "epe", b"epe", "epe_over_corners", b"epe_over_corners", "passed", b"passed", "print_rules", b"print_rules", "waived", b"waived", "window", b"window"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["area_violations", b"area_violations", "breaks", b"breaks", "bridges", b"bridges", "closed_holes", b"closed_holes", "cut_edge", b"cut_edge", "epe", b"epe", "epe_limit_nm", b"epe_limit_nm", "epe_over_corners", b"epe_over_corners", "epe_sites", b"epe_sites", "epe_violations", b"epe_violations", "hotspots", b"hotspots", "l2_nm2", b"l2_nm2", "missing", b"missing", "not_checked", b"not_checked", "pinholes", b"pinholes", "printed_assists", b"printed_assists", "pvb_nm2", b"pvb_nm2", "shots", b"shots", "space_violations", b"space_violations", "width_violations", b"width_violations", "window", b"window", "worst_sites", b"worst_sites"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_passed", b"_passed", "area_violations", b"area_violations", "breaks", b"breaks", "bridges", b"bridges", "closed_holes", b"closed_holes", "cut_edge", b"cut_edge", "empty_mask", b"empty_mask", "epe", b"epe", "epe_limit_nm", b"epe_limit_nm", "epe_over_corners", b"epe_over_corners", "epe_sites", b"epe_sites", "epe_violations", b"epe_violations", "headline", b"headline", "hotspots", b"hotspots", "l2_nm2", b"l2_nm2", "lost_to_etch", b"lost_to_etch", "misplaced_edges", b"misplaced_edges", "missing", b"missing", "near_shorts", b"near_shorts", "not_checked", b"not_checked", "passed", b"passed", "pinches", b"pinches", "pinholes", b"pinholes", "print_rules", b"print_rules", "printed_assists", b"printed_assists", "pvb_nm2", b"pvb_nm2", "shots", b"shots", "space_violations", b"space_violations", "waived", b"waived", "width_violations", b"width_violations", "window", b"window", "worst_sites", b"worst_sites"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__passed: _TypeAlias = _typing.Literal["passed"]  # noqa: Y015
+    _WhichOneofArgType__passed: _TypeAlias = _typing.Literal["_passed", b"_passed"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__passed) -> _WhichOneofReturnType__passed | None: ...
 
 Global___Metrics: _TypeAlias = Metrics  # noqa: Y015

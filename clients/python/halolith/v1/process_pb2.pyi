@@ -296,6 +296,47 @@ class MaskRules(_message.Message):
 Global___MaskRules: _TypeAlias = MaskRules  # noqa: Y015
 
 @_typing.final
+class PrintRules(_message.Message):
+    """What the finished shapes must keep at every corner, for a mask to pass."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MIN_WIDTH_NM_FIELD_NUMBER: _builtins.int
+    MIN_SPACE_NM_FIELD_NUMBER: _builtins.int
+    MAX_EPE_NM_FIELD_NUMBER: _builtins.int
+    min_width_nm: _builtins.float
+    """A narrower neck or island is a pinch. Zero turns the rule off. Default: 0.15 wavelength / NA."""
+    min_space_nm: _builtins.float
+    """A narrower gap or hole is a near-short. Zero turns the rule off. Default: 0.15 wavelength / NA."""
+    max_epe_nm: _builtins.float
+    """The largest edge placement error. Default: 15 nm for ArF immersion, scaled with wavelength / NA."""
+    def __init__(
+        self,
+        *,
+        min_width_nm: _builtins.float | None = ...,
+        min_space_nm: _builtins.float | None = ...,
+        max_epe_nm: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_max_epe_nm", b"_max_epe_nm", "_min_space_nm", b"_min_space_nm", "_min_width_nm", b"_min_width_nm", "max_epe_nm", b"max_epe_nm", "min_space_nm", b"min_space_nm", "min_width_nm", b"min_width_nm"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_epe_nm", b"_max_epe_nm", "_min_space_nm", b"_min_space_nm", "_min_width_nm", b"_min_width_nm", "max_epe_nm", b"max_epe_nm", "min_space_nm", b"min_space_nm", "min_width_nm", b"min_width_nm"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__max_epe_nm: _TypeAlias = _typing.Literal["max_epe_nm"]  # noqa: Y015
+    _WhichOneofArgType__max_epe_nm: _TypeAlias = _typing.Literal["_max_epe_nm", b"_max_epe_nm"]  # noqa: Y015
+    _WhichOneofReturnType__min_space_nm: _TypeAlias = _typing.Literal["min_space_nm"]  # noqa: Y015
+    _WhichOneofArgType__min_space_nm: _TypeAlias = _typing.Literal["_min_space_nm", b"_min_space_nm"]  # noqa: Y015
+    _WhichOneofReturnType__min_width_nm: _TypeAlias = _typing.Literal["min_width_nm"]  # noqa: Y015
+    _WhichOneofArgType__min_width_nm: _TypeAlias = _typing.Literal["_min_width_nm", b"_min_width_nm"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__max_epe_nm) -> _WhichOneofReturnType__max_epe_nm | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__min_space_nm) -> _WhichOneofReturnType__min_space_nm | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__min_width_nm) -> _WhichOneofReturnType__min_width_nm | None: ...
+
+Global___PrintRules: _TypeAlias = PrintRules  # noqa: Y015
+
+@_typing.final
 class KernelTable(_message.Message):
     """Ready-made coherent kernels for one focus. Intensity is the weighted sum of the squared fields."""
 
@@ -381,6 +422,7 @@ class ProcessNode(_message.Message):
     FOCUS_OFFSET_NM_FIELD_NUMBER: _builtins.int
     FLARE_FIELD_NUMBER: _builtins.int
     ETCH_BIAS_NM_FIELD_NUMBER: _builtins.int
+    PRINT_RULES_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """Shown in provenance and reports."""
     wavelength_nm: _builtins.float
@@ -437,6 +479,10 @@ class ProcessNode(_message.Message):
     def zernike_waves(self) -> _containers.ScalarMap[_builtins.int, _builtins.float]:
         """The lens's aberrations: Fringe Zernike terms 1 to 36, each 1 at the rim, in waves."""
 
+    @_builtins.property
+    def print_rules(self) -> Global___PrintRules:
+        """They decide the verdict, and do not change the mask."""
+
     def __init__(
         self,
         *,
@@ -460,10 +506,11 @@ class ProcessNode(_message.Message):
         focus_offset_nm: _builtins.float = ...,
         flare: _builtins.float = ...,
         etch_bias_nm: _builtins.float = ...,
+        print_rules: Global___PrintRules | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_immersion_index", b"_immersion_index", "_kernel_count", b"_kernel_count", "_optical_radius_nm", b"_optical_radius_nm", "_pixel_size_nm", b"_pixel_size_nm", "_resist_threshold", b"_resist_threshold", "immersion_index", b"immersion_index", "kernel_count", b"kernel_count", "mask", b"mask", "mask_rules", b"mask_rules", "optical_radius_nm", b"optical_radius_nm", "pixel_size_nm", b"pixel_size_nm", "resist", b"resist", "resist_threshold", b"resist_threshold", "source", b"source"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_immersion_index", b"_immersion_index", "_kernel_count", b"_kernel_count", "_optical_radius_nm", b"_optical_radius_nm", "_pixel_size_nm", b"_pixel_size_nm", "_resist_threshold", b"_resist_threshold", "immersion_index", b"immersion_index", "kernel_count", b"kernel_count", "mask", b"mask", "mask_rules", b"mask_rules", "optical_radius_nm", b"optical_radius_nm", "pixel_size_nm", b"pixel_size_nm", "print_rules", b"print_rules", "resist", b"resist", "resist_threshold", b"resist_threshold", "source", b"source"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_immersion_index", b"_immersion_index", "_kernel_count", b"_kernel_count", "_optical_radius_nm", b"_optical_radius_nm", "_pixel_size_nm", b"_pixel_size_nm", "_resist_threshold", b"_resist_threshold", "corners", b"corners", "etch_bias_nm", b"etch_bias_nm", "flare", b"flare", "focus_offset_nm", b"focus_offset_nm", "immersion_index", b"immersion_index", "kernel_count", b"kernel_count", "kernel_tables", b"kernel_tables", "mask", b"mask", "mask_rules", b"mask_rules", "name", b"name", "numerical_aperture", b"numerical_aperture", "obscuration", b"obscuration", "optical_radius_nm", b"optical_radius_nm", "pixel_size_nm", b"pixel_size_nm", "reduction", b"reduction", "resist", b"resist", "resist_threshold", b"resist_threshold", "source", b"source", "wavelength_nm", b"wavelength_nm", "zernike_waves", b"zernike_waves"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_immersion_index", b"_immersion_index", "_kernel_count", b"_kernel_count", "_optical_radius_nm", b"_optical_radius_nm", "_pixel_size_nm", b"_pixel_size_nm", "_resist_threshold", b"_resist_threshold", "corners", b"corners", "etch_bias_nm", b"etch_bias_nm", "flare", b"flare", "focus_offset_nm", b"focus_offset_nm", "immersion_index", b"immersion_index", "kernel_count", b"kernel_count", "kernel_tables", b"kernel_tables", "mask", b"mask", "mask_rules", b"mask_rules", "name", b"name", "numerical_aperture", b"numerical_aperture", "obscuration", b"obscuration", "optical_radius_nm", b"optical_radius_nm", "pixel_size_nm", b"pixel_size_nm", "print_rules", b"print_rules", "reduction", b"reduction", "resist", b"resist", "resist_threshold", b"resist_threshold", "source", b"source", "wavelength_nm", b"wavelength_nm", "zernike_waves", b"zernike_waves"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__immersion_index: _TypeAlias = _typing.Literal["immersion_index"]  # noqa: Y015
     _WhichOneofArgType__immersion_index: _TypeAlias = _typing.Literal["_immersion_index", b"_immersion_index"]  # noqa: Y015

@@ -221,6 +221,7 @@ class LayoutSelection(_message.Message):
     LAYER_FIELD_NUMBER: _builtins.int
     REGION_FIELD_NUMBER: _builtins.int
     IMAGE_PIXEL_NM_FIELD_NUMBER: _builtins.int
+    WAIVED_LAYER_FIELD_NUMBER: _builtins.int
     layout_id: _builtins.str
     """From UploadLayout."""
     cell: _builtins.str
@@ -231,6 +232,10 @@ class LayoutSelection(_message.Message):
     """
     image_pixel_nm: _builtins.float
     """For a PNG, TIFF or NPY file, which states no scale: the side of its pixels."""
+    waived_layer: _builtins.str
+    """For what should print: another layer of the cell, named like the first. Faults inside its shapes are listed apart,
+    and do not fail the mask.
+    """
     @_builtins.property
     def region(self) -> _geometry_pb2.BoxNm:
         """Work on this area alone. Shapes outside it still count as neighbours."""
@@ -243,10 +248,11 @@ class LayoutSelection(_message.Message):
         layer: _builtins.str = ...,
         region: _geometry_pb2.BoxNm | None = ...,
         image_pixel_nm: _builtins.float | None = ...,
+        waived_layer: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_image_pixel_nm", b"_image_pixel_nm", "image_pixel_nm", b"image_pixel_nm", "region", b"region"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_image_pixel_nm", b"_image_pixel_nm", "cell", b"cell", "image_pixel_nm", b"image_pixel_nm", "layer", b"layer", "layout_id", b"layout_id", "region", b"region"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_image_pixel_nm", b"_image_pixel_nm", "cell", b"cell", "image_pixel_nm", b"image_pixel_nm", "layer", b"layer", "layout_id", b"layout_id", "region", b"region", "waived_layer", b"waived_layer"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__image_pixel_nm: _TypeAlias = _typing.Literal["image_pixel_nm"]  # noqa: Y015
     _WhichOneofArgType__image_pixel_nm: _TypeAlias = _typing.Literal["_image_pixel_nm", b"_image_pixel_nm"]  # noqa: Y015
@@ -656,8 +662,11 @@ class JobSpec(_message.Message):
     MASK_FIELD_NUMBER: _builtins.int
     SHARD_FIELD_NUMBER: _builtins.int
     SKIP_VERIFICATION_FIELD_NUMBER: _builtins.int
+    EPE_LIMIT_NM_FIELD_NUMBER: _builtins.int
     skip_verification: _builtins.bool
     """Leaves out the check of the written mask."""
+    epe_limit_nm: _builtins.float
+    """For that check. Default: max_epe_nm of the node's print rules."""
     @_builtins.property
     def layout(self) -> Global___LayoutSelection:
         """What should print."""
@@ -692,12 +701,15 @@ class JobSpec(_message.Message):
         mask: Global___MaskOptions | None = ...,
         shard: Global___Shard | None = ...,
         skip_verification: _builtins.bool = ...,
+        epe_limit_nm: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["layout", b"layout", "mask", b"mask", "model", b"model", "node", b"node", "shard", b"shard", "tiling", b"tiling"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_epe_limit_nm", b"_epe_limit_nm", "epe_limit_nm", b"epe_limit_nm", "layout", b"layout", "mask", b"mask", "model", b"model", "node", b"node", "shard", b"shard", "tiling", b"tiling"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["layout", b"layout", "mask", b"mask", "model", b"model", "node", b"node", "shard", b"shard", "skip_verification", b"skip_verification", "tiling", b"tiling"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_epe_limit_nm", b"_epe_limit_nm", "epe_limit_nm", b"epe_limit_nm", "layout", b"layout", "mask", b"mask", "model", b"model", "node", b"node", "shard", b"shard", "skip_verification", b"skip_verification", "tiling", b"tiling"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__epe_limit_nm: _TypeAlias = _typing.Literal["epe_limit_nm"]  # noqa: Y015
+    _WhichOneofArgType__epe_limit_nm: _TypeAlias = _typing.Literal["_epe_limit_nm", b"_epe_limit_nm"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__epe_limit_nm) -> _WhichOneofReturnType__epe_limit_nm | None: ...
 
 Global___JobSpec: _TypeAlias = JobSpec  # noqa: Y015
 
@@ -1020,8 +1032,8 @@ class Job(_message.Message):
 
     @_builtins.property
     def verification(self) -> _metrics_pb2.Metrics:
-        """How the written mask prints, with the worst 20 places of each kind. Set with the mask, unless it was skipped.
-        A job with defects still succeeds: look here before using its mask.
+        """How the written mask prints, with the worst 20 faults of each kind. Set with the mask, unless it was skipped.
+        A job whose mask fails still succeeds: look at `passed` here before using the mask.
         """
 
     @_builtins.property
@@ -1637,7 +1649,7 @@ class EvaluateMaskRequest(_message.Message):
     mrc_nm: _builtins.float
     """As in MaskOptions."""
     epe_limit_nm: _builtins.float
-    """Default: 15 nm for ArF immersion, scaled with wavelength / NA."""
+    """Default: max_epe_nm of the node's print rules."""
     @_builtins.property
     def target(self) -> Global___LayoutSelection:
         """What should print."""

@@ -36,6 +36,7 @@ class EdgeOpc(LithographyModel[EdgeOpcSettings]):
 
     NAME = "edge-opc"
     RECEPTIVE_FIELD_PX = 64
+    REVISION = 2
     Settings = EdgeOpcSettings
 
     def footprint(self, node: ProcessNodeConfig, pixel_nm: float, settings: EdgeOpcSettings) -> Footprint:

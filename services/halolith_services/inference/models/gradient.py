@@ -25,7 +25,7 @@ def settling_steps(node: ProcessNodeConfig) -> int:
 class GradientModel(LithographyModel[SolverSettingsT]):
     SUPPORTS_CURVILINEAR = True
     RECEPTIVE_FIELD_PX = 64
-    REVISION = 2
+    REVISION = 3
 
     @abstractmethod
     def recipe(self, node: ProcessNodeConfig, pixel_nm: float, settings: SolverSettingsT) -> Recipe: ...

@@ -50,6 +50,8 @@ class MultiscaleIlt(GradientModel[MultiscaleSettings]):
         objective = settings.objective or ("area" if node.kernel_tables or revision == 1 else "edges")
         build = shape_and_settle if objective == "edges" else coarse_to_fine
         recipe = build(node, pixel_nm, settings, settings.effort, settings.iterations)
+        if revision == 2 and objective == "edges" and node.kernel_tables:
+            recipe = _as_in_revision_2(recipe, settings)
         return replace(recipe.with_window_scaled(settings.pvb_weight), revision=revision)
 
     def _revision(self, settings: MultiscaleSettings) -> int:
@@ -59,3 +61,12 @@ class MultiscaleIlt(GradientModel[MultiscaleSettings]):
         from halolith_services.inference.solver.checkpoints import saved_revision
 
         return saved_revision(settings.resume_from) or self.REVISION
+
+
+def _as_in_revision_2(recipe: Recipe, settings: MultiscaleSettings) -> Recipe:
+    """The edge recipe that wrote that revision's checkpoints under kernel tables. Only they still need it."""
+    if settings.effort == "default":
+        shaping = replace(recipe.stages[0], steps=settings.iterations or 56, draft_pairs=8)
+        settling = replace(recipe.settling, stage=replace(recipe.settling.stage, steps=48, draft_pairs=8))
+        recipe = replace(recipe, stages=(shaping,), settling=settling)
+    return recipe.with_window_scaled(1.5)

@@ -12,7 +12,7 @@ from torch.nn import functional
 from halolith_services.inference.solver.filters import blur
 from halolith_services.inference.solver.recipe import EdgeTerms, Recipe, value_at
 from halolith_services.inference.solver.sampling import Sampler
-from halolith_services.inference.solver.sites import Sites
+from halolith_services.sites import Sites
 
 TOLERANCE = 0.05
 """How far an edge may move within the process window, in λ/NA: a tenth of the narrowest line that prints well."""

@@ -43,15 +43,12 @@ _EFFORTS = {  # steps of each stage, and packed kernels in the draft
     "default": (SHAPING.steps, SETTLING.steps, SHAPING.draft_pairs),
     "best": (160, 160, 20),
 }
-# Tabulated kernels come with the contest's score, which counts the PV band and every site beyond 3 nm.
-_FOR_TABLES = {"default": (56, 48, 8)}
-_WINDOW_FOR_TABLES = 1.5
 
 
 def shape_and_settle(
     node: ProcessNodeConfig, pixel_nm: float, settings: WindowSettings, effort: Effort, iterations: int | None
 ) -> Recipe:
-    shaping_steps, settling_steps, pairs = (_EFFORTS | _FOR_TABLES if node.kernel_tables else _EFFORTS)[effort]
+    shaping_steps, settling_steps, pairs = _EFFORTS[effort]
     coarse, fine = node.oversampling(pixel_nm / 2), node.oversampling(pixel_nm)
     recipe = Recipe(
         (replace(SHAPING, steps=iterations or shaping_steps, draft_pairs=pairs, coarsening=coarse),),
@@ -62,4 +59,4 @@ def shape_and_settle(
         logit_limit=1,
         settling=Settling(replace(SETTLING, steps=settling_steps, draft_pairs=pairs, coarsening=fine)),
     )
-    return recipe.with_window_scaled(settings.process_window * (_WINDOW_FOR_TABLES if node.kernel_tables else 1.0))
+    return recipe.with_window_scaled(settings.process_window)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -12,7 +12,8 @@ from torch import Tensor
 
 from halolith.wire import Raster
 from halolith_services.inference.model import Tile
-from halolith_services.inference.solver.sites import Sites, edge_sites
+from halolith_services.inference.solver.sites import edge_sites
+from halolith_services.sites import Sites
 from halolith_services.sizes import fast_size
 
 
@@ -51,8 +52,8 @@ class Frame:
         )
 
     def sites(self, tile: Tile, step_nm: float) -> Sites:
-        sites, (rows, columns) = edge_sites(tile, step_nm), self.part
-        return replace(sites, place=sites.place - complex(columns.start, rows.start) * tile.pixel_nm)
+        rows, columns = self.part
+        return edge_sites(tile, step_nm).moved(-complex(columns.start, rows.start) * tile.pixel_nm)
 
     def scatter(self, mask: Tensor, like: Raster) -> Raster:
         window = np.zeros_like(like)

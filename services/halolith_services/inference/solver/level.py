@@ -16,11 +16,11 @@ from halolith_services.inference.solver.edge_loss import EdgeLoss
 from halolith_services.inference.solver.filters import coarsen
 from halolith_services.inference.solver.mask_loss import add_mask_gradient
 from halolith_services.inference.solver.recipe import Recipe, Stage
-from halolith_services.inference.solver.sites import Sites
 from halolith_services.inference.solver.straightening import Straightener
 from halolith_services.optics.fourier import Shape
 from halolith_services.optics.imaging import GaussianImager, HopkinsImager, Imager
 from halolith_services.process.node import ProcessNodeConfig
+from halolith_services.sites import Sites
 
 REFRESH_STEPS = 16
 """Steps between two images with every kernel, where the others use a draft."""

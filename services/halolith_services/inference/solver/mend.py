@@ -17,7 +17,7 @@ from halolith_services.inference.solver.finish import finished
 from halolith_services.inference.solver.frame import Frame
 from halolith_services.inference.solver.level import Problem, stage_imager
 from halolith_services.inference.solver.recipe import Recipe
-from halolith_services.inference.solver.sites import Sites
+from halolith_services.sites import Sites
 from halolith_services.sizes import fast_size
 
 _MARGIN_RESOLUTIONS = 2.5  # how far from a changed edge the print is still watched
@@ -70,4 +70,4 @@ def _near(tile: Tile, frame: Frame, multiple: int) -> tuple[slice, slice]:
 def _within(sites: Sites, corner_nm: complex, size_nm: complex) -> Sites:
     place = sites.place - corner_nm
     kept = (place.real > 0) & (place.imag > 0) & (place.real < size_nm.real) & (place.imag < size_nm.imag)
-    return Sites(place[kept], sites.normal[kept], sites.length_nm[kept])
+    return sites[kept].moved(-corner_nm)

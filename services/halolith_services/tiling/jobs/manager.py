@@ -29,7 +29,7 @@ from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.runtime.interceptors import explained
 from halolith_services.runtime.logs import current_job, on_notice
 from halolith_services.tiling.jobs.batches import Batches
-from halolith_services.tiling.jobs.first_release import require_sound
+from halolith_services.tiling.jobs.earlier_releases import require_sound
 from halolith_services.tiling.jobs.records import Record, digest_of, id_for
 from halolith_services.tiling.jobs.runner import Runner
 from halolith_services.tiling.plans.task import Task
@@ -106,6 +106,8 @@ class Jobs:
             job.ClearField("plan")
             for name in ("hotspots", "worst_sites", "cut_edge") if job.HasField("verification") else ():
                 job.verification.ClearField(name)
+            if job.verification.HasField("waived"):
+                job.verification.waived.ClearField("hotspots")
         return jobs, str(jobs[-1].create_time.ToNanoseconds()) if len(older) > size else ""
 
     def watch(self, job_id: str, cancellation: Cancellation) -> Iterator[pb.Job]:

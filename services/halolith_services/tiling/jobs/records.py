@@ -10,6 +10,7 @@ from google.protobuf import json_format
 
 from halolith.errors import HalolithError
 from halolith.v1 import tiling_pb2 as pb
+from halolith_services.tiling.jobs.earlier_releases import complete_verdict
 
 VERSION = 1
 
@@ -47,9 +48,10 @@ class Record:
             fields = json.loads(data)
             if fields["version"] != VERSION:
                 raise HalolithError(f"job {job_id} was stored in version {fields['version']}: upgrade Halolith")
-            return cls(
-                json_format.ParseDict(fields["job"], pb.Job(), ignore_unknown_fields=True), fields["request_digest"]
-            )
+            job = json_format.ParseDict(fields["job"], pb.Job(), ignore_unknown_fields=True)
+            if job.HasField("verification") and not job.verification.HasField("passed"):
+                complete_verdict(job.verification)
+            return cls(job, fields["request_digest"])
         except (ValueError, KeyError, TypeError, json_format.ParseError):
             raise HalolithError(f"the record of job {job_id} is damaged: delete the job, and run it again") from None
 

@@ -98,9 +98,10 @@ class Runner:
         step.add_up(self._schedule.results(step), [tally := step.scorer.tally(self._task.extent_nm)])
         metrics = tally.metrics()
         del metrics.worst_sites[_PLACES_OF_A_KIND:]
-        for hotspots in (metrics.hotspots, metrics.cut_edge.hotspots):
+        for hotspots in (metrics.hotspots, metrics.cut_edge.hotspots, metrics.waived.hotspots):
             seen = Counter(spot.kind for spot in hotspots)
             for index in reversed(range(len(hotspots))):
+                del hotspots[index].copies[_PLACES_OF_A_KIND:]
                 seen[hotspots[index].kind] -= 1
                 if seen[hotspots[index].kind] >= _PLACES_OF_A_KIND:
                     del hotspots[index]

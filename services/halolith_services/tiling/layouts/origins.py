@@ -24,7 +24,7 @@ _MAX_BYTES = 30_000  # fits one GDSII record
 
 def node_digest(node: ProcessNodeConfig) -> str:
     message = node_message(node)
-    for name in ("name", "corners", "mask_rules", "pixel_size_nm"):
+    for name in ("name", "corners", "mask_rules", "print_rules", "pixel_size_nm"):
         message.ClearField(name)
     return hashlib.sha256(message.SerializeToString(deterministic=True)).hexdigest()[:16]
 

@@ -112,9 +112,18 @@ class Shapes(Polygons):
         return Hierarchy(self.cell, self.layer_indexes)
 
 
-def select(layout: db.Layout, cell_name: str, layer: str, limits: Limits, field: str = "layout") -> Shapes:
+def select(
+    layout: db.Layout, cell_name: str, layer: str, limits: Limits, field: str = "layout", waived: str = ""
+) -> Shapes:
+    """The shapes of a cell on some layers. A `waived` layer is never among them, and so leaves no choice to make."""
     cell = choose_cell(layout, cell_name, field)
-    indexes = _choose_layers(layout, cell, layer.strip(), f"{field}.layer")
+    apart = _choose_layers(layout, cell, waived.strip(), f"{field}.waived_layer") if waived.strip() else ()
+    others = [name for name, index in filled_layers(layout, [cell]).items() if index not in apart] if apart else []
+    named = layer.strip() or (others[0] if len(others) == 1 else "")
+    indexes = tuple(index for index in _choose_layers(layout, cell, named, f"{field}.layer") if index not in apart)
+    require(
+        indexes, f"{field}.waived_layer", "that would waive the whole drawing: draw waivers on a layer of their own"
+    )
     count = sum(flat_count(cell, index) for index in indexes)
     require(
         count <= limits.shapes,

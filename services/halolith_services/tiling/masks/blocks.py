@@ -12,12 +12,10 @@ import klayout.db as db
 
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.tiling.layouts.polygons import Polygons
-from halolith_services.tiling.masks.rules import Violation, shot_count
+from halolith_services.tiling.masks.rules import SLIVER_UNITS, Violation, shot_count
 from halolith_services.tiling.masks.style import Style
 
 MAX_VERTICES = 4000
-
-_SLIVER_UNITS = 5  # rounding turns a longer edge by no more than about the 5° that repair keeps in hand
 
 
 @dataclass(frozen=True)
@@ -119,7 +117,7 @@ def _without_slivers(pieces: list[db.Polygon], whole: db.Polygon) -> list[db.Pol
         vertex
         for ring in rings
         for pair in pairwise([*ring, ring[0]])
-        if math.dist(*pair) < _SLIVER_UNITS
+        if math.dist(*pair) < SLIVER_UNITS
         for end, vertex in (pair, pair[::-1])
         if end not in drawn and vertex in drawn and uses[vertex] == 1
     }

@@ -47,10 +47,14 @@ def met(grid: Grid, style: Style, tile: TilePlace, moves: Mapping[TilePlace, Mov
     outlines = (Moves(placed[tile].fragments, offsets_nm, Outline.of([])).outline(), Outline.of(assists))
     region = region_from(outlines, style.grid_nm)
     zone = box(grid.grown_core(tile, 0, grid.plan.tile_size_px)).to_itype(style.grid_nm)
-    if grid.clip_nm:
-        region = _cut_off(region, grid.clip_nm.to_itype(style.grid_nm).moved(-origin), style)
+    clip = grid.clip_nm.to_itype(style.grid_nm).moved(-origin) if grid.clip_nm else None
+    if clip:
+        region = (region & db.Region(clip)).merged()
+    if clip and grid.periodic:
+        region = _without_slivers(region, clip, style)
     near = drawn_near(drawn, region.bbox(), origin, style.grid_nm) if drawn else None
-    return Block.cut(region, zone, near, style, violations(region, style.rules, style.grid_nm), 0)
+    left = violations(region, style.rules, style.grid_nm, cut=None if grid.periodic else clip)
+    return Block.cut(region, zone, near, style, left, 0)
 
 
 def region_from(outlines: Iterable[Outline], grid_nm: float) -> db.Region:
@@ -59,14 +63,13 @@ def region_from(outlines: Iterable[Outline], grid_nm: float) -> db.Region:
     return db.Region(db.EdgeProcessor().simple_merge_e2p(edges, False, False, 1))
 
 
-def _cut_off(region: db.Region, clip: db.Box, style: Style) -> db.Region:
-    """Less the slivers that cutting leaves along the edge."""
-    inside, width = region & db.Region(clip), round(style.rules.safe_width_nm / style.grid_nm)
-    if not width or region.bbox().inside(clip):
-        return inside.merged()
-    doubled = inside.transformed(db.ICplxTrans(2))  # so that half a width is whole
+def _without_slivers(cell: db.Region, period: db.Box, style: Style) -> db.Region:
+    """A period's shapes, less what is too thin along its sides. It must keep the rules as the one cell it is."""
+    if not (width := round(style.rules.safe_width_nm / style.grid_nm)) or cell.bbox().inside(period.enlarged(-1, -1)):
+        return cell
+    doubled = cell.transformed(db.ICplxTrans(2))  # so that half a width is whole
     thin = (doubled - doubled.sized(1 - width).sized(width - 1)).transformed(db.ICplxTrans(0.5))
-    return (inside - (thin - db.Region(clip.enlarged(-width, -width)))).merged()
+    return (cell - (thin - db.Region(period.enlarged(-width, -width)))).merged()
 
 
 def _edges(outline: Outline, grid_nm: float) -> Iterator[db.Edge]:

@@ -45,7 +45,7 @@ class Mender:
 
     def __init__(self, canvas: Canvas, model: Model | None, room_px: int) -> None:
         self._canvas, self._model, self._room_px = canvas, model, room_px
-        self.repairer = canvas.site.repairer()
+        self.repairer = canvas.site.repairer(canvas.periodic)
         self.laid: list[Piece] = []
         self.places_solved = 0
 
@@ -62,10 +62,7 @@ class Mender:
 
     def mend_places(self, found: list[Violation], territory: Area, more: Pixels | None = None) -> None:
         pixels = np.vstack([self.repairer.faulty_pixels(found), *([] if more is None else [more])])
-        # The edge of a region cuts slivers off everywhere. Nobody can use the mask there, so it is only repaired.
-        site, span_px = self._canvas.site, self.repairer.span_px
-        cut_off = site.clip is not None and not self._canvas.periodic
-        usable = site.in_grid.grown(-2 * span_px - 2 if cut_off else 0) & territory.grown(span_px)
+        usable = self._canvas.site.in_grid & territory.grown(self.repairer.span_px)
         pixels = pixels[((pixels >= (usable.x0, usable.y0)) & (pixels < (usable.x1, usable.y1))).all(axis=1)]
         cell_px = math.inf if self._canvas.periodic else _CELL_ROOMS * self._room_px
         cells = (pixels - (usable.x0, usable.y0)) // cell_px

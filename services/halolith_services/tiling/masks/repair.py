@@ -38,8 +38,9 @@ class Patch:
 
 
 class Repairer:
-    def __init__(self, tracer: Tracer, rules: MaskRules, clip: db.Box | None) -> None:
-        self.tracer, self._clip = tracer, clip
+    def __init__(self, tracer: Tracer, rules: MaskRules, clip: db.Box | None, periodic: bool) -> None:
+        """The mask ends at `clip`. A period is written as it is, but a region goes on, and has no edges there."""
+        self.tracer, self._clip, self._cut = tracer, clip, None if periodic else clip
         self.span_px = rule_span_px(rules, tracer.pixel_nm)
         self._reach_px = 3 * self.span_px + 2  # how far round a cell its repairs are followed up
         # Cutting a curved polygon later moves its edges by up to a grid step, so curves keep a little in hand.
@@ -76,7 +77,7 @@ class Repairer:
         if not self.span_px:
             return region, []
         box = self.tracer.box(zone)
-        found = violations(region, self._rules, self.tracer.grid_nm, FACING_DEG + _SPARE_DEG, self.tracer.manhattan)
+        found = violations(region, self._rules, self.tracer.grid_nm, FACING_DEG + _SPARE_DEG, self._cut)
         return region, [fault for fault in found if db.Box(fault.start, fault.end).touches(box)]
 
     def _mend(self, patch: Patch, zone: Area, first_round: int) -> None:

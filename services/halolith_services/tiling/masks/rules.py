@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from halolith_services.process.node import MaskRules
 
 FACING_DEG = 60  # edges that face each other within this angle bound a width or a space; a corner does not
+SLIVER_UNITS = 5  # rounding turns a longer edge by no more than about the 5° that repair keeps in hand
 
 Stretches = NDArray[np.complex128]
 """Three rows: the two ends of the line midway between two edges, and the least distance across it."""
@@ -41,9 +42,13 @@ def rule_span_px(rules: MaskRules, pixel_nm: float) -> int:
 
 
 def violations(
-    region: db.Region, rules: MaskRules, grid_nm: float, facing_deg: float = FACING_DEG, corners: bool = False
+    region: db.Region, rules: MaskRules, grid_nm: float, facing_deg: float = FACING_DEG, cut: db.Box | None = None
 ) -> list[Violation]:
-    """With `corners`, distances count in every direction, and not only square to an edge."""
+    """Where merged polygons break the rules.
+
+    Distances count square to an edge. Between edges along the axes, they also count from corner to corner. If the
+    polygons were `cut` off at a box, they go on beyond it, and so what lies along it is no edge of theirs.
+    """
     found: list[Violation] = []
     edges = region.edges()  # checking edges is many times faster than checking polygons with holes
     edges.merged_semantics = False
@@ -52,22 +57,25 @@ def violations(
         ("space", rules.min_space_nm),
     )
     for kind, rule_nm in checks:
+        if not (rule := round(rule_nm / grid_nm)):
+            continue
         check = edges.width_check if kind == "width" else edges.space_check
-        rule = round(rule_nm / grid_nm)
-        pairs = (
-            _coordinates(check(rule, not corners, db.Metrics.Euclidian, facing_deg))
-            if rule
-            else np.empty((4, 0), complex)
-        )
+        pairs = _coordinates(check(rule, True, db.Metrics.Euclidian, facing_deg))
+        if cut is not None:
+            pairs = pairs[:, ~(_along_cut(pairs[:2], cut) | _along_cut(pairs[2:], cut))]
+        square, facing = _square_across(pairs, rule)
+        diagonal = _corner_to_corner(pairs[:, ~facing])
+        if kind == "space" and rules.min_width_nm:  # corners that touch have been counted, as a neck of no width
+            diagonal = diagonal[:, diagonal[2] != 0]
+        stretches = np.hstack([square[:, facing], diagonal])
         found += (
             Violation(kind, _point(start), _point(end), across.real * grid_nm, rule_nm)
-            for start, end, across in (_between(pairs) if corners else _square_across(pairs, rule)).T.tolist()
+            for start, end, across in stretches.T.tolist()
         )
     for polygon in region.with_area(0, round(rules.min_area_nm2 / grid_nm**2), False).each():
-        centre = polygon.bbox().center()
-        found.append(
-            Violation("area", centre, centre, math.sqrt(polygon.area()) * grid_nm, math.sqrt(rules.min_area_nm2))
-        )
+        if cut is None or polygon.bbox().inside(cut.enlarged(-2, -2)):
+            centre, side_nm = polygon.bbox().center(), math.sqrt(polygon.area()) * grid_nm
+            found.append(Violation("area", centre, centre, side_nm, math.sqrt(rules.min_area_nm2)))
     return found
 
 
@@ -82,22 +90,29 @@ def _coordinates(pairs: db.EdgePairs) -> NDArray[np.complex128]:
     return np.array(numbers, float).view(complex).reshape(-1, 4).T
 
 
-def _between(pairs: NDArray[np.complex128]) -> Stretches:
-    def apart(point: NDArray[np.complex128], start: NDArray[np.complex128], end: NDArray[np.complex128]) -> Any:
-        share = ((point - start) * (end - start).conj()).real / np.maximum(abs(end - start) ** 2, 1)
-        return abs(point - start - share.clip(0, 1) * (end - start))
-
-    a, b, c, d = pairs
-    return np.array(
-        [(a + d) / 2, (b + c) / 2, np.min([apart(a, c, d), apart(b, c, d), apart(c, a, b), apart(d, a, b)], axis=0)]
-    )
+def _along_cut(ends: NDArray[np.complex128], cut: db.Box) -> NDArray[np.bool_]:
+    """Which edges lie on a side of the box, give or take its rounding, or are a slanted stub that the cut has left."""
+    depths = np.array([ends.real - cut.left, cut.right - ends.real, ends.imag - cut.bottom, cut.top - ends.imag])
+    return depths.max(axis=1).min(axis=0) <= np.where(_along_axis(ends), 1, SLIVER_UNITS)
 
 
-def _square_across(pairs: NDArray[np.complex128], limit: int) -> Stretches:
-    """KLayout's own projection check looks from only one of two edges, and either may be the one."""
+def _along_axis(ends: NDArray[np.complex128]) -> NDArray[np.bool_]:
+    return (ends[0].real == ends[1].real) | (ends[0].imag == ends[1].imag)
+
+
+def _corner_to_corner(pairs: NDArray[np.complex128]) -> Stretches:
+    """The point between the nearest ends of each pair along an axis. Two corners make two pairs, and count once."""
+    a, b, c, d = pairs[:, _along_axis(pairs[:2]) & _along_axis(pairs[2:])]
+    one, other = np.where(abs(a - c) < abs(b - d), [a, c], [b, d])  # facing edges run opposite ways
+    middles, first = np.unique((one + other) / 2, return_index=True)
+    return np.array([middles, middles, abs(one - other)[first]])
+
+
+def _square_across(pairs: NDArray[np.complex128], limit: int) -> tuple[Stretches, NDArray[np.bool_]]:
+    """Like `_square_to`, from either edge. KLayout's own projection check looks from only one of the two."""
     a, b, c, d = pairs
     (one, near), (other, also) = _square_to(a, b, c, d, limit), _square_to(c, d, a, b, limit)
-    return np.where(near, one, other)[:, near | also]
+    return np.where(near, one, other), near | also
 
 
 def _square_to(origin: Any, end: Any, first_end: Any, last_end: Any, limit: int) -> tuple[Stretches, NDArray[np.bool_]]:

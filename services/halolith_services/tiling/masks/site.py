@@ -100,12 +100,12 @@ class Site:
     def placed(self, area: Area) -> Area:
         return area.moved(self.home.core.x0, self.home.core.y0)
 
-    def repairer(self) -> Repairer:
+    def repairer(self, periodic: bool) -> Repairer:
         style = self.style
         lines = (self.xs.lines(style.lattice_px), self.ys.lines(style.lattice_px))
         tolerance_px = style.tolerance_nm / style.pixel_nm
         tracer = Tracer(style.pixel_nm, self.phase_nm, style.grid_nm, tolerance_px, style.manhattan, lines)
-        return Repairer(tracer, style.rules, self.clip)
+        return Repairer(tracer, style.rules, self.clip, periodic)
 
     def _by_side(self, at_end: Area, elsewhere: Area) -> Area:
         (left, right), (below, above) = (

@@ -14,12 +14,13 @@ from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.tiling.layouts.polygons import Polygons
 from halolith_services.tiling.metrology.edges import Cuts, Edges
 from halolith_services.tiling.metrology.probe import Probe
-from halolith_services.tiling.scoring.epe import Floats, Yardstick, dose_range, edge_sites
+from halolith_services.tiling.scoring.epe import Floats, Rays, sites_within
+from halolith_services.tiling.scoring.zones import inside, waived_area
 
 _KINDS = {1: "width", -1: "space", 0: "edge"}
 _CUT_SAMPLES = 129
 _WEAKEST = 8
-_MOST_SITES = 2_000_000
+_MOST_RESOLUTIONS = 800  # the side of a target with several million sites
 _WIDEST_RESOLUTIONS = 3  # an edge with no other this near is measured alone
 
 
@@ -75,6 +76,7 @@ def _printed_widths_nm(cuts: Cuts, mask: Polygons, node: ProcessNodeConfig, prob
 
 def weakest_edges(
     aim: Polygons,
+    waived: Polygons | None,
     within_nm: db.DBox,
     mask: Polygons,
     node: ProcessNodeConfig,
@@ -83,15 +85,16 @@ def weakest_edges(
     tolerance_nm: float,
 ) -> Places:
     """The sites that bound the dose most, from below and above in turn, each with the edge that lies across from it."""
-    step_nm = Yardstick.of(node).step_nm
-    require(
-        within_nm.area() < 4 * _MOST_SITES * step_nm**2, "target.region", "the target is too large: choose a region"
+    widest_nm = _MOST_RESOLUTIONS * node.resolution_nm
+    require(within_nm.area() < widest_nm**2, "target.region", "the target is too large: choose a region")
+    sites = sites_within(aim, node, within_nm, probe.period_nm(node))
+    if waived:
+        sites = sites[~inside(waived_area(waived, node), sites.place)]
+    require(len(sites), "target.region", "the region holds no edge")
+    place, normal, rays = sites.place, sites.normal, Rays(sites)
+    doses = rays.dose_ranges(
+        node, probe.sample(node, mask, rays.bounds(tolerance_nm), foci_nm.tolist())[0].astype(float)
     )
-    x, y, normal_x, normal_y = edge_sites(aim, step_nm, within_nm, within_nm, probe.period_nm(node)).T
-    require(len(x), "target.region", "the region holds no edge")
-    place, normal = x + 1j * y, normal_x + 1j * normal_y
-    sides = probe.sample(node, mask, place + normal * tolerance_nm * np.array([[-1], [1]]), foci_nm.tolist())[0]
-    doses = dose_range(node, *sides.transpose(1, 0, 2).astype(float))
 
     near = abs(foci_nm) <= abs(foci_nm).max() / 2.9  # by default, the foci of the node's corners
     by_weakness = np.column_stack([np.argsort(-doses[0, near].max(axis=0)), np.argsort(doses[1, near].min(axis=0))])

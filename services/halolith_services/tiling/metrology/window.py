@@ -52,7 +52,8 @@ def analyse_window(request: pb.AnalyseWindowRequest, library: Library, probe: Pr
         tolerance_nm = tolerance_nm or Yardstick.of(node).tolerance_nm
         aim = biased(target, -node.etch_bias_nm, probe.period_nm(node))
         within_nm = extent_nm if request.target.HasField("region") else aim.extent_nm.enlarged(1, 1)
-        places = weakest_edges(aim, within_nm, mask, node, probe, foci_nm, tolerance_nm)
+        waived = library.waived(request.target, "target")
+        places = weakest_edges(aim, waived, within_nm, mask, node, probe, foci_nm, tolerance_nm)
     else:
         require(len(request.gauges) <= _MOST_CUT_LINES, "gauges", f"give at most {_MOST_CUT_LINES:,} cut lines at once")
         places = cut_lines(request.gauges, mask, node, probe)

@@ -36,6 +36,17 @@ def with_mask_rules(choice: process_pb2.NodeChoice, mrc_nm: float | None, field:
     )
 
 
+def epe_limit_nm(request: pb.JobSpec | pb.EvaluateMaskRequest, resolution_nm: float) -> float | None:
+    """The EPE limit that a request gives in place of its node's, if it gives one."""
+    limit_nm = given(request, "epe_limit_nm")
+    require(
+        limit_nm is None or 0 < limit_nm <= resolution_nm,
+        "epe_limit_nm",
+        f"the EPE limit must be above 0, and at most {resolution_nm:.0f} nm",
+    )
+    return limit_nm
+
+
 class Planning:
     def __init__(self, library: Library, peers: Peers) -> None:
         self._library, self._peers = library, peers
@@ -60,6 +71,9 @@ class Planning:
             "tiling.overlap_px",
             f"{model.model.name} gives polygons, which cannot be blended: leave out the overlap",
         )
+        # The check comes last, but what it cannot do is refused before any solving.
+        epe_limit_nm(spec, task.grid.node.resolution_nm)
+        self._library.waived(spec.layout)
         plan.warnings.extend(_changes_on_writing(task))
         plan.warnings.extend(self._library.warnings(spec.layout))
         plan.warnings.extend(feature_warnings(shapes, extent_nm, task.grid.node, plan.pixel_nm))

@@ -12,14 +12,18 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from halolith.v1 import metrics_pb2 as pb
+from halolith.wire import Raster
 
 Bits = NDArray[np.bool_]
 Labels = NDArray[np.int32]
 Place = tuple[float, float]
 """Row and column."""
 
+SAME_PLACE_RESOLUTIONS = 0.5
+"""Two findings of a kind that lie nearer than this, in λ/NA, are one fault."""
+
 _TOUCHING = np.ones((3, 3), bool)
-_SAME_PLACE_RESOLUTIONS = 0.5
+_TOUCHED = 1e-4  # of a pixel's area. Any less is rounding
 
 
 @dataclass(frozen=True)
@@ -31,26 +35,50 @@ class Defect:
     """The first print that shows it."""
 
 
-def find_defects(drawn: Bits, prints: Iterable[Bits], resolution_px: float) -> list[Defect]:
-    """Each defect once, however many prints show it. Those within λ/NA of the image's rim are not to be trusted."""
+def drawn_bits(coverage: Raster) -> Bits:
+    """The pixels that are over half drawn. A shape or a hole too small to have one is kept by all that it touches."""
+    bits = coverage >= 0.5
+    for touched, own in ((coverage > _TOUCHED, bits.copy()), (coverage < 1 - _TOUCHED, ~bits)):
+        islands = _labelled(touched)
+        if not (met := _meeting(islands, own)).all():
+            bits ^= ~met[islands]
+    return bits
+
+
+def find_defects(drawn: Bits, prints: Iterable[Bits], resolution_px: float, context_px: int = 0) -> list[Defect]:
+    """Each defect once, however many prints show it. Those within λ/NA of the image's rim are not to be trusted.
+
+    What runs out of the image is placed at least `context_px` from the rim, if it reaches so far in.
+    """
     shapes, gaps = _labelled(drawn), _labelled(~drawn)
     found: list[Defect] = []
     for index, printed in enumerate(prints):
-        islands = _labelled(printed)
+        islands, spaces = _labelled(printed), _labelled(~printed)
+        extra, missing = list(_alone(islands, drawn, context_px)), list(_alone(shapes, printed))
+        bridges, breaks = list(_joins(islands, shapes, resolution_px)), list(_joins(shapes, islands, resolution_px))
+        # A loop that is cut stays one shape, and so does one that is shorted to itself. Only the gaps show those.
+        breaks += _on_others(_joins(spaces, gaps), shapes, breaks + missing)
+        bridges += _on_others(_joins(gaps, spaces), islands, bridges + extra)
         earlier = list(found)
         for kind, places in (
-            (pb.HOTSPOT_KIND_PRINTED_ASSIST, _alone(islands, drawn)),
-            (pb.HOTSPOT_KIND_MISSING, _alone(shapes, printed)),
-            (pb.HOTSPOT_KIND_PINHOLE, _alone(_labelled(~printed), ~drawn)),
+            (pb.HOTSPOT_KIND_PRINTED_ASSIST, extra),
+            (pb.HOTSPOT_KIND_MISSING, missing),
+            (pb.HOTSPOT_KIND_PINHOLE, _alone(spaces, ~drawn, context_px)),
             (pb.HOTSPOT_KIND_CLOSED_HOLE, _alone(gaps, ~printed)),
-            (pb.HOTSPOT_KIND_BRIDGE, _joins(islands, shapes, resolution_px)),
-            (pb.HOTSPOT_KIND_BREAK, _joins(shapes, islands, resolution_px)),
+            (pb.HOTSPOT_KIND_BRIDGE, bridges),
+            (pb.HOTSPOT_KIND_BREAK, breaks),
         ):
             known = np.array([(one.row, one.column) for one in earlier if one.kind == kind]).reshape(-1, 2)
             for place in places:
-                if not (np.hypot(*(known - place).T) < _SAME_PLACE_RESOLUTIONS * resolution_px).any():
+                if not (np.hypot(*(known - place).T) < SAME_PLACE_RESOLUTIONS * resolution_px).any():
                     found.append(Defect(kind, *place, index))
     return found
+
+
+def _on_others(places: Iterable[Place], pieces: Labels, known: list[Place]) -> list[Place]:
+    """The places that lie on a piece, and on none that holds a known place."""
+    taken = {0, *(pieces[int(row), int(column)] for row, column in known)}
+    return [(row, column) for row, column in places if pieces[int(row), int(column)] not in taken]
 
 
 def _labelled(bits: Bits) -> Labels:
@@ -64,29 +92,38 @@ def _run_starts(bits: Bits) -> Bits:
     return starts
 
 
-def _alone(islands: Labels, other: Bits) -> Iterator[Place]:
-    """The islands that overlap nothing in `other`, each at its own pixel that is nearest its middle."""
+def _meeting(islands: Labels, other: Bits) -> Bits:
+    """For each label, whether its island overlaps `other`. The background does."""
     met = np.zeros(islands.max() + 1, bool)
     met[islands[_run_starts((islands > 0) & other)]] = met[0] = True
+    return met
+
+
+def _alone(islands: Labels, other: Bits, context_px: int = 0) -> Iterator[Place]:
+    """The islands that overlap nothing in `other`, each at its own pixel that is nearest its middle."""
+    met = _meeting(islands, other)
     boxes = [] if met.all() else ndimage.find_objects(islands)
     for label in np.flatnonzero(~met):
         box = boxes[label - 1]
         own = islands[box] == label
         pixels = np.argwhere(own) + 0.5
-        row, column = pixels[np.hypot(*(pixels - np.array(own.shape) / 2).T).argmin()]
-        yield box[0].start + row, box[1].start + column
+        off_middle = np.hypot(*(pixels - np.array(own.shape) / 2).T)
+        pixels += (box[0].start, box[1].start)
+        depth = np.minimum(pixels, islands.shape - pixels).min(axis=1)
+        row, column = pixels[np.lexsort((off_middle, (depth < context_px) & (depth.min() < 1)))[0]]
+        yield row, column
 
 
-def _joins(islands: Labels, pieces: Labels, resolution_px: float) -> Iterator[Place]:
+def _joins(islands: Labels, pieces: Labels, exit_px: float = 0) -> Iterator[Place]:
     """Where one island leads from one piece to another: the middle of the shortest way, once for each pair.
 
-    The other piece may lie beyond the image. So where an island leaves it with no piece near, that counts as one.
+    The other piece may lie beyond the image. So where an island leaves it with no piece within `exit_px`, that counts
+    as one.
     """
     starts = _run_starts((islands > 0) & (pieces > 0))
     pairs = np.unique(islands[starts].astype(np.int64) << 32 | pieces[starts]) >> 32
-    exits = _bare_exits(islands, pieces, math.ceil(resolution_px))
     suspects = {int(one) for one, other in pairwise(pairs) if one == other}
-    if exits.any():
+    if exit_px and (exits := _bare_exits(islands, pieces, math.ceil(exit_px))).any():
         suspects |= set(np.intersect1d(islands[exits], pairs).tolist())
         pieces = np.where(exits, pieces.max() + _labelled(exits), pieces)
     boxes = ndimage.find_objects(islands) if suspects else []
@@ -97,7 +134,9 @@ def _joins(islands: Labels, pieces: Labels, resolution_px: float) -> Iterator[Pl
         distance, indices = ndimage.distance_transform_edt(own == 0, return_indices=True)
         nearest = own[tuple(indices)] * island
         best: dict[frozenset[int], tuple[float, Place]] = {}
-        for one, other in ((nearest[:-1], nearest[1:]), (nearest[:, :-1], nearest[:, 1:])):
+        around = np.pad(nearest, 1)
+        for up, across in ((0, 1), (1, -1), (1, 0), (1, 1)):
+            one, other = nearest, np.roll(around, (-up, -across), (0, 1))[1:-1, 1:-1]
             for row, column in np.argwhere((one != other) & (one > 0) & (other > 0)):
                 pair = frozenset((one[row, column], other[row, column]))
                 found = (distance[row, column], (box[0].start + row + 0.5, box[1].start + column + 0.5))

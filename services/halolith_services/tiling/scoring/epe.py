@@ -2,26 +2,29 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import klayout.db as db
 import numpy as np
 from numpy.typing import NDArray
 
+from halolith.moves import Indices, Points, counting
 from halolith.v1 import metrics_pb2 as pb
-from halolith.wire import Raster
 from halolith_services.process.node import ARF_RESOLUTION_NM, ProcessNodeConfig
+from halolith_services.sites import Sites, place_sites
+from halolith_services.tiling.layouts.mosaic import Mosaic
 from halolith_services.tiling.layouts.polygons import Polygons, repeated
-from halolith_services.tiling.scoring.prints import SUBSAMPLES, intensity_at
+from halolith_services.tiling.scoring.prints import Image
 
 Floats = NDArray[np.float64]
 
-# The first two are the ICCAD-2013 contest's. Other optics scale all four with λ/NA.
-_ARF_LIMIT_NM = 15
-_ARF_STEP_NM = 40
+# Other optics scale these two with λ/NA.
 _ARF_SEARCH_NM = 45
 _ARF_TOLERANCE_NM = 7
 
+_STEP_RESOLUTIONS = 1 / 12  # six sites to the image's finest ripple, so that little of a peak falls between two
+_FAN = np.exp(1j * np.radians(np.linspace(-90, 90, 13)))  # finds the nearest edge to within 1%
 _MOST_DOSE = 100
 _SEARCH_STEPS = 24
 _BINS_EACH_SIDE = 45
@@ -33,96 +36,86 @@ class Yardstick:
     """How edges are measured on one node. The limit decides what is a violation, and nothing else."""
 
     limit_nm: float
-    step_nm: float
-    """From site to site."""
     search_nm: float
-    """How far a printed edge is looked for."""
+    """The largest error that is reported."""
     tolerance_nm: float
     """How far an edge may move within the process window."""
 
     @classmethod
     def of(cls, node: ProcessNodeConfig, limit_nm: float | None = None) -> Yardstick:
         scale = node.resolution_nm / ARF_RESOLUTION_NM
-        return cls(
-            limit_nm or round(_ARF_LIMIT_NM * scale, 1),
-            _ARF_STEP_NM * scale,
-            _ARF_SEARCH_NM * scale,
-            round(_ARF_TOLERANCE_NM * scale, 1),
-        )
+        return cls(limit_nm or node.print_rules.max_epe_nm, _ARF_SEARCH_NM * scale, round(_ARF_TOLERANCE_NM * scale, 1))
+
+    def reported(self, errors_nm: Floats) -> Floats:
+        return errors_nm.clip(-self.search_nm, self.search_nm)
 
     def capped(self, errors_nm: Floats) -> NDArray[np.bool_]:
         """Where the search ended with no edge found."""
-        return np.isclose(abs(errors_nm), self.search_nm, rtol=1e-9)
+        return np.isclose(abs(errors_nm), self.search_nm, rtol=1e-6)
 
 
-def edge_sites(
-    target: Polygons,
-    step_nm: float,
-    within_nm: db.DBox,
-    window_nm: db.DBox,
-    period_nm: db.DBox | None,
-    cut_off: bool = False,
-) -> Floats:
-    """Rows of x, y and the outward normal. A short edge has one site; a longer one, a site each step from each end.
+def sites_within(
+    target: Polygons, node: ProcessNodeConfig, within_nm: db.DBox, period_nm: db.DBox | None, anchor_nm: complex = 0
+) -> Sites:
+    """The sites that a mask is judged at. In a period, there is none where a shape meets its next copy.
 
-    Edges are made of the shapes that touch `window_nm`, or are `cut_off` there. In a period, there is none where a
-    shape meets its next copy.
+    Only the shapes that a tile's window holds decide, and on the longest runs a lattice through `anchor_nm`.
     """
-    shapes, unit_nm = (target.clipped if cut_off else target.touching)(window_nm), target.unit_nm
-    edges = shapes.edges().interacting(db.Region((within_nm * (1 / unit_nm)).to_itype(1).enlarged(1, 1)))
     if period_nm:
-        edges &= repeated(shapes, period_nm.to_itype(unit_nm)).edges()
-    ends = np.array([(edge.x1, edge.y1, edge.x2, edge.y2) for edge in edges.each()], float).reshape(-1, 4)
-    start, along = ends[:, :2] * unit_nm, (ends[:, 2:] - ends[:, :2]) * unit_nm
-    length = np.hypot(*along.T).round(6)
-    steps = np.where(length <= 2 * step_nm, 0, length / 2 // step_nm).astype(int)
-    counts = np.where(steps == 0, 1, 2 * steps - (2 * steps * step_nm == length))
-
-    edge = np.repeat(np.arange(len(ends)), counts)
-    index = np.arange(len(edge)) - np.repeat(np.cumsum(counts) - counts, counts)
-    steps, length = steps[edge], length[edge]
-    distance = np.where(index < steps, (index + 1) * step_nm, length - (index - steps + 1) * step_nm)
-    direction = along[edge] / length[:, None]
-    x, y = (start[edge] + direction * np.where(steps == 0, length / 2, distance)[:, None]).round(6).T
-    inside = (x >= within_nm.left) & (x < within_nm.right) & (y >= within_nm.bottom) & (y < within_nm.top)
-    return np.stack([x, y, -direction[:, 1], direction[:, 0]], axis=1)[inside]
+        copies = repeated(target.touching(period_nm), period_nm.to_itype(target.unit_nm))
+        target, within_nm = Mosaic([(copies, db.Vector())], target.unit_nm), within_nm & period_nm
+    step_nm, seen_nm = _STEP_RESOLUTIONS * node.resolution_nm, node.optical_radius_nm + node.resolution_nm
+    low, high = complex(within_nm.left, within_nm.bottom), complex(within_nm.right, within_nm.top)
+    phase = complex((low - anchor_nm).real % step_nm, (low - anchor_nm).imag % step_nm)
+    outline = target.outline(within_nm, seen_nm).moved(phase.real, phase.imag)
+    sites = place_sites(outline, node.resolution_nm, step_nm, high - low + phase, seen_nm - step_nm).moved(low - phase)
+    return sites[holds(within_nm, sites.place)]
 
 
-def count_violations(aerial: Raster, threshold: float, sites_px: Floats, limit_px: float) -> NDArray[np.int_]:
-    """For each site: does the print miss a point the limit inside, and does it cover one the limit outside?
-
-    As in the ICCAD-2013 contest, a site is the last fine pixel inside the shape, and probes are whole fine pixels.
-    """
-    x, y, normal_x, normal_y = sites_px.T
-
-    def prints(offset_px: float) -> NDArray[np.bool_]:
-        offset_px -= 0.5 / SUBSAMPLES
-        probes = (np.floor(((v + n * offset_px) * SUBSAMPLES).round(6)) for v, n in ((x, normal_x), (y, normal_y)))
-        return intensity_at(aerial, *((probe + 0.5) / SUBSAMPLES for probe in probes)) >= threshold
-
-    return (~prints(-limit_px)).astype(int) + prints(limit_px)
+def holds(box_nm: db.DBox, places_nm: Points) -> NDArray[np.bool_]:
+    """Which places lie in a box. Of two boxes that abut, just one holds what lies between them, despite rounding."""
+    x, y = places_nm.real + 1e-4, places_nm.imag + 1e-4
+    return (x >= box_nm.left) & (x < box_nm.right) & (y >= box_nm.bottom) & (y < box_nm.top)
 
 
-def edge_errors(aerial: Raster, threshold: float, sites_px: Floats, search_px: float) -> Floats:
-    """Signed distances along each normal to the first printed edge: outwards from a site that prints, else inwards."""
-    x, y, normal_x, normal_y = sites_px.T
-    before = intensity_at(aerial, x, y) - threshold
-    sign, step_px = np.where(before >= 0, 1, -1), search_px / _SEARCH_STEPS
-    distance, searching, before = np.full(len(x), float(search_px)), np.arange(len(x)), abs(before)
-    for step in range(1, _SEARCH_STEPS + 1):
-        way = sign[searching]
-        points = (v[searching] + n[searching] * way * step * step_px for v, n in ((x, normal_x), (y, normal_y)))
-        after = way * (intensity_at(aerial, *points) - threshold)
-        crossed = after < 0
-        distance[searching[crossed]] = (step - 1 + before[crossed] / (before - after)[crossed]) * step_px
-        searching, before = searching[~crossed], after[~crossed]
-    return sign * distance
+class Rays:
+    """The directions in which each site looks for the printed edge: along its normal, or on a short run in a fan."""
 
+    def __init__(self, sites: Sites) -> None:
+        self.site, index = counting(np.where(sites.on_short_run, len(_FAN), 1))
+        self.place, self._sites = sites.place[self.site], sites
+        self.direction: Points = sites.normal[self.site] * np.where(sites.on_short_run[self.site], _FAN[index], 1)
+        self._first: Indices = np.flatnonzero(index == 0)
 
-def dose_range(node: ProcessNodeConfig, inside: Floats, outside: Floats) -> Floats:
-    """`[(least, most), ...]`: the doses that keep an edge between two points, given the image at each at dose 1."""
-    bright, dim = (inside, outside) if node.mask.drawn == "clear" else (outside, inside)
-    return node.resist_threshold / np.maximum([bright, dim], node.resist_threshold / _MOST_DOSE)
+    def errors_nm(self, latent: Image, threshold: float, yardstick: Yardstick) -> Floats:
+        """From each site to the nearest printed edge: outwards and positive if the site prints, else inwards."""
+        step_nm = yardstick.search_nm / _SEARCH_STEPS
+        steps = max(_SEARCH_STEPS, math.floor(yardstick.limit_nm / step_nm) + 1)
+        at_site = latent.at(self._sites.place) - threshold
+        sign, distance = np.where(at_site >= 0, 1, -1), np.full(len(at_site), steps * step_nm)
+        rays, before = np.arange(len(self.site)), abs(at_site)[self.site]
+        for step in range(1, steps + 1):
+            site = self.site[rays]
+            points = self.place[rays] + self.direction[rays] * (sign[site] * step * step_nm)
+            after = sign[site] * (latent.at(points) - threshold)
+            crossed = after < 0
+            np.minimum.at(distance, site[crossed], (step - 1 + before[crossed] / (before - after)[crossed]) * step_nm)
+            searching = distance[site] > step * step_nm
+            rays, before = rays[searching], after[searching]
+        return sign * distance
+
+    def bounds(self, tolerance_nm: float) -> Points:
+        """`[(inside, outside), ray]`: the points that a printed edge must pass between."""
+        return self.place + self.direction * tolerance_nm * np.array([[-1], [1]])
+
+    def dose_ranges(self, node: ProcessNodeConfig, at_bounds: Floats) -> Floats:
+        """`[(least, most), ..., site]`: the doses at which a printed edge passes within the tolerance of each site.
+
+        `at_bounds` is the image at `bounds`, at dose 1, as `[..., (inside, outside), ray]`.
+        """
+        bright, dim = np.moveaxis(at_bounds, -2, 0)[:: 1 if node.mask.drawn == "clear" else -1]
+        ends = [np.maximum.reduceat(bright, self._first, -1), np.minimum.reduceat(dim, self._first, -1)]
+        return node.resist_threshold / np.maximum(ends, node.resist_threshold / _MOST_DOSE)
 
 
 def latitude_pct(least_dose: Floats, most_dose: Floats) -> Floats:

@@ -17,15 +17,19 @@ class Findings:
     """Of one mask, from the corner of a tile's core. What is "at cut" lies where a region's mask is cut off."""
 
     found: pb.Metrics
-    """Its areas and shots, every defect and broken rule as a hotspot, and the sites that limit the window."""
+    """Its areas and counts of sites and shots, every fault as a hotspot, and the sites that limit the window."""
     sites: Floats
-    """Rows of x, y, the nominal error, the error at the worst corner, the violations, and 1 if at cut."""
+    """Rows of x, y, the nominal error, the error at the worst corner, and 1 if at cut."""
+    filled: tuple[bool, bool]
+    """Whether anything is drawn in the tile, and whether the mask has anything there."""
 
 
 def encoded(findings: Sequence[Findings]) -> bytes:
-    arrays = (
-        array for one in findings for array in (np.frombuffer(one.found.SerializeToString(), np.uint8), one.sites)
-    )
+    arrays = [
+        array
+        for one in findings
+        for array in (np.frombuffer(one.found.SerializeToString(), np.uint8), one.sites.astype(np.float32), one.filled)
+    ]
     np.savez_compressed(file := io.BytesIO(), *arrays)
     return file.getvalue()
 
@@ -33,6 +37,6 @@ def encoded(findings: Sequence[Findings]) -> bytes:
 def decoded(data: bytes) -> list[Findings]:
     arrays = list(np.load(io.BytesIO(data), allow_pickle=False).values())
     return [
-        Findings(pb.Metrics.FromString(found.tobytes()), sites)
-        for found, sites in zip(arrays[::2], arrays[1::2], strict=True)
+        Findings(pb.Metrics.FromString(found.tobytes()), sites.astype(float), tuple(filled))
+        for found, sites, filled in zip(arrays[::3], arrays[1::3], arrays[2::3], strict=True)
     ]

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.typing import NDArray
 
+from halolith.moves import Points
 from halolith.wire import Raster
 
 SUBSAMPLES = 4
@@ -20,6 +23,27 @@ def _parabola(offset: NDArray[np.float64]) -> NDArray[np.float64]:
 
 _ALONG = _parabola((np.arange(SUBSAMPLES) + 0.5) / SUBSAMPLES - 0.5)
 _WITHIN_PIXEL = np.kron(_ALONG, _ALONG).T.astype(np.float32)
+
+
+@dataclass(frozen=True)
+class Image:
+    """A smooth image, and where it lies in the layout."""
+
+    values: Raster
+    corner_nm: complex
+    """Its lower left one."""
+    pixel_nm: float
+
+    def at(self, places_nm: Points) -> NDArray[np.float64]:
+        places_px = (places_nm - self.corner_nm) / self.pixel_nm
+        return intensity_at(self.values, places_px.real, places_px.imag)
+
+    def pixels_at(self, places_nm: Points) -> Raster:
+        """The value of the pixel that holds each place, or of the nearest."""
+        places_px, (height, width) = (places_nm - self.corner_nm) / self.pixel_nm, self.values.shape
+        return self.values[
+            places_px.imag.astype(int).clip(0, height - 1), places_px.real.astype(int).clip(0, width - 1)
+        ]
 
 
 def printed_share(aerial: Raster, threshold: float) -> Raster:

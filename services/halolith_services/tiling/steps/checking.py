@@ -67,7 +67,8 @@ class Verify(_Score):
     @cached_property
     def places(self) -> Sequence[TilePlace]:
         boxes_nm = (self._written.grid.box_nm(tile.core) for tile in self._written.places)
-        return sorted({tile for box_nm in boxes_nm for tile in self.grid.covering(self.grid.area_of(box_nm))})
+        under_mask = {tile for box_nm in boxes_nm for tile in self.grid.covering(self.grid.area_of(box_nm))}
+        return sorted(under_mask.union(self.grid.occupied(self.scorer.drawn.any_within)))
 
     def needs(self, tile: TilePlace) -> Sequence[TilePlace]:
         grid = self._written.grid
@@ -93,7 +94,7 @@ class Evaluate(_Score):
 
     @cached_property
     def places(self) -> Sequence[TilePlace]:
-        return self.grid.occupied(lambda box: any(one.any_within(box) for one in (self.scorer.target, *self._both)))
+        return self.grid.occupied(lambda box: any(one.any_within(box) for one in (self.scorer.aim, *self._both)))
 
     def _masks(self, inputs: Inputs) -> Sequence[Polygons]:
         return self._both

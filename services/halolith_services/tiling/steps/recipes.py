@@ -12,7 +12,7 @@ from halolith.version import __version__
 from halolith_services.process.messages import chosen_node, given
 from halolith_services.tiling.calls.peers import Peers
 from halolith_services.tiling.layouts.polygons import Repeat
-from halolith_services.tiling.plans.planning import Planning, with_mask_rules, with_repeats
+from halolith_services.tiling.plans.planning import Planning, epe_limit_nm, with_mask_rules, with_repeats
 from halolith_services.tiling.plans.task import Task
 from halolith_services.tiling.scoring.grids import covering, fine_request
 from halolith_services.tiling.scoring.scorer import Scorer
@@ -68,17 +68,13 @@ class Recipes:
         return JobWork(_run_of(spec, task.grid, task.model.fingerprint), spec, steps, encode, verify, reason)
 
     def of_evaluation(self, request: pb.EvaluateMaskRequest) -> tuple[Work, Evaluate]:
-        target, mask = self.library.shapes(request.target, "target"), self.library.mask(request.mask, "mask")
+        target, mask = self.library.shapes(request.target, "target"), self.library.mask_or_nothing(request.mask, "mask")
         choice = with_mask_rules(request.node, given(request, "mrc_nm"), "mrc_nm")
-        limit_nm, resolution_nm = given(request, "epe_limit_nm"), chosen_node(choice).resolution_nm
-        require(
-            limit_nm is None or 0 < limit_nm <= resolution_nm,
-            "epe_limit_nm",
-            f"the EPE limit must be above 0, and at most {resolution_nm:.0f} nm",
-        )
+        resolution_nm = chosen_node(choice).resolution_nm
+        limit_nm, waived = epe_limit_nm(request, resolution_nm), self.library.waived(request.target, "target")
         extent_nm, mask_nm = work_area(target, request.target, "target"), mask.extent_nm
         require(
-            mask_nm.overlaps(extent_nm),
+            mask_nm.empty() or mask_nm.overlaps(extent_nm),
             "mask",
             "the mask lies wholly outside the target: both must be in the same coordinates",
         )
@@ -90,7 +86,7 @@ class Recipes:
         repeats = mask.repeats(covered_nm, asked.options.tile_size_px * asked.options.pixel_nm or resolution_nm)
         grid = self.planning.grid(with_repeats(asked, repeats))
         cut_off = mask_nm.inside(extent_nm.enlarged(mask.unit_nm))  # the region's edge is rounded to the mask's grid
-        step = Evaluate(Scorer(grid, self.peers, target, cut_off, limit_nm), self.store, mask, target)
+        step = Evaluate(Scorer(grid, self.peers, target, waived, cut_off, limit_nm), self.store, mask, target)
         return Work(_run_of(request, grid), request, [step]), step
 
     def _verifier(self, task: Task) -> Scorer:
@@ -99,7 +95,8 @@ class Recipes:
         covered_nm = task.extent_nm if bound else covering(grid.node, task.extent_nm, grid.box_nm(grid.whole))
         tiling = task.spec.tiling if grid.periodic else halo_pb2.TilingOptions()
         asked = fine_request(process_pb2.NodeChoice(custom=grid.plan.node), tiling, covered_nm, in_region)
-        return Scorer(self.planning.grid(with_repeats(asked, _repeats_of(grid))), self.peers, task.shapes, cut_off=True)
+        fine, limit_nm = self.planning.grid(with_repeats(asked, _repeats_of(grid))), given(task.spec, "epe_limit_nm")
+        return Scorer(fine, self.peers, task.shapes, self.library.waived(task.spec.layout), True, limit_nm)
 
 
 def _repeats_of(grid: Grid) -> list[Repeat]:

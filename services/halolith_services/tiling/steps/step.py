@@ -13,7 +13,7 @@ from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.tiling.storage.store import Store
 from halolith_services.tiling.tiles.grid import Grid, TilePlace
 
-REVISION = 1
+REVISION = 2
 """In the key of every piece. Raise it when equal inputs come to give other pieces."""
 
 Inputs = Mapping[TilePlace, str]

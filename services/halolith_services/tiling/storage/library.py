@@ -15,6 +15,7 @@ from halolith_services.process.messages import given
 from halolith_services.runtime.cache import OnceCache
 from halolith_services.runtime.limits import Limits
 from halolith_services.tiling.layouts import images
+from halolith_services.tiling.layouts.mosaic import Mosaic
 from halolith_services.tiling.layouts.oddities import without_area
 from halolith_services.tiling.layouts.polygons import Polygons
 from halolith_services.tiling.layouts.reading import Reading, read_layout
@@ -43,7 +44,16 @@ class Library:
         return digest.hexdigest()
 
     def shapes(self, selection: pb.LayoutSelection, field: str = "layout") -> Shapes:
-        return select(self._reading(selection, field).layout, selection.cell, selection.layer, self._limits, field)
+        layout = self._reading(selection, field).layout
+        return select(layout, selection.cell, selection.layer, self._limits, field, selection.waived_layer)
+
+    def waived(self, selection: pb.LayoutSelection, field: str = "layout") -> Shapes | None:
+        """The shapes of the selection's waived layer, if it names one."""
+        if not selection.waived_layer:
+            return None
+        return select(
+            self._reading(selection, field).layout, selection.cell, selection.waived_layer, self._limits, field
+        )
 
     def mask(self, selection: pb.LayoutSelection, field: str = "layout") -> Polygons:
         """Like `shapes`, at wafer scale. In a file that Halolith wrote, the cell and layers need not be named."""
@@ -55,6 +65,11 @@ class Library:
         shapes = select(layout, origin.cell, layers, self._limits, field)
         return Scale(origin.scale_x, origin.scale_y, origin.mirrored).undone(shapes)
 
+    def mask_or_nothing(self, selection: pb.LayoutSelection, field: str) -> Polygons:
+        """Like `mask`, but a file that holds no shapes at all is a mask too, and can be judged."""
+        layout = self._reading(selection, field).layout
+        return self.mask(selection, field) if filled_layers(layout, top_cells(layout)) else Mosaic([], 1)
+
     def origin(self, selection: pb.LayoutSelection, field: str = "layout") -> pb.MaskOrigin | None:
         """Of a mask that Halolith wrote, unless another cell of its file is chosen."""
         origin = self._reading(selection, field).origin
@@ -64,8 +79,10 @@ class Library:
         """Of what the file holds that is not taken as it stands."""
         if self.origin(selection, field):
             return []
+        if not filled_layers((reading := self._reading(selection, field)).layout, top_cells(reading.layout)):
+            return list(reading.warnings)
         shapes = self.shapes(selection, field)
-        return [*self._reading(selection, field).warnings, *without_area(shapes.cell, shapes.layer_indexes)]
+        return [*reading.warnings, *without_area(shapes.cell, shapes.layer_indexes)]
 
     def raw_name(self, selection: pb.LayoutSelection, cell: str) -> bytes:
         return self._reading(selection, "layout").raw_names.get(cell, cell.encode())

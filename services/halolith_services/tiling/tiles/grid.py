@@ -197,8 +197,10 @@ class Grid:
 
     def window_message(self, window: Area, keep: Area) -> inference_pb2.Window:
         height, width = keep.shape
+        node = process_pb2.NodeChoice(custom=self.plan.node)
+        node.custom.ClearField("print_rules")  # they change no mask, and so must change no tile's key
         return inference_pb2.Window(
-            node=process_pb2.NodeChoice(custom=self.plan.node),
+            node=node,
             pixel_nm=self.pixel_nm,
             periodic=self.periodic,
             keep=geometry_pb2.BoxPx(

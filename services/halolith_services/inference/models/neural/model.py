@@ -39,7 +39,7 @@ class NeuralIlt(LithographyModel[NeuralSettings]):
     NAME = "neural-ilt"
     SUPPORTS_CURVILINEAR = True
     RECEPTIVE_FIELD_PX = 64
-    REVISION = 2
+    REVISION = 3
     Settings = NeuralSettings
 
     def __init__(self) -> None:

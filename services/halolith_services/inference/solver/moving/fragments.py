@@ -7,12 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from halolith.moves import Edges, Floats, Indices
+from halolith.moves import Edges, Floats, Indices, counting
 from halolith.outline import Outline
+from halolith_services.inference.solver.moving.simplify import simplified
 from halolith_services.process.node import ProcessNodeConfig
+from halolith_services.sites import ROUNDING_RESOLUTIONS
 
-_CORNER_RESOLUTIONS = 0.28
 _LEAST_RESOLUTIONS = 0.12
+_STRAY_RESOLUTIONS = 0.05
 
 
 @dataclass(frozen=True)
@@ -23,13 +25,16 @@ class Sizes:
     """Of the fragment on each side of a corner, which becomes a serif or a hammerhead."""
     pitch_nm: float
     """Of the lattice that the rest of an edge is cut on."""
+    stray_nm: float
+    """How far from a curve's vertex the fragments may pass, before they move."""
 
     @classmethod
     def of(cls, node: ProcessNodeConfig, pitch_nm: float, grid_nm: float) -> Sizes:
         least_nm = max(
             math.ceil(_rule_nm(node) / grid_nm + 1 - 1e-6) * grid_nm, _LEAST_RESOLUTIONS * node.resolution_nm
         )
-        return cls(least_nm, max(_CORNER_RESOLUTIONS * node.resolution_nm, 1.8 * least_nm), pitch_nm)
+        corner_nm = max(ROUNDING_RESOLUTIONS * node.resolution_nm, 1.8 * least_nm)
+        return cls(least_nm, corner_nm, pitch_nm, _STRAY_RESOLUTIONS * node.resolution_nm)
 
 
 def lattice_px(node: ProcessNodeConfig, pixel_nm: float) -> int:
@@ -63,13 +68,8 @@ def fragmented(outline: Outline, sizes: Sizes) -> Outline:
     edge, along = np.concatenate([one for one, _ in cuts]), np.concatenate([one for _, one in cuts])
     order = np.lexsort((along, edge))
     points = edges.start[edge[order]] + edges.direction[edge[order]] * along[order]
-    return Outline(np.column_stack([points.real, points.imag]), _ring_counts(outline, edge))
-
-
-def counting(counts: Indices) -> tuple[Indices, Indices]:
-    """For each of the things counted: whose it is, and which of theirs."""
-    owner = np.repeat(np.arange(len(counts)), counts)
-    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+    ring_sizes = np.bincount(counting(outline.ring_sizes)[0][edge], minlength=len(outline.ring_sizes))
+    return simplified(Outline(np.column_stack([points.real, points.imag]), ring_sizes), sizes.least_nm, sizes.stray_nm)
 
 
 def _lattice_crossings(edges: Edges, pitch_nm: float) -> tuple[Indices, Floats]:
@@ -85,11 +85,5 @@ def _without_repeats(outline: Outline) -> Outline:
     """Less the vertices that make no turn, and the rings that are then too small."""
     for turning in (False, True):
         edges = Edges(outline)
-        kept = (abs(edges.turn) if turning else edges.length) > 1e-9
-        sizes = _ring_counts(outline, np.flatnonzero(kept))
-        outline = Outline(outline.vertices_nm[kept & np.repeat(sizes >= 3, outline.ring_sizes)], sizes[sizes >= 3])
+        outline = outline.only((abs(edges.turn) if turning else edges.length) > 1e-9)
     return outline
-
-
-def _ring_counts(outline: Outline, edge: Indices) -> Indices:
-    return np.bincount(counting(outline.ring_sizes)[0][edge], minlength=len(outline.ring_sizes))

@@ -17,6 +17,7 @@ from halolith_services.inference.solver.moving.fragments import Sizes
 from halolith_services.process.node import MaskRules
 
 _FACING = -math.cos(math.radians(66))  # the checker's 60°, and a little in hand
+_SHRINKING = 0.8  # the share of its length that a slanted fragment may lose
 _PAIRS_OF = 4096  # fragments at a time
 
 
@@ -30,6 +31,7 @@ def room(edges: Edges, rules: MaskRules, sizes: Sizes, farthest_nm: float, grid_
             _share_gaps(found[side], edges, one[facing], other[facing], 2 * side - 1, rule_nm, farthest_nm, grid_nm)
     for at_end in (False, True):
         _keep_lengths(found, edges, at_end, sizes.least_nm)
+    _keep_from_turning_over(found, edges)
     return found
 
 
@@ -65,12 +67,16 @@ def _share_gaps(
     # A fragment that ends at a corner grows as its neighbour moves. Two corners need only be apart along one axis.
     turns = [side * edges.turn[np.where(past_end, edges.following[which], which)] for which in (one, other)]
     growth = sum(farthest_nm * (abs(turn) > math.pi / 7) for turn in turns)
-    crosswise = (np.maximum(*turns) < -math.pi / 3) & (apart > across + 1e-6)
-    bound = (across > 1e-6) & (apart - growth < rule_nm) & ~crosswise
+    diagonal = (np.maximum(*turns) < -math.pi / 3) & (np.minimum(apart, across) > -1e-6)
+    crosswise = diagonal & (apart > across + 1e-6) & (apart >= rule_nm)
+    bound = ((across > 1e-6) | diagonal) & (apart - growth < rule_nm) & ~crosswise
 
     rounding_nm = 2 * grid_nm * ~(edges.square[one] & edges.square[other])
     half = (across - max(rule_nm, grid_nm) - rounding_nm) / 2
-    np.minimum.at(found, one[bound], np.where(apart > 0, half.clip(0), half)[bound])
+    # Two corners that are drawn too close, or touching, part along the line between them.
+    between = np.where(np.hypot(apart, across) > 1e-6, apart + 1j * across, 1e-6 + 1e-6j)
+    parting = np.minimum(across - rule_nm * between.imag / abs(between), 0) / 2
+    np.minimum.at(found, one[bound], np.maximum(half, np.where(diagonal, parting, np.where(apart > 0, 0, half)))[bound])
 
 
 def _keep_lengths(found: Floats, edges: Edges, at_end: bool, least_nm: float) -> None:
@@ -93,3 +99,15 @@ def _keep_lengths(found: Floats, edges: Edges, at_end: bool, least_nm: float) ->
     serif = cornered & ~step[beside] & (~twice | free[opposite])
     behind = np.where(twice, opposite[opposite], opposite)
     np.minimum.at(found, (shortening[serif], behind[serif]), neck[serif])
+
+
+def _keep_from_turning_over(found: Floats, edges: Edges) -> None:
+    """Where an edge or a neighbour of it is slanted, let the three share what that edge can lose of its length."""
+    own, before, after = np.arange(len(edges)), edges.previous, edges.following
+    slanted = ~(edges.square & edges.square[before] & edges.square[after])
+    (ends_by_own, ends_by_next), (starts_by_previous, starts_by_own) = edges.levers[0][:, after], edges.levers[1]
+    gains = (np.array([-starts_by_previous, ends_by_own - starts_by_own, ends_by_next]) * edges.direction.conj()).real
+    most_nm = _SHRINKING * edges.length / np.maximum(abs(gains).sum(axis=0), 1e-9)
+    for gain, fragment in zip(gains, (before, own, after), strict=True):
+        held = slanted & (abs(gain) > 1e-9)
+        np.minimum.at(found, ((gain[held] < 0).astype(int), fragment[held]), most_nm[held])

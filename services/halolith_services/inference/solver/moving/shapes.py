@@ -8,9 +8,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
-from halolith.moves import Edges, Moves, Points
+from halolith.moves import Edges, Moves, Points, counting
 from halolith.wire import Raster
-from halolith_services.inference.solver.moving.fragments import counting
 
 _PIECE_PX = 1.5
 

@@ -1,0 +1,57 @@
+"""Telling when two faults are the same one again, by the shapes round them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from halolith.moves import Edges, Points
+from halolith.outline import Outline
+
+# In λ/NA.
+_CONTEXT = 1.5  # the half side of the square that is compared
+_ANCHOR_REACH = 2.2  # takes in that square's corners
+_ANCHOR_SLACK = 0.1  # how far apart two copies of a fault may be found, from their shapes
+
+_MOST_ANCHORS = 8
+_STEPS_PER_NM = 100
+_TURNS = 1j ** np.arange(4)
+_MIXERS = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9, 0x27D4EB2F165667C5], np.uint64)
+
+
+class Patterns:
+    def __init__(self, outline: Outline, resolution_nm: float) -> None:
+        edges, self._resolution_nm = Edges(outline), resolution_nm
+        self._ends = np.array([edges.start, edges.end])
+        self._middle, self._half = edges.middle, _folded(edges.end - edges.start) / 2
+
+    def at(self, place_nm: complex) -> int:
+        """A 32-bit digest of the shapes round a place, which stays when they are moved, turned or mirrored.
+
+        A fault's place depends on the pixels, so the shapes are taken round the vertex nearest to it, or failing that
+        round the nearest point of an edge. Where several are about as near, the least digest counts.
+        """
+        reach_nm, slack_nm = _ANCHOR_REACH * self._resolution_nm, _ANCHOR_SLACK * self._resolution_nm
+        apart = _folded(self._middle - place_nm) - self._half
+        ends = self._ends[:, np.maximum(apart.real, apart.imag) < reach_nm + _CONTEXT * self._resolution_nm]
+        start, along = ends[0], ends[1] - ends[0]
+        for anchors in (start, start + along * ((place_nm - start) / along).real.clip(0, 1)):
+            if (nearest_nm := abs(anchors - place_nm).min(initial=np.inf)) < reach_nm:
+                chosen = anchors[np.argsort(abs(anchors - place_nm))[:_MOST_ANCHORS]]
+                return self._digest(ends - chosen[abs(chosen - place_nm) <= nearest_nm + slack_nm, None, None])
+        return 0
+
+    def _digest(self, ends: Points) -> int:
+        """The least over the anchors and the eight symmetries, of edges `[anchor, (start, end), edge]`."""
+        half_nm = _CONTEXT * self._resolution_nm
+        ends = ends.real.clip(-half_nm, half_nm) + 1j * ends.imag.clip(-half_nm, half_nm)
+        ends = np.multiply.outer(_TURNS, np.concatenate([ends, ends.conj()]))
+        twice_middle, size = ends.sum(axis=-2), _folded(ends[..., 1, :] - ends[..., 0, :])
+        inside = np.maximum(abs(twice_middle.real), abs(twice_middle.imag)) < 2 * half_nm - 1e-3
+        numbers = np.stack([twice_middle.real, twice_middle.imag, size.real, size.imag], axis=-1)
+        mixed = (np.rint(numbers * _STEPS_PER_NM).astype(np.int64).view(np.uint64) * _MIXERS).sum(axis=-1)
+        mixed = (mixed ^ (mixed >> np.uint64(31))) * _MIXERS[0]
+        return int((mixed * inside).sum(axis=-1).min()) % 2**32
+
+
+def _folded(points: Points) -> Points:
+    return abs(points.real) + 1j * abs(points.imag)
