@@ -103,7 +103,9 @@ def _chamfered_pad(random):
 def _curves(random):
     """A ring, and a guide that bends and swells."""
     turns = np.exp(1j * np.linspace(0, 2 * np.pi, random.integers(24, 300), endpoint=False))
-    outer, inner = ((1.3 + 1.3j + radius * turns).view(float).reshape(-1, 2) for radius in (1.3, random.uniform(0.45, 0.6)))
+    outer, inner = (
+        (1.3 + 1.3j + radius * turns).view(float).reshape(-1, 2) for radius in (1.3, random.uniform(0.45, 0.6))
+    )
     y = np.linspace(0, 4, random.integers(20, 150))
     left, right = (x + 0.12 * np.sin(y * random.uniform(1, 3) + random.uniform(0, 6)) for x in (3.3, 4.2))
     return [outer, [*zip(left, y, strict=True), *zip(right[::-1], y[::-1], strict=True)]], [inner]

@@ -78,10 +78,18 @@ def differ_by_at_most(one, other, nm, corners_nm=0):
     return ((one ^ other) - allowed).is_empty()
 
 
-def rule_violations(region, nm):
-    facing = (round(nm * 10), False, db.Metrics.Projection, 60)
-    small = region.with_area(0, round(nm * 10) ** 2, False)
-    return region.width_check(*facing).count() + region.space_check(*facing).count() + small.count()
+def rule_violations(region, nm, cut=None):
+    """By KLayout's own checks: square to the edges, and between Manhattan edges from corner to corner too.
+
+    What lies along the box that a region was `cut` off at is no edge.
+    """
+    rule, edges, small = round(nm * 10), region.edges(), region.with_area(0, round(nm * 10) ** 2, False)
+    if cut:
+        edges, small = edges - db.Edges(cut), small.not_interacting(db.Edges(cut))
+    manhattan = edges.with_angle(db.Edges.OrthoEdges, False)
+    checks = ((edges, db.Metrics.Projection), (manhattan, db.Metrics.Euclidian))
+    pairs = (check(rule, False, metrics, 60) for one, metrics in checks for check in (one.width_check, one.space_check))
+    return sum(found.count() for found in pairs) + small.count()
 
 
 def small_tile(seed=0, size=64, node=SMALL, **fields):

@@ -13,7 +13,8 @@ from halolith_services.inference.solver.edge_loss import EdgeLoss
 from halolith_services.inference.solver.level import Level, Problem
 from halolith_services.inference.solver.recipe import EdgeTerms
 from halolith_services.inference.solver.sampling import Sampler
-from halolith_services.inference.solver.sites import Sites, edge_sites
+from halolith_services.inference.solver.sites import edge_sites
+from halolith_services.sites import Sites
 from tests.support import SMALL, small_tile
 
 MODEL = create_model("multiscale-ilt")
@@ -33,7 +34,7 @@ def test_sites_spare_the_corners_and_a_short_edge_has_its_middle():
     assert np.all(on_top.imag == 270)
     assert (on_top.real.min(), on_top.real.max()) == pytest.approx((140, 360), abs=0.1)
     assert np.diff(np.sort(on_top.real)).max() < 27
-    assert sites.place[sites.normal == 1] == pytest.approx([400 + 235j] * 2)
+    assert sites.place[sites.normal == 1] == pytest.approx([400 + 235j])
 
 
 def test_sites_traced_from_pixels_lie_on_the_same_edges_and_face_the_same_way():
@@ -89,7 +90,7 @@ def test_the_place_term_is_the_edges_distance_times_their_length():
     """A cosine of intensity crosses the threshold at a known place."""
     x = 16 * (np.arange(32) + 0.5)
     image = as_spline(np.broadcast_to(0.225 * (1 + 0.9 * np.cos(2 * np.pi * x / 128)), (1, 2, 32, 32)))
-    sites = Sites(np.array([30 + 100j]), np.array([1 + 0j]), np.array([50.0]))
+    sites = Sites(np.array([30 + 100j]), np.array([1 + 0j]), np.array([50.0]), np.array([False]), np.array([0]))
     loss = EdgeLoss(RECIPE, EdgeTerms(1, 0, 0, 1e-6), torch.zeros(1, 32, 32).double(), [sites], 16, 143)
     assert float(loss.value(image, 0)) == pytest.approx(2 / 143 * 50 / 143, rel=0.02)
 

@@ -40,7 +40,7 @@ def test_an_island_under_the_least_area_must_grow():
 
 def broken(bits):
     region = Tracer(8, (0, 0), 0.1, 0, manhattan=True).trace(bits.float().numpy(), Area(0, 0, *bits.shape))
-    return violations(region, RULES, 0.1, corners=True)
+    return violations(region, RULES, 0.1)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -126,16 +126,12 @@ def test_seams_between_tiles_that_disagree_are_solved_again(client, block, tmp_p
     assert (mended.job.mask.violations_left, again.job.mask.sha256) == (0, mended.job.mask.sha256)
 
 
-@pytest.mark.parametrize("moved", [False, True])
-def test_a_manhattan_masks_seams_are_solved_again_too(block, tmp_path, monkeypatch, moved):
-    """They are then as good as the rest of a mask on whole pixels. The moves that follow are as blind as the tiles."""
-    monkeypatch.setattr(Task, "moved", moved)
+def test_a_manhattan_masks_seams_are_solved_again_and_stay_good_when_its_edges_move(client, block, tmp_path):
     options = replace(NEAR, tile_size=128, halo=8, writer="vsb", settings={"effort": "fast"})
-    with Client() as fresh:
-        mended = fresh.optimize(block, tmp_path / "mended.gds", options)
-        scores = fresh.evaluate(block, mended, NEAR).response
+    mended = client.optimize(block, tmp_path / "mended.gds", options)
+    scores = client.evaluate(block, mended, NEAR).response
     assert mended.job.places_mended > 0 and mended.verdict.passed
-    assert moved or scores.epe_at_seams.mean_abs_nm < scores.epe_elsewhere.mean_abs_nm
+    assert scores.epe_at_seams.mean_abs_nm < scores.epe_elsewhere.mean_abs_nm
 
 
 def test_a_run_of_the_first_release_resumes_with_its_own_objective_and_halo(client, tmp_path, monkeypatch):

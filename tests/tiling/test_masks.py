@@ -91,7 +91,7 @@ def test_any_mask_is_repaired_to_its_rules_across_seams(tmp_path, seed, writer):
     raw = stitched(tmp_path / "raw.gds", values, 70, 0, writer, clip)
     clean = stitched(tmp_path / "clean.gds", values, 70, rule_nm, writer, clip)
     assert rule_violations(raw, rule_nm) > 20
-    assert rule_violations(clean, rule_nm) == 0
+    assert rule_violations(clean, rule_nm, db.Box(0, 0, 12_800, 12_800) if clip else None) == 0
     assert (raw ^ clean).area() < 0.25 * raw.area()
     assert writer == "mbmw" or clean.non_rectilinear().is_empty()
 

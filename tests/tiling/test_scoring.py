@@ -4,8 +4,9 @@ import pytest
 from halolith import Layout, Options
 from halolith.v1 import metrics_pb2
 from halolith.v1.process_pb2 import ProcessCorner
-from halolith_services.tiling.scoring.epe import edge_errors
-from halolith_services.tiling.scoring.prints import printed_share
+from halolith_services.sites import Sites
+from halolith_services.tiling.scoring.epe import Rays, Yardstick
+from halolith_services.tiling.scoring.prints import Image, printed_share
 from tests.support import judge, region_of, scattered_boxes, write_layout
 
 NEAR = Options(node="7nm")
@@ -37,8 +38,11 @@ def test_area_and_edge_error_match_a_closed_form():
     y, x = np.mgrid[:60, :60] + 0.5
     cone = (1 - np.hypot(y - 30, x - 30) / 40.6).astype(np.float32)
     assert printed_share(cone, 0.5).sum() == pytest.approx(np.pi * 20.3**2, rel=1e-3)
-    sites = np.array([[48, 30, 1, 0], [30, 8, 0, -1], [31, 30, 1, 0]], float)
-    assert edge_errors(cone, 0.5, sites, 6) == pytest.approx([2.3, -1.7, 6], abs=0.01)
+    # The last two look along the printed edge, and not across it. Only the one on a short run may look round.
+    places, normals = np.array([[48 + 30j, 30 + 8j, 31 + 30j, 48 + 30j, 48 + 30j], [1, -1j, 1, 1j, 1j]])
+    sites = Sites(places, normals, np.ones(5), np.arange(5) == 4, np.zeros(5, int))
+    errors = Rays(sites).errors_nm(Image(cone, 0j, 1), 0.5, Yardstick(3, 6, 1))
+    assert errors == pytest.approx([2.3, -1.7, 6, 6, 2.3], abs=0.01)
 
 
 def test_every_kind_of_defect_is_found_where_it_is(client, tmp_path):

@@ -54,13 +54,14 @@ class Joiner:
     rim_px: int = 0
     alignment_px: int = 1
     model_at: Callable[[Site], Model] | None = None
+    spill_px: int = 0
 
     def site(self, tile: TilePlace, keys: Keys, below: int, left: int, beyond: int = 0) -> Site:
         """The tile, and that many neighbours on each side, as far as the grid goes."""
         rows = range(max(tile.row - below, 0), min(tile.row + beyond + 1, len(self.grid.rows)))
         columns = range(max(tile.column - left, 0), min(tile.column + beyond + 1, len(self.grid.columns)))
         period_px = math.lcm(self.style.lattice_px, self.alignment_px)
-        return Site.of(self.grid, self.style, tile, rows, columns, keys, period_px)
+        return Site.of(self.grid, self.style, tile, rows, columns, keys, period_px, self.spill_px)
 
     def seam(self, tile: TilePlace, keys: Keys, upright: bool) -> Mended:
         """The one to the left of a tile, or below it, but for the ends that lie in corners."""

@@ -9,15 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from halolith.moves import Edges, Moves, Points
+from halolith.moves import Edges, Floats, Moves, Points
 from halolith.outline import Outline
 from halolith_services.tiling.layouts.polygons import Polygons
 from halolith_services.tiling.masks.blocks import Block, drawn_near
+from halolith_services.tiling.masks.retreat import Traced, retreated
 from halolith_services.tiling.masks.rules import violations
 from halolith_services.tiling.masks.style import Style
 from halolith_services.tiling.tiles.grid import Area, Grid, TilePlace
 
 _SAME_PLACE_RESOLUTIONS = 0.01  # a slanted edge lies a rounding apart in two windows that cut it off
+_WATCHED_RESOLUTIONS = 0.5
 
 
 def met(grid: Grid, style: Style, tile: TilePlace, moves: Mapping[TilePlace, Moves], drawn: Polygons | None) -> Block:
@@ -44,16 +46,22 @@ def met(grid: Grid, style: Style, tile: TilePlace, moves: Mapping[TilePlace, Mov
             same = apart_nm < _SAME_PLACE_RESOLUTIONS * grid.node.resolution_nm
             offsets_nm[wanted[same]] = theirs.offsets_nm[index[same]]
 
-    outlines = (Moves(placed[tile].fragments, offsets_nm, Outline.of([])).outline(), Outline.of(assists))
-    region = region_from(outlines, style.grid_nm)
     zone = box(grid.grown_core(tile, 0, grid.plan.tile_size_px)).to_itype(style.grid_nm)
     clip = grid.clip_nm.to_itype(style.grid_nm).moved(-origin) if grid.clip_nm else None
-    if clip:
-        region = (region & db.Region(clip)).merged()
-    if clip and grid.periodic:
-        region = _without_slivers(region, clip, style)
+    # A neighbour sees what lies this near the seam as this tile does, and so retreats alike.
+    watched = zone.enlarged(*[round(_WATCHED_RESOLUTIONS * grid.node.resolution_nm / style.grid_nm)] * 2)
+
+    def traced(offsets_nm: Floats) -> Traced:
+        outlines = (Moves(placed[tile].fragments, offsets_nm, Outline.of([])).outline(), Outline.of(assists))
+        region = region_from(outlines, style.grid_nm)
+        if clip and not region.bbox().inside(clip):
+            region = (region & db.Region(clip)).merged()
+            region = _without_slivers(region, clip, style) if grid.periodic else region
+        found = violations(region, style.rules, style.grid_nm, cut=None if grid.periodic else clip)
+        return region, [one for one in found if watched.contains(one.centre)]
+
+    region, left = retreated(Edges(placed[tile].fragments), offsets_nm, style.grid_nm, traced)
     near = drawn_near(drawn, region.bbox(), origin, style.grid_nm) if drawn else None
-    left = violations(region, style.rules, style.grid_nm, cut=None if grid.periodic else clip)
     return Block.cut(region, zone, near, style, left, 0)
 
 
@@ -65,7 +73,7 @@ def region_from(outlines: Iterable[Outline], grid_nm: float) -> db.Region:
 
 def _without_slivers(cell: db.Region, period: db.Box, style: Style) -> db.Region:
     """A period's shapes, less what is too thin along its sides. It must keep the rules as the one cell it is."""
-    if not (width := round(style.rules.safe_width_nm / style.grid_nm)) or cell.bbox().inside(period.enlarged(-1, -1)):
+    if not (width := round(style.rules.safe_width_nm / style.grid_nm)):
         return cell
     doubled = cell.transformed(db.ICplxTrans(2))  # so that half a width is whole
     thin = (doubled - doubled.sized(1 - width).sized(width - 1)).transformed(db.ICplxTrans(0.5))

@@ -67,19 +67,30 @@ class Site:
     """From the mask grid's origin for this site to that corner."""
     clip: db.Box | None
     """In steps of the mask grid, from that origin."""
+    spill_px: int
     home: TilePlace = field(repr=False)
 
     @classmethod
     def of(
-        cls, grid: Grid, style: Style, home: TilePlace, rows: range, columns: range, keys: Keys, period_px: int
+        cls,
+        grid: Grid,
+        style: Style,
+        home: TilePlace,
+        rows: range,
+        columns: range,
+        keys: Keys,
+        period_px: int,
+        spill_px: int,
     ) -> Site:
+        """The mask is kept for `spill_px` beyond a region."""
         xs = Strip.of(grid.columns, columns, home.core.x0, period_px)
         ys = Strip.of(grid.rows, rows, home.core.y0, period_px)
         tiles = [grid.at(row, column) for row, column in product(rows, columns)]
         origin, phase_nm = style.origin(grid, home.core)
         near_nm = grid.box_nm((tiles[0].core + tiles[-1].core).grown(4 * style.lattice_px))
-        clip = (grid.clip_nm & near_nm).to_itype(style.grid_nm).moved(-origin) if grid.clip_nm else None
-        return cls(style, xs, ys, tuple(map(keys.get, tiles)), phase_nm, clip, home)
+        clip_nm = grid.clip_nm and grid.clip_nm.enlarged(spill_px * grid.pixel_nm) & near_nm
+        clip = clip_nm.to_itype(style.grid_nm).moved(-origin) if clip_nm else None
+        return cls(style, xs, ys, tuple(map(keys.get, tiles)), phase_nm, clip, spill_px, home)
 
     @property
     def area(self) -> Area:
@@ -87,8 +98,8 @@ class Site:
 
     @property
     def in_grid(self) -> Area:
-        """As far as can be told here, the cores of the whole grid."""
-        return self._by_side(self.area, self.area.grown(_BEYOND_PX))
+        """As far as can be told here, the cores of the whole grid, and what spills from them."""
+        return self._by_side(self.area.grown(self.spill_px), self.area.grown(_BEYOND_PX))
 
     def cores(self) -> Iterator[tuple[Area, str | None]]:
         bounds = product(pairwise(self.ys.bounds), pairwise(self.xs.bounds))

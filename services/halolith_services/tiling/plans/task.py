@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import klayout.db as db
@@ -67,6 +67,17 @@ class Task:
     def rim_px(self) -> int:
         """To be mended, a tile keeps a rim of its halo, which shows where its neighbours differ from it."""
         return math.ceil(_RIM_RESOLUTIONS * self.grid.node.resolution_nm / self.grid.pixel_nm) if self.mendable else 0
+
+    def with_context(self, tile: TilePlace) -> TilePlace:
+        """A tile whose window is wide enough to move a mended mask's edges in. A short halo would undo the mending."""
+        return replace(tile, window=tile.window + tile.core.grown(0 if self.grid.periodic else self.rim_px))
+
+    @property
+    def spill_px(self) -> int:
+        """How far past a region a mask is kept until its edges have moved, so that the cut is none of them."""
+        if not (self.moved and self.grid.clip_nm) or self.grid.periodic:
+            return 0
+        return min(2 * self.style.span_px + 1, self.rim_px, self.grid.plan.halo_px)
 
     @cached_property
     def aim(self) -> Polygons:

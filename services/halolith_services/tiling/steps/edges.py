@@ -41,11 +41,13 @@ class Move(Step):
         return self.grid.covering(self.grid.area_of(self._reach_nm(tile))) if self.source else []
 
     def situation(self, tile: TilePlace, inputs: Inputs) -> str:
+        tile = self._task.with_context(tile)
         clip_nm = self.source and _clip_near(self._task, tile.window)
         return digest(self._task.likeness(tile), as_they_lie(tile, inputs), clip_nm)
 
     def run(self, tile: TilePlace, inputs: Inputs, cancellation: Cancellation) -> Made:
-        task, target = self._task, self._task.target(tile.window)
+        task, tile = self._task, self._task.with_context(tile)
+        target = task.target(tile.window)
         start = self._start(tile, inputs) if self.source else None
         if not (len(start.ring_sizes) if start else target is not None):
             return Made(None)
@@ -59,7 +61,9 @@ class Move(Step):
         return Made(key, reused)
 
     def _reach_nm(self, tile: TilePlace) -> db.DBox:
-        return self.grid.box_nm(tile.window).enlarged(self._task.beyond_nm, self._task.beyond_nm)
+        return self.grid.box_nm(self._task.with_context(tile).window).enlarged(
+            self._task.beyond_nm, self._task.beyond_nm
+        )
 
     def _start(self, tile: TilePlace, inputs: Inputs) -> Outline:
         task, grid_nm = self._task, self._task.style.grid_nm
@@ -69,7 +73,8 @@ class Move(Step):
         ]
         if self.grid.clip_nm and not self.grid.periodic:  # beyond a region, the drawn shapes stand in for the mask
             drawn = drawn_near(task.aim, self._reach_nm(tile).to_itype(grid_nm), db.Vector(), grid_nm)
-            parts.append((drawn - db.Region(self.grid.clip_nm.to_itype(grid_nm)), db.Vector()))
+            own = self.grid.clip_nm.enlarged(task.spill_px * self.grid.pixel_nm).to_itype(grid_nm)
+            parts.append((drawn - db.Region(own), db.Vector()))
         return Mosaic(parts, grid_nm).outline(self.grid.box_nm(tile.window), task.beyond_nm)
 
 
@@ -93,7 +98,9 @@ class Meet(Step):
     def run(self, tile: TilePlace, inputs: Inputs, cancellation: Cancellation) -> Made:
         if not (reused := self.holds(key := self.situation(tile, inputs))):
             chunks = {one: geometry_pb2.MovesChunk.FromString(self._store.piece(its)) for one, its in inputs.items()}
-            moves = {one: read_moves([chunk], "moves", _MAX_VERTICES) for one, chunk in chunks.items()}
+            moves = {
+                self._task.with_context(one): read_moves([its], "moves", _MAX_VERTICES) for one, its in chunks.items()
+            }
             drawn = self._task.shapes if self._task.spec.mask.assist_layer else None
             if not (block := met(self.grid, self._task.style, tile, moves, drawn)).counts.mask.polygons:
                 return Made(None)

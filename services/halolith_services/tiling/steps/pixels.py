@@ -96,7 +96,9 @@ class Joining:
         task = self.task
         model_at = partial(Healer, task, self._peers, cancellation) if task.mendable else None
         rim_px = min(task.rim_px, task.grid.plan.halo_px)
-        return Joiner(task.grid, task.style, self._load, self._once, rim_px, task.model.alignment_px, model_at)
+        return Joiner(
+            task.grid, task.style, self._load, self._once, rim_px, task.model.alignment_px, model_at, task.spill_px
+        )
 
     def key(self, site: Site) -> str:
         """The keys of a site's tiles stand for the drawing, the process and the model."""

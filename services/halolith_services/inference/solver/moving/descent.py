@@ -46,7 +46,7 @@ def move_edges(tile: Tile, recipe: Recipe, moving: Moving, device: str) -> Moves
     edges = Edges(fragments.moved(-corner_nm.real, -corner_nm.imag))
     # Beyond the frame the outline is cut off, and on its border it may meet itself across a period.
     room_nm = room(edges, node.mask_rules, sizes, farthest_nm, grid.pitch_nm) * _inside(edges.middle, size_nm)
-    offsets = Offsets(edges, room_nm, grid, node.resolution_nm, level.target)
+    offsets = Offsets(edges, room_nm, grid, node.resolution_nm, level.target, sizes.least_nm)
     descent, assists = (
         _Descent(tile, level, Shapes(edges, level.pixel_nm, size_nm, level.target), offsets, moving),
         None,

@@ -9,17 +9,23 @@ from torch import Tensor
 
 from halolith.moves import Edges, Floats
 from halolith_services.inference.model import MaskGrid
-from halolith_services.inference.solver.moving.room import near_pairs
+from halolith_services.inference.solver.moving.room import FACING, near_pairs
 from halolith_services.inference.solver.recipe import Adam
 from halolith_services.inference.solver.state import State
 
 _SMOOTHING_RESOLUTIONS = 0.16
 _JOG_RESOLUTIONS = 0.25  # a jog's worth is judged for two fragments of twice this length
 _FUSING_ROUNDS = 4
+_SHRINKING = 0.7  # the share of its length that a slanted fragment may lose
+_UNFOLDING_ROUNDS = 6
 
 
 class Offsets:
-    def __init__(self, edges: Edges, room_nm: Floats, grid: MaskGrid, resolution_nm: float, like: Tensor) -> None:
+    def __init__(
+        self, edges: Edges, room_nm: Floats, grid: MaskGrid, resolution_nm: float, like: Tensor, least_nm: float = 0
+    ) -> None:
+        """Where a fragment blunts the tip between slanted ones, it is made to be `least_nm` long."""
+
         def placed(array: NDArray[np.generic]) -> Tensor:
             tensor = torch.from_numpy(np.ascontiguousarray(array))
             return tensor.to(like) if tensor.is_floating_point() else tensor.to(like.device)
@@ -39,11 +45,12 @@ class Offsets:
         self._first = torch.ones_like(self._fusable)
         self._group = self._first.cumsum(0) - 1
         self._smoothing = tuple(map(placed, _smoothing(edges, ~straight, _SMOOTHING_RESOLUTIONS * resolution_nm)))
+        self._slanted = tuple(map(placed, _length_gains(edges, least_nm)))
         self._state = State.fresh(0, self._bounded(torch.zeros_like(self._length)))
 
     @property
     def nm(self) -> Tensor:
-        return self._bounded(self._smoothed(self._state.logits))
+        return self._unfolded(self._bounded(self._smoothed(self._state.logits)))
 
     def descend(self, gradient: Tensor, optimiser: Adam, rate_nm: float) -> None:
         self._state.descend(self._group_means(self._smoothed(gradient)), optimiser, rate_nm, self._state.step)
@@ -77,6 +84,15 @@ class Offsets:
     def _bounded(self, offsets: Tensor) -> Tensor:
         return offsets.clamp(self._lowest, self._highest)
 
+    def _unfolded(self, offsets: Tensor) -> Tensor:
+        """The nearest offsets at which no slanted fragment shrinks so far that it could turn over and make a barb."""
+        fragments, gains, spare_nm = self._slanted
+        pushes = gains / gains.square().sum(0).clamp(min=1e-6) / 2  # halved, since neighbours push at the same time
+        for _ in range(_UNFOLDING_ROUNDS * bool(len(spare_nm))):
+            lacking_nm = (-spare_nm - (gains * offsets[fragments]).sum(0)).relu()
+            offsets = self._bounded(offsets.index_add(0, fragments.flatten(), (pushes * lacking_nm).flatten()))
+        return offsets
+
     def _smoothed(self, values: Tensor) -> Tensor:
         one, other, weight = self._smoothing
         return (values * self._straight).index_add_(0, one, values[other] * weight)
@@ -89,6 +105,20 @@ class Offsets:
 
     def _group_least(self, values: Tensor) -> Tensor:
         return torch.full_like(values, torch.inf).scatter_reduce_(0, self._group, values, "amin")[self._group]
+
+
+def _length_gains(edges: Edges, least_nm: float) -> list[NDArray[np.generic]]:
+    """For each fragment that is slanted, or has a slanted neighbour: the three whose offsets change its length.
+
+    Gives their indices and how much it gains for each nm of theirs, both as `[3, fragment]`, and what it can spare.
+    """
+    before, after = edges.previous, edges.following
+    own = np.flatnonzero(~(edges.square & edges.square[before] & edges.square[after]))
+    (ends_by_own, ends_by_next), (starts_by_previous, starts_by_own) = edges.levers[0][:, after], edges.levers[1]
+    gains = (np.array([-starts_by_previous, ends_by_own - starts_by_own, ends_by_next]) * edges.direction.conj()).real
+    blunts = (edges.normal[before] * edges.normal[after].conj()).real < FACING
+    spare_nm = np.minimum(_SHRINKING * edges.length, edges.length - least_nm * blunts)
+    return [np.array([before[own], own, after[own]]), gains[:, own], spare_nm[own]]
 
 
 def _smoothing(edges: Edges, curved: NDArray[np.bool_], sigma_nm: float) -> list[NDArray[np.generic]]:

@@ -16,8 +16,7 @@ from halolith.moves import Edges, Floats, Indices, Points
 from halolith_services.inference.solver.moving.fragments import Sizes
 from halolith_services.process.node import MaskRules
 
-_FACING = -math.cos(math.radians(66))  # the checker's 60°, and a little in hand
-_SHRINKING = 0.8  # the share of its length that a slanted fragment may lose
+FACING = -math.cos(math.radians(66))  # the checker's 60°, and a little in hand
 _PAIRS_OF = 4096  # fragments at a time
 
 
@@ -26,12 +25,11 @@ def room(edges: Edges, rules: MaskRules, sizes: Sizes, farthest_nm: float, grid_
     found = np.full((2, len(edges)), farthest_nm)
     reach_nm = 2 * farthest_nm + sizes.least_nm + min(edges.length.max(initial=0), 3 * sizes.corner_nm)
     for one, other in near_pairs(edges.middle, reach_nm):
-        facing = (edges.normal[one] * edges.normal[other].conj()).real < _FACING
+        facing = (edges.normal[one] * edges.normal[other].conj()).real < FACING
         for side, rule_nm in enumerate((rules.safe_width_nm, rules.min_space_nm)):
             _share_gaps(found[side], edges, one[facing], other[facing], 2 * side - 1, rule_nm, farthest_nm, grid_nm)
     for at_end in (False, True):
         _keep_lengths(found, edges, at_end, sizes.least_nm)
-    _keep_from_turning_over(found, edges)
     return found
 
 
@@ -99,15 +97,3 @@ def _keep_lengths(found: Floats, edges: Edges, at_end: bool, least_nm: float) ->
     serif = cornered & ~step[beside] & (~twice | free[opposite])
     behind = np.where(twice, opposite[opposite], opposite)
     np.minimum.at(found, (shortening[serif], behind[serif]), neck[serif])
-
-
-def _keep_from_turning_over(found: Floats, edges: Edges) -> None:
-    """Where an edge or a neighbour of it is slanted, let the three share what that edge can lose of its length."""
-    own, before, after = np.arange(len(edges)), edges.previous, edges.following
-    slanted = ~(edges.square & edges.square[before] & edges.square[after])
-    (ends_by_own, ends_by_next), (starts_by_previous, starts_by_own) = edges.levers[0][:, after], edges.levers[1]
-    gains = (np.array([-starts_by_previous, ends_by_own - starts_by_own, ends_by_next]) * edges.direction.conj()).real
-    most_nm = _SHRINKING * edges.length / np.maximum(abs(gains).sum(axis=0), 1e-9)
-    for gain, fragment in zip(gains, (before, own, after), strict=True):
-        held = slanted & (abs(gain) > 1e-9)
-        np.minimum.at(found, ((gain[held] < 0).astype(int), fragment[held]), most_nm[held])

@@ -8,10 +8,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from halolith.moves import Edges, Floats
+from halolith.moves import CORNER_TURN, Edges, Floats, Points
 from halolith.outline import Outline
 
 _SHARPEST_TURN = np.radians(105)  # from 120°, a corner's two sides break the mask rules
+_LONGEST = 2  # in least lengths: a longer fragment could not follow the correction
 _FEWEST_VERTICES = 6  # a round takes at most half of a ring's
 _ROUNDS = 24  # each takes about a third of what can go
 
@@ -37,11 +38,20 @@ def _ranks(edges: Edges, least_nm: float, stray_nm: float) -> Floats:
     into, out = (edges.end - edges.start)[before], edges.end - edges.start
     chord = into + out
     height_nm = abs((into * chord.conj()).imag) / np.maximum(abs(chord), 1e-9)
-    turns = abs(np.angle([chord * edges.direction[before[before]].conj(), edges.direction[after] * chord.conj()]))
-    sharper = (turns > np.maximum(abs(edges.turn[[before, after]]), _SHARPEST_TURN)).any(axis=0)
-
     shorter = np.where(abs(into) < abs(out) - 1e-4, into, out).round(4)
-    free = (abs(shorter) < least_nm) & (height_nm < stray_nm) & ~sharper & ~(edges.square & edges.square[before])
+    free = (abs(shorter) < least_nm) & (height_nm < stray_nm) & ~(edges.square & edges.square[before])
+    free &= (abs(chord) < _LONGEST * least_nm) | (abs(shorter) < stray_nm)
+    for replaced, onwards in ((before, before), (np.arange(len(edges)), after)):
+        beside, beyond = onwards[replaced], onwards[onwards[replaced]]
+        was, will_be = (_between(one, edges.direction[beside]) for one in (edges.direction[replaced], chord))
+        free &= will_be <= np.maximum(was, np.where(was > CORNER_TURN, _SHARPEST_TURN, CORNER_TURN))
+        # Two edges can also face each other across a short one.
+        was, will_be = (_between(one, edges.direction[beyond]) for one in (edges.direction[replaced], chord))
+        free &= (will_be <= np.maximum(was, _SHARPEST_TURN)) | (edges.length[beside] >= least_nm)
     # Along an even curve, all would wait for one another. So only octaves of area count, and then a mere scramble.
     scramble = (shorter.real * 12.9898 + shorter.imag * 78.233) % 1
     return np.where(free, np.floor(np.log2(height_nm * abs(chord) + 0.01)) + scramble, np.inf)
+
+
+def _between(one: Points, other: Points) -> Floats:
+    return abs(np.angle(one * other.conj()))
