@@ -60,9 +60,8 @@ def secured(tmp_path_factory):
     folder = issue_certificates(tmp_path_factory.mktemp("secured"))
     (folder / "token").write_text("first\nsecond\n")
     flags = ["--tls-cert", folder / "own.pem", "--tls-key", folder / "own.key", "--token-file", folder / "token"]
-    with server(
-        "all", *flags, "--model", "dummy-identity", "--model", "dummy-failing", "--data-dir", folder / "jobs"
-    ) as process:
+    models = [word for name in ("dummy-identity", "dummy-failing", "rule-based-opc") for word in ("--model", name)]
+    with server("all", *flags, *models, "--data-dir", folder / "jobs") as process:
         process.folder = folder
         yield process
 

@@ -67,7 +67,7 @@ def odd_shapes(seed, resolution_nm=193 / 1.35):
             db.Region([db.DPolygon([db.DPoint(*at) for at in ring]).to_itype(1 / unit) for ring in rings])
             for rings in build(random)
         )
-        turned = (shapes - holes).transformed(db.Trans(int(random.integers(8)), 0, 0))
+        turned = (shapes - holes).transformed(db.Trans(int(random.integers(8))))
         corner = (5 * np.array([column, row]) + random.uniform(0, 0.2, 2)) * unit
         region += turned.moved(db.Point(*corner.round().astype(int).tolist()) - turned.bbox().p1)
     return region.merged()

@@ -48,6 +48,17 @@ def write_layout(path, boxes_nm, layer=(11, 0)):
     return path
 
 
+def write_regions(path, *regions):
+    """Regions in steps of 0.1 nm, on the layers 1/0, 2/0 and so on."""
+    layout = db.Layout()
+    layout.dbu = 0.0001
+    cell = layout.create_cell("TOP")
+    for number, region in enumerate(regions, start=1):
+        cell.shapes(layout.layer(number, 0)).insert(region)
+    layout.write(str(path))
+    return path
+
+
 def scattered_boxes(count, side_nm, seed=0):
     """Wires on tracks 160 nm apart, no two tiles alike."""
     random = np.random.default_rng(seed)

@@ -1,7 +1,8 @@
-// optimize HOST:PORT INPUT OUTPUT.gds [MODEL [LAYER [CELL]]]
-// HALOLITH_TOKEN and HALOLITH_TLS_CA are used where set.
+// optimize [--strict] HOST:PORT INPUT OUTPUT.gds [MODEL [LAYER [CELL]]]
+// HALOLITH_TOKEN and HALOLITH_TLS_CA are used where set. With --strict, a mask that does not pass gives status 3.
 #include <grpcpp/grpcpp.h>
 
+#include <algorithm>
 #include <cstdlib>
 #include <filesystem>
 #include <fstream>
@@ -100,24 +101,43 @@ void Download(Tiler& tiler, const pb::Job& job, const std::string& path) {
   std::filesystem::rename(partial, path);
 }
 
+// A job succeeds once it has a mask. Whether that mask works is another matter.
+bool Judge(const pb::Job& job) {
+  const pb::Metrics& found = job.verification();
+  if (found.passed()) {
+    std::cout << found.headline() << '\n';
+  } else if (!found.headline().empty()) {
+    std::cerr << "warning: " << found.headline() << '\n';
+  } else {
+    const std::string& reason = job.unverified_reason();
+    std::cerr << "warning: NOT VERIFIED: " << (reason.empty() ? "the server gave no verdict" : reason) << '\n';
+  }
+  return found.passed();
+}
+
 }  // namespace
 
 int main(int argc, char** argv) {
-  if (argc < 4) {
-    std::cerr << "usage: optimize HOST:PORT INPUT OUTPUT.gds [MODEL [LAYER [CELL]]]\n";
+  std::vector<std::string> words(argv + 1, argv + argc);
+  const auto flags = std::remove(words.begin(), words.end(), "--strict");
+  const bool strict = flags != words.end();
+  words.erase(flags, words.end());
+  if (words.size() < 3) {
+    std::cerr << "usage: optimize [--strict] HOST:PORT INPUT OUTPUT.gds [MODEL [LAYER [CELL]]]\n";
     return 2;
   }
   try {
-    auto tiler = pb::TilingService::NewStub(grpc::CreateChannel(argv[1], Credentials()));
+    auto tiler = pb::TilingService::NewStub(grpc::CreateChannel(words[0], Credentials()));
     pb::StartJobRequest request;
     pb::JobSpec& spec = *request.mutable_spec();
-    spec.mutable_layout()->set_layout_id(Upload(*tiler, argv[2]));
-    if (argc > 4) spec.mutable_model()->set_name(argv[4]);
-    if (argc > 5) spec.mutable_layout()->set_layer(argv[5]);
-    if (argc > 6) spec.mutable_layout()->set_cell(argv[6]);
+    spec.mutable_layout()->set_layout_id(Upload(*tiler, words[1]));
+    if (words.size() > 3) spec.mutable_model()->set_name(words[3]);
+    if (words.size() > 4) spec.mutable_layout()->set_layer(words[4]);
+    if (words.size() > 5) spec.mutable_layout()->set_cell(words[5]);
     const pb::Job job = Run(*tiler, request);
-    Download(*tiler, job, argv[3]);
-    std::cout << "wrote " << argv[3] << ": " << job.mask().polygons() << " polygons\n";
+    Download(*tiler, job, words[2]);
+    std::cout << "wrote " << words[2] << ": " << job.mask().polygons() << " polygons\n";
+    if (!Judge(job) && strict) return 3;
   } catch (const std::exception& error) {
     std::cerr << "error: " << error.what() << '\n';
     return 1;

@@ -1,5 +1,5 @@
-// node optimize.js HOST:PORT INPUT OUTPUT.gds [MODEL [LAYER [CELL]]]
-// HALOLITH_TOKEN and HALOLITH_TLS_CA are used where set.
+// node optimize.js [--strict] HOST:PORT INPUT OUTPUT.gds [MODEL [LAYER [CELL]]]
+// HALOLITH_TOKEN and HALOLITH_TLS_CA are used where set. With --strict, a mask that does not pass gives status 3.
 import { createHash, randomUUID } from "node:crypto";
 import { createReadStream, readFileSync } from "node:fs";
 import { rename, rm, writeFile } from "node:fs/promises";
@@ -10,9 +10,11 @@ import { promisify } from "node:util";
 import grpc from "@grpc/grpc-js";
 import { loadSync } from "@grpc/proto-loader";
 
-const [address, input, output, model = "", layer = "", cell = ""] = process.argv.slice(2);
+const strict = process.argv.includes("--strict");
+const words = process.argv.slice(2).filter((word) => word !== "--strict");
+const [address, input, output, model = "", layer = "", cell = ""] = words;
 if (!output) {
-  console.error("usage: node optimize.js HOST:PORT INPUT OUTPUT.gds [MODEL [LAYER [CELL]]]");
+  console.error("usage: node optimize.js [--strict] HOST:PORT INPUT OUTPUT.gds [MODEL [LAYER [CELL]]]");
   process.exit(2);
 }
 
@@ -56,10 +58,19 @@ async function download(job) {
   }
 }
 
+// A job succeeds once it has a mask. Whether that mask works is another matter.
+function judge({ verification, unverifiedReason }) {
+  if (verification?.passed) return console.log(verification.headline);
+  const reason = unverifiedReason || "the server gave no verdict";
+  console.error(`warning: ${verification?.headline || `NOT VERIFIED: ${reason}`}`);
+  if (strict) process.exitCode = 3;
+}
+
 try {
   const job = await run(await upload());
   await download(job);
   console.log(`wrote ${output}: ${job.mask.polygons} polygons`);
+  judge(job);
 } catch (error) {
   console.error(`error: ${error.message}`);
   process.exitCode = 1;

@@ -42,7 +42,7 @@ class Sites:
         return Sites(*(getattr(self, field.name)[chosen] for field in fields(self)))
 
     def moved(self, by_nm: complex) -> Sites:
-        return Sites(self.place + by_nm, self.normal, self.length_nm, self.on_short_run, self.ring)
+        return Sites((self.place + by_nm).round(6), self.normal, self.length_nm, self.on_short_run, self.ring)
 
 
 def place_sites(outline: Outline, resolution_nm: float, step_nm: float, size_nm: complex, even_nm: float = 0) -> Sites:
@@ -78,15 +78,27 @@ def place_sites(outline: Outline, resolution_nm: float, step_nm: float, size_nm:
 
     owner = ring[np.concatenate([short, long[which], run[crossed]])]
     arcs = np.concatenate([middles, spaced, crossings[crossed]]) % rings.perimeter[owner]
-    lengths_nm = [np.minimum(length[short], 2 * step_nm), np.full(len(spaced), step_nm), spacing_nm[crossed]]
+    lengths_nm = [np.full(len(short), 2 * step_nm), np.full(len(spaced), step_nm), spacing_nm[crossed]]
     place, direction = rings.at(owner, arcs)
     # Round a speck, the two ends of a chord have passed each other.
     along = np.flatnonzero((chords * direction[: len(short)].conj()).real > 1e-6)
     direction[along] = chords[along] / abs(chords[along])
-    sites = Sites(place.round(6), 1j * direction, np.concatenate(lengths_nm), np.arange(len(arcs)) < len(short), owner)
-    inside = np.min([place.real, place.imag, (size_nm - place).real, (size_nm - place).imag], axis=0) >= -1e-6
+    sites = Sites(place, 1j * direction, np.concatenate(lengths_nm), np.arange(len(arcs)) < len(short), owner)
     order = np.lexsort((arcs, owner))
-    return sites[order[inside[order]]]
+    sites, share_nm = sites[order], _shares(arcs[order], owner[order], rings.perimeter)
+    np.minimum(sites.length_nm, share_nm, out=sites.length_nm, where=sites.on_short_run)  # as on a fine staircase
+    place = sites.place
+    inside = np.min([place.real, place.imag, (size_nm - place).real, (size_nm - place).imag], axis=0) >= -1e-6
+    return sites[inside]
+
+
+def _shares(arcs: Floats, ring: Indices, perimeter: Floats) -> Floats:
+    """Half the way from the site before each to the one after it, for sites in their order round each ring."""
+    first, last = np.searchsorted(ring, ring), np.searchsorted(ring, ring, "right") - 1
+    own = np.arange(len(arcs))
+    before = np.where(own == first, arcs[last] - perimeter[ring], np.roll(arcs, 1))
+    after = np.where(own == last, arcs[first] + perimeter[ring], np.roll(arcs, -1))
+    return (after - before) / 2
 
 
 class _Rings:
@@ -136,5 +148,4 @@ class _Rings:
         )
         edge, index = counting(stop - first)
         along = ((first[edge] + index + 0.5) * step_nm - start[edge]) / slope[edge]
-        spacing_nm: Floats = step_nm / abs(slope[edge])
-        return edge, self.arc[edge] + along, spacing_nm
+        return edge, self.arc[edge] + along, step_nm / np.abs(slope[edge]).astype(float)

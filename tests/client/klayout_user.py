@@ -26,6 +26,7 @@ def press(dialog, button, name=None):
     wait(lambda: not dialog.runner.busy)
     seen[name or button] = {
         "bar": dialog.bar.format,
+        "verdict": dialog.runner.verdict.text,
         "log": dialog.log.toPlainText(),
         "layers": [layer.name for layer in view.each_layer() if layer.name],
         "hotspots": [len(dialog.overlay.markers) if dialog.overlay else 0, view.num_rdbs()],
@@ -64,6 +65,12 @@ def main():
     press(dialog, "Clear")
     seen["layouts"] = [len(view.cellview(index).layout().layer_indexes()) for index in range(view.cellviews())]
     seen["button heights"] = [button.height for button in dialog.buttons.values()]
+    cell, waiver = view.cellview(0).cell, view.cellview(0).layout().layer(99, 0)
+    cell.shapes(waiver).insert(cell.bbox().enlarged(1000, 1000))
+    dialog.refresh()
+    dialog.layers.item(0).setSelected(True)
+    dialog.waived.currentText = "99/0"
+    press(dialog, "Check", "waived")
     dialog.command.text = "no-such-command"
     press(dialog, "Check", "bad command")
     (folder / "seen.json").write_text(json.dumps(seen))

@@ -64,6 +64,12 @@ def test_correct_shows_a_working_mask_that_can_be_saved(seen, folder, client):
         assert (pixels == colour).all(axis=-1).sum() > 3000
 
 
+def test_the_verdict_stands_in_the_window_and_a_layer_can_be_waived(seen):
+    assert (seen["Check"]["bar"], seen["Check"]["verdict"][:7]) == ("Done, but the mask FAILED", "FAILED:")
+    assert seen["Correct"]["verdict"].startswith("PASSED:") and not seen["Cancel"]["verdict"]
+    assert seen["waived"]["bar"] == "Done" and seen["waived"]["verdict"].endswith("waived")
+
+
 def test_cancel_and_clear_leave_the_layout_as_it_was(seen):
     assert (seen["Cancel"]["bar"], seen["Cancel"]["layers"]) == ("Cancelled", [])
     assert (seen["Clear"]["layers"], seen["Clear"]["hotspots"], seen["layouts"]) == ([], [0, 0], [1])

@@ -111,6 +111,23 @@ def test_status_logs_and_cancel_go_through_the_api(api):
     assert "not found" in api.batch("status", name, status=2).stderr
 
 
+@pytest.mark.parametrize("strict", [False, True])
+def test_status_gives_the_verdict_that_the_last_shard_logged(api, sample, tmp_path, strict):
+    flags = ["-o", tmp_path / "out.gds", "--job-dir", tmp_path / "jobs", "--claim", "shared", "--mount", "/"]
+    flags += ["--image", "any", "--shards", 1, "--name", "run", "--model", "dummy-identity", "--node", "7nm"]
+    api.batch("submit", sample, *flags, "--epe-limit-nm", 3, *["--strict"] * strict)
+    spec = api.jobs["run"]["spec"]
+    pod = run(*spec["template"]["spec"]["containers"][0]["args"], "--index", 0, status=3 * strict)
+    assert (tmp_path / "out.gds").exists() and 3 in spec["podFailurePolicy"]["rules"][1]["onExitCodes"]["values"]
+
+    api.jobs["run"]["status"] = {"conditions": [{"type": "Failed" if strict else "Complete", "status": "True"}]}
+    assert ("in no log" in api.batch("status", "run", status=int(strict)).stdout) != strict
+    api.logs["run-0-a"] = pod.stdout + pod.stderr
+    printed = api.batch("status", "run", status=3 * strict).stdout
+    assert "succeeded" not in printed and "\nFAILED: " in printed and "beyond 3 nm" in printed
+    assert json.loads(api.batch("status", "run", "--json", "--strict", status=3).stdout)["passed"] is False
+
+
 def test_pods_that_cannot_start_are_not_running_and_an_evicted_one_hides_no_log(api):
     api.batch("submit", *ON_VOLUME, "--name", "run")
     api.jobs["run"]["status"] = {"active": 2}
@@ -175,6 +192,7 @@ def test_a_dry_run_prints_a_valid_restricted_indexed_job(tmp_path):
         (["--node", "mine.toml"], "cannot see mine.toml"),
         (["-o", "/data/../out.gds"], "cannot see"),
         (["--name", "My_Run"], "lower-case"),
+        (["--strict", "--no-verify"], "one or the other"),
     ],
 )
 def test_what_the_pods_could_not_do_is_refused_at_once(flags, cause):

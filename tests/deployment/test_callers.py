@@ -11,11 +11,14 @@ from tests.support import ROOT, tool
 
 
 def check_caller(command, secured, client, sample, folder):
-    def call(model, token):
+    def call(model, token, *flags):
         environment = os.environ | {"HALOLITH_TLS_CA": str(secured.folder / "ca.pem"), "HALOLITH_TOKEN": token}
         address = secured.address.replace("127.0.0.1", "localhost")
         return subprocess.run(
-            [*command, address, sample, folder / "mask.gds", model], env=environment, capture_output=True, text=True
+            [*command, *flags, address, sample, folder / "mask.gds", model],
+            env=environment,
+            capture_output=True,
+            text=True,
         )
 
     assert "token is wrong" in call("dummy-identity", "wrong").stderr
@@ -25,6 +28,10 @@ def check_caller(command, secured, client, sample, folder):
     assert done.returncode == 0, done.stderr
     own = client.optimize(sample, folder / "own.gds", Options(model="dummy-identity"))
     assert (folder / "mask.gds").read_bytes() == own.path.read_bytes()
+    assert not own.verdict.passed and f"warning: {own.verdict.headline}" in done.stderr
+    assert call("dummy-identity", "first", "--strict").returncode == 3
+    good = call("rule-based-opc", "first", "--strict")
+    assert (good.returncode, good.stdout.splitlines()[-1][:7]) == (0, "PASSED:")
 
 
 def test_the_node_caller_gets_the_sdks_mask(secured, client, sample, tmp_path):

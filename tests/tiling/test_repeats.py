@@ -8,6 +8,7 @@ import pytest
 
 import halolith
 from halolith import Options
+from halolith.v1.metrics_pb2 import HOTSPOT_KIND_MISSING
 from halolith_services.runtime.limits import Limits
 from halolith_services.tiling.layouts.selection import select
 from tests.support import region_of, run, write_array, write_layout
@@ -66,7 +67,8 @@ def test_a_defect_in_a_repeat_is_found_in_every_copy(client, tmp_path):
     layout = write_array(tmp_path / "in.gds", [(0, 0, 30, 30)], 100, 1, (512, 1), extra_nm=[(0, 900, 300, 1100)])
     found = client.optimize(layout, tmp_path / "mask.gds", Options(node="7nm", model="dummy-identity")).job.verification
     assert found.missing == 100
-    assert len({spot.x_nm for spot in found.hotspots}) >= 20
+    (spot,) = (spot for spot in found.hotspots if spot.kind == HOTSPOT_KIND_MISSING)
+    assert spot.count == 100 and len({at.x_nm for at in spot.copies}) >= 20
 
 
 def test_empty_field_and_the_inside_of_a_pad_cost_nothing(tmp_path):

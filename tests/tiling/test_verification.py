@@ -50,7 +50,7 @@ def test_a_defect_at_one_corner_alone_is_counted_and_names_that_corner(client, t
     node.corners.add(dose=0.21)
     found = client.evaluate(layout, layout, Options(node=node)).metrics
     assert found.missing == 2
-    assert [spot.corner.dose for spot in found.hotspots if spot.kind == pb.HOTSPOT_KIND_MISSING] == [0.2, 0.2]
+    assert [(one.corner.dose, one.count) for one in found.hotspots if one.kind == pb.HOTSPOT_KIND_MISSING] == [(0.2, 2)]
     assert found.epe_over_corners.capped_sites == found.epe_sites > found.epe.capped_sites == 0
 
 
@@ -148,7 +148,7 @@ def test_lines_that_run_through_their_period_have_no_ends_to_judge(client, tmp_p
     layout = write_layout(tmp_path / "lines.gds", [(x, 0, x + 80, 640) for x in range(40, 640, 160)])
     node = ProcessNode(wavelength_nm=193, numerical_aperture=1.35, optical_radius_nm=400, etch_bias_nm=etch_bias_nm)
     found = client.optimize(layout, tmp_path / "mask.gds", Options(node=node, periodic_nm=640)).job.verification
-    assert found.epe_sites == 8 * 15
+    assert found.epe_sites == 8 * round(640 / (193 / 1.35 / 12))
     assert found.epe.max_abs_nm < 0.5
     assert region_of(tmp_path / "mask.gds").bbox().height() == 6400
 

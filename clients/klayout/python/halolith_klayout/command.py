@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 _PROGRESS = re.compile(r"^(\w+) (\d+)/(\d+)$", re.MULTILINE)
+_VERDICT = re.compile(r"^(?:warning: )?((?:PASSED|FAILED): .*)$", re.MULTILINE)
 _OF_KLAYOUTS_PYTHON = ("PYTHONHOME", "PYTHONPATH")
 
 
@@ -38,6 +39,12 @@ class Command:
     def remarks(self) -> str:
         """Its warnings and errors."""
         return "".join(re.findall(r"^(?:warning|error|note|Usage):.*\n(?:\W.*\n)*", self._said, re.MULTILINE))
+
+    @property
+    def verdict(self) -> str:
+        """The line that says whether a mask PASSED or FAILED. Empty for a command that judges none."""
+        found = _VERDICT.search(f"{self.output}\n{self._said}")
+        return found[1] if found else ""
 
     @property
     def progress(self) -> tuple[str, int, int] | None:

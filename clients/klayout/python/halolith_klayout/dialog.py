@@ -13,7 +13,7 @@ import pya
 
 from halolith_klayout.overlay import Overlay, is_ours
 from halolith_klayout.runner import Runner
-from halolith_klayout.work import Stage, checking, correcting, write_layers
+from halolith_klayout.work import WAIVING, Stage, checking, correcting, write_layers
 
 _AS_DRAWN, _CORRECTED = "as drawn", "the last corrected"
 _REMEMBERED = {"node": "45nm", "model": "multiscale-ilt", "server": "", "command": "halolith"}
@@ -32,6 +32,8 @@ class Dialog(pya.QDialog):
         self.layers, self.region, self.checked_mask = pya.QListWidget(), pya.QLineEdit(), pya.QComboBox()
         self.layers.selectionMode, self.layers.maximumHeight = pya.QAbstractItemView.ExtendedSelection, 90
         self.region.placeholderText = "X0,Y0,X1,Y1 in µm; empty for the whole cell"
+        self.waived = pya.QComboBox()
+        self.waived.toolTip = "Faults inside this layer's shapes do not fail the mask"
         self.node, self.model = pya.QComboBox(), pya.QComboBox()
         self.server, self.command = pya.QLineEdit(), pya.QLineEdit()
         self.node.editable = self.model.editable = True
@@ -56,6 +58,7 @@ class Dialog(pya.QDialog):
             return
         self.layers.clear()
         self.checked_mask.clear()
+        self.waived.clear()
         view = pya.LayoutView.current()
         cellviews = map(view.cellview, (view.active_cellview().index(), *range(view.cellviews()))) if view else ()
         self._cellview = next((one for one in cellviews if one.is_valid() and not is_ours(one)), None)
@@ -66,6 +69,7 @@ class Dialog(pya.QDialog):
         names = [str(layout.get_info(index)) for index in self._indexes]
         self.layers.addItems(names)
         self.checked_mask.addItems([_AS_DRAWN, _CORRECTED, *names])
+        self.waived.addItems(["nothing", *names])
         if len(names) == 1:
             self.layers.item(0).setSelected(True)
         if not self.model.count:
@@ -120,12 +124,14 @@ class Dialog(pya.QDialog):
         else:
             self.clear()
             self.overlay = Overlay(self._cellview.view())
-            return write_layers(self._cellview.cell, layers, self._folder / "layout.oas")
+            waived = [self._indexes[self.waived.currentIndex - 1]] if self.waived.currentIndex > 0 else []
+            return write_layers(self._cellview.cell, layers, self._folder / "layout.oas", waived)
         return None
 
     def _flags(self) -> list[str]:
         given = {"node": self.node.currentText, "region": self.region.text}
-        return [f"--{name}={text.strip()}" for name, text in given.items() if text.strip()]
+        flags = [f"--{name}={text.strip()}" for name, text in given.items() if text.strip()]
+        return flags + [WAIVING] * (self.waived.currentIndex > 0)
 
     def _listing(self, kind: str, choices: pya.QComboBox) -> Stage:
         def fill() -> None:
@@ -156,9 +162,10 @@ class Dialog(pya.QDialog):
         form.addRow("Node", self.node)
         form.addRow("Correct with", self.model)
         form.addRow("Mask to check", self.checked_mask)
+        form.addRow("Waive", self.waived)
         form.addRow("Server", self.server)
         form.addRow("Command", self.command)
-        for part in (self._row(*actions), self.bar, self.log):
+        for part in (self._row(*actions), self.bar, self.runner.verdict, self.log):
             form.addRow(part)
         self.resize(640, 660)
 

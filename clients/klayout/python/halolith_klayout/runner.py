@@ -11,6 +11,7 @@ from halolith_klayout.command import Command
 from halolith_klayout.work import Stage
 
 _POLL_MS = 100
+_PASSED_STYLE, _FAILED_STYLE = (f"font-weight: bold; color: {colour}" for colour in ("#1b6e2d", "#b3261e"))
 
 
 class Runner:
@@ -22,6 +23,9 @@ class Runner:
         self._stages: list[Stage] = []
         self.command: Command | None = None
         """The one that runs, or that ran last."""
+        self.verdict = pya.QLabel()
+        """On the mask that was checked last."""
+        self.verdict.wordWrap = True
         self._timer = pya.QTimer(bar)
         self._timer.interval, self._timer.timeout = _POLL_MS, self._poll
 
@@ -32,6 +36,7 @@ class Runner:
     def start(self, program: str, stages: list[Stage]) -> None:
         self._program, self._stages, self._cancelled = program, stages, False
         self._log.clear()
+        self.verdict.clear()
         self._on_busy(True)
         self._next()
 
@@ -42,7 +47,7 @@ class Runner:
 
     def _next(self) -> None:
         if not self._stages:
-            return self._end("Done")
+            return self._end("Done, but the mask FAILED" if self.verdict.text.startswith("FAILED") else "Done")
         try:
             self.command = Command(self._program, self._stages[0].arguments, self._folder)
         except OSError as error:
@@ -64,6 +69,9 @@ class Runner:
             return self._end("Cancelled")
         if text := (command.output * (stage.arguments[0] == "evaluate") + command.remarks).rstrip():
             self._log.appendPlainText(text)
+        if verdict := command.verdict:
+            self.verdict.text = verdict
+            self.verdict.styleSheet = _PASSED_STYLE if verdict.startswith("PASSED") else _FAILED_STYLE
         if command.status:
             return self._end("Failed")
         try:
@@ -76,7 +84,7 @@ class Runner:
 
     def _end(self, word: str) -> None:
         self._stages = []
-        self._show(word, word == "Done", 1)
+        self._show(word, word.startswith("Done"), 1)
         self._on_busy(False)
 
     def _show(self, text: str, done: int, total: int) -> None:

@@ -10,7 +10,8 @@ import pya
 
 from halolith_klayout.overlay import Overlay
 
-_LAYER = pya.LayerInfo(1, 0)
+_DRAWN, _WAIVED = pya.LayerInfo(1, 0), pya.LayerInfo(2, 0)
+WAIVING = "--waive=2/0"
 
 
 @dataclass(frozen=True)
@@ -21,14 +22,14 @@ class Stage:
     """Called once the command has succeeded."""
 
 
-def write_layers(cell: pya.Cell, layers: Sequence[int], path: Path) -> Path:
-    """A copy of a cell as it stands in the editor, with all of `layers` on one."""
+def write_layers(cell: pya.Cell, layers: Sequence[int], path: Path, waived: Sequence[int] = ()) -> Path:
+    """A copy of a cell as it stands in the editor, with all of `layers` on one, and those `waived` on another."""
     copy = pya.Layout()
     copy.dbu = cell.layout().dbu
     top, cells, mapping = copy.create_cell(cell.name), pya.CellMapping(), pya.LayerMapping()
     cells.for_single_cell_full(top, cell)
-    for layer in layers:
-        mapping.map(layer, copy.layer(_LAYER))
+    for layer in (*layers, *waived):
+        mapping.map(layer, copy.layer(_WAIVED if layer in waived else _DRAWN))
     top.copy_tree_shapes(cell, cells, mapping)
     copy.write(str(path))
     return path
@@ -42,9 +43,14 @@ def correcting(target: Path, mask: Path, model: str, flags: Sequence[str], overl
 
 def checking(target: Path, mask: Path, flags: Sequence[str], overlay: Overlay) -> list[Stage]:
     markers, printed = target.with_name("hotspots.lyrdb"), target.with_name("print.oas")
+    unwaived = [flag for flag in flags if flag != WAIVING]
     return [
         Stage(
-            "Checking", ["evaluate", target, mask, "--markers", markers, *flags], lambda: overlay.show_hotspots(markers)
+            "Checking",
+            ["evaluate", target, mask, "--mask-layer=1/0", "--markers", markers, *flags],
+            lambda: overlay.show_hotspots(markers),
         ),
-        Stage("Printing", ["simulate", mask, "-o", printed, *flags], lambda: overlay.show_print(printed)),
+        Stage(
+            "Printing", ["simulate", mask, "--layer=1/0", "-o", printed, *unwaived], lambda: overlay.show_print(printed)
+        ),
     ]

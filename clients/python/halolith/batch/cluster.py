@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -20,6 +21,8 @@ from halolith.errors import AuthError, HalolithError, InputError, NotFoundError,
 _TIMEOUT_S = 60
 _POD_NAMESPACE = Path("/var/run/secrets/kubernetes.io/serviceaccount/namespace")
 _HOME_CONFIG = Path("~/.kube/config")
+_VERDICT = re.compile(r"^(?:warning: )?((?:PASSED:|FAILED:|the mask was (?i:not verified)).*(?:\n  .*)*)", re.MULTILINE)
+_LAST_PODS, _LAST_LINES = 16, 100  # that are searched for it
 _ERRORS = {401: AuthError, 403: AuthError, 404: NotFoundError, 409: InputError, 422: InputError}
 
 
@@ -34,6 +37,12 @@ class Status:
     failed_shards: str
     output: str
     message: str
+    strict: bool = False
+    """Whether the run was submitted so that it fails if its mask does."""
+    passed: bool | None = None
+    """The verdict on the mask. None until there is one, and where it is not known."""
+    verdict: str = ""
+    """That verdict, as the shard that wrote the mask gave it."""
 
 
 class Cluster:
@@ -58,6 +67,7 @@ class Cluster:
         running = sum(pod.status.phase == "Running" for pod in pods)
         going = "running" if running or status.succeeded else "pending"
         waiting = Counter(_why_waiting(pod) for pod in pods if pod.status.phase == "Pending")
+        verdict = self._verdict(name) if ends.keys() & {"Complete", "Failed"} else ""
         return Status(
             name=name,
             state="succeeded" if "Complete" in ends else "failed" if "Failed" in ends else going,
@@ -69,27 +79,16 @@ class Cluster:
             message=(ends["Failed"].message or "")
             if "Failed" in ends
             else "; ".join(f"{count} waiting: {why}" for why, count in waiting.most_common(3)),
+            strict="--strict" in job.spec.template.spec.containers[0].args,
+            passed={"PASSED": True, "FAILED": False}.get(verdict.partition(":")[0]),
+            verdict=verdict,
         )
 
     def logs(self, name: str, index: int | None = None) -> Iterator[tuple[str, str]]:
         """Each pod that has started, with its log: of all shards, or of one."""
         self._job(name)
         for pod in (one for one in self._pods_of(name, index) if one.status.phase != "Pending"):
-            try:
-                with self._explaining():
-                    # Read raw, since the client would parse a log that looks like JSON.
-                    text = self._pods.read_namespaced_pod_log(
-                        pod.metadata.name,
-                        self.namespace,
-                        container=CONTAINER,
-                        _preload_content=False,
-                        _request_timeout=_TIMEOUT_S,
-                    ).data.decode(errors="replace")
-            except (AuthError, UnavailableError):
-                raise
-            except HalolithError as error:  # an evicted pod has no log
-                text = f"no log ({pod.status.reason or error})"
-            yield pod.metadata.name, text
+            yield pod.metadata.name, self._log(pod)
 
     def cancel(self, name: str) -> None:
         """Remove the Job and its pods. Finished tiles stay in the job folder."""
@@ -98,6 +97,32 @@ class Cluster:
             self._jobs.delete_namespaced_job(
                 name, self.namespace, propagation_policy="Background", _request_timeout=_TIMEOUT_S
             )
+
+    def _verdict(self, name: str) -> str:
+        """From the log of the shard that wrote the mask, which is among the last to end. Empty if none has one."""
+        started = [pod for pod in self._pods_of(name) if pod.status.phase != "Pending"]
+        for pod in sorted(started, key=_end_time, reverse=True)[:_LAST_PODS]:
+            with suppress(AuthError):  # whoever may not read logs still gets the rest of the status
+                if found := _VERDICT.search(self._log(pod, _LAST_LINES)):
+                    return found[1]
+        return ""
+
+    def _log(self, pod: Any, last_lines: int | None = None) -> str:
+        try:
+            with self._explaining():
+                # Read raw, since the client would parse a log that looks like JSON.
+                return self._pods.read_namespaced_pod_log(
+                    pod.metadata.name,
+                    self.namespace,
+                    container=CONTAINER,
+                    tail_lines=last_lines,
+                    _preload_content=False,
+                    _request_timeout=_TIMEOUT_S,
+                ).data.decode(errors="replace")
+        except (AuthError, UnavailableError):
+            raise
+        except HalolithError as error:  # an evicted pod has no log
+            return f"no log ({pod.status.reason or error})"
 
     def _pods_of(self, name: str, index: int | None = None) -> list[Any]:
         selector = f"batch.kubernetes.io/job-name={name}"
@@ -126,6 +151,11 @@ class Cluster:
         except urllib3.exceptions.HTTPError as error:
             cause = getattr(error, "reason", error)
             raise UnavailableError(f"cannot reach Kubernetes at {self._host}: check the kubeconfig ({cause})") from None
+
+
+def _end_time(pod: Any) -> float:
+    ends = (one.state.terminated for one in pod.status.container_statuses or () if one.state and one.state.terminated)
+    return max((one.finished_at.timestamp() for one in ends if one.finished_at), default=0)
 
 
 def _why_waiting(pod: Any) -> str:

@@ -19,6 +19,7 @@ OUTPUT_ANNOTATION = "halolith/output"
 _USER = 10001
 _GPU = "nvidia.com/gpu"
 _RETRIES_PER_SHARD = 3
+_NO_USE_RETRYING = [2, 3]  # the exit statuses for bad input, and for a mask that fails under --strict
 _KEEP_S = 7 * 24 * 3600
 
 
@@ -32,6 +33,8 @@ class Run:
     job_dir: str
     options: Options
     shards: int
+    strict: bool = False
+    """Whether the Job fails if its mask does."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,7 +74,7 @@ def job_manifest(run: Run, pods: Pods) -> dict[str, Any]:
                     {"action": "Ignore", "onPodConditions": [{"type": "DisruptionTarget", "status": "True"}]},
                     {
                         "action": "FailIndex",
-                        "onExitCodes": {"containerName": CONTAINER, "operator": "In", "values": [2]},
+                        "onExitCodes": {"containerName": CONTAINER, "operator": "In", "values": _NO_USE_RETRYING},
                     },
                 ]
             },
@@ -91,6 +94,7 @@ def _pod(run: Run, pods: Pods) -> dict[str, Any]:
         *("--count", str(run.shards), "--device", "cuda" if pods.gpu else "cpu"),
         *run.layout.flags(),
         *run.options.flags(),
+        *["--strict"] * run.strict,
     ]
     resources = {"cpu": str(pods.cpus), "memory": pods.memory} | ({_GPU: "1"} if pods.gpu else {})
     container = {

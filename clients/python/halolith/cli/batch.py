@@ -11,11 +11,12 @@ from typer import Argument, Exit, Option
 from halolith.batch.manifest import Pods, Run, job_manifest
 from halolith.cli import flags
 from halolith.cli.output import print_json
+from halolith.cli.verdicts import FAILED_STATUS, Strict, require_judgeable
 from halolith.errors import require
 from halolith.extras import require_extra
 
 if TYPE_CHECKING:
-    from halolith.batch.cluster import Cluster
+    from halolith.batch.cluster import Cluster, Status
 
 _CLUSTER, _PODS = "Cluster", "Pods"
 
@@ -73,11 +74,13 @@ def submit(
     shards: Annotated[int, Option(min=1, max=100_000, help="How many pods share the tiles.")] = 8,
     name: Annotated[str | None, Option(help="The Job's name.", show_default="a new one")] = None,
     dry_run: Annotated[bool, Option("--dry-run", help="Print the manifest, and submit nothing.")] = False,
+    strict: Annotated[bool, Option("--strict", help="Make the Job fail if its mask fails its check.")] = False,
     as_json: flags.Json = False,
 ) -> None:
     """Start a run. It ends inside the cluster, with the mask at --output."""
     name = name or f"halolith-{secrets.token_hex(4)}"
-    manifest = job_manifest(Run(name, selection.of(source), output, job_dir, correction.options(), shards), pods.pods())
+    require_judgeable(options := correction.options(), strict)
+    manifest = job_manifest(Run(name, selection.of(source), output, job_dir, options, shards, strict), pods.pods())
     if where.namespace:
         manifest["metadata"]["namespace"] = where.namespace
     if dry_run and as_json:
@@ -96,23 +99,29 @@ def submit(
             print(f"submitted {name}: follow it with `halolith batch status {name} -n {cluster.namespace}`")
 
 
-def status(name: Name, where: ClusterFlags, as_json: flags.Json = False) -> None:
-    """Show how far a run has got. Fails if the run has."""
+def status(name: Name, where: ClusterFlags, strict: Strict = False, as_json: flags.Json = False) -> None:
+    """Show how far a run has got, and the verdict on its mask. Fails if the run has."""
     found = where.cluster().status(name)
     if as_json:
         print_json(asdict(found))
     else:
-        print(
-            f"{name} {found.state}: {found.shards_done} of {found.shards} shards done, {found.shards_running} running"
-        )
-        if found.message and found.state != "failed":
-            print(found.message)
-        if found.state == "succeeded":
-            print(f"the mask is at {found.output}")
-        if found.state == "failed":
-            print(f"{found.message} (shards {found.failed_shards or 'unknown'}); `halolith batch logs` gives the cause")
+        _print_status(found)
     if found.state == "failed":
-        raise Exit(1)
+        raise Exit(FAILED_STATUS if found.strict and found.verdict and not found.passed else 1)
+    if strict and found.state == "succeeded" and not (found.passed or found.strict):
+        raise Exit(FAILED_STATUS)
+
+
+def _print_status(found: "Status") -> None:
+    state = "ended with a mask that FAILED" if found.passed is False else found.state
+    print(f"{found.name} {state}: {found.shards_done} of {found.shards} shards done, {found.shards_running} running")
+    if found.message and found.state != "failed":
+        print(found.message)
+    if found.state == "succeeded" or found.verdict:
+        print(f"the mask is at {found.output}")
+        print(found.verdict or "its verdict is in no log that can be read: see `halolith jobs list --job-dir`")
+    elif found.state == "failed":
+        print(f"{found.message} (shards {found.failed_shards or 'unknown'}); `halolith batch logs` gives the cause")
 
 
 def logs(

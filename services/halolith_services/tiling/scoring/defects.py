@@ -133,15 +133,19 @@ def _joins(islands: Labels, pieces: Labels, exit_px: float = 0) -> Iterator[Plac
         own = pieces[box] * island
         distance, indices = ndimage.distance_transform_edt(own == 0, return_indices=True)
         nearest = own[tuple(indices)] * island
-        best: dict[frozenset[int], tuple[float, Place]] = {}
+        best: dict[frozenset[int], tuple[int, float, Place]] = {}
         around = np.pad(nearest, 1)
-        for up, across in ((0, 1), (1, -1), (1, 0), (1, 1)):
+        for up, across in ((0, 1), (1, -1), (1, 0), (1, 1)):  # a diagonal counts only where nothing else does
             one, other = nearest, np.roll(around, (-up, -across), (0, 1))[1:-1, 1:-1]
             for row, column in np.argwhere((one != other) & (one > 0) & (other > 0)):
                 pair = frozenset((one[row, column], other[row, column]))
-                found = (distance[row, column], (box[0].start + row + 0.5, box[1].start + column + 0.5))
+                found = (
+                    abs(up * across),
+                    distance[row, column],
+                    (box[0].start + row + 0.5, box[1].start + column + 0.5),
+                )
                 best[pair] = min(best.get(pair, found), found)
-        yield from (place for _, place in best.values())
+        yield from (place for *_, place in best.values())
 
 
 def _bare_exits(islands: Labels, pieces: Labels, depth_px: int) -> Bits:

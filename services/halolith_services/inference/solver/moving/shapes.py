@@ -12,6 +12,7 @@ from halolith.moves import Edges, Moves, Points, counting
 from halolith.wire import Raster
 
 _PIECE_PX = 1.5
+_SLANTED_PIECE_PX = 0.75  # each is filled as if it were upright
 
 
 class Shapes:
@@ -21,7 +22,11 @@ class Shapes:
         def placed(array: NDArray[np.generic]) -> Tensor:
             return torch.from_numpy(array).to(like.device)
 
-        counts = np.ceil(edges.length / (_PIECE_PX * pixel_nm)).clip(1).astype(np.int64)
+        counts = (
+            np.ceil(edges.length / (np.where(edges.square, _PIECE_PX, _SLANTED_PIECE_PX) * pixel_nm))
+            .clip(1)
+            .astype(np.int64)
+        )
         fragment, index = counting(counts)
         self._shape, self._pixel_nm = (like.shape[-2], like.shape[-1]), pixel_nm
         self._kept_px = as_pairs(np.array(kept_nm / pixel_nm), like)
