@@ -2,14 +2,17 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import blocks, chips, clips, moved, optics, process, speed
+from benchmarks import blocks, chips, clips, moved, optics, process, speed, verdicts
 from benchmarks.bench import Bench
 
 TABLES = {
     "edges": clips.edges,
     "iccad": clips.iccad,
     "models": clips.models,
-    "cells": chips.cells,
+    "layers": chips.layers,
+    "regions": chips.regions,
+    "agreement": verdicts.agreement,
+    "harms": verdicts.harms,
     "variations": chips.variations,
     "tones": process.tones,
     "vector": process.vector,

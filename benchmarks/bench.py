@@ -8,21 +8,24 @@ import resource
 import subprocess
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from statistics import mean
 from typing import Any
 
 import klayout.db as db
 import psutil
 
+from halolith.hotspots import KINDS
+
 ROOT = Path(__file__).parents[1]
 DEVICE = os.environ.get("DEVICE") or "cpu"
 SMALL_LAYOUT = ROOT / "charts/halolith/files/layout.glp"
 LIBRARY = "NangateOpenCellLibrary.gds"
-VERIFIED = ("defects", "rule violations", "mean EPE (nm)", "worst EPE (nm)")
+VERIFIED = ("verdict", "mean EPE (nm)", "worst EPE (nm)", "worst at any corner (nm)", "latitude")
 
 Table = Iterator[Sequence[str]]
 """The heads, then the rows."""
@@ -54,6 +57,10 @@ class Bench:
     def block(self) -> Run:
         """All of `gcd_45nm` with the defaults. Its job folder is `block`."""
         return self.run("optimize", self.layout("gcd_45nm.gds"), "-o", self.mask, "--job-dir", self.scratch / "block")
+
+    @cached_property
+    def block_by_opc(self) -> Run:
+        return self.run("optimize", self.layout("gcd_45nm.gds"), "-o", self.mask, "--model", "edge-opc")
 
     def layout(self, name: str) -> Path:
         return self.data / "layouts" / name
@@ -100,14 +107,22 @@ def broken_rules(judged: dict[str, int]) -> int:
     return judged["width_violations"] + judged["space_violations"] + (judged["min_area_nm2"] < 400)
 
 
-def verified(fields: dict[str, Any]) -> tuple[str, ...]:
-    """The columns `VERIFIED`, from a run's `verification`. What lies at a region's cut edge is in brackets."""
-    rules = sum(fields[f"{rule}_violations"] for rule in ("width", "space", "area"))
-    at_cut = f" ({fields['cut_edge']['defects']:,})" if "cut_edge" in fields else ""
-    errors = (
-        f"{'≥' * bool(fields['epe']['capped_sites'])}{fields['epe'][key]:.2f}" for key in ("mean_abs_nm", "max_abs_nm")
+def verified(*checks: dict[str, Any]) -> tuple[str, ...]:
+    """The columns `VERIFIED`, from the `verification` of one run, or the worst of several."""
+    counts = {known.field.replace("_", " "): sum(one[known.field] or 0 for one in checks) for known in KINDS.values()}
+    faults = ", ".join(f"{name}: {count:,}" for name, count in counts.items() if count)
+
+    def error(field: str, key: str, of_all: Callable[[list[float]], float]) -> str:
+        capped = any(one[field]["capped_sites"] for one in checks)
+        return f"{'≥' * capped}{of_all([one[field][key] for one in checks]):.2f}"
+
+    return (
+        "passed" if all(one["passed"] for one in checks) else f"failed ({faults})",
+        error("epe", "mean_abs_nm", mean),
+        error("epe", "max_abs_nm", max),
+        error("epe_over_corners", "max_abs_nm", max),
+        f"{min(one['window']['latitude_pct'] for one in checks):.1f}%",
     )
-    return f"{fields['defects']:,}{at_cut}", f"{rules:,}", *errors
 
 
 def abbe_defects(judged: dict[str, float]) -> float:

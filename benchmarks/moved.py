@@ -17,7 +17,7 @@ _CUTS = 400
 
 
 def commercial(bench: Bench) -> Table:
-    yield "mask", *VERIFIED, "shots", "seconds"
+    yield "mask", "defects", "rule violations", "mean EPE (nm)", "worst EPE (nm)", "shots", "seconds"
     folder = bench.data / "lmlitho/opc"
     base = Options(node=folder / "process.toml", model="edge-opc", periodic_nm=2048)
     with Client(device=DEVICE) as client:
@@ -46,7 +46,7 @@ def commercial(bench: Bench) -> Table:
 
 def opc(bench: Bench) -> Table:
     yield *VERIFIED, "shots", "seconds", "peak MB"
-    run = bench.run("optimize", bench.layout("gcd_45nm.gds"), "-o", bench.mask, "--model", "edge-opc")
+    run = bench.block_by_opc
     yield *verified(run.fields["verification"]), f"{run.fields['shots']:,}", figure(run.seconds), figure(run.peak_mb)
 
 

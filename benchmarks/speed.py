@@ -18,7 +18,7 @@ from unittest.mock import patch
 from benchmarks.bench import DEVICE, ROOT, SMALL_LAYOUT, Bench, Run, Table, figure
 from halolith import Client, Options
 
-RELEASE = "fa64d0d"
+RELEASE = "385a0d6"
 
 _ROUNDS = int(os.environ.get("ROUNDS") or 1)
 _DECODER = ("--layer", "19/0", "--node", "3nm-euv", "--region", "2.8,20,6.8,24")

@@ -20,6 +20,8 @@ import trustme
 from halolith_services.inference.model import Tile
 from halolith_services.inference.models.neural.patterns import random_layout
 from halolith_services.process.catalogue import NODES
+from halolith_services.process.node import KernelTable
+from tests.forking import forked
 
 ROOT = Path(__file__).resolve().parent.parent
 HALOLITH = [sys.executable, "-m", "halolith"]
@@ -120,7 +122,11 @@ def judge(data, name="score"):
 
 
 def run(*arguments, status=0, **options):
-    done = subprocess.run([*HALOLITH, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
+    words = list(map(str, arguments))
+    if options.keys() <= {"cwd", "env"}:
+        done = forked(words, timeout=300, **options)
+    else:
+        done = subprocess.run([*HALOLITH, *words], capture_output=True, text=True, timeout=300, **options)
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr
     return done
@@ -230,3 +236,11 @@ def write_array(path, unit_nm, columns, rows, pitch_nm, as_array=True, extra_nm=
         top.insert(placed)
     layout.write(str(path))
     return path
+
+
+def tabulated_node():
+    """`SMALL` under one ready-made kernel, a plain disc, whose bytes are the same on any machine."""
+    disc = (np.hypot(*np.mgrid[-12:13, -12:13]) < 9.6).astype("<c8")
+    return replace(
+        SMALL, kernel_tables=(KernelTable(0.0, 1024.0, 25, (1.0,), disc.tobytes()),), corners=SMALL.corners[:2]
+    )

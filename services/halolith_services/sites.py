@@ -110,7 +110,7 @@ class _Rings:
         self._first = np.cumsum(outline.ring_sizes) - outline.ring_sizes
         self._travelled = np.cumsum(self._edges.length) - self._edges.length
         self.arc = self._travelled - self._travelled[self._first][self.ring]
-        self.perimeter = np.bincount(self.ring, self._edges.length)
+        self.perimeter: Floats = np.bincount(self.ring, self._edges.length).astype(float)
         self.at_corner = abs(self._edges.turn) > _CORNER_TURN
 
     def runs(self) -> tuple[Indices, Floats]:

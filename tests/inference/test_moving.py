@@ -1,5 +1,7 @@
 """Fragments, their moves, and the pixels and gradients that follow from those."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import klayout.db as db
 import numpy as np
 import pytest
@@ -13,6 +15,7 @@ from halolith_services.inference.solver.moving.offsets import Offsets
 from halolith_services.inference.solver.moving.room import room
 from halolith_services.inference.solver.moving.shapes import Shapes
 from halolith_services.inference.solver.recipe import Adam
+from halolith_services.nearby import near_pairs
 from halolith_services.tiling.layouts.mosaic import Mosaic
 from halolith_services.tiling.layouts.raster import filled
 from halolith_services.tiling.masks.meeting import region_from
@@ -71,6 +74,15 @@ def test_no_moves_within_their_room_break_a_rule(seed):
         assert mask.non_rectilinear().is_empty()
         assert mask.count() == drawn.count()
         assert violations(mask, SMALL.mask_rules, 1) == []
+
+
+def test_fragments_along_an_axis_are_paired_on_a_thread_that_flushes_tiny_numbers():
+    def paired():
+        torch.set_flush_denormal(True)
+        return sum(len(one) for one, _ in near_pairs(np.append(0.1j * np.arange(99), 50), 0.15))
+
+    with ThreadPoolExecutor(1) as thread:
+        assert thread.submit(paired).result() == 100 + 2 * 98
 
 
 def test_a_circle_grows_round_and_a_square_keeps_its_corners():

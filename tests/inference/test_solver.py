@@ -1,4 +1,5 @@
 import logging
+import operator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -18,7 +19,7 @@ from halolith_services.inference.solver.mask_loss import add_mask_gradient, mask
 from halolith_services.inference.solver.recipe import Adam, Recipe, Settling, Stage
 from halolith_services.optics.imaging import GaussianImager
 from halolith_services.process.node import ProcessCorner
-from tests.support import ROOT, SMALL, small_tile
+from tests.support import ROOT, SMALL, small_tile, tabulated_node
 
 GRADIENT_MODELS = ["multiscale-ilt", "levelset-ilt", "openilt"]
 
@@ -149,6 +150,22 @@ def test_version_1_checkpoints_still_resume(name):
     tile = replace(small_tile(), target=np.pad(np.ones((10, 20), np.float32), ((11, 11), (6, 6))))
     as_begun = predict(name, tile, iterations=6, **({"objective": "area"} if name == "multiscale-ilt" else {}))
     assert abs(predict(name, tile, iterations=6, resume_from=folder) - as_begun).mean() < 0.01
+
+
+def test_the_edge_recipe_is_the_same_under_kernel_tables():
+    model, node = create_model("multiscale-ilt"), tabulated_node()
+    recipes = (
+        model.recipe(one, 8, model.Settings(objective="edges")) for one in (node, replace(node, kernel_tables=()))
+    )
+    assert operator.eq(*recipes)
+
+
+def test_a_checkpoint_of_the_longer_recipe_that_kernel_tables_had_still_resumes():
+    """It is at step 50, and today's recipe has only 40."""
+    tile = replace(small_tile(node=tabulated_node()), target=np.pad(np.ones((10, 20), np.float32), ((11, 11), (6, 6))))
+    folder = ROOT / "tests/stored/checkpoints-v1/edges-under-tables"
+    resumed, afresh = (predict("multiscale-ilt", tile, objective="edges", resume_from=one) for one in (folder, None))
+    assert abs(resumed - afresh).mean() < 0.05 < resumed.mean()
 
 
 def test_eight_threads_with_mixed_settings_give_the_serial_results_and_build_kernels_once(monkeypatch, tmp_path):

@@ -13,7 +13,7 @@ from halolith.errors import InputError
 from halolith.hotspots import places
 from halolith.v1 import metrics_pb2 as pb
 from halolith.v1.process_pb2 import ProcessNode
-from tests.support import boxes_region, region_of, rule_violations, run, write_layout, write_regions
+from tests.support import boxes_region, differ_by_at_most, region_of, rule_violations, run, write_layout, write_regions
 
 NEAR = Options(node="7nm")
 PAD_WITH_LEAD = [(0, 0, 3000, 3000), (3000, 1450, 7000, 1550)]
@@ -53,6 +53,8 @@ def test_an_empty_mask_fails_in_a_job_and_in_evaluate(client, tmp_path):
     result = client.optimize(layout, tmp_path / "m.gds", options)
     for verdict in (result.verdict, client.evaluate(layout, result, options).verdict):
         assert (verdict.passed, verdict.metrics.empty_mask, verdict.metrics.missing) == (False, True, 1)
+    client.report(tmp_path / "report.html", layout, result, options)
+    assert "FAILED: the mask is empty" in (tmp_path / "report.html").read_text()
 
 
 def test_a_shape_and_a_hole_under_a_pixel_are_missed_beside_good_ones(client, tmp_path):
@@ -178,6 +180,14 @@ def test_nothing_is_repaired_or_reported_where_a_region_cuts_curves(client, tmp_
     assert result.verdict.passed and client.evaluate(layout, result, options).verdict.passed, result.verdict
 
 
+def test_a_region_that_cuts_a_shape_with_holes_leaves_its_mask_as_it_was(client, tmp_path):
+    drawn = boxes_region([(0, 0, 900, 500)]) - boxes_region([(x, 180, x + 130, 320) for x in (150, 450)])
+    layout, options = write_regions(tmp_path / "in.gds", drawn), replace(NEAR, model="rule-based-opc")
+    whole = region_of(client.optimize(layout, tmp_path / "whole.gds", options).path)
+    part = client.optimize(Layout(layout, region_um=(-0.1, -0.1, 0.8, 0.6)), tmp_path / "part.gds", options)
+    assert differ_by_at_most(region_of(part.path), whole & boxes_region([(-100, -100, 800, 600)]), 0.8)
+
+
 def test_a_waived_place_is_listed_apart_and_the_rest_still_counts(client, address, tmp_path):
     good, tip = boxes_region([(0, 0, 600, 150)]), polygon([(1000, 0), (1000, 120), (1900, 60)])
     specks = boxes_region([(0, 800, 30, 830), (1000, 800, 1040, 830)])
@@ -204,7 +214,7 @@ def test_a_waived_place_is_listed_apart_and_the_rest_still_counts(client, addres
     ]
     run(*command, "--layer", "1/0", "--strict", status=3)
     reports = ["--markers", tmp_path / "m.lyrdb", "--report", tmp_path / "m.html"]
-    assert "waived: Edge placement error" in run(*command, "--waive", "2/0", "--strict", *reports).stdout
+    assert "waived: Open at 1." in run(*command, "--waive", "2/0", "--strict", *reports).stdout
     (markers := rdb.ReportDatabase()).load(str(tmp_path / "m.lyrdb"))
     assert markers.num_items() == markers.category_by_path("Waived").num_items() > 0
     assert client.window(tmp_path / "m.gds", options, target=layout).response.common.latitude_pct > 10

@@ -111,6 +111,18 @@ def test_a_version_1_job_folder_still_opens_whole(tmp_path):
     assert (again.tiles_solved, again.tiles_reused) == (0, job.tiles_solved)
 
 
+def test_an_earlier_verdict_says_what_it_left_out_and_is_not_reused(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/stored/jobs-v1-verified", tmp_path / "jobs")
+    with halolith.Client(job_dir=folder) as client:
+        (listed,) = client.jobs()
+        then = client.job(listed.job_id).verification
+        client.download(listed.job_id, tmp_path / "mask.gds")
+        options = Options(node="7nm", model="dummy-identity")
+        now = client.optimize(next(folder.glob("layouts/*")), tmp_path / "again.gds", options).verdict.metrics
+    assert then.passed and "edges and pinches not checked" in then.headline and "pinches" in then.not_checked
+    assert then.epe_violations and now.misplaced_edges and not now.passed
+
+
 def test_a_folder_from_a_later_release_is_refused(tmp_path):
     (tmp_path / "halolith.json").write_text('{"format": "halolith-jobs", "version": 2}')
     with pytest.raises(InputError, match="upgrade"):

@@ -125,7 +125,7 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
     def RasteriseLayout(
         self, request: pb.RasteriseLayoutRequest, context: Context
     ) -> Iterator[pb.RasteriseLayoutResponse]:
-        shapes, pixel_nm = self._library.mask(request.layout), request.pixel_nm
+        shapes, pixel_nm = self._library.mask_or_nothing(request.layout), request.pixel_nm
         box = box_from(request.layout.region) if request.layout.HasField("region") else shapes.extent_nm
         require(
             pixel_nm > 0 and 0 < (box.width() / pixel_nm + 1) * (box.height() / pixel_nm + 1) <= MAX_RASTER_VALUES,

@@ -92,3 +92,19 @@ def repeated(cell: db.Region, period: db.Box) -> db.Region:
     """With its eight neighbours in an endless array."""
     shifts = product((-period.width(), 0, period.width()), (-period.height(), 0, period.height()))
     return sum(((cell & db.Region(period)).moved(x, y) for x, y in shifts), db.Region()).merged()
+
+
+def cut_off(merged: db.Region, box: db.Box) -> db.Region:
+    """The part of merged polygons that lies in a box, still merged.
+
+    KLayout's own `&` with a box joins each hole to its outline by a slit, whose sides would break every mask rule.
+    """
+    inside, crossing = db.Region(), []
+    for polygon in merged.each():
+        if polygon.bbox().inside(box):
+            inside.insert(polygon)
+        elif polygon.bbox().overlaps(box):
+            crossing.append(polygon.dup())
+    for piece in db.EdgeProcessor().boolean_p2p(crossing, [db.Polygon(box)], db.EdgeProcessor.ModeAnd, False, False):
+        inside.insert(piece)
+    return inside

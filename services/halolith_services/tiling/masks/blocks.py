@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
 import klayout.db as db
 
 from halolith.v1 import tiling_pb2 as pb
-from halolith_services.tiling.layouts.polygons import Polygons
+from halolith_services.tiling.layouts.polygons import Polygons, cut_off
 from halolith_services.tiling.masks.rules import SLIVER_UNITS, Violation, shot_count
 from halolith_services.tiling.masks.style import Style
 
@@ -40,7 +39,7 @@ class Block:
         for layer, region in zip(
             block.layers, [merged] if drawn is None else merged.split_overlapping(drawn), strict=False
         ):
-            for polygon in _within(region, box):
+            for polygon in cut_off(region, box).each():
                 counts.shots += shot_count(polygon) if style.counts_shots else 0
                 for piece in writable(polygon):
                     layer.insert(piece)
@@ -84,16 +83,6 @@ def drawn_near(drawn: Polygons, box: db.Box, origin: db.Vector, grid_nm: float) 
 
 def writable(polygon: db.Polygon) -> list[db.Polygon]:
     return _without_slivers(_pieces(polygon), polygon)
-
-
-def _within(merged: db.Region, box: db.Box) -> Iterator[db.Polygon]:
-    crossing = db.Region()
-    for polygon in merged.each():
-        if polygon.bbox().inside(box):
-            yield polygon
-        elif polygon.bbox().overlaps(box):
-            crossing.insert(polygon)
-    yield from (crossing & db.Region(box)).merged().each()
 
 
 def _pieces(polygon: db.Polygon) -> list[db.Polygon]:

@@ -7,11 +7,11 @@ from collections.abc import Iterable, Iterator, Mapping
 import klayout.db as db
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
 from halolith.moves import Edges, Floats, Moves, Points
 from halolith.outline import Outline
-from halolith_services.tiling.layouts.polygons import Polygons
+from halolith_services.nearby import as_rows, tree_of
+from halolith_services.tiling.layouts.polygons import Polygons, cut_off
 from halolith_services.tiling.masks.blocks import Block, drawn_near
 from halolith_services.tiling.masks.retreat import Traced, retreated
 from halolith_services.tiling.masks.rules import violations
@@ -42,7 +42,7 @@ def met(grid: Grid, style: Style, tile: TilePlace, moves: Mapping[TilePlace, Mov
         owned = box(one.core)
         assists += [ring for ring in theirs.assists.rings() if _within(np.array(ring.mean(axis=0) @ (1, 1j)), owned)]
         if one != tile and len(theirs.offsets_nm) and len(wanted := np.flatnonzero(_within(middles, owned))):
-            apart_nm, index = KDTree(_pairs(Edges(theirs.fragments).middle)).query(_pairs(middles[wanted]))
+            apart_nm, index = tree_of(Edges(theirs.fragments).middle).query(as_rows(middles[wanted]))
             same = apart_nm < _SAME_PLACE_RESOLUTIONS * grid.node.resolution_nm
             offsets_nm[wanted[same]] = theirs.offsets_nm[index[same]]
 
@@ -55,7 +55,7 @@ def met(grid: Grid, style: Style, tile: TilePlace, moves: Mapping[TilePlace, Mov
         outlines = (Moves(placed[tile].fragments, offsets_nm, Outline.of([])).outline(), Outline.of(assists))
         region = region_from(outlines, style.grid_nm)
         if clip and not region.bbox().inside(clip):
-            region = (region & db.Region(clip)).merged()
+            region = cut_off(region, clip)
             region = _without_slivers(region, clip, style) if grid.periodic else region
         found = violations(region, style.rules, style.grid_nm, cut=None if grid.periodic else clip)
         return region, [one for one in found if watched.contains(one.centre)]
@@ -89,7 +89,3 @@ def _edges(outline: Outline, grid_nm: float) -> Iterator[db.Edge]:
 def _within(points: Points, box: db.DBox) -> NDArray[np.bool_]:
     x, y = points.real + 1e-3, points.imag + 1e-3  # what lies on a seam goes to the tile beyond it, despite rounding
     return (x >= box.left) & (x < box.right) & (y >= box.bottom) & (y < box.top)
-
-
-def _pairs(points: Points) -> NDArray[np.float64]:
-    return np.column_stack([points.real, points.imag])

@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from halolith.wire import Raster
 from halolith_services.process.node import MaskRules
+from halolith_services.tiling.layouts.polygons import cut_off
 from halolith_services.tiling.masks.rules import FACING_DEG, Violation, rule_span_px, violations
 from halolith_services.tiling.tiles.contours import LEVEL, Tracer
 from halolith_services.tiling.tiles.grid import Area
@@ -72,7 +73,7 @@ class Repairer:
     def inspect(self, patch: Patch, zone: Area) -> tuple[db.Region, list[Violation]]:
         region = self.tracer.trace(patch.values, patch.area)
         if self._clip is not None and not region.bbox().inside(self._clip):
-            region &= db.Region(self._clip)
+            region = cut_off(region, self._clip)
         region.merged_semantics = False  # contours never overlap, and merging them again is slow
         if not self.span_px:
             return region, []

@@ -9,10 +9,10 @@ import klayout.db as db
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import coo_array, csgraph
-from scipy.spatial import KDTree
 
 from halolith.moves import Indices, Points
 from halolith.v1 import metrics_pb2 as pb
+from halolith_services.nearby import tree_of
 from halolith_services.process.node import ProcessCorner, ProcessNodeConfig
 from halolith_services.sites import Sites
 from halolith_services.tiling.layouts.biased import biased
@@ -147,7 +147,7 @@ def _groups(node: ProcessNodeConfig, places_nm: Points, marks: NDArray[np.int64]
     """The indices, in order, of each chain of places that lie close together and have equal rows of `marks`."""
     if not (count := len(places_nm)):
         return []
-    tree, marks = KDTree(np.column_stack([places_nm.real, places_nm.imag])), marks.reshape(count, -1)
+    tree, marks = tree_of(places_nm), marks.reshape(count, -1)
     one, other = tree.query_pairs(SAME_PLACE_RESOLUTIONS * node.resolution_nm, output_type="ndarray").T
     alike = (marks[one] == marks[other]).all(axis=1)
     links = coo_array((np.ones(alike.sum()), (one[alike], other[alike])), (count, count))

@@ -12,9 +12,9 @@ from itertools import product
 
 import contourpy
 import numpy as np
-from scipy.spatial import KDTree
 
 from halolith.moves import Indices, Points, counting
+from halolith_services.nearby import tree_of
 from halolith_services.tiling.scoring.prints import Image
 
 _MOST_CIRCLES = 200  # that are tried in one island
@@ -65,8 +65,7 @@ class _Contours:
     def necks(self, reach_nm: float) -> Iterator[Narrow]:
         """Between two points that face each other, and are nearer than any of their neighbours are."""
         place, inwards = self._place, self._inwards
-        tree = KDTree(np.column_stack([place.real, place.imag]), balanced_tree=False, compact_nodes=False)
-        one, other = tree.query_pairs(reach_nm, output_type="ndarray").T
+        one, other = tree_of(place).query_pairs(reach_nm, output_type="ndarray").T
         facing = (inwards[one] * inwards[other].conj()).real < 0
         one, other = one[facing], other[facing]
         for ones, others in product(self._beside, repeat=2):

@@ -65,7 +65,7 @@ class Library:
         shapes = select(layout, origin.cell, layers, self._limits, field)
         return Scale(origin.scale_x, origin.scale_y, origin.mirrored).undone(shapes)
 
-    def mask_or_nothing(self, selection: pb.LayoutSelection, field: str) -> Polygons:
+    def mask_or_nothing(self, selection: pb.LayoutSelection, field: str = "layout") -> Polygons:
         """Like `mask`, but a file that holds no shapes at all is a mask too, and can be judged."""
         layout = self._reading(selection, field).layout
         return self.mask(selection, field) if filled_layers(layout, top_cells(layout)) else Mosaic([], 1)

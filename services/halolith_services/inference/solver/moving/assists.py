@@ -11,8 +11,8 @@ from torch import Tensor
 from halolith.outline import Outline
 from halolith_services.inference.solver.level import Level
 from halolith_services.inference.solver.moving.bars import Boxes, centres, printing
-from halolith_services.inference.solver.moving.room import near_pairs
 from halolith_services.inference.solver.moving.shapes import as_pairs, filled, sampled
+from halolith_services.nearby import near_pairs
 from halolith_services.process.node import ProcessCorner, ProcessNodeConfig
 
 _LEAST_GAIN = 0.004

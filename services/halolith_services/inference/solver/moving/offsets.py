@@ -9,9 +9,10 @@ from torch import Tensor
 
 from halolith.moves import Edges, Floats
 from halolith_services.inference.model import MaskGrid
-from halolith_services.inference.solver.moving.room import FACING, near_pairs
+from halolith_services.inference.solver.moving.room import FACING
 from halolith_services.inference.solver.recipe import Adam
 from halolith_services.inference.solver.state import State
+from halolith_services.nearby import near_pairs
 
 _SMOOTHING_RESOLUTIONS = 0.16
 _JOG_RESOLUTIONS = 0.25  # a jog's worth is judged for two fragments of twice this length

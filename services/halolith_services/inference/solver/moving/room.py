@@ -7,17 +7,15 @@ alone, so the rules also hold between fragments that different tiles have moved.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from halolith.moves import Edges, Floats, Indices, Points
+from halolith.moves import Edges, Floats, Indices
 from halolith_services.inference.solver.moving.fragments import Sizes
+from halolith_services.nearby import near_pairs
 from halolith_services.process.node import MaskRules
 
 FACING = -math.cos(math.radians(66))  # the checker's 60°, and a little in hand
-_PAIRS_OF = 4096  # fragments at a time
 
 
 def room(edges: Edges, rules: MaskRules, sizes: Sizes, farthest_nm: float, grid_nm: float) -> Floats:
@@ -31,18 +29,6 @@ def room(edges: Edges, rules: MaskRules, sizes: Sizes, farthest_nm: float, grid_
     for at_end in (False, True):
         _keep_lengths(found, edges, at_end, sizes.least_nm)
     return found
-
-
-def near_pairs(points: Points, reach_nm: float, others: Points | None = None) -> Iterator[tuple[Indices, Indices]]:
-    """The indices of each point, and of each of the others within reach of it. By default, those are the points."""
-
-    def tree(of: Points) -> KDTree:
-        return KDTree(np.column_stack([of.real, of.imag]))
-
-    whole = tree(points if others is None else others)
-    for first in range(0, len(points), _PAIRS_OF):
-        pairs = tree(points[first : first + _PAIRS_OF]).sparse_distance_matrix(whole, reach_nm, output_type="ndarray")
-        yield pairs["i"] + first, pairs["j"]
 
 
 def _share_gaps(
