@@ -10,6 +10,7 @@ import sys
 import time
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import klayout.db as db
@@ -21,7 +22,7 @@ from halolith_services.inference.model import Tile
 from halolith_services.inference.models.neural.patterns import random_layout
 from halolith_services.process.catalogue import NODES
 from halolith_services.process.node import KernelTable
-from tests.forking import forked
+from tests.forking import Forked, forked
 
 ROOT = Path(__file__).resolve().parent.parent
 HALOLITH = [sys.executable, "-m", "halolith"]
@@ -142,7 +143,9 @@ def server(role, *flags, listen="127.0.0.1:0", command=HALOLITH, **options):
 
 @contextmanager
 def started(arguments, **options):
-    with subprocess.Popen(arguments, stdout=subprocess.PIPE, text=True, **options) as process:
+    ours = arguments[: len(HALOLITH)] == HALOLITH
+    start = Forked if ours else partial(subprocess.Popen, stdout=subprocess.PIPE, text=True)
+    with start(arguments[len(HALOLITH) * ours :], **options) as process:
         try:
             line = process.stdout.readline()
             assert line.startswith("listening on "), f"{arguments} did not start"

@@ -1,7 +1,6 @@
 import json
 import os
 import re
-import subprocess
 
 import fsspec
 import pytest
@@ -10,9 +9,9 @@ import yaml
 from halolith import Layout, Options
 from halolith.batch import cluster
 from tests.deployment.kubernetes_api import kubernetes_api
+from tests.forking import Forked
 from tests.process.test_nodes import NODE_FILE
 from tests.support import (
-    HALOLITH,
     require_restricted,
     require_valid_manifests,
     run,
@@ -73,7 +72,11 @@ def test_the_submitted_pods_give_the_embedded_mask_though_one_is_killed(api, cli
 
     def pod(index):
         environment = os.environ | secret | {"JOB_COMPLETION_INDEX": str(index)}
-        return subprocess.Popen([*HALOLITH, *container["args"]], env=environment, stdout=subprocess.PIPE, text=True)
+        return Forked(container["args"], env=environment)
+
+    def finished(index):
+        with pod(index) as process:
+            return process.stdout.read()
 
     def tiles():
         return [path for path in filesystem.find(f"{root}/jobs/tiles") if not path.endswith(".partial")]
@@ -82,9 +85,9 @@ def test_the_submitted_pods_give_the_embedded_mask_though_one_is_killed(api, cli
         wait_until(tiles)
         doomed.kill()
     early = len(tiles())
-    assert "wrote" not in pod(0).communicate()[0]
+    assert "wrote" not in finished(0)
     assert not filesystem.exists(f"{root}/out.oas")
-    assert int(re.search(r"(\d+) reused", pod(1).communicate()[0])[1]) >= early
+    assert int(re.search(r"(\d+) reused", finished(1))[1]) >= early
 
     options = Options(node=node, tile_size=72, settings={"effort": "fast"})
     assert (

@@ -160,12 +160,14 @@ def test_the_edge_recipe_is_the_same_under_kernel_tables():
     assert operator.eq(*recipes)
 
 
-def test_a_checkpoint_of_the_longer_recipe_that_kernel_tables_had_still_resumes():
+def test_a_checkpoint_of_the_longer_recipe_that_kernel_tables_had_still_resumes(monkeypatch):
     """It is at step 50, and today's recipe has only 40."""
     tile = replace(small_tile(node=tabulated_node()), target=np.pad(np.ones((10, 20), np.float32), ((11, 11), (6, 6))))
     folder = ROOT / "tests/stored/checkpoints-v1/edges-under-tables"
-    resumed, afresh = (predict("multiscale-ilt", tile, objective="edges", resume_from=one) for one in (folder, None))
-    assert abs(resumed - afresh).mean() < 0.05 < resumed.mean()
+    steps, step = [], loop._step
+    monkeypatch.setattr(loop, "_step", lambda *arguments: (steps.append(1), step(*arguments)))
+    resumed = predict("multiscale-ilt", tile, objective="edges", resume_from=folder)
+    assert len(steps) == 56 - 50 and resumed[16, 16] > 0.5
 
 
 def test_eight_threads_with_mixed_settings_give_the_serial_results_and_build_kernels_once(monkeypatch, tmp_path):

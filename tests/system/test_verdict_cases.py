@@ -180,6 +180,15 @@ def test_nothing_is_repaired_or_reported_where_a_region_cuts_curves(client, tmp_
     assert result.verdict.passed and client.evaluate(layout, result, options).verdict.passed, result.verdict
 
 
+def test_the_window_of_a_regions_mask_is_that_of_its_check(client, tmp_path):
+    wires = write_layout(tmp_path / "in.gds", [(0, y, 3000, y + 90) for y in range(0, 600, 200)])
+    layout, options = Layout(wires, region_um=(1, -0.3, 2, 0.8)), replace(NEAR, model="edge-opc")
+    result = client.optimize(layout, tmp_path / "m.gds", options)
+    found, checked = client.window(result, options, target=layout).response.common, result.verdict.metrics.window
+    doses = max(found.least_dose[6:9:2]), min(found.most_dose[6:9:2])
+    assert doses == pytest.approx((checked.least_dose, checked.most_dose), abs=3e-3) and checked.latitude_pct > 20
+
+
 def test_a_region_that_cuts_a_shape_with_holes_leaves_its_mask_as_it_was(client, tmp_path):
     drawn = boxes_region([(0, 0, 900, 500)]) - boxes_region([(x, 180, x + 130, 320) for x in (150, 450)])
     layout, options = write_regions(tmp_path / "in.gds", drawn), replace(NEAR, model="rule-based-opc")

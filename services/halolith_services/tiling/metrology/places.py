@@ -15,7 +15,7 @@ from halolith_services.tiling.layouts.polygons import Polygons
 from halolith_services.tiling.metrology.edges import Cuts, Edges
 from halolith_services.tiling.metrology.probe import Probe
 from halolith_services.tiling.scoring.epe import Floats, Rays, sites_within
-from halolith_services.tiling.scoring.zones import inside, waived_area
+from halolith_services.tiling.scoring.zones import inside
 
 _KINDS = {1: "width", -1: "space", 0: "edge"}
 _CUT_SAMPLES = 129
@@ -76,7 +76,7 @@ def _printed_widths_nm(cuts: Cuts, mask: Polygons, node: ProcessNodeConfig, prob
 
 def weakest_edges(
     aim: Polygons,
-    waived: Polygons | None,
+    left_out: Sequence[Polygons],
     within_nm: db.DBox,
     mask: Polygons,
     node: ProcessNodeConfig,
@@ -88,9 +88,9 @@ def weakest_edges(
     widest_nm = _MOST_RESOLUTIONS * node.resolution_nm
     require(within_nm.area() < widest_nm**2, "target.region", "the target is too large: choose a region")
     sites = sites_within(aim, node, within_nm, probe.period_nm(node))
-    if waived:
-        sites = sites[~inside(waived_area(waived, node), sites.place)]
-    require(len(sites), "target.region", "the region holds no edge")
+    for area in left_out:
+        sites = sites[~inside(area, sites.place)]
+    require(len(sites), "target.region", "the region holds no edge, but for those that are waived or beside its cut")
     place, normal, rays = sites.place, sites.normal, Rays(sites)
     doses = rays.dose_ranges(
         node, probe.sample(node, mask, rays.bounds(tolerance_nm), foci_nm.tolist())[0].astype(float)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+import klayout.db as db
 import numpy as np
 
 from halolith.errors import require
@@ -13,12 +14,15 @@ from halolith.v1 import tiling_pb2 as pb
 from halolith_services.process.messages import chosen_node, given, node_message
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.tiling.layouts.biased import biased
+from halolith_services.tiling.layouts.mosaic import Mosaic
 from halolith_services.tiling.layouts.polygons import Polygons
+from halolith_services.tiling.masks.blocks import drawn_near
 from halolith_services.tiling.metrology.dose_window import dose_window
 from halolith_services.tiling.metrology.edges import edge_shifts_nm, offsets_nm
 from halolith_services.tiling.metrology.places import Places, cut_lines, weakest_edges
 from halolith_services.tiling.metrology.probe import Probe
 from halolith_services.tiling.scoring.epe import Floats, Yardstick
+from halolith_services.tiling.scoring.zones import CUT_EDGE_RESOLUTIONS, is_cut_off, waived_area
 from halolith_services.tiling.storage.library import Library, work_area
 
 _FOCI = 13
@@ -53,7 +57,11 @@ def analyse_window(request: pb.AnalyseWindowRequest, library: Library, probe: Pr
         aim = biased(target, -node.etch_bias_nm, probe.period_nm(node))
         within_nm = extent_nm if request.target.HasField("region") else aim.extent_nm.enlarged(1, 1)
         waived = library.waived(request.target, "target")
-        places = weakest_edges(aim, waived, within_nm, mask, node, probe, foci_nm, tolerance_nm)
+        left_out = [waived_area(waived, node)] if waived else []
+        if request.target.HasField("region") and not probe.period_about_nm and is_cut_off(mask, extent_nm):
+            mask, beside_cut = _continued(mask, aim, extent_nm, node)
+            left_out.append(beside_cut)
+        places = weakest_edges(aim, left_out, within_nm, mask, node, probe, foci_nm, tolerance_nm)
     else:
         require(len(request.gauges) <= _MOST_CUT_LINES, "gauges", f"give at most {_MOST_CUT_LINES:,} cut lines at once")
         places = cut_lines(request.gauges, mask, node, probe)
@@ -83,6 +91,15 @@ def analyse_window(request: pb.AnalyseWindowRequest, library: Library, probe: Pr
             for index, gauge in enumerate(places.gauges)
         ],
     )
+
+
+def _continued(mask: Polygons, aim: Polygons, region_nm: db.DBox, node: ProcessNodeConfig) -> tuple[Polygons, Polygons]:
+    """A mask that is cut off at a region, with the drawn shapes beyond it, as in the check. Also the strip by those."""
+    unit_nm, origin = mask.unit_nm, db.Vector()
+    seen = region_nm.enlarged(node.optical_radius_nm + 2 * node.resolution_nm).to_itype(unit_nm)
+    beyond = drawn_near(aim, seen, origin, unit_nm) - db.Region(region_nm.to_itype(unit_nm))
+    near = beyond.sized(round(CUT_EDGE_RESOLUTIONS * node.resolution_nm / unit_nm))
+    return Mosaic([(mask.clipped(region_nm), origin), (beyond, origin)], unit_nm), Mosaic([(near, origin)], unit_nm)
 
 
 def _foci_nm(node: ProcessNodeConfig, half_nm: float | None) -> Floats:

@@ -72,10 +72,12 @@ def shape_faults(
 
     # What is a defect at one corner is narrow at the next, and counts only as the defect.
     narrow.sort(key=lambda fault: fault.size_nm)
+    faults, narrow = (
+        [one for one in some if holds(zones.owned_nm, np.array(one.place_nm))] for some in (faults, narrow)
+    )
     every = faults + narrow
     places, in_zone = np.array([one.place_nm for one in every], complex), np.array([one.zone for one in every])
-    faults += (every[group[0]] for group in _groups(node, places, in_zone) if group[0] >= len(faults))
-    return [fault for fault in faults if holds(zones.owned_nm, np.array(fault.place_nm))]
+    return faults + [every[group[0]] for group in _groups(node, places, in_zone) if group[0] >= len(faults)]
 
 
 def edge_faults(

@@ -30,10 +30,8 @@ from halolith_services.tiling.scoring.grids import context_px
 from halolith_services.tiling.scoring.inspection import Inspection
 from halolith_services.tiling.scoring.prints import Image
 from halolith_services.tiling.scoring.tally import Seams, Tally
-from halolith_services.tiling.scoring.zones import Zones, waived_area
+from halolith_services.tiling.scoring.zones import CUT_EDGE_RESOLUTIONS, Zones, waived_area
 from halolith_services.tiling.tiles.grid import Area, Grid, TilePlace
-
-_CUT_EDGE_RESOLUTIONS = 2
 
 
 @dataclass(frozen=True)
@@ -68,7 +66,7 @@ class Scorer:
         self._held_to = [one for one in (self.aim, drawn, self._waived) if one]
         self._yardstick = Yardstick.of(grid.node, limit_nm)
         self._region_nm = None if grid.periodic else grid.clip_nm
-        self._cut_edge_nm = _CUT_EDGE_RESOLUTIONS * grid.node.resolution_nm if self._region_nm and cut_off else 0
+        self._cut_edge_nm = CUT_EDGE_RESOLUTIONS * grid.node.resolution_nm if self._region_nm and cut_off else 0
         self._context_px = context_px(grid.node, grid.pixel_nm)
         process = (grid.pixel_nm, grid.periodic, self._yardstick, self._cut_edge_nm, len(self._held_to))
         self._process = repr(process).encode() + grid.plan.node.SerializeToString(deterministic=True)

@@ -18,6 +18,9 @@ from halolith_services.tiling.masks.blocks import drawn_near
 from halolith_services.tiling.scoring.epe import holds
 from halolith_services.tiling.scoring.prints import Image
 
+CUT_EDGE_RESOLUTIONS = 2
+"""How near the shapes beyond a region's cut a print is no longer its mask's own, in λ/NA."""
+
 Geometry = TypeVar("Geometry", db.Edges, db.Region)
 
 _ON_OUTLINE_RESOLUTIONS = 0.001
@@ -59,7 +62,10 @@ class Zones:
 
     def owns(self, points_nm: Points) -> bool:
         """Whether a fault with these ends or corners is this tile's to report: it is if it holds the leftmost."""
-        return bool(holds(self.owned_nm, np.sort(points_nm.round(4))[0]))
+        first = np.sort(points_nm.round(4))[0]
+        if self.region_nm:  # it may come in through the top, which no tile holds
+            first = complex(first.real, min(first.imag, self.region_nm.top - 0.01))
+        return bool(holds(self.owned_nm, np.array(first)))
 
 
 def waived_area(waived: Polygons, node: ProcessNodeConfig) -> Polygons:
@@ -78,3 +84,8 @@ def inside(shapes: Polygons, places_nm: Points) -> NDArray[np.bool_]:
             near = np.flatnonzero((x >= box.left) & (x <= box.right) & (y >= box.bottom) & (y <= box.top) & ~found)
             found[near] = polygon.is_box() or [polygon.inside(db.Point(round(x[at]), round(y[at]))) for at in near]
     return found
+
+
+def is_cut_off(mask: Polygons, region_nm: db.DBox) -> bool:
+    """Whether a mask ends at a region, whose edge it has rounded to its own grid."""
+    return mask.extent_nm.inside(region_nm.enlarged(mask.unit_nm))

@@ -16,6 +16,7 @@ from halolith_services.tiling.plans.planning import Planning, epe_limit_nm, with
 from halolith_services.tiling.plans.task import Task
 from halolith_services.tiling.scoring.grids import covering, fine_request
 from halolith_services.tiling.scoring.scorer import Scorer
+from halolith_services.tiling.scoring.zones import is_cut_off
 from halolith_services.tiling.steps.checking import Evaluate, Verify
 from halolith_services.tiling.steps.edges import Meet, Move
 from halolith_services.tiling.steps.pixels import Blend, Corners, Joining, Seams, Solve, Trace
@@ -85,7 +86,7 @@ class Recipes:
         asked = fine_request(choice, request.tiling, covered_nm, in_region)
         repeats = mask.repeats(covered_nm, asked.options.tile_size_px * asked.options.pixel_nm or resolution_nm)
         grid = self.planning.grid(with_repeats(asked, repeats))
-        cut_off = mask_nm.inside(extent_nm.enlarged(mask.unit_nm))  # the region's edge is rounded to the mask's grid
+        cut_off = is_cut_off(mask, extent_nm)
         step = Evaluate(Scorer(grid, self.peers, target, waived, cut_off, limit_nm), self.store, mask, target)
         return Work(_run_of(request, grid), request, [step]), step
 
