@@ -67,7 +67,7 @@ def edges(bench: Bench) -> Table:
 
 def iccad(bench: Bench) -> Table:
     yield (
-        *("setting", "L2", "PV band", "EPE at 15 nm", "EPE at 3 nm", "defects", "rule violations"),
+        *("setting", "L2", "PV band", "EPE at 15 nm", "EPE at 3 nm", "clips that pass", "defects", "rule violations"),
         *("vertices", "shots", "seconds", "dense steps"),
     )
     clips, base = _contest(bench)
@@ -83,6 +83,7 @@ def iccad(bench: Bench) -> Table:
                 name,
                 *(f"{mean(one[key] for one in judged):,.0f}" for key in ("l2_nm2", "pvb_nm2")),
                 *(f"{mean(one['epe_violations'] for one in scores):.1f}" for scores in (judged, strictly)),
+                str(sum(one.verdict.passed for one in results)),
                 str(sum(one.verdict.defects for one in results)),
                 str(sum(map(broken_rules, judged))),
                 f"{mean(one.job.mask.vertices for one in results):,.0f}",

@@ -14,7 +14,7 @@ from contourpy import contour_generator
 from PIL import Image
 from scipy import ndimage
 
-from benchmarks.bench import DEVICE, LIBRARY, VERIFIED, Bench, Table, abbe_defects, figure
+from benchmarks.bench import DEVICE, LIBRARY, Bench, Table, abbe_defects, figure
 from halolith import Client, Layout, Options
 from halolith.node_files import node_toml
 from halolith.v1.analysis_pb2 import Gauge
@@ -86,7 +86,7 @@ def gauges(bench: Bench) -> Table:
 
 
 def tones(bench: Bench) -> Table:
-    yield "layout", "node", "drawn", *VERIFIED, "seconds"
+    yield "layout", "node", "drawn", "defects", "rule violations", "mean EPE (nm)", "worst EPE (nm)", "seconds"
     with Client(device=DEVICE) as client:
         for node, (name, file, cell, layer, box_um) in _CLIPS.items():
             shapes = region_of(bench.layout(file), layer, cell)
