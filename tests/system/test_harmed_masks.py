@@ -44,7 +44,7 @@ def test_harm_on_a_seam_of_the_check_is_found_and_a_seam_alone_is_none(client, d
     assert sum(outcomes) >= 2 and not outcomes[-1]
 
 
-@pytest.mark.parametrize(("seed", "model"), enumerate(2 * ["multiscale-ilt"] + 2 * ["edge-opc"]))
+@pytest.mark.parametrize(("seed", "model"), list(enumerate(2 * ["multiscale-ilt"] + 2 * ["edge-opc"])))
 def test_jogs_staircases_chamfers_curves_and_holes_measure_as_by_the_abbe_sum(client, data, tmp_path, seed, model):
     ours, theirs = beside_abbe(client, judge(data, "abbe"), tmp_path, seed, "45nm", model)
     assert not ours.rule_violations
