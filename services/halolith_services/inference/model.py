@@ -147,8 +147,9 @@ class LithographyModel(ABC, Generic[SettingsT]):
     def move_edges(self, tile: Tile, settings: SettingsT) -> Moves:
         """Only for a model whose footprint says that it moves edges.
 
-        Each fragment is taken from the tile that holds its middle, and nothing is repaired afterwards. So how edges
-        are cut, and how far each piece may move within the rules, must depend on the shapes alone.
+        Each fragment is taken from the tile that holds its middle, and a move that breaks a mask rule is taken back
+        without a look at the print. So how edges are cut, and how far each piece may move within the rules, must
+        depend on the shapes alone.
         """
         raise NotImplementedError
 

@@ -1,8 +1,8 @@
 """Taking back a part of the moves that break a mask rule.
 
-A model holds each fragment to the room that it has. Between Manhattan edges that is a proof, but slanted ones also turn
-as their neighbours move, and now and then come to face each other. With no move at all there is no such violation, so
-retreating towards the start always ends it.
+A model holds each fragment to the room that it has. But slanted edges also turn as their neighbours move,
+and now and then come to face each other. With no move at all there is no such violation, so retreating
+towards the start ends it.
 """
 
 from __future__ import annotations

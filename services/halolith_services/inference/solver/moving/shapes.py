@@ -22,11 +22,8 @@ class Shapes:
         def placed(array: NDArray[np.generic]) -> Tensor:
             return torch.from_numpy(array).to(like.device)
 
-        counts = (
-            np.ceil(edges.length / (np.where(edges.square, _PIECE_PX, _SLANTED_PIECE_PX) * pixel_nm))
-            .clip(1)
-            .astype(np.int64)
-        )
+        piece_nm = np.where(edges.square, _PIECE_PX, _SLANTED_PIECE_PX) * pixel_nm
+        counts = np.ceil(edges.length / piece_nm).clip(1).astype(np.int64)
         fragment, index = counting(counts)
         self._shape, self._pixel_nm = (like.shape[-2], like.shape[-1]), pixel_nm
         self._kept_px = as_pairs(np.array(kept_nm / pixel_nm), like)

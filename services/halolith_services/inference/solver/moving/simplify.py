@@ -25,9 +25,10 @@ def simplified(outline: Outline, least_nm: float, stray_nm: float) -> Outline:
     """
     for _ in range(_ROUNDS):
         edges = Edges(outline)
-        if np.isinf(rank := _ranks(edges, least_nm, stray_nm)).all():
-            break
+        rank = _ranks(edges, least_nm, stray_nm)
         rank[np.repeat(outline.ring_sizes <= _FEWEST_VERTICES, outline.ring_sizes)] = np.inf
+        if np.isinf(rank).all():
+            break
         outline = outline.only(~((rank < rank[edges.previous]) & (rank <= rank[edges.following])))
     return outline
 
