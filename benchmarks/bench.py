@@ -51,7 +51,7 @@ class Bench:
 
     @cached_property
     def dense_step_s(self) -> float:
-        return float(self._tool("baseline.py"))
+        return float(subprocess.check_output([sys.executable, self.data.parent / "tools/baseline.py"]))
 
     @cached_property
     def block(self) -> Run:
@@ -66,10 +66,10 @@ class Bench:
         return self.data / "layouts" / name
 
     def judge(self, target: Path, *flags: str) -> dict[str, int]:
-        return json.loads(self._tool("score.py", target, self.mask, "--mrc", "20", *flags))
+        return json.loads(self._tool("score", target, self.mask, "--mrc", "20", *flags))
 
     def abbe(self, node: Path, target: Path, *flags: object) -> dict[str, float]:
-        return json.loads(self._tool("abbe.py", node, target, self.mask, *flags))
+        return json.loads(self._tool("abbe", node, target, self.mask, *flags))
 
     def run(self, *arguments: object, tree: Path = ROOT) -> Run:
         """`tree` is the checkout whose code runs."""
@@ -95,7 +95,7 @@ class Bench:
 
     def _tool(self, name: str, *arguments: object) -> str:
         return subprocess.check_output(
-            [sys.executable, self.data.parent / "tools" / name, *map(str, arguments)], text=True
+            [sys.executable, "-m", f"benchmarks.judges.{name}", *map(str, arguments)], text=True, cwd=ROOT
         )
 
 

@@ -15,6 +15,7 @@ from PIL import Image
 from scipy import ndimage
 
 from benchmarks.bench import DEVICE, LIBRARY, Bench, Table, abbe_defects, figure
+from benchmarks.judges import abbe
 from halolith import Client, Layout, Options
 from halolith.node_files import node_toml
 from halolith.v1.analysis_pb2 import Gauge
@@ -23,7 +24,7 @@ from halolith_services.process.catalogue import NODES
 from halolith_services.process.messages import node_message
 from halolith_services.process.node import Resist
 from tests.gauging import abbe_widths_nm, with_noise
-from tests.support import judge, region_of
+from tests.support import region_of
 
 _SHEETS = 5
 _CLIPS = {
@@ -72,7 +73,7 @@ def gauges(bench: Bench) -> Table:
         options = Options(node=start.name)
         sheet, fits = client.draw_gauges(mask, bench.scratch / "test.csv", options), []
         node = tomllib.loads(node_toml(node_message(truth)))
-        widths_nm = abbe_widths_nm(judge(bench.data, "abbe"), node, region_of(mask), sheet, 12_000)
+        widths_nm = abbe_widths_nm(abbe, node, region_of(mask), sheet, 12_000)
         for seed in range(_SHEETS):
             rows = [Gauge(measured_nm=nm if nm > 0 else None) for nm in with_noise(widths_nm, seed)[0]]
             for row, gauge in zip(rows, sheet, strict=True):

@@ -35,7 +35,7 @@ _STAGES = {
     "solve": ["halolith_services.inference.solver.run.solve_tiles"],
     _TRANSFORMS: [f"torch.fft.{way}{kind}" for way in ("", "i") for kind in ("fft", "fft2", "rfft", "rfft2")],
     **{
-        name: [f"halolith_services.tiling.steps.{step}.run"]
+        name: [f"halolith_services.tiling.pipeline.{step}.run"]
         for name, step in (
             ("trace and check rules", "pixels.Trace"),
             ("encode", "writing.Encode"),

@@ -6,16 +6,15 @@ from collections import Counter
 from itertools import product
 
 from benchmarks.bench import DEVICE, Bench, Table
+from benchmarks.judges import abbe
 from halolith import Client
 from tests.harms import HARMS, beside_abbe, check_harm, good_masks
-from tests.support import judge
 
 _OUTCOMES = ("broken", "kept", "too close to call", "wrong")
 
 
 def agreement(bench: Bench) -> Table:
     yield "node", "masks", "passed", "worst EPE: largest difference (nm)", "as a share", "latitude: largest difference"
-    abbe = judge(bench.data, "abbe")
     with Client(device=DEVICE) as client:
         for node in ("45nm", "arf-immersion", "krf", "3nm-euv"):
             cases = product(range(4, 8), ("multiscale-ilt", "edge-opc"))
@@ -36,7 +35,7 @@ def agreement(bench: Bench) -> Table:
 
 def harms(bench: Bench) -> Table:
     yield "harm", "broken, and failed there", "kept, and passed", "too close to call", "wrong verdicts"
-    abbe, found = judge(bench.data, "abbe"), Counter[tuple[str, str]]()
+    found = Counter[tuple[str, str]]()
     with Client(device=DEVICE) as client:
         good = good_masks(client, bench.scratch)
         for seed in range(72):

@@ -1,6 +1,5 @@
 """Layouts, servers and comparisons that many tests use."""
 
-import importlib
 import os
 import shutil
 import signal
@@ -109,17 +108,6 @@ def rule_violations(region, nm, cut=None):
 def small_tile(seed=0, size=64, node=SMALL, **fields):
     target = random_layout(np.random.default_rng(seed), size, node.resolution_nm / node.pixel_size_nm)
     return Tile(target, node, node.pixel_size_nm, **{"periodic": True, **fields})
-
-
-def judge(data, name="score"):
-    """One of the independent judges that lie beside the public data."""
-    folder = data.parent / "tools"
-    if not (folder / f"{name}.py").exists():
-        pytest.skip(f"{name}.py is not in {folder}")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.syspath_prepend(folder)
-        patch.setattr(sys, "dont_write_bytecode", True)
-        return importlib.import_module(name)
 
 
 def run(*arguments, status=0, **options):

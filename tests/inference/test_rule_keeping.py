@@ -5,10 +5,10 @@ from scipy import ndimage
 
 from halolith_services.inference.solver.distance import distance_of
 from halolith_services.inference.solver.filters import blur
-from halolith_services.inference.solver.leeway import SPARE_PX, leeway
+from halolith_services.inference.solver.mrc_limits import SPARE_PX, mrc_limits
 from halolith_services.inference.solver.squares import SquareRules
 from halolith_services.process.node import MaskRules
-from halolith_services.tiling.masks.rules import violations
+from halolith_services.tiling.mrc.check import violations
 from halolith_services.tiling.tiles.contours import Tracer
 from halolith_services.tiling.tiles.grid import Area
 
@@ -27,15 +27,15 @@ def test_any_level_set_of_a_disc_gives_the_distance_from_its_rim():
 def test_each_side_of_a_line_or_a_gap_gets_half_of_what_it_has_to_spare(width_px, turn):
     line = (width_px / 2 - ((X - 20.2) * np.cos(turn) + (Y - 20) * np.sin(turn)).abs()).clamp(-2, 2)[None]
     on_edge = (line.abs() < 0.3) & (torch.hypot(X - 20, Y - 20) < 10)
-    for room in (leeway(line, RULES, 8)[0], leeway(-line, RULES, 8)[1]):
+    for room in (mrc_limits(line, RULES, 8)[0], mrc_limits(-line, RULES, 8)[1]):
         assert (room[on_edge] - (width_px - 2.5 - SPARE_PX) / 2).abs().max() < 0.08
 
 
 def test_an_island_under_the_least_area_must_grow():
     island = (1.9 - torch.hypot(X - 20.2, Y - 20.4)).clamp(-2, 2)[None]
     on_edge = island.abs() < 0.5
-    assert (leeway(island, MaskRules(20, 20, 1000), 8)[0][on_edge] < 0).all()
-    assert (leeway(island, RULES, 8)[0][on_edge] > 0).all()
+    assert (mrc_limits(island, MaskRules(20, 20, 1000), 8)[0][on_edge] < 0).all()
+    assert (mrc_limits(island, RULES, 8)[0][on_edge] > 0).all()
 
 
 def broken(bits):
@@ -66,9 +66,9 @@ def test_smooth_noise_is_made_to_keep_the_rules(seed):
 def test_the_paths_tuned_for_a_cpu_give_what_the_plain_ones_do(monkeypatch):
     field = blur(torch.randn(2, 96, 80, generator=torch.Generator().manual_seed(0)), 6)
     plain_distance = distance_of(field)
-    tuned = leeway(plain_distance, RULES, 8)
+    tuned = mrc_limits(plain_distance, RULES, 8)
     monkeypatch.setattr("halolith_services.inference.solver.filters.STRIP_VALUES", 500)
     assert torch.allclose(distance_of(field), plain_distance, atol=1e-6)
-    monkeypatch.setattr("halolith_services.inference.solver.leeway.picks_pixels", lambda distance: False)
-    for one, other in zip(tuned, leeway(plain_distance, RULES, 8), strict=True):
+    monkeypatch.setattr("halolith_services.inference.solver.mrc_limits.picks_pixels", lambda distance: False)
+    for one, other in zip(tuned, mrc_limits(plain_distance, RULES, 8), strict=True):
         assert one.isfinite().any() and torch.allclose(one, other, atol=1e-4)

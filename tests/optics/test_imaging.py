@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from benchmarks.judges import score
 from halolith.nodes import read_iccad_kernels
 from halolith_services.inference.kernel_cache import hopkins_imager
 from halolith_services.optics.fourier import analyse, synthesise
@@ -13,7 +14,7 @@ from halolith_services.process.catalogue import NODES
 from halolith_services.process.messages import node_from
 from halolith_services.process.node import Source
 from tests.optics.abbe import abbe
-from tests.support import SMALL, judge, small_tile
+from tests.support import SMALL, small_tile
 
 LOPSIDED = ((0, 0, 0, 0), (0, 1, 3, 0), (0, 0, 2, 1), (0, 1, 0, 0))
 SOURCES = {
@@ -44,7 +45,7 @@ def test_a_coherent_grating_has_its_closed_form_image():
 
 
 def test_contest_kernels_image_as_the_scorer_does(data):
-    score, optics = judge(data), node_from(read_iccad_kernels(data / "iccad13/kernels")).optics
+    optics = node_from(read_iccad_kernels(data / "iccad13/kernels")).optics
     mask = score.raster(score.read_shapes(str(data / "iccad13/M1_test1.glp")), -600, -600, 2048, 2048)
     expected = score.aerials(mask, [score.read_kernels(score.KERNELS / name) for name in ("M1OPC", "M1OPC_def")])
     images = hopkins_imager(optics, (0, 25), mask.shape, 1, True, "cpu").image(torch.tensor(mask).float())

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 
+from benchmarks.judges import abbe
 from halolith import Options
 from halolith.node_files import node_toml
 from halolith.v1.process_pb2 import ProcessCorner
@@ -15,7 +16,7 @@ from halolith_services.inference.kernel_cache import node_imager
 from halolith_services.optics.pupil import zernike
 from halolith_services.process.messages import node_message
 from halolith_services.process.node import MaskBlank, Resist, Source
-from tests.support import SMALL, judge, region_of, scattered_boxes, write_layout
+from tests.support import SMALL, region_of, scattered_boxes, write_layout
 
 PITCH_NM = 90
 TILT = 193 / 1.35 / PITCH_NM / 2
@@ -118,8 +119,8 @@ ALONE = {
 
 
 @pytest.mark.parametrize("changes", [*ALONE.values(), EVERYTHING], ids=[*ALONE, "everything"])
-def test_a_periodic_image_matches_the_independent_abbe_sum(client, data, tmp_path, changes):
-    abbe, message = judge(data, "abbe"), node_message(replace(SMALL, kernel_count=300, **changes))
+def test_a_periodic_image_matches_the_independent_abbe_sum(client, tmp_path, changes):
+    message = node_message(replace(SMALL, kernel_count=300, **changes))
     path = write_layout(tmp_path / "mask.gds", [(40, 40, 400, 110), (60, 110, 130, 380), (250, 200, 330, 290)])
     options = Options(node=message, periodic_nm=512, pixel_nm=4)
     ours = client.simulate(path, options, [ProcessCorner(defocus_nm=40)])

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import pytest
 
+from benchmarks.judges import abbe
 from halolith import Options
 from halolith.errors import InputError
 from halolith.node_files import node_toml, read_node_file
@@ -13,7 +14,7 @@ from halolith_services.process.messages import node_from, node_message
 from halolith_services.process.node import Resist, Source
 from tests.layouts import weak_spots
 from tests.optics.test_process_keys import EVERYTHING
-from tests.support import SMALL, boxes_region, judge, region_of, run, write_layout
+from tests.support import SMALL, boxes_region, region_of, run, write_layout
 
 ARF = "wavelength_nm = 193\nnumerical_aperture = 1.35\n"
 
@@ -78,14 +79,14 @@ def test_a_printed_node_can_be_run_and_every_run_states_its_tone(address, sample
         *((name, "clear") for name in ("krf", "arf-dry")),
     ],
 )
-def test_each_node_makes_a_working_mask_by_the_abbe_sum(client, data, tmp_path, name, drawn):
+def test_each_node_makes_a_working_mask_by_the_abbe_sum(client, tmp_path, name, drawn):
     size_nm, pixel_nm = 1.15 * NODES[name].resolution_nm, NODES[name].pixel_size_nm
     boxes = [box for box in weak_spots(len(name), 2, size_nm) if max(box[:2]) < 4.6 * size_nm]
     period_nm = 16 * pixel_nm * round(5.5 * size_nm / 16 / pixel_nm)
     options = Options(node=name, drawn=drawn, periodic_nm=period_nm)
     result = client.optimize(path := write_layout(tmp_path / "spots.gds", boxes), tmp_path / "mask.gds", options)
     node = tomllib.loads(node_toml(result.plan.node))
-    judged = judge(data, "abbe").judge(node, region_of(path), region_of(tmp_path / "mask.gds"), period_nm)
+    judged = abbe.judge(node, region_of(path), region_of(tmp_path / "mask.gds"), period_nm)
     assert [judged[kind] for kind in ("opens", "shorts", "extras", "holes")] == [0, 0, 0, 0]
     assert judged["epe_mean_nm"] < 0.005 * size_nm
     assert result.verdict.passed

@@ -18,7 +18,7 @@ from halolith.v1 import tiling_pb2 as pb
 from halolith_services.inference.workers import _Item, _run_batch
 from halolith_services.runtime import machine
 from halolith_services.tiling.storage.store import Store
-from halolith_services.tiling.tiles import pipeline
+from halolith_services.tiling.tiles import parallel
 from tests.support import small_tile
 
 LIMITED = {
@@ -56,7 +56,7 @@ def test_a_cgroups_limits_count_on_a_large_machine(tmp_path, monkeypatch, kind):
 
 
 def test_a_watch_is_never_silent_for_long(client, sample, monkeypatch):
-    monkeypatch.setattr(pipeline, "HEARTBEAT_S", 0.02)
+    monkeypatch.setattr(parallel, "HEARTBEAT_S", 0.02)
     job = client.submit(sample, Options(node="7nm", settings={"iterations": 20_000}))
     responses = client.stub.WatchJob(pb.WatchJobRequest(job_id=job.job_id), timeout=30)
     states = [next(responses).job for _ in range(8)]

@@ -6,10 +6,11 @@ from dataclasses import replace
 import klayout.db as db
 import pytest
 
+from benchmarks.judges import abbe
 from halolith import Layout, Options
 from halolith.errors import InputError
 from tests.layouts import weak_spots
-from tests.support import judge, region_of, rule_violations, write_layout
+from tests.support import region_of, rule_violations, write_layout
 
 OPC = Options(node="7nm", model="edge-opc")
 CONTACTS = [(x, y, x + 65, y + 65) for x, y in ((0, 0), (190, 0), (380, 3), (100, 450), (701, 520))]
@@ -35,7 +36,7 @@ def test_it_beats_a_commercial_tools_mask_by_the_abbe_sum(client, data, tmp_path
     options = Options(node=folder / "process.toml", model="edge-opc", periodic_nm=2048)
     result = client.optimize(folder / "24-layout.gds", tmp_path / "mask.gds", options)
     node, target = tomllib.loads((folder / "process.toml").read_text()), region_of(folder / "24-layout.gds")
-    found = judge(data, "abbe").judge(node, target, region_of(result.path), 2048)
+    found = abbe.judge(node, target, region_of(result.path), 2048)
     assert [found[kind] for kind in ("opens", "shorts", "extras", "holes")] == [0, 0, 0, 0]
     assert found["epe_mean_nm"] <= 0.5 and found["epe_max_nm"] <= 2.5
     assert result.job.mask.shots <= 243

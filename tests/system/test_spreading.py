@@ -13,8 +13,8 @@ from halolith.v1 import tiling_pb2 as pb
 from halolith_services.inference.models.dummies import Identity
 from halolith_services.launch import Config, serving
 from halolith_services.tiling.calls import replicas
-from halolith_services.tiling.steps import crew
-from halolith_services.tiling.steps.pixels import Trace
+from halolith_services.tiling.pipeline import crew
+from halolith_services.tiling.pipeline.pixels import Trace
 from tests.support import run, scattered_boxes, server, wait_until, write_array, write_layout
 
 OPTIONS = Options(node="7nm", model="rule-based-opc", tile_size=96, halo=24)

@@ -7,22 +7,25 @@ from dataclasses import replace
 import klayout.db as db
 import pytest
 
+from benchmarks.judges import abbe
 from halolith import Client, Options
+from halolith.node_files import node_toml
+from halolith_services.process.catalogue import NODES
 from halolith_services.process.messages import node_message
 from halolith_services.process.node import MaskRules
-from halolith_services.tiling.plans.task import Task
+from halolith_services.tiling.pipeline.job_plan import Task
 from tests.layouts import weak_spots
-from tests.support import ROOT, SMALL, boxes_region, judge, region_of, rule_violations, with_seams_of, write_layout
+from tests.support import ROOT, SMALL, boxes_region, region_of, rule_violations, with_seams_of, write_layout
 
 NEAR = Options(node="7nm")
 PERIODIC = Options(node="45nm", periodic_nm=1536)
 
 
 @pytest.fixture(scope="module")
-def abbe(data):
+def by_abbe():
     """Judges a written mask by the independent Abbe sum, in a period of 1536 nm."""
-    tool, node = judge(data, "abbe"), tomllib.loads((data / "nodes/45nm.toml").read_text())
-    return lambda target, mask: tool.judge(node, region_of(target), region_of(mask), 1536, 7, 40)
+    node = tomllib.loads(node_toml(node_message(NODES["45nm"])))
+    return lambda target, mask: abbe.judge(node, region_of(target), region_of(mask), 1536, 7, 40)
 
 
 @pytest.mark.parametrize(
@@ -49,23 +52,23 @@ def test_other_mask_rules_do_not_cost_the_print(client, tmp_path, rules):
     assert result.verdict.passed, result.verdict
 
 
-def test_the_abbe_sum_finds_edges_in_place_and_a_wider_window_than_area_gives(client, abbe, tmp_path):
+def test_the_abbe_sum_finds_edges_in_place_and_a_wider_window_than_area_gives(client, by_abbe, tmp_path):
     layout, found = write_layout(tmp_path / "spots.gds", weak_spots(8)), {}
     for objective in ("edges", "area"):
         client.optimize(layout, tmp_path / "mask.gds", replace(PERIODIC, settings={"objective": objective}))
-        found[objective] = abbe(layout, tmp_path / "mask.gds")
+        found[objective] = by_abbe(layout, tmp_path / "mask.gds")
     edges = found["edges"]
     assert [edges[kind] for kind in ("opens", "shorts", "extras", "holes")] == [0, 0, 0, 0]
     assert edges["epe_mean_nm"] <= 0.5 < found["area"]["epe_mean_nm"]
     assert edges["latitude_over_focus_pct"] > found["area"]["latitude_over_focus_pct"]
 
 
-def test_more_weight_on_the_pv_band_narrows_it_and_widens_the_window(client, abbe, sample, tmp_path):
+def test_more_weight_on_the_pv_band_narrows_it_and_widens_the_window(client, by_abbe, sample, tmp_path):
     bands, latitudes = [], []
     for weight in (0.25, 1, 4):
         result = client.optimize(sample, tmp_path / "mask.gds", replace(PERIODIC, settings={"pvb_weight": weight}))
         bands.append(result.job.verification.pvb_nm2)
-        latitudes.append(abbe(sample, tmp_path / "mask.gds")["latitude_over_focus_pct"])
+        latitudes.append(by_abbe(sample, tmp_path / "mask.gds")["latitude_over_focus_pct"])
     assert bands[0] > bands[1] > bands[2]
     assert latitudes[0] < latitudes[1] < latitudes[2]
 

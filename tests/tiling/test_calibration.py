@@ -7,6 +7,7 @@ import klayout.db as db
 import numpy as np
 import pytest
 
+from benchmarks.judges import abbe
 from halolith import Options
 from halolith.errors import InputError
 from halolith.gauges import read_gauges, write_gauges
@@ -17,7 +18,7 @@ from halolith_services.process.messages import node_message
 from halolith_services.process.node import MaskBlank, Resist
 from tests.gauging import abbe_widths_nm, with_noise
 from tests.layouts import weak_spots
-from tests.support import SMALL, boxes_region, judge, region_of, run, write_layout
+from tests.support import SMALL, boxes_region, region_of, run, write_layout
 
 START = replace(SMALL, optical_radius_nm=715)
 TRUTH = replace(START, resist_threshold=0.26, resist=Resist(blur_nm=12), focus_offset_nm=18.0)
@@ -28,7 +29,7 @@ def as_file(node):
 
 
 @pytest.fixture(scope="module")
-def exposed(address, data, tmp_path_factory):
+def exposed(address, tmp_path_factory):
     """A folder with the test mask, and the widths in one strip of it under the true process."""
     folder = tmp_path_factory.mktemp("gauges")
     (folder / "start.toml").write_text(node_toml(node_message(START)))
@@ -40,7 +41,7 @@ def exposed(address, data, tmp_path_factory):
     for index, gauge in enumerate(gauges):
         gauge.dose = (1, 0.92, 1.08)[3 * index // len(gauges)]
     strip = region_of(folder / "test.gds") & boxes_region([(0, 0, 6000, 10_000)])
-    widths = abbe_widths_nm(judge(data, "abbe"), as_file(TRUTH), strip, gauges, (6000, 12_000))
+    widths = abbe_widths_nm(abbe, as_file(TRUTH), strip, gauges, (6000, 12_000))
     return folder, gauges, widths
 
 
@@ -117,12 +118,10 @@ def test_prints_give_back_threshold_blur_transmission_and_etch_bias(client, tmp_
 
 
 @pytest.mark.parametrize("drawn", ["clear", "absorber"])
-def test_an_anchor_gives_the_threshold_that_prints_its_grating_to_size(client, data, drawn):
+def test_an_anchor_gives_the_threshold_that_prints_its_grating_to_size(client, drawn):
     node = client.calibrate(Options(node="7nm", drawn=drawn), anchor_nm=(65, 150)).node
     lines = boxes_region([(-32.5, -75, 32.5, 75)])
-    (width,) = abbe_widths_nm(
-        judge(data, "abbe"), tomllib.loads(node_toml(node)), lines, [Gauge(x1_nm=-70, x2_nm=70)], 150
-    )
+    (width,) = abbe_widths_nm(abbe, tomllib.loads(node_toml(node)), lines, [Gauge(x1_nm=-70, x2_nm=70)], 150)
     assert width == pytest.approx(65, abs=0.3)
 
 

@@ -12,13 +12,13 @@ from halolith.v1 import tiling_pb2 as pb
 from halolith_services.halo.service import HaloPlannerService
 from halolith_services.process.node import MaskRules
 from halolith_services.runtime.limits import Limits
-from halolith_services.tiling.masks.blend import core_of
-from halolith_services.tiling.masks.blocks import writable
-from halolith_services.tiling.masks.form import Form
-from halolith_services.tiling.masks.formats import format_of
-from halolith_services.tiling.masks.rules import violations
-from halolith_services.tiling.masks.stitch import stitch
-from halolith_services.tiling.masks.style import Style
+from halolith_services.tiling.maskfile.blocks import writable
+from halolith_services.tiling.maskfile.formats import format_of
+from halolith_services.tiling.maskfile.output_format import OutputFormat
+from halolith_services.tiling.mrc.check import violations
+from halolith_services.tiling.mrc.polygon_rules import PolygonRules
+from halolith_services.tiling.stitch.blend import core_of
+from halolith_services.tiling.stitch.stitch import stitch
 from halolith_services.tiling.tiles.grid import Grid
 from tests.support import differ_by_at_most, region_of, rule_violations
 
@@ -41,13 +41,15 @@ def stitched(path, values, tile_size, rule_nm=0, writer="mbmw", clip=False):
     grid = grid_of(*values.shape, clip, tile_size_px=tile_size, halo_px=0)
     values = np.pad(values, 1, "edge") if clip else values
     options = pb.MaskOptions(writer=WRITERS[writer])
-    style = Style.of(grid, MaskRules.square(rule_nm), options)
+    style = PolygonRules.of(grid, MaskRules.square(rule_nm), options)
 
     def core(tile):
         own = values[tile.core.within(grid.whole)]
         return own if own.any() else None
 
-    path.write_bytes(b"".join(stitch(grid, style, Form.of(options, grid.node, style.grid_nm, (1, 0)), "MASK", core)))
+    path.write_bytes(
+        b"".join(stitch(grid, style, OutputFormat.of(options, grid.node, style.grid_nm, (1, 0)), "MASK", core))
+    )
     return region_of(path)
 
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from halolith.v1 import metrics_pb2 as pb
-from halolith_services.tiling.scoring.defects import find_defects
-from halolith_services.tiling.scoring.narrows import find_narrows
-from halolith_services.tiling.scoring.prints import Image
+from halolith_services.tiling.verify.defects import find_defects
+from halolith_services.tiling.verify.narrows import find_narrows
+from halolith_services.tiling.verify.prints import Image
 
 Y, X = np.mgrid[-40:40, -40:40] + 0.5
 

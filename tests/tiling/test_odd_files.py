@@ -24,7 +24,7 @@ from halolith.v1 import tiling_pb2 as pb
 from halolith_services.launch import Config, serving
 from halolith_services.runtime.limits import Limits
 from halolith_services.tiling.jobs.records import Record
-from halolith_services.tiling.masks.formats import Gdsii, Oasis, _compressed
+from halolith_services.tiling.maskfile.formats import Gdsii, Oasis, _compressed
 from tests.support import boxes_region, region_of, run, write_layout
 
 IDENTITY = Options(model="dummy-identity", writer="vsb", pixel_nm=10, verify=False)

@@ -1,13 +1,14 @@
 import numpy as np
 import pytest
 
+from benchmarks.judges import score
 from halolith import Layout, Options
 from halolith.v1 import metrics_pb2
 from halolith.v1.process_pb2 import ProcessCorner
 from halolith_services.sites import Sites
-from halolith_services.tiling.scoring.epe import Rays, Yardstick
-from halolith_services.tiling.scoring.prints import Image, printed_share
-from tests.support import judge, region_of, scattered_boxes, write_layout
+from halolith_services.tiling.verify.epe import Rays, Yardstick
+from halolith_services.tiling.verify.prints import Image, printed_share
+from tests.support import region_of, scattered_boxes, write_layout
 
 NEAR = Options(node="7nm")
 
@@ -80,7 +81,7 @@ def test_the_scores_of_two_regions_add_up_to_that_of_both(client, tmp_path):
 
 @pytest.mark.parametrize(("clip", "writer"), [(1, "mbmw"), (4, "vsb"), (10, "mbmw")])
 def test_a_contest_clip_is_corrected_and_scored_as_the_judge_scores_it(client, data, tmp_path, clip, writer):
-    score, path = judge(data), data / f"iccad13/M1_test{clip}.glp"
+    path = data / f"iccad13/M1_test{clip}.glp"
     options = Options(kernels=data / "iccad13/kernels", periodic_nm=2048, writer=writer)
     client.optimize(path, tmp_path / "mask.gds", options)
     ours = client.evaluate(path, tmp_path / "mask.gds", options)

@@ -10,7 +10,7 @@ from halolith.v1 import metrics_pb2 as pb
 from halolith.v1.process_pb2 import ProcessNode
 from halolith_services.launch import Config, serving
 from halolith_services.runtime.limits import Limits
-from halolith_services.tiling.scoring.defects import find_defects
+from halolith_services.tiling.verify.defects import find_defects
 from tests.support import region_of, run, scattered_boxes, write_layout
 
 NEAR = Options(node="7nm")

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from benchmarks.judges import abbe
 from halolith import Options
 from halolith.errors import InputError
 from halolith.gauges import write_gauges
@@ -17,7 +18,7 @@ from halolith_services.process.messages import node_message
 from halolith_services.process.node import Resist
 from halolith_services.tiling.metrology.dose_window import dose_window
 from tests.gauging import abbe_widths_nm
-from tests.support import SMALL, boxes_region, judge, region_of, run, write_layout
+from tests.support import SMALL, boxes_region, region_of, run, write_layout
 
 BLURRED = node_message(replace(SMALL, resist=Resist(blur_nm=5)))
 PERIODIC = Options(node=BLURRED, periodic_nm=640)
@@ -43,8 +44,8 @@ def test_depth_of_focus_is_the_widest_rectangle_between_two_parabolas():
 
 
 @pytest.mark.parametrize("drawn", ["clear", "absorber"])
-def test_bossung_curves_windows_nils_and_meef_match_the_abbe_sum(client, data, tmp_path, drawn):
-    path, abbe = write_layout(tmp_path / "lines.gds", LINES), judge(data, "abbe")
+def test_bossung_curves_windows_nils_and_meef_match_the_abbe_sum(client, tmp_path, drawn):
+    path = write_layout(tmp_path / "lines.gds", LINES)
     found = client.window(path, replace(PERIODIC, drawn=drawn), gauges=[LINE, GAP, LINE]).response
     node = tomllib.loads(node_toml(found.node))
 
@@ -74,7 +75,7 @@ def test_bossung_curves_windows_nils_and_meef_match_the_abbe_sum(client, data, t
     assert found.common.least_dose == np.max([place.window.least_dose for place in found.places], axis=0).tolist()
 
 
-def test_a_targets_window_is_evaluates_and_the_abbe_sums(client, data, sample, tmp_path):
+def test_a_targets_window_is_evaluates_and_the_abbe_sums(client, sample, tmp_path):
     options = Options(node=BLURRED, periodic_nm=1280)
     result = client.optimize(sample, tmp_path / "mask.gds", options)
     found, scored = client.window(result, options, target=sample).response, result.job.verification.window
@@ -89,7 +90,7 @@ def test_a_targets_window_is_evaluates_and_the_abbe_sums(client, data, sample, t
         assert any(edge.contains(db.Point(round(10 * gauge.x2_nm), round(10 * gauge.y2_nm))) for edge in edges.each())
 
     node = tomllib.loads(node_toml(found.node))
-    judged = judge(data, "abbe").judge(node, region_of(sample), region_of(tmp_path / "mask.gds"), 1280, 7, 30)
+    judged = abbe.judge(node, region_of(sample), region_of(tmp_path / "mask.gds"), 1280, 7, 30)
     assert scored.latitude_pct == pytest.approx(judged["latitude_over_focus_pct"], abs=1.5)
 
 

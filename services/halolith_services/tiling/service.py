@@ -34,21 +34,21 @@ from halolith_services.tiling.jobs.evaluation import evaluate
 from halolith_services.tiling.jobs.manager import Jobs
 from halolith_services.tiling.layouts.raster import rasterise
 from halolith_services.tiling.layouts.targets import target_raster
-from halolith_services.tiling.masks.assemble import assemble
 from halolith_services.tiling.metrology.gauge_mask import draw_gauges
 from halolith_services.tiling.metrology.probe import Probe
 from halolith_services.tiling.metrology.window import analyse_window
-from halolith_services.tiling.plans.planning import Planning, plan_request
-from halolith_services.tiling.scoring.halo_trials import sufficient_halo_px, try_halos
-from halolith_services.tiling.scoring.simulate import blank_images, contours, fill_images
-from halolith_services.tiling.steps.crew import Crew, StartHelper
-from halolith_services.tiling.steps.recipes import Recipes
-from halolith_services.tiling.steps.schedule import Schedule
-from halolith_services.tiling.steps.worker import Worker
+from halolith_services.tiling.pipeline.planning import Planning, plan_request
+from halolith_services.tiling.pipeline.recipes import Recipes
+from halolith_services.tiling.pipeline.schedule import Schedule
+from halolith_services.tiling.pipeline.worker import Worker
+from halolith_services.tiling.pipeline.workers import Crew, StartHelper
+from halolith_services.tiling.stitch.assemble import assemble
 from halolith_services.tiling.storage.library import Library, work_area
 from halolith_services.tiling.storage.store import Store
 from halolith_services.tiling.tiles.grid import box_from, box_message
-from halolith_services.tiling.tiles.pipeline import reporting
+from halolith_services.tiling.tiles.parallel import reporting
+from halolith_services.tiling.verify.halo_trials import sufficient_halo_px, try_halos
+from halolith_services.tiling.verify.simulate import blank_images, contours, fill_images
 
 log = logging.getLogger(__name__)
 

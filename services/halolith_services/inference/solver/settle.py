@@ -10,8 +10,8 @@ from torch import Tensor
 
 from halolith_services.inference.solver.distance import coverage, distance_of
 from halolith_services.inference.solver.filters import blur, dilate
-from halolith_services.inference.solver.leeway import leeway
 from halolith_services.inference.solver.level import REFRESH_STEPS, Level
+from halolith_services.inference.solver.mrc_limits import mrc_limits
 from halolith_services.inference.solver.recipe import Settling, value_at
 from halolith_services.inference.solver.state import State
 from halolith_services.process.node import MaskRules
@@ -63,7 +63,7 @@ def settle(
 
 
 def _bounds(distance: Tensor, rules: MaskRules, pixel_nm: float) -> tuple[Tensor, Tensor]:
-    inwards, outwards = (room.clamp(-FARTHEST_PX, FARTHEST_PX) for room in leeway(distance, rules, pixel_nm))
+    inwards, outwards = (room.clamp(-FARTHEST_PX, FARTHEST_PX) for room in mrc_limits(distance, rules, pixel_nm))
     # Between two rules, an edge keeps the space. A small shape that is pressed grows on its far side, and drifts off.
     return distance - torch.maximum(inwards, -outwards), distance + outwards
 

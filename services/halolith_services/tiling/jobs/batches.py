@@ -9,8 +9,8 @@ from collections.abc import Iterator, Sequence
 from halolith.errors import NotFoundError
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.tiling.jobs.records import Record
-from halolith_services.tiling.masks.files import Part, streamed
-from halolith_services.tiling.steps.schedule import Shard, marks_folder
+from halolith_services.tiling.maskfile.writer import Part, streamed
+from halolith_services.tiling.pipeline.schedule import Shard, marks_folder
 from halolith_services.tiling.storage.store import Store, is_job_id
 
 _BEGUN, _OUTCOME, _PARTS = "job.json", "outcome.json", "parts.json"

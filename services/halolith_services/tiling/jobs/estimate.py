@@ -6,8 +6,8 @@ import math
 from collections.abc import Sequence
 
 from halolith.v1 import tiling_pb2 as pb
-from halolith_services.tiling.plans.task import Task
-from halolith_services.tiling.tiles.grid import TilePlace
+from halolith_services.tiling.pipeline.job_plan import Task
+from halolith_services.tiling.tiles.grid import Tile
 
 _STEP_S_PER_PX = 6.5e-8  # of a window, at the pixel that the optics call for
 _TILER_S = 8e-4  # for each square λ/NA of core, like the next
@@ -17,7 +17,7 @@ _OASIS_SHARE = 0.3
 _SAMPLES = 8
 
 
-def estimate(task: Task, occupied: Sequence[TilePlace], distinct: Sequence[TilePlace]) -> pb.Estimate:
+def estimate(task: Task, occupied: Sequence[Tile], distinct: Sequence[Tile]) -> pb.Estimate:
     grid, node = task.grid, task.grid.node
     whole_px, own_px = (sum(math.prod(tile.core.shape) for tile in tiles) for tiles in (occupied, distinct))
     solver_px = sum(math.prod(tile.window.shape) for tile in distinct) / node.oversampling(grid.pixel_nm) ** 2

@@ -7,12 +7,12 @@ from halolith.v1 import tiling_pb2 as pb
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.tiling.layouts.origins import node_digest
-from halolith_services.tiling.steps.crew import Crew
-from halolith_services.tiling.steps.recipes import Recipes
-from halolith_services.tiling.steps.schedule import Schedule
+from halolith_services.tiling.pipeline.recipes import Recipes
+from halolith_services.tiling.pipeline.schedule import Schedule
+from halolith_services.tiling.pipeline.workers import Crew
 from halolith_services.tiling.storage.library import work_area
 from halolith_services.tiling.tiles.grid import box_message
-from halolith_services.tiling.tiles.pipeline import OnProgress
+from halolith_services.tiling.tiles.parallel import OnProgress
 
 
 def evaluate(

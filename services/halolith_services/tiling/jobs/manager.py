@@ -32,11 +32,11 @@ from halolith_services.tiling.jobs.batches import Batches
 from halolith_services.tiling.jobs.earlier_releases import require_sound
 from halolith_services.tiling.jobs.records import Record, digest_of, id_for
 from halolith_services.tiling.jobs.runner import Runner
-from halolith_services.tiling.plans.task import Task
-from halolith_services.tiling.steps.crew import Crew
-from halolith_services.tiling.steps.recipes import Recipes
-from halolith_services.tiling.steps.schedule import Outcome
-from halolith_services.tiling.tiles import pipeline
+from halolith_services.tiling.pipeline.job_plan import Task
+from halolith_services.tiling.pipeline.recipes import Recipes
+from halolith_services.tiling.pipeline.schedule import Outcome
+from halolith_services.tiling.pipeline.workers import Crew
+from halolith_services.tiling.tiles import parallel
 
 log = logging.getLogger(__name__)
 
@@ -121,11 +121,11 @@ class Jobs:
             cancellation.check(after_s=2)
         while True:
             with self._changed:
-                beat_at = time.monotonic() + pipeline.HEARTBEAT_S
+                beat_at = time.monotonic() + parallel.HEARTBEAT_S
                 while live.changes == seen and time.monotonic() < beat_at:
                     self._require_serving()
                     cancellation.check()
-                    self._changed.wait(min(1, pipeline.HEARTBEAT_S))
+                    self._changed.wait(min(1, parallel.HEARTBEAT_S))
                 seen, job, ended = live.changes, live.record.shown(), live.record.ended
             yield job
             if ended:

@@ -10,16 +10,16 @@ from halolith.v1 import tiling_pb2 as pb
 from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.tiling.jobs.batches import Batches
 from halolith_services.tiling.layouts.origins import note_of
-from halolith_services.tiling.masks.blocks import split_counts
-from halolith_services.tiling.masks.files import Part, laid_out, measured, streamed
-from halolith_services.tiling.masks.keeping import with_mask
-from halolith_services.tiling.plans.task import Task
-from halolith_services.tiling.steps.checking import Verify
-from halolith_services.tiling.steps.crew import Crew
-from halolith_services.tiling.steps.pixels import Trace
-from halolith_services.tiling.steps.recipes import Recipes
-from halolith_services.tiling.steps.schedule import OnTiles, Schedule, Shard
-from halolith_services.tiling.tiles.pipeline import OnProgress
+from halolith_services.tiling.maskfile.blocks import split_counts
+from halolith_services.tiling.maskfile.keep_layout import with_mask
+from halolith_services.tiling.maskfile.writer import Part, laid_out, measured, streamed
+from halolith_services.tiling.pipeline.checking import Verify
+from halolith_services.tiling.pipeline.job_plan import Task
+from halolith_services.tiling.pipeline.pixels import Trace
+from halolith_services.tiling.pipeline.recipes import Recipes
+from halolith_services.tiling.pipeline.schedule import OnTiles, Schedule, Shard
+from halolith_services.tiling.pipeline.workers import Crew
+from halolith_services.tiling.tiles.parallel import OnProgress
 
 _PLACES_OF_A_KIND = 20  # a job is stored and listed whole, so it stays small
 

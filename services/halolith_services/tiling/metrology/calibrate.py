@@ -29,8 +29,8 @@ from halolith_services.tiling.metrology.parameters import (
     with_values,
 )
 from halolith_services.tiling.metrology.probe import Probe
-from halolith_services.tiling.scoring.epe import Floats
 from halolith_services.tiling.storage.library import Library
+from halolith_services.tiling.verify.epe import Floats
 
 _RADIUS_RESOLUTIONS = 8
 _KERNELS = 256

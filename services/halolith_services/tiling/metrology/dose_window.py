@@ -6,7 +6,7 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from halolith.v1.analysis_pb2 import DoseWindow
-from halolith_services.tiling.scoring.epe import Floats, latitude_pct
+from halolith_services.tiling.verify.epe import Floats, latitude_pct
 
 _FINE_FOCI = 161
 

@@ -14,7 +14,7 @@ from halolith.errors import require
 from halolith.v1.analysis_pb2 import Gauge
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.tiling.layouts.polygons import Polygons
-from halolith_services.tiling.scoring.epe import Floats
+from halolith_services.tiling.verify.epe import Floats
 
 Points = NDArray[np.complex128]
 """x + iy, in nm."""

@@ -27,7 +27,7 @@ from halolith_services.tiling.metrology.parameters import (
     with_values,
 )
 from halolith_services.tiling.metrology.probe import Probe
-from halolith_services.tiling.scoring.epe import Floats
+from halolith_services.tiling.verify.epe import Floats
 
 _BLURS = 6
 _AMPLITUDES = 3  # the image is a parabola in the amplitude

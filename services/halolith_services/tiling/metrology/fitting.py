@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from scipy import optimize, special
 
 from halolith_services.tiling.metrology.parameters import BLUR, FOCUS, THRESHOLD, Parameter
-from halolith_services.tiling.scoring.defects import Bits
-from halolith_services.tiling.scoring.epe import Floats
+from halolith_services.tiling.verify.defects import Bits
+from halolith_services.tiling.verify.epe import Floats
 
 _FIRST_GUESSES = {THRESHOLD: 17, BLUR: 3, FOCUS: 4}
 _STEP = 1e-3  # of a parameter's range, for derivatives

@@ -12,7 +12,7 @@ import klayout.db as db
 from halolith.v1 import tiling_pb2 as pb
 from halolith.v1.analysis_pb2 import Gauge
 from halolith_services.process.node import ProcessNodeConfig
-from halolith_services.tiling.masks.formats import format_of
+from halolith_services.tiling.maskfile.formats import format_of
 
 # In λ/NA.
 _SIDE = 8

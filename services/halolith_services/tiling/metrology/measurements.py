@@ -18,7 +18,7 @@ from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.tiling.layouts.polygons import Polygons
 from halolith_services.tiling.layouts.raster import rasterise
 from halolith_services.tiling.metrology.edges import Cuts, Edges
-from halolith_services.tiling.scoring.epe import Floats
+from halolith_services.tiling.verify.epe import Floats
 
 _PIXELS_PER_RESOLUTION = 36
 _PIXELS_PER_SITE = 4

@@ -14,8 +14,8 @@ from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.tiling.layouts.polygons import Polygons
 from halolith_services.tiling.metrology.edges import Cuts, Edges
 from halolith_services.tiling.metrology.probe import Probe
-from halolith_services.tiling.scoring.epe import Floats, Rays, sites_within
-from halolith_services.tiling.scoring.zones import inside
+from halolith_services.tiling.verify.epe import Floats, Rays, sites_within
+from halolith_services.tiling.verify.zones import inside
 
 _KINDS = {1: "width", -1: "space", 0: "edge"}
 _CUT_SAMPLES = 129

@@ -19,12 +19,12 @@ from halolith_services.tiling.calls.peers import Peers
 from halolith_services.tiling.layouts.polygons import Polygons
 from halolith_services.tiling.layouts.raster import rasterise
 from halolith_services.tiling.metrology.edges import Points
-from halolith_services.tiling.plans.planning import Planning
-from halolith_services.tiling.scoring.exposure import expose
-from halolith_services.tiling.scoring.grids import context_px, fine_request
-from halolith_services.tiling.scoring.prints import intensity_at
-from halolith_services.tiling.tiles.grid import Area, Grid, TilePlace
-from halolith_services.tiling.tiles.pipeline import OnProgress, over_tiles
+from halolith_services.tiling.pipeline.planning import Planning
+from halolith_services.tiling.tiles.grid import Area, Grid, Tile
+from halolith_services.tiling.tiles.parallel import OnProgress, over_tiles
+from halolith_services.tiling.verify.exposure import expose
+from halolith_services.tiling.verify.grids import context_px, fine_request
+from halolith_services.tiling.verify.prints import intensity_at
 
 _FOCI_AT_ONCE = 3  # bounds the memory of a window's kernels and images
 _SIZE_STEP_PX = 64  # so that windows share sizes, and with them kernels
@@ -67,7 +67,7 @@ class Probe:
         owners = _owners(grid, flat_px)
         values = np.empty((len(blurs_nm), len(foci_nm), len(flat)), np.float32)
 
-        def work(tile: TilePlace, cancellation: Cancellation) -> None:
+        def work(tile: Tile, cancellation: Cancellation) -> None:
             own = np.flatnonzero(owners == tile.row * len(grid.plan.columns) + tile.column)
             margin_px = context_px(node, grid.pixel_nm) + math.ceil(4 * max(blurs_nm) / grid.pixel_nm)
             keep = _around(flat_px[own]).grown(margin_px)

@@ -16,14 +16,14 @@ from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.tiling.layouts.biased import biased
 from halolith_services.tiling.layouts.mosaic import Mosaic
 from halolith_services.tiling.layouts.polygons import Polygons
-from halolith_services.tiling.masks.blocks import drawn_near
+from halolith_services.tiling.maskfile.blocks import drawn_near
 from halolith_services.tiling.metrology.dose_window import dose_window
 from halolith_services.tiling.metrology.edges import edge_shifts_nm, offsets_nm
 from halolith_services.tiling.metrology.places import Places, cut_lines, weakest_edges
 from halolith_services.tiling.metrology.probe import Probe
-from halolith_services.tiling.scoring.epe import Floats, Yardstick
-from halolith_services.tiling.scoring.zones import CUT_EDGE_RESOLUTIONS, is_cut_off, waived_area
 from halolith_services.tiling.storage.library import Library, work_area
+from halolith_services.tiling.verify.epe import Floats, Yardstick
+from halolith_services.tiling.verify.zones import CUT_EDGE_RESOLUTIONS, is_cut_off, waived_area
 
 _FOCI = 13
 _DOSES = (0.9, 0.95, 1.0, 1.05, 1.1)

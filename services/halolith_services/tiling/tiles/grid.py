@@ -78,7 +78,7 @@ class Span(NamedTuple):
 
 
 @dataclass(frozen=True, order=True)
-class TilePlace:
+class Tile:
     row: int
     column: int
     core: Area = field(compare=False)
@@ -119,20 +119,20 @@ class Grid:
     def __len__(self) -> int:
         return len(self.rows) * len(self.columns)
 
-    def __iter__(self) -> Iterator[TilePlace]:
+    def __iter__(self) -> Iterator[Tile]:
         """Row by row, from the lower left."""
         return map(self.numbered, range(len(self)))
 
-    def numbered(self, index: int) -> TilePlace:
+    def numbered(self, index: int) -> Tile:
         return self.at(*divmod(index, len(self.columns)))
 
-    def at(self, row: int, column: int) -> TilePlace:
+    def at(self, row: int, column: int) -> Tile:
         y, x = self.rows[row], self.columns[column]
         core = Area(x.core_start_px, y.core_start_px, x.core_stop_px, y.core_stop_px)
         window = Area(x.window_start_px, y.window_start_px, x.window_stop_px, y.window_stop_px)
-        return TilePlace(row, column, core, window)
+        return Tile(row, column, core, window)
 
-    def covering(self, area: Area) -> list[TilePlace]:
+    def covering(self, area: Area) -> list[Tile]:
         """The tiles whose cores overlap an area."""
 
         def along(spans: Sequence[Span], start: int, stop: int) -> range:
@@ -142,20 +142,20 @@ class Grid:
         rows, columns = along(self.rows, area.y0, area.y1), along(self.columns, area.x0, area.x1)
         return [self.at(row, column) for row, column in product(rows, columns)]
 
-    def around(self, tile: TilePlace) -> list[TilePlace]:
+    def around(self, tile: Tile) -> list[Tile]:
         """A tile and its eight neighbours."""
         return self.covering(tile.core.grown(1))
 
-    def grown_core(self, tile: TilePlace, at_seams_px: int, at_ends_px: int) -> Area:
+    def grown_core(self, tile: Tile, at_seams_px: int, at_ends_px: int) -> Area:
         core, whole = tile.core, self.whole
         sides = ((core.x0, whole.x0), (core.y0, whole.y0), (core.x1, whole.x1), (core.y1, whole.y1))
         left, down, right, up = (at_ends_px if own == end else at_seams_px for own, end in sides)
         return Area(core.x0 - left, core.y0 - down, core.x1 + right, core.y1 + up)
 
-    def repeats_at(self, tile: TilePlace) -> bool:
+    def repeats_at(self, tile: Tile) -> bool:
         return bool(self.rows[tile.row].repeat_px or self.columns[tile.column].repeat_px)
 
-    def occupied(self, holds: Callable[[db.DBox], bool]) -> list[TilePlace]:
+    def occupied(self, holds: Callable[[db.DBox], bool]) -> list[Tile]:
         """The tiles whose windows hold anything, in order. Empty field is ruled out a block at a time."""
         found, blocks = [], [(range(len(self.rows)), range(len(self.columns)))]
         while blocks:
@@ -173,7 +173,7 @@ class Grid:
         first, last = self.at(0, 0).core, self.at(-1, -1).core
         return Area(first.x0, first.y0, last.x1, last.y1)
 
-    def kept(self, tile: TilePlace) -> Area:
+    def kept(self, tile: Tile) -> Area:
         """The part of a tile's result that stitching uses."""
         return tile.window if self.blended else tile.core
 
@@ -190,7 +190,7 @@ class Grid:
         """For a key: how the clip lies in a box, if there is one."""
         return str((self.clip_nm & box_nm).moved(-box_nm.left, -box_nm.bottom).to_itype(1e-3)) if self.clip_nm else ""
 
-    def describe(self, tile: TilePlace) -> str:
+    def describe(self, tile: Tile) -> str:
         box = self.box_nm(tile.core) * 1e-3
         where = f"{box.left:.3f},{box.bottom:.3f} to {box.right:.3f},{box.top:.3f} µm"
         return f"tile at row {tile.row}, column {tile.column} ({where})"

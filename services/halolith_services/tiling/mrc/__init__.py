@@ -1,0 +1,1 @@
+"""Mask rule checks (MRC), and what is done about a violation."""

@@ -1,1 +1,0 @@
-"""From what a caller asks to a task that steps can run."""

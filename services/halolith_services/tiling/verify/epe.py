@@ -1,0 +1,154 @@
+"""Edge placement error: how far the printed edge lies from the drawn one."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import klayout.db as db
+import numpy as np
+from numpy.typing import NDArray
+
+from halolith.moves import Indices, Points, counting
+from halolith.v1 import metrics_pb2 as pb
+from halolith_services.process.node import ARF_RESOLUTION_NM, ProcessNodeConfig
+from halolith_services.sites import Sites, place_sites
+from halolith_services.tiling.layouts.mosaic import Mosaic
+from halolith_services.tiling.layouts.polygons import Polygons, repeated
+from halolith_services.tiling.verify.prints import Image
+
+Floats = NDArray[np.float64]
+
+# Other optics scale these two with λ/NA.
+_ARF_SEARCH_NM = 45
+_ARF_TOLERANCE_NM = 7
+
+_STEP_RESOLUTIONS = 1 / 12  # six sites to the image's finest ripple, so that little of a peak falls between two
+_FAN = np.exp(1j * np.radians(np.linspace(-90, 90, 13)))  # finds the nearest edge to within 1%
+_MOST_DOSE = 100
+_SEARCH_STEPS = 24
+_BINS_EACH_SIDE = 45
+_FINE_BINS = 51  # to each reported bin, for percentiles
+
+
+@dataclass(frozen=True)
+class Yardstick:
+    """How edges are measured on one node. The limit decides what is a violation, and nothing else."""
+
+    limit_nm: float
+    search_nm: float
+    """The largest error that is reported."""
+    tolerance_nm: float
+    """How far an edge may move within the process window."""
+
+    @classmethod
+    def of(cls, node: ProcessNodeConfig, limit_nm: float | None = None) -> Yardstick:
+        scale = node.resolution_nm / ARF_RESOLUTION_NM
+        return cls(limit_nm or node.print_rules.max_epe_nm, _ARF_SEARCH_NM * scale, round(_ARF_TOLERANCE_NM * scale, 1))
+
+    def reported(self, errors_nm: Floats) -> Floats:
+        return errors_nm.clip(-self.search_nm, self.search_nm)
+
+    def capped(self, errors_nm: Floats) -> NDArray[np.bool_]:
+        """Where the search ended with no edge found."""
+        return np.isclose(abs(errors_nm), self.search_nm, rtol=1e-6)
+
+
+def sites_within(
+    target: Polygons, node: ProcessNodeConfig, within_nm: db.DBox, period_nm: db.DBox | None, anchor_nm: complex = 0
+) -> Sites:
+    """The sites that a mask is judged at. In a period, there is none where a shape meets its next copy.
+
+    Only the shapes that a tile's window holds decide, and on the longest runs a lattice through `anchor_nm`.
+    """
+    if period_nm:
+        copies = repeated(target.touching(period_nm), period_nm.to_itype(target.unit_nm))
+        target, within_nm = Mosaic([(copies, db.Vector())], target.unit_nm), within_nm & period_nm
+    step_nm, seen_nm = _STEP_RESOLUTIONS * node.resolution_nm, node.optical_radius_nm + node.resolution_nm
+    low, high = complex(within_nm.left, within_nm.bottom), complex(within_nm.right, within_nm.top)
+    phase = complex((low - anchor_nm).real % step_nm, (low - anchor_nm).imag % step_nm)
+    outline = target.outline(within_nm, seen_nm).moved(phase.real, phase.imag)
+    sites = place_sites(outline, node.resolution_nm, step_nm, high - low + phase, seen_nm - step_nm).moved(low - phase)
+    return sites[holds(within_nm, sites.place)]
+
+
+def holds(box_nm: db.DBox, places_nm: Points) -> NDArray[np.bool_]:
+    """Which places lie in a box. Of two boxes that abut, just one holds what lies between them, despite rounding."""
+    x, y = places_nm.real + 1e-4, places_nm.imag + 1e-4
+    return (x >= box_nm.left) & (x < box_nm.right) & (y >= box_nm.bottom) & (y < box_nm.top)
+
+
+class Rays:
+    """The directions in which each site looks for the printed edge: along its normal, or on a short run in a fan."""
+
+    def __init__(self, sites: Sites) -> None:
+        self.site, index = counting(np.where(sites.on_short_run, len(_FAN), 1))
+        self.place, self._sites = sites.place[self.site], sites
+        self.direction: Points = sites.normal[self.site] * np.where(sites.on_short_run[self.site], _FAN[index], 1)
+        self._first: Indices = np.flatnonzero(index == 0)
+
+    def errors_nm(self, latent: Image, threshold: float, yardstick: Yardstick) -> Floats:
+        """From each site to the nearest printed edge: outwards and positive if the site prints, else inwards."""
+        step_nm = yardstick.search_nm / _SEARCH_STEPS
+        steps = max(_SEARCH_STEPS, math.floor(yardstick.limit_nm / step_nm) + 1)
+        at_site = latent.at(self._sites.place) - threshold
+        sign, distance = np.where(at_site >= 0, 1, -1), np.full(len(at_site), steps * step_nm)
+        rays, before = np.arange(len(self.site)), abs(at_site)[self.site]
+        for step in range(1, steps + 1):
+            site = self.site[rays]
+            points = self.place[rays] + self.direction[rays] * (sign[site] * step * step_nm)
+            after = sign[site] * (latent.at(points) - threshold)
+            crossed = after < 0
+            np.minimum.at(distance, site[crossed], (step - 1 + before[crossed] / (before - after)[crossed]) * step_nm)
+            searching = distance[site] > step * step_nm
+            rays, before = rays[searching], after[searching]
+        return sign * distance
+
+    def bounds(self, tolerance_nm: float) -> Points:
+        """`[(inside, outside), ray]`: the points that a printed edge must pass between."""
+        return self.place + self.direction * tolerance_nm * np.array([[-1], [1]])
+
+    def dose_ranges(self, node: ProcessNodeConfig, at_bounds: Floats) -> Floats:
+        """`[(least, most), ..., site]`: the doses at which a printed edge passes within the tolerance of each site.
+
+        `at_bounds` is the image at `bounds`, at dose 1, as `[..., (inside, outside), ray]`.
+        """
+        bright, dim = np.moveaxis(at_bounds, -2, 0)[:: 1 if node.mask.drawn == "clear" else -1]
+        ends = [np.maximum.reduceat(bright, self._first, -1), np.minimum.reduceat(dim, self._first, -1)]
+        return node.resist_threshold / np.maximum(ends, node.resist_threshold / _MOST_DOSE)
+
+
+def latitude_pct(least_dose: Floats, most_dose: Floats) -> Floats:
+    """Negative where there is no such range."""
+    return 200 * (most_dose - least_dose) / (most_dose + least_dose)
+
+
+class EpeTally:
+    """The distribution of any number of errors, in fixed memory."""
+
+    def __init__(self, yardstick: Yardstick) -> None:
+        self._yardstick, self._fine_nm = yardstick, yardstick.search_nm / _BINS_EACH_SIDE / _FINE_BINS
+        self._counts = np.zeros((2 * _BINS_EACH_SIDE + 1) * _FINE_BINS, np.int64)
+        self._sum_nm = self._sum_abs_nm = self._max_nm = 0.0
+        self._capped = 0
+
+    def add(self, errors_nm: Floats, times: int = 1) -> None:
+        bins = np.rint(errors_nm / self._fine_nm).astype(int) + len(self._counts) // 2
+        self._counts += times * np.bincount(bins, minlength=len(self._counts))
+        self._sum_nm += times * errors_nm.sum()
+        self._sum_abs_nm += times * abs(errors_nm).sum()
+        self._max_nm = abs(errors_nm).max(initial=self._max_nm)
+        self._capped += times * int(self._yardstick.capped(errors_nm).sum())
+
+    def message(self) -> pb.EpeDistribution:
+        total = max(self._counts.sum(), 1)
+        magnitudes = np.bincount(abs(np.arange(len(self._counts)) - len(self._counts) // 2), self._counts)
+        return pb.EpeDistribution(
+            mean_nm=self._sum_nm / total,
+            mean_abs_nm=self._sum_abs_nm / total,
+            p95_abs_nm=float(np.argmax(np.cumsum(magnitudes) >= 0.95 * total) * self._fine_nm),
+            max_abs_nm=self._max_nm,
+            bin_nm=self._fine_nm * _FINE_BINS,
+            counts=self._counts.reshape(-1, _FINE_BINS).sum(axis=1).tolist(),
+            capped_sites=self._capped,
+        )

@@ -1,0 +1,157 @@
+"""The faults of one mask in one tile: one function for each thing that a fab asks of it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import klayout.db as db
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import coo_array, csgraph
+
+from halolith.moves import Indices, Points
+from halolith.v1 import metrics_pb2 as pb
+from halolith_services.nearby import tree_of
+from halolith_services.process.node import ProcessCorner, ProcessNodeConfig
+from halolith_services.sites import Sites
+from halolith_services.tiling.layouts.biased import biased
+from halolith_services.tiling.layouts.polygons import Polygons
+from halolith_services.tiling.maskfile.blocks import drawn_near
+from halolith_services.tiling.mrc.check import violations
+from halolith_services.tiling.verify.defects import SAME_PLACE_RESOLUTIONS, Bits, find_defects
+from halolith_services.tiling.verify.epe import Floats, holds
+from halolith_services.tiling.verify.narrows import find_narrows
+from halolith_services.tiling.verify.prints import Image
+from halolith_services.tiling.verify.zones import Zone, Zones
+
+_RULE_KINDS = {
+    "width": pb.HOTSPOT_KIND_MASK_WIDTH,
+    "space": pb.HOTSPOT_KIND_MASK_SPACE,
+    "area": pb.HOTSPOT_KIND_MASK_AREA,
+}
+_ETCHED_THROUGH = {  # by whether the narrow place prints, and whether it is an island
+    (True, False): pb.HOTSPOT_KIND_BREAK,
+    (True, True): pb.HOTSPOT_KIND_MISSING,
+    (False, False): pb.HOTSPOT_KIND_BRIDGE,
+    (False, True): pb.HOTSPOT_KIND_CLOSED_HOLE,
+}
+_WORST_PLACES = 50
+
+
+@dataclass(frozen=True)
+class Fault:
+    """A hotspot, before it is known how often it repeats."""
+
+    kind: pb.HotspotKind.ValueType
+    place_nm: complex
+    zone: Zone
+    size_nm: float = 0.0
+    corner: ProcessCorner | None = None
+    middle_nm: complex | None = None
+    """Of a fault that has a length. Its worst place may lie anywhere along it, and so cannot tell its pattern."""
+
+
+def shape_faults(
+    node: ProcessNodeConfig, drawn: Bits, latents: Sequence[Image], context_px: int, zones: Zones
+) -> list[Fault]:
+    """The defects, pinches and near-shorts of the finished shapes, from a latent image for each corner."""
+    threshold, pixel_nm, corner_nm = node.resist_threshold, latents[0].pixel_nm, latents[0].corner_nm
+    prints, faults = (latent.values >= threshold for latent in latents), []
+    for defect in find_defects(drawn, prints, node.resolution_nm / pixel_nm, context_px):
+        place_nm = corner_nm + complex(defect.column, defect.row) * pixel_nm
+        faults.append(Fault(defect.kind, place_nm, zones.of(place_nm), 0, node.process_window[defect.print_index]))
+
+    narrow, rules, etch_nm = [], node.print_rules, 2 * node.etch_bias_nm
+    for latent, corner in zip(latents, node.process_window, strict=True):
+        for one in find_narrows(latent, threshold, rules.min_width_nm - etch_nm, rules.min_space_nm + etch_nm):
+            kind = pb.HOTSPOT_KIND_PINCH if one.prints else pb.HOTSPOT_KIND_NEAR_SHORT
+            if (finished_nm := one.across_nm + (etch_nm if one.prints else -etch_nm)) < 0:
+                kind = _ETCHED_THROUGH[one.prints, one.is_island]
+            narrow.append(Fault(kind, one.place_nm, zones.of(one.place_nm), max(finished_nm, 0), corner))
+
+    # What is a defect at one corner is narrow at the next, and counts only as the defect.
+    narrow.sort(key=lambda fault: fault.size_nm)
+    faults, narrow = (
+        [one for one in some if holds(zones.owned_nm, np.array(one.place_nm))] for some in (faults, narrow)
+    )
+    every = faults + narrow
+    places, in_zone = np.array([one.place_nm for one in every], complex), np.array([one.zone for one in every])
+    return faults + [every[group[0]] for group in _groups(node, places, in_zone) if group[0] >= len(faults)]
+
+
+def edge_faults(
+    node: ProcessNodeConfig, sites: Sites, errors_nm: Floats, limit_nm: float, zones: Zones
+) -> Iterator[Fault]:
+    """Each stretch of a shape's edge that is beyond the limit on one side, from errors `[corner, site]`."""
+    corner = abs(errors_nm).argmax(axis=0)
+    worst_nm = errors_nm[corner, np.arange(len(sites))]
+    off = np.argsort(-abs(worst_nm), kind="stable")[: (abs(worst_nm) > limit_nm).sum()]
+    zone = zones.at(sites.place)
+    for group in _groups(node, sites.place[off], np.column_stack([sites.ring, worst_nm > 0, zone])[off]):
+        site, places = off[group[0]], sites.place[off[group]]
+        middle_nm = complex(places.real.min() + places.real.max(), places.imag.min() + places.imag.max()) / 2
+        at = node.process_window[corner[site]]
+        yield Fault(pb.HOTSPOT_KIND_EPE, sites.place[site], Zone(zone[site]), worst_nm[site], at, middle_nm)
+
+
+def worst_places(node: ProcessNodeConfig, places_nm: Points, errors_nm: Floats) -> Iterator[Fault]:
+    """The sites with the largest errors, no two at one place."""
+    left = abs(errors_nm)
+    for _ in range(_WORST_PLACES):
+        if left.max(initial=-1) < 0:
+            return
+        site = left.argmax()
+        yield Fault(pb.HOTSPOT_KIND_EPE, places_nm[site], Zone.JUDGED, errors_nm[site])
+        left[abs(places_nm - places_nm[site]) < node.resolution_nm] = -1
+
+
+def rule_faults(
+    node: ProcessNodeConfig, mask: Polygons, seen_nm: db.DBox, cut_nm: db.DBox | None, zones: Zones
+) -> Iterator[Fault]:
+    """The mask-rule violations that begin in this tile. One may run on through others, which then leave it out."""
+    unit_nm, cut = mask.unit_nm, cut_nm.to_itype(mask.unit_nm) if cut_nm else None
+    for broken in violations(mask.touching(seen_nm).merged(), node.mask_rules, unit_nm, cut=cut):
+        whole = db.Edge(broken.start, broken.end + db.Vector(broken.start == broken.end, 0))  # a point has no parts
+        for zone, parts in zones.parts(db.Edges([whole]), unit_nm):
+            for part in parts.each():
+                stretch = (db.DEdge(part) * unit_nm).clipped(zones.region_nm or seen_nm)
+                if stretch and zones.owns(_ends(stretch)):
+                    own = _ends(stretch.clipped(zones.owned_nm.enlarged(unit_nm)))
+                    yield Fault(_RULE_KINDS[broken.kind], own.mean(), zone, broken.found_nm)
+
+
+def etch_faults(
+    node: ProcessNodeConfig, drawn: Polygons, aim: Polygons, limit_nm: float, period_nm: db.DBox | None, zones: Zones
+) -> Iterator[Fault]:
+    """The parts of drawn shapes, or of gaps, that a perfect print of the aim would miss by more than the limit."""
+    if not (bias_nm := node.etch_bias_nm):
+        return
+    seen_nm = zones.owned_nm.enlarged(node.resolution_nm)
+    seen_nm &= zones.region_nm or period_nm or seen_nm
+    reach = biased(aim, bias_nm + np.sign(bias_nm) * limit_nm, period_nm)
+    unit_nm, seen = reach.unit_nm, db.Region(seen_nm.to_itype(reach.unit_nm))
+    shapes, reached = (drawn_near(one, seen.bbox(), db.Vector(), unit_nm) & seen for one in (drawn, reach))
+    for zone, parts in zones.parts(shapes - reached if bias_nm > 0 else reached - shapes, unit_nm):
+        for lost in parts.merged().each():
+            corners = np.array([complex(point.x, point.y) * unit_nm for point in lost.each_point_hull()])
+            if zones.owns(corners):
+                middle = lost.bbox().center()
+                place_nm = complex(middle.x, middle.y) * unit_nm if lost.inside(middle) else corners[0]
+                yield Fault(pb.HOTSPOT_KIND_LOST_TO_ETCH, place_nm, zone)
+
+
+def _ends(edge: db.DEdge) -> Points:
+    return np.array([complex(edge.x1, edge.y1), complex(edge.x2, edge.y2)])
+
+
+def _groups(node: ProcessNodeConfig, places_nm: Points, marks: NDArray[np.int64]) -> list[Indices]:
+    """The indices, in order, of each chain of places that lie close together and have equal rows of `marks`."""
+    if not (count := len(places_nm)):
+        return []
+    tree, marks = tree_of(places_nm), marks.reshape(count, -1)
+    one, other = tree.query_pairs(SAME_PLACE_RESOLUTIONS * node.resolution_nm, output_type="ndarray").T
+    alike = (marks[one] == marks[other]).all(axis=1)
+    links = coo_array((np.ones(alike.sum()), (one[alike], other[alike])), (count, count))
+    group = csgraph.connected_components(links, directed=False)[1]
+    return np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])

@@ -1,0 +1,144 @@
+"""What one tile shows of a mask, given its images."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, dataclass
+from functools import cache, reduce
+
+import klayout.db as db
+import numpy as np
+
+from halolith.hotspots import PRINT_DEFECTS, RULE_VIOLATIONS
+from halolith.moves import Points
+from halolith.outline import Outline
+from halolith.v1 import metrics_pb2 as pb
+from halolith.v1 import process_pb2
+from halolith.wire import Raster
+from halolith_services.process.node import ProcessNodeConfig
+from halolith_services.sites import Sites
+from halolith_services.tiling.verify.contest import contest_violations
+from halolith_services.tiling.verify.defects import Bits
+from halolith_services.tiling.verify.epe import Floats, Rays, Yardstick
+from halolith_services.tiling.verify.exposure import latent
+from halolith_services.tiling.verify.faults import Fault, edge_faults, shape_faults, worst_places
+from halolith_services.tiling.verify.findings import Findings
+from halolith_services.tiling.verify.patterns import Patterns
+from halolith_services.tiling.verify.prints import Image, printed_share
+from halolith_services.tiling.verify.zones import Zone, Zones
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """What all masks are held to in one tile. Outlines are in the layout's coordinates."""
+
+    node: ProcessNodeConfig
+    yardstick: Yardstick
+    core_nm: db.DBox
+    context_px: int
+    """Rasters cover the core, and this much round it, unless they say otherwise."""
+    drawing: Outline
+    drawn: Bits
+    aim: Image
+    """The share of each pixel where resist should be: the drawing, less the etch bias."""
+    in_region: Raster
+    """Over the core: the share of each pixel that lies in the region."""
+    sites: Sites
+    contest_sites: tuple[Points, Points] | None
+    zones: Zones
+
+    def findings(
+        self, aerials: Sequence[Raster], mask: Outline, opened: Raster, of_polygons: Iterable[Fault]
+    ) -> Findings:
+        """From an image for each corner, the mask's own coverage, and the faults that need no image."""
+        node, sites = self.node, self.sites
+        latents = [self._placed(latent(node, aerial)) for aerial in aerials]
+        found, rays = self._areas(latents), Rays(sites)
+        errors_nm = np.array([rays.errors_nm(image, node.resist_threshold, self.yardstick) for image in latents])
+        faults = [
+            *shape_faults(node, self.drawn, latents, self.context_px, self.zones),
+            *edge_faults(node, sites, errors_nm, self.yardstick.limit_nm, self.zones),
+            *of_polygons,
+        ]
+        self._count_violations(found, latents[0], errors_nm[0])
+
+        zone, errors_nm = self.zones.at(sites.place), self.yardstick.reported(errors_nm)
+        judged = zone == Zone.JUDGED
+        self._list(found, faults, worst_places(node, sites.place[judged], errors_nm[0, judged]), mask)
+        if judged.any():
+            self._limit_window(found.window, aerials, sites[judged])
+
+        place, worst_nm = sites.place - self._corner_nm, errors_nm[abs(errors_nm).argmax(axis=0), np.arange(len(sites))]
+        rows = np.column_stack([place.real, place.imag, errors_nm[0], worst_nm, zone == Zone.AT_CUT])
+        filled = (self._area_nm2(self.drawn) > 0, self._area_nm2(opened) > 0)
+        return Findings(found, rows[zone != Zone.WAIVED], filled)
+
+    @property
+    def _corner_nm(self) -> complex:
+        return complex(self.core_nm.left, self.core_nm.bottom)
+
+    def _placed(self, values: Raster) -> Image:
+        return Image(values, self.aim.corner_nm, self.aim.pixel_nm)
+
+    def _areas(self, latents: Sequence[Image]) -> pb.Metrics:
+        nominal, *others = (printed_share(image.values, self.node.resist_threshold) for image in latents)
+        bounds = others if len(others) > 1 else [nominal, *others]
+        return pb.Metrics(
+            l2_nm2=self._area_nm2(abs(nominal - self.aim.values)),
+            pvb_nm2=self._area_nm2(reduce(np.maximum, bounds) - reduce(np.minimum, bounds)),
+        )
+
+    def _area_nm2(self, share: Raster | Bits) -> float:
+        core = slice(self.context_px, -self.context_px)
+        return float((share[core, core] * self.in_region).sum(dtype=np.float64)) * self.aim.pixel_nm**2
+
+    def _count_violations(self, found: pb.Metrics, nominal: Image, errors_nm: Floats) -> None:
+        limit_nm = self.yardstick.limit_nm
+        places, off = self.sites.place, (abs(errors_nm) > limit_nm).astype(int)
+        if self.contest_sites:
+            places, normals = self.contest_sites
+            off = contest_violations(nominal, self.node.resist_threshold, places, normals, limit_nm)
+        zone = self.zones.at(places)
+        found.epe_sites, found.epe_violations = (zone == Zone.JUDGED).sum(), off[zone == Zone.JUDGED].sum()
+        found.cut_edge.epe_violations = off[zone == Zone.AT_CUT].sum()
+
+    def _list(self, found: pb.Metrics, faults: Iterable[Fault], worst: Iterable[Fault], mask: Outline) -> None:
+        """Put each fault in the list of its zone. At a cut, only defects are worth a look."""
+
+        @cache
+        def patterns(of_mask: bool) -> Patterns:
+            return Patterns(mask if of_mask else self.drawing, self.node.resolution_nm)
+
+        def hotspot(fault: Fault) -> pb.Hotspot:
+            spot = self._hotspot(fault.kind, fault.place_nm)
+            spot.size_nm = fault.size_nm
+            if fault.kind == pb.HOTSPOT_KIND_EPE:
+                size_nm = self.yardstick.reported(np.array(fault.size_nm))
+                spot.size_nm, spot.capped = float(size_nm), bool(self.yardstick.capped(size_nm))
+            if fault.corner:
+                spot.corner.CopyFrom(process_pb2.ProcessCorner(**asdict(fault.corner)))
+            shapes = patterns(fault.kind in RULE_VIOLATIONS).at(fault.middle_nm or fault.place_nm)
+            spot.pattern = zlib.crc32(bytes([fault.kind, bool(fault.size_nm < 0)]), shapes)
+            return spot
+
+        lists = {Zone.JUDGED: found.hotspots, Zone.AT_CUT: found.cut_edge.hotspots, Zone.WAIVED: found.waived.hotspots}
+        for fault in faults:
+            if fault.zone != Zone.AT_CUT or fault.kind in PRINT_DEFECTS:
+                lists[fault.zone].append(hotspot(fault))
+        found.worst_sites.extend(map(hotspot, worst))
+
+    def _limit_window(self, window: pb.CommonWindow, aerials: Sequence[Raster], sites: Sites) -> None:
+        """Name the two sites, and their foci, that bound the doses at which every edge is within the tolerance."""
+        corners, rays = self.node.process_window, Rays(sites)
+        bounds = rays.bounds(self.yardstick.tolerance_nm)
+        by_focus = {corner.defocus_nm: (aerial, corner.dose) for aerial, corner in zip(aerials, corners, strict=True)}
+        at_bounds = [self._placed(aerial).at(bounds) / dose for aerial, dose in by_focus.values()]
+        least, most = rays.dose_ranges(self.node, np.array(at_bounds))
+        for limit, by_site, sign in ((window.limits_least, least, 1), (window.limits_most, most, -1)):
+            focus, site = np.unravel_index((sign * by_site).argmax(), by_site.shape)
+            limit.CopyFrom(self._hotspot(pb.HOTSPOT_KIND_WINDOW_LIMIT, complex(sites.place[site])))
+            limit.corner.dose, limit.corner.defocus_nm = by_site[focus, site], list(by_focus)[focus]
+
+    def _hotspot(self, kind: pb.HotspotKind.ValueType, place_nm: complex) -> pb.Hotspot:
+        return pb.Hotspot(kind=kind, x_nm=place_nm.real - self.core_nm.left, y_nm=place_nm.imag - self.core_nm.bottom)

@@ -1,0 +1,92 @@
+"""The narrow places of a print, which become pinches and near-shorts.
+
+Shrinking a shape changes its topology in two ways: it parts at a neck, or it vanishes. Growing it does the same to its
+gaps. So the necks and the small islands of the print's contours are all that needs finding, and no print is resized.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import product
+
+import contourpy
+import numpy as np
+
+from halolith.moves import Indices, Points, counting
+from halolith_services.nearby import tree_of
+from halolith_services.tiling.verify.prints import Image
+
+_MOST_CIRCLES = 200  # that are tried in one island
+
+
+@dataclass(frozen=True)
+class Narrow:
+    place_nm: complex
+    across_nm: float
+    prints: bool
+    """Whether it is a shape that is narrow, or a gap."""
+    is_island: bool
+    """Whether the whole of that shape or gap is, or only a neck of it."""
+
+
+def find_narrows(latent: Image, threshold: float, width_nm: float, space_nm: float) -> Iterator[Narrow]:
+    """The necks and islands of the print that are under `width_nm` across, and those of its gaps under `space_nm`."""
+    if (reach_nm := max(width_nm, space_nm)) <= 0:
+        return
+    contours = _Contours(latent, threshold)
+    for one in (*contours.necks(reach_nm), *contours.islands(reach_nm)):
+        if one.across_nm < (width_nm if one.prints else space_nm):
+            yield one
+
+
+class _Contours:
+    """The printed edges, as points under a pixel apart, with the print on their left."""
+
+    def __init__(self, latent: Image, threshold: float) -> None:
+        generator = contourpy.contour_generator(z=latent.values, line_type="ChunkCombinedOffset")
+        (points,), (offsets,) = generator.lines(threshold)  # type: ignore[misc]
+        if points is None or offsets is None:
+            points, offsets = np.empty((0, 2)), np.zeros(1, np.uint32)
+        place, first, last = points @ np.array([1, 1j]), offsets[:-1].astype(int), offsets[1:].astype(int) - 1
+        self._closed = place[first] == place[last]  # such a line gives its first point again
+
+        sizes = last - first + ~self._closed
+        self._line, index = counting(sizes)
+        self._pixel_nm = latent.pixel_nm
+        self._place: Points = latent.corner_nm + (place[first[self._line] + index] + (0.5 + 0.5j)) * latent.pixel_nm
+        size, closed, start = sizes[self._line], self._closed[self._line], np.arange(len(index)) - index
+        self._beside: list[Indices] = [
+            start + np.where(closed, (index + way) % size, (index + way).clip(0, size - 1)) for way in (-1, 0, 1)
+        ]
+        ahead = self._place[self._beside[2]] - self._place[self._beside[0]]
+        self._inwards: Points = 1j * ahead / np.maximum(abs(ahead), 1e-12)
+
+    def necks(self, reach_nm: float) -> Iterator[Narrow]:
+        """Between two points that face each other, and are nearer than any of their neighbours are."""
+        place, inwards = self._place, self._inwards
+        one, other = tree_of(place).query_pairs(reach_nm, output_type="ndarray").T
+        facing = (inwards[one] * inwards[other].conj()).real < 0
+        one, other = one[facing], other[facing]
+        for ones, others in product(self._beside, repeat=2):
+            nearest = abs(place[one] - place[other]) <= abs(place[ones[one]] - place[others[other]])
+            one, other = one[nearest], other[nearest]
+        for start, end, way in zip(place[one], place[other], inwards[one] - inwards[other], strict=True):
+            yield Narrow((start + end) / 2, abs(end - start), bool(((end - start) * way.conj()).real > 0), False)
+
+    def islands(self, reach_nm: float) -> Iterator[Narrow]:
+        """Each closed line that may hold no circle `reach_nm` across, at the largest circle that it does hold."""
+        step = self._place[self._beside[2]] - self._place
+        areas = np.bincount(self._line, self._place.real * step.imag + step.real * step.imag / 2, len(self._closed))
+        # A shape's area over its perimeter is at most the radius of that circle.
+        small = 2 * abs(areas) < reach_nm * np.bincount(self._line, abs(step), len(self._closed))
+        for line in np.flatnonzero(small & self._closed):
+            own = slice(*np.searchsorted(self._line, [line, line + 1]))
+            tried = slice(None, None, 1 + (own.stop - own.start) // _MOST_CIRCLES)
+            touching, inwards = self._place[own][tried], self._inwards[own][tried] * np.sign(areas[line])
+            # The circle that touches the line at one point, and passes through another.
+            to = self._place[own] - touching[:, None]
+            depth = (to * inwards[:, None].conj()).real * (abs(to) > self._pixel_nm)
+            across = np.divide(abs(to) ** 2, depth, out=np.full(to.shape, np.inf), where=depth > 0).min(axis=1)
+            best = (across := np.nan_to_num(across, posinf=0)).argmax()
+            yield Narrow(touching[best] + inwards[best] * across[best] / 2, across[best], bool(areas[line] > 0), True)
