@@ -1,7 +1,7 @@
-"""Edge sites: the places on a drawing's outline where the print is measured, by the solver and by the check alike.
+"""Sites: the points on a drawing's outline where edge placement error is measured, by solver and check alike.
 
-A *corner* is a sharp turn of the outline, and a *run* goes from one corner to the next, straight or curved. Distances
-along a ring of the outline are called arcs.
+A *corner of a shape* is a turn of the outline by more than 30°, and a *run* goes from one such turn to the next,
+straight or curved. A distance along a ring of the outline is called an *arc*.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from halolith.moves import Edges, Floats, Indices, Points, counting
 from halolith.outline import Outline
 
 ROUNDING_RESOLUTIONS = 0.28
-"""How much of each end of a run has no site, in λ/NA. Light cannot turn a corner more sharply."""
+"""How much of each end of a run has no site, in λ/NA. Light cannot print a shape's corner more sharply."""
 
 _CORNER_TURN = math.radians(30) + 1e-9
 _LARGER_CORNER_TURN = math.radians(60)
@@ -24,15 +24,18 @@ _LARGER_CORNER_TURN = math.radians(60)
 
 @dataclass(frozen=True)
 class Sites:
-    """Sites in the outline's coordinates, in their order round each ring."""
+    """Sites as arrays with one entry each, in the outline's coordinates (nm, x + iy), in order round each ring."""
 
     place: Points
     normal: Points
-    """Of unit length, out of the shape. On a short run it is square to the outline as light sees it, rounded off."""
+    """The unit vector out of the shape. On a short run it is square to the outline as light sees it, rounded off."""
     length_nm: Floats
     """How much edge each site stands for."""
     on_short_run: NDArray[np.bool_]
-    """The print may pass such a site at any slant. Elsewhere it runs along the drawn edge."""
+    """Whether the site is on a short run, where the print may pass at any slant.
+
+    Elsewhere the print runs along the drawn edge.
+    """
     ring: Indices
 
     def __len__(self) -> int:
@@ -42,6 +45,7 @@ class Sites:
         return Sites(*(getattr(self, field.name)[chosen] for field in fields(self)))
 
     def moved(self, by_nm: complex) -> Sites:
+        """The same sites, shifted by `by_nm` (x + iy)."""
         return Sites((self.place + by_nm).round(6), self.normal, self.length_nm, self.on_short_run, self.ring)
 
 
@@ -50,7 +54,7 @@ def place_sites(outline: Outline, resolution_nm: float, step_nm: float, size_nm:
 
     A long run has a site near each end. Between those, one that is no longer than `even_nm` is divided evenly. Any
     other may have been cut off by the window, so its sites lie where it crosses a lattice, which windows can share.
-    A short run has one site, at its middle. A tiny one has none if it is only a part of a larger corner.
+    A short run has one site, at its middle. A tiny one has none if it is only a part of a shape's larger corner.
     """
     rounding_nm, rings = ROUNDING_RESOLUTIONS * resolution_nm, _Rings(outline)
     first, length = rings.runs()
@@ -93,7 +97,10 @@ def place_sites(outline: Outline, resolution_nm: float, step_nm: float, size_nm:
 
 
 def _shares(arcs: Floats, ring: Indices, perimeter: Floats) -> Floats:
-    """Half the way from the site before each to the one after it, for sites in their order round each ring."""
+    """The length of outline, in nm, that each site stands for: half the way from the site before to the one after.
+
+    The sites must be in their order round each ring.
+    """
     first, last = np.searchsorted(ring, ring), np.searchsorted(ring, ring, "right") - 1
     own = np.arange(len(arcs))
     before = np.where(own == first, arcs[last] - perimeter[ring], np.roll(arcs, 1))
@@ -114,7 +121,7 @@ class _Rings:
         self.at_corner = abs(self._edges.turn) > _CORNER_TURN
 
     def runs(self) -> tuple[Indices, Floats]:
-        """The first edge of each run, and its length. A ring with no corner is one run."""
+        """The first edge of each run, and the run's length in nm. A ring with no sharp turn is one run."""
         begins = self.at_corner.copy()
         begins[self._first[np.bincount(self.ring, self.at_corner) == 0]] = True
         first = np.flatnonzero(begins)
@@ -122,7 +129,7 @@ class _Rings:
         return first, lengths.astype(float).round(6)
 
     def run_of(self, first: Indices, edge: Indices) -> Indices:
-        """The run that holds each edge. Those before a ring's first corner end its last run."""
+        """The index of the run that holds each edge. Edges before a ring's first sharp turn belong to its last run."""
         run = np.searchsorted(first, edge, "right") - 1
         last = np.searchsorted(self.ring[first], self.ring[edge], "right") - 1
         return np.where((run >= 0) & (self.ring[first[run]] == self.ring[edge]), run, last)
@@ -136,7 +143,10 @@ class _Rings:
         return self._edges.start[edge] + direction * (travelled - self._travelled[edge]), direction
 
     def lattice_crossings(self, step_nm: float, size_nm: complex) -> tuple[Indices, Floats, Floats]:
-        """Where edges cross the lattice lines that lie most across them: the edge, the arc, and that to the next."""
+        """Where the edges cross a square lattice: for each crossing, its edge, its arc and the distance to the next.
+
+        Each edge is crossed only with the lines, horizontal or vertical, that lie most across it.
+        """
         edges = self._edges
         level = abs(edges.direction.real) >= abs(edges.direction.imag)
         start, end, slope, size = (

@@ -8,6 +8,7 @@ from halolith.errors import require
 
 
 def resolve_device(name: str) -> str:
+    """The torch device to use: `name` itself, or for "auto" a GPU if there is one. "cuda" with no GPU is refused."""
     if name == "auto":
         return "cuda" if torch.cuda.is_available() else "cpu"
     require(
@@ -19,7 +20,11 @@ def resolve_device(name: str) -> str:
 
 
 def prepare_thread() -> None:
-    """One core for each tile: tiles scale better than transforms, and the result cannot depend on the core count."""
+    """Set torch in the calling thread to use one core, and to flush denormal numbers to zero.
+
+    Each tile gets one core because tiles run in parallel better than Fourier transforms do, and so that the result
+    cannot depend on the core count.
+    """
     torch.get_num_threads()  # makes torch's lazy per-thread set-up happen now, and not over the next line
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)

@@ -1,4 +1,4 @@
-"""Kernels, built once: kept in memory for each window and device, and on disk between runs."""
+"""Imaging kernels, built once and cached: in memory for each window and device, and on disk between runs."""
 
 from __future__ import annotations
 
@@ -33,7 +33,10 @@ _for_windows: OnceCache[Tensor] = OnceCache("window kernels", 4)
 def node_imager(
     node: ProcessNodeConfig, foci_nm: tuple[float, ...], shape: Shape, pixel_nm: float, periodic: bool, device: str
 ) -> HopkinsImager:
-    """The node's lens, with its mask blank before it, and its flare and resist behind."""
+    """The imager for a window of `shape` on this node: its lens, plus its mask blank, flare and resist blur.
+
+    The node's focus offset is added to each of `foci_nm`.
+    """
     foci_nm = tuple(focus + node.focus_offset_nm for focus in foci_nm)
     lens = hopkins_imager(node.optics, foci_nm, shape, pixel_nm, periodic, device)
     return replace(lens, amplitudes=node.mask.amplitudes, blur_px=node.resist.blur_nm / pixel_nm, flare=node.flare)
@@ -42,7 +45,11 @@ def node_imager(
 def hopkins_imager(
     optics: Optics, foci_nm: tuple[float, ...], shape: Shape, pixel_nm: float, periodic: bool, device: str
 ) -> HopkinsImager:
-    """A periodic window gets the kernels of its own period, untapered. Any other gets the one tapered set."""
+    """The imager of the lens alone for a window of `shape`, at each of `foci_nm`, from cached kernels.
+
+    A square periodic window gets the untapered kernels of its own period, unless that is too wide or is not the period
+    of the kernel tables. Any other window gets the one set that is tapered to the optical radius.
+    """
     window_nm = (shape[0] * pixel_nm, shape[1] * pixel_nm)
 
     @torch.inference_mode(False)  # whoever asks first, the cached kernels must serve autograd too
@@ -58,12 +65,13 @@ def hopkins_imager(
 
 
 def forget() -> None:
-    """Drop what is held in memory."""
+    """Drop the kernels that are cached in memory. Those on disk stay."""
     _decomposed.clear()
     _for_windows.clear()
 
 
 def cache_folder() -> Path:
+    """The folder of the disk cache: `HALOLITH_CACHE_DIR`, or else `halolith` in the user's cache folder."""
     base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (never raises)
     return Path(os.environ.get("HALOLITH_CACHE_DIR") or Path(base, "halolith"))
 
@@ -93,7 +101,10 @@ def _kernels(optics: Optics, focus_nm: float, period_nm: float) -> Kernels:
 
 
 def _from_disk_or_built(optics: Optics, focus_nm: float, period_nm: float) -> Kernels:
-    """The disk only saves time: a file that is damaged, or cannot be written, costs a rebuild and no more."""
+    """The periodic kernels from the disk cache, or else newly built and saved there.
+
+    The disk only saves time: a file that is damaged, or cannot be written, costs a rebuild and no more.
+    """
     name = hashlib.sha256(repr((_DISK_VERSION, optics, float(focus_nm), float(period_nm))).encode()).hexdigest()
     path = cache_folder() / "kernels" / name
     try:

@@ -9,7 +9,10 @@ from halolith_services.process.node import KernelTable, ProcessNodeConfig
 
 
 def kernel_table(node: ProcessNodeConfig, defocus_nm: float, period_nm: float, count: int) -> KernelTable:
-    """Each complex kernel packs two real ones, so `count` of them are worth up to twice as many of the usual kind."""
+    """The node's first `count` imaging kernels at one defocus, as a table of unit spectra and their weights.
+
+    Each complex kernel packs two real ones, so `count` of them are worth up to twice as many of the usual kind.
+    """
     if node.kernel_tables:
         kernels = tabulated_kernels(next(table for table in node.kernel_tables if table.defocus_nm == defocus_nm))
     else:

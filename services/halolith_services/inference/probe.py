@@ -1,4 +1,4 @@
-"""Measuring how far a torch module looks, so that a model's author need not guess."""
+"""Measuring the receptive field of a torch module, so that a model's author need not guess it."""
 
 from __future__ import annotations
 
@@ -11,7 +11,10 @@ from torch import nn
 def measure_receptive_field(
     module: nn.Module, size_px: int = 256, leading: tuple[int, ...] = (1, 1), phases: int = 8, trials: int = 4
 ) -> int:
-    """The farthest input pixel, along either axis, on which one output pixel's gradient is not zero.
+    """The radius of the module's receptive field, in pixels.
+
+    That is the distance, along either axis, to the farthest input pixel on which one output pixel's gradient is not
+    zero.
 
     The module takes `[*leading, size_px, size_px]`, and gives an image of the same size. Pooling makes the reach
     depend on position, so `phases` neighbouring pixels are probed; ReLU and max-pooling hide paths, so each is probed

@@ -23,7 +23,10 @@ _BUILT_IN = {
 
 
 def registered() -> dict[str, EntryPoint]:
-    """Nothing is imported until it is asked for. A package cannot take a built-in name."""
+    """The entry point of every model, built in or from another package, by name.
+
+    No model is imported until it is asked for. A package cannot take a built-in name.
+    """
     own = {
         name: EntryPoint(name, f"{__package__}.models.{place}", ENTRY_POINT_GROUP) for name, place in _BUILT_IN.items()
     }
@@ -31,6 +34,7 @@ def registered() -> dict[str, EntryPoint]:
 
 
 def create_model(name: str) -> LithographyModel[Any]:
+    """A new instance of the model registered as `name`, not yet set up. An unknown name raises `NotFoundError`."""
     points = registered()
     if name not in points:
         raise NotFoundError(f"there is no model {name!r}: choose one of {', '.join(points)}", "model.name")

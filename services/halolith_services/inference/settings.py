@@ -15,6 +15,10 @@ from halolith_services.inference.model import LithographyModel, ModelSettings
 
 
 def parse_settings(model: LithographyModel[Any], texts: Mapping[str, str], trust_paths: bool) -> ModelSettings:
+    """The model's validated settings, from the text that a caller gave for each key.
+
+    An unknown key or a bad value raises `InputError`. So does a setting that names a path, unless `trust_paths`.
+    """
     fields = model.Settings.model_fields
     values: dict[str, Any] = {}
     for key, text in texts.items():
@@ -43,15 +47,17 @@ def parse_settings(model: LithographyModel[Any], texts: Mapping[str, str], trust
 
 
 def as_text(value: object) -> str:
-    """A JSON value, as it would be typed after `--set KEY=`."""
+    """A JSON value as the text that would be typed after `--set KEY=`."""
     return value if isinstance(value, str) else json.dumps(value)
 
 
 def settings_texts(settings: ModelSettings) -> dict[str, str]:
+    """Every setting, defaults included, as the text that `parse_settings` reads."""
     return {key: as_text(value) for key, value in settings.model_dump(mode="json").items()}
 
 
 def path_settings(model: LithographyModel[Any]) -> list[str]:
+    """The names of the model's settings that can hold a file system path."""
     return [name for name, field in model.Settings.model_fields.items() if _holds_path(field.annotation)]
 
 
@@ -63,7 +69,7 @@ def _holds_path(annotation: Any) -> bool:
 
 
 def _keywords(annotation: Any) -> list[str]:
-    """The words that a setting takes."""
+    """The fixed words that a setting of this type accepts: its `Literal` strings and enum values."""
     if isinstance(annotation, type) and issubclass(annotation, Enum):
         return [str(one.value) for one in annotation]
     return (

@@ -13,7 +13,7 @@ from halolith_services.sizes import fast_size
 
 
 def aerial_images(tile: Tile, foci_nm: tuple[float, ...], device: str) -> Raster:
-    """`[focus, y, x]` for the mask in `tile.target`."""
+    """The aerial images `[focus, y, x]` of the mask in `tile.target`, one for each of `foci_nm`."""
     height, width = shape = tile.target.shape
     if not tile.periodic:
         # Transforms wrap round. Add as much empty field as it takes for the kept part never to notice.

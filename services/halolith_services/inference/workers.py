@@ -1,4 +1,4 @@
-"""A fixed number of threads that work through a queue, taking like items together."""
+"""A pool of threads that solve queued tiles, batching those of one kind."""
 
 from __future__ import annotations
 
@@ -27,6 +27,8 @@ class _Item:
 
 
 class Workers:
+    """A pool of `count` threads, each of which takes up to `batch_size` queued tiles of one kind at a time."""
+
     def __init__(self, count: int, batch_size: int) -> None:
         self._batch_size = batch_size
         self._waiting: list[_Item] = []
@@ -37,7 +39,7 @@ class Workers:
             thread.start()
 
     def run(self, tile: Tile, work: Work[T], kind: Hashable) -> T:
-        """Wait for `work` on `tile`. Waiting tiles of one `kind` may go to one call of it."""
+        """Queue `tile`, wait, and return what `work` gives for it. Queued tiles of one `kind` may share a call."""
         item = _Item(tile, work, kind)
         with self._changed:
             self._waiting.append(item)
@@ -45,6 +47,7 @@ class Workers:
         return item.result.result()
 
     def close(self) -> None:
+        """Let the threads finish all that is queued, and wait for them to end."""
         with self._changed:
             self._closed = True
             self._changed.notify_all()
@@ -65,7 +68,10 @@ class Workers:
 
 
 def _run_batch(batch: list[_Item]) -> None:
-    """If a batch fails, its tiles are tried alone, so that one caller's trouble is not another's."""
+    """Do a batch's work, and hand each caller its result or its error.
+
+    If a batch fails, its tiles are tried alone, so that one caller's trouble is not another's.
+    """
     outcome = _attempt(batch)
     if not isinstance(outcome, BaseException):
         for item, result in outcome:

@@ -1,4 +1,4 @@
-"""Running a model of fixed field over a tile, a block at a time."""
+"""Running a model with a fixed receptive field over a tile, a block at a time."""
 
 from __future__ import annotations
 
@@ -14,9 +14,10 @@ _BLOCK_PX = 576
 
 
 def blocks_of(tile: Tile, field_px: int, multiple: int = 1) -> Iterator[tuple[tuple[slice, slice], Raster]]:
-    """Places that cover the tile less its `halo_px`, each with its target and `field_px` more on every side.
+    """Yield the blocks that cover the tile less its `halo_px`: the rows and columns of each, and its target.
 
-    Places start on a `multiple` and are a whole number of them wide, so the last may run past the tile.
+    The target has `field_px` more on every side. Blocks start on a `multiple` and are a whole number of them wide, so
+    the last may run past the tile.
     """
     height, width = tile.target.shape
     padded = np.pad(tile.target, (field_px, field_px + multiple), "wrap" if tile.periodic else "constant")

@@ -15,6 +15,7 @@ class Identity(LithographyModel[ModelSettings]):
     WANTS_REPAIR = False
 
     def predict(self, tile: Tile, settings: ModelSettings) -> Raster:
+        """The target itself, as the mask."""
         return tile.target
 
 
@@ -24,4 +25,5 @@ class Failing(LithographyModel[ModelSettings]):
     NAME = "dummy-failing"
 
     def predict(self, tile: Tile, settings: ModelSettings) -> Raster:
+        """Raise `HalolithError`, whatever the tile."""
         raise HalolithError("dummy-failing always fails")

@@ -28,6 +28,8 @@ _HARDENING = Stage(
 
 
 class LevelsetSettings(SolverSettings):
+    """The settings of `levelset-ilt`."""
+
     process_window: bool = False
     """Make the fidelity term a weighted mean over the dose and focus corners."""
     iterations: PositiveInt = 200
@@ -51,6 +53,7 @@ class LevelsetIlt(GradientModel[LevelsetSettings]):
     Settings = LevelsetSettings
 
     def recipe(self, node: ProcessNodeConfig, pixel_nm: float, settings: LevelsetSettings) -> Recipe:
+        """One recipe stage of Adam on the job's pixel, followed under Hopkins optics by hardening."""
         gaussian = settings.forward_model == "gaussian"
         stage = Stage(
             settings.iterations, settings.lr, mask_steepness=1.0, resist_steepness=50.0, tv_weight=settings.tv_weight

@@ -1,4 +1,4 @@
-"""The default model."""
+"""The default model, `multiscale-ilt`: coarse-to-fine ILT on the edge loss or the area loss."""
 
 from __future__ import annotations
 
@@ -18,6 +18,8 @@ from halolith_services.process.node import ProcessNodeConfig
 
 
 class MultiscaleSettings(SolverSettings):
+    """The settings of `multiscale-ilt`."""
+
     objective: Literal["edges", "area"] | None = None
     """edges: no defects, edges in place and a wide window. area: L2 and PV band. By default edges, or area under
     --kernels."""
@@ -36,6 +38,11 @@ class MultiscaleIlt(GradientModel[MultiscaleSettings]):
     Settings = MultiscaleSettings
 
     def footprint(self, node: ProcessNodeConfig, pixel_nm: float, settings: MultiscaleSettings) -> Footprint:
+        """A gradient model's footprint, with the receptive field widened to at least `FIELD_RESOLUTIONS` λ/NA.
+
+        On the edge loss, settling counts among its steps unless `iterations` is set. A run resumed from revision 1 gets
+        neither change.
+        """
         footprint = super().footprint(node, pixel_nm, settings)
         if self._revision(settings) == 1:
             return footprint
@@ -46,6 +53,7 @@ class MultiscaleIlt(GradientModel[MultiscaleSettings]):
         return replace(footprint, receptive_field_px=max(self.receptive_field_px, felt_px))
 
     def recipe(self, node: ProcessNodeConfig, pixel_nm: float, settings: MultiscaleSettings) -> Recipe:
+        """The recipe on the edge loss or on the area loss, as the settings ask. A resumed run gets its revision's."""
         revision = self._revision(settings)
         objective = settings.objective or ("area" if node.kernel_tables or revision == 1 else "edges")
         build = shape_and_settle if objective == "edges" else coarse_to_fine
@@ -55,7 +63,10 @@ class MultiscaleIlt(GradientModel[MultiscaleSettings]):
         return replace(recipe.with_window_scaled(settings.pvb_weight), revision=revision)
 
     def _revision(self, settings: MultiscaleSettings) -> int:
-        """A run that is resumed goes on as it began. Revision 1 had only the area objective, and a field of 64 px."""
+        """The revision to run as: that of the checkpoints to resume from, or else the current one.
+
+        So a resumed run goes on as it began. Revision 1 had only the area objective, and a field of 64 px.
+        """
         if settings.resume_from is None:
             return self.REVISION
         from halolith_services.inference.solver.checkpoints import saved_revision

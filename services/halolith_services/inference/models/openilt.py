@@ -11,6 +11,8 @@ from halolith_services.process.node import ProcessNodeConfig
 
 
 class OpenIltSettings(SolverSettings):
+    """The settings of `openilt`."""
+
     iterations: PositiveInt = 60
     """Steps of SGD."""
     lr: PositiveFloat = 0.2
@@ -28,6 +30,7 @@ class OpenIlt(GradientModel[OpenIltSettings]):
     Settings = OpenIltSettings
 
     def recipe(self, node: ProcessNodeConfig, pixel_nm: float, settings: OpenIltSettings) -> Recipe:
+        """One recipe stage on the job's pixel: SGD with momentum on the L2 and PV-band terms."""
         stage = Stage(
             settings.iterations, settings.lr, mask_steepness=4.0, resist_steepness=50.0, band_weight=settings.pvb_weight
         )

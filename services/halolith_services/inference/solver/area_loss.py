@@ -14,12 +14,15 @@ from halolith_services.optics.resist import develop, through_sigmoid
 from halolith_services.process.node import ProcessCorner
 
 TOLERANCE = 0.085  # how far from a drawn edge an error starts to count as deep, in λ/NA
-CORNER_ROUNDING = 0.09  # σ of the blur that excuses corners, in λ/NA
+CORNER_ROUNDING = 0.09  # σ of the blur that excuses the corners of shapes, in λ/NA
 EDGE_SHARPNESS = 18.0  # the Huber loss turns linear where the blurred error passes the inverse of this
 
 
 def depth(target: Tensor, resolution_px: float) -> Tensor:
-    """1 where a wrong print would be an EPE violation, and 0 along drawn edges and at corners, which must round."""
+    """A weight for each pixel of `target` that is 1 where a wrong print would be an EPE violation.
+
+    It is 0 along drawn edges, and at the corners of shapes, which must round.
+    """
     reach, part = int(TOLERANCE * resolution_px), TOLERANCE * resolution_px % 1
     passes = min(round(2 * (CORNER_ROUNDING * resolution_px) ** 2), 24)
 
@@ -31,7 +34,9 @@ def depth(target: Tensor, resolution_px: float) -> Tensor:
 
 
 class AreaLoss:
-    """Of images `[..., focus, y, x]` on one stage's grid. With soft print z, target T and blur B, it sums over pixels:
+    """The loss on the print's area error and PV band, for images `[..., focus, y, x]` on one recipe stage's grid.
+
+    With soft print z, target T and blur B, it sums over pixels:
 
     fidelity  (z − T)², a weighted mean over corners, and weighed more at `depth`
     edge      huber(B(z − T)): the nominal edge's distance from the drawn one
@@ -43,6 +48,7 @@ class AreaLoss:
         self._emphasis = 1 + stage.depth_weight * depth(target, resolution_px) if stage.depth_weight else None
 
     def value(self, aerial: Tensor, progress: float) -> Tensor:
+        """The loss of the images `aerial`, as a scalar, with the weights at `progress` (0 to 1)."""
         recipe, stage = self._recipe, self._stage
         steepness, corners = value_at(stage.resist_steepness, progress), recipe.fidelity_corners
         errors = [develop(self._plane(aerial, c), recipe.threshold, steepness, c.dose) - self._target for c in corners]
@@ -58,6 +64,7 @@ class AreaLoss:
         return loss.sum()
 
     def gradient(self, aerial: Tensor, progress: float) -> Tensor:
+        """The gradient of `value` with respect to `aerial`, in the same shape."""
         recipe, stage = self._recipe, self._stage
         steepness = value_at(stage.resist_steepness, progress)
         gradient = torch.zeros_like(aerial)

@@ -1,4 +1,7 @@
-"""Coarse-to-fine recipes on the area loss. Checkpoints hold the digest of these stages, so they must not change."""
+"""Coarse-to-fine recipes on the area loss.
+
+Checkpoints hold the digest of these recipe stages, so they must not change.
+"""
 
 from __future__ import annotations
 
@@ -64,6 +67,10 @@ _SETTLING_BAND = 0.88  # a binary mask has a steeper image than the last grey on
 def coarse_to_fine(
     node: ProcessNodeConfig, pixel_nm: float, settings: SolverSettings, effort: Effort, iterations: int | None
 ) -> Recipe:
+    """The recipe on the area loss: a coarse recipe stage, a fine one, then settling.
+
+    `iterations`, if given, is shared between the two in the proportion that `effort` gives them.
+    """
     coarse, fine = _EFFORTS[effort]
     if iterations:
         coarse = replace(coarse, steps=round(iterations * coarse.steps / (coarse.steps + fine.steps)))
@@ -73,7 +80,7 @@ def coarse_to_fine(
 
 
 def fine_stage(node: ProcessNodeConfig, pixel_nm: float, stage: Stage = FINE) -> Stage:
-    """On the pixel that the optics call for, smoothed so that features under the mask rule cannot stand."""
+    """`stage` on the pixel that the optics call for, smoothed so that features under the mask rule cannot stand."""
     coarsening = node.oversampling(pixel_nm)
     rule_px = max(node.mask_rules.min_width_nm, node.mask_rules.min_space_nm) / (pixel_nm * coarsening)
     smoothing = min(max(round(2 * (rule_px / _RULE_PX_PER_SIGMA) ** 2), 1), 16)
@@ -83,6 +90,7 @@ def fine_stage(node: ProcessNodeConfig, pixel_nm: float, stage: Stage = FINE) ->
 def area_recipe(
     stages: tuple[Stage, ...], node: ProcessNodeConfig, settings: SolverSettings, effort: Effort = "default"
 ) -> Recipe:
+    """A recipe that runs `stages` on the area loss, and then settles for as many steps as `effort` asks."""
     return Recipe(
         stages,
         OPTIMISER,

@@ -18,7 +18,10 @@ Forward = Callable[[Any, Tensor], tuple[Tensor, Tensor]]
 
 
 class _Compiled:
-    """The compiler does its work at the first call, so that is where it may fail, and where it is made here."""
+    """An imager's `forward`, compiled, which falls back to eager mode for good if that fails.
+
+    The compiler does its work at the first call and may fail there, so the constructor makes that call.
+    """
 
     def __init__(self, imager: Imager, mask: Tensor) -> None:
         self._eager: Forward = type(imager).forward
@@ -46,7 +49,7 @@ compiled: OnceCache[_Compiled] = OnceCache("compiled", 64)
 
 
 def compiled_forward(imager: Imager, mask: Tensor) -> tuple[Tensor, Tensor]:
-    """`imager.forward(mask)`, compiled once for each forward model, shape, device and dtype."""
+    """The result of `imager.forward(mask)`, compiled once for each forward model, shape, device and dtype."""
     sizes = tuple(value.shape if isinstance(value, Tensor) else value for value in vars(imager).values())
     key = (type(imager), sizes, mask.shape, mask.device, mask.dtype)
     return compiled.get(key, lambda: _Compiled(imager, mask))(imager, mask)

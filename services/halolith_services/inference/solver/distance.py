@@ -8,13 +8,13 @@ from torch import Tensor
 from halolith_services.inference.solver.filters import in_strips
 
 REACH_PX = 2.0
-"""Distances are cut off here. Only the pixels next to an edge decide where it lies."""
+"""The distance at which a distance field is cut off. Only the pixels next to an edge decide where it lies."""
 
 _LEVELS = 1024  # rounding to these moves an edge by under 1/500 px, and lets the raster compress
 
 
 def distance_of(level_set: Tensor) -> Tensor:
-    """The distance field with the same zero contour.
+    """The signed distance field, in pixels and positive inside, with the same zero contour as `level_set`.
 
     A pixel next to the contour is divided by its steepest one-sided slopes, which are right in a thin feature too
     (Russo and Smereka's subcell fix). The rest follow from those by |∇d| = 1.
@@ -23,7 +23,7 @@ def distance_of(level_set: Tensor) -> Tensor:
 
 
 def _distance_within(padded: Tensor) -> Tensor:
-    """Each pass loses a pixel on every side."""
+    """The distance field of a padded level set, less three pixels on every side: each pass loses one."""
     level_set, *around = _with_neighbours(padded)
     sign, size = (level_set > 0) * 2.0 - 1, level_set.abs()
     below, above, left, right = (beside * sign for beside in around)
@@ -47,15 +47,17 @@ def coverage(distance: Tensor) -> Tensor:
 
 
 def as_raster(distance: Tensor) -> Tensor:
-    """As a model returns a mask: from 0 to 1, with the edge at one half."""
+    """A distance field as the raster that a model returns: from 0 to 1, with the edge at one half."""
     return rounded((distance / (2 * REACH_PX) + 0.5).clamp_(0, 1))
 
 
 def rounded(mask: Tensor) -> Tensor:
+    """`mask` rounded to multiples of 1/1024, which hardly moves an edge and lets the raster compress."""
     return (mask * _LEVELS).round_().div_(_LEVELS)
 
 
 def from_raster(mask: Tensor) -> Tensor:
+    """The distance field, in pixels, of a raster that a model returned: the inverse of `as_raster`."""
     return (mask - 0.5) * (2 * REACH_PX)
 
 

@@ -1,4 +1,4 @@
-"""The loss that a fab would write: edges in place, a wide window, and the drawing's topology at every corner."""
+"""The loss that a fab would write: edges in place, a wide process window, and the drawn topology at every corner."""
 
 from __future__ import annotations
 
@@ -17,18 +17,26 @@ from halolith_services.sites import Sites
 TOLERANCE = 0.05
 """How far an edge may move within the process window, in λ/NA: a tenth of the narrowest line that prints well."""
 LEAST_RISE = 0.12
-"""Keeps the error finite where the image has no slope. A fair edge rises by 0.4 across twice the tolerance."""
+"""A floor under the image's rise across an edge, which keeps the error finite where the image has no slope.
+
+A fair edge rises by 0.4 of the threshold across twice the tolerance.
+"""
 WINDOW_MARGIN = 0.24
-"""A site that keeps its tolerance over this share of dose, either way, asks for no more."""
+"""The dose latitude asked of each site, as a share of the dose either way.
+
+A site that keeps its tolerance over this much asks for no more.
+"""
 INSIDE_MARGIN = 0.25
 OUTSIDE_MARGIN = 0.2
 """How far the image must stay from the threshold, well inside and outside the shapes, as a share of it."""
 EDGE_ZONE = 0.09
-"""σ of the blur that tells those places from edges and corners, in λ/NA."""
+"""σ of the blur that tells those places from the edges and vertices of the shapes, in λ/NA."""
 
 
 class EdgeLoss:
-    """Of images as splines `[window, focus, y, x]`. With u = image / threshold − 1, and lengths in λ/NA, it sums:
+    """The loss on edge placement, process window and topology, for images given as splines `[window, focus, y, x]`.
+
+    With u = image / threshold − 1, and lengths in λ/NA, it sums:
 
     place     huber(nominal edge error), along the edges. The error is u on the edge over its slope there.
     window    the cube of what u lacks of its margin, a tolerance to each side of the edges, at each focus and worst
@@ -45,7 +53,7 @@ class EdgeLoss:
         pixel_nm: float,
         resolution_nm: float,
     ) -> None:
-        """`target` is on the images' grid, whose pixel is `pixel_nm`."""
+        """Prepare the loss for `target` `[window, y, x]`, which is on the images' grid, with pixels of `pixel_nm`."""
         self._terms, self._threshold, self._nominal = terms, recipe.threshold, recipe.foci_nm.index(0)
         window = np.concatenate([np.full(len(one.place), index) for index, one in enumerate(sites)])
         place, normal = np.concatenate([one.place for one in sites]), np.concatenate([one.normal for one in sites])
@@ -74,6 +82,7 @@ class EdgeLoss:
         self._ceiling = (1 - OUTSIDE_MARGIN) / (outside + 1e-6) / most[:, None, None] * recipe.threshold
 
     def value(self, aerial: Tensor, progress: float) -> Tensor:
+        """The loss of the images `aerial`, as a scalar, with the weights at `progress` (0 to 1)."""
         terms, samples = self._terms, self._samples(aerial)
         error, _ = self._edge_error(samples)
         place = functional.smooth_l1_loss(error, 0 * error, reduction="none", beta=value_at(terms.knee, progress))
@@ -84,6 +93,7 @@ class EdgeLoss:
         return (along_edges * self._length).sum() + value_at(terms.topology, progress) * topology
 
     def gradient(self, aerial: Tensor, progress: float) -> Tensor:
+        """The gradient of `value` with respect to `aerial`, in the same shape."""
         terms, samples = self._terms, self._samples(aerial)
         by_sample = torch.empty_like(samples)
         pull = self._shortfall(samples).clamp_(0, 1).square_() * self._side_doses
@@ -99,18 +109,24 @@ class EdgeLoss:
         return self._sampler.spread(by_sample.flatten(1), onto=self._excess(aerial).mul_(weight))
 
     def _samples(self, aerial: Tensor) -> Tensor:
-        """The image over the threshold, as `[focus, (inside, on the edge, outside), site]`."""
+        """The image at each site divided by the threshold, as `[focus, (inside, on the edge, outside), site]`."""
         return self._sampler.sample(aerial).unflatten(1, (3, len(self._length))) / self._threshold
 
     def _edge_error(self, samples: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
-        """In λ/NA, outwards. Also the image's rise across the edge, as it is and kept from zero."""
+        """The nominal edge placement error at each site, in λ/NA and positive outwards.
+
+        With it comes the image's rise across the edge, both as it is and kept away from zero.
+        """
         inside, on_edge, outside = samples[self._nominal]
         rise = (inside - outside).relu_()
         softened = (rise.square() + LEAST_RISE**2).sqrt_()
         return (on_edge - 1) * 2 * TOLERANCE / softened, (rise, softened)
 
     def _shortfall(self, samples: Tensor) -> Tensor:
-        """`[focus, (inside, outside), site]`: 0 with all of the margin, and 1 with none."""
+        """The share of `WINDOW_MARGIN` that each site lacks, as `[focus, (inside, outside), site]`.
+
+        It is 0 with all of the margin, and 1 with none.
+        """
         return 1 - (samples[:, ::2] * self._side_doses - self._side_doses.sign()) / WINDOW_MARGIN
 
     def _excess(self, aerial: Tensor) -> Tensor:

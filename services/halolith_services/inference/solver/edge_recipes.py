@@ -9,12 +9,14 @@ from halolith_services.inference.solver.settings import WindowSettings
 from halolith_services.process.node import ProcessNodeConfig
 
 FIELD_RESOLUTIONS = 6
-"""How far the solver feels, in λ/NA. Each step passes an edge's pull on to its neighbours, so this does not shrink
-with the optical radius."""
+"""The solver's receptive field, in λ/NA.
+
+Each step passes an edge's pull on to its neighbours, so this does not shrink with the optical radius.
+"""
 
 # With more kernels in the draft, neighbouring tiles agree less, and the print is no better.
-# Only here can assist features be born, so the window weighs most. The perimeter term and Adam's epsilon keep those
-# from growing that would hardly help.
+# Only here can assist features (SRAFs) be born, so the window weighs most. The perimeter term and Adam's epsilon keep
+# those from growing that would hardly help.
 SHAPING = Stage(
     steps=40,
     learning_rate=Ramp(0.25, 0.12),
@@ -38,7 +40,7 @@ SETTLING = Stage(
 OPTIMISER = Adam(beta1=0.78, beta2=0.82, epsilon=0.045)
 START_LOGIT = 1.1
 
-_EFFORTS = {  # steps of each stage, and packed kernels in the draft
+_EFFORTS = {  # steps of shaping, steps of settling, and packed kernels in the draft
     "fast": (24, 32, 2),
     "default": (SHAPING.steps, SETTLING.steps, SHAPING.draft_pairs),
     "best": (160, 160, 20),
@@ -48,6 +50,10 @@ _EFFORTS = {  # steps of each stage, and packed kernels in the draft
 def shape_and_settle(
     node: ProcessNodeConfig, pixel_nm: float, settings: WindowSettings, effort: Effort, iterations: int | None
 ) -> Recipe:
+    """The recipe on the edge loss: one coarse recipe stage that finds the shapes, then settling on a finer grid.
+
+    `iterations`, if given, replaces the number of steps that `effort` gives the coarse one.
+    """
     shaping_steps, settling_steps, pairs = _EFFORTS[effort]
     coarse, fine = node.oversampling(pixel_nm / 2), node.oversampling(pixel_nm)
     recipe = Recipe(

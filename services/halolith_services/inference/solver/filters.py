@@ -21,7 +21,10 @@ def wrapped(image: Tensor, border: int) -> Tensor:
 
 
 def in_strips(operation: Callable[[Tensor], Tensor], image: Tensor, border: int) -> Tensor:
-    """For an operation that loses a border on every side. On a CPU, a strip at a time stays in the cache."""
+    """The result of `operation`, which loses `border` pixels on every side, on the whole periodic `image`.
+
+    On a CPU it is applied to one strip of rows at a time, which stays in the cache.
+    """
     padded, height = wrapped(image, border), image.shape[-2]
     rows = max(STRIP_VALUES * height // image.numel(), 8 * border) if image.is_cpu else height
     strips = [operation(padded[..., at : at + rows + 2 * border, :]) for at in range(0, height, rows)]
@@ -29,7 +32,10 @@ def in_strips(operation: Callable[[Tensor], Tensor], image: Tensor, border: int)
 
 
 def blur(image: Tensor, passes: int) -> Tensor:
-    """[1 2 1] / 4 along both axes, `passes` times: a Gaussian of variance passes / 2. It is its own transpose."""
+    """`image` blurred by [1 2 1] / 4 along both axes, `passes` times.
+
+    That is about a Gaussian of variance passes / 2, in px². The blur is its own transpose.
+    """
     if not passes:
         return image
 
@@ -43,10 +49,12 @@ def blur(image: Tensor, passes: int) -> Tensor:
 
 
 def coarsen(image: Tensor, factor: int) -> Tensor:
+    """`image` on pixels `factor` times as wide, each the mean of those that it covers."""
     return image if factor == 1 else functional.avg_pool2d(image.unsqueeze(-3), factor).squeeze(-3)
 
 
 def refine(image: Tensor, factor: int, mode: str = "bilinear") -> Tensor:
+    """`image` interpolated onto pixels `factor` times as fine. `mode` is that of torch's `interpolate`."""
     if factor == 1:
         return image
     padded = wrapped(image, 2)
@@ -57,20 +65,23 @@ def refine(image: Tensor, factor: int, mode: str = "bilinear") -> Tensor:
 
 
 def slopes(image: Tensor) -> tuple[Tensor, Tensor]:
-    """Central differences along y and x."""
+    """The slopes of `image` along y and along x, for each pixel of distance, by central differences."""
     padded = wrapped(image, 1)
     return (padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1]) / 2, (padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2]) / 2
 
 
 def edge_ramp(level_set: Tensor, width_px: float = 1.0) -> Tensor:
-    """From 0 to 1 over `width_px` across the zero contour. One pixel wide, this is the shape's coverage."""
+    """An image that rises from 0 to 1 over `width_px` across the zero contour of `level_set`.
+
+    With a width of one pixel, this is the shape's coverage.
+    """
     along_y, along_x = slopes(level_set)
     slope = (along_y * along_y).addcmul_(along_x, along_x).add_(1e-12).sqrt_()
     return (level_set / slope).div_(width_px).add_(0.5).clamp_(0, 1)
 
 
 def dilate(image: Tensor, low: int, high: int, axes: tuple[int, ...] = (-2, -1)) -> Tensor:
-    """The largest value from `low` pixels below to `high` above, along each of `axes`."""
+    """`image` with each pixel replaced by the largest from `low` pixels below to `high` above, along `axes`."""
     border = max(low, high)
     if not border:
         return image
@@ -87,11 +98,11 @@ def dilate(image: Tensor, low: int, high: int, axes: tuple[int, ...] = (-2, -1))
 
 
 def closed(image: Tensor, side: int) -> Tensor:
-    """Fill every gap that a square of `side` pixels does not fit."""
+    """The morphological closing of `image`: every gap that a square of `side` pixels does not fit is filled."""
     low, high = side // 2, (side - 1) // 2
     return -dilate(-dilate(image, low, high), high, low)
 
 
 def opened(image: Tensor, side: int) -> Tensor:
-    """Remove every shape that a square of `side` pixels does not fit."""
+    """The morphological opening of `image`: all that a square of `side` pixels does not fit in is removed."""
     return -closed(-image, side)

@@ -30,7 +30,10 @@ def finished(
     editable: Tensor | None,
     check_cancelled: Callable[[], None],
 ) -> Tensor:
-    """Both images are on the grid of the recipe's settling, and the result is on the job's."""
+    """The final mask rasters `[window, y, x]` from a level set: Manhattan for a vsb writer, and otherwise curved.
+
+    `level_set` and `editable` are on the grid of the recipe's settling, and the result is on the job's.
+    """
     return (_manhattan if tile.writer == "vsb" else _curved)(problem, recipe, level_set, editable, check_cancelled)
 
 
@@ -46,7 +49,10 @@ def _curved(
 def _manhattan(
     problem: Problem, recipe: Recipe, level_set: Tensor, editable: Tensor | None, check_cancelled: Callable[[], None]
 ) -> Tensor:
-    """A mask that is being mended, and so has `editable`, is square already."""
+    """A Manhattan mask of 0 and 1: the level set settled, squared off, and then tuned a pixel at a time.
+
+    A mask that is being mended, and so has `editable`, is square already and is only tuned.
+    """
     stage = recipe.settling.stage
     pixel_nm = problem.pixel_nm * stage.coarsening
     rules = SquareRules.of(problem.node.mask_rules, pixel_nm)

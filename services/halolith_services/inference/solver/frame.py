@@ -1,4 +1,4 @@
-"""From a tile's window to the array that is solved, and back."""
+"""Cutting and padding a tile's window to the array that is solved, and putting the result back."""
 
 from __future__ import annotations
 
@@ -26,7 +26,11 @@ class Frame:
 
     @classmethod
     def around(cls, tiles: Sequence[Tile], multiple: int) -> Frame:
-        """Everything drawn, with the optical radius round it, and enough padding that wrapping does no harm."""
+        """The frame that holds all that the tiles draw, with the optical radius round it.
+
+        It is padded enough that wrapping round does no harm, and its start and shape are multiples of `multiple`. A
+        periodic tile is taken whole, with no padding.
+        """
         tile = tiles[0]
         if tile.periodic:
             return cls((slice(0, len(tile.target)),) * 2, tile.target.shape)
@@ -46,16 +50,19 @@ class Frame:
         return cls((rows, columns), (height, width))
 
     def gather(self, rasters: Sequence[Raster], device: str) -> Tensor:
+        """The framed part of each raster, padded with zeros and stacked as `[window, y, x]` on `device`."""
         stacked = torch.from_numpy(np.stack([raster[self.part] for raster in rasters])).to(device)
         return torch.nn.functional.pad(
             stacked, (0, self.shape[1] - stacked.shape[2], 0, self.shape[0] - stacked.shape[1])
         )
 
     def sites(self, tile: Tile, step_nm: float) -> Sites:
+        """The tile's sites, about `step_nm` apart, in nm from the frame's origin."""
         rows, columns = self.part
         return edge_sites(tile, step_nm).moved(-complex(columns.start, rows.start) * tile.pixel_nm)
 
     def scatter(self, mask: Tensor, like: Raster) -> Raster:
+        """A raster shaped as `like`, with the solved `mask` `[y, x]` in the framed part and zero elsewhere."""
         window = np.zeros_like(like)
         height, width = window[self.part].shape
         window[self.part] = mask[:height, :width].cpu().numpy()

@@ -1,4 +1,4 @@
-"""A problem, and its loss on the grid of one stage."""
+"""The problem that the solver is given, and its loss on the grid of one recipe stage."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ REFRESH_STEPS = 16
 
 @dataclass(frozen=True)
 class Problem:
-    """Targets `[..., y, x]` in a window that wraps round, and the process that prints them."""
+    """What is to be solved: targets `[..., y, x]` in a window that wraps round, and the process that prints them."""
 
     target: Tensor
     node: ProcessNodeConfig
@@ -37,13 +37,16 @@ class Problem:
     """Whether the wrapping is meant, rather than kept harmless by padding."""
     compile_forward: bool = False
     sites: Sequence[Sites] = ()
-    """Of each target, for a recipe that has an edge loss."""
+    """The sites of each target, for a recipe that has an edge loss."""
     backdrop: Tensor | None = None
     """For a window cut out of a larger one: what the rest adds to the image while it settles."""
 
 
 class Level:
-    """Gradients are for each unit of area, so they do not depend on the stage's pixel."""
+    """A problem on the grid of one recipe stage: its target, its imager and the gradient of its loss.
+
+    Gradients are for each unit of area, so they do not depend on the recipe stage's pixel.
+    """
 
     def __init__(self, problem: Problem, recipe: Recipe, stage: Stage) -> None:
         self._stage, node = stage, problem.node
@@ -72,7 +75,7 @@ class Level:
         )
 
     def straightened(self, field: Tensor, rate: float) -> Tensor:
-        """After steps whose learning rates sum to `rate`."""
+        """`field` smoothed along the drawn edges, by as much as is due after steps whose rates sum to `rate`."""
         return self._straightener(field, self._stage.straightening * rate) if self._straightener else field
 
     def gradient(
@@ -94,7 +97,10 @@ class Level:
 
 
 def stage_imager(problem: Problem, recipe: Recipe, stage: Stage) -> Imager:
-    """With every kernel. Edge sites need no fine image, so theirs stays on the first stage's grid."""
+    """The imager for a recipe stage's masks, with every kernel.
+
+    Sites need no fine image, so for an edge loss the image stays on the first recipe stage's grid.
+    """
 
     def shape(coarsening: int) -> Shape:
         return problem.target.shape[-2] // coarsening, problem.target.shape[-1] // coarsening
@@ -112,7 +118,10 @@ def _hopkins(problem: Problem, recipe: Recipe, shape: Shape, pixel_nm: float) ->
 
 
 def _blur(problem: Problem, recipe: Recipe, shape: Shape, pixel_nm: float) -> GaussianImager:
-    """Defocus spreads a point over a disc of radius z·NA/n, whose variance along one axis adds to the blur's."""
+    """The imager that stands in for the optics with a Gaussian blur at each focus.
+
+    Defocus spreads a point over a disc of radius z·NA/n, whose variance along one axis adds to the blur's.
+    """
     spread_px = problem.node.numerical_aperture / problem.node.immersion_index / 2 / pixel_nm
     sigmas = tuple(math.hypot(recipe.gaussian_sigma_px or 0, spread_px * focus) for focus in recipe.foci_nm)
     return GaussianImager.of(sigmas, shape, torch.device(problem.target.device))

@@ -1,4 +1,4 @@
-"""The loop."""
+"""The gradient descent loop that takes a grey mask through the recipe stages."""
 
 from __future__ import annotations
 
@@ -13,17 +13,17 @@ from halolith_services.inference.solver.recipe import Recipe, Stage, value_at
 from halolith_services.inference.solver.state import State
 from halolith_services.optics.resist import through_sigmoid
 
-_HARD_FROM = 0.6  # of the last stage
+_HARD_FROM = 0.6  # of the last recipe stage
 
 
 def start(problem: Problem, recipe: Recipe, mask: Tensor | None = None) -> State:
-    """Begin from `mask`, or from the target."""
+    """The state before the first step, with logits made from `mask`, or from the target if there is none."""
     coarse = coarsen(problem.target if mask is None else mask, recipe.stages[0].coarsening)
     return State.fresh(0, (2 * coarse - 1) * recipe.start_logit)
 
 
 def descend(problem: Problem, recipe: Recipe, state: State) -> Iterator[State]:
-    """Take the steps that remain, and give the state after each. Its tensors are updated in place."""
+    """Take the recipe's remaining steps, and yield the state after each. Its tensors are updated in place."""
     first_step = 0
     for stage in recipe.stages:
         remaining = range(state.step - first_step, stage.steps)
@@ -39,7 +39,7 @@ def descend(problem: Problem, recipe: Recipe, state: State) -> Iterator[State]:
 
 
 def level_set(recipe: Recipe, state: State, coarsening: int) -> Tensor:
-    """A field that is positive inside the mask, on pixels `coarsening` times the job's."""
+    """The state's mask as a level set: a field that is positive inside, on pixels `coarsening` times the job's."""
     last = recipe.stages[-1]
     return refine(blur(state.logits, last.smoothing), last.coarsening // coarsening, "bicubic")
 

@@ -14,14 +14,17 @@ from halolith_services.inference.solver.squares import SquareRules
 
 STEPS = 48
 CELL_PX = 4
-"""An edge may jog once in this many of the solver's pixels. Longer cells give fewer shots, and a worse print."""
+"""The side of a cell, in the solver's pixels: an edge may jog once in each.
+
+Longer cells give fewer shots, and a worse print.
+"""
 
 _APART_RESOLUTIONS = 0.4  # moves of one step lie this far apart, so that each can be judged alone
 _DOUBT_FADES = 0.97
 
 
 def squared(distance: Tensor) -> Tensor:
-    """Whole pixels, with each edge levelled over the cells that it runs along."""
+    """A distance field as a Manhattan mask of 0 and 1 (int8), each edge levelled over the cells that it runs along."""
     along_y, along_x = (_cell_sums(_cell_sums(slope.abs(), -1), -2) for slope in slopes(distance))
     return (torch.where(along_y >= along_x, _cell_sums(distance, -1), _cell_sums(distance, -2)) > 0).to(torch.int8)
 
@@ -29,7 +32,9 @@ def squared(distance: Tensor) -> Tensor:
 def tune(
     level: Level, rules: SquareRules, mask: Tensor, editable: Tensor | None, check_cancelled: Callable[[], None]
 ) -> Tensor:
-    """Greedy descent that never breaks a rule. A move adds or removes one cell's strip of pixels along an edge.
+    """The Manhattan mask after a greedy descent of the loss that never breaks a rule.
+
+    A move adds or removes one cell's strip of pixels along an edge. Only `editable` pixels change, if that is given.
 
     Each step makes the most promising move in every neighbourhood. The gradients before and after it tell what it
     gained, by the trapezoid rule. One that lost is taken back, and its neighbours must then promise more than it did.
@@ -63,7 +68,7 @@ def tune(
 
 
 def _best_moves(mask: Tensor, gradient: Tensor, allowed: Tensor, doubt: Tensor, apart_px: int) -> Tensor:
-    """The strips that promise more than `doubt`, and more than any other near them."""
+    """1 on the strips to flip: those that promise to gain more than `doubt`, and more than any other near them."""
     promise = torch.zeros_like(gradient)
     for along, across in ((-1, -2), (-2, -1)):
         beside = [mask.roll(by, across) for by in (1, -1)]
@@ -75,7 +80,7 @@ def _best_moves(mask: Tensor, gradient: Tensor, allowed: Tensor, doubt: Tensor, 
 
 
 def _near_sums(image: Tensor) -> Tensor:
-    """Over the square cell that each pixel lies in, which holds the whole of any one move."""
+    """Each pixel replaced by the sum over its square cell, which holds the whole of any one move."""
     return _cell_sums(_cell_sums(image, -1), -2)
 
 

@@ -9,13 +9,17 @@ from halolith_services.inference.solver.recipe import Stage
 
 
 def mask_loss(mask: Tensor, stage: Stage) -> Tensor:
-    """The perimeter term is against thin, small and grey features, and total variation against all edges."""
+    """The weighted sum of the mask's perimeter term and its total variation, as a scalar.
+
+    The perimeter term penalises thin, small and grey features, and total variation penalises all edges.
+    """
     perimeter = mask * (1 - blur(mask, max(stage.smoothing, 1)))
     variation = (mask - mask.roll(1, -2)).abs() + (mask - mask.roll(1, -1)).abs()
     return (stage.perimeter_weight * perimeter + stage.tv_weight * variation).sum()
 
 
 def add_mask_gradient(gradient: Tensor, mask: Tensor, stage: Stage) -> Tensor:
+    """Add the gradient of `mask_loss` with respect to `mask` to `gradient`, in place, and return it."""
     if stage.perimeter_weight:
         spread = blur(mask, max(stage.smoothing, 1))
         gradient.sub_(spread.sub_(0.5), alpha=2 * stage.perimeter_weight)

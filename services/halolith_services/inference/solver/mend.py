@@ -1,4 +1,4 @@
-"""Solving a part of a mask again, with all round it held still."""
+"""Mending: solving a part of a mask again, with all round it held still."""
 
 from __future__ import annotations
 
@@ -24,7 +24,10 @@ _MARGIN_RESOLUTIONS = 2.5  # how far from a changed edge the print is still watc
 
 
 def mended(tile: Tile, frame: Frame, problem: Problem, recipe: Recipe, check_cancelled: Callable[[], None]) -> Raster:
-    """The steps take only the pixels near what may change. The rest enters once, as an image."""
+    """The mask of `tile.mending`, solved again where it is editable and unchanged elsewhere.
+
+    The steps take only the pixels near what may change. The rest of the mask enters once, as a fixed image.
+    """
     assert tile.mending
     device, stage = str(problem.target.device), recipe.settling.stage
     mask, editable = (frame.gather([one], device) for one in (tile.mending.mask, tile.mending.editable))
@@ -50,7 +53,7 @@ def mended(tile: Tile, frame: Frame, problem: Problem, recipe: Recipe, check_can
 
 
 def _near(tile: Tile, frame: Frame, multiple: int) -> tuple[slice, slice]:
-    """The part of the frame round what may change."""
+    """The rows and columns of the frame that hold the editable pixels, with a margin round them."""
     assert tile.mending
     editable, margin_px = (
         tile.mending.editable[frame.part],

@@ -17,15 +17,21 @@ SPARE_PX = 0.25
 TIP_SPARE_PX = 0.7
 NEAR_TIP_PX = 0.6
 ISLAND_PX = 0.25
-"""A feature that ends this soon after the disc is an island and no tip, and is free to grow."""
+"""How far a feature may reach past the disc at its end and still count as an island, which is free to grow.
+
+A longer one has a tip there.
+"""
 BLUNTING = 0.35
 """The share of its excess by which a sharp tip retreats. Any faster, and it is left with two horns."""
 BESIDE_PX = 1.25
-"""A pixel further than this from every edge does not decide where one lies, and is left free."""
+"""How near an edge a pixel must be to get limits. One further off does not decide where the edge lies."""
 
 
 def mrc_limits(distance: Tensor, rules: MaskRules, pixel_nm: float) -> tuple[Tensor, Tensor]:
-    """Inwards and outwards, in pixels, at the pixels beside an edge. Where it is negative, the edge must retreat."""
+    """How far the edge beside each pixel may move inwards, and outwards, as two images like `distance`, in pixels.
+
+    Where a limit is negative, the edge must retreat. Away from the edges both are infinite.
+    """
     width_px, space_px = rules.safe_width_nm / pixel_nm, rules.min_space_nm / pixel_nm
     # A shape that holds a disc of the least area is large enough. Its tips are made to, and so is a small island.
     disc_px = 2 * math.sqrt(rules.min_area_nm2 / math.pi) / pixel_nm
@@ -102,4 +108,5 @@ class _Probe:
 
 
 def picks_pixels(distance: Tensor) -> bool:
+    """Whether to probe only the pixels beside an edge. A CPU does; a GPU would have to stop to count them."""
     return distance.is_cpu

@@ -1,4 +1,4 @@
-"""What to minimise and how: plain data."""
+"""The solver's recipe, as plain data: which loss to minimise, on which grids, and with what schedule."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ Effort = Literal["fast", "default", "best"]
 
 @dataclass(frozen=True)
 class Ramp:
-    """A value that moves geometrically from `start` to `end` over a stage."""
+    """A value that moves geometrically from `start` to `end` over a recipe stage."""
 
     start: float
     end: float
@@ -24,6 +24,7 @@ Scheduled = float | Ramp
 
 
 def value_at(value: Scheduled, progress: float) -> float:
+    """A constant or a `Ramp` evaluated at `progress`, which runs from 0 to 1 over a recipe stage."""
     return float(value.start * (value.end / value.start) ** progress) if isinstance(value, Ramp) else value
 
 
@@ -45,18 +46,24 @@ class EdgeTerms:
 
 @dataclass(frozen=True)
 class Stage:
-    """Steps on one grid. The loss is `AreaLoss`, or `EdgeLoss` where `edges` is set, plus `mask_loss`."""
+    """A recipe stage: a number of gradient steps on one grid, with their schedules and the weights of their loss.
+
+    The loss is `AreaLoss`, or `EdgeLoss` where `edges` is set, plus `mask_loss`.
+    """
 
     steps: int
     learning_rate: Scheduled
     mask_steepness: Scheduled
     resist_steepness: Scheduled
     coarsening: int = 1
-    """The stage's pixel, in the job's pixels. A power of two."""
+    """The side of this recipe stage's pixel, in the job's pixels. A power of two."""
     smoothing: int = 0
     """Passes of a [1 2 1] blur from the logits to the level set."""
     draft_pairs: int = 0
-    """Where set, steps use only this many packed kernels. The rest enter as an image that is refreshed now and then."""
+    """How many packed kernels form each step's draft image, or 0 for all of them.
+
+    The rest enter as a residual image that is refreshed now and then.
+    """
     depth_weight: float = 0.0
     edge_weight: float = 0.0
     band_weight: Scheduled = 0.0
@@ -68,10 +75,11 @@ class Stage:
     """How much the mask is smoothed along the drawn edges, for each unit of learning rate."""
 
     def progress(self, step: int) -> float:
+        """How far through this recipe stage `step` is: 0 at the first step, and 1 at the last."""
         return step / max(self.steps - 1, 1)
 
     def with_window_scaled(self, factor: float) -> Stage:
-        """With more or less weight on the process window."""
+        """This recipe stage with the weights of its process-window terms multiplied by `factor`."""
         if self.edges:
             return replace(self, edges=replace(self.edges, window=_scaled(self.edges.window, factor)))
         weight = _scaled(self.band_weight, factor)
@@ -80,6 +88,8 @@ class Stage:
 
 @dataclass(frozen=True)
 class Adam:
+    """The parameters of the Adam optimiser, as in `torch.optim.Adam`."""
+
     beta1: float = 0.9
     beta2: float = 0.999
     epsilon: float = 1e-8
@@ -87,12 +97,17 @@ class Adam:
 
 @dataclass(frozen=True)
 class Momentum:
+    """The parameter of gradient descent with momentum: `decay` is the `momentum` of `torch.optim.SGD`."""
+
     decay: float
 
 
 @dataclass(frozen=True)
 class Settling:
-    """How the edges of a binary mask are moved. The stage's learning rate is in pixels."""
+    """The schedule for settling, the last steps of a solve, in which the edges of a binary mask are moved.
+
+    The learning rate of its `stage` is in pixels.
+    """
 
     stage: Stage
     optimiser: Adam = Adam(beta1=0.75, beta2=0.9, epsilon=0.12)  # a large epsilon leaves alone what hardly matters
@@ -101,7 +116,10 @@ class Settling:
 
     @classmethod
     def after(cls, stage: Stage, steps: int) -> Settling:
-        """With the loss that `stage` ends on, less the terms that only serve to make a grey mask binary."""
+        """A settling of `steps` steps that goes on with the loss that `stage` ends on.
+
+        The terms that only serve to make a grey mask binary are left out.
+        """
         ending = {name: value_at(getattr(stage, name), 1) for name in ("resist_steepness", "band_weight")}
         binary = replace(stage, steps=steps, learning_rate=Ramp(0.2, 0.03), perimeter_weight=0, tv_weight=0)
         return cls(replace(binary, **ending))  # type: ignore[arg-type]
@@ -109,24 +127,28 @@ class Settling:
 
 @dataclass(frozen=True)
 class Moving:
-    """How fragments of a polygon's edges are moved. Lengths are in λ/NA, and so is the learning rate."""
+    """The schedule for moving the fragments of a polygon's edges. Lengths and the learning rate are in λ/NA."""
 
     steps: int
     learning_rate: Scheduled
     farthest: float
     jog: float
-    """Neighbouring fragments move as one, unless they would part by more than about this."""
+    """The least height of a jog, roughly. Neighbouring fragments that would part by less move as one."""
     assists: bool = False
     optimiser: Adam = Adam(beta1=0.6, beta2=0.9, epsilon=0.5)
 
 
 OFF_THE_PIXELS = Moving(steps=32, learning_rate=Ramp(0.01, 0.002), farthest=0.06, jog=0.03)
-"""Finishes a Manhattan mask whose edges lie on whole pixels."""
+"""The small moves that finish a Manhattan mask, by taking its edges off whole pixels."""
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """A checkpoint holds the digest of its recipe's `repr`. So what comes after the last one is left out of that."""
+    """All that the solver is to do: its recipe stages, optimiser, process corners and final settling.
+
+    A checkpoint holds a digest of the recipe's `repr`, so the fields that act only after the last checkpoint are left
+    out of the `repr`.
+    """
 
     stages: tuple[Stage, ...]
     optimiser: Adam | Momentum
@@ -141,34 +163,43 @@ class Recipe:
     gaussian_sigma_px: float | None = None
     """Where set, a blur stands in for the node's optics."""
     hardening: Stage | None = field(default=None, repr=False)
-    """For a recipe that ends on a grey mask, which no writer can draw: steps after the last checkpoint."""
+    """Further steps, after the last checkpoint, that make a grey mask binary. No writer can draw a grey one."""
     settling: Settling = field(kw_only=True, repr=False)
     revision: int = field(default=1, repr=False)
-    """Saved in checkpoints, for a model whose defaults have changed."""
+    """The model's revision, saved in checkpoints so that a model whose defaults have changed can resume them."""
 
     @property
     def alignment_px(self) -> int:
-        """Moving a window by a multiple of this keeps every grid in step: stages, edge sites and Manhattan cells."""
+        """The step, in the job's pixels, by which a window can move and keep all of the solver's grids in line.
+
+        Those are the grids of the recipe stages, of the sites and of the Manhattan cells.
+        """
         return 4 * self.stages[0].coarsening
 
     @property
     def steps(self) -> int:
+        """The number of steps in all recipe stages, without hardening and settling."""
         return sum(stage.steps for stage in self.stages)
 
     @property
     def corners(self) -> tuple[ProcessCorner, ...]:
+        """The process corners that the loss uses: those for fidelity, then those for the PV band. Some may repeat."""
         return self.fidelity_corners + self.band_corners
 
     @property
     def foci_nm(self) -> tuple[float, ...]:
-        """Each needs its own kernels. Dose needs none."""
+        """The distinct defocus values of the corners, in rising order. Each needs its own kernels; a dose does not."""
         return tuple(sorted({corner.defocus_nm for corner in self.corners}))
 
     def dividing(self, size_px: int) -> Recipe:
-        """The recipe for a window that cannot be padded: no stage is coarser than divides it."""
+        """This recipe with each recipe stage's coarsening lowered until it divides `size_px`.
+
+        It is for a periodic window, which cannot be padded.
+        """
         return self._with_each_stage(lambda stage: replace(stage, coarsening=math.gcd(stage.coarsening, size_px)))
 
     def with_window_scaled(self, factor: float) -> Recipe:
+        """This recipe with the process-window weights of its recipe stages and settling multiplied by `factor`."""
         return self._with_each_stage(lambda stage: stage.with_window_scaled(factor))
 
     def _with_each_stage(self, change: Callable[[Stage], Stage]) -> Recipe:
@@ -177,7 +208,11 @@ class Recipe:
 
     @property
     def identity(self) -> str:
-        """Equal for recipes that take the same steps for as long as both run."""
+        """A text that two recipes share if they take the same steps for as long as both run.
+
+        Checkpoints hold its digest. It leaves out the last recipe stage's number of steps where no step depends on
+        that, so such a run can be resumed with more.
+        """
         *earlier, last = self.stages
         if last.edges:
             return repr((self, [(stage.edges, stage.straightening) for stage in self.stages]))

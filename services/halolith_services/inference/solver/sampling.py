@@ -10,7 +10,7 @@ from torch import Tensor
 
 
 class Sampler:
-    """Cubic B-splines `[window, focus, y, x]` at fixed points, giving `[focus, point]`.
+    """Reads images, given as cubic B-splines `[window, focus, y, x]`, at fixed points between their pixels.
 
     An imager gives a spline's coefficients as cheaply as the image itself. The spline errs by 0.1% of a wave that is
     nine pixels long, and by 2% at half that length.
@@ -19,7 +19,10 @@ class Sampler:
     def __init__(
         self, window: NDArray[np.int64], place_px: NDArray[np.complex128], shape: tuple[int, int], like: Tensor
     ) -> None:
-        """Places are x + iy from the lower left corner of their `window`."""
+        """Prepare to read at `place_px`: for each point, x + iy from the lower left of the window it is in.
+
+        `window` holds the index of that window.
+        """
         (rows, row_weights), (columns, column_weights) = _taps(place_px.imag, shape[0]), _taps(place_px.real, shape[1])
         pixels = (window[:, None, None] * shape[0] + rows[:, :, None]) * shape[1] + columns[:, None, :]
         weights = (row_weights[:, :, None] * column_weights[:, None, :]).reshape(-1, 16)
@@ -35,13 +38,17 @@ class Sampler:
             )
 
     def sample(self, images: Tensor) -> Tensor:
+        """The values `[focus, point]` of the splines `[window, focus, y, x]` at the points."""
         planes = images.transpose(0, 1).flatten(1)
         if self._matrix is not None:
             return torch.stack([torch.from_numpy(self._matrix @ one.numpy()) for one in planes])
         return torch.stack([(one.index_select(0, self._pixels).view(-1, 16) * self._weights).sum(1) for one in planes])
 
     def spread(self, values: Tensor, onto: Tensor) -> Tensor:
-        """Add the transpose of `sample` to some images."""
+        """Add `values` `[focus, point]` to the pixels of `onto` round each point, in place, and return `onto`.
+
+        This is the transpose of `sample`, and so carries a gradient back from the points to the images.
+        """
         for plane, one in zip(onto.transpose(0, 1), values, strict=True):
             if self._matrix is not None:
                 spread = torch.from_numpy(self._matrix.T @ one.numpy())

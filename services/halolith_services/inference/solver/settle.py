@@ -1,4 +1,4 @@
-"""The last steps of every solve: the mask is binary, and its edges move within the mask rules."""
+"""Settling, the last steps of every solve: the mask is binary, and its edges move within the mask rules."""
 
 from __future__ import annotations
 
@@ -17,11 +17,14 @@ from halolith_services.inference.solver.state import State
 from halolith_services.process.node import MaskRules
 
 ROUND_STEPS = 4
-"""Steps between two looks at the rules."""
+"""The number of steps in a round. Each round begins by measuring how far the mask rules let each edge move."""
 FARTHEST_PX = 0.5
 """How far an edge may move in one round."""
 CLEARING = 0.5
-"""σ of a blur, in mask rules. Cut at one half, it keeps lines from 0.7 of the rule up, and discs from 1.2."""
+"""σ of the blur that clears specks away before settling, as a share of the larger mask rule.
+
+Cut at one half, it keeps lines from 0.7 of the rule up, and discs from 1.2.
+"""
 
 _MOST_PASSES = 32
 _FADING = 0.1  # a shape that the blur leaves no further than this over one half has all but gone
@@ -35,7 +38,9 @@ def settle(
     editable: Tensor | None,
     check_cancelled: Callable[[], None],
 ) -> Tensor:
-    """Projected gradient descent on a distance field, which stays as it is outside `editable`.
+    """The distance field `[window, y, x]` after its edges have moved to lower the loss, within the mask rules.
+
+    This is projected gradient descent. The field stays as it is outside `editable`.
 
     Each round measures how far every edge may move, and each step is cut off there. An edge that breaks a rule is
     thus pushed back early, while the print can still be put right by moving its neighbours.
@@ -69,9 +74,10 @@ def _bounds(distance: Tensor, rules: MaskRules, pixel_nm: float) -> tuple[Tensor
 
 
 def _cleared(distance: Tensor, rules: MaskRules, level: Level) -> Tensor:
-    """Without the specks and hairlines that lie nearer to nothing than to the rule, and would do harm if widened.
+    """The distance field without its specks and hairlines.
 
-    But settling makes no new shapes. So the last of the mask within a drawn shape stays, and so does a drawn hole's.
+    Those lie nearer to nothing than to the rule, and would do harm if widened. But settling makes no new shapes, so the
+    last of the mask within a drawn shape stays, and so does the last of the gap within a drawn hole.
     """
     sigma_px = CLEARING * max(rules.safe_width_nm, rules.min_space_nm) / level.pixel_nm
     if not (passes := min(round(2 * sigma_px**2), _MOST_PASSES)):

@@ -1,4 +1,4 @@
-"""A tile's edge sites."""
+"""A tile's sites: the points on its drawn edges where edge placement error is measured."""
 
 from __future__ import annotations
 
@@ -14,7 +14,10 @@ from halolith_services.sites import Sites, place_sites
 
 
 def edge_sites(tile: Tile, step_nm: float) -> Sites:
-    """The sites in a tile's window. Windows that lie a whole number of steps apart share those where they overlap."""
+    """The sites in a tile's window, about `step_nm` apart.
+
+    Windows that lie a whole number of steps apart have the same sites where they overlap.
+    """
     outline = tile.outline or traced_outline(tile.target, tile.pixel_nm)
     sites = place_sites(outline, tile.node.resolution_nm, step_nm, complex(*tile.target.shape[::-1]) * tile.pixel_nm)
 
@@ -22,7 +25,7 @@ def edge_sites(tile: Tile, step_nm: float) -> Sites:
         at = np.array([points.imag, points.real]) / tile.pixel_nm - 0.5
         return ndimage.map_coordinates(tile.target, at, order=1, mode="grid-wrap" if tile.periodic else "nearest")
 
-    # Where the outline was cut off, or meets itself across a period, the pixels show no edge.
+    # Where the outline was cut off, or abuts itself across a period, the pixels show no edge.
     across = sites.normal * tile.pixel_nm / 2
     return sites[drawn(sites.place - across) > drawn(sites.place + across) + 0.1]
 

@@ -12,7 +12,7 @@ from halolith_services.inference.solver.recipe import Adam, Momentum
 
 @dataclass
 class State:
-    """All that the next step depends on."""
+    """A solve between two steps: the mask's logits, the optimiser's moments, and all else that the next step needs."""
 
     step: int
     """Steps completed, over all stages."""
@@ -20,14 +20,19 @@ class State:
     first_moment: Tensor
     second_moment: Tensor
     residual: Tensor
-    """What the draft image last lacked. A scalar zero in a stage with no draft."""
+    """The full image less the draft image, as last measured. A scalar zero in a recipe stage with no draft."""
 
     @classmethod
     def fresh(cls, step: int, logits: Tensor) -> State:
+        """A state at `step` with these logits, and with the moments and the residual at zero."""
         return cls(step, logits.contiguous(), torch.zeros_like(logits), torch.zeros_like(logits), logits.new_zeros(()))
 
     def descend(self, gradient: Tensor, optimiser: Adam | Momentum, rate: float, step_in_stage: int) -> None:
-        """The updates of `torch.optim.Adam` and `torch.optim.SGD`, in fewer passes over memory."""
+        """Take one optimiser step on the logits, in place.
+
+        Adam overwrites `gradient`. The updates are those of `torch.optim.Adam` and `torch.optim.SGD`, in fewer passes
+        over memory.
+        """
         if isinstance(optimiser, Momentum):
             self.logits.sub_(self.first_moment.mul_(optimiser.decay).add_(gradient), alpha=rate)
         else:

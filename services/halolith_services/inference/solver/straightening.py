@@ -1,4 +1,4 @@
-"""Keeping the mask calm beside the long edges of a drawing."""
+"""Smoothing the mask along the long edges of a drawing, so that it does not ripple beside them."""
 
 from __future__ import annotations
 
@@ -15,9 +15,9 @@ STRIDE = 0.2
 
 
 class Straightener:
-    """Diffuses fields `[window, y, x]` along the drawn edges nearby, and not at corners or far from any edge.
+    """Diffuses fields `[window, y, x]` along the drawn edges nearby, but not at vertices or far from any edge.
 
-    The direction comes from the target's structure tensor, which has one direction beside an edge and none at a corner.
+    The direction comes from the target's structure tensor, which has one direction beside an edge and none at a vertex.
     """
 
     def __init__(self, target: Tensor, resolution_px: float) -> None:

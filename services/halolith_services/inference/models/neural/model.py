@@ -27,6 +27,8 @@ POOLING_PX = 8
 
 
 class NeuralSettings(ModelSettings):
+    """The settings of `neural-ilt`."""
+
     weights: Path | None = None
     """A file from `halolith train`. By default, the shipped weights that fit the node."""
     refine_iterations: NonNegativeInt = 0
@@ -46,12 +48,20 @@ class NeuralIlt(LithographyModel[NeuralSettings]):
         self._networks: OnceCache[UNet] = OnceCache("networks", 4)
 
     def footprint(self, node: ProcessNodeConfig, pixel_nm: float, settings: NeuralSettings) -> Footprint:
+        """The network's footprint, with the digest of its weights.
+
+        It can mend only with `refine_iterations`. Raises `InputError` if no weights fit the node and the pixel.
+        """
         digest = hashlib.sha256(find_weights(node, pixel_nm, settings.weights).read_bytes()).hexdigest()
         alignment_px, steps = max(POOLING_PX, node.oversampling(pixel_nm)), settings.refine_iterations
         alignment_px = max(alignment_px, lattice_px(node, pixel_nm))
         return Footprint(self.receptive_field_px, alignment_px, digest, steps, can_mend=steps > 0, moves="own edges")
 
     def predict(self, tile: Tile, settings: NeuralSettings) -> Raster:
+        """The network's mask for the tile, after `refine_iterations` steps of the solver if any are asked for.
+
+        To mend, the solver starts from the mask that it is given, and the network is not run.
+        """
         from halolith_services.inference.solver.run import solve_tiles
 
         if not settings.refine_iterations:
@@ -60,6 +70,7 @@ class NeuralIlt(LithographyModel[NeuralSettings]):
         return solve_tiles([tile], _refining(tile, settings), SolverSettings(), self.device, guesses)[0]
 
     def move_edges(self, tile: Tile, settings: NeuralSettings) -> Moves:
+        """The small moves of edge fragments that take a Manhattan mask's edges off whole pixels."""
         from halolith_services.inference.solver.moving.descent import move_edges
 
         return move_edges(tile, _refining(tile, settings), OFF_THE_PIXELS, self.device)
@@ -72,11 +83,15 @@ class NeuralIlt(LithographyModel[NeuralSettings]):
         return network_mask(network, tile, self.receptive_field_px, POOLING_PX, self.device)
 
     def teardown(self) -> None:
+        """Drop the loaded networks."""
         self._networks.clear()
 
 
 def _refining(tile: Tile, settings: NeuralSettings) -> Recipe:
-    """The network's mask is binary already, so the solver begins late in its schedule."""
+    """The recipe that refines the network's mask, in one fine recipe stage on the area loss.
+
+    That mask is binary already, so the solver begins late in its schedule.
+    """
     stage = fine_stage(tile.node, tile.pixel_nm)
     stage = replace(stage, steps=settings.refine_iterations, mask_steepness=5.0, perimeter_weight=0.1)
     return replace(area_recipe((stage,), tile.node, SolverSettings()), start_logit=1)

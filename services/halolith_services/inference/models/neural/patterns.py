@@ -16,7 +16,10 @@ _FINE = 4  # edges fall on quarters of a pixel
 
 
 def random_layout(random: Generator, size_px: int, resolution_px: float) -> Raster:
-    """One square that tiles the plane. Shapes are dropped in turn, and kept if they leave the minimum space."""
+    """The coverage `[size_px, size_px]` of a random layout that is periodic along both axes.
+
+    `resolution_px` is λ/NA in pixels. Shapes are dropped in turn, and kept if they leave the minimum space.
+    """
     size, unit = size_px * _FINE, resolution_px * _FINE
     side, least = size / unit, random.uniform(0.43, 0.56)
     drawn = np.zeros((size, size), bool)
@@ -55,7 +58,7 @@ def _shapes(random: Generator, side: float, least: float) -> Iterator[list[Recta
 
 
 def _wire(random: Generator, x: float, y: float, side: float, least: float) -> list[Rectangle]:
-    """A few legs at right angles, each with its own width."""
+    """The rectangles of one wire: a few legs at right angles, each with its own width."""
     legs, upright = [], random.random() < 0.5
     for _ in range(random.integers(1, 4)):
         half = least / 2 * random.choice([1, 1, 1.1, 1.4, 2, random.uniform(1, 3.5)])
@@ -67,7 +70,7 @@ def _wire(random: Generator, x: float, y: float, side: float, least: float) -> l
 
 
 def _maze(random: Generator, side: float, least: float) -> Iterator[Rectangle]:
-    """Dense routing: pads at the crossings of uneven tracks, each joined to some of its neighbours."""
+    """The rectangles of dense routing: pads at the crossings of uneven tracks, each wired to some of its neighbours."""
 
     def tracks() -> list[tuple[float, float]]:
         sizes: list[float] = []

@@ -15,6 +15,7 @@ from halolith_services.inference.solver.filters import edge_ramp
 
 
 def load_network(data: bytes, device: str) -> UNet:
+    """The network with the weights in `data`, the bytes of a safetensors file, frozen and on `device`."""
     with torch.device("meta"):  # no random weights, not even for a moment
         network = UNet()
     try:
@@ -26,7 +27,10 @@ def load_network(data: bytes, device: str) -> UNet:
 
 @torch.inference_mode()
 def network_mask(network: UNet, tile: Tile, field_px: int, pooling_px: int, device: str) -> Raster:
-    """Where nothing drawn is within the field, and in the halo, it is closed."""
+    """The network's mask for a tile, as a raster from 0 to 1 with the edge at one half.
+
+    The network is not run on the halo, or on a block with nothing drawn within `field_px`. The mask is 0 there.
+    """
     height, width = tile.target.shape
     result, inner = (
         torch.full((height + pooling_px, width + pooling_px), -1.0, device=device),

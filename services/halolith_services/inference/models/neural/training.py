@@ -55,7 +55,7 @@ _TEACHER_WEIGHT = 0.05
 
 @dataclass(frozen=True)
 class Course:
-    """Everything that decides the weights, but for the process and the layouts."""
+    """The parameters of a training run: all that decides the weights, but for the process and the layouts."""
 
     steps: int = 3000
     seed: int = 0
@@ -67,6 +67,7 @@ class Course:
 
 
 def state_path(output: Path) -> Path:
+    """The file beside `output` in which an unfinished training run saves its progress."""
     return output.with_name(f"{output.name}.state")
 
 
@@ -80,7 +81,9 @@ def train(
     save_every: int = 200,
     on_step: Callable[[int], None] = lambda step: None,
 ) -> None:
-    """Write weights to `output`. With no `layouts` (squares of `window_px`), generated ones are used.
+    """Train a network for the node and the pixel, and write its weights to `output`.
+
+    `layouts` are squares of `window_px` to train on. With none, generated ones are used.
 
     Progress is saved beside `output`, and the same call goes on from there to the very same weights.
     """
@@ -113,7 +116,7 @@ def train(
 
 
 class _Lessons:
-    """Each step's batch follows from the seed and the step alone."""
+    """The training batches and their loss. Each step's batch follows from the seed and the step alone."""
 
     def __init__(
         self, node: ProcessNodeConfig, pixel_nm: float, course: Course, layouts: Sequence[Raster], device: str
@@ -181,7 +184,7 @@ def _save(path: Path, tensors: dict[str, Tensor], marks: dict[str, str]) -> None
 
 
 def _resume(path: Path, marks: dict[str, str], network: UNet, optimiser: torch.optim.Optimizer) -> int:
-    """The number of steps done already."""
+    """Load any saved progress into `network` and `optimiser`, and return the number of steps done already."""
     if not path.exists():
         return 0
     try:

@@ -19,7 +19,9 @@ def _convolutions(*widths: int) -> nn.Sequential:
 
 
 class UNet(nn.Module):
-    """`[batch, y, x]` to the same, positive where the mask is open. Sides must be multiples of 8.
+    """A U-Net from targets `[batch, y, x]` to level sets of the same shape, positive where the mask is open.
+
+    Sides must be multiples of 8.
 
     Nothing here looks at the whole image, so a pixel depends only on what lies within the receptive field.
     """
@@ -33,6 +35,7 @@ class UNet(nn.Module):
         self.head = nn.Conv2d(WIDTHS[0], 1, 1)
 
     def forward(self, target: Tensor) -> Tensor:
+        """The masks' level sets `[batch, y, x]`, for the coverage `target` of the same shape."""
         features, skips = target[:, None].contiguous(memory_format=torch.channels_last), []
         for block in self.down:
             skips.append(block(features))

@@ -22,7 +22,7 @@ _FIELD = "model.settings.weights"
 
 
 def process_marks(node: ProcessNodeConfig, pixel_nm: float) -> dict[str, object]:
-    """What weights depend on, as JSON would hold it."""
+    """The facts of the node and the pixel that trained weights depend on, as they read back from JSON."""
     tables = [hashlib.sha256(repr(table.weights).encode() + table.spectra).hexdigest() for table in node.kernel_tables]
     names = ("wavelength_nm", "numerical_aperture", "immersion_index", "optical_radius_nm", "resist_threshold")
     marks = {name: getattr(node, name) for name in names} | node.extensions
@@ -34,12 +34,16 @@ def process_marks(node: ProcessNodeConfig, pixel_nm: float) -> dict[str, object]
 
 
 def metadata_for(node: ProcessNodeConfig, pixel_nm: float) -> dict[str, str]:
+    """The safetensors metadata for a weights file: its format and version, and the process that it is trained for."""
     process = json.dumps(process_marks(node, pixel_nm), sort_keys=True)
     return {"format": FORMAT, "version": str(VERSION), "node": node.name, "process": process}
 
 
 def find_weights(node: ProcessNodeConfig, pixel_nm: float, given: Path | None) -> Path:
-    """`given`, or else the first that fit: in the operator's folder, then among those that Halolith ships."""
+    """The path of weights that were trained for this node and pixel, or `InputError` if there are none.
+
+    That is `given`, or else the first file that fits: in `HALOLITH_WEIGHTS_DIR`, then among those that Halolith ships.
+    """
     wanted = process_marks(node, pixel_nm)
     cure = (
         f"train some with `halolith train --node NODE --pixel-nm {pixel_nm:g} -o FILE` (or with --kernels), "

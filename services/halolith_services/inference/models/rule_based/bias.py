@@ -16,6 +16,7 @@ _BIAS_STEPS_PER_PX = 8
 
 @torch.inference_mode()
 def correct(tile: Tile, rules: RulesPx, device: str) -> Raster:
+    """The tile's mask as a coverage raster: its target with the rules applied, a block at a time, but for the halo."""
     mask, inner = tile.target.copy(), slice(rules.reach, -rules.reach)
     for place, block in blocks_of(tile, rules.reach):
         if block.min() < block.max():
@@ -24,6 +25,11 @@ def correct(tile: Tile, rules: RulesPx, device: str) -> Raster:
 
 
 def apply_rules(target: Tensor, rules: RulesPx) -> Tensor:
+    """The coverage `[y, x]` of `target` with its edges moved by density bias, serifs and hammerheads.
+
+    No edge moves so far as to break the least width or space. The image wraps round, so the result holds only from
+    `rules.reach` pixels inside its border.
+    """
     drawn = (target >= 0.5).to(torch.int8)
     density = _box_sum(target, rules.density_radius) / (2 * rules.density_radius + 1) ** 2
     bias = rules.isolated_bias + (rules.dense_bias - rules.isolated_bias) * (density * 2).clamp(0, 1)
@@ -41,7 +47,10 @@ def apply_rules(target: Tensor, rules: RulesPx) -> Tensor:
 
 
 def _box_sum(image: Tensor, radius: int) -> Tensor:
-    """Summed in a fixed order about each pixel, so that the result does not depend on where the window lies."""
+    """The sum over the square that reaches `radius` pixels from each pixel.
+
+    It is summed in a fixed order about each pixel, so that the result does not depend on where the window lies.
+    """
     image = wrapped(image, radius)
     for axis in (0, 1):
         size = image.shape[axis] - 2 * radius
@@ -67,7 +76,7 @@ def _corners(drawn: Tensor) -> Tensor:
 
 
 def _hammerheads(drawn: Tensor, corners: Tensor, rules: RulesPx) -> Tensor:
-    """The surroundings of each line end: of an edge whose middle is close to a convex corner on either side."""
+    """1 on the pixels round each line end, which is an edge whose middle has a convex vertex close on either side."""
     heads = torch.zeros_like(drawn)
     for axis in (0, 1):
         from_either_side = []

@@ -16,7 +16,7 @@ Length = Annotated[float, Field(gt=0, le=400)]
 
 
 class RuleSettings(ModelSettings):
-    """Lengths are for ArF immersion. Other nodes scale them with λ/NA."""
+    """The settings of `rule-based-opc`. Lengths are for ArF immersion, and other nodes scale them with λ/NA."""
 
     isolated_bias_nm: Bias = 4
     """Edge bias with nothing drawn nearby."""
@@ -62,6 +62,7 @@ class RulesPx:
 
     @classmethod
     def of(cls, settings: RuleSettings, node: ProcessNodeConfig, pixel_nm: float) -> RulesPx:
+        """The settings scaled to the node's λ/NA, with the node's least width and space, in pixels of `pixel_nm`."""
         scale = node.resolution_nm / ARF_RESOLUTION_NM / pixel_nm
 
         def whole(length_nm: float) -> int:
@@ -85,16 +86,16 @@ class RulesPx:
 
     @property
     def moves(self) -> int:
-        """Edges move by at most a pixel at a time."""
+        """The number of passes that the largest bias takes, since an edge moves by at most a pixel in each."""
         return math.ceil(self.max_bias - 1e-6)
 
     def gap_sides(self, minimum: float) -> list[int]:
-        """The gap widths that are told apart: from just over `minimum` to where the full bias fits."""
+        """The gap widths that are told apart, in pixels: from just over `minimum` to where the full bias fits."""
         return sorted({math.ceil(minimum + 2 * self.max_bias * share) for share in (0.25, 0.5, 0.75, 1)})
 
     @property
     def reach(self) -> int:
-        """The farthest pixel that can change a result."""
+        """The receptive field of the rules: the distance, in pixels, to the farthest pixel that can change a result."""
         gaps = self.gap_sides(max(self.min_width, self.min_space))[-1]
         corners = max(2 + max(self.serif, self.head), 1 + 2 * self.half_line_end + self.moves)
         return max(self.density_radius + 2 * self.jog, corners, gaps) + self.moves - 1

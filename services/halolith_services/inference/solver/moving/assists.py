@@ -1,4 +1,4 @@
-"""Which assist bars to keep: those that the loss asks for, for as long as they do not print."""
+"""Choosing the assist features (SRAFs) to keep: the bars that lower the loss, for as long as they do not print."""
 
 from __future__ import annotations
 
@@ -21,6 +21,8 @@ _DANGER, _PRINTING = 0.85, 0.96  # shares of the way to the threshold
 
 
 class Assists:
+    """A window's candidate assist bars, and which of them are kept. None is kept until `choose` is called."""
+
     def __init__(
         self, boxes_nm: Boxes, level: Level, node: ProcessNodeConfig, corners: Sequence[ProcessCorner]
     ) -> None:
@@ -42,19 +44,29 @@ class Assists:
         self._sides_px = torch.from_numpy(sides.swapaxes(0, 1).copy()).to(like)
 
     def choose(self, gradient: Tensor) -> None:
-        """The edges must have settled. They would take up a bar's pull on the print, so what is left is its worth."""
+        """Keep the bars that would lower the loss enough, going by its `gradient` `[y, x]` with respect to the mask.
+
+        The edges must have settled first. They would take up a bar's pull on the print, so the gradient that is left is
+        the bar's worth.
+        """
         gain = -sampled(gradient, self._centres_px)
         self._kept = torch.zeros_like(gain).index_add_(0, self._one, gain[self._other] * self._weight) > _LEAST_GAIN
 
     def drop_those_in_danger(self, mask: Tensor, printing_only: bool = False) -> None:
+        """Drop the bars whose centres come near to printing under `mask` `[1, y, x]`, at any corner.
+
+        With `printing_only`, drop only those that print or all but do.
+        """
         images = self._level.imager.image(mask)[0]
         values = sampled(images, self._centres_px * (images.shape[-1] / mask.shape[-1]))
         self._kept &= printing(self._node, self._corners, values) < (_PRINTING if printing_only else _DANGER)
 
     def coverage(self) -> Tensor:
+        """The share of each pixel `[y, x]` that the kept bars cover."""
         sides = (self._sides_px * self._kept[:, None, None]).flatten(1, 2)
         return filled(sides, (self._level.target.shape[-2], self._level.target.shape[-1]))
 
     def outline(self) -> Outline:
+        """The kept bars as rectangles, in nm."""
         boxes = self._boxes_nm[self._kept.cpu().numpy()]
         return Outline(boxes[:, [0, 1, 0, 3, 2, 3, 2, 1]].reshape(-1, 2), np.full(len(boxes), 4))

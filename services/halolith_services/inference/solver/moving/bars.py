@@ -1,4 +1,7 @@
-"""Where assist bars could go. The optics give their size and distance, and the drawing alone gives the rest."""
+"""Candidate bars for assist features (SRAFs).
+
+The optics give their width and distance from an edge, and the drawing alone gives the rest.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +21,7 @@ from halolith_services.nearby import near_pairs
 from halolith_services.process.node import ProcessCorner, ProcessNodeConfig
 
 Boxes = Floats
-"""Rows of left, bottom, right and top."""
+"""Rectangles, as rows of left, bottom, right and top."""
 
 # The trials, in λ/NA.
 _LINE = 0.5
@@ -32,12 +35,17 @@ _SQUEEZE = 0.75  # a bar between two edges may lie this share of its gap from ea
 
 @dataclass(frozen=True)
 class BarSize:
+    """The width of an assist bar, and the gap between it and the drawn edge."""
+
     gap_nm: float
     width_nm: float
 
 
 def printing(node: ProcessNodeConfig, corners: Sequence[ProcessCorner], images: torch.Tensor) -> torch.Tensor:
-    """From `[focus, ...]`, with the corners' foci in order: 0 for empty field, and 1 for what prints at some corner."""
+    """How near each point of `images` comes to printing at its worst corner: 0 for empty field, 1 at the threshold.
+
+    `images` is `[focus, ...]`, with the corners' foci in rising order. The result has no focus axis.
+    """
     foci, field = sorted({one.defocus_nm for one in corners}), node.field_intensity
     shares = [
         (images[foci.index(one.defocus_nm)] - field) / (node.resist_threshold / one.dose - field) for one in corners
@@ -47,9 +55,10 @@ def printing(node: ProcessNodeConfig, corners: Sequence[ProcessCorner], images: 
 
 @lru_cache(16)
 def _best_size(node: ProcessNodeConfig, corners: tuple[ProcessCorner, ...], least_gap_nm: float) -> BarSize | None:
-    """Of the bars that are far from printing, the pair that gives a lone line the steepest edge at its worst focus.
+    """The size for the pair of bars that gives a lone line the steepest edge at its worst focus.
 
-    The line is biased afresh for each, so that it prints to size.
+    Only bars that are far from printing count, and with none the result is None. The line is biased afresh for each
+    size, so that it prints to size.
     """
     unit_nm, foci = node.resolution_nm, tuple(sorted({one.defocus_nm for one in corners}))
     gaps, widths = _GAPS[_GAPS * unit_nm >= least_gap_nm], np.maximum(_WIDTHS, node.mask_rules.safe_width_nm / unit_nm)
@@ -79,7 +88,10 @@ def _best_size(node: ProcessNodeConfig, corners: tuple[ProcessCorner, ...], leas
 def possible_bars(
     edges: Edges, node: ProcessNodeConfig, corners: Sequence[ProcessCorner], farthest_nm: float, grid: MaskGrid
 ) -> Boxes:
-    """Any of these may be kept or left out, and the mask keeps its rules while no edge moves past `farthest_nm`."""
+    """The candidate assist bars beside `edges`, as boxes in nm on the mask grid.
+
+    Any of these may be kept or left out, and the mask keeps its rules while no edge moves past `farthest_nm`.
+    """
     rules, step_nm = node.mask_rules, grid.pitch_nm
     rule_nm = max(rules.safe_width_nm, rules.min_space_nm, _WIDTHS[0] * node.resolution_nm)
     least_gap_nm = farthest_nm + rules.min_space_nm + 2 * step_nm
@@ -117,7 +129,7 @@ def _beside_fragments(edges: Edges, size: BarSize, least_gap_nm: float, rule_nm:
 
 
 def _without_clashes(boxes: Boxes, rule_nm: float) -> Boxes:
-    """Pieces must lie a rule apart, unless they run on into each other. Of two that do not, the lower one stays."""
+    """The pieces of bar that lie a rule apart, or run on into each other. Of two that clash, the lower one stays."""
     centre, lost = centres(boxes), np.zeros(len(boxes), bool)
     for one, other in near_pairs(centre, 1.5 * (boxes[:, 2:] - boxes[:, :2]).max(initial=0) + 2 * rule_nm):
         apart, same = _apart(boxes[one], boxes[other]).max(axis=1), abs(boxes[one] - boxes[other]) < 1e-6
@@ -128,6 +140,7 @@ def _without_clashes(boxes: Boxes, rule_nm: float) -> Boxes:
 
 
 def centres(boxes: Boxes) -> Points:
+    """The centre of each box, as x + iy."""
     return boxes @ np.array([0.5, 0.5j, 0.5, 0.5j])
 
 
@@ -137,5 +150,5 @@ def _boxes(one: Points, other: Points) -> Boxes:
 
 
 def _apart(one: Boxes, other: Boxes) -> Floats:
-    """Along x, and along y."""
+    """The gap between each pair of boxes, as rows of x and y. It is negative along an axis on which they overlap."""
     return np.maximum(one[:, :2] - other[:, 2:], other[:, :2] - one[:, 2:])

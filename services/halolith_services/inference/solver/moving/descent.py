@@ -33,6 +33,11 @@ _ASSIST_CHECKS = (0.3, 0.62)
 
 @torch.inference_mode()
 def move_edges(tile: Tile, recipe: Recipe, moving: Moving, device: str) -> Moves:
+    """Cut a tile's edges into fragments, and return how far each should move to lower the recipe's settling loss.
+
+    The edges are those of `tile.start`, or else of the target. With `moving.assists`, the result also holds bars as
+    assist features (SRAFs).
+    """
     frame, recipe, problem = framed([tile], recipe, device)
     node, level = tile.node, Level(problem, recipe, replace(recipe.settling.stage, straightening=0.0))
     rows, columns = frame.part
@@ -44,7 +49,7 @@ def move_edges(tile: Tile, recipe: Recipe, moving: Moving, device: str) -> Moves
     sizes = Sizes.of(node, lattice_px(node, tile.pixel_nm) * tile.pixel_nm, grid.pitch_nm)
     fragments = fragmented(tile.start or tile.outline or traced_outline(tile.target, tile.pixel_nm), sizes)
     edges = Edges(fragments.moved(-corner_nm.real, -corner_nm.imag))
-    # Beyond the frame the outline is cut off, and on its border it may meet itself across a period.
+    # Beyond the frame the outline is cut off, and on its border it may abut itself across a period.
     room_nm = room(edges, node.mask_rules, sizes, farthest_nm, grid.pitch_nm) * _inside(edges.middle, size_nm)
     offsets = Offsets(edges, room_nm, grid, node.resolution_nm, level.target, sizes.least_nm)
     descent, assists = (
@@ -68,7 +73,7 @@ class _Descent:
         self._residual = self._bars = level.target.new_zeros(())
 
     def rough(self) -> Tensor:
-        """A few steps with every fragment free. Gives the last gradient `[y, x]`."""
+        """Take a few steps with every fragment free, and return the last gradient `[y, x]` of the loss by the mask."""
         steps = max(self._at(_BEFORE_ASSISTS))
         for step in range(steps):
             gradient = self._step(step / (steps - 1), refresh=step in (0, steps // 2))

@@ -1,4 +1,4 @@
-"""Cutting edges into the pieces that move. Only the shapes decide, so windows that overlap cut alike."""
+"""Cutting edges into fragments, the pieces that move. Only the shapes decide, so overlapping windows cut alike."""
 
 from __future__ import annotations
 
@@ -19,17 +19,20 @@ _STRAY_RESOLUTIONS = 0.05
 
 @dataclass(frozen=True)
 class Sizes:
+    """The lengths that decide how edges are cut into fragments."""
+
     least_nm: float
-    """A fragment that stands out is a mask feature, and so must keep the rules."""
+    """The least length of a fragment. One that stands out is a mask feature, and so must keep the rules."""
     corner_nm: float
-    """Of the fragment on each side of a corner, which becomes a serif or a hammerhead."""
+    """The length of the fragment on each side of a shape's corner, which becomes a serif or a hammerhead."""
     pitch_nm: float
-    """Of the lattice that the rest of an edge is cut on."""
+    """The pitch of the lattice that the rest of an edge is cut on."""
     stray_nm: float
     """How far from a curve's vertex the fragments may pass, before they move."""
 
     @classmethod
     def of(cls, node: ProcessNodeConfig, pitch_nm: float, grid_nm: float) -> Sizes:
+        """The sizes for a node's optics and mask rules, with cuts `pitch_nm` apart and a mask grid of `grid_nm`."""
         least_nm = max(
             math.ceil(_rule_nm(node) / grid_nm + 1 - 1e-6) * grid_nm, _LEAST_RESOLUTIONS * node.resolution_nm
         )
@@ -38,7 +41,10 @@ class Sizes:
 
 
 def lattice_px(node: ProcessNodeConfig, pixel_nm: float) -> int:
-    """The pitch of the cuts. It is a power of two, like the solver's alignment, which it may exceed."""
+    """The pitch of the lattice that edges are cut on, in pixels.
+
+    It is a power of two, like the solver's alignment, which it may exceed.
+    """
     pitch_px = 4 * node.oversampling(pixel_nm)
     return pitch_px << max(math.ceil(math.log2((_rule_nm(node) + node.mask_grid_nm) / pixel_nm / pitch_px)), 0)
 
@@ -48,6 +54,10 @@ def _rule_nm(node: ProcessNodeConfig) -> float:
 
 
 def fragmented(outline: Outline, sizes: Sizes) -> Outline:
+    """The outline with a vertex at every cut, so that each of its edges is one fragment.
+
+    Edges are cut `corner_nm` from each corner of a shape, and on the lattice between. Curves are then simplified.
+    """
     outline = _without_repeats(outline)
     edges = Edges(outline)
     corners = np.array([edges.at_corner, edges.at_corner[edges.following]])
@@ -73,7 +83,7 @@ def fragmented(outline: Outline, sizes: Sizes) -> Outline:
 
 
 def _lattice_crossings(edges: Edges, pitch_nm: float) -> tuple[Indices, Floats]:
-    """Which edge crosses a line of the lattice that lies most across it, and how far along."""
+    """Where the edges cross the lattice lines that lie most across them: each crossing's edge, and nm along it."""
     level = abs(edges.direction.real) >= abs(edges.direction.imag) - 1e-6
     start, end, slope = (np.where(level, one.real, one.imag) for one in (edges.start, edges.end, edges.direction))
     first, stop = (np.ceil(bound(start, end) / pitch_nm).astype(np.int64) for bound in (np.minimum, np.maximum))
@@ -82,7 +92,7 @@ def _lattice_crossings(edges: Edges, pitch_nm: float) -> tuple[Indices, Floats]:
 
 
 def _without_repeats(outline: Outline) -> Outline:
-    """Less the vertices that make no turn, and the rings that are then too small."""
+    """The outline without the vertices that repeat or make no turn, and without rings that are then too small."""
     for turning in (False, True):
         edges = Edges(outline)
         outline = outline.only((abs(edges.turn) if turning else edges.length) > 1e-9)

@@ -22,10 +22,15 @@ _UNFOLDING_ROUNDS = 6
 
 
 class Offsets:
+    """How far each fragment has moved along its normal, with the optimiser's state and the limits on each move."""
+
     def __init__(
         self, edges: Edges, room_nm: Floats, grid: MaskGrid, resolution_nm: float, like: Tensor, least_nm: float = 0
     ) -> None:
-        """Where a fragment blunts the tip between slanted ones, it is made to be `least_nm` long."""
+        """Start each offset as near zero as `room_nm`, which is `[(inwards, outwards), fragment]`, allows.
+
+        Where a fragment blunts the tip between slanted ones, it is made to be `least_nm` long.
+        """
 
         def placed(array: NDArray[np.generic]) -> Tensor:
             tensor = torch.from_numpy(np.ascontiguousarray(array))
@@ -51,14 +56,19 @@ class Offsets:
 
     @property
     def nm(self) -> Tensor:
+        """The outward offset of each fragment, in nm: smoothed along curves, and held within its limits."""
         return self._unfolded(self._bounded(self._smoothed(self._state.logits)))
 
     def descend(self, gradient: Tensor, optimiser: Adam, rate_nm: float) -> None:
+        """Take one step of Adam, given the loss's gradient by each offset. Fused fragments move as one."""
         self._state.descend(self._group_means(self._smoothed(gradient)), optimiser, rate_nm, self._state.step)
         self._state.logits = self._bounded(self._state.logits)
 
     def fuse(self, jog_nm: float) -> None:
-        """Tie neighbours together where parting them gains less than a jog of this height would. Cheapest go first."""
+        """Tie neighbouring fragments to one offset where parting them gains less than a jog of `jog_nm` would.
+
+        The pairs that lose least by it go first.
+        """
         state, count = self._state, len(self._length)
         for _ in range(_FUSING_ROUNDS):
             length = self._group_sums(self._length)
@@ -77,7 +87,10 @@ class Offsets:
         self._lowest = torch.minimum(-self._group_least(-self._lowest), self._highest)
 
     def snap(self, leading_only: bool) -> None:
-        """Fix straight fragments on the grid. If those that face up or right go first, the others can make up."""
+        """Fix the straight fragments on the mask grid; with `leading_only`, just those that face up or right.
+
+        If those go first, the others can still move to make up for the rounding.
+        """
         chosen = self._straight & self._leading if leading_only else self._straight
         snapped = ((self.nm - self._to_grid) / self._grid_nm).round() * self._grid_nm + self._to_grid
         self._lowest, self._highest = snapped.where(chosen, self._lowest), snapped.where(chosen, self._highest)
@@ -109,9 +122,10 @@ class Offsets:
 
 
 def _length_gains(edges: Edges, least_nm: float) -> list[NDArray[np.generic]]:
-    """For each fragment that is slanted, or has a slanted neighbour: the three whose offsets change its length.
+    """How the length of each fragment that is slanted, or has a slanted neighbour, depends on the offsets.
 
-    Gives their indices and how much it gains for each nm of theirs, both as `[3, fragment]`, and what it can spare.
+    Three offsets change it: its own and its neighbours'. Gives their indices and how much it gains for each nm of
+    theirs, both as `[3, fragment]`, and the length that it can spare.
     """
     before, after = edges.previous, edges.following
     own = np.flatnonzero(~(edges.square & edges.square[before] & edges.square[after]))

@@ -19,7 +19,10 @@ FACING = -math.cos(math.radians(66))  # the checker's 60°, and a little in hand
 
 
 def room(edges: Edges, rules: MaskRules, sizes: Sizes, farthest_nm: float, grid_nm: float) -> Floats:
-    """`[(inwards, outwards), fragment]`. Where it is negative, the fragment must move the other way."""
+    """How far each fragment may move, in nm, as `[(inwards, outwards), fragment]`.
+
+    Where it is negative, the fragment must move the other way.
+    """
     found = np.full((2, len(edges)), farthest_nm)
     reach_nm = 2 * farthest_nm + sizes.least_nm + min(edges.length.max(initial=0), 3 * sizes.corner_nm)
     for one, other in near_pairs(edges.middle, reach_nm):
@@ -41,14 +44,17 @@ def _share_gaps(
     farthest_nm: float,
     grid_nm: float,
 ) -> None:
-    """`side` is 1 for the space outside the fragments, and −1 for the width inside."""
+    """Lower `found`, in place, so that each fragment of `one` takes only its half of the room towards `other`.
+
+    `side` is 1 for the space outside the fragments, and −1 for the width inside.
+    """
     # The other's ends, along this one and across it. Facing edges run opposite ways.
     far, near = ((end[other] - edges.start[one]) * edges.direction[one].conj() for end in (edges.start, edges.end))
     across = np.minimum(side * near.imag, side * far.imag)
     past_end = near.real - edges.length[one] > -far.real
     apart = np.maximum(near.real - edges.length[one], -far.real)
 
-    # A fragment that ends at a corner grows as its neighbour moves. Two corners need only be apart along one axis.
+    # A fragment that ends at a vertex grows as its neighbour moves. Two vertices need only be apart along one axis.
     turns = [side * edges.turn[np.where(past_end, edges.following[which], which)] for which in (one, other)]
     growth = sum(farthest_nm * (abs(turn) > math.pi / 7) for turn in turns)
     diagonal = (np.maximum(*turns) < -math.pi / 3) & (np.minimum(apart, across) > -1e-6)
@@ -57,14 +63,14 @@ def _share_gaps(
 
     rounding_nm = 2 * grid_nm * ~(edges.square[one] & edges.square[other])
     half = (across - max(rule_nm, grid_nm) - rounding_nm) / 2
-    # Two corners that are drawn too close, or touching, part along the line between them.
+    # Two vertices that are drawn too close, or touching, part along the line between them.
     between = np.where(np.hypot(apart, across) > 1e-6, apart + 1j * across, 1e-6 + 1e-6j)
     parting = np.minimum(across - rule_nm * between.imag / abs(between), 0) / 2
     np.minimum.at(found, one[bound], np.maximum(half, np.where(diagonal, parting, np.where(apart > 0, 0, half)))[bound])
 
 
 def _keep_lengths(found: Floats, edges: Edges, at_end: bool, least_nm: float) -> None:
-    """Hold each fragment that lies round a corner from another to what that one can spare of its length."""
+    """Lower `found`, in place, so that no fragment shortens the one round a vertex by more than that can spare."""
     own = np.arange(len(edges))
     beside, opposite = (edges.following, edges.previous) if at_end else (edges.previous, edges.following)
     here = edges.following if at_end else own
@@ -75,7 +81,7 @@ def _keep_lengths(found: Floats, edges: Edges, at_end: bool, least_nm: float) ->
     long = ~step & (edges.length >= least_nm)
     free = step & long[beside] & long[opposite]
     spare = np.where(step, edges.length, edges.length - least_nm).clip(0) / (1 + twice)
-    shortening = (edges.turn[here] > 0).astype(int)  # inwards at a convex corner, and outwards at a concave one
+    shortening = (edges.turn[here] > 0).astype(int)  # inwards at a convex vertex, and outwards at a concave one
     np.minimum.at(found, (shortening[cornered & ~free], beside[cornered & ~free]), spare[cornered & ~free])
 
     # Behind a serif, the next fragments along its two sides must leave it a neck.

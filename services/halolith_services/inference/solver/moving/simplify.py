@@ -1,4 +1,4 @@
-"""Rids curves of the edges that are too short to move.
+"""Ridding curves of the edges that are too short to move.
 
 A traced picture or a finely drawn curve has edges of a few nm, which light cannot tell apart. Moved by more than their
 own length, they turn over and become barbs.
@@ -11,14 +11,14 @@ import numpy as np
 from halolith.moves import CORNER_TURN, Edges, Floats, Points
 from halolith.outline import Outline
 
-_SHARPEST_TURN = np.radians(105)  # from 120°, a corner's two sides break the mask rules
+_SHARPEST_TURN = np.radians(105)  # from 120°, a vertex's two sides break the mask rules
 _LONGEST = 2  # in least lengths: a longer fragment could not follow the correction
 _FEWEST_VERTICES = 6  # a round takes at most half of a ring's
 _ROUNDS = 24  # each takes about a third of what can go
 
 
 def simplified(outline: Outline, least_nm: float, stray_nm: float) -> Outline:
-    """The outline with fewer vertices beside edges under `least_nm`. Manhattan corners all stay.
+    """The outline with fewer vertices beside edges under `least_nm`. A vertex between two Manhattan edges stays.
 
     A vertex goes only if it lies within `stray_nm` of the line that replaces it, and matters less than its neighbours.
     That is decided by what is near, so windows that overlap keep the same vertices.
@@ -34,7 +34,7 @@ def simplified(outline: Outline, least_nm: float, stray_nm: float) -> Outline:
 
 
 def _ranks(edges: Edges, least_nm: float, stray_nm: float) -> Floats:
-    """For the vertex at each edge's start: the lower, the sooner it goes. It is infinite for one that must stay."""
+    """A rank for the vertex at each edge's start: the lower, the sooner it goes. One that must stay has infinity."""
     before, after = edges.previous, edges.following
     into, out = (edges.end - edges.start)[before], edges.end - edges.start
     chord = into + out
