@@ -1,4 +1,4 @@
-"""Servers of one kind, as a pool: finding them, sharing work among them, and getting by without one."""
+"""A pool of servers of one kind: finding them, sharing calls among them, and carrying on when one fails."""
 
 from __future__ import annotations
 
@@ -42,11 +42,13 @@ _STALL_S, _STALL_FACTOR = 5.0, 10  # a call is stuck after this long, plus this 
 _SHUNNED_S = 60.0
 
 Connect = Callable[[str, str], grpc.Channel]
-"""Opens a channel to an address, given the host name that it was found under."""
+"""A function that opens a channel to an address, given the host name that it was found under."""
 
 
 @dataclass(frozen=True)
 class Offer:
+    """What a server says it can do: how many calls it takes at once and for which models, with its whole answer."""
+
     capacity: int = 0
     models: Collection[str] = ()
     answer: Any = None
@@ -54,12 +56,14 @@ class Offer:
 
 @dataclass(frozen=True)
 class Kind(Generic[Stub]):
+    """A kind of server: its name in messages, how to make its stub, and how to ask it for its offer."""
+
     name: str
     stub: Callable[[grpc.Channel], Stub]
     ask: Callable[[Stub, float], Offer]
-    """Takes a timeout."""
+    """Asks a server for its offer, with a timeout in seconds."""
     silence_s: float
-    """One that does not answer for this long is taken to hang."""
+    """How long a server may go without answering before it is taken to hang."""
 
 
 @dataclass(eq=False)
@@ -69,17 +73,23 @@ class _Replica(Generic[Stub]):
     stub: Stub
     offer: Offer = field(default_factory=Offer)
     capacity: int = 0
-    """Zero while it is lost."""
+    """How many calls it may have in flight. Zero while it is lost."""
     in_flight: int = 0
     shunned_until: float = 0.0
     asked: Future[str] | None = None
 
 
 class Replicas(Generic[Stub]):
-    """Each replica gets a new call when it finishes one, so a slow replica gets fewer."""
+    """A pool of interchangeable servers, which shares calls among them and tries failed calls again.
+
+    Each replica gets a new call when it finishes one, so a slow replica gets fewer.
+    """
 
     def __init__(self, kind: Kind[Stub], addresses: Sequence[str], connect: Connect, patience_s: float) -> None:
-        """A host name stands for all its addresses, as a headless Service does for its pods."""
+        """Make a pool of the servers at `addresses`. A call waits up to `patience_s` for one to appear.
+
+        A host name stands for all its addresses, as a headless Service does for its pods.
+        """
         self._kind, self._addresses, self._connect, self.patience_s = kind, addresses, connect, patience_s
         self._replicas: dict[str, _Replica[Stub]] = {}
         self._changed = threading.Condition()
@@ -89,12 +99,14 @@ class Replicas(Generic[Stub]):
         self._longest_s: dict[tuple[str, str | None], float] = {}
 
     def offers(self) -> list[Offer]:
+        """The offer of each live replica, after asking them all again. Raises UnavailableError if there is none."""
         self._survey(0)
         if not (live := self._serving(None)):
             raise self._absence(None)
         return [replica.offer for replica in live]
 
     def capacity(self, model: str | None) -> int:
+        """How many calls the live replicas of `model` (of any model, for None) can take at once, in all."""
         return sum(replica.capacity for replica in self._serving(model))
 
     def call(
@@ -138,6 +150,7 @@ class Replicas(Generic[Stub]):
             cancellation.check(min(0.05 * 2 ** (failures + losses + busy), _MAX_BACKOFF_S) * random.uniform(0.5, 1))
 
     def close(self) -> None:
+        """Close the channel to every replica."""
         for replica in self._replicas.values():
             replica.channel.close()
 
@@ -149,7 +162,7 @@ class Replicas(Generic[Stub]):
         cancellation: Cancellation,
         may_stall: bool,
     ) -> T:
-        """One attempt. It is given up only where another replica could take it over."""
+        """Make one attempt at a call. If it hangs or stalls it is given up, but only where another could take it."""
         attempt, ended, causes = Cancellation(), threading.Event(), list[str]()
         started, alike = time.monotonic(), (current_job.get(), model)
 
@@ -247,7 +260,10 @@ class Replicas(Generic[Stub]):
             self._surveying.release()
 
     def _asking(self, replica: _Replica[Stub]) -> Future[str]:
-        """What went wrong, if anything. A question that is still open is not asked again."""
+        """Ask a replica for its offer in the background, and return a future of what went wrong, empty if nothing.
+
+        A question that is still open is not asked again.
+        """
 
         def ask(answer: Future[str]) -> None:
             try:
@@ -268,7 +284,7 @@ class Replicas(Generic[Stub]):
 
 
 def answer_to(call: Any, cancellation: Cancellation) -> Any:
-    """Of a unary call's future."""
+    """Wait for a unary call's future and return its response. The call is cancelled if `cancellation` is."""
     with cancellation.calling(call.cancel):
         try:
             return call.result()

@@ -1,1 +1,1 @@
-"""From files to shapes, and from shapes to rasters."""
+"""Reading layout files into shapes, and turning shapes into rasters."""

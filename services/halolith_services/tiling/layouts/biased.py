@@ -1,4 +1,4 @@
-"""Polygons with every edge moved."""
+"""Biasing polygons: moving every edge outwards or inwards by the same distance."""
 
 from __future__ import annotations
 
@@ -9,11 +9,15 @@ import klayout.db as db
 from halolith_services.tiling.layouts.polygons import Polygons, repeated
 
 _STEPS = 50  # the bias is kept to this share of itself, as far as 32-bit coordinates allow
-_MITRE = 2  # a corner moves at most this many times as far as its edges
+_MITRE = 2  # a vertex moves at most this many times as far as its edges
 
 
 def biased(shapes: Polygons, outwards_nm: float, period_nm: db.DBox | None = None) -> Polygons:
-    """Given the period that they repeat in, a shape that runs through its side has no edge there to move."""
+    """The shapes with every edge moved outwards by `outwards_nm`, or inwards if that is negative.
+
+    `period_nm` is the box that the shapes repeat in, if they do. A shape that runs through a side of that box has no
+    edge there to move.
+    """
     return _Biased(shapes, outwards_nm, period_nm) if outwards_nm else shapes
 
 

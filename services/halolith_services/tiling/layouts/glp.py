@@ -1,4 +1,4 @@
-"""GLP, the text format of the ICCAD-2013 contest."""
+"""Reading GLP, the text layout format of the ICCAD-2013 contest."""
 
 from __future__ import annotations
 
@@ -15,11 +15,15 @@ _UNIT_UM = 1e-4
 
 
 def looks_like_glp(text: str) -> bool:
+    """Whether some line of the text begins with a GLP keyword."""
     return bool(re.search(r"^\s*(BEGIN|EQUIV|CELL|RECT|PGON)\b", text, re.MULTILINE | re.IGNORECASE))
 
 
 def read_glp(text: str) -> db.Layout:
-    """A layout whose layers have names and no numbers. Every line is understood, or named in an error."""
+    """The layout that a GLP text describes, whose layers have names and no numbers.
+
+    Every line is either understood or named in an error.
+    """
     reader = _Reader()
     for number, line in enumerate(_COMMENT.sub(_blanked, text).split("\n"), start=1):
         if words := line.split():
@@ -33,11 +37,16 @@ def read_glp(text: str) -> db.Layout:
 
 
 def _blanked(comment: re.Match[str]) -> str:
-    """Line numbers survive, and an unclosed comment is left to be reported on its line."""
+    """The white space that replaces a comment, with its line breaks kept so that line numbers stay right.
+
+    An unclosed comment leaves its `/*`, to be reported on its line.
+    """
     return " /*" if comment.group(1) == "" else " " + "\n" * comment.group().count("\n")
 
 
 class _Reader:
+    """Builds a layout from the lines of a GLP file, one at a time."""
+
     def __init__(self) -> None:
         self.layout = db.Layout()
         self.layout.dbu = _UNIT_UM
@@ -46,6 +55,7 @@ class _Reader:
         self._scale = 1e-3 / _UNIT_UM
 
     def take(self, keyword: str, words: list[str]) -> None:
+        """Apply one line to the layout. Raises ValueError if the line is wrong."""
         if "/*" in (keyword, *words):
             raise ValueError("this comment is never closed")
         match keyword:

@@ -10,26 +10,27 @@ from itertools import groupby, islice, pairwise
 import klayout.db as db
 
 Stretch = tuple[db.Box, int, int]
-"""Round the copies, their axis, and their pitch."""
+"""A row of evenly spaced copies: the box round them, their axis (0 for x, 1 for y), and their pitch."""
 
 _MAX_CELLS = 2000
 _LEAST_COPIES = 3
 
 
 class Hierarchy:
-    """Of some layers under one cell, in database units."""
+    """The cell hierarchy of some layers under one top cell. All lengths are in database units."""
 
     def __init__(self, top: db.Cell, layers: Sequence[int]) -> None:
         self._top, self._layers, self._layout = top, layers, top.layout()
         self._boxes: dict[int, db.Box] = {}
 
     def bbox(self, cell_index: int) -> db.Box:
+        """The bounding box of a cell's shapes on these layers, with those of the cells that it places."""
         if cell_index not in self._boxes:
             self._boxes[cell_index] = sum(map(self._layout.cell(cell_index).bbox, self._layers), db.Box())
         return self._boxes[cell_index]
 
     def signature(self, window: db.Box) -> str:
-        """A digest of the shapes and placements that reach into a window, as they lie from its corner."""
+        """A digest of the shapes and placements that reach into a window, relative to its lower left corner."""
         items = self._items(
             self._top,
             db.ICplxTrans(1, 0, False, -window.left, -window.bottom),
@@ -38,7 +39,10 @@ class Hierarchy:
         return hashlib.sha256("\n".join(sorted(items)).encode()).hexdigest()
 
     def stretches(self, within: db.Box, least: int) -> Iterator[Stretch]:
-        """Arrays, and rows of evenly placed copies, that are at least so long. Other shapes may lie over them."""
+        """The arrays, and the rows of evenly placed copies, that reach into a box.
+
+        Only cells that are at least `least` wide or high are searched inside. Other shapes may lie over a stretch.
+        """
         waiting = [(self._top, db.ICplxTrans())]
         for cell, placed in islice(waiting, _MAX_CELLS):
             singles: dict[tuple[int, str], list[db.Box]] = defaultdict(list)

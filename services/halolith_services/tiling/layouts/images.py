@@ -1,4 +1,7 @@
-"""Layouts given as pictures: PNG, TIFF and NPY. White is drawn. By default the lower left corner is the origin."""
+"""Reading layouts that are given as pictures: PNG, TIFF and NPY.
+
+White is drawn. By default the picture's lower left corner is the origin.
+"""
 
 from __future__ import annotations
 
@@ -27,7 +30,10 @@ _STEPS = 100  # database units to a pixel
 
 
 def read_image(path: Path, is_array: bool, pixel_nm: float | None) -> db.Layout:
-    """A two-level picture gives its pixels exactly. In any other, grey is the share of a pixel that is drawn."""
+    """The layout traced from a picture, or from an NPY file if `is_array`, with its shapes on layer 1/0.
+
+    A two-level picture gives its pixels exactly. In any other, grey is the share of a pixel that is drawn.
+    """
     try:
         coverage = _from_array(path) if is_array else _from_picture(path)
     except InputError:
@@ -58,7 +64,10 @@ def read_image(path: Path, is_array: bool, pixel_nm: float | None) -> db.Layout:
 
 
 def _own_frame(path: Path, shape: tuple[int, ...]) -> tuple[float, db.DVector] | None:
-    """The pixel and the corner of a picture that Halolith wrote, unless it has been cropped or resized since."""
+    """The pixel size and lower left corner, in nm, that Halolith noted in a picture that it wrote.
+
+    None for any other picture, and for one that has been cropped or resized since.
+    """
     frame = note_in(path, FRAME_MARK.encode())
     with suppress(TypeError, KeyError, ValueError):
         if frame["version"] == 1 and tuple(frame["shape"]) == shape:
@@ -75,7 +84,7 @@ def _require_size(height: int, width: int) -> None:
 
 
 def _from_array(path: Path) -> Raster:
-    """`[y, x]` with y up, like every array in Halolith."""
+    """The drawn share of each pixel of an NPY file, which is `[y, x]` with y up, like every array in Halolith."""
     array = np.load(path, mmap_mode="r", allow_pickle=False)
     require(
         array.ndim == 2 and array.dtype.kind in "buif",
@@ -102,7 +111,7 @@ def _from_picture(path: Path) -> Raster:
 
 
 def _scaled(values: np.ndarray) -> Raster:
-    """Floats run to 1. Integers run to 1, 255 or 65535: the least of these that holds them all."""
+    """The values as shares of full scale: 1 for floats, and for integers the least of 1, 255 and 65535 that fits."""
     top = 1 if values.dtype.kind == "f" else next((top for top in (1, 255) if values.max() <= top), 65535)
     require(values.min() >= 0 and values.max() <= top, "layout", f"the picture's values must lie between 0 and {top}")
     return np.asarray(values / np.float32(top), np.float32)

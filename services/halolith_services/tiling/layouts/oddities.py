@@ -1,4 +1,4 @@
-"""What a layout holds that KLayout would change, drop or trip over without a word."""
+"""Handling the odd things in a layout that KLayout would silently change, drop or fail on."""
 
 from __future__ import annotations
 
@@ -13,7 +13,10 @@ _MAX_NAMED = 10
 
 
 def readable_names(layout: db.Layout) -> dict[str, bytes]:
-    """Read the names that are not UTF-8 as Latin-1. Gives the bytes of each such cell's name, by its new one."""
+    """Rename the cells whose names are not UTF-8, and return the bytes of each old name, keyed by the new one.
+
+    Such a name is read as Latin-1. A layer whose name is not UTF-8 keeps only its numbers.
+    """
     raw_names = {}
     for cell in layout.each_cell():
         try:
@@ -31,13 +34,17 @@ def readable_names(layout: db.Layout) -> dict[str, bytes]:
 
 
 def undefined_cells(layout: db.Layout) -> list[str]:
+    """A warning that names the cells which the layout places but does not define. Empty if there are none."""
     names = sorted(cell.name for cell in layout.each_cell() if cell.is_ghost_cell() and cell.parent_cells())
     listed = ", ".join(names[:_MAX_NAMED]) + f" and {len(names) - _MAX_NAMED} more" * (len(names) > _MAX_NAMED)
     return [f"the file places cells that it does not define, so their shapes are missing: {listed}"] if names else []
 
 
 def rounded_paths(layout: db.Layout) -> list[str]:
-    """Give round ends, and so circles, enough vertices: KLayout gives a circle of any size 32. Returns any warning."""
+    """Replace round-ended paths, and so circles, by polygons with enough vertices, and return any warning.
+
+    KLayout alone gives a circle 32 vertices, whatever its size.
+    """
     coarse = False
     for shapes in (cell.shapes(layer) for cell in layout.each_cell() for layer in layout.layer_indexes()):
         if shapes.size() > _MAX_LOOKED_AT:
@@ -56,7 +63,10 @@ def rounded_paths(layout: db.Layout) -> list[str]:
 
 
 def without_area(top: db.Cell, layers: Sequence[int]) -> list[str]:
-    """A warning of lines and points, which draw nothing. A cell's own are counted once, however often it is placed."""
+    """A warning that counts the shapes with no area (lines and points), which draw nothing. Empty if there are none.
+
+    A cell's shapes are counted once, however often the cell is placed.
+    """
     count, first = 0, ""
     for cell in map(top.layout().cell, (top.cell_index(), *top.called_cells())):
         for shapes in (one for one in map(cell.shapes, layers) if 0 < one.size() <= _MAX_LOOKED_AT):
@@ -87,7 +97,10 @@ def _polygons_of(path: db.Path, tolerance: float) -> Iterator[db.Polygon | db.Pa
 
 
 def _raw_name(cell: db.Cell) -> bytes:
-    """KLayout gives names only as UTF-8. So the cell is written with its name and without, and the files compared."""
+    """The bytes of a cell's name as the file had them. It leaves the cell's name empty.
+
+    KLayout gives names only as UTF-8. So the cell is written with its name and without, and the files compared.
+    """
     options = db.SaveLayoutOptions()
     options.format, options.oasis_substitution_char = "OASIS", ""
     options.oasis_strict_mode = options.oasis_write_cblocks = options.oasis_write_std_properties = False

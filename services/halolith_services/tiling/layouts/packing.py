@@ -1,4 +1,4 @@
-"""Taking a layout out of whatever it is packed in, within a limit on its size."""
+"""Unpacking a compressed or archived layout file, within a limit on its unpacked size."""
 
 from __future__ import annotations
 
@@ -27,12 +27,13 @@ _DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, ta
 
 
 class Allowance:
-    """How much a file may unpack to, at any one level."""
+    """The limit on how many bytes a file may unpack to, at any one level of packing."""
 
     def __init__(self, packed_bytes: int, limit_bytes: int) -> None:
         self._packed_bytes, self._limit_bytes = packed_bytes, limit_bytes
 
     def check(self, size: int) -> None:
+        """Raise InputError if `size` bytes is over the server's limit, or too many times the packed size."""
         limit = self._limit_bytes
         require(size <= limit, "layout", f"the file unpacks to more than {limit:,} bytes, which is this server's limit")
         require(
@@ -43,7 +44,10 @@ class Allowance:
 
 
 def unpacked(file: IO[bytes], folder: Path, allowance: Allowance) -> Path:
-    """Each kind of packing is undone once at most, as in a .tar.xz of a .gds.gz."""
+    """Unpack a file into `folder`, and return the path of the plain file.
+
+    Each kind of packing is undone once at most, as in a .tar.xz of a .gds.gz.
+    """
     path, undone = _saved(file, folder / "0", allowance), set[str]()
     while True:
         with ExitStack() as stack:
@@ -66,7 +70,7 @@ def unpacked(file: IO[bytes], folder: Path, allowance: Allowance) -> Path:
 
 
 def oasis_blocks(data: bytes | mmap.mmap) -> Generator[Iterator[bytes], None, None]:
-    """What each compressed block of an OASIS file unpacks to, a piece at a time.
+    """The unpacked bytes of each compressed record (CBLOCK) of an OASIS file, a piece at a time.
 
     To find them without decoding every record, whatever looks like the head of one is tried. Other bytes soon fail.
     """
@@ -84,6 +88,7 @@ def oasis_blocks(data: bytes | mmap.mmap) -> Generator[Iterator[bytes], None, No
 
 
 def check_oasis(path: Path, allowance: Allowance) -> None:
+    """Raise InputError if an OASIS file's compressed records unpack to more than the allowance."""
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
         size, blocks = len(data), oasis_blocks(data)
         try:

@@ -1,4 +1,4 @@
-"""Polygons that are fetched a window at a time."""
+"""The interface to polygons that are fetched a window at a time, and helpers for KLayout regions."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from halolith.outline import Outline
 
 @dataclass(frozen=True)
 class Repeat:
-    """Within a box, what is drawn comes again after a pitch along one axis: 0 for x, and 1 for y."""
+    """A box within which the drawing repeats at a pitch along one axis: 0 for x, and 1 for y."""
 
     box_nm: db.DBox
     axis: int
@@ -24,33 +24,43 @@ class Repeat:
 
 
 class Polygons(ABC):
-    @property
-    @abstractmethod
-    def unit_nm(self) -> float: ...
+    """A set of polygons, such as a layout's layer or a mask, that is read one window at a time."""
 
     @property
     @abstractmethod
-    def extent_nm(self) -> db.DBox: ...
+    def unit_nm(self) -> float:
+        """The size of one database unit, in which the polygons' integer coordinates count."""
+
+    @property
+    @abstractmethod
+    def extent_nm(self) -> db.DBox:
+        """A box that holds all the shapes."""
 
     @abstractmethod
     def touching(self, window_nm: db.DBox) -> db.Region:
-        """Whole shapes that reach into a window, flat and not yet merged, in database units."""
+        """The whole shapes that reach into a window, flat and not yet merged, in database units."""
 
     @abstractmethod
     def any_within(self, window_nm: db.DBox) -> bool:
-        """Quick for a window of any size. It may say yes where only a shape's bounding box reaches in."""
+        """Whether any shape reaches into a window.
+
+        It is quick for a window of any size, and may say yes where only a shape's bounding box reaches in.
+        """
 
     @property
     def layer(self) -> tuple[int, int]:
-        """The one for what is made from these to go on."""
+        """The layer and datatype on which a mask or contours made from these shapes are written."""
         return 1, 0
 
     def signature(self, window_nm: db.DBox) -> str:
-        """Windows with equal signatures hold equal shapes. It is quick, at the price of missing some that do."""
+        """A key that two windows share only if they hold equal shapes.
+
+        It is quick, at the price that some windows with equal shapes get different keys.
+        """
         return str(window_nm)
 
     def repeats(self, within_nm: db.DBox, tile_nm: float) -> list[Repeat]:
-        """Those that span several tiles, the largest first."""
+        """The known repeating areas within a box that span several tiles of side `tile_nm`, the largest first."""
         return []
 
     def fills(self, window_nm: db.DBox) -> bool:
@@ -58,6 +68,7 @@ class Polygons(ABC):
         return False
 
     def clipped(self, window_nm: db.DBox) -> db.Region:
+        """The shapes cut off at a window's sides, in database units."""
         # KLayout can miss a placed shape that reaches in by one unit.
         return self.touching(window_nm.enlarged(self.unit_nm, self.unit_nm)) & db.Region(self.box(window_nm))
 
@@ -69,12 +80,18 @@ class Polygons(ABC):
         return db.Box(math.floor(box.left), math.floor(box.bottom), math.ceil(box.right), math.ceil(box.top))
 
     def outline(self, window_nm: db.DBox, beyond_nm: float = 0) -> Outline:
-        """Merged, and from the window's lower left corner. Shapes are cut off just over `beyond_nm` outside it."""
+        """The merged shapes in a window, as rings of vertices in nm from its lower left corner.
+
+        Shapes are cut off just over `beyond_nm` outside the window.
+        """
         reach_nm = window_nm.enlarged(beyond_nm, beyond_nm)
         return self._rings(self.clipped(reach_nm).merged().each(), window_nm.p1)
 
     def without_holes(self, window_nm: db.DBox) -> Outline:
-        """Merged, and from the origin, with one ring for each polygon."""
+        """The merged shapes in a window, as one ring for each polygon, in nm from the layout's origin.
+
+        Each hole is linked to its polygon's outer ring by a slit.
+        """
         return self._rings((one.resolved_holes() for one in self.clipped(window_nm).merged().each()), db.DPoint())
 
     def _rings(self, polygons: Iterable[db.Polygon], origin_nm: db.DPoint) -> Outline:
@@ -89,7 +106,7 @@ class Polygons(ABC):
 
 
 def repeated(cell: db.Region, period: db.Box) -> db.Region:
-    """With its eight neighbours in an endless array."""
+    """The shapes within a period, merged with their eight neighbouring copies in an endless array."""
     shifts = product((-period.width(), 0, period.width()), (-period.height(), 0, period.height()))
     return sum(((cell & db.Region(period)).moved(x, y) for x, y in shifts), db.Region()).merged()
 
@@ -97,7 +114,7 @@ def repeated(cell: db.Region, period: db.Box) -> db.Region:
 def cut_off(merged: db.Region, box: db.Box) -> db.Region:
     """The part of merged polygons that lies in a box, still merged.
 
-    KLayout's own `&` with a box joins each hole to its outline by a slit, whose sides would break every mask rule.
+    KLayout's own `&` with a box links each hole to its outline by a slit, whose sides would break every mask rule.
     """
     inside, crossing = db.Region(), []
     for polygon in merged.each():

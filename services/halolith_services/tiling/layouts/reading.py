@@ -1,4 +1,4 @@
-"""Opening a layout file, whatever it is called."""
+"""Reading a layout file of any supported format, which is told from its content and not from its name."""
 
 from __future__ import annotations
 
@@ -57,15 +57,21 @@ _printing = threading.Lock()
 
 @dataclass(frozen=True)
 class Reading:
+    """A layout as read from a file, with any warnings, and its origin if it is a mask that Halolith wrote."""
+
     layout: db.Layout
     origin: pb.MaskOrigin | None = None
     warnings: list[str] = field(default_factory=list)
     raw_names: dict[str, bytes] = field(default_factory=dict)
-    """Of the cells whose names are not UTF-8 in the file."""
+    """The bytes of each cell name that is not UTF-8 in the file, keyed by the cell's name in `layout`."""
 
 
 def read_layout(file: IO[bytes], limits: Limits, image_pixel_nm: float | None = None, whole: bool = False) -> Reading:
-    """The format is told from the content. A `whole` layout keeps its texts, properties, paths and names."""
+    """Unpack and read a layout file, whose format is told from its content.
+
+    `image_pixel_nm` is the pixel size if the file is a picture. With `whole`, the layout keeps its texts, properties,
+    paths and names as they are.
+    """
     allowance = Allowance(file.seek(0, os.SEEK_END), limits.unpacked_bytes)
     file.seek(0)
     with tempfile.TemporaryDirectory(prefix="halolith-") as folder:
@@ -134,7 +140,10 @@ def _cause_of(error: str) -> str:
 
 @contextmanager
 def _remarks() -> Iterator[list[str]]:
-    """What KLayout's reader warns of, once the block has ended. It can only print that, to the process's stdout."""
+    """Collect the warnings of KLayout's reader in a list, which is filled when the `with` statement ends.
+
+    KLayout can only print them, so the process's stdout is captured meanwhile.
+    """
     remarks: list[str] = []
     with _printing, tempfile.TemporaryFile() as caught:
         stdout = os.dup(1)

@@ -1,4 +1,4 @@
-"""Masks at a reticle's scale, and back at the wafer's."""
+"""Converting a mask from wafer scale to the reticle scale of its file, and back."""
 
 from __future__ import annotations
 
@@ -11,7 +11,10 @@ from halolith_services.tiling.layouts.polygons import Polygons, Repeat
 
 @dataclass(frozen=True)
 class Scale:
-    """A file's unit takes up the smaller factor, so coordinates stay whole."""
+    """The magnification from wafer to reticle along x and y, and whether x is mirrored.
+
+    The file's database unit grows by the smaller factor, so that coordinates stay whole numbers.
+    """
 
     x: float = 1
     y: float = 1
@@ -19,20 +22,25 @@ class Scale:
 
     @property
     def of_unit(self) -> float:
+        """The factor by which the file's database unit is larger than the wafer's: the smaller of x and y."""
         return min(self.x, self.y)
 
     @property
     def factors(self) -> tuple[float, float]:
+        """The magnifications along x and y, with x negative if the mask is mirrored."""
         return -self.x if self.mirrored else self.x, self.y
 
     def written(self, region: db.Region) -> db.Region:
+        """A wafer-scale region as the file holds it: stretched and mirrored, in the file's database units."""
         return _stretched(region, *(factor / self.of_unit for factor in self.factors))
 
     def place(self, origin: db.Vector) -> tuple[int, int]:
+        """The x and y, in the file's database units, of a point that is given in the wafer's."""
         x, y = self.factors
         return round(origin.x * x / self.of_unit), round(origin.y * y / self.of_unit)
 
     def undone(self, written: Polygons) -> Polygons:
+        """The polygons of a file that was written at this scale, seen at wafer scale again."""
         return written if self == Scale() else _OnWafer(written, self)
 
 

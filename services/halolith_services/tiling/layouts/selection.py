@@ -1,4 +1,4 @@
-"""Choosing layers of one cell, and never guessing."""
+"""Choosing a cell and layers of a layout. A choice that is ambiguous is an error, never a guess."""
 
 from __future__ import annotations
 
@@ -31,14 +31,16 @@ class Shapes(Polygons):
     cell: db.Cell
     layer_indexes: tuple[int, ...]
     max_window_shapes: int | None
-    """None where all the shapes together are within the limit."""
+    """The most shapes that one window may hold. None where all the shapes together are within that limit."""
 
     @cached_property
     def unit_nm(self) -> float:
+        """The size of the layout's database unit."""
         return float(f"{self.layout.dbu * 1000:.12g}")
 
     @cached_property
     def extent_nm(self) -> db.DBox:
+        """The bounding box of the cell's shapes on the chosen layers."""
         return db.DBox(self._hierarchy.bbox(self.cell.cell_index())) * self.unit_nm
 
     @property
@@ -48,15 +50,21 @@ class Shapes(Polygons):
         return (info.layer, info.datatype) if info.layer >= 0 else (1, 0)
 
     def within(self, window_nm: db.DBox) -> db.RecursiveShapeIterator:
+        """An iterator over the shapes, at any depth of the hierarchy, whose bounding boxes overlap a window."""
         box = self.box(window_nm)
         if min(box.width(), box.height()) < 2:  # KLayout finds no placement that overlaps so thin a box
             box = box.enlarged(1, 1)
         return db.RecursiveShapeIterator(self.layout, self.cell, list(self.layer_indexes), box, True)
 
     def any_within(self, window_nm: db.DBox) -> bool:
+        """Whether any shape's bounding box overlaps a window."""
         return not (self.box(window_nm).empty() or self.within(window_nm).at_end())
 
     def touching(self, window_nm: db.DBox) -> db.Region:
+        """The whole shapes that reach into a window, flat and not merged, in database units.
+
+        Raises InputError if there are more than `max_window_shapes`.
+        """
         shapes = db.Region()
         if not self.box(window_nm).empty():
             if limit := self.max_window_shapes:
@@ -69,6 +77,7 @@ class Shapes(Polygons):
         return shapes
 
     def fills(self, window_nm: db.DBox) -> bool:
+        """Whether one shape covers a whole window. Only the first few are tried, so it may miss one that does."""
         if not window_nm.inside(self.extent_nm):
             return False
         box = self.box(window_nm)
@@ -78,12 +87,17 @@ class Shapes(Polygons):
         return False
 
     def signature(self, window_nm: db.DBox) -> str:
+        """A key that two windows share only if they hold equal shapes, made without flattening the hierarchy."""
         low, high = ([round(nm / self.unit_nm, 4) for nm in (at.x, at.y)] for at in (window_nm.p1, window_nm.p2))
         box = db.Box(*map(math.floor, low), *map(math.ceil, high))
         phase = [round(at - whole, 4) for at, whole in zip((*low, *high), (box.left, box.bottom) * 2, strict=True)]
         return f"{phase} {self._hierarchy.signature(box)}"
 
     def repeats(self, within_nm: db.DBox, tile_nm: float) -> list[Repeat]:
+        """The arrays and even rows of cells within a box that are two tiles long or more, the largest first.
+
+        One is kept only if sample windows show that all the shapes there repeat, at its pitch or at a multiple.
+        """
         within, side = self.box(within_nm), math.ceil(tile_nm / self.unit_nm)
         stretches = ((box & within, axis, pitch) for box, axis, pitch in self._hierarchy.stretches(within, side))
         long = [one for one in stretches if (one[0].height() if one[1] else one[0].width()) >= 2 * side]
@@ -115,7 +129,11 @@ class Shapes(Polygons):
 def select(
     layout: db.Layout, cell_name: str, layer: str, limits: Limits, field: str = "layout", waived: str = ""
 ) -> Shapes:
-    """The shapes of a cell on some layers. A `waived` layer is never among them, and so leaves no choice to make."""
+    """The shapes of a cell on some layers. An empty `cell_name` or `layer` stands for the only one there is.
+
+    The `waived` layer is never among them, and does not count as a layer to choose from. Errors name the request's
+    `field`.
+    """
     cell = choose_cell(layout, cell_name, field)
     apart = _choose_layers(layout, cell, waived.strip(), f"{field}.waived_layer") if waived.strip() else ()
     others = [name for name, index in filled_layers(layout, [cell]).items() if index not in apart] if apart else []
@@ -134,13 +152,14 @@ def select(
 
 
 def top_cells(layout: db.Layout) -> list[db.Cell]:
-    """KLayout's own bookkeeping cell is no part of the design."""
+    """The layout's top cells, sorted by name, without KLayout's own bookkeeping cell, which is no part of a design."""
     return sorted(
         (cell for cell in layout.top_cells() if cell.name != "$$$CONTEXT_INFO$$$"), key=lambda cell: cell.name
     )
 
 
 def choose_cell(layout: db.Layout, name: str, field: str) -> db.Cell:
+    """The cell of that name, or the only top cell if the name is empty. Otherwise an error lists the top cells."""
     tops = top_cells(layout)
     require(tops, field, "the layout has no cells")
     choices = _listed([cell.name for cell in tops])
@@ -152,14 +171,14 @@ def choose_cell(layout: db.Layout, name: str, field: str) -> db.Cell:
 
 
 def filled_layers(layout: db.Layout, cells: Sequence[db.Cell]) -> dict[str, int]:
-    """The index of each layer that holds shapes, by the name that selects it."""
+    """The index of each layer on which the cells hold shapes, keyed by the name that selects it, such as `1/0`."""
     filled = [i for i in layout.layer_indexes() if any(not cell.bbox(i).empty() for cell in cells)]
     infos = sorted(((layout.get_info(i), i) for i in filled), key=lambda pair: (pair[0].layer, pair[0].datatype))
     return {f"{info.layer}/{info.datatype}" if info.layer >= 0 else info.name: index for info, index in infos}
 
 
 def flat_count(top: db.Cell, layer_index: int) -> int:
-    """How many shapes flattening would give, counted without doing it."""
+    """How many shapes a cell would have on a layer if it were flattened, counted without flattening it."""
     layout, counts = top.layout(), dict[int, int]()
     wanted = {top.cell_index(), *top.called_cells()}
     for index in filter(wanted.__contains__, layout.each_cell_bottom_up()):

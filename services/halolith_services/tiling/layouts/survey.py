@@ -18,13 +18,16 @@ _WINDOW_RESOLUTIONS = 16
 _WINDOWS_ACROSS = 4
 _LINES_ACROSS = 24
 _MAX_SHAPES = 20_000
-_COMMON_SHARE = 0.1  # a line that grazes a curve or a corner is no feature, and such lines are rarer than this
+_COMMON_SHARE = 0.1  # a line that grazes a curve or a vertex is no feature, and such lines are rarer than this
 _LEAST_FEATURE_PX = 2
 _SLIVER_RESOLUTIONS = 1 / 30
 
 
 def feature_warnings(shapes: Shapes, extent_nm: db.DBox, node: ProcessNodeConfig, pixel_nm: float) -> list[str]:
-    """From the widths, spaces and pitches that lines across a few sample windows meet."""
+    """Warnings of slivers, of pitches that the node cannot resolve, and of features too small for the pixel.
+
+    Widths, spaces and pitches are measured along lines across a few sample windows.
+    """
     sizes_nm, pitches_nm, slivers = list[float](), list[float](), list[str]()
     sliver_nm, few = _SLIVER_RESOLUTIONS * node.resolution_nm, replace(shapes, max_window_shapes=_MAX_SHAPES)
     for window_nm in _windows(shapes, extent_nm, _WINDOW_RESOLUTIONS * node.resolution_nm):
@@ -49,7 +52,7 @@ def feature_warnings(shapes: Shapes, extent_nm: db.DBox, node: ProcessNodeConfig
 
 
 def _slivers(shapes: Shapes, window_nm: db.DBox, sliver_nm: float) -> Iterator[str]:
-    """Between parallel edges, and many times as long as they are wide."""
+    """A warning for each gap or shape between parallel edges that is under `sliver_nm` wide, and many times as long."""
     edges, most = shapes.touching(window_nm).edges(), round(sliver_nm / shapes.unit_nm)
     for kind, check in (("gap", edges.space_check), ("shape", edges.width_check)) if most else ():
         for pair in check(most, False, db.Metrics.Projection, 1, 4 * most).each():
@@ -63,7 +66,7 @@ def _least_common(lengths_nm: list[float]) -> float:
 
 
 def _windows(shapes: Shapes, extent_nm: db.DBox, side_nm: float) -> Iterator[db.DBox]:
-    """One in each part of the extent that holds shapes: in the middle, or else round one of those shapes."""
+    """A sample window for each part of the extent that holds shapes: in its middle, or else round one of them."""
     across, up = (min(int(side / side_nm) + 1, _WINDOWS_ACROSS) for side in (extent_nm.width(), extent_nm.height()))
     first = db.DBox(0, 0, extent_nm.width() / across, extent_nm.height() / up).moved(extent_nm.left, extent_nm.bottom)
     for column, row in product(range(across), range(up)):
@@ -78,7 +81,7 @@ def _windows(shapes: Shapes, extent_nm: db.DBox, side_nm: float) -> Iterator[db.
 
 
 def _runs_nm(shapes: Shapes, window_nm: db.DBox) -> Iterator[list[tuple[float, float]]]:
-    """For each line, where it enters and leaves the shapes that it crosses whole within the window."""
+    """For each sample line along x or y, where it enters and leaves the shapes that it crosses whole in the window."""
     if shapes.box(window_nm).empty():
         return
     region, box = shapes.touching(window_nm), shapes.box(window_nm).enlarged(1, 1)

@@ -1,4 +1,4 @@
-"""GDSII and OASIS as runs of records that can be put end to end. KLayout encodes the polygons."""
+"""Writing GDSII and OASIS as runs of records that can be put end to end. KLayout encodes the polygons."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from halolith.v1 import tiling_pb2 as pb
 
 Layer = tuple[int, int]
 Placement = tuple[bytes, int, int]
-"""A cell's name, and its x and y."""
+"""One placed copy of a cell: the cell's name, and its x and y in database units."""
 
 NOTE_NAME = "HALOLITH"
 
@@ -24,7 +24,10 @@ _NOWHERE = 2**31 - 8  # beyond any mask
 
 
 class Format(ABC):
-    """A file is its head, any number of cells, and its tail. A cell is its opening, its records, and its closing."""
+    """An encoder for one mask file format, whose methods give the bytes of each part of a file.
+
+    A file is its head, any number of cells, and its tail. A cell is its opening, its records, and its closing.
+    """
 
     NAME: ClassVar[str]
     KLAYOUT_NAME: ClassVar[str]
@@ -34,29 +37,38 @@ class Format(ABC):
         self.unit_nm = unit_nm
 
     @abstractmethod
-    def head(self, note: bytes = b"") -> bytes: ...
+    def head(self, note: bytes = b"") -> bytes:
+        """The bytes that begin a file. Give the same `note` here as to `tail`."""
 
     @abstractmethod
     def tail(self, note: bytes = b"") -> bytes:
-        """The note goes into the head or the tail, where other readers pass it over."""
+        """The bytes that end a file.
+
+        Each format puts the note into either the head or the tail, where other readers pass it over.
+        """
 
     @abstractmethod
-    def opening(self, name: bytes) -> bytes: ...
+    def opening(self, name: bytes) -> bytes:
+        """The bytes that begin a cell of this name."""
 
     def closing(self) -> bytes:
+        """The bytes that end a cell, if the format has any."""
         return b""
 
     def allowed_name(self, name: bytes) -> bytes:
+        """A cell name with any characters that the format forbids replaced."""
         return name
 
     @abstractmethod
     def polygons(self, region: db.Region, layer: Layer) -> bytes:
-        """Records that stand alone."""
+        """The records of a region's polygons on a layer. They depend on no record before them."""
 
     @abstractmethod
-    def placements(self, placed: Iterable[Placement]) -> bytes: ...
+    def placements(self, placed: Iterable[Placement]) -> bytes:
+        """The records that place other cells in the open one."""
 
     def whole(self, name: bytes, records: bytes) -> bytes:
+        """A complete file with one cell, which holds these records."""
         return self.head() + self.opening(name) + records + self.closing() + self.tail()
 
     def _by_klayout(self, *layers: tuple[Layer, db.Region | db.Path]) -> bytes:
@@ -73,7 +85,7 @@ class Format(ABC):
 
     @staticmethod
     def _between(encoded: bytes, without: bytes, tail_bytes: int) -> bytes:
-        """What one file has more than another, whose last bytes it shares."""
+        """The bytes that the file `encoded` has beyond the file `without`, just before their shared tail."""
         head, tail = without[:-tail_bytes], without[-tail_bytes:]
         if not (encoded.startswith(head) and encoded.endswith(tail)):
             raise RuntimeError("this release of KLayout frames its files in a new way")
@@ -81,27 +93,32 @@ class Format(ABC):
 
 
 class Gdsii(Format):
+    """The encoder for GDSII."""
+
     NAME, KLAYOUT_NAME, MAX_LAYER = "GDSII", "GDS2", 65535
 
     def head(self, note: bytes = b"") -> bytes:
+        """The library's header records, as KLayout writes them. The note goes into the tail."""
         return self._by_klayout()[: -len(self.opening(b"CELL") + self.closing() + self.tail())]
 
     def tail(self, note: bytes = b"") -> bytes:
-        """ENDLIB, at which readers stop. A note follows it as a PROPVALUE, with an ENDLIB of its own."""
+        """The ENDLIB record, at which readers stop. A note follows it as a PROPVALUE, with an ENDLIB of its own."""
         return _record(0x0400) + (_record(0x2C06, note) + _record(0x0400) if note else b"")
 
     def opening(self, name: bytes) -> bytes:
-        """BGNSTR with no dates, and STRNAME."""
+        """The BGNSTR record, with no dates, and the STRNAME record that begin a cell."""
         return _record(0x0502, bytes(24)) + _record(0x0606, name)
 
     def closing(self) -> bytes:
+        """The ENDSTR record that ends a cell."""
         return _record(0x0700)
 
     def polygons(self, region: db.Region, layer: Layer) -> bytes:
+        """The records of a region's polygons on a layer, cut out of a file that KLayout writes."""
         return self._between(self._by_klayout((layer, region)), self._by_klayout(), 8)
 
     def placements(self, placed: Iterable[Placement]) -> bytes:
-        """SREF, SNAME, XY and ENDEL."""
+        """The SREF, SNAME, XY and ENDEL records of each placement."""
         return b"".join(
             _record(0x0A00) + _record(0x1206, name) + _record(0x1003, struct.pack(">ii", x, y)) + _record(0x1100)
             for name, x, y in placed
@@ -109,29 +126,37 @@ class Gdsii(Format):
 
 
 class Oasis(Format):
+    """The encoder for OASIS, which compresses polygons and placements."""
+
     NAME, KLAYOUT_NAME, MAX_LAYER = "OASIS", "OASIS", 2**31 - 2
 
     def head(self, note: bytes = b"") -> bytes:
-        """START, with the unit as a double and no tables. A note is a PROPERTY of the file."""
+        """The magic bytes and the START record, with the unit as a double and no tables.
+
+        A note follows as a PROPERTY of the file.
+        """
         steps_per_um = float(f"{1000 / self.unit_nm:.12g}")
         start = b"%SEMI-OASIS\r\n\x01" + _string(b"1.0") + b"\x07" + struct.pack("<d", steps_per_um) + bytes(13)
         return start + (b"\x1c\x14" + _string(NOTE_NAME.encode()) + b"\x0b" + _string(note) if note else b"")
 
     def tail(self, note: bytes = b"") -> bytes:
-        """END, padded to 256 bytes, with no checksum."""
+        """The END record, padded to 256 bytes, with no checksum. The note goes into the head."""
         return b"\x02" + _string(bytes(252)) + b"\x00"
 
     def opening(self, name: bytes) -> bytes:
+        """The CELL record that begins a cell, by name."""
         return b"\x0e" + _string(name)
 
     def allowed_name(self, name: bytes) -> bytes:
+        """The name with each run of spaces, or of bytes that are not printable ASCII, replaced by an underscore."""
         return re.sub(rb"[^!-~]+", b"_", name)
 
     def polygons(self, region: db.Region, layer: Layer) -> bytes:
-        """OASIS leaves out a coordinate that equals the one before it, and takes the first to be zero.
+        """The compressed records of a region's polygons on a layer, which depend on no record before them.
 
-        So the polygons are encoded after a primer, far away and on another layer, which makes the first of them state
-        everything. The primer is cut off with the file's head.
+        OASIS leaves out a coordinate that equals the one before it, and takes the first to be zero. So the polygons are
+        encoded after a primer, a path far away and on another layer, which makes the first of them state everything.
+        The primer is cut off with the file's head.
         """
         primer = (
             (layer[0] ^ 1, layer[1] ^ 1),
@@ -140,11 +165,12 @@ class Oasis(Format):
         return _compressed(self._between(self._by_klayout(primer, (layer, region)), self._by_klayout(primer), 256))
 
     def placements(self, placed: Iterable[Placement]) -> bytes:
-        """PLACEMENT, by name and with both coordinates."""
+        """The compressed PLACEMENT records, each with its cell's name and both coordinates."""
         return _compressed(b"".join(b"\x11\xb0" + _string(name) + _signed(x) + _signed(y) for name, x, y in placed))
 
 
 def format_of(file_format: int, unit_nm: float) -> Format:
+    """The encoder for a `FileFormat` value, with a database unit of `unit_nm`. The default is GDSII."""
     require(file_format in pb.FileFormat.values(), "mask.format", f"there is no file format {file_format}")
     return Oasis(unit_nm) if file_format == pb.FILE_FORMAT_OASIS else Gdsii(unit_nm)
 
@@ -155,7 +181,7 @@ def _record(kind: int, data: bytes = b"") -> bytes:
 
 
 def _compressed(records: bytes) -> bytes:
-    """A CBLOCK: record 34, method 0 (raw deflate), both sizes, the data."""
+    """The records packed as an OASIS CBLOCK: record 34, method 0 (raw deflate), both sizes, and the data."""
     packed = zlib.compress(records, wbits=-15)
     return records and bytes([34, 0]) + _unsigned(len(records)) + _unsigned(len(packed)) + packed
 

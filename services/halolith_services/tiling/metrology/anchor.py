@@ -1,4 +1,4 @@
-"""The threshold that prints one grating to size."""
+"""Anchoring a node: finding the resist threshold that prints one grating to size."""
 
 from __future__ import annotations
 
@@ -20,7 +20,10 @@ _LEAST_CONTRAST = 0.02
 
 
 def anchored_threshold(node: ProcessNodeConfig, anchor: pb.Anchor, probe: Probe) -> float:
-    """The image at the edge of the resist's lines, which run along y."""
+    """The threshold at which the anchor's grating prints to size.
+
+    It is the image's intensity where the edges of the resist's lines should be. The lines run along y.
+    """
     width_nm, pitch_nm = anchor.width_nm, anchor.pitch_nm
     resist_nm, widest_nm = width_nm - 2 * node.etch_bias_nm, _WIDEST_RESOLUTIONS * node.resolution_nm
     require(

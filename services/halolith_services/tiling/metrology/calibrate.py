@@ -1,4 +1,4 @@
-"""Fitting a node to prints, gauges or an anchor."""
+"""Calibration: fitting a process node's parameters to prints, gauges or an anchor."""
 
 from __future__ import annotations
 
@@ -41,6 +41,7 @@ _POOR_RESOLUTIONS = 0.02  # a mean error beyond this is no fit to trust
 
 
 def calibrate(request: pb.CalibrateRequest, library: Library, probe: Probe) -> pb.Calibration:
+    """The node fitted to the request's prints, gauges or anchor, with the fit's errors, uncertainties and warnings."""
     node = chosen_node(request.node)
     if request.HasField("anchor"):
         return _anchored(request, node, probe)
@@ -79,7 +80,10 @@ def calibrate(request: pb.CalibrateRequest, library: Library, probe: Probe) -> p
 
 
 def _closely_imaged(node: ProcessNodeConfig) -> ProcessNodeConfig:
-    """So that the fitted values are the process's own, free of the error of a short radius or few kernels."""
+    """The node with a long optical radius and many kernels.
+
+    The fitted values are then the process's own, free of the error of a short radius or few kernels.
+    """
     if node.kernel_tables:
         return node
     return replace(
@@ -121,7 +125,7 @@ def _measurements(request: pb.CalibrateRequest, node: ProcessNodeConfig, library
 
 
 def _weights(data: Sequence[Measurements]) -> Floats:
-    """Where there are both, the gauges together count as much as the prints together."""
+    """The weight of each measurement. Where there are both, all the gauges count as much as all the prints."""
     points = sum(len(one.weight) for one in data if not one.gauges)
     return np.concatenate([one.weight * (points / len(one.weight) if one.gauges and points else 1) for one in data])
 

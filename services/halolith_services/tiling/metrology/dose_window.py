@@ -1,4 +1,4 @@
-"""From the doses that will do at each focus, to latitude and depth of focus."""
+"""Deriving exposure latitude and depth of focus from the range of doses that will do at each focus."""
 
 from __future__ import annotations
 
@@ -12,7 +12,10 @@ _FINE_FOCI = 161
 
 
 def dose_window(foci_nm: Floats, least: Floats, most: Floats, wanted_pct: float) -> DoseWindow:
-    """The depth of focus is the width of the widest rectangle of the wanted latitude that fits between the bounds."""
+    """The exposure latitude, depth of focus, and best dose and focus, from the least and most dose at each focus.
+
+    The depth of focus is the width of the widest rectangle of the wanted latitude that fits between those bounds.
+    """
     fine_nm = np.linspace(foci_nm[0], foci_nm[-1], _FINE_FOCI)
     fine_least, fine_most = (PchipInterpolator(foci_nm, bound)(fine_nm) for bound in (least, most))
     later = np.triu(np.ones((_FINE_FOCI, _FINE_FOCI), bool))  # [first focus, last focus]

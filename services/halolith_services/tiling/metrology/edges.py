@@ -17,7 +17,7 @@ from halolith_services.tiling.layouts.polygons import Polygons
 from halolith_services.tiling.verify.epe import Floats
 
 Points = NDArray[np.complex128]
-"""x + iy, in nm."""
+"""Points in the layout, as x + iy in nm."""
 
 MAX_GAUGES = 10_000
 
@@ -27,23 +27,24 @@ _PROFILE_SAMPLES = 25
 
 @dataclass(frozen=True)
 class Edges:
-    """Where edges are expected. Any shape of array."""
+    """The places where edges are expected, and their normals, as two arrays of any one shape."""
 
     place: Points
     normal: Points
-    """Of unit length, out of the shape."""
+    """Unit vectors that point out of the shape."""
 
     def profile(self, node: ProcessNodeConfig) -> Points:
-        """`[..., sample]`: points across each edge, from inside to outside."""
+        """The points at which to sample the image across each edge, from inside to outside, as `[..., sample]`."""
         return self.place[..., None] + self.normal[..., None] * offsets_nm(node)
 
 
 def offsets_nm(node: ProcessNodeConfig) -> Floats:
+    """How far outside its edge each sample of a profile lies. The first half are negative, and lie inside."""
     return np.linspace(-1, 1, _PROFILE_SAMPLES) * _PROFILE_RESOLUTIONS * node.resolution_nm
 
 
 def edge_shifts_nm(node: ProcessNodeConfig, over_threshold: Floats) -> Floats:
-    """How far outside each edge the nearest printed one lies, from profiles of dose x image − threshold.
+    """How far outside each expected edge the nearest printed one lies, from profiles of dose x image − threshold.
 
     Where there is none, it is the end of the profile: the outer one if the edge is buried in print.
     """
@@ -57,7 +58,7 @@ def edge_shifts_nm(node: ProcessNodeConfig, over_threshold: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Cuts:
-    """Cut lines."""
+    """The cut lines of some gauges, along which widths are measured. Each array has one value for each line."""
 
     middle: Points
     direction: Points
@@ -67,6 +68,7 @@ class Cuts:
 
     @classmethod
     def of(cls, gauges: Sequence[Gauge], shapes: Polygons) -> Cuts:
+        """The cut lines of gauges, once each gauge is checked. One whose middle lies in `shapes` crosses a shape."""
         require(len(gauges) <= MAX_GAUGES, "gauges", f"there are {len(gauges):,} gauges: give at most {MAX_GAUGES:,}")
         for gauge in gauges:
             _check(gauge, shapes.extent_nm)
@@ -76,7 +78,7 @@ class Cuts:
         return cls(middles, (ends - starts) / abs(ends - starts), abs(ends - starts), polarity)
 
     def edges(self, widths_nm: Floats) -> Edges:
-        """`[cut, 2]`."""
+        """The two edges on each cut line, `widths_nm` apart and centred on its middle, as `[cut, 2]`."""
         ways = self.direction[:, None] * np.array([-1, 1])
         return Edges(self.middle[:, None] + ways * widths_nm[:, None] / 2, ways * self.polarity[:, None])
 

@@ -35,6 +35,8 @@ _SPARE_FOCI = 5  # beyond one for each radian by which defocus turns the rim of 
 
 
 class Emulator:
+    """A table of image profiles for one set of measurements, which predicts them at any values of the parameters."""
+
     def __init__(self, node: ProcessNodeConfig, fitted: Collection[str], data: Measurements, probe: Probe) -> None:
         self._node, self._data, known = node, data, parameters_of(node)
 
@@ -62,7 +64,10 @@ class Emulator:
         )
 
     def errors_nm(self, values: dict[str, float]) -> Floats:
-        """Predicted less measured, for every parameter's value in the fit's own terms."""
+        """The error of each measurement: predicted less measured.
+
+        `values` holds every parameter by its key, in the fit's own terms (see `Parameter`).
+        """
         data = self._data
         mixture = np.outer(_lagrange(self._amplitudes, values[TRANSMISSION]), _lagrange(self._variances, values[BLUR]))
         by_focus = np.tensordot(mixture.astype(np.float32), self._table, 2)
@@ -76,7 +81,7 @@ def _chebyshev(low: float, high: float, count: int) -> Floats:
 
 
 def _lagrange(nodes: Floats, at: float | Floats) -> Floats:
-    """`[..., node]`: the weights that interpolate values at `nodes`."""
+    """The weights `[..., node]` that interpolate at `at`, by a polynomial, from values at `nodes`."""
     if len(nodes) == 1:
         return np.ones((*np.shape(at), 1))
     gaps = (nodes[:, None] - nodes) / np.ptp(nodes) + np.eye(len(nodes))

@@ -24,12 +24,14 @@ _ALIKE = 0.97  # two parameters whose errors are this correlated cannot be told 
 
 @dataclass(frozen=True)
 class Fit:
+    """The result of a fit: each parameter's value and uncertainty, and each measurement's error."""
+
     values: Floats
     outliers: Bits
     errors_nm: Floats
     held_out_nm: Floats | None
     uncertainties: Floats
-    """Half of each 95% interval. Infinite where the data do not bound a parameter."""
+    """Half the width of each parameter's 95% interval. Infinite where the data do not bound a parameter."""
     alike: list[tuple[str, str]]
     rival: Floats | None
     """Other values, far from these, that fit as well."""
@@ -37,7 +39,7 @@ class Fit:
 
 @dataclass(frozen=True)
 class Fitter:
-    """Works on each parameter as a share of its range."""
+    """A least-squares fit of parameters to weighted measurements. It works on each as a share of its range."""
 
     parameters: Sequence[Parameter]
     errors_at: Callable[[Floats], Floats]
@@ -47,6 +49,7 @@ class Fitter:
     """An error that is too small to matter."""
 
     def fit(self) -> Fit:
+        """The best fit: refined from a grid of guesses, and then again without the outliers."""
         everything = np.ones(len(self.weights), bool)
         guesses = sorted(self._guesses(), key=self._cost)
         found = [self._refined(guess, everything, self.fine_nm) for guess in self._apart(guesses)]
@@ -80,7 +83,10 @@ class Fitter:
         return float(np.average(abs(self._errors(shares)), weights=self.weights))
 
     def _guesses(self) -> list[Floats]:
-        """An edge that is lost has no gradient, so the fit must start near enough to see most of them."""
+        """A grid of starting points, as shares of the parameters' ranges.
+
+        An edge that is lost has no gradient, so the fit must start near enough to see most of them.
+        """
         axes = (
             (np.arange(count) + 0.5) / count
             if (count := _FIRST_GUESSES.get(one.key))
@@ -99,7 +105,7 @@ class Fitter:
         return np.array([self._errors(shares + step) - self._errors(shares - step) for step in steps]).T / (2 * _STEP)
 
     def _refined(self, shares: Floats, used: Bits, knee_nm: float) -> Floats:
-        """The loss is quadratic up to `knee_nm`, and linear beyond."""
+        """The best shares near `shares` for the `used` errors, by a loss quadratic up to `knee_nm` and then linear."""
         scale = np.sqrt(self.weights[used])
         return optimize.least_squares(
             lambda at: self._errors(at)[used] * scale,
@@ -113,7 +119,7 @@ class Fitter:
         ).x
 
     def _held_out(self, shares: Floats, kept: Bits, knee_nm: float) -> Floats | None:
-        """Each error as a fit that never saw its pattern gives it."""
+        """The error of each measurement under a fit that never saw its pattern. None if there are too few for that."""
         folds = np.unique(self.patterns, return_inverse=True)[1] % _FOLDS
         if any((kept & (folds != fold)).sum() <= len(shares) for fold in np.unique(folds)):
             return None
@@ -123,7 +129,11 @@ class Fitter:
         return errors
 
     def _uncertainties(self, shares: Floats, kept: Bits, knee_nm: float) -> tuple[Floats, list[tuple[str, str]]]:
-        """By Huber's sandwich, with errors taken as independent or as shared within a pattern, whichever gives more."""
+        """Half of each parameter's 95% interval, and the pairs of parameters that the data cannot tell apart.
+
+        It uses Huber's sandwich estimator, with errors taken as independent or as shared within a pattern, whichever
+        gives more.
+        """
         scale = np.sqrt(self.weights[kept])
         jacobian, errors = self._jacobian(shares)[kept] * scale[:, None], self._errors(shares)[kept] * scale
         softening = 1 / np.hypot(1, errors / knee_nm)

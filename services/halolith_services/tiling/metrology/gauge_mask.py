@@ -33,7 +33,10 @@ _GRID_NM = 0.1
 
 @dataclass(frozen=True)
 class _Pattern:
-    """Centred on the origin, where a cut along x is measured. A `turned` one is drawn with x and y swapped."""
+    """One test pattern, centred on the origin, where a cut along x measures it.
+
+    A `turned` one is drawn with x and y swapped.
+    """
 
     name: str
     boxes_nm: list[db.DBox]
@@ -42,6 +45,7 @@ class _Pattern:
 
 
 def draw_gauges(node: ProcessNodeConfig, file_format: int) -> pb.DrawGaugesResponse:
+    """A mask file of test patterns sized for a node, with a gauge for each pattern at best focus and to each side."""
     patterns, drawn, written = list(_patterns(node)), db.Region(), format_of(file_format, _GRID_NM)
     across, step_nm = math.ceil(math.sqrt(len(patterns))), 10 * round((_SIDE + _APART) * node.resolution_nm / 10)
     gauges = []

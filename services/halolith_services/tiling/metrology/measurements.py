@@ -26,23 +26,27 @@ _PIXELS_PER_SITE = 4
 
 @dataclass(frozen=True)
 class Measurements:
-    """Made on one mask. Each is the signed sum of its edges' shifts: one edge of a print, or the two of a gauge."""
+    """The measurements made on one mask: points on a print's outline, or the widths of gauges.
+
+    Each one's error is the signed sum of its edges' shifts: one edge for a print, or two for a gauge.
+    """
 
     mask: Polygons
     edges: Edges
-    """`[measurement, edge]`."""
+    """Where the edges were seen, as `[measurement, edge]`."""
     polarity: Floats
     dose: Floats
     defocus_nm: Floats
     weight: Floats
     pattern: NDArray[np.int64]
-    """Measurements of one pattern share the model's error there, so they are held out together."""
+    """Each measurement's pattern. Those of one pattern share the model's error there, so are held out together."""
     name: str = ""
-    """Of a print."""
+    """The print's name. Empty for gauges."""
     gauges: Sequence[Gauge] = ()
 
 
 def of_gauges(gauges: Sequence[Gauge], mask: Polygons) -> Measurements:
+    """The measurements from those gauges that have a measured width, unless their weight is set to 0."""
     gauges = [one for one in gauges if one.HasField("measured_nm") and (one.weight or not one.HasField("weight"))]
     require(gauges, "gauges", "no gauge has a measured width: fill in the column measured_nm")
     cuts = Cuts.of(gauges, mask)
@@ -55,7 +59,10 @@ def of_gauges(gauges: Sequence[Gauge], mask: Polygons) -> Measurements:
 
 
 def of_print(name: str, printed: Polygons, mask: Polygons, node: ProcessNodeConfig, most: int) -> Measurements:
-    """Up to `most` points, evenly along the print's outline. Tracing coarser pixels smooths a picture's steps."""
+    """The measurements from a print: up to `most` points, spread evenly along its outline.
+
+    The outline is traced on coarser pixels, which smooths a picture's steps.
+    """
     require(
         printed.extent_nm.overlaps(mask.extent_nm),
         "prints",

@@ -1,4 +1,4 @@
-"""The keys of a node that a calibration can fit."""
+"""The parameters of a process node that a calibration can fit, each named by its key in the node."""
 
 from __future__ import annotations
 
@@ -29,22 +29,29 @@ _SHORT_NAMES = {
 
 @dataclass(frozen=True)
 class Parameter:
-    """The fit works on the key's value to a `power`, in which the image is smooth at zero too."""
+    """One parameter that can be fitted, with its starting value and range in the fit's own terms.
+
+    Those terms are the node's value raised to `power`, chosen so that the image is smooth in them at zero too.
+    """
 
     key: str
     start: float
     low: float
     high: float
     floor: float
-    """What Halolith's own imaging error leaves uncertain, however many data there are."""
+    """The least uncertainty, which Halolith's own imaging error leaves however many data there are."""
     power: float = 1.0
 
     def value(self, fitted: float) -> float:
+        """The value as a node holds it, from one in the fit's own terms."""
         return fitted if self.power == 1 else float(max(fitted, 0) ** (1 / self.power))
 
 
 def parameters_of(node: ProcessNodeConfig) -> dict[str, Parameter]:
-    """All in the fit's own terms. The floors answer to an image that is off by about 0.2% of a clear field."""
+    """Every parameter that can be fitted, by key, starting from the node's value and in the fit's own terms.
+
+    The floors correspond to an image that is off by about 0.2% of a clear field.
+    """
     size_nm, depth_nm, blur_nm, focus_nm = (
         node.resolution_nm,
         node.rayleigh_depth_nm,
@@ -66,6 +73,7 @@ def parameters_of(node: ProcessNodeConfig) -> dict[str, Parameter]:
 
 
 def chosen_keys(asked: Sequence[str]) -> list[str]:
+    """The full keys, in a fixed order, of the parameters asked for by key or short name. An unknown one is an error."""
     keys = (THRESHOLD, BLUR, FOCUS, FLARE, TRANSMISSION, ETCH)
     known, chosen = {key: key for key in keys} | _SHORT_NAMES, set()
     for name in asked:
@@ -77,10 +85,12 @@ def chosen_keys(asked: Sequence[str]) -> list[str]:
 
 
 def value_in(node: ProcessNodeConfig, key: str) -> float:
+    """The node's value for a key, which may be dotted, like `resist.blur_nm`."""
     return float(reduce(getattr, key.split("."), node))  # type: ignore[arg-type]
 
 
 def with_values(node: ProcessNodeConfig, values: dict[str, float]) -> ProcessNodeConfig:
+    """A copy of the node with some of its fittable parameters set to new values, given by key."""
     now = {key: value_in(node, key) for key in (THRESHOLD, BLUR, FOCUS, FLARE, TRANSMISSION, ETCH)} | values
     return replace(
         node,

@@ -1,4 +1,4 @@
-"""The widths that a process window is about: a caller's cut lines, or the weakest edges of a target."""
+"""Choosing the widths that a process window is measured at: a caller's cut lines, or a target's weakest edges."""
 
 from __future__ import annotations
 
@@ -26,21 +26,27 @@ _WIDEST_RESOLUTIONS = 3  # an edge with no other this near is measured alone
 
 @dataclass(frozen=True)
 class Places:
+    """The places at which a process window is measured, each a gauge with two edges."""
+
     gauges: list[Gauge]
     edges: Edges
-    """`[place, 2]`, where the resist's edges should be."""
+    """Where the resist's edges should be, as `[place, 2]`."""
     share: Floats
-    """`[place, 2]`: how much a width grows as each edge moves out of its shape."""
+    """How much a width grows for each nm that an edge moves out of its shape, as `[place, 2]`."""
     doses: Floats | None = None
-    """`[(least, most), focus, site]`, for all of a target's sites, with the places first."""
+    """The dose range of all a target's sites, those of the places first, as `[(least, most), focus, site]`."""
 
     @property
     def widths_nm(self) -> Floats:
+        """The width that each place should have after etch."""
         return np.array([gauge.drawn_nm for gauge in self.gauges])
 
 
 def cut_lines(gauges: Sequence[Gauge], mask: Polygons, node: ProcessNodeConfig, probe: Probe) -> Places:
-    """A line that is listed at several doses or foci counts once."""
+    """The places for a caller's gauges. A line that is listed at several doses or foci counts once.
+
+    A gauge with no drawn width is given the width that it prints at nominal dose and focus.
+    """
     lines: dict[tuple[float, float, float, float], Gauge] = {}
     for one in gauges:
         lines.setdefault((one.x1_nm, one.y1_nm, one.x2_nm, one.y2_nm), one)
@@ -62,7 +68,10 @@ def cut_lines(gauges: Sequence[Gauge], mask: Polygons, node: ProcessNodeConfig, 
 
 
 def _printed_widths_nm(cuts: Cuts, mask: Polygons, node: ProcessNodeConfig, probe: Probe) -> Floats:
-    """After etch. Zero where the run at a cut's middle is not of its polarity, or does not end within it."""
+    """The width after etch that prints on each cut line, at nominal dose and focus.
+
+    It is zero where the shape or gap at the line's middle is not of the line's polarity, or does not end within it.
+    """
     out = np.linspace(0, 0.5, _CUT_SAMPLES) * np.array([[-1], [1]])
     points = cuts.middle[:, None, None] + (cuts.direction * cuts.length_nm)[:, None, None] * out
     sign = cuts.polarity[:, None, None] * (1 if node.mask.drawn == "clear" else -1)
@@ -84,7 +93,10 @@ def weakest_edges(
     foci_nm: Floats,
     tolerance_nm: float,
 ) -> Places:
-    """The sites that bound the dose most, from below and above in turn, each with the edge that lies across from it."""
+    """The places at the few sites of a target that limit the dose most, from below and from above in turn.
+
+    Each site is paired with the edge that lies across from it, if one is near. Sites in `left_out` are ignored.
+    """
     widest_nm = _MOST_RESOLUTIONS * node.resolution_nm
     require(within_nm.area() < widest_nm**2, "target.region", "the target is too large: choose a region")
     sites = sites_within(aim, node, within_nm, probe.period_nm(node))
@@ -125,7 +137,7 @@ def weakest_edges(
 
 
 def _across_nm(shapes: Polygons, place: complex, normal: complex, reach_nm: float) -> float:
-    """Along the normal to the nearest other edge: negative through the shape. Zero if there is none within reach."""
+    """The distance along the normal to the nearest other edge: negative through the shape, and 0 if out of reach."""
     outline = shapes.outline(db.DBox(0, 0, 0, 0).moved(place.real, place.imag), beyond_nm=2 * reach_nm)
     crossings = []
     for ring in outline.rings():

@@ -1,4 +1,4 @@
-"""A mask's image at scattered points."""
+"""Sampling a mask's aerial image at scattered points."""
 
 from __future__ import annotations
 
@@ -32,15 +32,18 @@ _SIZE_STEP_PX = 64  # so that windows share sizes, and with them kernels
 
 @dataclass(frozen=True)
 class Probe:
+    """A sampler of a mask's aerial image at any points, which images only the tiles that hold some of them."""
+
     planning: Planning
     peers: Peers
     on_progress: OnProgress
     cancellation: Cancellation
     tiling: halo_pb2.TilingOptions | None = None
     period_about_nm: db.DBox | None = None
-    """What a periodic window is centred on."""
+    """The box that the period is centred on. None unless the mask is periodic."""
 
     def period_nm(self, node: ProcessNodeConfig) -> db.DBox | None:
+        """The box that the mask repeats in, or None if it is not periodic."""
         return self._grid(node, self.period_about_nm).period_nm if self.period_about_nm else None
 
     def _grid(self, node: ProcessNodeConfig, extent_nm: db.DBox) -> Grid:
@@ -57,7 +60,10 @@ class Probe:
         blurs_nm: Sequence[float] = (0.0,),
         step: str = "imaging",
     ) -> Raster:
-        """`[blur, focus, *points.shape]`, at dose 1. Each blur comes on top of the node's own."""
+        """The aerial image at dose 1 at some points, as `[blur, focus, *points.shape]`.
+
+        Each blur comes on top of the node's own. Progress is reported under the name `step`.
+        """
         flat = points.ravel()
         box = db.DBox(flat.real.min(), flat.imag.min(), flat.real.max(), flat.imag.max()).enlarged(1, 1)
         grid = self._grid(node, self.period_about_nm or box)
@@ -104,7 +110,7 @@ def _around(points_px: Points) -> Area:
 
 
 def _blurred(image: Raster, sigma_px: float) -> Raster:
-    """By a cosine transform, which is exact for a σ under one pixel too."""
+    """The image under a Gaussian blur, done by a cosine transform, which is exact for a σ under one pixel too."""
     if not sigma_px:
         return image
     along_y, along_x = (

@@ -1,4 +1,4 @@
-"""How a mask prints through focus and dose."""
+"""Process window analysis: how a mask prints through focus and dose."""
 
 from __future__ import annotations
 
@@ -36,6 +36,11 @@ _MOST_CUT_LINES = 2000  # so that the answer fits a message
 
 
 def analyse_window(request: pb.AnalyseWindowRequest, library: Library, probe: Probe) -> pb.WindowAnalysis:
+    """The process window of a mask at the request's cut lines, or at its target's weakest edges.
+
+    Each place gets its widths through focus and dose, its own window, its NILS and its MEEF. The common window is the
+    one that all places share, or with a target all of its sites.
+    """
     node, mask = chosen_node(request.node), library.mask(request.mask, "mask")
     tolerance_nm, wanted_pct = given(request, "tolerance_nm"), given(request, "latitude_pct")
     wanted_pct = _LATITUDE_PCT if wanted_pct is None else wanted_pct
@@ -94,7 +99,10 @@ def analyse_window(request: pb.AnalyseWindowRequest, library: Library, probe: Pr
 
 
 def _continued(mask: Polygons, aim: Polygons, region_nm: db.DBox, node: ProcessNodeConfig) -> tuple[Polygons, Polygons]:
-    """A mask that is cut off at a region, with the drawn shapes beyond it, as in the check. Also the strip by those."""
+    """A mask that is cut off at a region, continued by the drawn shapes beyond it, and the strip beside those shapes.
+
+    Verification continues such a mask in the same way.
+    """
     unit_nm, origin = mask.unit_nm, db.Vector()
     seen = region_nm.enlarged(node.optical_radius_nm + 2 * node.resolution_nm).to_itype(unit_nm)
     beyond = drawn_near(aim, seen, origin, unit_nm) - db.Region(region_nm.to_itype(unit_nm))
@@ -113,7 +121,7 @@ def _foci_nm(node: ProcessNodeConfig, half_nm: float | None) -> Floats:
 
 
 def _growth_nm(node: ProcessNodeConfig, places: Places, exposures: Floats) -> tuple[Floats, Floats]:
-    """Of each width, from profiles `[..., place, edge, sample]` with dose included. Also each edge's own shift."""
+    """How much each width grows, and each edge's own shift, from profiles `[..., place, edge, sample]` times dose."""
     shifts_nm = edge_shifts_nm(node, exposures - node.resist_threshold)
     return (shifts_nm * places.share).sum(axis=-1), shifts_nm
 
@@ -124,7 +132,10 @@ def _widths_nm(node: ProcessNodeConfig, places: Places, exposures: Floats) -> Fl
 
 
 def _width_doses(node: ProcessNodeConfig, places: Places, profiles: Floats, tolerances_nm: Floats) -> Floats:
-    """`[(least, most), focus, place]`, by bisection: whatever is bright grows with the dose."""
+    """The least and most dose that keep each width within its tolerance, as `[(least, most), focus, place]`.
+
+    Bisection finds them, since whatever is bright grows with the dose.
+    """
     brightening = places.share[:, 0] * (1 if node.mask.drawn == "clear" else -1)
     bounds_nm = 2 * tolerances_nm * np.array([-1, 1])[:, None, None]
     octaves, step = np.zeros((2, *profiles.shape[:2])), _DOSE_OCTAVES / 2
@@ -135,7 +146,10 @@ def _width_doses(node: ProcessNodeConfig, places: Places, profiles: Floats, tole
 
 
 def _nils(node: ProcessNodeConfig, places: Places, profiles: Floats) -> Floats:
-    """At the edges' intended places, and negative where the image slopes the wrong way."""
+    """The normalised image log slope (NILS) of each place, where its edges should be.
+
+    It is negative where the image slopes the wrong way.
+    """
     offsets, middle = offsets_nm(node), profiles.shape[-1] // 2
     fall = (profiles[..., middle - 1] - profiles[..., middle + 1]) / (offsets[middle + 1] - offsets[middle - 1])
     log_slope = fall / np.maximum(profiles[..., middle], 1e-6) * (1 if node.mask.drawn == "clear" else -1)

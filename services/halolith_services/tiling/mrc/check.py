@@ -1,4 +1,4 @@
-"""Checking polygons against the mask rules."""
+"""The mask rule check (MRC): finding where polygons are too narrow, too close or too small."""
 
 from __future__ import annotations
 
@@ -13,16 +13,20 @@ from numpy.typing import NDArray
 
 from halolith_services.process.node import MaskRules
 
-FACING_DEG = 60  # edges that face each other within this angle bound a width or a space; a corner does not
+FACING_DEG = 60  # edges that face each other within this angle bound a width or a space; a shape's corner does not
 SLIVER_UNITS = 5  # rounding turns a longer edge by no more than about the 5° that repair keeps in hand
 
 Stretches = NDArray[np.complex128]
-"""Three rows: the two ends of the line midway between two edges, and the least distance across it."""
+"""Stretches between pairs of edges, in three rows: the two ends of the line midway, and the least distance across."""
 
 
 @dataclass(frozen=True)
 class Violation:
-    """A stretch, from `start` to `end` along its middle, that is `found_nm` across and should be `rule_nm`."""
+    """A mask-rule violation: a stretch that is `found_nm` across and should be at least `rule_nm`.
+
+    It runs from `start` to `end` along its middle, in database units. For an area, both are the centre of the polygon's
+    bounding box, and the two lengths are the square roots of the areas.
+    """
 
     kind: Literal["width", "space", "area"]
     start: db.Point
@@ -32,11 +36,12 @@ class Violation:
 
     @property
     def centre(self) -> db.Point:
+        """The point midway between `start` and `end`."""
         return _midpoint(self.start, self.end)
 
 
 def rule_span_px(rules: MaskRules, pixel_nm: float) -> int:
-    """The most pixels that it takes to see a violation."""
+    """The longest distance, in pixels, over which a mask must be seen to tell whether it breaks a rule."""
     longest_island_nm = rules.min_area_nm2 / (rules.min_width_nm or math.sqrt(rules.min_area_nm2) or 1)
     return math.ceil(max(rules.min_width_nm, rules.min_space_nm, longest_island_nm) / pixel_nm)
 
@@ -44,9 +49,9 @@ def rule_span_px(rules: MaskRules, pixel_nm: float) -> int:
 def violations(
     region: db.Region, rules: MaskRules, grid_nm: float, facing_deg: float = FACING_DEG, cut: db.Box | None = None
 ) -> list[Violation]:
-    """Where merged polygons break the rules.
+    """The width, space and area violations of merged polygons, whose database unit is `grid_nm`.
 
-    Distances count square to an edge. Between edges along the axes, they also count from corner to corner. If the
+    Distances count square to an edge. Between edges along the axes, they also count from vertex to vertex. If the
     polygons were `cut` off at a box, they go on beyond it, and so what lies along it is no edge of theirs.
     """
     found: list[Violation] = []
@@ -65,7 +70,7 @@ def violations(
             pairs = pairs[:, ~(_along_cut(pairs[:2], cut) | _along_cut(pairs[2:], cut))]
         square, facing = _square_across(pairs, rule)
         diagonal = _corner_to_corner(pairs[:, ~facing])
-        if kind == "space" and rules.min_width_nm:  # corners that touch have been counted, as a neck of no width
+        if kind == "space" and rules.min_width_nm:  # vertices that touch have been counted, as a neck of no width
             diagonal = diagonal[:, diagonal[2] != 0]
         stretches = np.hstack([square[:, facing], diagonal])
         found += (
@@ -80,12 +85,15 @@ def violations(
 
 
 def shot_count(polygon: db.Polygon) -> int:
-    """Rectangles or trapezoids, cutting whichever way gives fewer."""
+    """How many rectangles or trapezoids (shots) a polygon breaks into, cut along x or y, whichever gives fewer."""
     return min(len(polygon.decompose_trapezoids(way)) for way in (db.Polygon.TD_htrapezoids, db.Polygon.TD_vtrapezoids))
 
 
 def _coordinates(pairs: db.EdgePairs) -> NDArray[np.complex128]:
-    """Four rows: the start and end of the first edges, and of the second. Reading their text is the quickest way."""
+    """The ends of edge pairs as x + iy, in four rows: the start and end of the first edges, and of the second.
+
+    Reading their text is the quickest way to get them.
+    """
     numbers = re.findall(r"-?\d+", pairs.to_s(pairs.count() + 1))
     return np.array(numbers, float).view(complex).reshape(-1, 4).T
 
@@ -101,7 +109,10 @@ def _along_axis(ends: NDArray[np.complex128]) -> NDArray[np.bool_]:
 
 
 def _corner_to_corner(pairs: NDArray[np.complex128]) -> Stretches:
-    """The point between the nearest ends of each pair along an axis. Two corners make two pairs, and count once."""
+    """The stretches from vertex to vertex: for each pair of edges along an axis, the point between their nearest ends.
+
+    Two vertices make two such pairs, and count once.
+    """
     a, b, c, d = pairs[:, _along_axis(pairs[:2]) & _along_axis(pairs[2:])]
     one, other = np.where(abs(a - c) < abs(b - d), [a, c], [b, d])  # facing edges run opposite ways
     middles, first = np.unique((one + other) / 2, return_index=True)
@@ -109,14 +120,17 @@ def _corner_to_corner(pairs: NDArray[np.complex128]) -> Stretches:
 
 
 def _square_across(pairs: NDArray[np.complex128], limit: int) -> tuple[Stretches, NDArray[np.bool_]]:
-    """Like `_square_to`, from either edge. KLayout's own projection check looks from only one of the two."""
+    """The stretches that `_square_to` finds from either edge of each pair, and which pairs have one.
+
+    KLayout's own projection check looks from only one of the two.
+    """
     a, b, c, d = pairs
     (one, near), (other, also) = _square_to(a, b, c, d, limit), _square_to(c, d, a, b, limit)
     return np.where(near, one, other), near | also
 
 
 def _square_to(origin: Any, end: Any, first_end: Any, last_end: Any, limit: int) -> tuple[Stretches, NDArray[np.bool_]]:
-    """Where the second edges are nearer than `limit`, measured square to the first, and whether they are anywhere."""
+    """The stretch where each second edge is within `limit` of the first, measured square to it, and if there is one."""
     length = np.maximum(abs(end - origin), 1e-9)
     unit = (end - origin) / length
     start, step = (first_end - origin) * unit.conj(), (last_end - first_end) * unit.conj()

@@ -1,4 +1,4 @@
-"""The layouts that callers have uploaded."""
+"""Storing the layouts that callers upload, and reading shapes and masks from them."""
 
 from __future__ import annotations
 
@@ -26,11 +26,17 @@ from halolith_services.tiling.tiles.grid import box_from, box_message
 
 
 class Library:
+    """The uploaded layouts, each known by its SHA-256. The last few that were read are kept in memory.
+
+    A method's `field` is the request field that its errors name.
+    """
+
     def __init__(self, store: Store, limits: Limits) -> None:
         self._store, self._limits = store, limits
         self._open: OnceCache[Reading] = OnceCache("layouts", 3)
 
     def upload(self, chunks: Iterable[bytes]) -> str:
+        """Store a layout file that arrives in chunks, and return its id: the SHA-256 of its bytes, in hex."""
         digest, limit = hashlib.sha256(), self._limits.upload_bytes
         with tempfile.TemporaryFile() as file:
             for data in chunks:
@@ -44,6 +50,7 @@ class Library:
         return digest.hexdigest()
 
     def shapes(self, selection: pb.LayoutSelection, field: str = "layout") -> Shapes:
+        """The shapes of the selection's cell and layers, without its waived layer."""
         layout = self._reading(selection, field).layout
         return select(layout, selection.cell, selection.layer, self._limits, field, selection.waived_layer)
 
@@ -56,7 +63,10 @@ class Library:
         )
 
     def mask(self, selection: pb.LayoutSelection, field: str = "layout") -> Polygons:
-        """Like `shapes`, at wafer scale. In a file that Halolith wrote, the cell and layers need not be named."""
+        """The selected shapes as a mask, at wafer scale.
+
+        In a file that Halolith wrote, any reticle scale is undone, and the cell and layers need not be named.
+        """
         layout, origin = self._reading(selection, field).layout, self.origin(selection, field)
         if origin is None:
             return self.shapes(selection, field)
@@ -66,17 +76,17 @@ class Library:
         return Scale(origin.scale_x, origin.scale_y, origin.mirrored).undone(shapes)
 
     def mask_or_nothing(self, selection: pb.LayoutSelection, field: str = "layout") -> Polygons:
-        """Like `mask`, but a file that holds no shapes at all is a mask too, and can be judged."""
+        """The same as `mask`, except that a file with no shapes at all gives an empty mask, which can be judged."""
         layout = self._reading(selection, field).layout
         return self.mask(selection, field) if filled_layers(layout, top_cells(layout)) else Mosaic([], 1)
 
     def origin(self, selection: pb.LayoutSelection, field: str = "layout") -> pb.MaskOrigin | None:
-        """Of a mask that Halolith wrote, unless another cell of its file is chosen."""
+        """The record of what made a mask that Halolith wrote. None for any other file, or another cell of that one."""
         origin = self._reading(selection, field).origin
         return origin if origin and selection.cell in ("", origin.cell) else None
 
     def warnings(self, selection: pb.LayoutSelection, field: str = "layout") -> list[str]:
-        """Of what the file holds that is not taken as it stands."""
+        """Warnings about whatever in the file is changed or left out on reading. Halolith's own masks get none."""
         if self.origin(selection, field):
             return []
         if not filled_layers((reading := self._reading(selection, field)).layout, top_cells(reading.layout)):
@@ -85,14 +95,16 @@ class Library:
         return [*reading.warnings, *without_area(shapes.cell, shapes.layer_indexes)]
 
     def raw_name(self, selection: pb.LayoutSelection, cell: str) -> bytes:
+        """A cell's name as the bytes that the file has, which may not be UTF-8."""
         return self._reading(selection, "layout").raw_names.get(cell, cell.encode())
 
     def whole(self, selection: pb.LayoutSelection) -> db.Layout:
-        """A copy to change, with its texts and properties."""
+        """A fresh copy of the whole layout, with its texts and properties, which the caller may change."""
         with self._store.open_layout(selection.layout_id, "layout.layout_id") as file:
             return read_layout(file, self._limits, given(selection, "image_pixel_nm"), whole=True).layout
 
     def describe(self, request: pb.DescribeLayoutRequest) -> pb.DescribeLayoutResponse:
+        """A summary of a layout: its unit, top cells, origin and warnings, and each layer's shape count and extent."""
         layout = (reading := self._reading(request, "layout")).layout
         cells = [choose_cell(layout, request.cell, "layout")] if request.cell else top_cells(layout)
         unit_nm = float(f"{layout.dbu * 1000:.12g}")
@@ -123,7 +135,7 @@ class Library:
 
 
 def work_area(shapes: Polygons, selection: pb.LayoutSelection, field: str = "layout") -> db.DBox:
-    """The selection's region, or else all of its shapes."""
+    """The box to work on, in nm: the selection's region, or else the extent of all the shapes."""
     whole = shapes.extent_nm
     if not selection.HasField("region"):
         require(whole.area() > 0, field, "the shapes on this layer have no area")

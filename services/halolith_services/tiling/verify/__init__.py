@@ -1,1 +1,1 @@
-"""How well a mask prints."""
+"""Checking how well a mask prints: edge placement errors, defects and mask-rule violations."""

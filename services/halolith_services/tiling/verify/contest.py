@@ -1,4 +1,7 @@
-"""The ICCAD-2013 contest's count of EPE violations, which is reported under its kernels. It decides no verdict."""
+"""Counting edge placement error (EPE) violations as the ICCAD-2013 contest does.
+
+The count is reported when the contest's kernels are used. It decides no verdict.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +18,10 @@ _STEP_NM = 40
 
 
 def contest_sites(outline: Outline, within_nm: db.DBox) -> tuple[Points, Points]:
-    """Places and outward normals. A short edge has one site; a longer one, a site each step from each end."""
+    """The places, in nm, and the outward normals of the contest's sites within a box.
+
+    A short edge has one site, at its middle. A longer one has a site every 40 nm from each end.
+    """
     edges = Edges(outline)
     length = edges.length.round(6)
     steps = np.where(length <= 2 * _STEP_NM, 0, length / 2 // _STEP_NM).astype(np.int64)
@@ -30,7 +36,9 @@ def contest_sites(outline: Outline, within_nm: db.DBox) -> tuple[Points, Points]
 def contest_violations(
     latent: Image, threshold: float, place: Points, normal: Points, limit_nm: float
 ) -> NDArray[np.int_]:
-    """For each site: does the print miss a point the limit inside, and does it cover one the limit outside?
+    """The number of violations at each site, from 0 to 2.
+
+    One counts if the print misses the point `limit_nm` inside the site, and one if it covers the point as far outside.
 
     A site is the last fine pixel inside the shape, and probes are whole fine pixels.
     """

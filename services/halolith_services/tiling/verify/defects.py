@@ -1,4 +1,4 @@
-"""Where a print's topology differs from the drawing's."""
+"""Finding defects: the places where a print's topology differs from the drawing's, such as bridges and breaks."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from halolith.wire import Raster
 Bits = NDArray[np.bool_]
 Labels = NDArray[np.int32]
 Place = tuple[float, float]
-"""Row and column."""
+"""A row and a column of an image, in pixels."""
 
 SAME_PLACE_RESOLUTIONS = 0.5
 """Two findings of a kind that lie nearer than this, in λ/NA, are one fault."""
@@ -28,15 +28,20 @@ _TOUCHED = 1e-4  # of a pixel's area. Any less is rounding
 
 @dataclass(frozen=True)
 class Defect:
+    """One defect of a print: its kind, and its place in the image, in pixels."""
+
     kind: pb.HotspotKind.ValueType
     row: float
     column: float
     print_index: int
-    """The first print that shows it."""
+    """The index of the first print that shows it."""
 
 
 def drawn_bits(coverage: Raster) -> Bits:
-    """The pixels that are over half drawn. A shape or a hole too small to have one is kept by all that it touches."""
+    """The drawing as a two-level image: the pixels that are at least half drawn.
+
+    A shape or a hole that is too small to have a pixel of its own gets all the pixels that it touches.
+    """
     bits = coverage >= 0.5
     for touched, own in ((coverage > _TOUCHED, bits.copy()), (coverage < 1 - _TOUCHED, ~bits)):
         islands = _labelled(touched)
@@ -46,7 +51,9 @@ def drawn_bits(coverage: Raster) -> Bits:
 
 
 def find_defects(drawn: Bits, prints: Iterable[Bits], resolution_px: float, context_px: int = 0) -> list[Defect]:
-    """Each defect once, however many prints show it. Those within λ/NA of the image's rim are not to be trusted.
+    """The defects of some prints against the drawing, each listed once however many prints show it.
+
+    Those within λ/NA (`resolution_px`) of the image's rim are not to be trusted.
 
     What runs out of the image is placed at least `context_px` from the rim, if it reaches so far in.
     """
@@ -93,14 +100,14 @@ def _run_starts(bits: Bits) -> Bits:
 
 
 def _meeting(islands: Labels, other: Bits) -> Bits:
-    """For each label, whether its island overlaps `other`. The background does."""
+    """For each label, whether its island overlaps `other`. True for the background, label 0."""
     met = np.zeros(islands.max() + 1, bool)
     met[islands[_run_starts((islands > 0) & other)]] = met[0] = True
     return met
 
 
 def _alone(islands: Labels, other: Bits, context_px: int = 0) -> Iterator[Place]:
-    """The islands that overlap nothing in `other`, each at its own pixel that is nearest its middle."""
+    """A place for each island that overlaps nothing in `other`: the pixel of it that is nearest its middle."""
     met = _meeting(islands, other)
     boxes = [] if met.all() else ndimage.find_objects(islands)
     for label in np.flatnonzero(~met):
@@ -115,7 +122,7 @@ def _alone(islands: Labels, other: Bits, context_px: int = 0) -> Iterator[Place]
 
 
 def _joins(islands: Labels, pieces: Labels, exit_px: float = 0) -> Iterator[Place]:
-    """Where one island leads from one piece to another: the middle of the shortest way, once for each pair.
+    """The places where one island connects two pieces: the middle of the shortest way, once for each pair.
 
     The other piece may lie beyond the image. So where an island leaves it with no piece within `exit_px`, that counts
     as one.

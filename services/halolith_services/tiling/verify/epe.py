@@ -1,4 +1,4 @@
-"""Edge placement error: how far the printed edge lies from the drawn one."""
+"""Measuring edge placement error (EPE): how far the printed edge lies from the drawn one."""
 
 from __future__ import annotations
 
@@ -33,7 +33,10 @@ _FINE_BINS = 51  # to each reported bin, for percentiles
 
 @dataclass(frozen=True)
 class Yardstick:
-    """How edges are measured on one node. The limit decides what is a violation, and nothing else."""
+    """The distances by which edge placement is judged on one node.
+
+    `limit_nm` decides which errors are violations, and nothing else.
+    """
 
     limit_nm: float
     search_nm: float
@@ -43,23 +46,26 @@ class Yardstick:
 
     @classmethod
     def of(cls, node: ProcessNodeConfig, limit_nm: float | None = None) -> Yardstick:
+        """The yardstick for a node, scaled by its λ/NA. The limit is the node's `max_epe_nm` unless one is given."""
         scale = node.resolution_nm / ARF_RESOLUTION_NM
         return cls(limit_nm or node.print_rules.max_epe_nm, _ARF_SEARCH_NM * scale, round(_ARF_TOLERANCE_NM * scale, 1))
 
     def reported(self, errors_nm: Floats) -> Floats:
+        """The errors as they are reported: clipped to ±`search_nm`."""
         return errors_nm.clip(-self.search_nm, self.search_nm)
 
     def capped(self, errors_nm: Floats) -> NDArray[np.bool_]:
-        """Where the search ended with no edge found."""
+        """Which reported errors are at ±`search_nm`, where the search ended with no edge found."""
         return np.isclose(abs(errors_nm), self.search_nm, rtol=1e-6)
 
 
 def sites_within(
     target: Polygons, node: ProcessNodeConfig, within_nm: db.DBox, period_nm: db.DBox | None, anchor_nm: complex = 0
 ) -> Sites:
-    """The sites that a mask is judged at. In a period, there is none where a shape meets its next copy.
+    """The sites in a box at which a mask is judged. In a period, there is none where a shape abuts its next copy.
 
-    Only the shapes that a tile's window holds decide, and on the longest runs a lattice through `anchor_nm`.
+    They depend only on the shapes that a tile's window holds, and on the longest runs of edge also on a lattice through
+    `anchor_nm`.
     """
     if period_nm:
         copies = repeated(target.touching(period_nm), period_nm.to_itype(target.unit_nm))
@@ -88,7 +94,10 @@ class Rays:
         self._first: Indices = np.flatnonzero(index == 0)
 
     def errors_nm(self, latent: Image, threshold: float, yardstick: Yardstick) -> Floats:
-        """From each site to the nearest printed edge: outwards and positive if the site prints, else inwards."""
+        """The EPE of each site: its distance to the nearest printed edge, positive if the site itself prints.
+
+        The search goes outwards from a site that prints, and inwards from one that does not.
+        """
         step_nm = yardstick.search_nm / _SEARCH_STEPS
         steps = max(_SEARCH_STEPS, math.floor(yardstick.limit_nm / step_nm) + 1)
         at_site = latent.at(self._sites.place) - threshold
@@ -105,11 +114,11 @@ class Rays:
         return sign * distance
 
     def bounds(self, tolerance_nm: float) -> Points:
-        """`[(inside, outside), ray]`: the points that a printed edge must pass between."""
+        """The two points on each ray that a printed edge must pass between, as `[(inside, outside), ray]`."""
         return self.place + self.direction * tolerance_nm * np.array([[-1], [1]])
 
     def dose_ranges(self, node: ProcessNodeConfig, at_bounds: Floats) -> Floats:
-        """`[(least, most), ..., site]`: the doses at which a printed edge passes within the tolerance of each site.
+        """The least and most dose that keep the printed edge within each site's `bounds`: `[(least, most), ..., site]`.
 
         `at_bounds` is the image at `bounds`, at dose 1, as `[..., (inside, outside), ray]`.
         """
@@ -119,7 +128,7 @@ class Rays:
 
 
 def latitude_pct(least_dose: Floats, most_dose: Floats) -> Floats:
-    """Negative where there is no such range."""
+    """The exposure latitude: the range of doses as a percentage of its middle. Negative where the range is empty."""
     return 200 * (most_dose - least_dose) / (most_dose + least_dose)
 
 

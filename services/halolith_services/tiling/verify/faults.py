@@ -1,4 +1,4 @@
-"""The faults of one mask in one tile: one function for each thing that a fab asks of it."""
+"""Finding the faults of one mask in one tile, with one function for each thing that a fab asks of a mask."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ _WORST_PLACES = 50
 
 @dataclass(frozen=True)
 class Fault:
-    """A hotspot, before it is known how often it repeats."""
+    """One fault in one tile. It becomes a hotspot once it is known how often it repeats."""
 
     kind: pb.HotspotKind.ValueType
     place_nm: complex
@@ -49,13 +49,13 @@ class Fault:
     size_nm: float = 0.0
     corner: ProcessCorner | None = None
     middle_nm: complex | None = None
-    """Of a fault that has a length. Its worst place may lie anywhere along it, and so cannot tell its pattern."""
+    """The middle of a fault that has a length. It tells the pattern, as the worst place may lie anywhere along it."""
 
 
 def shape_faults(
     node: ProcessNodeConfig, drawn: Bits, latents: Sequence[Image], context_px: int, zones: Zones
 ) -> list[Fault]:
-    """The defects, pinches and near-shorts of the finished shapes, from a latent image for each corner."""
+    """The defects, pinches and near-shorts of the shapes after etch, from a latent image for each corner."""
     threshold, pixel_nm, corner_nm = node.resist_threshold, latents[0].pixel_nm, latents[0].corner_nm
     prints, faults = (latent.values >= threshold for latent in latents), []
     for defect in find_defects(drawn, prints, node.resolution_nm / pixel_nm, context_px):
@@ -83,7 +83,10 @@ def shape_faults(
 def edge_faults(
     node: ProcessNodeConfig, sites: Sites, errors_nm: Floats, limit_nm: float, zones: Zones
 ) -> Iterator[Fault]:
-    """Each stretch of a shape's edge that is beyond the limit on one side, from errors `[corner, site]`."""
+    """One fault for each stretch of a shape's edge whose error is beyond the limit on one side, at its worst site.
+
+    `errors_nm` is `[corner, site]`.
+    """
     corner = abs(errors_nm).argmax(axis=0)
     worst_nm = errors_nm[corner, np.arange(len(sites))]
     off = np.argsort(-abs(worst_nm), kind="stable")[: (abs(worst_nm) > limit_nm).sum()]
@@ -96,7 +99,7 @@ def edge_faults(
 
 
 def worst_places(node: ProcessNodeConfig, places_nm: Points, errors_nm: Floats) -> Iterator[Fault]:
-    """The sites with the largest errors, no two at one place."""
+    """The sites with the largest errors, as faults: the worst first, and no two within λ/NA of each other."""
     left = abs(errors_nm)
     for _ in range(_WORST_PLACES):
         if left.max(initial=-1) < 0:
@@ -124,7 +127,11 @@ def rule_faults(
 def etch_faults(
     node: ProcessNodeConfig, drawn: Polygons, aim: Polygons, limit_nm: float, period_nm: db.DBox | None, zones: Zones
 ) -> Iterator[Fault]:
-    """The parts of drawn shapes, or of gaps, that a perfect print of the aim would miss by more than the limit."""
+    """The faults that the etch bias makes unavoidable.
+
+    They are the parts of drawn shapes, or of gaps, that even a perfect print of `aim` (the drawing, less the etch bias)
+    would miss by more than the limit.
+    """
     if not (bias_nm := node.etch_bias_nm):
         return
     seen_nm = zones.owned_nm.enlarged(node.resolution_nm)

@@ -1,4 +1,4 @@
-"""What one tile shows of a mask, given its images."""
+"""Judging a mask in one tile, from its aerial images."""
 
 from __future__ import annotations
 
@@ -31,19 +31,22 @@ from halolith_services.tiling.verify.zones import Zone, Zones
 
 @dataclass(frozen=True)
 class Inspection:
-    """What all masks are held to in one tile. Outlines are in the layout's coordinates."""
+    """The drawing, sites and limits that every mask is judged against in one tile.
+
+    Outlines are in the layout's coordinates.
+    """
 
     node: ProcessNodeConfig
     yardstick: Yardstick
     core_nm: db.DBox
     context_px: int
-    """Rasters cover the core, and this much round it, unless they say otherwise."""
+    """The margin round the tile's core that the rasters cover too, unless they say otherwise."""
     drawing: Outline
     drawn: Bits
     aim: Image
     """The share of each pixel where resist should be: the drawing, less the etch bias."""
     in_region: Raster
-    """Over the core: the share of each pixel that lies in the region."""
+    """The share of each pixel that lies in the region, over the core alone."""
     sites: Sites
     contest_sites: tuple[Points, Points] | None
     zones: Zones
@@ -51,7 +54,11 @@ class Inspection:
     def findings(
         self, aerials: Sequence[Raster], mask: Outline, opened: Raster, of_polygons: Iterable[Fault]
     ) -> Findings:
-        """From an image for each corner, the mask's own coverage, and the faults that need no image."""
+        """The metrics, hotspots and site errors of one mask in this tile.
+
+        `aerials` has an image for each corner, `opened` is the mask's own coverage of each pixel, and `of_polygons` are
+        the faults that were found without an image.
+        """
         node, sites = self.node, self.sites
         latents = [self._placed(latent(node, aerial)) for aerial in aerials]
         found, rays = self._areas(latents), Rays(sites)
@@ -104,7 +111,7 @@ class Inspection:
         found.cut_edge.epe_violations = off[zone == Zone.AT_CUT].sum()
 
     def _list(self, found: pb.Metrics, faults: Iterable[Fault], worst: Iterable[Fault], mask: Outline) -> None:
-        """Put each fault in the list of its zone. At a cut, only defects are worth a look."""
+        """Add each fault to `found` as a hotspot, in its zone's list. At a cut, only defects are worth listing."""
 
         @cache
         def patterns(of_mask: bool) -> Patterns:

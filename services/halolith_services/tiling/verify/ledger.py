@@ -1,4 +1,4 @@
-"""A list of faults, in which one that repeats stands once."""
+"""Collecting the hotspots of all tiles, so that one that repeats is listed once."""
 
 from __future__ import annotations
 
@@ -16,13 +16,18 @@ _MOST_PATTERNS = 20_000  # of a kind. Beyond that the mildest are forgotten, tho
 
 
 class Ledger:
+    """The hotspots of many tiles, with one entry for each kind and pattern: its worst case, and where it repeats."""
+
     def __init__(self) -> None:
         self.counts: Counter[pb.HotspotKind.ValueType] = Counter()
-        """Of each kind, with every copy."""
+        """How many hotspots there are of each kind, counting every copy."""
         self._by_pattern: dict[pb.HotspotKind.ValueType, dict[int, pb.Hotspot]] = defaultdict(dict)
 
     def add(self, hotspots: Iterable[pb.Hotspot], corners_nm: Floats) -> None:
-        """Enter what was found in each of the tiles whose cores have these corners."""
+        """Enter hotspots that were found alike in several tiles.
+
+        `corners_nm` is `[tile, (x, y)]`: the lower left corner of each tile's core, from which hotspots are placed.
+        """
         for spot in hotspots:
             self.counts[spot.kind] += len(corners_nm)
             first, known = moved(spot, corners_nm[0]), self._by_pattern[spot.kind]
@@ -41,7 +46,10 @@ class Ledger:
                 self._by_pattern[kind] = {spot.pattern: spot for spot in self._worst(kind, _MOST_PATTERNS // 2)}
 
     def listed(self, places_of_a_kind: int = MAX_PLACES_OF_A_KIND) -> list[pb.Hotspot]:
-        """The worst of each kind first. Their copies get the room that is left."""
+        """The entries by kind, the worst first, with at most `places_of_a_kind` places for each kind.
+
+        The entries themselves take those places first, and their copies get any that are left.
+        """
         listed = []
         for kind in sorted(self._by_pattern):
             worst = [moved(spot, np.zeros(2)) for spot in self._worst(kind, places_of_a_kind)]
@@ -57,7 +65,7 @@ class Ledger:
 
 
 def moved(hotspot: pb.Hotspot, by_nm: Floats) -> pb.Hotspot:
-    """A copy of a hotspot, elsewhere."""
+    """A copy of a hotspot, moved by `by_nm`, which is (x, y)."""
     copy = pb.Hotspot()
     copy.CopyFrom(hotspot)
     copy.x_nm, copy.y_nm = (by_nm + np.array([hotspot.x_nm, hotspot.y_nm])).round(6)

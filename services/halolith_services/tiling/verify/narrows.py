@@ -1,4 +1,4 @@
-"""The narrow places of a print, which become pinches and near-shorts.
+"""Finding the narrow places of a print, which are reported as pinches and near-shorts.
 
 Shrinking a shape changes its topology in two ways: it parts at a neck, or it vanishes. Growing it does the same to its
 gaps. So the necks and the small islands of the print's contours are all that needs finding, and no print is resized.
@@ -22,12 +22,14 @@ _MOST_CIRCLES = 200  # that are tried in one island
 
 @dataclass(frozen=True)
 class Narrow:
+    """A narrow place of a printed shape or of a gap, and how far it is across."""
+
     place_nm: complex
     across_nm: float
     prints: bool
-    """Whether it is a shape that is narrow, or a gap."""
+    """True if a printed shape is narrow, and False if a gap is."""
     is_island: bool
-    """Whether the whole of that shape or gap is, or only a neck of it."""
+    """True if the whole shape or gap is narrow, and False if only a neck of it is."""
 
 
 def find_narrows(latent: Image, threshold: float, width_nm: float, space_nm: float) -> Iterator[Narrow]:
@@ -63,7 +65,7 @@ class _Contours:
         self._inwards: Points = 1j * ahead / np.maximum(abs(ahead), 1e-12)
 
     def necks(self, reach_nm: float) -> Iterator[Narrow]:
-        """Between two points that face each other, and are nearer than any of their neighbours are."""
+        """The necks: pairs of points within `reach_nm` that face each other, and are nearer than their neighbours."""
         place, inwards = self._place, self._inwards
         one, other = tree_of(place).query_pairs(reach_nm, output_type="ndarray").T
         facing = (inwards[one] * inwards[other].conj()).real < 0
@@ -75,7 +77,7 @@ class _Contours:
             yield Narrow((start + end) / 2, abs(end - start), bool(((end - start) * way.conj()).real > 0), False)
 
     def islands(self, reach_nm: float) -> Iterator[Narrow]:
-        """Each closed line that may hold no circle `reach_nm` across, at the largest circle that it does hold."""
+        """The closed contours that may be under `reach_nm` across, each measured by the largest circle inside it."""
         step = self._place[self._beside[2]] - self._place
         areas = np.bincount(self._line, self._place.real * step.imag + step.real * step.imag / 2, len(self._closed))
         # A shape's area over its perimeter is at most the radius of that circle.

@@ -1,4 +1,4 @@
-"""Telling when two faults are the same one again, by the shapes round them."""
+"""Telling when two faults are copies of one another, by comparing the shapes round them."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from halolith.outline import Outline
 
 # In λ/NA.
 _CONTEXT = 1.5  # the half side of the square that is compared
-_ANCHOR_REACH = 2.2  # takes in that square's corners
+_ANCHOR_REACH = 2.2  # takes in the corners of that square
 _ANCHOR_SLACK = 0.1  # how far apart two copies of a fault may be found, from their shapes
 
 _MOST_ANCHORS = 8
@@ -19,13 +19,15 @@ _MIXERS = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9, 
 
 
 class Patterns:
+    """The edges of an outline, ready to give a digest of the pattern round any place."""
+
     def __init__(self, outline: Outline, resolution_nm: float) -> None:
         edges, self._resolution_nm = Edges(outline), resolution_nm
         self._ends = np.array([edges.start, edges.end])
         self._middle, self._half = edges.middle, _folded(edges.end - edges.start) / 2
 
     def at(self, place_nm: complex) -> int:
-        """A 32-bit digest of the shapes round a place, which stays when they are moved, turned or mirrored.
+        """A 32-bit digest of the shapes round a place, which is the same when they are moved, turned or mirrored.
 
         A fault's place depends on the pixels, so the shapes are taken round the vertex nearest to it, or failing that
         round the nearest point of an edge. Where several are about as near, the least digest counts.
@@ -41,7 +43,7 @@ class Patterns:
         return 0
 
     def _digest(self, ends: Points) -> int:
-        """The least over the anchors and the eight symmetries, of edges `[anchor, (start, end), edge]`."""
+        """The least digest over the anchors and the eight symmetries, of edges `[anchor, (start, end), edge]`."""
         half_nm = _CONTEXT * self._resolution_nm
         ends = ends.real.clip(-half_nm, half_nm) + 1j * ends.imag.clip(-half_nm, half_nm)
         ends = np.multiply.outer(_TURNS, np.concatenate([ends, ends.conj()]))

@@ -1,4 +1,4 @@
-"""What prints, measured on a grid finer than the aerial image."""
+"""Sampling an image between its pixels, to measure what prints more finely than the image's own grid."""
 
 from __future__ import annotations
 
@@ -11,13 +11,13 @@ from halolith.moves import Points
 from halolith.wire import Raster
 
 SUBSAMPLES = 4
-"""To a pixel, along each axis."""
+"""How many fine samples a pixel has along each axis."""
 
 _AROUND = np.arange(-1, 2)
 
 
 def _parabola(offset: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Weights `[..., 3]` of the samples at −1, 0 and 1."""
+    """The weights `[..., 3]` of the samples at −1, 0 and 1 that interpolate at `offset` by a parabola."""
     return np.stack([offset * (offset - 1) / 2, 1 - offset**2, offset * (offset + 1) / 2], axis=-1)
 
 
@@ -31,15 +31,16 @@ class Image:
 
     values: Raster
     corner_nm: complex
-    """Its lower left one."""
+    """The lower left corner of the image, as x + iy."""
     pixel_nm: float
 
     def at(self, places_nm: Points) -> NDArray[np.float64]:
+        """The image interpolated at places in the layout, given as x + iy."""
         places_px = (places_nm - self.corner_nm) / self.pixel_nm
         return intensity_at(self.values, places_px.real, places_px.imag)
 
     def pixels_at(self, places_nm: Points) -> Raster:
-        """The value of the pixel that holds each place, or of the nearest."""
+        """The value of the pixel that holds each place, or of the nearest pixel for a place outside the image."""
         places_px, (height, width) = (places_nm - self.corner_nm) / self.pixel_nm, self.values.shape
         return self.values[
             places_px.imag.astype(int).clip(0, height - 1), places_px.real.astype(int).clip(0, width - 1)
@@ -61,7 +62,7 @@ def printed_share(aerial: Raster, threshold: float) -> Raster:
 
 
 def intensity_at(aerial: Raster, x: NDArray[np.float64], y: NDArray[np.float64]) -> NDArray[np.float64]:
-    """At any points, in pixels from the image's lower left corner."""
+    """The image interpolated by parabolas at points `x`, `y`, which are in pixels from its lower left corner."""
     rows, columns = (np.floor(v).astype(int).clip(1, size - 2) for v, size in zip((y, x), aerial.shape, strict=True))
     weights_y, weights_x = (_parabola((v - 0.5 - at).clip(-1, 1)) for v, at in ((y, rows), (x, columns)))
     values: NDArray[np.float64] = np.einsum(

@@ -1,4 +1,4 @@
-"""Which places of a tile count towards the verdict."""
+"""Deciding which places of a tile count towards the verdict."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from halolith_services.tiling.verify.epe import holds
 from halolith_services.tiling.verify.prints import Image
 
 CUT_EDGE_RESOLUTIONS = 2
-"""How near the shapes beyond a region's cut a print is no longer its mask's own, in λ/NA."""
+"""The distance, in λ/NA, from the shapes beyond a region's cut within which a print is not its mask's own."""
 
 Geometry = TypeVar("Geometry", db.Edges, db.Region)
 
@@ -27,6 +27,8 @@ _ON_OUTLINE_RESOLUTIONS = 0.001
 
 
 class Zone(IntEnum):
+    """How a place counts: towards the verdict, or apart from it because it is at a region's cut or is waived."""
+
     JUDGED = 0
     AT_CUT = 1
     """Beside drawn shapes that stand in for a mask that is cut off at a region, so that the print is not its own."""
@@ -35,14 +37,17 @@ class Zone(IntEnum):
 
 @dataclass(frozen=True)
 class Zones:
+    """The map of one tile's zones, and of the area whose faults are that tile's to report."""
+
     owned_nm: db.DBox
     """The tile's core, as far as it lies in the region."""
     region_nm: db.DBox | None
     beside_cut: Image | None
-    """1 in that zone, and else 0."""
+    """An image that is 1 in the zone `AT_CUT`, and 0 elsewhere."""
     waived: Polygons | None
 
     def at(self, places_nm: Points) -> Indices:
+        """The `Zone` of each place, as an array of integers. A waiver overrides a cut."""
         zones = np.full(len(places_nm), Zone.JUDGED)
         if self.beside_cut:
             zones[self.beside_cut.pixels_at(places_nm) > 0] = Zone.AT_CUT
@@ -51,17 +56,21 @@ class Zones:
         return zones
 
     def of(self, place_nm: complex) -> Zone:
+        """The zone of one place."""
         return Zone(self.at(np.array([place_nm]))[0])
 
     def parts(self, shapes: Geometry, unit_nm: float) -> list[tuple[Zone, Geometry]]:
-        """A fault of the polygons themselves, in and out of the waived area. A region's cut excuses none."""
+        """The judged part and any waived part of some edges or polygons, each with its zone.
+
+        This is for faults of the polygons themselves, which a region's cut does not excuse.
+        """
         if not self.waived:
             return [(Zone.JUDGED, shapes)]
         waived = drawn_near(self.waived, shapes.bbox().enlarged(1, 1), db.Vector(), unit_nm)
         return [(Zone.JUDGED, shapes - waived), (Zone.WAIVED, shapes & waived)]
 
     def owns(self, points_nm: Points) -> bool:
-        """Whether a fault with these ends or corners is this tile's to report: it is if it holds the leftmost."""
+        """Whether this tile reports a fault with these ends or vertices, which it does if it holds the leftmost."""
         first = np.sort(points_nm.round(4))[0]
         if self.region_nm:  # it may come in through the top, which no tile holds
             first = complex(first.real, min(first.imag, self.region_nm.top - 0.01))
@@ -87,5 +96,5 @@ def inside(shapes: Polygons, places_nm: Points) -> NDArray[np.bool_]:
 
 
 def is_cut_off(mask: Polygons, region_nm: db.DBox) -> bool:
-    """Whether a mask ends at a region, whose edge it has rounded to its own grid."""
+    """Whether a mask lies wholly within a region, allowing for the rounding of the region's sides to its grid."""
     return mask.extent_nm.inside(region_nm.enlarged(mask.unit_nm))
