@@ -34,14 +34,9 @@ _TRANSFORMS = "Fourier transforms, within solve and verify"
 _STAGES = {
     "solve": ["halolith_services.inference.solver.run.solve_tiles"],
     _TRANSFORMS: [f"torch.fft.{way}{kind}" for way in ("", "i") for kind in ("fft", "fft2", "rfft", "rfft2")],
-    **{
-        name: [f"halolith_services.tiling.pipeline.{step}.run"]
-        for name, step in (
-            ("trace and check rules", "pixels.Trace"),
-            ("encode", "writing.Encode"),
-            ("verify", "checking.Verify"),
-        )
-    },
+    "trace and check rules": ["halolith_services.tiling.stitch.seams.trace_block"],
+    "encode": ["halolith_services.tiling.maskfile.output_format.OutputFormat.records"],
+    "verify": ["halolith_services.tiling.verify.scorer.Scorer.verify"],
 }
 
 

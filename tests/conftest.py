@@ -7,6 +7,7 @@ import pytest
 import halolith
 from halolith.channel import open_channel
 from halolith_services.launch import Config, serving
+from halolith_services.tiling.pipeline.results import Results
 from tests.support import ROOT, SAMPLE, issue_certificates, server, write_layout
 
 
@@ -64,6 +65,14 @@ def secured(tmp_path_factory):
     with server("all", *flags, *models, "--data-dir", folder / "jobs") as process:
         process.folder = folder
         yield process
+
+
+@pytest.fixture
+def made(monkeypatch):
+    """Every task that this process runs, in order."""
+    tasks, make = [], Results.make
+    monkeypatch.setattr(Results, "make", lambda self, task, *rest: tasks.append(task) or make(self, task, *rest))
+    return tasks
 
 
 @pytest.fixture

@@ -16,8 +16,8 @@ from halolith_services.inference.solver.moving.room import room
 from halolith_services.inference.solver.moving.shapes import Shapes
 from halolith_services.inference.solver.recipe import Adam
 from halolith_services.nearby import near_pairs
+from halolith_services.raster import filled
 from halolith_services.tiling.layouts.mosaic import Mosaic
-from halolith_services.tiling.layouts.raster import filled
 from halolith_services.tiling.mrc.check import violations
 from halolith_services.tiling.stitch.fragments import region_from
 from tests.layouts import weak_spots

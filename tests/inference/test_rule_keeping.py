@@ -9,8 +9,8 @@ from halolith_services.inference.solver.mrc_limits import SPARE_PX, mrc_limits
 from halolith_services.inference.solver.squares import SquareRules
 from halolith_services.process.node import MaskRules
 from halolith_services.tiling.mrc.check import violations
-from halolith_services.tiling.tiles.contours import Tracer
 from halolith_services.tiling.tiles.grid import Area
+from halolith_services.tiling.tiles.tracer import Tracer
 
 RULES = MaskRules.square(20)
 Y, X = torch.meshgrid(torch.arange(40.0), torch.arange(40.0), indexing="ij")

@@ -1,6 +1,7 @@
 """Where the services meet cgroups, proxies, object stores and torch's allocator."""
 
 import gc
+import hashlib
 import io
 import threading
 import weakref
@@ -111,23 +112,23 @@ def test_on_s3_a_layout_is_written_once_a_failed_write_leaves_nothing_and_a_swee
     root, filesystem, _, _ = bucket
     store, calls = Store(f"{root}/own"), []
     call = type(store._fs)._call_s3
-    store.put_layout("a" * 64, io.BytesIO(b"layout"))
+    store.put_layout(hashlib.sha256(b"layout").hexdigest(), io.BytesIO(b"layout"))
 
     def cut_short():
         yield b"half"
         raise OSError("the source failed")
 
     with pytest.raises(OSError, match="source failed"):
-        store.put_mask("0" * 16, cut_short())
+        store.write(f"jobs/{'0' * 16}/mask", cut_short())
     gc.collect()
     assert not filesystem.exists(f"{root}/own/jobs/{'0' * 16}/mask")
 
     for number in range(5):
-        store.put_piece(f"{number:064}", b"piece")
+        store.put(f"pieces/00/{number:064}", b"piece")
     monkeypatch.setattr(
         type(store._fs), "_call_s3", lambda self, method, *a, **k: calls.append(method) or call(self, method, *a, **k)
     )
-    store.put_layout("a" * 64, io.BytesIO(b"layout"))
+    store.put_layout(hashlib.sha256(b"layout").hexdigest(), io.BytesIO(b"layout"))
     store.sweep(datetime.now(UTC) - timedelta(days=1), ())
     assert "put_object" not in calls and calls.count("head_object") <= 1
     store.sweep(datetime.now(UTC) + timedelta(days=1), ())

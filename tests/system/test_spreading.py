@@ -1,6 +1,7 @@
 """The mask does not depend on who made it."""
 
 import signal
+import threading
 from contextlib import ExitStack
 from dataclasses import replace
 
@@ -9,12 +10,13 @@ import pytest
 
 import halolith
 from halolith import Options
+from halolith.cli.output import tiles_done
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.inference.models.dummies import Identity
 from halolith_services.launch import Config, serving
 from halolith_services.tiling.calls import replicas
-from halolith_services.tiling.pipeline import crew
-from halolith_services.tiling.pipeline.pixels import Trace
+from halolith_services.tiling.pipeline import workers
+from halolith_services.tiling.pipeline.shard import Shard
 from tests.support import run, scattered_boxes, server, wait_until, write_array, write_layout
 
 OPTIONS = Options(node="7nm", model="rule-based-opc", tile_size=96, halo=24)
@@ -51,15 +53,16 @@ def test_shards_in_any_order_give_the_same_bytes_and_none_waits(layout, embedded
     assert sum(job.tiles_total for job in (*earlier, last)) == embedded.tiles_total
 
 
-def test_a_shard_that_dies_while_joining_leaves_no_job_and_goes_on(layout, embedded, tmp_path, monkeypatch):
+def test_a_shard_that_dies_after_solving_leaves_no_job_and_goes_on(layout, embedded, tmp_path, monkeypatch):
     shard_of(tmp_path, layout, 1, 2)
+    reached = threading.Event()
     with monkeypatch.context() as patch, halolith.Client(job_dir=tmp_path) as client:
-        patch.setattr(Trace, "run", lambda self, tile, inputs, cancellation: cancellation.check(after_s=60))
-        job = client.submit(layout, OPTIONS, shard=pb.Shard(index=0, count=2))
-        wait_until(lambda: client.job(job.job_id).progress.step == "corners")
+        patch.setattr(Shard, "finish", lambda self: reached.set() or self._executor.cancellation.check(after_s=60))
+        client.submit(layout, OPTIONS, shard=pb.Shard(index=0, count=2))
+        assert reached.wait(60)
     with halolith.Client(job_dir=tmp_path) as client:
         (batch,) = (job for job in client.jobs() if job.state != pb.JOB_STATE_SUCCEEDED)
-    assert (batch.job_id, list(batch.missing_shards), batch.tiles_solved) == (batch.batch_id, [0], batch.tiles_total)
+    assert (batch.job_id, list(batch.missing_shards), tiles_done(batch)) == (batch.batch_id, [0], batch.tiles_total)
     assert "shards 1/2" in run("jobs", "list", "--job-dir", tmp_path).stdout
     assert shard_of(tmp_path, layout, 0, 2).mask.sha256 == embedded.mask.sha256
     with halolith.Client(job_dir=tmp_path) as client:
@@ -85,9 +88,9 @@ def test_a_finished_shard_does_nothing_again(layout, tmp_path):
 
 
 def test_helper_processes_give_the_same_bytes(layout, embedded, tmp_path, monkeypatch):
-    asked, ask = [], crew._ask
-    monkeypatch.setattr(crew, "_PIXELS_FOR_A_HELPER", 1)
-    monkeypatch.setattr(crew, "_ask", lambda *arguments: asked.append(arguments[2].NAME) or ask(*arguments))
+    asked, ask = [], workers._ask
+    monkeypatch.setattr(workers, "_PIXELS_FOR_A_HELPER", 1)
+    monkeypatch.setattr(workers, "_ask", lambda *arguments: asked.append(arguments[1].stage.name) or ask(*arguments))
     with halolith.Client(workers=2) as client:
         wait_until(lambda: client.optimize(layout, None, replace(QUICK, halo=len(client.jobs()))) and asked)
         result = client.optimize(layout, tmp_path / "mask.gds", OPTIONS)
@@ -100,13 +103,13 @@ def test_helper_processes_give_the_same_bytes(layout, embedded, tmp_path, monkey
 def test_tiler_workers_give_the_same_bytes_though_one_is_killed(address, layout, embedded, tmp_path, count):
     shared = {"data_dir": str(tmp_path), "halo": address, "inference": (address,), "grace_s": 0, "workers": 1}
     with ExitStack() as stack:
-        workers = [
+        addresses = [
             stack.enter_context(serving("worker", "127.0.0.1:0", Config(**shared))) for _ in range(min(count, 2))
         ]
         if count > 1:
             flags = ("--data-dir", tmp_path, "--halo", address, "--inference", address, "--workers", 1)
-            workers.append((doomed := stack.enter_context(server("worker", *flags))).address)
-        tiler = stack.enter_context(serving("tiling", "127.0.0.1:0", Config(**shared, tiling_workers=tuple(workers))))
+            addresses.append((doomed := stack.enter_context(server("worker", *flags))).address)
+        tiler = stack.enter_context(serving("tiling", "127.0.0.1:0", Config(**shared, tiling_workers=tuple(addresses))))
         client = stack.enter_context(halolith.Client(tiler))
         job = client.submit(layout, OPTIONS)
         if count > 1:

@@ -13,7 +13,7 @@ from halolith.node_files import node_toml
 from halolith_services.process.catalogue import NODES
 from halolith_services.process.messages import node_message
 from halolith_services.process.node import MaskRules
-from halolith_services.tiling.pipeline.job_plan import Task
+from halolith_services.tiling.pipeline.job_plan import JobPlan
 from tests.layouts import weak_spots
 from tests.support import ROOT, SMALL, boxes_region, region_of, rule_violations, with_seams_of, write_layout
 
@@ -120,7 +120,7 @@ def test_with_the_automatic_halo_edges_beside_seams_are_as_good_as_untiled(clien
 def test_seams_between_tiles_that_disagree_are_solved_again(client, block, tmp_path, monkeypatch):
     options = replace(NEAR, tile_size=128, halo=8, settings={"effort": "fast"})
     mended, again = (client.optimize(block, tmp_path / "mended.gds", options) for _ in range(2))
-    monkeypatch.setattr(Task, "mendable", False)
+    monkeypatch.setattr(JobPlan, "mendable", False)
     with Client() as fresh:
         joined = fresh.optimize(block, tmp_path / "joined.gds", options)
     assert mended.job.places_mended > 0 == joined.job.places_mended
@@ -149,3 +149,26 @@ def test_a_run_of_the_first_release_resumes_with_its_own_objective_and_halo(clie
     client.optimize(folder / "bar.glp", tmp_path / "afresh.gds", afresh)
     one, other = (region_of(tmp_path / f"{name}.gds") for name in ("resumed", "afresh"))
     assert (one ^ other).area() < 0.01 * other.area()
+
+
+def test_a_slanted_shapes_checkpoint_of_the_last_release_resumes_and_so_do_those_saved_after_it(
+    client, tmp_path, monkeypatch
+):
+    from halolith_services.inference.solver import loop
+
+    folder, steps, step = shutil.copytree(ROOT / "tests/stored/run-v1-slanted", tmp_path / "run"), [], loop._step
+    monkeypatch.setattr(loop, "_step", lambda *arguments: (steps.append(1), step(*arguments)))
+    for iterations in (8, 12):
+        settings = {
+            "iterations": iterations,
+            "harden_iterations": 0,
+            "save_freq": 4,
+            "resume_from": folder,
+            "checkpoint_dir": folder,
+        }
+        client.optimize(
+            folder / "slant.gds",
+            None,
+            replace(NEAR, model="levelset-ilt", halo=8, pixel_nm=16, settings=settings, verify=False),
+        )
+        assert len(steps) == iterations - 4

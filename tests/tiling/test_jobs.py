@@ -108,7 +108,7 @@ def test_a_version_1_job_folder_still_opens_whole(tmp_path):
         again = client.optimize(next(folder.glob("layouts/*")), tmp_path / "again.gds", QUICK).job
     (tmp_path / "mask.gds").write_bytes(gzip.decompress((tmp_path / "mask.gds.gz").read_bytes()))
     assert (region_of(tmp_path / "mask.gds") ^ region_of(tmp_path / "again.gds")).is_empty()
-    assert (again.tiles_solved, again.tiles_reused) == (0, job.tiles_solved)
+    assert (again.tiles_solved, again.tiles_reused) == (job.tiles_solved, 0)  # other code made those tiles
 
 
 def test_an_earlier_verdict_says_what_it_left_out_and_is_not_reused(tmp_path):
@@ -121,6 +121,34 @@ def test_an_earlier_verdict_says_what_it_left_out_and_is_not_reused(tmp_path):
         now = client.optimize(next(folder.glob("layouts/*")), tmp_path / "again.gds", options).verdict.metrics
     assert then.passed and "edges and pinches not checked" in then.headline and "pinches" in then.not_checked
     assert then.epe_violations and now.misplaced_edges and not now.passed
+
+
+def test_a_job_and_a_batch_run_of_the_last_release_list_and_download(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/stored/batch-v1", tmp_path / "jobs")
+    with halolith.Client(job_dir=folder) as client:
+        batch, served = client.jobs()
+        client.download(batch.job_id, tmp_path / "batch.oas")
+        client.download(served.job_id, tmp_path / "served.gds")
+    assert (batch.batch_id, batch.state, batch.tiles_solved) == (batch.job_id, pb.JOB_STATE_SUCCEEDED, 2)
+    assert batch.verification.epe_sites == served.verification.epe_sites > 0
+    assert (region_of(tmp_path / "batch.oas") ^ region_of(tmp_path / "served.gds")).is_empty()
+
+
+def test_an_unfinished_batch_run_of_the_last_release_is_finished_by_its_missing_shard(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/stored/batch-v1-unfinished", tmp_path / "jobs")
+    layout, options = next(folder.glob("layouts/*")), Options(node="7nm", model="rule-based-opc", tile_size=64, halo=24)
+    with halolith.Client(job_dir=folder) as client:
+        (begun,) = client.jobs()
+        assert (begun.state, list(begun.missing_shards)) == (pb.JOB_STATE_RUNNING, [1])
+        client.wait(client.submit(layout, options, shard=pb.Shard(index=1, count=2)).job_id)
+        assert {job.state for job in client.jobs()} == {pb.JOB_STATE_SUCCEEDED}
+        client.download(begun.job_id, tmp_path / "mask.gds")
+    assert (tmp_path / "mask.gds").read_bytes() == run_to_bytes(layout, tmp_path / "fresh.gds", options)
+
+
+def run_to_bytes(layout, output, options):
+    run_in(None, layout, output, options)
+    return output.read_bytes()
 
 
 def test_a_folder_from_a_later_release_is_refused(tmp_path):

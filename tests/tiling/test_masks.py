@@ -12,13 +12,14 @@ from halolith.v1 import tiling_pb2 as pb
 from halolith_services.halo.service import HaloPlannerService
 from halolith_services.process.node import MaskRules
 from halolith_services.runtime.limits import Limits
+from halolith_services.tiling.jobs.stitching import stitch
 from halolith_services.tiling.maskfile.blocks import writable
 from halolith_services.tiling.maskfile.formats import format_of
 from halolith_services.tiling.maskfile.output_format import OutputFormat
 from halolith_services.tiling.mrc.check import violations
 from halolith_services.tiling.mrc.polygon_rules import PolygonRules
-from halolith_services.tiling.stitch.blend import core_of
-from halolith_services.tiling.stitch.stitch import stitch
+from halolith_services.tiling.stitch import blend
+from halolith_services.tiling.stitch.neighbourhood import Stitching
 from halolith_services.tiling.tiles.grid import Grid
 from tests.support import differ_by_at_most, region_of, rule_violations
 
@@ -41,15 +42,10 @@ def stitched(path, values, tile_size, rule_nm=0, writer="mbmw", clip=False):
     grid = grid_of(*values.shape, clip, tile_size_px=tile_size, halo_px=0)
     values = np.pad(values, 1, "edge") if clip else values
     options = pb.MaskOptions(writer=WRITERS[writer])
-    style = PolygonRules.of(grid, MaskRules.square(rule_nm), options)
-
-    def core(tile):
-        own = values[tile.core.within(grid.whole)]
-        return own if own.any() else None
-
-    path.write_bytes(
-        b"".join(stitch(grid, style, OutputFormat.of(options, grid.node, style.grid_nm, (1, 0)), "MASK", core))
-    )
+    rules = PolygonRules.of(grid, MaskRules.square(rule_nm), options)
+    cores = {tile: own for tile in grid if (own := values[tile.core.within(grid.whole)]).any()}
+    output = OutputFormat.of(options, grid.node, rules.grid_nm, (1, 0))
+    path.write_bytes(b"".join(stitch(Stitching(grid, rules), output, "MASK", cores, cores.get)))
     return region_of(path)
 
 
@@ -155,7 +151,9 @@ def test_the_cut_to_a_hole_leaves_no_tiny_edge(tmp_path):
 def blended(grid, load):
     whole = np.zeros(grid.whole.shape, np.float32)
     for tile in grid:
-        whole[tile.core.within(grid.whole)] = core_of(grid, tile, load)
+        windows = blend.windows_over(grid, tile)
+        solved = [(window, load(one)) for one, window in windows.items()]
+        whole[tile.core.within(grid.whole)] = blend.blended(tile.core.shape, list(windows.values()), solved)
     return whole
 
 

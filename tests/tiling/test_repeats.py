@@ -1,5 +1,6 @@
 """Work follows what is new in a layout, and not its area."""
 
+from collections import Counter
 from dataclasses import replace
 
 import klayout.db as db
@@ -10,6 +11,7 @@ import halolith
 from halolith import Options
 from halolith.v1.metrics_pb2 import HOTSPOT_KIND_MISSING
 from halolith_services.runtime.limits import Limits
+from halolith_services.tiling.jobs import estimate
 from halolith_services.tiling.layouts.selection import select
 from tests.support import region_of, run, write_array, write_layout
 from tests.tiling.test_hand_off import by_gdstk
@@ -18,8 +20,8 @@ IDENTITY = Options(node="7nm", model="dummy-identity", writer="vsb", pixel_nm=5,
 UNIT = [(0, 0, 200, 70), (0, 0, 70, 250), (150, 140, 220, 250)]
 
 
-def steps_run(folder):
-    return {step.name: len(list(step.iterdir())) for step in folder.glob("runs/*/*")}
+def results_in(folder):
+    return sum(1 for kind in ("tiles", "pieces") for _ in folder.glob(f"{kind}/*/*"))
 
 
 @pytest.mark.parametrize("suffix", ["gds", "oas"])
@@ -34,8 +36,8 @@ def test_an_array_is_solved_and_written_once_with_whatever_lies_over_it(client, 
         assert (by_gdstk(path) ^ region_of(layout)).is_empty()
     assert result.job.mask.placements > 5 * result.job.mask.cells > 0 == flat.job.mask.cells
     assert result.job.mask.polygons == flat.job.mask.polygons
-    estimate = client.plan(layout, IDENTITY).estimate
-    assert result.job.tiles_solved <= estimate.tiles_distinct < 25 < 300 < estimate.tiles_occupied
+    planned = client.plan(layout, IDENTITY).estimate
+    assert result.job.tiles_solved <= planned.tiles_distinct < 25 < 300 < planned.tiles_occupied
 
 
 def test_an_arrays_cost_does_not_grow_with_it_at_a_pitch_off_the_pixels(tmp_path):
@@ -44,9 +46,9 @@ def test_an_arrays_cost_does_not_grow_with_it_at_a_pitch_off_the_pixels(tmp_path
         with halolith.Client(job_dir=tmp_path / str(side)) as client:
             layout = write_array(tmp_path / "in.gds", UNIT[:1], side, 2, (365, 330))
             job = client.optimize(layout, tmp_path / "mask.gds", options).job
-        work.append(steps_run(tmp_path / str(side)))
+        work.append(results_in(tmp_path / str(side)))
         assert job.verification.epe_sites > 8 * 2 * side
-    assert sum(work[1].values()) < 1.5 * sum(work[0].values())
+    assert work[1] < 1.5 * work[0]
 
 
 @pytest.mark.parametrize(("model", "pitch_nm"), [("multiscale-ilt", 328), ("edge-opc", 320)])
@@ -71,13 +73,31 @@ def test_a_defect_in_a_repeat_is_found_in_every_copy(client, tmp_path):
     assert spot.count == 100 and len({at.x_nm for at in spot.copies}) >= 20
 
 
-def test_empty_field_and_the_inside_of_a_pad_cost_nothing(tmp_path):
+def test_empty_field_and_the_inside_of_a_pad_cost_nothing(tmp_path, made):
     boxes = [(0, 0, 500, 200), (400_000, 400_000, 415_000, 415_000)]
     with halolith.Client(job_dir=tmp_path / "jobs") as client:
         result = client.optimize(layout := write_layout(tmp_path / "in.gds", boxes), tmp_path / "m.gds", IDENTITY)
     assert (region_of(result.path) ^ region_of(layout)).is_empty()
     assert result.job.tiles_empty > 400_000 and result.job.tiles_solved <= 1 + 5 * 5
-    assert max(steps_run(tmp_path / "jobs").values()) < 260 < result.job.mask.placements
+    assert max(Counter(task.stage for task in made).values()) < 260 < result.job.mask.placements
+
+
+@pytest.mark.parametrize("strip_nm", [9000, 450])
+def test_plan_counts_the_tiles_that_a_ground_plane_needs_however_it_is_drawn(tmp_path, strip_nm, monkeypatch):
+    monkeypatch.setattr(estimate, "_KEYED_TILES", 60)
+    layout = write_layout(tmp_path / "in.gds", [(x, 0, x + strip_nm, 9000) for x in range(0, 9000, strip_nm)])
+    with halolith.Client() as client:
+        planned, job = client.plan(layout, IDENTITY).estimate, client.optimize(layout, None, IDENTITY).job
+    assert planned.tiles_distinct == pytest.approx(job.tiles_solved, rel=0.2) and job.tiles_solved < 20
+
+
+def test_tiles_are_short_along_an_array_unless_much_lies_beside_it(client, tmp_path):
+    def repeating_px(extra_nm):
+        layout = write_array(tmp_path / "in.gds", UNIT, 200, 200, (320, 320), extra_nm=extra_nm)
+        return {span.repeat_px for span in client.plan(layout, Options(node="7nm")).plan.columns} - {0}
+
+    (alone,), (beside,) = repeating_px(()), repeating_px([(0, 70_000, 300, 200_000)])
+    assert alone <= 160 and beside > 900
 
 
 def test_plan_tells_how_much_is_distinct(address, tmp_path):

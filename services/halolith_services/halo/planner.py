@@ -97,7 +97,7 @@ def make_plan(
     else:
         plan = _sized_plan(node, model, options)
         if extent:
-            plan = _with_grid(plan, options, extent, clip, limits)
+            plan = _with_grid(plan, options, extent, clip, limits, math.ceil(node.resolution_nm / options.pixel_nm))
     require(
         not extent or plan.largest_window_px <= limits.window_px**2,
         "tiling.tile_size_px",
@@ -151,7 +151,8 @@ def _sized_plan(node: ProcessNodeConfig, model: ModelField | None, options: Opti
     return Plan("overlap" if overlapping else "halo", tile_size, halo, provenance, warnings)
 
 
-def _with_grid(plan: Plan, options: Options, extent: Extent, clip: bool, limits: Limits) -> Plan:
+def _with_grid(plan: Plan, options: Options, extent: Extent, clip: bool, limits: Limits, beyond_px: int) -> Plan:
+    """The plan with its rows and columns. A model is sent polygons up to `beyond_px` outside its window."""
     pixel_nm, repeats = options.pixel_nm, options.repeats
     left, bottom = (math.floor(round(value / pixel_nm, 6)) for value in extent[:2])
     right, top = (math.ceil(round(value / pixel_nm, 6)) for value in extent[2:])
@@ -170,7 +171,7 @@ def _with_grid(plan: Plan, options: Options, extent: Extent, clip: bool, limits:
             return tuple(overlap_spans(start, stop, plan.tile_size, plan.halo_px))
         # One pixel beyond a clip lets contours run straight through it. Otherwise assist features need the room.
         margin = 1 if clip else plan.halo_px // 2
-        stretches = repeats.stretches(along, start, stop, pixel_nm, plan.tile_size)
+        stretches = repeats.stretches(along, start, stop, pixel_nm, plan.tile_size, plan.halo_px + beyond_px)
         return tuple(halo_spans(start, stop, plan.tile_size, plan.halo_px, margin, stretches))
 
     columns, rows = spans(left, right, repeats.columns), spans(bottom, top, repeats.rows)

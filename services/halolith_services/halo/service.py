@@ -10,7 +10,7 @@ from halolith.errors import require
 from halolith.v1 import geometry_pb2, halo_pb2_grpc
 from halolith.v1 import halo_pb2 as pb
 from halolith_services.halo.planner import ModelField, Options, make_plan, tile_memory_bytes
-from halolith_services.halo.repeats import Repeats
+from halolith_services.halo.repeats import Repeat, Repeats
 from halolith_services.process.catalogue import NODES
 from halolith_services.process.messages import chosen_node, chosen_pixel_nm, given, node_message
 from halolith_services.runtime.limits import Limits
@@ -66,14 +66,18 @@ class HaloPlannerService(Service, halo_pb2_grpc.HaloPlannerServiceServicer):
 
 def _repeats(request: pb.PlanTilesRequest) -> Repeats:
     columns, rows = (
-        tuple((one.start_nm, one.stop_nm, one.pitch_nm) for one in along)
+        tuple(Repeat(one.start_nm, one.stop_nm, one.pitch_nm, given(one, "beside_nm")) for one in along)
         for along in (request.column_repeats, request.row_repeats)
     )
     for field, along in (("column_repeats", columns), ("row_repeats", rows)):
-        sound = all(-2e9 < start < stop < 2e9 and 0 < pitch < 2e9 for start, stop, pitch in along)
+        sound = all(
+            -2e9 < start < stop < 2e9 and 0 < pitch < 2e9 and 0 <= (beside or 0) < 4e9
+            for start, stop, pitch, beside in along
+        )
         require(
             sound and len(along) <= _MAX_REPEATS,
             field,
-            f"give at most {_MAX_REPEATS:,} repeats, each with its start before its stop, and a pitch above zero",
+            f"give at most {_MAX_REPEATS:,} repeats, each with its start before its stop, "
+            "a pitch above zero, and no negative breadth beside it",
         )
     return Repeats(columns, rows, request.alignment_px or 1, request.keep_alignment)

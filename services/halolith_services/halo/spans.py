@@ -46,7 +46,7 @@ def halo_spans(
 
     for one in stretches:
         every = (first + offset for first in range(one.start, one.stop, one.step) for offset in one.offsets)
-        own = [cut for cut in every if one.start + halo < cut < one.stop - halo]
+        own = [cut for cut in every if cut <= one.stop]
         if len(own) > 1:
             cut_up_to(own[0])
             cuts += own

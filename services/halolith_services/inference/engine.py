@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-import hashlib
-import json
+import inspect
 import logging
 import os
+import sys
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from halolith_services.inference.workers import Workers
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.runtime import metrics
 from halolith_services.runtime.cache import OnceCache
+from halolith_services.runtime.keys import key_of
 from halolith_services.runtime.limits import Limits
 from halolith_services.runtime.machine import usable_cores, usable_memory_bytes
 
@@ -35,6 +37,8 @@ _WORKER_BYTES = 1 << 30
 
 @dataclass(frozen=True)
 class EngineOptions:
+    """Which models a server runs, where, and how many tiles at once."""
+
     models: tuple[str, ...] = ()
     """Empty for all of them."""
     device: str = "auto"
@@ -48,14 +52,17 @@ class EngineOptions:
 
 @dataclass(frozen=True)
 class ConfiguredModel:
+    """A model with its settings parsed, and its footprint on one node."""
+
     model: LithographyModel[Any]
     settings: ModelSettings
     footprint: Footprint
 
-    @property
+    @cached_property
     def fingerprint(self) -> str:
-        facts = [self.model.NAME, self.model.REVISION, settings_texts(self.settings), self.footprint.digest]
-        return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
+        """A key that two configured models share only if they make equal masks from equal tiles."""
+        model, texts = self.model, sorted(settings_texts(self.settings).items())
+        return key_of(model.NAME, model.REVISION, _source_of(type(model)), texts, self.footprint.digest)
 
     def aligned(self, tile: Tile, phase_px: tuple[int, int]) -> tuple[Tile, int, int]:
         """The tile, padded to start on a multiple of the alignment, and by how many pixels in x and in y."""
@@ -63,7 +70,18 @@ class ConfiguredModel:
         return tile.padded(x, y), x, y
 
 
+@cache
+def _source_of(model: type) -> str:
+    """The text of the module that defines a model, which may be another package's. Empty if it has none."""
+    try:
+        return inspect.getsource(sys.modules[model.__module__])
+    except (KeyError, OSError, TypeError):
+        return ""
+
+
 class Engine:
+    """The models of one inference server, and the threads that run them."""
+
     def __init__(self, options: EngineOptions, limits: Limits) -> None:
         require(options.device in ("auto", "cpu", "cuda"), "device", "the device must be auto, cpu or cuda")
         self._options, self._limits = options, limits
@@ -79,7 +97,7 @@ class Engine:
         self._workers = Workers(workers, batch_size)
 
     def start(self) -> None:
-        """A server loads its models now, so that it is ready when it says it is."""
+        """Load a server's models, so that it is ready when it says it is."""
         if self._options.device == "cuda":
             self._device()
         if not self._options.embedded:
@@ -87,12 +105,13 @@ class Engine:
                 self._ready(model)
 
     def close(self) -> None:
+        """Stop the threads, and tear down the models that were set up."""
         self._workers.close()
         for model in self._running:
             model.teardown()
 
     def models(self) -> list[LithographyModel[Any]]:
-        """One package's broken model does not hide the rest."""
+        """The models that this server runs. One package's broken model does not hide the rest."""
         found = []
         for name in self._options.models or registered():
             try:
@@ -104,6 +123,7 @@ class Engine:
     def configure(
         self, name: str, texts: Mapping[str, str], node: ProcessNodeConfig, pixel_nm: float
     ) -> ConfiguredModel:
+        """The model of that name with these settings, checked against the server's limits."""
         model = self._model(name)
         settings = parse_settings(model, texts, trust_paths=self._options.embedded)
         footprint = model.footprint(node, pixel_nm, settings)
@@ -129,7 +149,7 @@ class Engine:
             self._room.release()
 
     def correct(self, configured: ConfiguredModel, tile: Tile, phase_px: tuple[int, int]) -> Raster:
-        """`phase_px` is how far `(y, x)` the window starts past a multiple of the model's alignment."""
+        """The tile's mask. `phase_px` is how far `(y, x)` the window starts past a multiple of the alignment."""
         aligned, x, y = configured.aligned(tile, phase_px)
 
         def work(tiles: Sequence[Tile]) -> list[Raster]:
@@ -150,6 +170,7 @@ class Engine:
         return mask[y:, x:].clip(0, 1)
 
     def move_edges(self, configured: ConfiguredModel, tile: Tile, phase_px: tuple[int, int]) -> Moves:
+        """The tile's fragments and their moves. `phase_px` is as in `correct`."""
         aligned, x, y = configured.aligned(tile, phase_px)
 
         def work(tiles: Sequence[Tile]) -> list[Moves]:
@@ -158,6 +179,8 @@ class Engine:
         return self._workers.run(aligned, work, kind=object()).shifted(-x * tile.pixel_nm, -y * tile.pixel_nm)
 
     def simulate(self, tile: Tile, foci_nm: tuple[float, ...]) -> Raster:
+        """The aerial images `[focus, y, x]` of a tile whose target is a mask."""
+
         def work(tiles: Sequence[Tile]) -> list[Raster]:
             from halolith_services.inference.simulate import aerial_images
 

@@ -19,7 +19,7 @@ from halolith_services.process.node import ProcessNodeConfig
 
 
 class ModelSettings(BaseModel):
-    """Subclass this with a typed field for each setting. Only an embedded server accepts a `Path` from its caller."""
+    """A model's settings: subclass it with a typed field for each. Only an embedded server accepts a `Path`."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
 
@@ -71,7 +71,7 @@ class Tile:
     """For `move_edges`: the mask whose edges move, where that is not the target."""
 
     def padded(self, x_px: int, y_px: int) -> Tile:
-        """With empty field added to the left and below."""
+        """The tile with empty field added to the left and below."""
 
         def pad(raster: Raster) -> Raster:
             return np.pad(raster, ((y_px, 0), (x_px, 0)))
@@ -87,7 +87,7 @@ class Tile:
         )
 
     def check_cancelled(self) -> None:
-        """Call this between steps of any long work."""
+        """Raise if the caller has given up. Call this between steps of any long work."""
         if self.cancelled.is_set():
             raise CancelledError("the call was cancelled")
 
@@ -108,6 +108,10 @@ class Footprint:
     """If so, the tiler sends back the places where a seam or a repair has harmed the print."""
     moves: Literal["drawn edges", "own edges"] | None = None
     """With the first, a job calls `move_edges` in place of `predict`. With the second, after it, for a vsb writer."""
+    recipe: str = ""
+    """All that the model has chosen for this node, as text. Stored tiles are kept apart by it."""
+    earlier_targets: bool = False
+    """Set while resuming from a checkpoint of release 0.1, which is named for that release's raster of the target."""
 
 
 class LithographyModel(ABC, Generic[SettingsT]):
@@ -117,7 +121,7 @@ class LithographyModel(ABC, Generic[SettingsT]):
     SUPPORTS_CURVILINEAR: ClassVar[bool] = False
     RECEPTIVE_FIELD_PX: ClassVar[int] = 0
     REVISION: ClassVar[int] = 1
-    """Raise this when results change, or stored tiles of the old revision will be reused."""
+    """Stored tiles follow the source of the model's own module. Raise this when code outside it changes results."""
     WANTS_REPAIR: ClassVar[bool] = True
     """Whether the stitcher should hold the result to the mask rules."""
     Settings: ClassVar[type[ModelSettings]] = ModelSettings
@@ -126,14 +130,15 @@ class LithographyModel(ABC, Generic[SettingsT]):
 
     @property
     def receptive_field_px(self) -> int:
+        """How far from a pixel the target can still change the mask there."""
         return self.RECEPTIVE_FIELD_PX
 
     def footprint(self, node: ProcessNodeConfig, pixel_nm: float, settings: SettingsT) -> Footprint:
-        """Called before any tile, and before `setup`. Raise `InputError` here if the three do not go together."""
+        """What a tiler must know of the model. Called before `setup`; raise `InputError` if the arguments clash."""
         return Footprint(self.receptive_field_px)
 
     def setup(self, device: str) -> None:
-        """Called once, before the first `predict`, with a torch device name."""
+        """Get ready to run on a torch device. Called once, before the first `predict`."""
         self.device = device
 
     @abstractmethod
@@ -141,11 +146,11 @@ class LithographyModel(ABC, Generic[SettingsT]):
         """A raster like `tile.target` whose contour at one half is the mask. Called from many threads at once."""
 
     def predict_batch(self, tiles: Sequence[Tile], settings: SettingsT) -> list[Raster]:
-        """Several tiles that differ only in what they hold. Override this where solving them together is faster."""
+        """The masks of tiles that differ only in what they hold. Override this if solving them together is faster."""
         return [self.predict(tile, settings) for tile in tiles]
 
     def move_edges(self, tile: Tile, settings: SettingsT) -> Moves:
-        """Only for a model whose footprint says that it moves edges.
+        """The tile's edges as fragments, and their moves. Only for a model whose footprint says that it moves edges.
 
         Each fragment is taken from the tile that holds its middle, and a move that breaks a mask rule is taken back
         without a look at the print. So how edges are cut, and how far each piece may move within the rules, must
@@ -154,4 +159,4 @@ class LithographyModel(ABC, Generic[SettingsT]):
         raise NotImplementedError
 
     def teardown(self) -> None:
-        """Called once, after the last `predict`."""
+        """Let go of whatever `setup` took. Called once, after the last `predict`."""

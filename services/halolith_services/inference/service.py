@@ -21,6 +21,7 @@ from halolith_services.inference.model import LithographyModel, MaskGrid, Mendin
 from halolith_services.inference.settings import as_text, path_settings, settings_texts
 from halolith_services.process.messages import chosen_node, chosen_pixel_nm, given
 from halolith_services.process.node import MAX_CORNERS, ProcessCorner, ProcessNodeConfig
+from halolith_services.runtime.keys import SOURCE_DIGEST, key_of
 from halolith_services.runtime.limits import Limits
 from halolith_services.runtime.machine import versions
 from halolith_services.runtime.server import Service
@@ -53,6 +54,7 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
             models=map(_info, self._engine.models()),
             capacity_tiles=self._engine.capacity,
             versions=versions("inference", "torch", "numpy"),
+            source_digest=SOURCE_DIGEST,
         )
 
     def DescribeModel(
@@ -71,6 +73,8 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
             moving=_MOVING[configured.footprint.moves],
             iterations=configured.footprint.iterations,
             path_settings=path_settings(configured.model),
+            recipe_digest=key_of(configured.footprint.recipe),
+            earlier_targets=configured.footprint.earlier_targets,
         )
 
     def CorrectTile(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 import grpc
 
@@ -49,3 +50,7 @@ class Cancellation:
         finally:
             with self._lock:
                 self._callbacks.remove(callback)
+
+
+current_cancellation: ContextVar[Cancellation] = ContextVar("cancellation")
+"""That of the task which this thread is running, for the calls that the task makes on other servers."""

@@ -31,29 +31,25 @@ from halolith_services.tiling.calls.peers import Peers
 from halolith_services.tiling.calls.replicas import Connect
 from halolith_services.tiling.jobs.estimate import estimate
 from halolith_services.tiling.jobs.evaluation import evaluate
+from halolith_services.tiling.jobs.halo_trials import sufficient_halo_px, try_halos
 from halolith_services.tiling.jobs.manager import Jobs
-from halolith_services.tiling.layouts.raster import rasterise
-from halolith_services.tiling.layouts.targets import target_raster
+from halolith_services.tiling.jobs.simulate import blank_images, contours, fill_images
+from halolith_services.tiling.jobs.stitching import stitch_windows
 from halolith_services.tiling.metrology.gauge_mask import draw_gauges
 from halolith_services.tiling.metrology.probe import Probe
 from halolith_services.tiling.metrology.window import analyse_window
-from halolith_services.tiling.pipeline.planning import Planning, plan_request
-from halolith_services.tiling.pipeline.recipes import Recipes
-from halolith_services.tiling.pipeline.schedule import Schedule
+from halolith_services.tiling.pipeline.planning import Planning
 from halolith_services.tiling.pipeline.worker import Worker
-from halolith_services.tiling.pipeline.workers import Crew, StartHelper
-from halolith_services.tiling.stitch.assemble import assemble
+from halolith_services.tiling.pipeline.workers import StartHelper, Workers
 from halolith_services.tiling.storage.library import Library, work_area
 from halolith_services.tiling.storage.store import Store
-from halolith_services.tiling.tiles.grid import box_from, box_message
+from halolith_services.tiling.tiles.grid import box_from, box_message, plan_request
 from halolith_services.tiling.tiles.parallel import reporting
-from halolith_services.tiling.verify.halo_trials import sufficient_halo_px, try_halos
-from halolith_services.tiling.verify.simulate import blank_images, contours, fill_images
 
 log = logging.getLogger(__name__)
 
 _EXPIRE_EVERY_S = 3600
-_STEPS_FOR_A_HAND = 2  # much of a step is spent waiting for inference
+_TASKS_FOR_A_PROCESS = 2  # much of a task is spent waiting for inference
 
 Context = grpc.ServicerContext
 T = TypeVar("T")
@@ -61,6 +57,8 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class TilerOptions:
+    """Where a tiler keeps its jobs, and which other servers it calls."""
+
     data_dir: str
     halo: str
     inference: Sequence[str]
@@ -70,25 +68,26 @@ class TilerOptions:
     patience_s: float = 300.0
     """How long a job waits for a lost or busy inference server."""
     workers: Sequence[str] = ()
-    """Tilers that share `data_dir`, and run every step in this one's place."""
+    """Tilers that share `data_dir`, and run every task in this one's place."""
     start_helper: StartHelper | None = None
     processes: int = 0
     """With the helpers. Zero for one on each core, as far as memory goes."""
 
 
 class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
+    """The tiler. Each call is described in `tiling.proto`, and its life as a server in `Service`."""
+
     FULL_NAME = "halolith.v1.TilingService"
 
     def __init__(self, options: TilerOptions, connect: Connect, limits: Limits) -> None:
         self._options, self._limits = options, limits
-        store = Store(options.data_dir)
-        self._library = Library(store, limits)
+        self._store = Store(options.data_dir)
+        self._library = Library(self._store, limits)
         self._peers = Peers(options.halo, options.inference, connect, options.patience_s, limits)
         self._planning = Planning(self._library, self._peers)
-        self._recipes = Recipes(self._library, self._planning, store, self._peers)
-        self._crew = Crew(self._peers, options.workers, connect, options.start_helper, options.processes)
-        self._jobs = Jobs(self._recipes, self._crew, limits.queued_jobs, options.owns_jobs)
-        self._worker = Worker(self._recipes, self._crew)
+        self._workers = Workers(self._peers, options.workers, connect, options.start_helper, options.processes)
+        self._jobs = Jobs(self._planning, self._store, self._workers, limits.queued_jobs, options.owns_jobs)
+        self._worker = Worker(self._planning, self._store, self._workers)
         self._draining = threading.Event()
 
     def register(self, server: grpc.Server) -> None:
@@ -106,7 +105,7 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
 
     def close(self) -> None:
         self._jobs.close()
-        self._crew.close()
+        self._workers.close()
         self._peers.close()
 
     def GetCatalogue(self, request: pb.GetCatalogueRequest, context: Context) -> pb.GetCatalogueResponse:
@@ -133,9 +132,7 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
             f"the picture must have between 1 and {MAX_RASTER_VALUES:,} pixels: choose a region, or a larger pixel",
         )
         height, width = (max(math.ceil(round(side / pixel_nm, 6)), 1) for side in (box.height(), box.width()))
-        drawn = rasterise(
-            shapes, db.DBox(0, 0, width * pixel_nm, height * pixel_nm).moved(box.left, box.bottom), pixel_nm
-        )
+        drawn = shapes.raster(db.DBox(0, 0, width * pixel_nm, height * pixel_nm).moved(box.left, box.bottom), pixel_nm)
         chunks = raster_chunks(np.zeros((height, width), np.float32) if drawn is None else drawn)
         return (pb.RasteriseLayoutResponse(coverage=chunk) for chunk in chunks)
 
@@ -148,14 +145,14 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
         cancellation, tolerance_nm = Cancellation.of_call(context), given(request, "measure_tolerance_nm")
         if not request.spec.HasField("layout"):
             require(tolerance_nm is None, "spec.layout", "measuring needs a layout")
-            return pb.PlanJobResponse(plan=self._planning.plan(request.spec, cancellation)[1])
-        task = self._planning.task(request.spec, cancellation)
-        work = self._recipes.of_job(task)
-        distinct = Schedule(work, self._recipes.store, self._crew).distinct
-        response = pb.PlanJobResponse(plan=task.grid.plan, estimate=estimate(task, work.steps[0].places, distinct))
+            return pb.PlanJobResponse(
+                plan=self._peers.plan(self._planning.tiles_request(request.spec, cancellation)[1])
+            )
+        plan = self._planning.job(request.spec, cancellation)
+        response = pb.PlanJobResponse(plan=plan.grid.plan, estimate=estimate(self._planning.stages(plan)[0]))
         if tolerance_nm is not None:
             require(tolerance_nm > 0, "measure_tolerance_nm", "the tolerance must be above 0 nm")
-            trials = try_halos(task, self._peers, cancellation)
+            trials = try_halos(plan, self._planning.model(plan), cancellation)
             response.MergeFrom(
                 pb.PlanJobResponse(trials=trials, sufficient_halo_px=sufficient_halo_px(trials, tolerance_nm))
             )
@@ -195,7 +192,7 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
         )
         yield pb.SplitLayoutResponse(split=pb.Split(plan=grid.plan, layer="{}/{}".format(*shapes.layer)))
         for tile in grid:
-            if (window := target_raster(shapes, grid.box_nm(tile.window), grid.pixel_nm)) is not None:
+            if (window := shapes.raster(grid.box_nm(tile.window), grid.pixel_nm)) is not None:
                 yield pb.SplitLayoutResponse(tile=pb.TileIndex(row=tile.row, column=tile.column))
                 yield from (pb.SplitLayoutResponse(window=chunk) for chunk in raster_chunks(window))
 
@@ -207,7 +204,7 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
             (index, read_coverage(parts(requests, "window"), "window", self._limits.window_px**2))
             for index in parts(requests, "tile")
         )
-        return (pb.StitchTilesResponse(data=data) for data in in_chunks(assemble(header, windows, self._limits)))
+        return (pb.StitchTilesResponse(data=data) for data in in_chunks(stitch_windows(header, windows, self._limits)))
 
     def EvaluateMask(self, request: pb.EvaluateMaskRequest, context: Context) -> pb.EvaluateMaskResponse:
         return deque(self.WatchEvaluation(pb.WatchEvaluationRequest(evaluation=request), context), 1)[0].scores
@@ -215,7 +212,9 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
     def WatchEvaluation(
         self, request: pb.WatchEvaluationRequest, context: Context
     ) -> Iterator[pb.WatchEvaluationResponse]:
-        scoring = partial(evaluate, request.evaluation, self._recipes, self._crew, Cancellation.of_call(context))
+        scoring = partial(
+            evaluate, request.evaluation, self._planning, self._store, self._workers, Cancellation.of_call(context)
+        )
         for part in reporting(scoring):
             yield (
                 pb.WatchEvaluationResponse(progress=part)
@@ -274,7 +273,7 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
         return pb.ExportKernelsResponse(table=self._peers.kernels(request.kernels, Cancellation.of_call(context)))
 
     def DescribeWorker(self, request: pb.DescribeWorkerRequest, context: Context) -> pb.DescribeWorkerResponse:
-        return pb.DescribeWorkerResponse(capacity=_STEPS_FOR_A_HAND * self._crew.size)
+        return pb.DescribeWorkerResponse(capacity=_TASKS_FOR_A_PROCESS * self._workers.size)
 
     def RunStep(self, request: pb.RunStepRequest, context: Context) -> pb.RunStepResponse:
         return self._worker.run(request, Cancellation.of_call(context))

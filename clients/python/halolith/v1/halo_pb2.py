@@ -26,15 +26,15 @@ from halolith.v1 import geometry_pb2 as halolith_dot_v1_dot_geometry__pb2
 from halolith.v1 import process_pb2 as halolith_dot_v1_dot_process__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16halolith/v1/halo.proto\x12\x0bhalolith.v1\x1a\x1ahalolith/v1/geometry.proto\x1a\x19halolith/v1/process.proto\"\x12\n\x10ListNodesRequest\"<\n\x11ListNodesResponse\x12\'\n\x05nodes\x18\x01 \x03(\x0b\x32\x18.halolith.v1.ProcessNode\"\xd3\x01\n\rTilingOptions\x12\x15\n\x08pixel_nm\x18\x01 \x01(\x01H\x00\x88\x01\x01\x12\x19\n\x0ctile_size_px\x18\x02 \x01(\x05H\x01\x88\x01\x01\x12\x14\n\x07halo_px\x18\x03 \x01(\x05H\x02\x88\x01\x01\x12\x17\n\noverlap_px\x18\x04 \x01(\x05H\x03\x88\x01\x01\x12\x18\n\x0bperiodic_nm\x18\x05 \x01(\x01H\x04\x88\x01\x01\x42\x0b\n\t_pixel_nmB\x0f\n\r_tile_size_pxB\n\n\x08_halo_pxB\r\n\x0b_overlap_pxB\x0e\n\x0c_periodic_nm\"=\n\x06Repeat\x12\x10\n\x08start_nm\x18\x01 \x01(\x01\x12\x0f\n\x07stop_nm\x18\x02 \x01(\x01\x12\x10\n\x08pitch_nm\x18\x03 \x01(\x01\"\xd7\x02\n\x10PlanTilesRequest\x12%\n\x04node\x18\x01 \x01(\x0b\x32\x17.halolith.v1.NodeChoice\x12\x12\n\nmodel_name\x18\x02 \x01(\t\x12\x1a\n\x12receptive_field_px\x18\x03 \x01(\r\x12\"\n\x06\x65xtent\x18\x04 \x01(\x0b\x32\x12.halolith.v1.BoxNm\x12\x16\n\x0e\x63lip_to_extent\x18\x05 \x01(\x08\x12+\n\x07options\x18\x06 \x01(\x0b\x32\x1a.halolith.v1.TilingOptions\x12+\n\x0e\x63olumn_repeats\x18\x07 \x03(\x0b\x32\x13.halolith.v1.Repeat\x12(\n\x0brow_repeats\x18\x08 \x03(\x0b\x32\x13.halolith.v1.Repeat\x12\x14\n\x0c\x61lignment_px\x18\t \x01(\r\x12\x16\n\x0ekeep_alignment\x18\n \x01(\x08\"4\n\x11PlanTilesResponse\x12\x1f\n\x04plan\x18\x01 \x01(\x0b\x32\x11.halolith.v1.Plan\"w\n\x04Span\x12\x15\n\rcore_start_px\x18\x01 \x01(\x03\x12\x14\n\x0c\x63ore_stop_px\x18\x02 \x01(\x03\x12\x17\n\x0fwindow_start_px\x18\x03 \x01(\x03\x12\x16\n\x0ewindow_stop_px\x18\x04 \x01(\x03\x12\x11\n\trepeat_px\x18\x05 \x01(\x03\"\xfa\x02\n\x04Plan\x12&\n\x04node\x18\x01 \x01(\x0b\x32\x18.halolith.v1.ProcessNode\x12\x10\n\x08pixel_nm\x18\x02 \x01(\x01\x12\x14\n\x0ctile_size_px\x18\x03 \x01(\x05\x12\x0f\n\x07halo_px\x18\x04 \x01(\x05\x12+\n\x08geometry\x18\x05 \x01(\x0e\x32\x19.halolith.v1.TileGeometry\x12\x13\n\x0borigin_x_nm\x18\x06 \x01(\x01\x12\x13\n\x0borigin_y_nm\x18\x07 \x01(\x01\x12\"\n\x07\x63olumns\x18\x08 \x03(\x0b\x32\x11.halolith.v1.Span\x12\x1f\n\x04rows\x18\t \x03(\x0b\x32\x11.halolith.v1.Span\x12 \n\x04\x63lip\x18\n \x01(\x0b\x32\x12.halolith.v1.BoxNm\x12\x12\n\nprovenance\x18\x0b \x01(\t\x12\x10\n\x08warnings\x18\x0c \x03(\t\x12\x12\n\nhalo_share\x18\r \x01(\x01\x12\x19\n\x11tile_memory_bytes\x18\x0e \x01(\x04*|\n\x0cTileGeometry\x12\x1d\n\x19TILE_GEOMETRY_UNSPECIFIED\x10\x00\x12\x16\n\x12TILE_GEOMETRY_HALO\x10\x01\x12\x19\n\x15TILE_GEOMETRY_OVERLAP\x10\x02\x12\x1a\n\x16TILE_GEOMETRY_PERIODIC\x10\x03\x32\xac\x01\n\x12HaloPlannerService\x12J\n\tListNodes\x12\x1d.halolith.v1.ListNodesRequest\x1a\x1e.halolith.v1.ListNodesResponse\x12J\n\tPlanTiles\x12\x1d.halolith.v1.PlanTilesRequest\x1a\x1e.halolith.v1.PlanTilesResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16halolith/v1/halo.proto\x12\x0bhalolith.v1\x1a\x1ahalolith/v1/geometry.proto\x1a\x19halolith/v1/process.proto\"\x12\n\x10ListNodesRequest\"<\n\x11ListNodesResponse\x12\'\n\x05nodes\x18\x01 \x03(\x0b\x32\x18.halolith.v1.ProcessNode\"\xd3\x01\n\rTilingOptions\x12\x15\n\x08pixel_nm\x18\x01 \x01(\x01H\x00\x88\x01\x01\x12\x19\n\x0ctile_size_px\x18\x02 \x01(\x05H\x01\x88\x01\x01\x12\x14\n\x07halo_px\x18\x03 \x01(\x05H\x02\x88\x01\x01\x12\x17\n\noverlap_px\x18\x04 \x01(\x05H\x03\x88\x01\x01\x12\x18\n\x0bperiodic_nm\x18\x05 \x01(\x01H\x04\x88\x01\x01\x42\x0b\n\t_pixel_nmB\x0f\n\r_tile_size_pxB\n\n\x08_halo_pxB\r\n\x0b_overlap_pxB\x0e\n\x0c_periodic_nm\"c\n\x06Repeat\x12\x10\n\x08start_nm\x18\x01 \x01(\x01\x12\x0f\n\x07stop_nm\x18\x02 \x01(\x01\x12\x10\n\x08pitch_nm\x18\x03 \x01(\x01\x12\x16\n\tbeside_nm\x18\x04 \x01(\x01H\x00\x88\x01\x01\x42\x0c\n\n_beside_nm\"\xd7\x02\n\x10PlanTilesRequest\x12%\n\x04node\x18\x01 \x01(\x0b\x32\x17.halolith.v1.NodeChoice\x12\x12\n\nmodel_name\x18\x02 \x01(\t\x12\x1a\n\x12receptive_field_px\x18\x03 \x01(\r\x12\"\n\x06\x65xtent\x18\x04 \x01(\x0b\x32\x12.halolith.v1.BoxNm\x12\x16\n\x0e\x63lip_to_extent\x18\x05 \x01(\x08\x12+\n\x07options\x18\x06 \x01(\x0b\x32\x1a.halolith.v1.TilingOptions\x12+\n\x0e\x63olumn_repeats\x18\x07 \x03(\x0b\x32\x13.halolith.v1.Repeat\x12(\n\x0brow_repeats\x18\x08 \x03(\x0b\x32\x13.halolith.v1.Repeat\x12\x14\n\x0c\x61lignment_px\x18\t \x01(\r\x12\x16\n\x0ekeep_alignment\x18\n \x01(\x08\"4\n\x11PlanTilesResponse\x12\x1f\n\x04plan\x18\x01 \x01(\x0b\x32\x11.halolith.v1.Plan\"w\n\x04Span\x12\x15\n\rcore_start_px\x18\x01 \x01(\x03\x12\x14\n\x0c\x63ore_stop_px\x18\x02 \x01(\x03\x12\x17\n\x0fwindow_start_px\x18\x03 \x01(\x03\x12\x16\n\x0ewindow_stop_px\x18\x04 \x01(\x03\x12\x11\n\trepeat_px\x18\x05 \x01(\x03\"\xfa\x02\n\x04Plan\x12&\n\x04node\x18\x01 \x01(\x0b\x32\x18.halolith.v1.ProcessNode\x12\x10\n\x08pixel_nm\x18\x02 \x01(\x01\x12\x14\n\x0ctile_size_px\x18\x03 \x01(\x05\x12\x0f\n\x07halo_px\x18\x04 \x01(\x05\x12+\n\x08geometry\x18\x05 \x01(\x0e\x32\x19.halolith.v1.TileGeometry\x12\x13\n\x0borigin_x_nm\x18\x06 \x01(\x01\x12\x13\n\x0borigin_y_nm\x18\x07 \x01(\x01\x12\"\n\x07\x63olumns\x18\x08 \x03(\x0b\x32\x11.halolith.v1.Span\x12\x1f\n\x04rows\x18\t \x03(\x0b\x32\x11.halolith.v1.Span\x12 \n\x04\x63lip\x18\n \x01(\x0b\x32\x12.halolith.v1.BoxNm\x12\x12\n\nprovenance\x18\x0b \x01(\t\x12\x10\n\x08warnings\x18\x0c \x03(\t\x12\x12\n\nhalo_share\x18\r \x01(\x01\x12\x19\n\x11tile_memory_bytes\x18\x0e \x01(\x04*|\n\x0cTileGeometry\x12\x1d\n\x19TILE_GEOMETRY_UNSPECIFIED\x10\x00\x12\x16\n\x12TILE_GEOMETRY_HALO\x10\x01\x12\x19\n\x15TILE_GEOMETRY_OVERLAP\x10\x02\x12\x1a\n\x16TILE_GEOMETRY_PERIODIC\x10\x03\x32\xac\x01\n\x12HaloPlannerService\x12J\n\tListNodes\x12\x1d.halolith.v1.ListNodesRequest\x1a\x1e.halolith.v1.ListNodesResponse\x12J\n\tPlanTiles\x12\x1d.halolith.v1.PlanTilesRequest\x1a\x1e.halolith.v1.PlanTilesResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'halolith.v1.halo_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_TILEGEOMETRY']._serialized_start=1355
-  _globals['_TILEGEOMETRY']._serialized_end=1479
+  _globals['_TILEGEOMETRY']._serialized_start=1393
+  _globals['_TILEGEOMETRY']._serialized_end=1517
   _globals['_LISTNODESREQUEST']._serialized_start=94
   _globals['_LISTNODESREQUEST']._serialized_end=112
   _globals['_LISTNODESRESPONSE']._serialized_start=114
@@ -42,15 +42,15 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_TILINGOPTIONS']._serialized_start=177
   _globals['_TILINGOPTIONS']._serialized_end=388
   _globals['_REPEAT']._serialized_start=390
-  _globals['_REPEAT']._serialized_end=451
-  _globals['_PLANTILESREQUEST']._serialized_start=454
-  _globals['_PLANTILESREQUEST']._serialized_end=797
-  _globals['_PLANTILESRESPONSE']._serialized_start=799
-  _globals['_PLANTILESRESPONSE']._serialized_end=851
-  _globals['_SPAN']._serialized_start=853
-  _globals['_SPAN']._serialized_end=972
-  _globals['_PLAN']._serialized_start=975
-  _globals['_PLAN']._serialized_end=1353
-  _globals['_HALOPLANNERSERVICE']._serialized_start=1482
-  _globals['_HALOPLANNERSERVICE']._serialized_end=1654
+  _globals['_REPEAT']._serialized_end=489
+  _globals['_PLANTILESREQUEST']._serialized_start=492
+  _globals['_PLANTILESREQUEST']._serialized_end=835
+  _globals['_PLANTILESRESPONSE']._serialized_start=837
+  _globals['_PLANTILESRESPONSE']._serialized_end=889
+  _globals['_SPAN']._serialized_start=891
+  _globals['_SPAN']._serialized_end=1010
+  _globals['_PLAN']._serialized_start=1013
+  _globals['_PLAN']._serialized_end=1391
+  _globals['_HALOPLANNERSERVICE']._serialized_start=1520
+  _globals['_HALOPLANNERSERVICE']._serialized_end=1692
 # @@protoc_insertion_point(module_scope)

@@ -156,24 +156,32 @@ class Repeat(_message.Message):
     START_NM_FIELD_NUMBER: _builtins.int
     STOP_NM_FIELD_NUMBER: _builtins.int
     PITCH_NM_FIELD_NUMBER: _builtins.int
+    BESIDE_NM_FIELD_NUMBER: _builtins.int
     start_nm: _builtins.float
     """Where it begins."""
     stop_nm: _builtins.float
     """Where it ends."""
     pitch_nm: _builtins.float
     """From one copy to the next."""
+    beside_nm: _builtins.float
+    """How much of the layout's breadth, across this axis, does not repeat with it. The less that is, the shorter the
+    tiles along the stretch. Default: tiles as long as the tile size allows.
+    """
     def __init__(
         self,
         *,
         start_nm: _builtins.float = ...,
         stop_nm: _builtins.float = ...,
         pitch_nm: _builtins.float = ...,
+        beside_nm: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_beside_nm", b"_beside_nm", "beside_nm", b"beside_nm"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["pitch_nm", b"pitch_nm", "start_nm", b"start_nm", "stop_nm", b"stop_nm"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_beside_nm", b"_beside_nm", "beside_nm", b"beside_nm", "pitch_nm", b"pitch_nm", "start_nm", b"start_nm", "stop_nm", b"stop_nm"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__beside_nm: _TypeAlias = _typing.Literal["beside_nm"]  # noqa: Y015
+    _WhichOneofArgType__beside_nm: _TypeAlias = _typing.Literal["_beside_nm", b"_beside_nm"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__beside_nm) -> _WhichOneofReturnType__beside_nm | None: ...
 
 Global___Repeat: _TypeAlias = Repeat  # noqa: Y015
 

@@ -233,8 +233,11 @@ class ListModelsResponse(_message.Message):
     MODELS_FIELD_NUMBER: _builtins.int
     CAPACITY_TILES_FIELD_NUMBER: _builtins.int
     VERSIONS_FIELD_NUMBER: _builtins.int
+    SOURCE_DIGEST_FIELD_NUMBER: _builtins.int
     capacity_tiles: _builtins.int
     """How many tiles it works on at once."""
+    source_digest: _builtins.str
+    """A digest of its source. Scores are stored under keys that hold it."""
     @_builtins.property
     def models(self) -> _containers.RepeatedCompositeFieldContainer[Global___ModelInfo]:
         """Its models."""
@@ -249,10 +252,11 @@ class ListModelsResponse(_message.Message):
         models: _abc.Iterable[Global___ModelInfo] | None = ...,
         capacity_tiles: _builtins.int = ...,
         versions: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
+        source_digest: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["capacity_tiles", b"capacity_tiles", "models", b"models", "versions", b"versions"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["capacity_tiles", b"capacity_tiles", "models", b"models", "source_digest", b"source_digest", "versions", b"versions"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -331,12 +335,14 @@ class DescribeModelResponse(_message.Message):
     MOVING_FIELD_NUMBER: _builtins.int
     PATH_SETTINGS_FIELD_NUMBER: _builtins.int
     ITERATIONS_FIELD_NUMBER: _builtins.int
+    EARLIER_TARGETS_FIELD_NUMBER: _builtins.int
+    RECIPE_DIGEST_FIELD_NUMBER: _builtins.int
     receptive_field_px: _builtins.int
     """How far it looks with these settings at this pixel."""
     alignment_px: _builtins.int
     """Moving a window by a multiple of this moves the result unchanged."""
     fingerprint: _builtins.str
-    """Equal fingerprints give equal masks from equal tiles. Covers settings, weights and the model's revision."""
+    """Equal fingerprints give equal masks from equal tiles. Covers the settings, the weights and the source."""
     wants_repair: _builtins.bool
     """Whether the stitcher should hold the result to the mask rules."""
     wants_outline: _builtins.bool
@@ -347,6 +353,10 @@ class DescribeModelResponse(_message.Message):
     """Whether it moves edges, and which."""
     iterations: _builtins.int
     """How many steps a tile takes. Zero for a model that does not say."""
+    earlier_targets: _builtins.bool
+    """Set while it resumes from a checkpoint of release 0.1: targets must then be rasterised as that release did."""
+    recipe_digest: _builtins.str
+    """A digest of all that it has chosen for this node and pixel. Tiles are stored under keys that hold it."""
     @_builtins.property
     def model(self) -> Global___ModelInfo:
         """The model."""
@@ -373,10 +383,12 @@ class DescribeModelResponse(_message.Message):
         moving: Global___Moving.ValueType = ...,
         path_settings: _abc.Iterable[_builtins.str] | None = ...,
         iterations: _builtins.int = ...,
+        earlier_targets: _builtins.bool = ...,
+        recipe_digest: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["model", b"model"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["alignment_px", b"alignment_px", "can_mend", b"can_mend", "fingerprint", b"fingerprint", "iterations", b"iterations", "model", b"model", "moving", b"moving", "path_settings", b"path_settings", "receptive_field_px", b"receptive_field_px", "settings", b"settings", "wants_outline", b"wants_outline", "wants_repair", b"wants_repair"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["alignment_px", b"alignment_px", "can_mend", b"can_mend", "earlier_targets", b"earlier_targets", "fingerprint", b"fingerprint", "iterations", b"iterations", "model", b"model", "moving", b"moving", "path_settings", b"path_settings", "receptive_field_px", b"receptive_field_px", "recipe_digest", b"recipe_digest", "settings", b"settings", "wants_outline", b"wants_outline", "wants_repair", b"wants_repair"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -623,8 +623,8 @@ Global___MaskOptions: _TypeAlias = MaskOptions  # noqa: Y015
 
 @_typing.final
 class Shard(_message.Message):
-    """One of several jobs that share a layout's tiles, each on its own server, over one job folder. Each solves its share,
-    and then does whatever the results so far allow. None waits. One that finds all the work done has the mask.
+    """One of several jobs that share a layout's tiles, each on its own server, over one job folder. They may run together or
+    in any order: one waits only for a result that another is making at that moment. The last to end has the mask.
     """
 
     DESCRIPTOR: _descriptor.Descriptor
@@ -943,7 +943,7 @@ class Progress(_message.Message):
     DONE_FIELD_NUMBER: _builtins.int
     TOTAL_FIELD_NUMBER: _builtins.int
     step: _builtins.str
-    """What is being done, as one word for people to read: "joining", "verifying" and so on."""
+    """What is being done, as one word for people to read: "tracing", "verifying" and so on."""
     done: _builtins.int
     """Parts finished."""
     total: _builtins.int
@@ -1001,7 +1001,7 @@ class Job(_message.Message):
     tiles_empty: _builtins.int
     """Skipped, with nothing in the window."""
     places_mended: _builtins.int
-    """Places where joining the tiles, or a repair, harmed the print, and which were solved again."""
+    """Places where stitching the tiles, or a repair, harmed the print, and which were solved again."""
     unverified_reason: _builtins.str
     """Set where the check was wanted, but could not be made within the server's limits."""
     batch_id: _builtins.str
@@ -2489,7 +2489,7 @@ class StepResult(_message.Message):
     """Its key in the job folder."""
     @_builtins.property
     def tile(self) -> Global___TileIndex:
-        """In that step's grid."""
+        """Not read: the order of the results says whose each is."""
 
     def __init__(
         self,
@@ -2520,7 +2520,7 @@ class RunStepRequest(_message.Message):
     run: _builtins.str
     """Stands for all that decides the results. A worker that would give others answers FAILED_PRECONDITION."""
     step: _builtins.int
-    """Which of the work's steps, from 0."""
+    """Which of the graph's stages, from 0."""
     @_builtins.property
     def job(self) -> Global___JobSpec:
         """A job."""
@@ -2535,7 +2535,7 @@ class RunStepRequest(_message.Message):
 
     @_builtins.property
     def inputs(self) -> _containers.RepeatedCompositeFieldContainer[Global___StepResult]:
-        """The earlier results that it takes."""
+        """The earlier results that it takes, in the order that the stage declares them. An empty key stands for none."""
 
     def __init__(
         self,
@@ -2569,7 +2569,7 @@ class RunStepResponse(_message.Message):
     key: _builtins.str
     """Of the result in the job folder. Empty if there is nothing in this tile."""
     reused: _builtins.bool
-    """Whether it was there already."""
+    """Never set: a tiler asks only for what is missing."""
     @_builtins.property
     def notices(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """As in Job."""

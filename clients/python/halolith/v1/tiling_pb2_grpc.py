@@ -327,7 +327,7 @@ class TilingServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def RunStep(self, request, context):
-        """Does one step for one tile, from and into the job folder. Both tilers must be of one release.
+        """Runs one stage for one tile, from and into the job folder. Both tilers must have the same source.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

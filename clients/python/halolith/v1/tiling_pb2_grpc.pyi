@@ -83,7 +83,7 @@ class TilingServiceStub:
     DescribeWorker: _grpc.UnaryUnaryMultiCallable[_tiling_pb2.DescribeWorkerRequest, _tiling_pb2.DescribeWorkerResponse]
     """For tilers that share a job folder: how much work this one takes from another."""
     RunStep: _grpc.UnaryUnaryMultiCallable[_tiling_pb2.RunStepRequest, _tiling_pb2.RunStepResponse]
-    """Does one step for one tile, from and into the job folder. Both tilers must be of one release."""
+    """Runs one stage for one tile, from and into the job folder. Both tilers must have the same source."""
 
 @_typing.type_check_only
 class TilingServiceAsyncStub(TilingServiceStub):
@@ -140,7 +140,7 @@ class TilingServiceAsyncStub(TilingServiceStub):
     DescribeWorker: _aio.UnaryUnaryMultiCallable[_tiling_pb2.DescribeWorkerRequest, _tiling_pb2.DescribeWorkerResponse]  # type: ignore[assignment]
     """For tilers that share a job folder: how much work this one takes from another."""
     RunStep: _aio.UnaryUnaryMultiCallable[_tiling_pb2.RunStepRequest, _tiling_pb2.RunStepResponse]  # type: ignore[assignment]
-    """Does one step for one tile, from and into the job folder. Both tilers must be of one release."""
+    """Runs one stage for one tile, from and into the job folder. Both tilers must have the same source."""
 
 class TilingServiceServicer(metaclass=_abc_1.ABCMeta):
     """The front door: takes layouts, runs jobs over the other two services, and gives masks back.
@@ -338,6 +338,6 @@ class TilingServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _tiling_pb2.RunStepRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_tiling_pb2.RunStepResponse, _abc.Awaitable[_tiling_pb2.RunStepResponse]]:
-        """Does one step for one tile, from and into the job folder. Both tilers must be of one release."""
+        """Runs one stage for one tile, from and into the job folder. Both tilers must have the same source."""
 
 def add_TilingServiceServicer_to_server(servicer: TilingServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import astuple, replace
 
+import numpy as np
 from pydantic import Field, NonNegativeFloat
 
 from halolith.moves import Moves
+from halolith.outline import Outline
 from halolith.wire import Raster
 from halolith_services.inference.model import Footprint, LithographyModel, Tile
 from halolith_services.inference.solver.edge_recipes import FIELD_RESOLUTIONS, shape_and_settle
@@ -15,6 +17,7 @@ from halolith_services.inference.solver.moving.fragments import lattice_px
 from halolith_services.inference.solver.recipe import EdgeTerms, Moving, Ramp, Recipe, Settling
 from halolith_services.inference.solver.settings import WindowSettings
 from halolith_services.process.node import ProcessNodeConfig
+from halolith_services.raster import filled
 
 MOVING = Moving(steps=48, learning_rate=Ramp(0.03, 0.004), farthest=0.28, jog=0.01)
 TERMS = EdgeTerms(place=7.0, window=1.2, topology=48.0, knee=Ramp(0.04, 0.01))
@@ -36,20 +39,22 @@ class EdgeOpc(LithographyModel[EdgeOpcSettings]):
 
     NAME = "edge-opc"
     RECEPTIVE_FIELD_PX = 64
-    REVISION = 2
     Settings = EdgeOpcSettings
 
     def footprint(self, node: ProcessNodeConfig, pixel_nm: float, settings: EdgeOpcSettings) -> Footprint:
+        """The field, the alignment and the recipe, and that this model moves the drawn edges."""
         node.require_imageable(settings.window(node), "model.settings.corners")
         return Footprint(
             max(self.receptive_field_px, math.ceil(FIELD_RESOLUTIONS * node.resolution_nm / pixel_nm)),
             max(_recipe(node, pixel_nm, settings).alignment_px, lattice_px(node, pixel_nm)),
+            recipe=repr((astuple(_recipe(node, pixel_nm, settings)), MOVING)),
             iterations=settings.iterations,
             wants_outline=True,
             moves="drawn edges",
         )
 
     def move_edges(self, tile: Tile, settings: EdgeOpcSettings) -> Moves:
+        """The tile's drawn edges, cut into fragments, and how far each has moved."""
         from halolith_services.inference.solver.moving.descent import move_edges
 
         jog = MOVING.jog if settings.jog_nm is None else settings.jog_nm / tile.node.resolution_nm
@@ -57,14 +62,15 @@ class EdgeOpc(LithographyModel[EdgeOpcSettings]):
         return move_edges(tile, _recipe(tile.node, tile.pixel_nm, settings), moving, self.device)
 
     def predict(self, tile: Tile, settings: EdgeOpcSettings) -> Raster:
-        """For a caller that takes only pixels."""
-        from halolith_services.inference.solver.moving.shapes import rasterised
-
-        return rasterised(self.move_edges(tile, settings), tile.target.shape, tile.pixel_nm)
+        """The moved polygons as a raster, for a caller that takes only pixels."""
+        moves = self.move_edges(tile, settings)
+        (height, width), rings = tile.target.shape, [*moves.outline().rings(), *moves.assists.rings()]
+        raster = filled(Outline.of(rings), height, width, tile.pixel_nm)
+        return np.zeros_like(tile.target) if raster is None else raster
 
 
 def _recipe(node: ProcessNodeConfig, pixel_nm: float, settings: EdgeOpcSettings) -> Recipe:
-    """Only its grids, its corners and the loss of its settling are used."""
+    """The default model's recipe, of which only the grids, the corners and the loss of its settling are used."""
     recipe = shape_and_settle(node, pixel_nm, settings, "default", None)
     recipe = replace(recipe, settling=Settling(replace(recipe.settling.stage, edges=TERMS)))
     return recipe.with_window_scaled(settings.pvb_weight * settings.process_window)

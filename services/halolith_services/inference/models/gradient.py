@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import astuple
 from typing import TypeVar
 
 from halolith.moves import Moves
@@ -18,36 +19,51 @@ SolverSettingsT = TypeVar("SolverSettingsT", bound=SolverSettings)
 
 
 def settling_steps(node: ProcessNodeConfig) -> int:
-    """For a published recipe, which knows no mask rules. With none to keep, it ends as it was published."""
+    """The steps that bring a published recipe's mask within the mask rules. With no rules, it ends as published."""
     return 0 if node.mask_rules == MaskRules() else 40
 
 
 class GradientModel(LithographyModel[SolverSettingsT]):
+    """A model that is a recipe for the solver."""
+
     SUPPORTS_CURVILINEAR = True
     RECEPTIVE_FIELD_PX = 64
-    REVISION = 3
 
     @abstractmethod
-    def recipe(self, node: ProcessNodeConfig, pixel_nm: float, settings: SolverSettingsT) -> Recipe: ...
+    def recipe(self, node: ProcessNodeConfig, pixel_nm: float, settings: SolverSettingsT) -> Recipe:
+        """The solver's recipe for a node and settings."""
 
     def footprint(self, node: ProcessNodeConfig, pixel_nm: float, settings: SolverSettingsT) -> Footprint:
+        """The footprint that follows from the recipe."""
         recipe = self.recipe(node, pixel_nm, settings)
         if recipe.gaussian_sigma_px is None:
             node.require_imageable(settings.window(node), "model.settings.corners")
         steps = recipe.steps + (recipe.hardening.steps if recipe.hardening else 0)
         outline = bool(recipe.stages[-1].edges)
         alignment_px = max(recipe.alignment_px, lattice_px(node, pixel_nm))
-        return Footprint(self.receptive_field_px, alignment_px, "", steps, outline, can_mend=True, moves="own edges")
+        return Footprint(
+            self.receptive_field_px,
+            alignment_px,
+            iterations=steps,
+            wants_outline=outline,
+            can_mend=True,
+            moves="own edges",
+            recipe=repr((astuple(recipe), OFF_THE_PIXELS)),
+            earlier_targets=settings.resumes_earlier_targets,
+        )
 
     def move_edges(self, tile: Tile, settings: SolverSettingsT) -> Moves:
+        """The moves that take a Manhattan mask's edges off the pixels."""
         from halolith_services.inference.solver.moving.descent import move_edges
 
         return move_edges(tile, self.recipe(tile.node, tile.pixel_nm, settings), OFF_THE_PIXELS, self.device)
 
     def predict(self, tile: Tile, settings: SolverSettingsT) -> Raster:
+        """The tile's mask."""
         return self._solve([tile], settings)[0]
 
     def predict_batch(self, tiles: Sequence[Tile], settings: SolverSettingsT) -> list[Raster]:
+        """The tiles' masks, solved together unless they are mended or have checkpoints."""
         if settings.checkpoint_dir or settings.resume_from or tiles[0].mending:
             return super().predict_batch(tiles, settings)
         return self._solve(tiles, settings)

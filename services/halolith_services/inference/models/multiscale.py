@@ -16,6 +16,9 @@ from halolith_services.inference.solver.recipe import Effort, Recipe
 from halolith_services.inference.solver.settings import SolverSettings
 from halolith_services.process.node import ProcessNodeConfig
 
+_RECIPE_REVISION = 3
+"""Saved in checkpoints, so that one resumes under the recipe that wrote it."""
+
 
 class MultiscaleSettings(SolverSettings):
     """The settings of `multiscale-ilt`."""
@@ -68,10 +71,10 @@ class MultiscaleIlt(GradientModel[MultiscaleSettings]):
         So a resumed run goes on as it began. Revision 1 had only the area objective, and a field of 64 px.
         """
         if settings.resume_from is None:
-            return self.REVISION
-        from halolith_services.inference.solver.checkpoints import saved_revision
+            return _RECIPE_REVISION
+        from halolith_services.inference.solver.checkpoints import saved_marks
 
-        return saved_revision(settings.resume_from) or self.REVISION
+        return int(marks.get("revision", 1)) if (marks := saved_marks(settings.resume_from)) else _RECIPE_REVISION
 
 
 def _as_in_revision_2(recipe: Recipe, settings: MultiscaleSettings) -> Recipe:

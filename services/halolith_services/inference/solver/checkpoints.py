@@ -38,13 +38,15 @@ class Checkpoints:
         }
         self._stem = f"{self._layout}-{self._marks['target'][:16]}"
 
-    def save(self, folder: Path, state: State) -> None:
+    def save(self, folder: Path, state: State, earlier_targets: bool = False) -> None:
+        """Write a checkpoint, with a mark that says which rasteriser made the target that it is named for."""
         tensors = {name: getattr(state, name).cpu().contiguous() for name in _TENSORS}
         metadata = {
             "format": FORMAT,
             "version": str(VERSION),
             "step": str(state.step),
             "revision": str(self._revision),
+            "rasteriser": "1" if earlier_targets else "2",
             **self._marks,
         }
         try:
@@ -56,7 +58,7 @@ class Checkpoints:
             raise InputError(message, "model.settings.checkpoint_dir") from None
 
     def load(self, path: Path, device: str) -> State | None:
-        """From a file, or the latest in a folder. None for a tile that the stopped run had not reached."""
+        """The state in a file, or the latest in a folder. None for a tile that the stopped run had not reached."""
         if path.is_dir():
             require(
                 any(path.glob(f"{self._layout}-*.safetensors")),
@@ -93,14 +95,15 @@ class Checkpoints:
         )
 
 
-def saved_revision(path: Path) -> int | None:
-    """Of the recipe that wrote a checkpoint, or the newest in a folder. None if `load` would not read it either."""
+def saved_marks(path: Path) -> dict[str, str]:
+    """The metadata of a checkpoint, or of the newest in a folder. Empty if `load` would not read it either."""
     try:
         newest = max(path.glob("*.safetensors"), key=lambda one: one.stat().st_mtime) if path.is_dir() else path
         with safe_open(newest, "pt") as file:
-            return int((file.metadata() or {}).get("revision", 1))
+            marks: dict[str, str] = file.metadata() or {}
+        return marks if marks.get("revision", "1").isdecimal() else {}
     except (OSError, SafetensorError, ValueError):
-        return None
+        return {}
 
 
 def _digest(data: bytes) -> str:

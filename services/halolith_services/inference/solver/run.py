@@ -74,7 +74,7 @@ def _descended(
     state = saved or start(problem, recipe, guesses)
     for state in descend(problem, recipe, state):  # noqa: B020 (the last state is the result)
         if settings.checkpoint_dir and state.step % settings.save_freq == 0:
-            Checkpoints(tile, recipe).save(settings.checkpoint_dir, state)
+            Checkpoints(tile, recipe).save(settings.checkpoint_dir, state, settings.resumes_earlier_targets)
         check_cancelled()
 
     if recipe.hardening:

@@ -2,82 +2,126 @@
 
 from __future__ import annotations
 
-import base64
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
+from itertools import islice
 
-from halolith.errors import NotFoundError
+from halolith.errors import HalolithError, NotFoundError
 from halolith.v1 import tiling_pb2 as pb
-from halolith_services.tiling.jobs.records import Record
-from halolith_services.tiling.maskfile.writer import Part, streamed
-from halolith_services.tiling.pipeline.schedule import Shard, marks_folder
-from halolith_services.tiling.storage.store import Store, is_job_id
+from halolith.wire import file_chunks
+from halolith_services.tiling.earlier_releases import batch_outcome, mask_of_parts, tiles_marked
+from halolith_services.tiling.jobs.records import Record, is_job_id
+from halolith_services.tiling.pipeline.executor import Outcome
+from halolith_services.tiling.storage.store import Store
 
-_BEGUN, _OUTCOME, _PARTS = "job.json", "outcome.json", "parts.json"
 _MAX_MISSING = 1000
 
 
 class Batches:
+    """The batch runs in one job folder."""
+
     def __init__(self, store: Store) -> None:
         self._store = store
 
-    def begin(self, run: str, shard: pb.Job, distinct_tiles: int) -> None:
-        if self._store.marked(_folder(run), _BEGUN) is None:
-            job = pb.Job(job_id=run, batch_id=run, state=pb.JOB_STATE_RUNNING, tiles_total=distinct_tiles)
+    def begin(self, run: str, shard: pb.Job, tiles: int) -> set[int]:
+        """List a run, unless it is listed. Gives the shards that it need not wait for.
+
+        Those are the ones that ended in an unfinished run of the same job under other code, which this run continues.
+        """
+        if self._begun(run) is None:
+            job = pb.Job(job_id=run, batch_id=run, state=pb.JOB_STATE_RUNNING, tiles_total=tiles)
             job.MergeFrom(pb.Job(spec=shard.spec, plan=shard.plan, create_time=shard.create_time))
-            job.spec.shard.index = 0
-            self._store.mark(_folder(run), _BEGUN, Record(job, "").encode())
+            job.spec.shard.index, excused = 0, set[int]()
+            for other in set(self.ids()) - {run}:
+                if (begun := self._begun(other)) and begun.spec == job.spec and not self._outcome(other):
+                    self._store.put(f"shards/{other}/continued", run.encode())
+                    excused |= self._ended(other)
+            self._store.put(f"shards/{run}/excused", json.dumps(sorted(excused)).encode())
+            self._store.write(f"shards/{run}/job.json", [Record(job, "").encode()])
+        return self._excused(run)
 
-    def end_shard(self, run: str, shard: Shard) -> list[int]:
-        """Gives those that have not ended."""
-        self._store.mark(_folder(run), str(shard.index))
-        return self._missing(run, shard.count)[:_MAX_MISSING]
-
-    def finish(self, run: str, parts: Sequence[Part], outcome: pb.Job) -> None:
-        listed = [
-            {"key": part} if isinstance(part, str) else {"base64": base64.b64encode(part).decode()} for part in parts
-        ]
-        self._store.mark(_folder(run), _PARTS, json.dumps(listed).encode())
-        ended = pb.Job(state=pb.JOB_STATE_SUCCEEDED)
-        ended.MergeFrom(outcome)
-        ended.end_time.GetCurrentTime()
-        self._store.mark(_folder(run), _OUTCOME, Record(ended, "").encode())
-
-    def outcome(self, run: str) -> pb.Job | None:
-        data = self._store.marked(_folder(run), _OUTCOME)
-        return None if data is None else Record.decode(run, data).job
-
-    def ids(self) -> list[str]:
-        return list(filter(is_job_id, self._store.marks("shards")))
-
-    def record(self, run: str) -> Record | None:
-        """Its tiles are the distinct ones."""
-        if (data := self._store.marked(_folder(run), _BEGUN)) is None:
-            return None
-        job = (record := Record.decode(run, data)).job
-        job.tiles_solved = len(self._store.marks(marks_folder(run, 0)))
-        if outcome := self.outcome(run):
-            job.MergeFrom(outcome)
-        else:
-            missing = self._missing(run, count := job.spec.shard.count)
-            job.missing_shards.extend(missing[:_MAX_MISSING])
-            job.progress.CopyFrom(pb.Progress(step="shards", done=count - len(missing), total=count))
-        return record
-
-    def mask(self, run: str) -> Iterator[bytes]:
-        if (data := self._store.marked(_folder(run), _PARTS)) is None:
-            raise NotFoundError(f"the mask of batch run {run} is gone: run its shards again", "job_id")
-        return streamed(
-            (one.get("key") or base64.b64decode(one["base64"]) for one in json.loads(data)), self._store.piece
+    def note_tiles(self, run: str, index: int, counts: Mapping[Outcome, int]) -> None:
+        """Note how a shard's tiles came out. The counts are in a name, so one listing gives those of all shards."""
+        self._store.write(
+            f"runs/{run}/tiles/{index}.{counts['solved']}.{counts['reused']}.{counts['empty']}", durable=False
         )
 
+    def note_end(self, run: str, index: int) -> None:
+        """Note that a shard has ended."""
+        self._store.write(f"shards/{run}/{index}", durable=False)
+
+    def unfinished(self, run: str, count: int, ended: Collection[int]) -> pb.Job:
+        """The fields that say which shards a run still lacks."""
+        return pb.Job(
+            batch_id=run, missing_shards=islice((one for one in range(count) if one not in ended), _MAX_MISSING)
+        )
+
+    def finish(self, run: str, outcome: pb.Job) -> None:
+        """Store the counts and the verdict of a run whose mask is stored."""
+        outcome.batch_id, outcome.state = run, pb.JOB_STATE_SUCCEEDED
+        outcome.end_time.GetCurrentTime()
+        self._store.put(f"shards/{run}/outcome", Record(outcome, "").encode())
+
+    def sound_outcome(self, run: str) -> pb.Job | None:
+        """What `finish` stored, if that and the mask are whole."""
+        outcome = self._outcome(run)
+        return outcome if outcome and self._store.holds(self.mask_path(run), outcome.mask.sha256) else None
+
+    def ids(self) -> list[str]:
+        """The ids of all runs."""
+        return list(filter(is_job_id, self._store.names("shards")))
+
+    def record(self, run: str) -> Record | None:
+        """A run as one job, or None if there is no such run."""
+        if (data := self._store.read(f"shards/{run}/job.json")) is None:
+            return None
+        job, latest = (record := Record.decode(run, data)).job, self._latest(run)
+        counts = {
+            index: own
+            for index, *own in (map(int, name.split(".")) for name in sorted(self._store.names(f"runs/{run}/tiles")))
+        }
+        job.tiles_solved, job.tiles_reused, job.tiles_empty = map(
+            sum, zip((tiles_marked(self._store, run), 0, 0), *counts.values(), strict=True)
+        )
+        if not (outcome := self._outcome(latest)):
+            outcome = self.unfinished(run, job.spec.shard.count, ended := self._ended(latest))
+            outcome.progress.CopyFrom(pb.Progress(step="shards", done=len(ended), total=job.spec.shard.count))
+        job.MergeFrom(outcome)
+        job.batch_id = run
+        return record
+
+    def mask_path(self, run: str) -> str:
+        """Where a run's mask lies in the job folder."""
+        return f"shards/{run}/mask"
+
+    def mask(self, run: str) -> Iterator[bytes]:
+        """The mask file of a run that has finished."""
+        if self._store.exists(f"shards/{run}/parts.json"):
+            yield from mask_of_parts(self._store, run)
+            return
+        gone = NotFoundError(f"the mask of batch run {run} is gone: run any of its shards again", "job_id")
+        with self._store.open(self.mask_path(self._latest(run)), gone) as file:
+            yield from file_chunks(file)
+
     def delete(self, run: str) -> None:
-        self._store.unmark(_folder(run))
+        """Remove a run's record and its mask. The results of its tiles stay."""
+        self._store.remove_folder(f"shards/{run}")
 
-    def _missing(self, run: str, count: int) -> list[int]:
-        ended = set(self._store.marks(_folder(run)))
-        return [index for index in range(count) if str(index) not in ended]
+    def _latest(self, run: str) -> str:
+        return (self._store.get(f"shards/{run}/continued") or run.encode()).decode()
 
+    def _ended(self, run: str) -> set[int]:
+        return {int(name) for name in self._store.names(f"shards/{run}") if name.isdecimal()} | self._excused(run)
 
-def _folder(run: str) -> str:
-    return f"shards/{run}"
+    def _excused(self, run: str) -> set[int]:
+        return set(json.loads(self._store.get(f"shards/{run}/excused") or "[]"))
+
+    def _outcome(self, run: str) -> pb.Job | None:
+        data = self._store.get(f"shards/{run}/outcome") or batch_outcome(self._store, run)
+        return Record.decode(run, data).job if data else None
+
+    def _begun(self, run: str) -> pb.Job | None:
+        with suppress(HalolithError):
+            return Record.decode(run, self._store.read(f"shards/{run}/job.json") or b"").job
+        return None

@@ -1,40 +1,47 @@
-"""What a job will cost, roughly. The constants are fitted to the block in the benchmarks."""
+"""What a job will cost, roughly, before it is run."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections import Counter
+
+import numpy as np
 
 from halolith.v1 import tiling_pb2 as pb
-from halolith_services.tiling.pipeline.job_plan import Task
-from halolith_services.tiling.tiles.grid import Tile
+from halolith_services.tiling.pipeline.stages import JobStages
 
-_STEP_S_PER_PX = 6.5e-8  # of a window, at the pixel that the optics call for
-_TILER_S = 8e-4  # for each square λ/NA of core, like the next
-_VERIFYING_S = 1e-3
 _BYTES = {"traced": 92, "moved": 20}  # of GDSII, for each λ/NA of drawn edge
 _OASIS_SHARE = 0.3
+_KEYED_TILES = 500  # a key takes the time to outline a window, so beyond these a sample stands for the rest
 _SAMPLES = 8
 
 
-def estimate(task: Task, occupied: Sequence[Tile], distinct: Sequence[Tile]) -> pb.Estimate:
-    grid, node = task.grid, task.grid.node
-    whole_px, own_px = (sum(math.prod(tile.core.shape) for tile in tiles) for tiles in (occupied, distinct))
-    solver_px = sum(math.prod(tile.window.shape) for tile in distinct) / node.oversampling(grid.pixel_nm) ** 2
-    finishing_s = _TILER_S + _VERIFYING_S * (not task.spec.skip_verification)
+def estimate(job: JobStages) -> pb.Estimate:
+    """The tiles that a run will solve, counted by the very keys that it will use, and the time and size that follow."""
+    plan, graph, grid, solve = job.plan, job.graph, job.plan.grid, job.graph.stages[0]
+    unlike = sorted(set(plan.occupied).difference(plan.repeating))
+    sample = {unlike[index] for index in np.random.default_rng(0).permutation(len(unlike))[:_KEYED_TILES]}
+    keys = {tile: graph.key(solve(tile)) for tile in sorted(sample.union(plan.repeating))}
+    stands_for = {tile: len(unlike) / len(sample) if tile in sample else 1 for tile, key in keys.items() if key}
+    copies = Counter(keys.values())
+    solved = {tile: times if copies[keys[tile]] == 1 else 1 / copies[keys[tile]] for tile, times in stands_for.items()}
+    whole_px, own_px = (
+        sum(times * math.prod(tile.core.shape) for tile, times in one.items()) for one in (stands_for, solved)
+    )
+    window_nm2 = sum(times * grid.box_nm(tile.window).area() for tile, times in solved.items())
 
+    distinct = list({keys[tile]: tile for tile in solved}.values())
     samples = distinct[:: math.ceil(len(distinct) / _SAMPLES) or 1]
     edge_nm = (
-        sum(task.shapes.clipped(grid.box_nm(tile.core)).merged().perimeter() for tile in samples) * task.shapes.unit_nm
+        sum(plan.shapes.clipped(grid.core_nm(tile)).merged().perimeter() for tile in samples) * plan.shapes.unit_nm
     )
-    edge_per_px = edge_nm / node.resolution_nm / max(sum(math.prod(tile.core.shape) for tile in samples), 1)
-    edge_bytes = _BYTES["moved" if not task.model.model.supports_curvilinear else "traced"]
-    packing = _OASIS_SHARE if task.spec.mask.format == pb.FILE_FORMAT_OASIS else 1
+    edge_per_px = edge_nm / grid.node.resolution_nm / max(sum(math.prod(tile.core.shape) for tile in samples), 1)
+    edge_bytes = _BYTES["traced" if plan.model.model.supports_curvilinear else "moved"]
+    packing = _OASIS_SHARE if plan.spec.mask.format == pb.FILE_FORMAT_OASIS else 1
     return pb.Estimate(
-        tiles_occupied=len(occupied),
-        tiles_distinct=len(distinct),
+        tiles_occupied=round(sum(stands_for.values())),
+        tiles_distinct=round(sum(solved.values())),
         distinct_share=own_px / max(whole_px, 1),
-        core_seconds=_STEP_S_PER_PX * solver_px * task.model.iterations
-        + finishing_s * own_px * (grid.pixel_nm / node.resolution_nm) ** 2,
-        mask_bytes=round(edge_per_px * (whole_px if task.spec.mask.flat else own_px) * edge_bytes * packing),
+        core_seconds=window_nm2 * sum(stage.cost_s_per_nm2 for stage in graph.stages),
+        mask_bytes=round(edge_per_px * (whole_px if plan.spec.mask.flat else own_px) * edge_bytes * packing),
     )

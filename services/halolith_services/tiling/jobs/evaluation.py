@@ -2,35 +2,67 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
 from halolith.v1 import process_pb2
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.tiling.layouts.origins import node_digest
-from halolith_services.tiling.pipeline.recipes import Recipes
-from halolith_services.tiling.pipeline.schedule import Schedule
-from halolith_services.tiling.pipeline.workers import Crew
+from halolith_services.tiling.pipeline.executor import Executor
+from halolith_services.tiling.pipeline.graph import Task
+from halolith_services.tiling.pipeline.planning import Planning
+from halolith_services.tiling.pipeline.results import Results
+from halolith_services.tiling.pipeline.workers import Workers
 from halolith_services.tiling.storage.library import work_area
+from halolith_services.tiling.storage.store import Store
 from halolith_services.tiling.tiles.grid import box_message
 from halolith_services.tiling.tiles.parallel import OnProgress
+from halolith_services.tiling.verify.findings import TileFindings
+from halolith_services.tiling.verify.tally import Tally
+
+
+def add_up(tallies: Sequence[Tally], tasks: Sequence[Task], executor: Executor, at_hand: Mapping[str, bytes]) -> None:
+    """Add the findings of some tasks to a tally for each mask. Each distinct one not at hand is read once."""
+    copies = defaultdict(list)
+    for task in tasks:
+        copies[executor.graph.key(task)].append(task)
+    stored = executor.read([own[0] for key, own in copies.items() if key not in at_hand])
+    for key, own in copies.items():
+        corners_nm = np.array([(at.x, at.y) for at in (task.stage.grid.core_nm(task.tile).p1 for task in own)])
+        findings = TileFindings.decode(at_hand[key]) if key in at_hand else next(stored)
+        for tally, found in zip(tallies, findings or (), strict=False):
+            tally.add(found, corners_nm)
 
 
 def evaluate(
-    request: pb.EvaluateMaskRequest, recipes: Recipes, crew: Crew, cancellation: Cancellation, on_progress: OnProgress
+    request: pb.EvaluateMaskRequest,
+    planning: Planning,
+    store: Store,
+    workers: Workers,
+    cancellation: Cancellation,
+    on_progress: OnProgress,
 ) -> pb.EvaluateMaskResponse:
-    (work, step), library = recipes.of_evaluation(request), recipes.library
-    schedule = Schedule(work, recipes.store, crew)
-    schedule.run(lambda outcome, tiles: None, on_progress, cancellation)
+    """The scores of an uploaded mask, and of its target used as its own mask."""
+    (graph, scorer, mask), library = planning.evaluation(request), planning.library
+    executor, tasks = (
+        Executor(Results(graph, store), workers, on_progress, cancellation),
+        list(map(graph.stages[0], scorer.tiles((), mask))),
+    )
+    executor.make(executor.missing(tasks))
 
     target = library.shapes(request.target, "target")
     extent_nm = work_area(target, request.target, "target")
-    corrected = step.scorer.tally(extent_nm, (request.seams_x_nm, request.seams_y_nm))
-    step.add_up(schedule.results(step), [corrected, uncorrected := step.scorer.tally(extent_nm)])
+    corrected, uncorrected = scorer.tally(extent_nm, (request.seams_x_nm, request.seams_y_nm)), scorer.tally(extent_nm)
+    add_up([corrected, uncorrected], tasks, executor, {})
     return pb.EvaluateMaskResponse(
         metrics=corrected.metrics(),
         uncorrected=uncorrected.metrics(),
         extent=box_message(extent_nm),
-        node=step.grid.plan.node,
+        node=scorer.grid.plan.node,
         cell=target.cell.name,
         epe_map=corrected.epe_map(),
         epe_at_seams=corrected.at_seams.message(),
@@ -39,7 +71,7 @@ def evaluate(
             [
                 *library.warnings(request.target, "target"),
                 *library.warnings(request.mask, "mask"),
-                *_other_process(library.origin(request.mask, "mask"), step.grid.node),
+                *_other_process(library.origin(request.mask, "mask"), scorer.grid.node),
             ]
         ),
     )

@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
+from functools import partial
 
 from halolith.errors import (
     BusyError,
@@ -28,14 +29,15 @@ from halolith_services.runtime import metrics
 from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.runtime.interceptors import explained
 from halolith_services.runtime.logs import current_job, on_notice
+from halolith_services.tiling.earlier_releases import require_sound
 from halolith_services.tiling.jobs.batches import Batches
-from halolith_services.tiling.jobs.earlier_releases import require_sound
-from halolith_services.tiling.jobs.records import Record, digest_of, id_for
+from halolith_services.tiling.jobs.records import Record, digest_of, id_for, is_job_id, job_folder
 from halolith_services.tiling.jobs.runner import Runner
-from halolith_services.tiling.pipeline.job_plan import Task
-from halolith_services.tiling.pipeline.recipes import Recipes
-from halolith_services.tiling.pipeline.schedule import Outcome
-from halolith_services.tiling.pipeline.workers import Crew
+from halolith_services.tiling.pipeline.executor import Outcome
+from halolith_services.tiling.pipeline.job_plan import JobPlan
+from halolith_services.tiling.pipeline.planning import Planning
+from halolith_services.tiling.pipeline.workers import Workers
+from halolith_services.tiling.storage.store import Store
 from halolith_services.tiling.tiles import parallel
 
 log = logging.getLogger(__name__)
@@ -55,33 +57,36 @@ class _Live:
 
 
 class Jobs:
-    def __init__(self, recipes: Recipes, crew: Crew, max_waiting: int, picks_up: bool) -> None:
+    """The jobs of one tiler, and those that others have left in its job folder."""
+
+    def __init__(self, planning: Planning, store: Store, workers: Workers, max_waiting: int, picks_up: bool) -> None:
         """Unless this server `picks_up` its jobs again, a shard that is killed leaves none behind."""
-        self._recipes, self._store, self._planning, self._crew = recipes, recipes.store, recipes.planning, crew
-        self._max_waiting, self._picks_up, self._batches = max_waiting, picks_up, Batches(recipes.store)
+        self._planning, self._store, self._workers = planning, store, workers
+        self._max_waiting, self._picks_up, self._batches = max_waiting, picks_up, Batches(store)
         self._live: dict[str, _Live] = {}
         self._changed = threading.Condition()
         self._pool = ThreadPoolExecutor(_RUNNING_JOBS, "halolith-job")
         self._stopping = Cancellation()
 
     def start(self, spec: pb.JobSpec, request_id: str, cancellation: Cancellation) -> pb.Job:
+        """Plan a job and queue it, or give the job that this request has made already."""
         job_id, digest = id_for(request_id) if request_id else secrets.token_hex(8), digest_of(spec)
         current_job.set(job_id)
         if earlier := self._earlier(job_id, digest):
             return earlier
         context, notices = contextvars.copy_context(), list[str]()
         context.run(on_notice.set, notices.append)
-        task = context.run(self._planning.task, spec, cancellation)
-        job = pb.Job(job_id=job_id, state=pb.JOB_STATE_QUEUED, spec=task.spec, notices=notices)
+        plan = context.run(self._planning.job, spec, cancellation)
+        job = pb.Job(job_id=job_id, state=pb.JOB_STATE_QUEUED, spec=plan.spec, notices=notices)
         job.create_time.GetCurrentTime()
-        _show_plan(job, task)
+        _show_plan(job, plan)
         with self._changed:
             if earlier := self._earlier(job_id, digest):
                 return earlier
             record = Record(job, digest)
             if self._picks_up or not spec.HasField("shard"):
-                self._store.put_job(job_id, record.encode())
-            self._enqueue(record, task)
+                self._keep(record)
+            self._enqueue(record, plan)
             return record.shown()
 
     def pick_up(self) -> None:
@@ -93,11 +98,12 @@ class Jobs:
                     self._enqueue(record, None)
 
     def get(self, job_id: str) -> pb.Job:
+        """A job as it stands."""
         with self._changed:
             return self._record(job_id).shown()
 
     def page(self, size: int, token: str) -> tuple[list[pb.Job], str]:
-        """Newest first, and the next page's token: the time of the last job, which later changes do not shift."""
+        """A page of jobs, newest first, and the next one's token: the last job's time, which no change shifts."""
         require(not token or token.isdecimal(), "page_token", "the page token must come from the page before")
         older = [r for r in self._records() if not token or r.job.create_time.ToNanoseconds() < int(token[:20])]
         with self._changed:
@@ -111,6 +117,7 @@ class Jobs:
         return jobs, str(jobs[-1].create_time.ToNanoseconds()) if len(older) > size else ""
 
     def watch(self, job_id: str, cancellation: Cancellation) -> Iterator[pb.Job]:
+        """A job now, and again at each change until it ends."""
         live, seen = self._live.get(job_id), -1
         while live is None:  # a batch run goes on elsewhere
             record = self._record(job_id)
@@ -132,6 +139,7 @@ class Jobs:
                 return
 
     def cancel(self, job_id: str) -> pb.Job:
+        """Stop a job, and give it once it has stopped."""
         with self._changed:
             live = self._live.get(job_id) or _Live(self._record(job_id))
             running_batch = live.record.is_batch and not live.record.ended
@@ -146,15 +154,17 @@ class Jobs:
             return live.record.shown()
 
     def delete(self, job_id: str) -> None:
+        """Stop a job, and remove its record and its mask."""
         if job_id in self._batches.ids():
             self._batches.delete(job_id)
-        elif job_id in self._live or self._store.get_job(job_id) is None:
+        elif job_id in self._live or self._store.read(f"{job_folder(job_id)}/job.json") is None:
             self.cancel(job_id)
         with self._changed:
             self._live.pop(job_id, None)
-            self._store.delete_job(job_id)
+            self._store.remove_folder(job_folder(job_id))
 
     def mask(self, job_id: str) -> Iterator[bytes]:
+        """The mask file of a job that has succeeded."""
         job = self.get(job_id)
         if job.state != pb.JOB_STATE_SUCCEEDED:
             raise NotReadyError(f"job {job_id} has no mask: its state is {_named(job.state)}", "job_id")
@@ -163,7 +173,8 @@ class Jobs:
         if job.batch_id:
             yield from self._batches.mask(job.batch_id)
         else:
-            with self._store.open_mask(job_id) as file:
+            gone = NotFoundError(f"the mask of job {job_id} is gone: run the job again", "job_id")
+            with self._store.open(f"{job_folder(job_id)}/mask", gone) as file:
                 require_sound(job, file)
                 yield from file_chunks(file)
 
@@ -184,6 +195,7 @@ class Jobs:
             self._changed.notify_all()
 
     def close(self) -> None:
+        """Stop working, and wait for the jobs' threads."""
         self.interrupt()
         self._pool.shutdown(cancel_futures=True)
 
@@ -199,13 +211,13 @@ class Jobs:
                 raise BusyError("the server is busy: its job queue is full, so try again later")
             return None
 
-    def _enqueue(self, record: Record, task: Task | None) -> None:
+    def _enqueue(self, record: Record, plan: JobPlan | None) -> None:
         live = self._live[record.job.job_id] = _Live(record)
         metrics.jobs_in_hand.set(len(self._live))
         # A job that must wait plans again when its turn comes, so that a queue holds no layouts in memory.
-        self._pool.submit(self._run, live, task if len(self._live) <= _RUNNING_JOBS else None)
+        self._pool.submit(self._run, live, plan if len(self._live) <= _RUNNING_JOBS else None)
 
-    def _run(self, live: _Live, task: Task | None) -> None:
+    def _run(self, live: _Live, plan: JobPlan | None) -> None:
         job = live.record.job
         current_job.set(job.job_id)
 
@@ -234,10 +246,10 @@ class Jobs:
         try:
             with self._stopping.calling(live.cancellation.cancel):
                 on_notice.set(tell)
-                runner = Runner(task or self._plan_again(live), self._recipes, self._crew, self._batches)
-                with self._changed:
-                    job.tiles_total = runner.tiles_total
-                outcome = runner.run(job, count, show, live.cancellation)
+                runner = Runner(
+                    plan or self._plan_again(live), self._planning, self._store, self._workers, show, live.cancellation
+                )
+                outcome = runner.run(job, partial(setattr, job, "tiles_total"), count)
         except CancelledError:
             if live.cancelled_by_caller:
                 self._end(live, pb.JOB_STATE_CANCELLED)
@@ -248,20 +260,20 @@ class Jobs:
         else:
             self._end(live, pb.JOB_STATE_SUCCEEDED, outcome)
 
-    def _plan_again(self, live: _Live) -> Task:
+    def _plan_again(self, live: _Live) -> JobPlan:
         """After a restart, the other services may still be on their way up."""
-        give_up = datetime.now(UTC) + timedelta(seconds=self._recipes.peers.replicas.patience_s)
+        give_up = datetime.now(UTC) + timedelta(seconds=self._planning.peers.replicas.patience_s)
         while True:
             try:
-                task = self._planning.task(live.record.job.spec, live.cancellation)
+                plan = self._planning.job(live.record.job.spec, live.cancellation)
             except UnavailableError:
                 if datetime.now(UTC) > give_up:
                     raise
                 live.cancellation.check(after_s=1)
             else:
                 with self._changed:
-                    _show_plan(live.record.job, task)
-                return task
+                    _show_plan(live.record.job, plan)
+                return plan
 
     def _end(self, live: _Live, state: pb.JobState.ValueType, outcome: pb.Job | None = None) -> None:
         job = live.record.job
@@ -271,7 +283,7 @@ class Jobs:
             job.state = state
             job.end_time.GetCurrentTime()
             try:
-                self._store.put_job(job.job_id, live.record.encode())
+                self._keep(live.record)
                 self._live.pop(job.job_id, None)
             except Exception as error:  # it stays in memory, so that callers still learn how it ended
                 log.error("cannot store the end of job %s: %s", job.job_id, error)
@@ -279,6 +291,9 @@ class Jobs:
         metrics.jobs_in_hand.set(len(self._live))
         metrics.jobs_ended.labels(_named(state)).inc()
         log.info("job %s %s%s", job.job_id, _named(state), job.error.message and f": {job.error.message}")
+
+    def _keep(self, record: Record) -> None:
+        self._store.write(f"{job_folder(record.job.job_id)}/job.json", [record.encode()])
 
     def _announce(self, live: _Live) -> None:
         live.changes += 1
@@ -293,16 +308,16 @@ class Jobs:
     def _record(self, job_id: str) -> Record:
         if live := self._live.get(job_id):
             return live.record
-        if (data := self._store.get_job(job_id)) is not None:
+        if (data := self._store.read(f"{job_folder(job_id)}/job.json")) is not None:
             return Record.decode(job_id, data)
         if record := self._batches.record(job_id):
             return record
         raise NotFoundError(f"there is no job {job_id}: it may have been deleted, or have expired", "job_id")
 
     def _records(self) -> list[Record]:
-        """Newest first. One damaged record does not hide the rest."""
+        """All jobs, newest first. One damaged record does not hide the rest."""
         records = []
-        for job_id in {*self._store.job_ids(), *self._batches.ids(), *self._live}:
+        for job_id in {*filter(is_job_id, self._store.names("jobs")), *self._batches.ids(), *self._live}:
             try:
                 records.append(self._record(job_id))
             except NotFoundError:  # it has gone since it was listed
@@ -316,8 +331,8 @@ def _named(state: pb.JobState.ValueType) -> str:
     return pb.JobState.Name(state).removeprefix("JOB_STATE_").lower()
 
 
-def _show_plan(job: pb.Job, task: Task) -> None:
-    job.tiles_total = len(range(task.spec.shard.index, len(task.grid), task.spec.shard.count or 1))
-    job.plan.CopyFrom(task.grid.plan)
+def _show_plan(job: pb.Job, plan: JobPlan) -> None:
+    job.tiles_total = len(range(plan.spec.shard.index, len(plan.grid), plan.spec.shard.count or 1))
+    job.plan.CopyFrom(plan.grid.plan)
     for table in job.plan.node.kernel_tables:
         table.ClearField("spectra")

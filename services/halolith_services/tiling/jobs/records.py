@@ -4,25 +4,29 @@ from __future__ import annotations
 
 import hashlib
 import json
+import re
 from dataclasses import dataclass
 
 from google.protobuf import json_format
 
-from halolith.errors import HalolithError
+from halolith.errors import HalolithError, require
 from halolith.v1 import tiling_pb2 as pb
-from halolith_services.tiling.jobs.earlier_releases import complete_verdict
+from halolith_services.tiling.earlier_releases import complete_verdict
 
 VERSION = 1
 
 
 @dataclass
 class Record:
+    """A job, and what is stored beside it."""
+
     job: pb.Job
     request_digest: str
-    """Of the spec as it was sent, to tell a repeated request from another one with the same id."""
+    """The digest of the spec as it was sent, to tell a repeated request from another one with the same id."""
 
     @property
     def ended(self) -> bool:
+        """Whether the job has succeeded, failed or been cancelled."""
         return self.job.state not in (pb.JOB_STATE_QUEUED, pb.JOB_STATE_RUNNING)
 
     @property
@@ -39,11 +43,13 @@ class Record:
         return job
 
     def encode(self) -> bytes:
+        """The record as JSON."""
         job = json_format.MessageToDict(self.job, preserving_proto_field_name=True)
         return json.dumps({"version": VERSION, "request_digest": self.request_digest, "job": job}).encode()
 
     @classmethod
     def decode(cls, job_id: str, data: bytes) -> Record:
+        """The record in some JSON, of this release or an earlier one."""
         try:
             fields = json.loads(data)
             if fields["version"] != VERSION:
@@ -57,8 +63,21 @@ class Record:
 
 
 def digest_of(spec: pb.JobSpec) -> str:
+    """The digest of a spec, which stays the same from release to release."""
     return hashlib.sha256(spec.SerializeToString(deterministic=True)).hexdigest()
 
 
 def id_for(request_id: str) -> str:
+    """The job id that a caller's request id stands for."""
     return hashlib.sha256(request_id.encode()).hexdigest()[:16]
+
+
+def is_job_id(text: str) -> bool:
+    """Whether a text has the form of a job id."""
+    return bool(re.fullmatch("[0-9a-f]{16}", text))
+
+
+def job_folder(job_id: str) -> str:
+    """Where in the job folder a job's record and its mask lie."""
+    require(is_job_id(job_id), "job_id", f"{job_id[:40]!r} is not a job id: one has 16 hexadecimal digits")
+    return f"jobs/{job_id}"

@@ -1,108 +1,121 @@
-"""Running one job: its steps, and then the little that one process must do. That is to put blocks end to end."""
+"""Running one job: its graph, and then the last pass, which puts the blocks end to end and adds up the findings."""
 
 from __future__ import annotations
 
-from collections import Counter, deque
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
 
-from halolith.errors import LostError
 from halolith.v1 import metrics_pb2
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.tiling.jobs.batches import Batches
+from halolith_services.tiling.jobs.evaluation import add_up
+from halolith_services.tiling.jobs.records import job_folder
 from halolith_services.tiling.layouts.origins import note_of
-from halolith_services.tiling.maskfile.blocks import split_counts
 from halolith_services.tiling.maskfile.keep_layout import with_mask
-from halolith_services.tiling.maskfile.writer import Part, laid_out, measured, streamed
-from halolith_services.tiling.pipeline.checking import Verify
-from halolith_services.tiling.pipeline.job_plan import Task
-from halolith_services.tiling.pipeline.pixels import Trace
-from halolith_services.tiling.pipeline.recipes import Recipes
-from halolith_services.tiling.pipeline.schedule import OnTiles, Schedule, Shard
-from halolith_services.tiling.pipeline.workers import Crew
+from halolith_services.tiling.maskfile.writer import mask_file, measured
+from halolith_services.tiling.pipeline.claims import Claims
+from halolith_services.tiling.pipeline.executor import Executor, OnTiles, Outcome
+from halolith_services.tiling.pipeline.graph import Task
+from halolith_services.tiling.pipeline.job_plan import JobPlan
+from halolith_services.tiling.pipeline.planning import Planning
+from halolith_services.tiling.pipeline.results import Results
+from halolith_services.tiling.pipeline.shard import Shard
+from halolith_services.tiling.pipeline.workers import Workers
+from halolith_services.tiling.storage.store import Store
 from halolith_services.tiling.tiles.parallel import OnProgress
 
 _PLACES_OF_A_KIND = 20  # a job is stored and listed whole, so it stays small
 
 
 class Runner:
-    def __init__(self, task: Task, recipes: Recipes, crew: Crew, batches: Batches) -> None:
-        self._task, self._recipes, self._store, self._crew, self._batches = task, recipes, recipes.store, crew, batches
-        self._work = recipes.of_job(task)
-        self._shard = Shard(task.spec.shard.index, task.spec.shard.count or 1)
-        self._schedule = Schedule(self._work, self._store, crew, self._shard)
+    """One run of a job, or of one shard of it."""
 
-    @property
-    def tiles_total(self) -> int:
-        return self._schedule.tiles_in_share
+    def __init__(
+        self,
+        plan: JobPlan,
+        planning: Planning,
+        store: Store,
+        workers: Workers,
+        on_progress: OnProgress,
+        cancellation: Cancellation,
+    ) -> None:
+        self._plan, self._library, self._store = plan, planning.library, store
+        self._job, self._unverified_reason = planning.stages(plan)
+        self._executor = Executor(Results(self._job.graph, store), workers, on_progress, cancellation)
 
-    def run(self, job: pb.Job, on_tiles: OnTiles, on_progress: OnProgress, cancellation: Cancellation) -> pb.Job:
-        """The fields that `job` gains by succeeding."""
+    def run(self, job: pb.Job, on_total: Callable[[int], None], on_tiles: OnTiles) -> pb.Job:
+        """Run to the end, and give the fields that `job` gains by succeeding."""
+        plan, executor = self._plan, self._executor
+        if plan.spec.HasField("shard"):
+            return self._run_shard(job, on_total, on_tiles)
+        on_tiles("empty", len(plan.grid) - len(plan.occupied))
+        executor.solve(plan.occupied, on_tiles)
+        return self._last_pass(f"{job_folder(job.job_id)}/mask", dict)
 
-        def after_solving(step: str, done: int, total: int) -> None:
-            if step != self._work.steps[0].NAME:  # the job's counts of tiles tell of that one
-                on_progress(step, done, total)
+    def _run_shard(self, job: pb.Job, on_total: Callable[[int], None], on_tiles: OnTiles) -> pb.Job:
+        executor, run, index, count = self._executor, self._job.graph.run, job.spec.shard.index, job.spec.shard.count
+        batches, counts = Batches(self._store), Counter[Outcome]()
+        executor.claims = claims = Claims(self._store, run, index)
+        shard, excused = Shard(self._job, executor, index, count), batches.begin(run, job, len(self._plan.grid))
 
-        def attempt(on_tiles: OnTiles) -> pb.Job:
-            whole = self._schedule.run(on_tiles, after_solving, cancellation)
-            return self._end_shard(whole) if in_batch else self._end_job(job.job_id)
+        def count_tiles(outcome: Outcome, tiles: int) -> None:
+            counts[outcome] += tiles
+            on_tiles(outcome, tiles)
 
-        if in_batch := self._task.spec.HasField("shard"):
-            self._batches.begin(self._work.run, job, len(self._schedule.distinct))
-        try:
-            return attempt(on_tiles)
-        except LostError:  # a schedule of one shard checks every result, and makes again what is lost
-            self._schedule = Schedule(self._work, self._store, self._crew)
-            return attempt(lambda outcome, tiles: None)
+        on_total(shard.tiles_total)
+        shard.solve(count_tiles)
+        batches.note_tiles(run, index, counts)
+        shard.finish()
+        batches.note_end(run, index)
+        if not shard.working <= (ended := shard.roll_call() | excused):
+            return batches.unfinished(run, count, ended)
+        with claims.holding("mask", executor.cancellation, wait=False) as held:
+            if held and not (outcome := batches.sound_outcome(run)):
+                batches.finish(run, outcome := self._last_pass(batches.mask_path(run), shard.gather))
+        return outcome if held and outcome else pb.Job(batch_id=run)
 
-    def _end_job(self, job_id: str) -> pb.Job:
-        parts, outcome = self._finished()
-        self._store.put_mask(job_id, measured(streamed(parts, self._store.piece), outcome.mask))
-        return outcome
-
-    def _end_shard(self, whole: bool) -> pb.Job:
-        """A batch run's mask is kept as its parts, and so goes to its file with no copy between."""
-        run = self._work.run
-        outcome = self._batches.outcome(run) if whole else pb.Job()
-        if outcome is None:
-            parts, outcome = self._finished()
-            deque(measured(streamed(parts, self._store.piece), outcome.mask), 0)
-            self._batches.finish(run, parts, outcome)
-        missing = self._batches.end_shard(run, self._shard)
-        outcome.MergeFrom(pb.Job(batch_id=run, missing_shards=() if whole else missing))
-        return outcome
-
-    def _finished(self) -> tuple[list[Part], pb.Job]:
-        task, work, store = self._task, self._work, self._store
-        cell = task.shapes.cell.name if task.cell == task.input_cell else task.cell.decode()
-        origin = task.form.origin(task.grid.node, cell)
-        origin.input_sha256, origin.model.name = task.spec.layout.layout_id, task.spec.model.name
-        origin.model.settings.update(
-            {key: text for key, text in task.model.settings.items() if key not in task.model.path_settings}
+    def _last_pass(self, path: str, gather: Callable[[], Mapping[str, bytes]]) -> pb.Job:
+        """Store the mask at `path`, and give its counts and verdict. `gather` gives the findings that are at hand."""
+        job, executor, outcome = self._job, self._executor, pb.Job(unverified_reason=self._unverified_reason)
+        finals, findings = job.finals, gather()
+        executor.make(
+            executor.missing([task for task in finals if task not in job.graph.keys])
+        )  # that no shard has listed
+        finals = list(filter(job.graph.key, finals))
+        self._store.write(
+            path, measured(self._mask([one for one in finals if one.stage is job.write], outcome), outcome.mask)
         )
+        if job.scorer:
+            tally = job.scorer.tally(self._plan.extent_nm)
+            add_up([tally], [one for one in finals if one.stage is job.verify], executor, findings)
+            outcome.verification.CopyFrom(_shortened(tally.metrics()))
+        return outcome
 
-        entries = [work.encode.entry(*one) for one in self._schedule.results(work.encode).items()]
-        parts, outcome = laid_out(task.form, task.cell, note := note_of(origin), entries, store.piece)
-        if task.spec.mask.keep_layout:
-            mask = b"".join(streamed(parts, store.piece))
-            parts = [with_mask(self._recipes.library.whole(task.spec.layout), mask, cell, task.form, note)]
-        for step in (one for one in work.steps if isinstance(one, Trace) and task.moved):  # its blocks go unwritten
-            tiles = Counter(self._schedule.results(step).values())
-            outcome.places_mended += sum(split_counts(store.piece(key))[0].places_mended * tiles[key] for key in tiles)
-        if work.verify:
-            outcome.verification.CopyFrom(self._verification(work.verify))
-        outcome.unverified_reason = work.unverified_reason
-        return parts, outcome
+    def _mask(self, tasks: list[Task], outcome: pb.Job) -> Iterator[bytes]:
+        plan, key = self._plan, self._job.graph.key
+        cell = plan.shapes.cell.name if plan.cell == plan.input_cell else plan.cell.decode()
+        origin = plan.output.origin(plan.grid.node, cell)
+        origin.input_sha256, origin.model.name = plan.spec.layout.layout_id, plan.spec.model.name
+        origin.model.settings.update(
+            {name: text for name, text in plan.model.settings.items() if name not in plan.model.path_settings}
+        )
+        distinct = {key(task): task for task in tasks}
+        blocks = ((distinct[key(task)], None if plan.spec.mask.flat else plan.cell_origin(task.tile)) for task in tasks)
+        pieces = mask_file(plan.output, plan.cell, note := note_of(origin), blocks, self._executor.read, outcome)
+        if plan.spec.mask.keep_layout:
+            yield with_mask(self._library.whole(plan.spec.layout), b"".join(pieces), cell, plan.output, note)
+        yield from pieces
 
-    def _verification(self, step: Verify) -> metrics_pb2.Metrics:
-        """What `evaluate` would find in the job's mask, with fewer of the places."""
-        step.add_up(self._schedule.results(step), [tally := step.scorer.tally(self._task.extent_nm)])
-        metrics = tally.metrics()
-        del metrics.worst_sites[_PLACES_OF_A_KIND:]
-        for hotspots in (metrics.hotspots, metrics.cut_edge.hotspots, metrics.waived.hotspots):
-            seen = Counter(spot.kind for spot in hotspots)
-            for index in reversed(range(len(hotspots))):
-                del hotspots[index].copies[_PLACES_OF_A_KIND:]
-                seen[hotspots[index].kind] -= 1
-                if seen[hotspots[index].kind] >= _PLACES_OF_A_KIND:
-                    del hotspots[index]
-        return metrics
+
+def _shortened(metrics: metrics_pb2.Metrics) -> metrics_pb2.Metrics:
+    """The same figures, with only the worst few places of each kind."""
+    del metrics.worst_sites[_PLACES_OF_A_KIND:]
+    for hotspots in (metrics.hotspots, metrics.cut_edge.hotspots, metrics.waived.hotspots):
+        seen = Counter(spot.kind for spot in hotspots)
+        for index in reversed(range(len(hotspots))):
+            del hotspots[index].copies[_PLACES_OF_A_KIND:]
+            seen[hotspots[index].kind] -= 1
+            if seen[hotspots[index].kind] >= _PLACES_OF_A_KIND:
+                del hotspots[index]
+    return metrics

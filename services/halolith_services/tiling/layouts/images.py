@@ -17,8 +17,8 @@ from halolith.errors import InputError, require
 from halolith.images import FRAME_MARK
 from halolith.wire import MAX_RASTER_VALUES, Raster
 from halolith_services.tiling.layouts.origins import note_in
-from halolith_services.tiling.tiles.contours import Tracer
 from halolith_services.tiling.tiles.grid import Area
+from halolith_services.tiling.tiles.tracer import Tracer
 
 NPY = b"\x93NUMPY"
 SIGNATURES = (NPY, b"\x89PNG", b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")

@@ -12,6 +12,8 @@ import klayout.db as db
 import numpy as np
 
 from halolith.outline import Outline
+from halolith.wire import Raster
+from halolith_services.raster import filled
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ class Polygons(ABC):
         return []
 
     def fills(self, window_nm: db.DBox) -> bool:
-        """Whether one shape is known to cover a whole window."""
+        """Whether the shapes are known to cover a whole window."""
         return False
 
     def clipped(self, window_nm: db.DBox) -> db.Region:
@@ -86,6 +88,16 @@ class Polygons(ABC):
         """
         reach_nm = window_nm.enlarged(beyond_nm, beyond_nm)
         return self._rings(self.clipped(reach_nm).merged().each(), window_nm.p1)
+
+    def raster(self, window_nm: db.DBox, pixel_nm: float) -> Raster | None:
+        """The share of each of a window's pixels that is drawn, or None if the window is empty."""
+        height, width = round(window_nm.height() / pixel_nm), round(window_nm.width() / pixel_nm)
+        return filled(self.outline(window_nm), height, width, pixel_nm)
+
+    def on_grid(self, box: db.Box, origin: db.Vector, grid_nm: float) -> db.Region:
+        """The shapes within a box. Both count in steps of `grid_nm`, from the point `origin` of that grid."""
+        near = self.clipped(db.DBox(box.moved(origin)) * grid_nm)
+        return near.transformed(db.ICplxTrans(self.unit_nm / grid_nm, 0, False, -origin.x, -origin.y))
 
     def without_holes(self, window_nm: db.DBox) -> Outline:
         """The merged shapes in a window, as one ring for each polygon, in nm from the layout's origin.

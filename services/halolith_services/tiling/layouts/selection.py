@@ -20,6 +20,7 @@ from halolith_services.tiling.layouts.polygons import Polygons, Repeat
 
 _MAX_LISTED = 40
 _MAX_TRIED = 200
+_MAX_FILLING = 16
 _PITCHES_TRIED = (1, 2, 4, 8)  # what lies over an array may come again only after several of its pitches
 
 
@@ -77,14 +78,19 @@ class Shapes(Polygons):
         return shapes
 
     def fills(self, window_nm: db.DBox) -> bool:
-        """Whether one shape covers a whole window. Only the first few are tried, so it may miss one that does."""
+        """Whether the shapes cover a whole window. Only the first few are tried, so it may miss that they do."""
         if not window_nm.inside(self.extent_nm):
             return False
         box = self.box(window_nm)
-        for found in islice(self.within(window_nm).each(), 4):
-            if box.inside(found.shape().bbox().transformed(found.trans())):
-                return (db.Region(box) - db.Region(found.shape().polygon.transformed(found.trans()))).is_empty()
-        return False
+        first = [
+            one.shape().polygon.transformed(one.trans())
+            for one in islice(self.within(window_nm).each(), _MAX_FILLING)
+            if one.shape().polygon
+        ]
+        return (
+            sum((one.bbox() & box).area() for one in first) >= box.area()
+            and (db.Region(box) - db.Region(first)).is_empty()
+        )
 
     def signature(self, window_nm: db.DBox) -> str:
         """A key that two windows share only if they hold equal shapes, made without flattening the hierarchy."""

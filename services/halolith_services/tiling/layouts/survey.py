@@ -58,7 +58,7 @@ def _slivers(shapes: Shapes, window_nm: db.DBox, sliver_nm: float) -> Iterator[s
         for pair in check(most, False, db.Metrics.Projection, 1, 4 * most).each():
             place = db.DPoint(pair.bbox().center()) * (shapes.unit_nm / 1000)
             sliver = f"a {kind} {pair.distance() * shapes.unit_nm:.3g} nm wide at {place.x:.3f}, {place.y:.3f} µm"
-            yield f"the layout has a sliver, {sliver}: no mask can print it, so mend the drawing if it is a slip"
+            yield f"the layout has a sliver, {sliver}: no mask can print it, so correct the drawing if it is a slip"
 
 
 def _least_common(lengths_nm: list[float]) -> float:

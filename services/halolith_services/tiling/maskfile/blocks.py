@@ -10,7 +10,7 @@ from itertools import pairwise
 import klayout.db as db
 
 from halolith.v1 import tiling_pb2 as pb
-from halolith_services.tiling.layouts.polygons import Polygons, cut_off
+from halolith_services.tiling.layouts.polygons import cut_off
 from halolith_services.tiling.mrc.check import SLIVER_UNITS, Violation, shot_count
 from halolith_services.tiling.mrc.polygon_rules import PolygonRules
 
@@ -19,7 +19,7 @@ MAX_VERTICES = 4000
 
 @dataclass(frozen=True)
 class Block:
-    """In steps of the mask grid, from the tile's own origin. Polygons have no holes, and are not merged."""
+    """One tile's polygons, in steps of the mask grid from its own origin. They have no holes, and are not merged."""
 
     layers: tuple[db.Region, db.Region]
     """The second has the assist features, where they are put apart."""
@@ -27,35 +27,33 @@ class Block:
     """What this block adds to its job's."""
 
     @classmethod
-    def empty(cls) -> Block:
-        return cls((db.Region(), db.Region()), pb.Job())
-
-    @classmethod
     def cut(
         cls,
         merged: db.Region,
         box: db.Box,
         drawn: db.Region | None,
-        style: PolygonRules,
+        rules: PolygonRules,
         left: list[Violation],
         mended: int,
-    ) -> Block:
-        """What lies within `box`. Given what is `drawn`, polygons that overlap none of it go on the second layer."""
-        block, counts = cls.empty(), pb.MaskSummary()
-        for layer, region in zip(
-            block.layers, [merged] if drawn is None else merged.split_overlapping(drawn), strict=False
-        ):
+    ) -> Block | None:
+        """The block of what lies within `box`, or None if nothing does and nothing was `mended` there.
+
+        Given what is `drawn`, polygons that overlap none of it are assist features, and go on the second layer.
+        """
+        layers, counts = (db.Region(), db.Region()), pb.MaskSummary()
+        for layer, region in zip(layers, [merged] if drawn is None else merged.split_overlapping(drawn), strict=False):
             for polygon in cut_off(region, box).each():
-                counts.shots += shot_count(polygon) if style.counts_shots else 0
+                counts.shots += shot_count(polygon) if rules.counts_shots else 0
                 for piece in writable(polygon):
                     layer.insert(piece)
                     counts.polygons, counts.vertices = counts.polygons + 1, counts.vertices + piece.num_points()
         counts.violations_left = sum(
             box.left <= at.x < box.right and box.bottom <= at.y < box.top for at in (fault.centre for fault in left)
         )
-        return cls(block.layers, pb.Job(mask=counts, places_mended=mended))
+        return cls(layers, pb.Job(mask=counts, places_mended=mended)) if counts.polygons or mended else None
 
     def encode(self) -> bytes:
+        """The counts, and then the polygons as an OASIS file."""
         layout, options = db.Layout(), db.SaveLayoutOptions()
         cell = layout.create_cell("BLOCK")
         for number, region in enumerate(self.layers):
@@ -65,34 +63,32 @@ class Block:
 
     @classmethod
     def decode(cls, data: bytes) -> Block:
-        (counts, oasis), layout, block = split_counts(data), db.Layout(), cls.empty()
+        """What `encode` was given."""
+        (counts, oasis), layout, layers = split_counts(data), db.Layout(), (db.Region(), db.Region())
         layout.read_bytes(oasis)
-        for number, region in enumerate(block.layers):
+        for number, region in enumerate(layers):
             region.insert(layout.top_cell().shapes(layout.layer(number, 0)))
-        return cls(block.layers, counts)
+        return cls(layers, counts)
 
 
 def with_counts(counts: pb.Job, data: bytes) -> bytes:
+    """Some data with a block's counts before it."""
     head = counts.SerializeToString(deterministic=True)
     return bytes([len(head)]) + head + data
 
 
 def split_counts(data: bytes) -> tuple[pb.Job, bytes]:
+    """The two arguments of `with_counts`."""
     return pb.Job.FromString(data[1 : 1 + data[0]]), data[1 + data[0] :]
 
 
-def drawn_near(drawn: Polygons, box: db.Box, origin: db.Vector, grid_nm: float) -> db.Region:
-    """In a block's coordinates, like `box`."""
-    near = drawn.clipped(db.DBox(box.moved(origin)) * grid_nm)
-    return near.transformed(db.ICplxTrans(drawn.unit_nm / grid_nm, 0, False, -origin.x, -origin.y))
-
-
 def writable(polygon: db.Polygon) -> list[db.Polygon]:
+    """A polygon as pieces that a file can hold: with no holes, and at most `MAX_VERTICES` each."""
     return _without_slivers(_pieces(polygon), polygon)
 
 
 def _pieces(polygon: db.Polygon) -> list[db.Polygon]:
-    """Neither format has holes, so each is joined to its outline by a cut of no width, which adds vertices."""
+    """A polygon in halves until each is small enough. A cut of no width, which adds vertices, leads to each hole."""
     if polygon.num_points() + 4 * polygon.holes() <= MAX_VERTICES:
         return [polygon.resolved_holes() if polygon.holes() else polygon]
     return [piece for half in polygon.split() for piece in _pieces(half)]

@@ -1,62 +1,58 @@
-"""A mask file, as finished blocks end to end."""
+"""The one way to a mask file: the blocks' records end to end."""
 
 from __future__ import annotations
 
 import hashlib
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cache
+from typing import TypeVar
 
 import klayout.db as db
 
 from halolith.v1 import tiling_pb2 as pb
-from halolith_services.tiling.maskfile.blocks import split_counts
-from halolith_services.tiling.maskfile.output_format import OutputFormat
+from halolith_services.tiling.maskfile.output_format import OutputFormat, Records
 
-Part = bytes | str
-"""Some bytes of a file, or the key of the stored records that go there."""
+T = TypeVar("T")
 
 _COUNTS = ("polygons", "vertices", "shots", "violations_left")
 
 
-@dataclass(frozen=True)
-class Entry:
-    key: str
-    origin: db.Vector | None
-    """Where a block that is a cell is placed. Any other is written where it lies."""
+def mask_file(
+    output: OutputFormat,
+    cell: bytes,
+    note: bytes,
+    blocks: Iterable[tuple[T, db.Vector | None]],
+    read: Callable[[Sequence[T]], Iterable[Records | None]],
+    job: pb.Job,
+) -> Iterator[bytes]:
+    """A mask file's bytes. Each distinct block is `read` once, and its counts are added to `job` as it passes.
 
+    A block that comes with an origin is a cell, and is placed there. Cells that came out alike are written once.
+    """
+    file, origins, in_place = output.format, defaultdict[T, list[db.Vector]](list), list[T]()
+    for block, origin in blocks:
+        in_place.append(block) if origin is None else origins[block].append(origin)
 
-def laid_out(
-    form: OutputFormat, cell: bytes, note: bytes, entries: Sequence[Entry], load: Callable[[str], bytes]
-) -> tuple[list[Part], pb.Job]:
-    """The file's parts, and the job's counts. Blocks that came out alike share one cell."""
-
-    @cache
-    def described(key: str) -> tuple[pb.Job, bytes]:
-        counts, records = split_counts(load(key))
-        return counts, b"HL_" + hashlib.sha256(records).hexdigest()[:16].encode()
-
-    job, written = pb.Job(mask=pb.MaskSummary(grid_nm=form.grid_nm)), form.format
-    for key, times in Counter(entry.key for entry in entries).items():
-        counts = described(key)[0]
-        job.places_mended += times * counts.places_mended
+    def counted(records: Records | None, times: int) -> bytes:
+        if records is None:
+            return b""
+        job.places_mended += times * records.counts.places_mended
         for count in _COUNTS:
-            setattr(job.mask, count, getattr(job.mask, count) + times * getattr(counts.mask, count))
+            setattr(job.mask, count, getattr(job.mask, count) + times * getattr(records.counts.mask, count))
+        return records.data
 
-    filled = [entry for entry in entries if described(entry.key)[0].mask.polygons]
-    cells = {described(entry.key)[1]: entry.key for entry in filled if entry.origin is not None}
-    placed = [(described(one.key)[1], *form.scale.place(one.origin)) for one in filled if one.origin is not None]
-    job.mask.cells, job.mask.placements = len(cells), len(placed)
-    parts: list[Part] = [written.head(note)]
-    for name, key in cells.items():
-        parts += [written.opening(name), key, written.closing()]
-    parts += [written.opening(cell), *(entry.key for entry in filled if entry.origin is None)]
-    return [*parts, written.placements(placed), written.closing(), written.tail(note)], job
-
-
-def streamed(parts: Iterable[Part], load: Callable[[str], bytes]) -> Iterator[bytes]:
-    return (part if isinstance(part, bytes) else split_counts(load(part))[1] for part in parts)
+    yield file.head(note)
+    cells: dict[bytes, list[db.Vector]] = {}
+    for places, records in zip(origins.values(), read(list(origins)), strict=True):
+        if data := counted(records, len(places)):
+            if (name := b"HL_" + hashlib.sha256(data).hexdigest()[:16].encode()) not in cells:
+                yield file.opening(name) + data + file.closing()
+            cells.setdefault(name, []).extend(places)
+    yield file.opening(cell)
+    yield from (counted(records, 1) for records in read(in_place))
+    placed = [(name, *output.scale.place(origin)) for name, places in cells.items() for origin in places]
+    job.mask.grid_nm, job.mask.cells, job.mask.placements = output.grid_nm, len(cells), len(placed)
+    yield file.placements(placed) + file.closing() + file.tail(note)
 
 
 def measured(pieces: Iterable[bytes], summary: pb.MaskSummary) -> Iterator[bytes]:

@@ -16,7 +16,6 @@ from halolith.v1.analysis_pb2 import Gauge
 from halolith.wire import MAX_RASTER_VALUES
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.tiling.layouts.polygons import Polygons
-from halolith_services.tiling.layouts.raster import rasterise
 from halolith_services.tiling.metrology.edges import Cuts, Edges
 from halolith_services.tiling.verify.epe import Floats
 
@@ -73,7 +72,7 @@ def of_print(name: str, printed: Polygons, mask: Polygons, node: ProcessNodeConf
     require(
         box.area() / pixel_nm**2 < MAX_RASTER_VALUES, "prints", f"the print {name!r} is too large: cut it into clips"
     )
-    coverage = rasterise(printed, box, pixel_nm)
+    coverage = printed.raster(box, pixel_nm)
     lines = [] if coverage is None else contourpy.contour_generator(z=coverage, line_type="Separate").lines(0.5)
     require(len(lines), "prints", f"the print {name!r} has no shape that these optics could make: check its scale")
     assert coverage is not None

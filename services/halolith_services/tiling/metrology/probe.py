@@ -15,14 +15,13 @@ from halolith.wire import Raster
 from halolith_services.process.messages import node_message
 from halolith_services.process.node import ProcessCorner, ProcessNodeConfig
 from halolith_services.runtime.cancellation import Cancellation
+from halolith_services.tiling.calls.exposure import expose
 from halolith_services.tiling.calls.peers import Peers
 from halolith_services.tiling.layouts.polygons import Polygons
-from halolith_services.tiling.layouts.raster import rasterise
 from halolith_services.tiling.metrology.edges import Points
 from halolith_services.tiling.pipeline.planning import Planning
 from halolith_services.tiling.tiles.grid import Area, Grid, Tile
 from halolith_services.tiling.tiles.parallel import OnProgress, over_tiles
-from halolith_services.tiling.verify.exposure import expose
 from halolith_services.tiling.verify.grids import context_px, fine_request
 from halolith_services.tiling.verify.prints import intensity_at
 
@@ -78,7 +77,7 @@ class Probe:
             margin_px = context_px(node, grid.pixel_nm) + math.ceil(4 * max(blurs_nm) / grid.pixel_nm)
             keep = _around(flat_px[own]).grown(margin_px)
             window = tile.window if grid.periodic else keep.grown(math.ceil(node.optical_radius_nm / grid.pixel_nm))
-            lit, at = rasterise(mask, grid.box_nm(window), grid.pixel_nm), flat_px[own] - complex(keep.x0, keep.y0)
+            lit, at = mask.raster(grid.box_nm(window), grid.pixel_nm), flat_px[own] - complex(keep.x0, keep.y0)
             for first in range(0, len(foci_nm), _FOCI_AT_ONCE):
                 corners = [ProcessCorner(defocus_nm=focus) for focus in foci_nm[first : first + _FOCI_AT_ONCE]]
                 for index, image in enumerate(expose(self.peers, grid, lit, window, keep, corners, cancellation)):
@@ -86,7 +85,7 @@ class Probe:
                         blurred = _blurred(image, blur_nm / grid.pixel_nm)
                         row[first + index, own] = intensity_at(blurred, at.real, at.imag)
 
-        tiles = [grid.numbered(int(number)) for number in np.unique(owners)]
+        tiles = [grid.at(*divmod(int(number), len(grid.columns))) for number in np.unique(owners)]
         finished = over_tiles(grid, tiles, work, self.peers.imaging_at_once, self.cancellation)
         for done, _ in enumerate(finished, start=1):
             self.on_progress(step, done, len(tiles))

@@ -16,7 +16,6 @@ from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.tiling.layouts.biased import biased
 from halolith_services.tiling.layouts.mosaic import Mosaic
 from halolith_services.tiling.layouts.polygons import Polygons
-from halolith_services.tiling.maskfile.blocks import drawn_near
 from halolith_services.tiling.metrology.dose_window import dose_window
 from halolith_services.tiling.metrology.edges import edge_shifts_nm, offsets_nm
 from halolith_services.tiling.metrology.places import Places, cut_lines, weakest_edges
@@ -105,7 +104,7 @@ def _continued(mask: Polygons, aim: Polygons, region_nm: db.DBox, node: ProcessN
     """
     unit_nm, origin = mask.unit_nm, db.Vector()
     seen = region_nm.enlarged(node.optical_radius_nm + 2 * node.resolution_nm).to_itype(unit_nm)
-    beyond = drawn_near(aim, seen, origin, unit_nm) - db.Region(region_nm.to_itype(unit_nm))
+    beyond = aim.on_grid(seen, origin, unit_nm) - db.Region(region_nm.to_itype(unit_nm))
     near = beyond.sized(round(CUT_EDGE_RESOLUTIONS * node.resolution_nm / unit_nm))
     return Mosaic([(mask.clipped(region_nm), origin), (beyond, origin)], unit_nm), Mosaic([(near, origin)], unit_nm)
 

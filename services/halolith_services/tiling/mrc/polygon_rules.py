@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import klayout.db as db
 
@@ -26,17 +27,19 @@ MAX_UNITS = 2**31 - 2**24
 
 @dataclass(frozen=True)
 class PolygonRules:
-    rules: MaskRules
+    """The mask rules, the kind of writer and the mask grid, with the pixel that the polygons are traced from."""
+
+    mrc: MaskRules
     manhattan: bool
     grid_nm: float
     pixel_nm: float
-    tolerance_nm: float
-    """How far a traced curve may stray."""
+    resolution_nm: float
+    """The node's λ/NA."""
     counts_shots: bool
 
     @classmethod
     def of(cls, grid: Grid, rules: MaskRules, options: pb.MaskOptions, moved: bool = False) -> PolygonRules:
-        """A `moved` mask ends with its edges moved."""
+        """Those of a mask on a grid, as its options ask. One that ends with `moved` edges has a coarser grid."""
         node, pixel_nm, manhattan = grid.node, grid.pixel_nm, options.writer == inference_pb2.WRITER_VSB
         require(options.writer in inference_pb2.Writer.values(), "mask.writer", f"there is no writer {options.writer}")
         require(
@@ -59,12 +62,17 @@ class PolygonRules:
                 "mask.grid_nm",
                 f"coordinates have 32 bits, so this layout needs a mask grid of {finest_nm:.2g} nm or more",
             )
-        tolerance_nm = min(node.resolution_nm * _TOLERANCE_RESOLUTIONS, pixel_nm / 8)
-        return cls(rules, manhattan, grid_nm, pixel_nm, tolerance_nm, manhattan or moved)
+        return cls(rules, manhattan, grid_nm, pixel_nm, node.resolution_nm, manhattan or moved)
 
     @property
+    def tolerance_px(self) -> float:
+        """How far a traced curve may stray from its contour."""
+        return min(self.resolution_nm * _TOLERANCE_RESOLUTIONS, self.pixel_nm / 8) / self.pixel_nm
+
+    @cached_property
     def span_px(self) -> int:
-        return rule_span_px(self.rules, self.pixel_nm)
+        """The most pixels that it takes to see a violation."""
+        return rule_span_px(self.mrc, self.pixel_nm)
 
     @property
     def lattice_px(self) -> int:

@@ -14,8 +14,8 @@ from halolith.wire import Raster
 from halolith_services.process.node import MaskRules
 from halolith_services.tiling.layouts.polygons import cut_off
 from halolith_services.tiling.mrc.check import FACING_DEG, Violation, rule_span_px, violations
-from halolith_services.tiling.tiles.contours import LEVEL, Tracer
 from halolith_services.tiling.tiles.grid import Area
+from halolith_services.tiling.tiles.tracer import LEVEL, Tracer
 
 _PASSES = 6
 _ROUNDS = 14
@@ -26,16 +26,16 @@ _SPARE_DEG = 5
 
 
 @dataclass(frozen=True)
-class Patch:
+class Sheet:
     """Pixels over `area`. Those that are not `editable` are another's to change."""
 
     area: Area
     values: Raster
     editable: NDArray[np.bool_]
 
-    def part(self, area: Area) -> Patch:
+    def part(self, area: Area) -> Sheet:
         area &= self.area
-        return Patch(area, self.values[area.within(self.area)], self.editable[area.within(self.area)])
+        return Sheet(area, self.values[area.within(self.area)], self.editable[area.within(self.area)])
 
 
 class Repairer:
@@ -53,25 +53,25 @@ class Repairer:
         """Rows of x and y."""
         return np.rint(np.vstack([np.empty((0, 2)), *map(self._along, found)])).astype(np.int64)
 
-    def clean_polygons(self, patch: Patch, zone: Area) -> tuple[db.Region, list[Violation]]:
-        """Mend `patch` in place. Gives its polygons, and any violations in `zone` that are left."""
-        region, found = self.inspect(patch, zone)
+    def repair(self, sheet: Sheet, zone: Area) -> tuple[db.Region, list[Violation]]:
+        """Mend `sheet` in place. Gives its polygons, and any violations in `zone` that are left."""
+        region, found = self.inspect(sheet, zone)
         for severity in range(_PASSES):
             cells = {self.tracer.cell(x, y) for fault in found for x, y in self._along(fault)}
-            before = patch.values.copy() if cells else patch.values
+            before = sheet.values.copy() if cells else sheet.values
             for cell in sorted(cells, key=lambda cell: (cell.y0, cell.x0)):
                 near = cell.grown(self._reach_px)
                 wide = near.grown(self.span_px + 1)
                 whole_cells = self.tracer.cell(wide.x0, wide.y0) + self.tracer.cell(wide.x1, wide.y1)
-                if patch.part(near).editable.any():
-                    self._mend(patch.part(whole_cells.grown(1)), near & zone, 2 * severity)
-            if not cells or (severity and np.array_equal(before, patch.values)):
+                if sheet.part(near).editable.any():
+                    self._mend(sheet.part(whole_cells.grown(1)), near & zone, 2 * severity)
+            if not cells or (severity and np.array_equal(before, sheet.values)):
                 break
-            region, found = self.inspect(patch, zone)
+            region, found = self.inspect(sheet, zone)
         return region, found
 
-    def inspect(self, patch: Patch, zone: Area) -> tuple[db.Region, list[Violation]]:
-        region = self.tracer.trace(patch.values, patch.area)
+    def inspect(self, sheet: Sheet, zone: Area) -> tuple[db.Region, list[Violation]]:
+        region = self.tracer.trace(sheet.values, sheet.area)
         if self._clip is not None and not region.bbox().inside(self._clip):
             region = cut_off(region, self._clip)
         region.merged_semantics = False  # contours never overlap, and merging them again is slow
@@ -81,19 +81,19 @@ class Repairer:
         found = violations(region, self._rules, self.tracer.grid_nm, FACING_DEG + _SPARE_DEG, self._cut)
         return region, [fault for fault in found if db.Box(fault.start, fault.end).touches(box)]
 
-    def _mend(self, patch: Patch, zone: Area, first_round: int) -> None:
+    def _mend(self, sheet: Sheet, zone: Area, first_round: int) -> None:
         mended = self._with_squares if self.tracer.manhattan else self._with_curves
         for round_ in range(first_round, first_round + _ROUNDS):
-            _, found = self.inspect(patch, zone)
+            _, found = self.inspect(sheet, zone)
             if not found:
                 return
-            np.copyto(patch.values, mended(patch, zone, found, round_), where=patch.editable)
+            np.copyto(sheet.values, mended(sheet, zone, found, round_), where=sheet.editable)
 
-    def _with_curves(self, patch: Patch, zone: Area, found: list[Violation], round_: int) -> Raster:
+    def _with_curves(self, sheet: Sheet, zone: Area, found: list[Violation], round_: int) -> Raster:
         """Widen what nearly keeps the rule. Smooth away the rest, and whatever widening does not settle."""
-        values, nearest = patch.values.copy(), np.full(patch.area.shape, np.inf)
+        values, nearest = sheet.values.copy(), np.full(sheet.area.shape, np.inf)
         for fault in found:
-            distance = self._distance_px(patch.area, zone, fault)
+            distance = self._distance_px(sheet.area, zone, fault)
             if round_ < _WIDENING_ROUNDS and fault.found_nm >= _WORTH_WIDENING * fault.rule_nm:
                 radius = fault.rule_nm / self.tracer.pixel_nm / 2 * (1.24 if fault.kind == "area" else 1.03)
                 brush = (0.5 + (radius + 0.06 * round_ - distance) / _RAMP_PX).clip(0, 1)
@@ -108,7 +108,7 @@ class Repairer:
         blended: Raster = (values + (smooth - values) * (1.6 - nearest / reach).clip(0, 1)).astype(np.float32)
         return blended
 
-    def _with_squares(self, patch: Patch, zone: Area, found: list[Violation], round_: int) -> Raster:
+    def _with_squares(self, sheet: Sheet, zone: Area, found: list[Violation], round_: int) -> Raster:
         """Level what a square of the rule does not fit, and widen the necks that are left.
 
         Then only take away, so that no repair can undo another. Beside what has been written, only add.
@@ -117,15 +117,15 @@ class Repairer:
         width_px, space_px = (
             max(math.ceil(nm / pixel_nm - 1e-6), 1) for nm in (self._rules.min_width_nm, self._rules.min_space_nm)
         )
-        before = patch.values > LEVEL
+        before = sheet.values > LEVEL
         filled = ~_opened(~before, space_px)
         levelled = _opened(before if settling else filled, width_px)
         after = before.copy()
         for fault in sorted(found, key=lambda fault: fault.kind == "space"):
-            distance = self._distance_px(patch.area, zone, fault)
+            distance = self._distance_px(sheet.area, zone, fault)
             rule_px = math.ceil(fault.rule_nm / pixel_nm - 1e-6)
             near, square = distance < rule_px, distance < rule_px / 2
-            adding = round_ >= _ROUNDS and not patch.editable[near].all()
+            adding = round_ >= _ROUNDS and not sheet.editable[near].all()
             wanted = filled if adding else levelled
             if (wanted != before)[square].any() and (settling or round_ == 0):
                 after[near] = wanted[near]

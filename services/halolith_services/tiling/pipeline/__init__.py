@@ -1,1 +1,1 @@
-"""A job as steps that each do one thing for one tile, and the means to run them anywhere, in any order."""
+"""A job as one graph of stages, and the means to run it on any cores, workers or shards. Begin at `stages`."""

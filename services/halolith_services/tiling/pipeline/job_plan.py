@@ -1,136 +1,135 @@
-"""Everything needed to run one job."""
+"""Everything that is decided about a job before any tile is solved."""
 
 from __future__ import annotations
 
 import math
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import klayout.db as db
 
 from halolith.v1 import inference_pb2
 from halolith.v1 import tiling_pb2 as pb
-from halolith.wire import Raster
 from halolith_services.process.node import MaskRules
-from halolith_services.tiling.calls.orders import Order
 from halolith_services.tiling.layouts.biased import biased
-from halolith_services.tiling.layouts.polygons import Polygons
+from halolith_services.tiling.layouts.cutouts import Cutout, Drawing
+from halolith_services.tiling.layouts.polygons import Repeat
 from halolith_services.tiling.layouts.selection import Shapes
-from halolith_services.tiling.layouts.targets import target_raster
 from halolith_services.tiling.maskfile.output_format import OutputFormat
 from halolith_services.tiling.mrc.polygon_rules import PolygonRules
+from halolith_services.tiling.stitch.mending import RIM_RESOLUTIONS
+from halolith_services.tiling.stitch.neighbourhood import Stitching
 from halolith_services.tiling.tiles.grid import Area, Grid, Tile
-
-_RIM_RESOLUTIONS = 3
 
 
 @dataclass(frozen=True)
-class Task:
+class JobPlan:
+    """A job's layout, model and tiles, and what follows from them."""
+
     spec: pb.JobSpec
     """With the model's name and settings filled in."""
     model: inference_pb2.DescribeModelResponse
     grid: Grid
     shapes: Shapes
+    repeats: list[Repeat]
     extent_nm: db.DBox
     """The region, or else that of the shapes."""
     input_cell: bytes
     """Its name, as the file has it."""
 
-    @cached_property
-    def style(self) -> PolygonRules:
-        rules = self.grid.node.mask_rules if self.model.wants_repair else MaskRules()
-        return PolygonRules.of(self.grid, rules, self.spec.mask, self.moved)
+    @property
+    def moved(self) -> bool:
+        """Whether the mask ends with its edges moved."""
+        return ends_with_moves(self.model, self.spec) and not self.grid.blended
+
+    @property
+    def mendable(self) -> bool:
+        """Whether the model mends the seams. Blended windows are for older scripts, and stay as they always were."""
+        return self.model.can_mend and not self.grid.blended
+
+    @property
+    def rim_px(self) -> int:
+        """How much of its halo a solved tile should keep, and the least context in which to mend."""
+        return math.ceil(RIM_RESOLUTIONS * self.grid.node.resolution_nm / self.grid.pixel_nm) if self.mendable else 0
+
+    @property
+    def beyond_px(self) -> int:
+        """How far outlines reach past a window: so far that its own edges do not notice the cut."""
+        return math.ceil(self.grid.node.resolution_nm / self.grid.pixel_nm)
 
     @cached_property
-    def form(self) -> OutputFormat:
-        return OutputFormat.of(self.spec.mask, self.grid.node, self.style.grid_nm, self.shapes.layer)
+    def stitching(self) -> Stitching:
+        """How its tiles are stitched. Until its edges have moved, a mask spills past a region's cut."""
+        grid, rim_px = self.grid, min(self.rim_px, self.grid.plan.halo_px)
+        rules = PolygonRules.of(
+            grid, grid.node.mask_rules if self.model.wants_repair else MaskRules(), self.spec.mask, self.moved
+        )
+        spill_px = min(2 * rules.span_px + 1, rim_px) if self.moved and grid.clip_nm else 0
+        return Stitching(grid, rules, self.model.alignment_px, rim_px, spill_px)
+
+    @cached_property
+    def output(self) -> OutputFormat:
+        """The form of its mask file."""
+        return OutputFormat.of(self.spec.mask, self.grid.node, self.stitching.rules.grid_nm, self.shapes.layer)
 
     @cached_property
     def cell(self) -> bytes:
         """The name of the mask's cell: the input's, as far as the format allows, or else one that is free beside it."""
         if not self.spec.mask.keep_layout:
-            return self.form.format.allowed_name(self.input_cell)
+            return self.output.format.allowed_name(self.input_cell)
         name = re.sub(r"[^\w$]", "_", self.shapes.cell.name, flags=re.ASCII) + "_MASK"
         return self.shapes.layout.unique_cell_name(name).encode()
 
-    @property
-    def moved(self) -> bool:
-        return ends_with_moves(self.model, self.spec) and not self.grid.blended
-
-    @property
-    def mendable(self) -> bool:
-        """Blended windows are for older scripts, and are joined as they always were."""
-        return self.model.can_mend and not self.grid.blended
-
-    @property
-    def rim_px(self) -> int:
-        """To be mended, a tile keeps a rim of its halo, which shows where its neighbours differ from it."""
-        return math.ceil(_RIM_RESOLUTIONS * self.grid.node.resolution_nm / self.grid.pixel_nm) if self.mendable else 0
-
-    def with_context(self, tile: Tile) -> Tile:
-        """A tile whose window is wide enough to move a mended mask's edges in. A short halo would undo the mending."""
-        return replace(tile, window=tile.window + tile.core.grown(0 if self.grid.periodic else self.rim_px))
-
-    @property
-    def spill_px(self) -> int:
-        """How far past a region a mask is kept until its edges have moved, so that the cut is none of them."""
-        if not (self.moved and self.grid.clip_nm) or self.grid.periodic:
-            return 0
-        return min(2 * self.style.span_px + 1, self.rim_px, self.grid.plan.halo_px)
-
     @cached_property
-    def aim(self) -> Polygons:
+    def aim(self) -> Drawing:
         """What the resist should be: the drawing, less what the etch will add."""
-        return biased(self.shapes, -self.grid.node.etch_bias_nm, self.grid.period_nm)
-
-    @property
-    def beyond_nm(self) -> float:
-        """How far outlines reach past a window: so far that its own edges do not notice the cut."""
-        return self.grid.node.resolution_nm
-
-    def target(self, window: Area) -> Raster | None:
-        return target_raster(self.aim, self.grid.box_nm(window), self.grid.pixel_nm)
-
-    def repeated(self, tile: Tile) -> bool:
-        """Whether a tile lies in an array, or inside one large shape."""
-        return self.grid.repeats_at(tile) or self.shapes.fills(self.grid.box_nm(tile.window))
-
-    def likeness(self, tile: Tile) -> tuple[object, ...]:
-        """Tiles for which this is equal are sent equal orders."""
-        if not self.repeated(tile):
-            return tile.row, tile.column
-        signature = self.aim.signature(self.grid.box_nm(tile.window).enlarged(self.beyond_nm, self.beyond_nm))
-        phase_nm = self.style.origin(self.grid, tile.window)[1] if self.moved else None
-        return signature, self.grid.kept(tile).within(tile.window), self._phase_px(tile.window, tile), phase_nm
-
-    def order(self, window: Area, keep: Area, target: Raster, home: Tile | None = None, rim_px: int = 0) -> Order:
-        """The model's lattices are those of the tile `home`."""
-        phase_x_px, phase_y_px = self._phase_px(window, home)
-        header = inference_pb2.CorrectTileHeader(
-            window=self.grid.window_message(window, keep),
-            model=self.spec.model,
-            writer=self.spec.mask.writer or inference_pb2.WRITER_MBMW,
-            phase_x_px=phase_x_px,
-            phase_y_px=phase_y_px,
-            fingerprint=self.model.fingerprint,
-            layout_tag=self._layout_tag,
-            rim_px=rim_px,
-        )
-        if not self.model.wants_outline:
-            return Order(header, target)
-        return Order(header, target, tuple(self.aim.outline(self.grid.box_nm(window), self.beyond_nm).chunks()))
-
-    def _phase_px(self, window: Area, home: Tile | None) -> tuple[int, int]:
-        x, y = (self.grid.columns[home.column].anchor_px, self.grid.rows[home.row].anchor_px) if home else (0, 0)
-        return (window.x0 - x) % self.model.alignment_px, (window.y0 - y) % self.model.alignment_px
+        node, model = self.grid.node, self.model
+        shapes = biased(self.shapes, -node.etch_bias_nm, self.grid.period_nm)
+        return Drawing(shapes, self.grid, node.resolution_nm * (model.wants_outline or self.moved), model.alignment_px)
 
     @cached_property
-    def _layout_tag(self) -> str:
-        grid = (self.grid.whole, self.grid.pixel_nm, self.grid.plan.tile_size_px, self.grid.plan.halo_px)
-        return f"{self.spec.layout.layout_id} {self.shapes.cell.name} {self.shapes.layer} {grid}"
+    def occupied(self) -> list[Tile]:
+        """The tiles whose windows may hold anything, in order."""
+        return self.grid.occupied(self.aim.shapes.any_within)
+
+    @cached_property
+    def reached(self) -> list[Tile]:
+        """The tiles whose cores may hold any of the mask, in order."""
+        return self.grid.reached_from(self.occupied)
+
+    def context(self, home: Tile, tiles: list[Tile]) -> Cutout:
+        """The drawing that mending may read round some tiles. Their own keys cover it, if it lies in their windows."""
+        halo_px = self.grid.plan.halo_px
+        reach_px = max(halo_px, self.rim_px) + self.stitching.spill_px
+        return self.aim.cutout(home, (tiles[0].core + tiles[-1].core).grown(reach_px), digested=reach_px > halo_px)
+
+    def moving_window(self, tile: Tile) -> Area:
+        """The window in which a tile's edges move. It is as wide as mending's, which a short halo would undo."""
+        return tile.window + tile.core.grown(0 if self.grid.periodic else self.rim_px)
+
+    def beside_assists(self, tile: Tile) -> Cutout | None:
+        """The drawing that tells a tile's main shapes from its assist features, if those go on a layer apart."""
+        reach = self.moving_window(tile) if self.moved else tile.core.grown(2 * self.stitching.rules.lattice_px)
+        return self._drawn.cutout(tile, reach) if self.spec.mask.assist_layer else None
+
+    def cell_origin(self, tile: Tile) -> db.Vector | None:
+        """Where a tile's block is placed, if it is a cell: that is, in an array or inside large shapes."""
+        if self.grid.repeats_at(tile) or self.shapes.fills(self.grid.box_nm(tile.window)):
+            return self.stitching.rules.origin(self.grid, tile.core)[0]
+        return None
+
+    @cached_property
+    def repeating(self) -> list[Tile]:
+        """The occupied tiles whose blocks are cells, and so may have copies."""
+        return [tile for tile in self.occupied if self.cell_origin(tile) is not None]
+
+    @cached_property
+    def _drawn(self) -> Drawing:
+        return Drawing(self.shapes, self.grid)
 
 
 def ends_with_moves(model: inference_pb2.DescribeModelResponse, spec: pb.JobSpec) -> bool:
+    """Whether a model's last word on a job's mask is a move of its edges."""
     own = model.moving == inference_pb2.MOVING_OWN_EDGES and spec.mask.writer == inference_pb2.WRITER_VSB
     return own or model.moving == inference_pb2.MOVING_DRAWN_EDGES

@@ -1,42 +1,161 @@
-"""From what a caller asks to a grid: inference describes the model, and the halo planner lays the tiles."""
+"""From what a caller asks to a plan and a graph: inference describes the model, and the halo planner lays the tiles."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import klayout.db as db
 
-from halolith.errors import NotFoundError, require
+from halolith.errors import InputError, NotFoundError, require
 from halolith.v1 import halo_pb2, inference_pb2, process_pb2
 from halolith.v1 import tiling_pb2 as pb
 from halolith.wire import DEFAULT_MODEL
 from halolith_services.process.messages import chosen_node, given, node_message
 from halolith_services.process.node import MaskRules
 from halolith_services.runtime.cancellation import Cancellation
+from halolith_services.runtime.keys import key_of
+from halolith_services.tiling.calls.model import Model
 from halolith_services.tiling.calls.peers import Peers
+from halolith_services.tiling.layouts.cutouts import Drawing
 from halolith_services.tiling.layouts.polygons import Polygons, Repeat
 from halolith_services.tiling.layouts.survey import feature_warnings
-from halolith_services.tiling.maskfile.formats import Gdsii
-from halolith_services.tiling.maskfile.keep_layout import refinement, renamed_in_gdsii
-from halolith_services.tiling.pipeline.job_plan import Task, ends_with_moves
+from halolith_services.tiling.maskfile.keep_layout import changes_on_keeping
+from halolith_services.tiling.pipeline.graph import Graph
+from halolith_services.tiling.pipeline.job_plan import JobPlan, ends_with_moves
+from halolith_services.tiling.pipeline.stages import JobStages, evaluation_stage, job_stages
 from halolith_services.tiling.storage.library import Library, work_area
-from halolith_services.tiling.tiles.grid import Grid, box_message
+from halolith_services.tiling.tiles.grid import Grid, box_from, plan_request
+from halolith_services.tiling.verify.grids import fine_request, repeats_of_mask
+from halolith_services.tiling.verify.scorer import Scorer
+from halolith_services.tiling.verify.zones import is_cut_off
 
 MAX_SHARDS = 100_000
 
+_RUN_DIGITS = 16  # a batch run is listed under these as its job id
 
-def with_mask_rules(choice: process_pb2.NodeChoice, mrc_nm: float | None, field: str) -> process_pb2.NodeChoice:
+
+class Planning:
+    """Plans work over the uploaded layouts, with the help of the other two services."""
+
+    def __init__(self, library: Library, peers: Peers) -> None:
+        self.library, self.peers = library, peers
+
+    def job(self, spec: pb.JobSpec, cancellation: Cancellation) -> JobPlan:
+        """The plan of a job. Whatever could not be written or verified is refused here, before any solving."""
+        index, count = spec.shard.index, spec.shard.count
+        require(
+            not spec.HasField("shard") or index < count <= MAX_SHARDS,
+            "shard",
+            f"there is no shard {index} of {count}: indices run from 0, and the count is at most {MAX_SHARDS:,}",
+        )
+        shapes = self.library.shapes(spec.layout)
+        extent_nm = work_area(shapes, spec.layout)
+        model, request = self.tiles_request(spec, cancellation, extent_nm)
+        tiles = self.peers.plan(request)
+        if repeats := shapes.repeats(extent_nm, tiles.tile_size_px * tiles.pixel_nm):
+            tiles = self.peers.plan(_with_repeats(request, repeats))
+        filled = pb.JobSpec()
+        filled.CopyFrom(spec)
+        filled.model.name = model.model.name
+        filled.model.settings.update(model.settings)
+        plan = JobPlan(
+            filled, model, Grid(tiles), shapes, repeats, extent_nm, self.library.raw_name(spec.layout, shapes.cell.name)
+        )
+        require(
+            not (plan.grid.blended and model.moving == inference_pb2.MOVING_DRAWN_EDGES),
+            "tiling.overlap_px",
+            f"{model.model.name} gives polygons, which cannot be blended: leave out the overlap",
+        )
+        _epe_limit_nm(spec, plan.grid.node.resolution_nm)
+        self.library.waived(spec.layout)
+        tiles.warnings.extend(_changes_on_writing(plan))
+        tiles.warnings.extend(self.library.warnings(spec.layout))
+        tiles.warnings.extend(feature_warnings(shapes, extent_nm, plan.grid.node, tiles.pixel_nm))
+        return plan
+
+    def tiles_request(
+        self, spec: pb.JobSpec, cancellation: Cancellation, extent_nm: db.DBox | None = None
+    ) -> tuple[inference_pb2.DescribeModelResponse, halo_pb2.PlanTilesRequest]:
+        """A job's model as inference describes it, and what to ask the planner for its tiles."""
+        node = _with_mask_rules(spec.node, given(spec.mask, "mrc_nm"), "mask.mrc_nm")
+        choice = inference_pb2.ModelChoice(name=spec.model.name or DEFAULT_MODEL, settings=spec.model.settings)
+        asked = inference_pb2.DescribeModelRequest(model=choice, node=node, pixel_nm=given(spec.tiling, "pixel_nm"))
+        try:
+            model = self.peers.describe(asked, cancellation)
+        except NotFoundError:
+            if choice.name.islower():
+                raise
+            asked.model.name = choice.name.lower()
+            model = self.peers.describe(asked, cancellation)
+        request = plan_request(node, spec.tiling, spec.layout.HasField("region"), extent_nm, model.receptive_field_px)
+        request.model_name, request.alignment_px = model.model.name, model.alignment_px
+        request.keep_alignment = ends_with_moves(model, spec)  # neighbours must cut their edges alike
+        return model, request
+
+    def model(self, plan: JobPlan) -> Model:
+        """A job's model, ready to be called."""
+        grid, shapes = plan.grid, plan.shapes
+        tiles = (grid.whole, grid.pixel_nm, grid.plan.tile_size_px, grid.plan.halo_px)
+        layout_tag = f"{plan.spec.layout.layout_id} {shapes.cell.name} {shapes.layer} {tiles}"  # names checkpoints
+        return Model(self.peers, grid, plan.spec, plan.model, layout_tag)
+
+    def stages(self, plan: JobPlan) -> tuple[JobStages, str]:
+        """A job's stages, and why it cannot be verified, if so. The check's finer pixels may be over a limit."""
+        spec, scorer, reason = pb.JobSpec(), None, ""
+        spec.CopyFrom(plan.spec)
+        if spec.HasField("shard"):
+            spec.shard.index = 0
+        try:
+            scorer = None if spec.skip_verification else self._verifier(plan)
+        except InputError as error:
+            reason = str(error)
+        graph = Graph(key_of(spec, plan.grid.plan, plan.model)[:_RUN_DIGITS], spec)
+        return job_stages(graph, plan, self.model(plan), scorer), reason
+
+    def evaluation(self, request: pb.EvaluateMaskRequest) -> tuple[Graph, Scorer, Polygons]:
+        """The graph that scores an uploaded mask, its scorer, and the mask."""
+        target, mask = self.library.shapes(request.target, "target"), self.library.mask_or_nothing(request.mask, "mask")
+        choice = _with_mask_rules(request.node, given(request, "mrc_nm"), "mrc_nm")
+        node = chosen_node(choice)
+        limit_nm, waived = _epe_limit_nm(request, node.resolution_nm), self.library.waived(request.target, "target")
+        extent_nm, mask_nm = work_area(target, request.target, "target"), mask.extent_nm
+        require(
+            mask_nm.empty() or mask_nm.overlaps(extent_nm),
+            "mask",
+            "the mask lies wholly outside the target: both must be in the same coordinates",
+        )
+        asked = fine_request(choice, request.tiling, extent_nm, request.target.HasField("region"), mask_nm)
+        tile_nm = asked.options.tile_size_px * asked.options.pixel_nm or node.resolution_nm
+        grid = self.grid(_with_repeats(asked, mask.repeats(box_from(asked.extent), tile_nm)))
+        optics = key_of(self.peers.source_digests())
+        scorer = Scorer(grid, self.peers, optics, target, waived, is_cut_off(mask, extent_nm), limit_nm, maps=True)
+        graph = Graph(key_of(request, grid.plan, optics)[:_RUN_DIGITS], request)
+        evaluation_stage(graph, scorer, Drawing(mask, grid, file=key_of(request.mask)))
+        return graph, scorer, mask
+
+    def grid(self, request: halo_pb2.PlanTilesRequest) -> Grid:
+        """The grid that the planner lays for a request."""
+        return Grid(self.peers.plan(request))
+
+    def _verifier(self, plan: JobPlan) -> Scorer:
+        grid, spec = plan.grid, plan.spec
+        node, tiling = process_pb2.NodeChoice(custom=grid.plan.node), spec.tiling if grid.periodic else None
+        asked = fine_request(node, tiling, plan.extent_nm, spec.layout.HasField("region"), grid.box_nm(grid.whole))
+        fine = self.grid(_with_repeats(asked, repeats_of_mask(grid, plan.repeats)))
+        waived, limit_nm = self.library.waived(spec.layout), given(spec, "epe_limit_nm")
+        return Scorer(fine, self.peers, plan.model.fingerprint, plan.shapes, waived, True, limit_nm, maps=False)
+
+
+def _with_mask_rules(choice: process_pb2.NodeChoice, mrc_nm: float | None, field: str) -> process_pb2.NodeChoice:
     if mrc_nm is None:
         return choice
     require(0 <= mrc_nm < 1e6, field, f"mrc_nm must be zero or a positive length, not {mrc_nm:g}")
-    return process_pb2.NodeChoice(
-        custom=node_message(replace(chosen_node(choice), mask_rules=MaskRules.square(mrc_nm)))
-    )
+    node = replace(chosen_node(choice), mask_rules=MaskRules.square(mrc_nm))
+    return process_pb2.NodeChoice(custom=node_message(node))
 
 
-def epe_limit_nm(request: pb.JobSpec | pb.EvaluateMaskRequest, resolution_nm: float) -> float | None:
+def _epe_limit_nm(request: pb.JobSpec | pb.EvaluateMaskRequest, resolution_nm: float) -> float | None:
     """The EPE limit that a request gives in place of its node's, if it gives one."""
     limit_nm = given(request, "epe_limit_nm")
     require(
@@ -47,102 +166,24 @@ def epe_limit_nm(request: pb.JobSpec | pb.EvaluateMaskRequest, resolution_nm: fl
     return limit_nm
 
 
-class Planning:
-    def __init__(self, library: Library, peers: Peers) -> None:
-        self._library, self._peers = library, peers
-
-    def task(self, spec: pb.JobSpec, cancellation: Cancellation) -> Task:
-        index, count = spec.shard.index, spec.shard.count
-        require(
-            not spec.HasField("shard") or index < count <= MAX_SHARDS,
-            "shard",
-            f"there is no shard {index} of {count}: indices run from 0, and the count is at most {MAX_SHARDS:,}",
-        )
-        shapes = self._library.shapes(spec.layout)
-        extent_nm = work_area(shapes, spec.layout)
-        model, plan = self.plan(spec, cancellation, shapes, extent_nm)
-        filled = pb.JobSpec()
-        filled.CopyFrom(spec)
-        filled.model.name = model.model.name
-        filled.model.settings.update(model.settings)
-        task = Task(filled, model, Grid(plan), shapes, extent_nm, self._library.raw_name(spec.layout, shapes.cell.name))
-        require(
-            not (task.grid.blended and model.moving == inference_pb2.MOVING_DRAWN_EDGES),
-            "tiling.overlap_px",
-            f"{model.model.name} gives polygons, which cannot be blended: leave out the overlap",
-        )
-        # The check comes last, but what it cannot do is refused before any solving.
-        epe_limit_nm(spec, task.grid.node.resolution_nm)
-        self._library.waived(spec.layout)
-        plan.warnings.extend(_changes_on_writing(task))
-        plan.warnings.extend(self._library.warnings(spec.layout))
-        plan.warnings.extend(feature_warnings(shapes, extent_nm, task.grid.node, plan.pixel_nm))
-        return task
-
-    def plan(
-        self,
-        spec: pb.JobSpec,
-        cancellation: Cancellation,
-        shapes: Polygons | None = None,
-        extent_nm: db.DBox | None = None,
-    ) -> tuple[inference_pb2.DescribeModelResponse, halo_pb2.Plan]:
-        node = with_mask_rules(spec.node, given(spec.mask, "mrc_nm"), "mask.mrc_nm")
-        choice = inference_pb2.ModelChoice(name=spec.model.name or DEFAULT_MODEL, settings=spec.model.settings)
-        asked = inference_pb2.DescribeModelRequest(model=choice, node=node, pixel_nm=given(spec.tiling, "pixel_nm"))
-        try:
-            model = self._peers.describe(asked, cancellation)
-        except NotFoundError:
-            if choice.name.islower():
-                raise
-            asked.model.name = choice.name.lower()
-            model = self._peers.describe(asked, cancellation)
-        request = plan_request(node, spec.tiling, spec.layout.HasField("region"), extent_nm, model.receptive_field_px)
-        request.model_name, request.alignment_px = model.model.name, model.alignment_px
-        request.keep_alignment = ends_with_moves(model, spec)  # neighbours must cut their edges alike
-        plan = self._peers.plan(request)
-        if shapes and extent_nm and (repeats := shapes.repeats(extent_nm, plan.tile_size_px * plan.pixel_nm)):
-            plan = self._peers.plan(with_repeats(request, repeats))
-        return model, plan
-
-    def grid(self, request: halo_pb2.PlanTilesRequest) -> Grid:
-        return Grid(self._peers.plan(request))
+def _changes_on_writing(plan: JobPlan) -> Iterator[str]:
+    """Warnings of what the mask file cannot hold as it is."""
+    if plan.spec.mask.keep_layout:
+        yield from changes_on_keeping(plan.shapes.layout, plan.shapes.unit_nm, plan.output)
+    elif plan.cell != plan.input_cell:
+        name = plan.shapes.cell.name
+        yield f"{plan.output.format.NAME} cannot hold the name {name!r}: it becomes {plan.cell.decode()}"
 
 
-def _changes_on_writing(task: Task) -> Iterator[str]:
-    """Whatever cannot be written at all is refused here, before any solving."""
-    shapes, form = task.shapes, task.form
-    if not task.spec.mask.keep_layout:
-        if task.cell != task.input_cell:
-            yield f"{form.format.NAME} cannot hold the name {shapes.cell.name!r}: it becomes {task.cell.decode()}"
-        return
-    if (finer := refinement(shapes.layout, form)) > 1:
-        yield (
-            f"the layout's unit goes from {shapes.unit_nm:g} to {shapes.unit_nm / finer:g} nm, to hold the mask: "
-            f"no shape moves, and a mask grid of {shapes.unit_nm:g} nm would keep the unit"
-        )
-    if isinstance(form.format, Gdsii) and (odd := renamed_in_gdsii(shapes.layout)):
-        yield f"{len(odd):,} cell names, such as {odd[0]!r}, get a $ for each odd character: OASIS keeps them"
-
-
-def plan_request(
-    node: process_pb2.NodeChoice,
-    options: halo_pb2.TilingOptions,
-    clip: bool,
-    extent_nm: db.DBox | None,
-    field_px: float = 0,
-) -> halo_pb2.PlanTilesRequest:
-    return halo_pb2.PlanTilesRequest(
-        node=node,
-        receptive_field_px=min(math.ceil(field_px), 1 << 20),
-        extent=box_message(extent_nm) if extent_nm else None,
-        clip_to_extent=clip,
-        options=options,
-    )
-
-
-def with_repeats(request: halo_pb2.PlanTilesRequest, repeats: Sequence[Repeat]) -> halo_pb2.PlanTilesRequest:
+def _with_repeats(request: halo_pb2.PlanTilesRequest, repeats: Sequence[Repeat]) -> halo_pb2.PlanTilesRequest:
     for one in repeats:
-        box, along = one.box_nm, request.row_repeats if one.axis else request.column_repeats
-        start_nm, stop_nm = (box.bottom, box.top) if one.axis else (box.left, box.right)
-        along.add(start_nm=start_nm, stop_nm=stop_nm, pitch_nm=one.pitch_nm)
+        box, whole = (
+            its.transformed(db.DTrans(db.DTrans.M45 if one.axis else db.DTrans.R0))
+            for its in (one.box_nm, box_from(request.extent))
+        )
+        along, beside_nm = (
+            request.row_repeats if one.axis else request.column_repeats,
+            max(whole.height() - box.height(), 0),
+        )
+        along.add(start_nm=box.left, stop_nm=box.right, pitch_nm=one.pitch_nm, beside_nm=beside_nm)
     return request

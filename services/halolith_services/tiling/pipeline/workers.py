@@ -1,4 +1,4 @@
-"""Who runs a step: this process, helper processes on this machine, or tilers elsewhere that share the job folder."""
+"""Who runs a task: this process, helper processes on this machine, or tilers elsewhere that share the job folder."""
 
 from __future__ import annotations
 
@@ -6,8 +6,9 @@ import logging
 import math
 import threading
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass
+from functools import partial
 
 from halolith.channel import open_channel
 from halolith.errors import HalolithError, UnavailableError
@@ -19,7 +20,8 @@ from halolith_services.runtime.logs import job_metadata, notice
 from halolith_services.runtime.machine import usable_cores, usable_memory_bytes
 from halolith_services.tiling.calls.peers import Peers
 from halolith_services.tiling.calls.replicas import Connect, Kind, Offer, Replicas, answer_to
-from halolith_services.tiling.pipeline.step import Inputs, Made, Step, Work
+from halolith_services.tiling.pipeline.graph import Graph, Stage, Task
+from halolith_services.tiling.pipeline.results import Results
 from halolith_services.tiling.tiles.grid import Tile
 
 log = logging.getLogger(__name__)
@@ -41,108 +43,99 @@ _WORKERS: Kind[TilingServiceStub] = Kind(
 
 
 @dataclass(eq=False)
-class _Hand:
+class _Process:
     address: str = ""
     stub: TilingServiceStub | None = None
     """None for this process."""
     busy: int = 0
 
 
-class Crew:
-    """Python runs one thread at a time, so each further core takes a process."""
+class Workers:
+    """The processes that run a tiler's tasks. Python runs one thread at a time, so each further core takes one."""
 
     def __init__(
         self, peers: Peers, workers: Sequence[str], connect: Connect, start_helper: StartHelper | None, size: int
     ) -> None:
         self._peers, self._start_helper = peers, start_helper
-        self._workers = Replicas(_WORKERS, workers, connect, peers.replicas.patience_s) if workers else None
-        self._hands, self._helpers, self._lock, self._stack = (
-            [_Hand()],
-            list[threading.Thread](),
-            threading.Lock(),
-            ExitStack(),
-        )
+        self._remote = Replicas(_WORKERS, workers, connect, peers.replicas.patience_s) if workers else None
+        self._processes, self._helpers = [_Process()], list[threading.Thread]()
+        self._lock, self._stack = threading.Lock(), ExitStack()
         self._by_machine = size or max(min(usable_cores(), usable_memory_bytes() // _BYTES_FOR_A_HELPER), 1)
         self.size = self._by_machine if start_helper else 1
 
-    def at_once(self, step: Step) -> int:
-        """For a model, one more than it can take, so that the next is ready."""
-        if self._workers:
-            return self._workers.capacity(None)
+    def at_once(self, stage: Stage) -> int:
+        """How many tasks to keep in flight. A model gets one more than it has room for, so that it never waits."""
+        if self._remote:
+            return self._remote.capacity(None)
         return (
-            self._peers.replicas.capacity(step.model) + 1
-            if step.model
-            else max(len(self._hands), min(self._by_machine, 2))
+            self._peers.replicas.capacity(stage.model) + 1
+            if stage.model
+            else max(len(self._processes), min(self._by_machine, 2))
         )
 
-    def expect(self, step: Step, tiles: Sequence[Tile]) -> None:
-        """Start as many helpers as these are worth. One process can keep a few of a model's workers fed."""
-        if not self._workers and not (step.model and self.at_once(step) <= _FED_BY_ONE):
-            self.staff(min(len(tiles), sum(math.prod(tile.window.shape) for tile in tiles) // _PIXELS_FOR_A_HELPER))
+    def expect(self, stage: Stage, tiles: Sequence[Tile]) -> None:
+        """Start as many helpers as some tiles are worth. One process can keep a few of a model's workers fed."""
+        if not self._remote and not (stage.model and self.at_once(stage) <= _FED_BY_ONE):
+            self.start(min(len(tiles), sum(math.prod(tile.window.shape) for tile in tiles) // _PIXELS_FOR_A_HELPER))
 
-    def staff(self, hands: int) -> None:
+    def start(self, processes: int) -> None:
+        """Start helpers until there are so many processes, as far as the machine goes."""
         with self._lock:
-            while len(self._helpers) < min(hands, self.size) - 1:
-                self._helpers.append(threading.Thread(target=self._hire, name="halolith-hire", daemon=True))
+            while len(self._helpers) < min(processes, self.size) - 1:
+                self._helpers.append(
+                    threading.Thread(target=self._start_helper_process, name="halolith-helper", daemon=True)
+                )
                 self._helpers[-1].start()
 
-    def run(self, work: Work, step: Step, tile: Tile, inputs: Inputs, cancellation: Cancellation) -> Made:
-        def call(stub: TilingServiceStub, attempt: Cancellation) -> Made:
-            return _ask(stub, work, step, tile, inputs, attempt)
-
-        if self._workers:
-            return self._workers.call(None, call, cancellation)
+    def run(self, results: Results, task: Task, input_keys: Sequence[str], cancellation: Cancellation) -> str:
+        """Run a task wherever there is room. Gives the key of its result."""
+        call = partial(_ask, results.graph, task, input_keys)
+        if self._remote:
+            return self._remote.call(None, call, cancellation)
         with self._lock:
-            hand = min(reversed(self._hands), key=lambda one: one.busy)  # this process has the other services too
-            hand.busy += 1
+            process = min(reversed(self._processes), key=lambda one: one.busy)  # this one has the other services too
+            process.busy += 1
         try:
-            if hand.stub is None:
-                return step.run(tile, inputs, cancellation)
-            with typed_errors(hand.address):
-                return call(hand.stub, cancellation)
-        except UnavailableError:
-            if hand.stub is None:
-                raise
-            with self._lock:
-                self._hands = [one for one in self._hands if one is not hand]
-            return step.run(tile, inputs, cancellation)
+            if process.stub:
+                with suppress(UnavailableError), typed_errors(process.address):
+                    return call(process.stub, cancellation)
+                with self._lock, suppress(ValueError):
+                    self._processes.remove(process)
+            return results.make(task, input_keys, cancellation)
         finally:
             with self._lock:
-                hand.busy -= 1
+                process.busy -= 1
 
     def close(self) -> None:
+        """Stop the helpers, and close the channels to remote workers."""
         for thread in self._helpers:
             thread.join()
         self._stack.close()
-        if self._workers:
-            self._workers.close()
+        if self._remote:
+            self._remote.close()
 
-    def _hire(self) -> None:
+    def _start_helper_process(self) -> None:
         assert self._start_helper
         try:
             address = self._stack.enter_context(self._start_helper())
         except (OSError, HalolithError) as error:
             log.info("going on without a helper process: %s", error)
         else:
-            with self._lock:
-                self._hands = [
-                    *self._hands,
-                    _Hand(address, TilingServiceStub(self._stack.enter_context(open_channel(address)))),
-                ]
+            self._processes.append(
+                _Process(address, TilingServiceStub(self._stack.enter_context(open_channel(address))))
+            )
 
 
-def _ask(stub: TilingServiceStub, work: Work, step: Step, tile: Tile, inputs: Inputs, attempt: Cancellation) -> Made:
+def _ask(graph: Graph, task: Task, input_keys: Sequence[str], stub: TilingServiceStub, attempt: Cancellation) -> str:
     request = pb.RunStepRequest(
-        job=work.request if isinstance(work.request, pb.JobSpec) else None,
-        evaluation=work.request if isinstance(work.request, pb.EvaluateMaskRequest) else None,
-        run=work.run,
-        step=work.steps.index(step),
-        tile=pb.TileIndex(row=tile.row, column=tile.column),
-        inputs=[
-            pb.StepResult(tile=pb.TileIndex(row=one.row, column=one.column), key=key) for one, key in inputs.items()
-        ],
+        job=graph.request if isinstance(graph.request, pb.JobSpec) else None,
+        evaluation=graph.request if isinstance(graph.request, pb.EvaluateMaskRequest) else None,
+        run=graph.run,
+        step=graph.stages.index(task.stage),
+        tile=pb.TileIndex(row=task.tile.row, column=task.tile.column),
+        inputs=[pb.StepResult(key=key) for key in input_keys],
     )
     response: pb.RunStepResponse = answer_to(stub.RunStep.future(request, metadata=job_metadata()), attempt)
     for text in response.notices:
         notice(text)
-    return Made(response.key or None, response.reused)
+    return response.key

@@ -1,1 +1,1 @@
-"""From rasters to polygons that keep the mask rules, and from polygons to files."""
+"""Stitching: from the results of neighbouring tiles to the polygons of each, with no trace of the cuts."""

@@ -1,45 +1,51 @@
-"""Joining overlapping windows with linear ramps."""
+"""Blending overlapping windows with linear ramps."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from itertools import product, takewhile
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from halolith.wire import Raster
-from halolith_services.tiling.tiles.grid import Grid, Span, Tile
-
-Load = Callable[[Tile], Raster | None]
-"""The kept part of a tile's result, or None for an empty tile."""
+from halolith_services.tiling.tiles.grid import Area, Grid, Tile
 
 
-def core_of(grid: Grid, tile: Tile, load: Load) -> Raster | None:
-    """The finished pixels that `tile` owns. Needs only this tile and those before it in the grid's order."""
-    if not grid.blended:
-        return load(tile)
-    plan, core = grid.plan, tile.core
-    total, weights = np.zeros(core.shape), np.zeros(core.shape)
-    for row, column in product(_reaching(grid.rows, tile.row), _reaching(grid.columns, tile.column)):
-        other = grid.at(row, column)
-        shared = other.window & core
-        rows, columns = shared.within(other.window)
-        weight = np.outer(_ramp(grid.rows, row, plan.halo_px)[rows], _ramp(grid.columns, column, plan.halo_px)[columns])
+class Window(NamedTuple):
+    """One tile's window, and over how many pixels its weight rises at each side."""
+
+    area: Area
+    x_ramps_px: tuple[int, int]
+    y_ramps_px: tuple[int, int]
+
+
+def windows_over(grid: Grid, tile: Tile) -> dict[Tile, Window]:
+    """The windows that cover some of a tile's core, in order, counted from that core's corner."""
+
+    def ramps_px(index: int, count: int) -> tuple[int, int]:
+        return grid.plan.halo_px * (index > 0), grid.plan.halo_px * (index < count - 1)
+
+    return {
+        one: Window(tile.local(one.window), ramps_px(one.column, len(grid.columns)), ramps_px(one.row, len(grid.rows)))
+        for one in grid.covering(tile.core.grown(grid.plan.tile_size_px))
+        if one.window.overlaps(tile.core)
+    }
+
+
+def blended(shape: tuple[int, int], windows: list[Window], solved: list[tuple[Window, Raster]]) -> Raster:
+    """A core's pixels: the weighted mean of the windows over it. One that is not `solved` counts as empty."""
+    core, total, weights, rasters = Area(0, 0, shape[1], shape[0]), np.zeros(shape), np.zeros(shape), dict(solved)
+    for window in windows:
+        shared, (height, width) = window.area & core, window.area.shape
+        rows, columns = shared.within(window.area)
+        weight = np.outer(_ramp(height, *window.y_ramps_px)[rows], _ramp(width, *window.x_ramps_px)[columns])
         weights[shared.within(core)] += weight
-        if (values := load(other)) is not None:
-            total[shared.within(core)] += weight * values[rows, columns]
+        if window in rasters:
+            total[shared.within(core)] += weight * rasters[window][rows, columns]
     return (total / weights).astype(np.float32)
 
 
-def _reaching(spans: Sequence[Span], index: int) -> list[int]:
-    """The windows that cover some of one core, in order."""
-    return sorted(takewhile(lambda i: spans[i].window_stop_px > spans[index].core_start_px, range(index, -1, -1)))
-
-
-def _ramp(spans: Sequence[Span], index: int, overlap: int) -> NDArray[np.float64]:
-    """Rises over `overlap` pixels at each end that has a neighbour. Never zero, and two facing ramps sum to one."""
-    size = spans[index].window_stop_px - spans[index].window_start_px
-    rising = np.minimum(np.arange(1, size + 1) / (overlap + 1), 1)
-    flat = np.ones(size)
-    return np.minimum(rising if index > 0 else flat, rising[::-1] if index < len(spans) - 1 else flat)
+def _ramp(size: int, rising_px: int, falling_px: int) -> NDArray[np.float64]:
+    """A window's weights along one axis. They are never zero, and two facing ramps sum to one."""
+    steps = np.arange(1, size + 1)
+    return np.minimum(np.minimum(steps / (rising_px + 1), steps[::-1] / (falling_px + 1)), 1)

@@ -1,65 +1,87 @@
-"""A site's mask as pixels: its tiles side by side, with the places that were mended laid over them."""
+"""A neighbourhood's mask as pixels: its tiles side by side, with the places that were changed laid over them."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import io
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from halolith.wire import Raster
-from halolith_services.tiling.mrc.repair import Patch
-from halolith_services.tiling.stitch.neighbourhood import Site
+from halolith_services.tiling.mrc.repair import Sheet
+from halolith_services.tiling.stitch.neighbourhood import Neighbourhood
 from halolith_services.tiling.tiles.grid import Area
 
-Piece = tuple[Area, Raster]
+Patch = tuple[Area, Raster]
+
+
+@dataclass
+class Patches:
+    """What one round of stitching has changed, from the corner of its home tile's core."""
+
+    laid: list[Patch] = field(default_factory=list)
+    places_mended: int = 0
+
+    def encode(self) -> bytes:
+        """The patches as an NPZ file."""
+        areas = np.array([(area.x0, area.y0, area.x1, area.y1) for area, _ in self.laid])
+        np.savez_compressed(file := io.BytesIO(), self.places_mended, areas, *(values for _, values in self.laid))
+        return file.getvalue()
+
+    @classmethod
+    def decode(cls, data: bytes) -> Patches:
+        """What `encode` was given."""
+        mended, areas, *rasters = np.load(io.BytesIO(data), allow_pickle=False).values()
+        return cls([(Area(*area), values) for area, values in zip(areas.tolist(), rasters, strict=True)], int(mended))
 
 
 class Canvas:
-    def __init__(self, site: Site, load: Callable[[str], Raster], rim_px: int, periodic: bool) -> None:
-        """`load` gives a tile's core with a rim of its own halo."""
-        self.site, self._load, self._rim_px, self.periodic = site, load, rim_px, periodic
-        self._cores = list(site.cores())
-        self.known = site.area.grown(rim_px) & site.in_grid
-        """Where tiles are not of the site, the rims stand in for them."""
-        self.overlays: list[Piece] = []
+    """The mask of a neighbourhood. Beyond its cores, the tiles' rims stand in for their neighbours."""
 
-    def own(self, core: Area) -> Piece | None:
-        """What one tile made."""
-        key = dict(self._cores)[core]
-        return None if key is None else (core.grown(self._rim_px), self._load(key))
+    def __init__(
+        self, near: Neighbourhood, tiles: Iterable[Patch], earlier: Iterable[tuple[Area, Patches]] = ()
+    ) -> None:
+        """Each of `tiles` is a core and its pixels with their rim. Each of `earlier` comes with its home core."""
+        self.near, self.known = near, near.area.grown(near.rim_px) & near.in_grid
+        self.tiles = {core: (core.grown(near.rim_px), values) for core, values in tiles}
+        self.laid = [
+            (area.moved(home.x0, home.y0), values) for home, patches in earlier for area, values in patches.laid
+        ]
 
     def read(self, area: Area, favouring: Area | None = None) -> Raster:
-        """Where it is not known, it is blank. A favoured core's rim stands in for its neighbours."""
+        """The pixels of an area, blank where they are not known. A favoured core's rim stands in for its neighbours."""
         values = np.zeros(area.shape, np.float32)
-        near = [core for core, _ in self._cores if core.grown(self._rim_px).overlaps(area)]
-        if area & self.site.area != area & self.known:
-            for core in near:
-                _paste(values, area, self.own(core), self.known)
-        for core in (core for core in near if core.overlaps(area)):
-            _paste(values, area, self.own(core) or (core, np.broadcast_to(np.float32(0), core.shape)), core)
-        if favouring:
-            _paste(values, area, self.own(favouring), self.known)
-        for piece in self.overlays:
-            _paste(values, area, piece, area)
+        if area & self.near.area != area & self.known:
+            for tile in self.tiles.values():
+                _paste(values, area, tile, self.known)
+            values[(self.near.area & area).within(area)] = 0
+        for core, tile in self.tiles.items():
+            _paste(values, area, tile, core)
+        if favouring in self.tiles:
+            _paste(values, area, self.tiles[favouring], self.known)
+        for patch in self.laid:
+            _paste(values, area, patch, area)
         return values
 
-    def patch(self, zone: Area, editable: Area, laid_over: Piece | None = None) -> Patch:
-        """A zone as it will be traced, with enough round it to check the rules."""
-        style, whole = self.site.style, self.site.area
-        area = zone.grown(style.lattice_px + style.span_px + 2)
-        area = area + whole.grown(1) if self.periodic else area
-        patch = Patch(area, self.read(area), np.zeros(area.shape, bool))
-        _paste(patch.values, area, laid_over, area)
-        patch.part(editable).editable[:] = True
-        if self.periodic:
+    def sheet(self, zone: Area, editable: Area, values: Raster | None = None) -> Sheet:
+        """A zone as it will be traced, or would be with other `values`, and enough round it to check the rules."""
+        rules, whole = self.near.rules, self.near.area
+        area = zone.grown(rules.lattice_px + rules.span_px + 2)
+        area = area + whole.grown(1) if self.near.periodic else area
+        sheet = Sheet(area, self.read(area), np.zeros(area.shape, bool))
+        if values is not None:
+            sheet.part(zone).values[:] = values
+        sheet.part(editable).editable[:] = True
+        if self.near.periodic:
             # A sliver at the period's edge also lies in the pixels that wrap round, so a repair must reach those.
-            inside, wrapped = patch.part(whole), patch.part(whole.grown(1))
+            inside, wrapped = sheet.part(whole), sheet.part(whole.grown(1))
             wrapped.values[:] = np.pad(inside.values, 1, "wrap")
             wrapped.editable[:] |= np.pad(inside.editable, 1, "edge")
-        return patch
+        return sheet
 
 
-def _paste(values: Raster, area: Area, piece: Piece | None, only: Area) -> None:
-    if piece and (shared := piece[0] & only).overlaps(area):
+def _paste(values: Raster, area: Area, patch: Patch, only: Area) -> None:
+    if (shared := patch[0] & only).overlaps(area):
         shared &= area
-        values[shared.within(area)] = piece[1][shared.within(piece[0])]
+        values[shared.within(area)] = patch[1][shared.within(patch[0])]

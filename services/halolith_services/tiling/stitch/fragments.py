@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import klayout.db as db
 import numpy as np
@@ -11,69 +12,98 @@ from numpy.typing import NDArray
 from halolith.moves import Edges, Floats, Moves, Points
 from halolith.outline import Outline
 from halolith_services.nearby import as_rows, tree_of
-from halolith_services.tiling.layouts.polygons import Polygons, cut_off
-from halolith_services.tiling.maskfile.blocks import Block, drawn_near
+from halolith_services.tiling.calls.model import Model, Moved
+from halolith_services.tiling.layouts.cutouts import Cutout
+from halolith_services.tiling.layouts.mosaic import Mosaic
+from halolith_services.tiling.layouts.polygons import cut_off
+from halolith_services.tiling.maskfile.blocks import Block
 from halolith_services.tiling.mrc.check import violations
 from halolith_services.tiling.mrc.polygon_rules import PolygonRules
 from halolith_services.tiling.mrc.retreat import Traced, retreated
-from halolith_services.tiling.tiles.grid import Area, Grid, Tile
+from halolith_services.tiling.stitch.neighbourhood import Neighbourhood
+from halolith_services.tiling.tiles.grid import Area
 
 _SAME_PLACE_RESOLUTIONS = 0.01  # a slanted edge lies a rounding apart in two windows that cut it off
 _WATCHED_RESOLUTIONS = 0.5
 
+TileMoves = list[tuple[tuple[Area, Area], Moved]]
+"""The moves of some tiles, each with its core and its window."""
 
-def met(grid: Grid, style: PolygonRules, tile: Tile, moves: Mapping[Tile, Moves], drawn: Polygons | None) -> Block:
-    """Each tile's moves are from its own window's corner. Given what is `drawn`, assist features are put apart."""
-    if tile not in moves:
-        return Block.empty()
-    origin, phase_nm = style.origin(grid, tile.core)
 
-    def place(area: Area) -> complex:
-        return complex(area.x0 - tile.core.x0, area.y0 - tile.core.y0) * grid.pixel_nm + complex(*phase_nm)
+def move_traced(
+    own: list[tuple[None, Block]],
+    blocks: list[tuple[db.Vector, Block]],
+    near: Neighbourhood,
+    model: Model,
+    drawn: Cutout,
+    keep: Area,
+    grid_nm: float,
+    phase_nm: tuple[float, float],
+) -> Moved | None:
+    """The moves that take the edges of traced blocks off the pixels, within the window that `drawn` covers."""
+    parts = [(block.layers[0], origin) for origin, block in blocks]
+    if near.clip and not near.periodic:  # beyond a region, the drawn shapes stand in for the mask
+        parts.append((drawn.on_grid(grid_nm, near.phase_nm) - db.Region(near.clip), db.Vector()))
+    start = Mosaic(parts, grid_nm).outline(near.box_nm(drawn.area), near.rules.resolution_nm)
+    if not len(start.ring_sizes):
+        return None
+    mended = sum(block.counts.places_mended for _, block in own)
+    return replace(model.move(drawn, keep, grid_nm, phase_nm, start), places_mended=mended)
 
-    def box(area: Area) -> db.DBox:
-        return db.DBox(0, 0, *(side * grid.pixel_nm for side in area.shape[::-1])).moved(
-            place(area).real, place(area).imag
-        )
 
-    placed = {one: its.shifted(place(one.window).real, place(one.window).imag) for one, its in moves.items()}
-    middles, offsets_nm, assists = Edges(placed[tile].fragments).middle, placed[tile].offsets_nm.copy(), []
-    for one, theirs in placed.items():
-        owned = box(one.core)
-        assists += [ring for ring in theirs.assists.rings() if _within(np.array(ring.mean(axis=0) @ (1, 1j)), owned)]
-        if one != tile and len(theirs.offsets_nm) and len(wanted := np.flatnonzero(_within(middles, owned))):
+def stitch_fragments(
+    own: TileMoves, others: TileMoves, near: Neighbourhood, beside_assists: Cutout | None
+) -> Block | None:
+    """The polygons of the home tile's core, within the mask rules. None if it has none."""
+    if not own:
+        return None
+    rules, clip, ((_, window), moved) = near.rules, near.clip, own[0]
+    placed = [
+        (near.box_nm(core), one.moves.shifted(near.box_nm(its).left, near.box_nm(its).bottom))
+        for (core, its), one in own + others
+    ]
+    fragments, offsets_nm = placed[0][1].fragments, moved.moves.offsets_nm.copy()
+    middles = Edges(fragments).middle
+    assists = [
+        ring
+        for owned, one in placed
+        for ring in one.assists.rings()
+        if _within(np.array(ring.mean(axis=0) @ (1, 1j)), owned)
+    ]
+    for owned, theirs in placed[1:]:
+        if len(theirs.offsets_nm) and len(wanted := np.flatnonzero(_within(middles, owned))):
             apart_nm, index = tree_of(Edges(theirs.fragments).middle).query(as_rows(middles[wanted]))
-            same = apart_nm < _SAME_PLACE_RESOLUTIONS * grid.node.resolution_nm
+            same = apart_nm < _SAME_PLACE_RESOLUTIONS * rules.resolution_nm
             offsets_nm[wanted[same]] = theirs.offsets_nm[index[same]]
 
-    zone = box(grid.grown_core(tile, 0, grid.plan.tile_size_px)).to_itype(style.grid_nm)
-    clip = grid.clip_nm.to_itype(style.grid_nm).moved(-origin) if grid.clip_nm else None
+    zone = near.box_nm(near.home(0, max(window.shape))).to_itype(rules.grid_nm)
     # A neighbour sees what lies this near the seam as this tile does, and so retreats alike.
-    watched = zone.enlarged(*[round(_WATCHED_RESOLUTIONS * grid.node.resolution_nm / style.grid_nm)] * 2)
+    watched = zone.enlarged(round(_WATCHED_RESOLUTIONS * rules.resolution_nm / rules.grid_nm))
 
     def traced(offsets_nm: Floats) -> Traced:
-        outlines = (Moves(placed[tile].fragments, offsets_nm, Outline.of([])).outline(), Outline.of(assists))
-        region = region_from(outlines, style.grid_nm)
+        region = region_from(
+            (Moves(fragments, offsets_nm, Outline.of([])).outline(), Outline.of(assists)), rules.grid_nm
+        )
         if clip and not region.bbox().inside(clip):
             region = cut_off(region, clip)
-            region = _without_slivers(region, clip, style) if grid.periodic else region
-        found = violations(region, style.rules, style.grid_nm, cut=None if grid.periodic else clip)
+            region = _without_slivers(region, clip, rules) if near.periodic else region
+        found = violations(region, rules.mrc, rules.grid_nm, cut=None if near.periodic else clip)
         return region, [one for one in found if watched.contains(one.centre)]
 
-    region, left = retreated(Edges(placed[tile].fragments), offsets_nm, style.grid_nm, traced)
-    near = drawn_near(drawn, region.bbox(), origin, style.grid_nm) if drawn else None
-    return Block.cut(region, zone, near, style, left, 0)
+    region, left = retreated(Edges(fragments), offsets_nm, rules.grid_nm, traced)
+    main = None if beside_assists is None else beside_assists.on_grid(rules.grid_nm, near.phase_nm)
+    return Block.cut(region, zone, main, rules, left, moved.places_mended)
 
 
 def region_from(outlines: Iterable[Outline], grid_nm: float) -> db.Region:
-    """Their union, in steps of a grid."""
+    """The union of some outlines, in steps of a grid."""
     edges = [edge for outline in outlines for edge in _edges(outline, grid_nm)]
     return db.Region(db.EdgeProcessor().simple_merge_e2p(edges, False, False, 1))
 
 
-def _without_slivers(cell: db.Region, period: db.Box, style: PolygonRules) -> db.Region:
+def _without_slivers(cell: db.Region, period: db.Box, rules: PolygonRules) -> db.Region:
     """A period's shapes, less what is too thin along its sides. It must keep the rules as the one cell it is."""
-    if not (width := round(style.rules.safe_width_nm / style.grid_nm)):
+    if not (width := round(rules.mrc.safe_width_nm / rules.grid_nm)):
         return cell
     doubled = cell.transformed(db.ICplxTrans(2))  # so that half a width is whole
     thin = (doubled - doubled.sized(1 - width).sized(width - 1)).transformed(db.ICplxTrans(0.5))

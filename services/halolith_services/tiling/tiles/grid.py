@@ -4,49 +4,77 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import pairwise, product
+from itertools import pairwise, product, starmap
 from typing import NamedTuple
 
 import klayout.db as db
 
 from halolith.errors import require
-from halolith.v1 import geometry_pb2, halo_pb2, inference_pb2, process_pb2
+from halolith.v1 import geometry_pb2, halo_pb2, inference_pb2, process_pb2, tiling_pb2
 from halolith_services.process.messages import node_from
 from halolith_services.runtime.limits import Limits
 
 
 def box_from(message: geometry_pb2.BoxNm) -> db.DBox:
+    """The box that a message holds."""
     return db.DBox(message.left_nm, message.bottom_nm, message.right_nm, message.top_nm)
 
 
 def box_message(box: db.DBox) -> geometry_pb2.BoxNm:
+    """A box as a message, rounded to a millionth of a nm."""
     left, bottom, right, top = (round(value, 6) for value in (box.left, box.bottom, box.right, box.top))
     return geometry_pb2.BoxNm(left_nm=left, bottom_nm=bottom, right_nm=right, top_nm=top)
 
 
+def plan_request(
+    node: process_pb2.NodeChoice,
+    options: halo_pb2.TilingOptions,
+    clip: bool,
+    extent_nm: db.DBox | None,
+    field_px: float = 0,
+) -> halo_pb2.PlanTilesRequest:
+    """What to ask the planner for a grid over an extent. With `clip`, the mask ends at the extent's sides."""
+    return halo_pb2.PlanTilesRequest(
+        node=node,
+        receptive_field_px=min(math.ceil(field_px), 1 << 20),
+        extent=box_message(extent_nm) if extent_nm else None,
+        clip_to_extent=clip,
+        options=options,
+    )
+
+
 @dataclass(frozen=True)
 class Area:
-    """Half-open ranges of pixels."""
+    """A rectangle of pixels, as half-open ranges."""
 
     x0: int
     y0: int
     x1: int
     y1: int
 
+    @classmethod
+    def of(cls, xs: tuple[int, int], ys: tuple[int, int]) -> Area:
+        """The area with these two ranges."""
+        return cls(xs[0], ys[0], xs[1], ys[1])
+
     @property
     def shape(self) -> tuple[int, int]:
+        """Its height and width."""
         return self.y1 - self.y0, self.x1 - self.x0
 
     def grown(self, px: int) -> Area:
+        """The area with a margin on every side."""
         return Area(self.x0 - px, self.y0 - px, self.x1 + px, self.y1 + px)
 
     def moved(self, x_px: int, y_px: int) -> Area:
+        """The area, shifted."""
         return Area(self.x0 + x_px, self.y0 + y_px, self.x1 + x_px, self.y1 + y_px)
 
     def overlaps(self, other: Area) -> bool:
+        """Whether the two share a pixel."""
         return all((self & other).shape)
 
     def __add__(self, other: Area) -> Area:
@@ -63,7 +91,7 @@ class Area:
 
 
 class Span(NamedTuple):
-    """As in the plan, and quicker to read."""
+    """One row or column of tiles, as in the plan but quicker to read."""
 
     core_start_px: int
     core_stop_px: int
@@ -79,13 +107,21 @@ class Span(NamedTuple):
 
 @dataclass(frozen=True, order=True)
 class Tile:
+    """A place in a grid: the core that it owns, and the window that is solved for it."""
+
     row: int
     column: int
     core: Area = field(compare=False)
     window: Area = field(compare=False)
 
+    def local(self, area: Area) -> Area:
+        """An area of the grid, counted from the corner of this tile's core."""
+        return area.moved(-self.core.x0, -self.core.y0)
+
 
 class Grid:
+    """The rows and columns of tiles that a plan lays over a layout."""
+
     def __init__(self, plan: halo_pb2.Plan) -> None:
         self.plan = plan
         self.node = node_from(plan.node)
@@ -101,7 +137,7 @@ class Grid:
 
     @classmethod
     def checked(cls, plan: halo_pb2.Plan, limits: Limits, field: str) -> Grid:
-        """For a plan that has been through a caller's hands."""
+        """The grid of a plan that has been through a caller's hands, once it is found to be sound."""
         axes = (plan.columns, plan.rows)
         sound = 1e-3 <= plan.pixel_nm < 1e6 and 0 < len(plan.columns) * len(plan.rows) <= limits.tiles
         sound = sound and max(abs(plan.origin_x_nm), abs(plan.origin_y_nm)) < 2e9
@@ -120,17 +156,25 @@ class Grid:
         return len(self.rows) * len(self.columns)
 
     def __iter__(self) -> Iterator[Tile]:
-        """Row by row, from the lower left."""
-        return map(self.numbered, range(len(self)))
-
-    def numbered(self, index: int) -> Tile:
-        return self.at(*divmod(index, len(self.columns)))
+        """Its tiles row by row, from the lower left."""
+        return starmap(self.at, product(range(len(self.rows)), range(len(self.columns))))
 
     def at(self, row: int, column: int) -> Tile:
+        """The tile in a row and a column."""
         y, x = self.rows[row], self.columns[column]
         core = Area(x.core_start_px, y.core_start_px, x.core_stop_px, y.core_stop_px)
         window = Area(x.window_start_px, y.window_start_px, x.window_stop_px, y.window_stop_px)
         return Tile(row, column, core, window)
+
+    def tile_from(self, index: tiling_pb2.TileIndex) -> Tile:
+        """The tile that a caller names, which must be in the grid."""
+        row, column = index.row, index.column
+        require(
+            row < len(self.rows) and column < len(self.columns),
+            "tile",
+            f"the plan has no tile at row {row}, column {column}",
+        )
+        return self.at(row, column)
 
     def covering(self, area: Area) -> list[Tile]:
         """The tiles whose cores overlap an area."""
@@ -142,17 +186,14 @@ class Grid:
         rows, columns = along(self.rows, area.y0, area.y1), along(self.columns, area.x0, area.x1)
         return [self.at(row, column) for row, column in product(rows, columns)]
 
-    def around(self, tile: Tile) -> list[Tile]:
-        """A tile and its eight neighbours."""
-        return self.covering(tile.core.grown(1))
-
-    def grown_core(self, tile: Tile, at_seams_px: int, at_ends_px: int) -> Area:
-        core, whole = tile.core, self.whole
-        sides = ((core.x0, whole.x0), (core.y0, whole.y0), (core.x1, whole.x1), (core.y1, whole.y1))
-        left, down, right, up = (at_ends_px if own == end else at_seams_px for own, end in sides)
-        return Area(core.x0 - left, core.y0 - down, core.x1 + right, core.y1 + up)
+    def around(self, tile: Tile, left: int = 1, below: int = 1, after: int = 1) -> list[Tile]:
+        """A tile with so many neighbours to its left, below it, and on the other two sides, as far as the grid goes."""
+        rows = range(max(tile.row - below, 0), min(tile.row + after + 1, len(self.rows)))
+        columns = range(max(tile.column - left, 0), min(tile.column + after + 1, len(self.columns)))
+        return list(starmap(self.at, product(rows, columns)))
 
     def repeats_at(self, tile: Tile) -> bool:
+        """Whether a tile lies in a row or a column where the layout repeats."""
         return bool(self.rows[tile.row].repeat_px or self.columns[tile.column].repeat_px)
 
     def occupied(self, holds: Callable[[db.DBox], bool]) -> list[Tile]:
@@ -168,8 +209,15 @@ class Grid:
                 blocks += product(_halves(rows), _halves(columns))
         return [self.at(*place) for place in sorted(found)]
 
+    def reached_from(self, tiles: Iterable[Tile]) -> list[Tile]:
+        """The tiles that the results of some tiles can put polygons in, in order."""
+        if self.blended:
+            tiles = {near for tile in tiles for near in self.covering(tile.window)}
+        return sorted({near for tile in tiles for near in self.around(tile)})
+
     @cached_property
     def whole(self) -> Area:
+        """All the cores together."""
         first, last = self.at(0, 0).core, self.at(-1, -1).core
         return Area(first.x0, first.y0, last.x1, last.y1)
 
@@ -177,7 +225,12 @@ class Grid:
         """The part of a tile's result that stitching uses."""
         return tile.window if self.blended else tile.core
 
+    def core_nm(self, tile: Tile) -> db.DBox:
+        """Where a tile's core lies in the layout."""
+        return self.box_nm(tile.core)
+
     def box_nm(self, area: Area) -> db.DBox:
+        """Where an area lies in the layout."""
         box = db.DBox(area.x0, area.y0, area.x1, area.y1) * self.pixel_nm
         return box.moved(self.plan.origin_x_nm, self.plan.origin_y_nm)
 
@@ -187,15 +240,17 @@ class Grid:
         return Area(math.floor(box.left), math.floor(box.bottom), math.ceil(box.right), math.ceil(box.top))
 
     def clip_within(self, box_nm: db.DBox) -> str:
-        """For a key: how the clip lies in a box, if there is one."""
+        """How the clip lies in a box, if there is one, as text for a key."""
         return str((self.clip_nm & box_nm).moved(-box_nm.left, -box_nm.bottom).to_itype(1e-3)) if self.clip_nm else ""
 
     def describe(self, tile: Tile) -> str:
+        """A tile's name and place, for a message."""
         box = self.box_nm(tile.core) * 1e-3
         where = f"{box.left:.3f},{box.bottom:.3f} to {box.right:.3f},{box.top:.3f} µm"
         return f"tile at row {tile.row}, column {tile.column} ({where})"
 
     def window_message(self, window: Area, keep: Area) -> inference_pb2.Window:
+        """What the inference service must know about a window, of which only `keep` is wanted back."""
         height, width = keep.shape
         node = process_pb2.NodeChoice(custom=self.plan.node)
         node.custom.ClearField("print_rules")  # they change no mask, and so must change no tile's key

@@ -141,15 +141,28 @@ class EpeTally:
         self._sum_nm = self._sum_abs_nm = self._max_nm = 0.0
         self._capped = 0
 
-    def add(self, errors_nm: Floats, times: int = 1) -> None:
+    def summary(self, errors_nm: Floats) -> Floats:
+        """Some errors as one row of fixed length: their histogram, then their sum, absolute sum, worst and capped."""
         bins = np.rint(errors_nm / self._fine_nm).astype(int) + len(self._counts) // 2
-        self._counts += times * np.bincount(bins, minlength=len(self._counts))
-        self._sum_nm += times * errors_nm.sum()
-        self._sum_abs_nm += times * abs(errors_nm).sum()
-        self._max_nm = abs(errors_nm).max(initial=self._max_nm)
-        self._capped += times * int(self._yardstick.capped(errors_nm).sum())
+        sums = (
+            errors_nm.sum(),
+            abs(errors_nm).sum(),
+            abs(errors_nm).max(initial=0),
+            self._yardstick.capped(errors_nm).sum(),
+        )
+        return np.append(np.bincount(bins, minlength=len(self._counts)), sums)
+
+    def add(self, summary: Floats, times: int = 1) -> None:
+        """Count the errors of a `summary` so many times."""
+        sum_nm, sum_abs_nm, max_nm, capped = summary[-4:]
+        self._counts += times * summary[:-4].astype(np.int64)
+        self._sum_nm += times * sum_nm
+        self._sum_abs_nm += times * sum_abs_nm
+        self._max_nm = max(self._max_nm, max_nm)
+        self._capped += times * int(capped)
 
     def message(self) -> pb.EpeDistribution:
+        """The distribution of all that was added."""
         total = max(self._counts.sum(), 1)
         magnitudes = np.bincount(abs(np.arange(len(self._counts)) - len(self._counts) // 2), self._counts)
         return pb.EpeDistribution(

@@ -17,7 +17,6 @@ from halolith_services.process.node import ProcessCorner, ProcessNodeConfig
 from halolith_services.sites import Sites
 from halolith_services.tiling.layouts.biased import biased
 from halolith_services.tiling.layouts.polygons import Polygons
-from halolith_services.tiling.maskfile.blocks import drawn_near
 from halolith_services.tiling.mrc.check import violations
 from halolith_services.tiling.verify.defects import SAME_PLACE_RESOLUTIONS, Bits, find_defects
 from halolith_services.tiling.verify.epe import Floats, holds
@@ -138,7 +137,7 @@ def etch_faults(
     seen_nm &= zones.region_nm or period_nm or seen_nm
     reach = biased(aim, bias_nm + np.sign(bias_nm) * limit_nm, period_nm)
     unit_nm, seen = reach.unit_nm, db.Region(seen_nm.to_itype(reach.unit_nm))
-    shapes, reached = (drawn_near(one, seen.bbox(), db.Vector(), unit_nm) & seen for one in (drawn, reach))
+    shapes, reached = (one.on_grid(seen.bbox(), db.Vector(), unit_nm) & seen for one in (drawn, reach))
     for zone, parts in zones.parts(shapes - reached if bias_nm > 0 else reached - shapes, unit_nm):
         for lost in parts.merged().each():
             corners = np.array([complex(point.x, point.y) * unit_nm for point in lost.each_point_hull()])

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,29 +13,41 @@ from halolith_services.tiling.verify.epe import Floats
 
 @dataclass(frozen=True)
 class Findings:
-    """Of one mask, from the corner of a tile's core. What is "at cut" lies where a region's mask is cut off."""
+    """The findings on one mask, from the corner of a tile's core."""
 
     found: pb.Metrics
     """Its areas and counts of sites and shots, every fault as a hotspot, and the sites that limit the window."""
+    errors: Floats
+    """Three rows of `EpeTally.summary`: nominal, at the worst corner, and where a region's mask is cut off."""
     sites: Floats
-    """Rows of x, y, the nominal error, the error at the worst corner, and 1 if at cut."""
+    """Rows of x, y and the nominal error. Empty unless the errors are to be mapped."""
     filled: tuple[bool, bool]
     """Whether anything is drawn in the tile, and whether the mask has anything there."""
 
 
-def encoded(findings: Sequence[Findings]) -> bytes:
-    arrays = [
-        array
-        for one in findings
-        for array in (np.frombuffer(one.found.SerializeToString(), np.uint8), one.sites.astype(np.float32), one.filled)
-    ]
-    np.savez_compressed(file := io.BytesIO(), *arrays)
-    return file.getvalue()
+class TileFindings(list[Findings]):
+    """The findings on each of the masks that were scored in a tile."""
 
+    def encode(self) -> bytes:
+        """The findings as an NPZ file."""
+        arrays = [
+            array
+            for one in self
+            for array in (
+                np.frombuffer(one.found.SerializeToString(), np.uint8),
+                one.errors,
+                one.sites.astype(np.float32),
+                one.filled,
+            )
+        ]
+        np.savez_compressed(file := io.BytesIO(), *arrays)
+        return file.getvalue()
 
-def decoded(data: bytes) -> list[Findings]:
-    arrays = list(np.load(io.BytesIO(data), allow_pickle=False).values())
-    return [
-        Findings(pb.Metrics.FromString(found.tobytes()), sites.astype(float), tuple(filled))
-        for found, sites, filled in zip(arrays[::3], arrays[1::3], arrays[2::3], strict=True)
-    ]
+    @classmethod
+    def decode(cls, data: bytes) -> TileFindings:
+        """What `encode` was given."""
+        arrays = iter(np.load(io.BytesIO(data), allow_pickle=False).values())
+        return cls(
+            Findings(pb.Metrics.FromString(found.tobytes()), errors, sites.astype(float), tuple(filled))
+            for found, errors, sites, filled in zip(*[arrays] * 4, strict=True)
+        )

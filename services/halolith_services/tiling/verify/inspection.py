@@ -18,10 +18,10 @@ from halolith.v1 import process_pb2
 from halolith.wire import Raster
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.sites import Sites
+from halolith_services.tiling.calls.exposure import latent
 from halolith_services.tiling.verify.contest import contest_violations
 from halolith_services.tiling.verify.defects import Bits
-from halolith_services.tiling.verify.epe import Floats, Rays, Yardstick
-from halolith_services.tiling.verify.exposure import latent
+from halolith_services.tiling.verify.epe import EpeTally, Floats, Rays, Yardstick
 from halolith_services.tiling.verify.faults import Fault, edge_faults, shape_faults, worst_places
 from halolith_services.tiling.verify.findings import Findings
 from halolith_services.tiling.verify.patterns import Patterns
@@ -52,7 +52,7 @@ class Inspection:
     zones: Zones
 
     def findings(
-        self, aerials: Sequence[Raster], mask: Outline, opened: Raster, of_polygons: Iterable[Fault]
+        self, aerials: Sequence[Raster], mask: Outline, opened: Raster, of_polygons: Iterable[Fault], maps: bool
     ) -> Findings:
         """The metrics, hotspots and site errors of one mask in this tile.
 
@@ -77,9 +77,11 @@ class Inspection:
             self._limit_window(found.window, aerials, sites[judged])
 
         place, worst_nm = sites.place - self._corner_nm, errors_nm[abs(errors_nm).argmax(axis=0), np.arange(len(sites))]
-        rows = np.column_stack([place.real, place.imag, errors_nm[0], worst_nm, zone == Zone.AT_CUT])
+        groups = (errors_nm[0, judged], worst_nm[judged], errors_nm[0, zone == Zone.AT_CUT])
+        errors = np.array([EpeTally(self.yardstick).summary(one) for one in groups])
+        rows = np.column_stack([place.real, place.imag, errors_nm[0]])[judged & maps]
         filled = (self._area_nm2(self.drawn) > 0, self._area_nm2(opened) > 0)
-        return Findings(found, rows[zone != Zone.WAIVED], filled)
+        return Findings(found, errors, rows, filled)
 
     @property
     def _corner_nm(self) -> complex:
@@ -125,7 +127,9 @@ class Inspection:
                 spot.size_nm, spot.capped = float(size_nm), bool(self.yardstick.capped(size_nm))
             if fault.corner:
                 spot.corner.CopyFrom(process_pb2.ProcessCorner(**asdict(fault.corner)))
-            shapes = patterns(fault.kind in RULE_VIOLATIONS).at(fault.middle_nm or fault.place_nm)
+            shapes = patterns(fault.kind in RULE_VIOLATIONS).at(
+                fault.place_nm if fault.middle_nm is None else fault.middle_nm
+            )
             spot.pattern = zlib.crc32(bytes([fault.kind, bool(fault.size_nm < 0)]), shapes)
             return spot
 

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import hashlib
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import compress
 
 import klayout.db as db
@@ -13,20 +12,23 @@ from scipy import ndimage
 
 from halolith.outline import Outline
 from halolith.wire import Raster
-from halolith_services.runtime.cancellation import Cancellation
+from halolith_services.raster import filled
+from halolith_services.runtime.cancellation import current_cancellation
+from halolith_services.runtime.keys import key_of
+from halolith_services.tiling.calls.exposure import expose, seen
 from halolith_services.tiling.calls.peers import Peers
 from halolith_services.tiling.layouts.biased import biased
+from halolith_services.tiling.layouts.cutouts import Cutout, Drawing
 from halolith_services.tiling.layouts.mosaic import Mosaic
 from halolith_services.tiling.layouts.polygons import Polygons
-from halolith_services.tiling.layouts.raster import filled
+from halolith_services.tiling.maskfile.output_format import OutputFormat, Placed, Records
 from halolith_services.tiling.mrc.check import rule_span_px, shot_count
 from halolith_services.tiling.tiles.grid import Area, Grid, Tile
 from halolith_services.tiling.verify.contest import contest_sites
 from halolith_services.tiling.verify.defects import drawn_bits
 from halolith_services.tiling.verify.epe import Yardstick, holds, sites_within
-from halolith_services.tiling.verify.exposure import expose, seen
 from halolith_services.tiling.verify.faults import etch_faults, rule_faults
-from halolith_services.tiling.verify.findings import Findings
+from halolith_services.tiling.verify.findings import TileFindings
 from halolith_services.tiling.verify.grids import context_px
 from halolith_services.tiling.verify.inspection import Inspection
 from halolith_services.tiling.verify.prints import Image
@@ -35,73 +37,94 @@ from halolith_services.tiling.verify.zones import CUT_EDGE_RESOLUTIONS, Zones, w
 
 
 @dataclass(frozen=True)
-class Scene:
-    """One tile's window, with all that lies in it."""
+class View:
+    """All that a tile's findings depend on, but for the masks. Its `repr` leaves out where the tile lies."""
+
+    tile: Tile = field(repr=False)
+    core: Area
+    clip: str
+    lattice_nm: complex
+    """From the core's corner to where the sites' lattice begins."""
+    held_to: list[Cutout]
+
+
+@dataclass(frozen=True)
+class _Scene:
+    """One tile's window, with the outlines of all that lies in it, from the window's corner."""
 
     tile: Tile
     owned_nm: db.DBox
     """The core, as far as it lies in the region."""
-    masks: Sequence[tuple[Polygons, int]]
-    """With the shots that the tile owns."""
+    anchor_nm: complex
     outlines: Mapping[Polygons, Outline]
-    """Of the masks and of what they are held to, from the window's corner."""
-    digest: str
-    """Equal for scenes that have equal findings, wherever they lie."""
 
 
 class Scorer:
+    """Scores masks against one drawing on one grid. Its `repr` stands for the process and the limits."""
+
     def __init__(
         self,
         grid: Grid,
         peers: Peers,
+        optics: str,
         drawn: Polygons,
         waived: Polygons | None,
         cut_off: bool,
         limit_nm: float | None,
+        maps: bool,
     ) -> None:
-        """With a region, the first mask of each scene may be `cut_off` at its edge."""
-        self.grid, self._peers, self.drawn = grid, peers, drawn
+        """`optics` stands for the code that images. With a region, the first mask may be `cut_off` at its edge.
+
+        Only if it `maps` the errors do the findings hold every site.
+        """
+        self.grid, self._peers, self.drawn, self._maps = grid, peers, drawn, maps
         self.aim = biased(drawn, -grid.node.etch_bias_nm, grid.period_nm)
         self._waived = waived and waived_area(waived, grid.node)
-        self._held_to = [one for one in (self.aim, drawn, self._waived) if one]
+        self._held_to = [Drawing(one, grid) for one in dict.fromkeys((self.aim, drawn, self._waived)) if one]
         self._yardstick = Yardstick.of(grid.node, limit_nm)
         self._region_nm = None if grid.periodic else grid.clip_nm
         self._cut_edge_nm = CUT_EDGE_RESOLUTIONS * grid.node.resolution_nm if self._region_nm and cut_off else 0
         self._context_px = context_px(grid.node, grid.pixel_nm)
-        process = (grid.pixel_nm, grid.periodic, self._yardstick, self._cut_edge_nm, len(self._held_to))
-        self._process = repr(process).encode() + grid.plan.node.SerializeToString(deterministic=True)
+        self._key = key_of(
+            optics, grid.plan.node, grid.pixel_nm, grid.periodic, self._yardstick, self._cut_edge_nm, maps
+        )
+
+    def __repr__(self) -> str:
+        return self._key
 
     def tally(self, extent_nm: db.DBox, seams_nm: Seams | None = None) -> Tally:
+        """An empty tally for one mask's findings."""
         return Tally(self.grid.node, self._yardstick, extent_nm, self._cut_edge_nm, bool(self._waived), seams_nm)
 
-    def repeated(self, tile: Tile) -> bool:
-        """Whether a tile lies in an array, or inside one large shape."""
-        return self.grid.repeats_at(tile) or self.drawn.fills(self.grid.box_nm(tile.window))
+    def tiles(self, masked_nm: Iterable[db.DBox] = (), *masks: Polygons) -> list[Tile]:
+        """The tiles that may have findings, in order: those that see the drawing or a mask, or lie under some boxes."""
+        seeing = self.grid.occupied(lambda box: any(one.any_within(box) for one in (self.aim, self.drawn, *masks)))
+        return sorted({tile for box in masked_nm for tile in self.grid.covering(self.grid.area_of(box))}.union(seeing))
 
-    def likeness(self, tile: Tile) -> tuple[object, ...]:
-        """Of repeated tiles: equal where all but the masks is."""
-        return [one.signature(self.grid.box_nm(tile.window)) for one in self._held_to], self._geometry(tile)
+    def view(self, tile: Tile) -> View:
+        """The view of a tile. In an array or inside large shapes, each has its own lattice of sites."""
+        window_nm, corner = self.grid.box_nm(tile.window), self.grid.core_nm(tile).p1
+        repeated = self.grid.repeats_at(tile) or self.drawn.fills(window_nm)
+        held_to = [one.cutout(tile, tile.window) for one in self._held_to]
+        lattice_nm = 0j if repeated else -complex(corner.x, corner.y)
+        return View(tile, tile.local(tile.core), self.grid.clip_within(window_nm), lattice_nm, held_to)
 
-    def scene(self, tile: Tile, masks: Sequence[Polygons]) -> Scene | None:
-        """None for an empty window."""
-        window_nm, core_nm = self.grid.box_nm(tile.window), self.grid.box_nm(tile.core)
-        outlines = {shapes: shapes.outline(window_nm) for shapes in {*self._held_to, *masks}}
+    def verify(self, view: View, output: OutputFormat, written: list[tuple[Placed, Records]]) -> TileFindings | None:
+        """The findings on a job's mask, read back from the records that go into its file. None for an empty window."""
+        return self._score(view, [output.read_back(written)])
+
+    def evaluate(self, view: View, mask: Cutout) -> TileFindings | None:
+        """The findings on an uploaded mask, and on the drawing as its own mask. None for an empty window."""
+        return self._score(view, [mask.drawing.shapes, self.drawn])
+
+    def _score(self, view: View, masks: Sequence[Polygons]) -> TileFindings | None:
+        window_nm, core_nm = self.grid.box_nm(view.tile.window), self.grid.core_nm(view.tile)
+        outlines = {shapes: shapes.outline(window_nm) for shapes in {self.aim, self.drawn, *masks}}
         if not any(len(outlines[shapes].ring_sizes) for shapes in (self.drawn, *masks)):
             return None
         owned_nm = core_nm & self._region_nm if self._region_nm else core_nm
-        parts = [(mask, _shots(mask, owned_nm)) for mask in masks]
+        scene = _Scene(view.tile, owned_nm, complex(core_nm.left, core_nm.bottom) + view.lattice_nm, outlines)
 
-        lattice_nm = self._anchor_nm(tile) - complex(core_nm.left, core_nm.bottom)
-        facts = (self._geometry(tile), lattice_nm, [(mask.unit_nm, shots) for mask, shots in parts])
-        digest = hashlib.sha256(self._process + repr(facts).encode())
-        for outline in map(outlines.__getitem__, (*self._held_to, *masks)):
-            digest.update(
-                b"%d" % len(outline.ring_sizes) + outline.vertices_nm.tobytes() + outline.ring_sizes.tobytes()
-            )
-        return Scene(tile, owned_nm, parts, outlines, digest.hexdigest())
-
-    def score(self, scene: Scene, cancellation: Cancellation) -> list[Findings]:
-        """The findings on each of the scene's masks."""
         grid, node, window = self.grid, self.grid.node, scene.tile.window
         keep, stand_in = scene.tile.core.grown(self._context_px), self._stand_in(scene)
         inspection = self._inspection(scene, keep, stand_in)
@@ -109,8 +132,8 @@ class Scorer:
         lost = list(etch_faults(node, self.drawn, self.aim, limit_nm, grid.period_nm, zones))
         checked_nm = grid.box_nm(keep.grown(rule_span_px(node.mask_rules, grid.pixel_nm)))
 
-        findings = []
-        for index, (mask, shots) in enumerate(scene.masks):
+        findings, cancellation = TileFindings(), current_cancellation.get()
+        for index, mask in enumerate(masks):
             cut_nm = self._region_nm if self._cut_edge_nm and not index else None
             opened = self._raster(scene, mask, window)
             lit = np.minimum(opened + stand_in, 1) if cut_nm and stand_in is not None else opened
@@ -119,11 +142,11 @@ class Scorer:
             )
             faults = [*lost, *rule_faults(node, mask, checked_nm, cut_nm, zones)]
             opened = seen(grid, opened, window, keep)
-            findings.append(inspection.findings(aerials, self._placed(scene, mask), opened, faults))
-            findings[-1].found.shots = shots
+            findings.append(inspection.findings(aerials, self._placed(scene, mask), opened, faults, self._maps))
+            findings[-1].found.shots = _shots(mask, owned_nm)
         return findings
 
-    def _inspection(self, scene: Scene, keep: Area, stand_in: Raster | None) -> Inspection:
+    def _inspection(self, scene: _Scene, keep: Area, stand_in: Raster | None) -> Inspection:
         grid, core_nm, keep_nm = self.grid, self.grid.box_nm(scene.tile.core), self.grid.box_nm(keep)
         known = scene.tile.window if grid.periodic else keep
         coverage = {one: seen(grid, self._raster(scene, one, known), known, keep) for one in {self.drawn, self.aim}}
@@ -144,36 +167,28 @@ class Scorer:
             drawn_bits(coverage[self.drawn]),
             aim,
             self._share_in_region(core_nm),
-            sites_within(self.aim, grid.node, scene.owned_nm, grid.period_nm, self._anchor_nm(scene.tile)),
+            sites_within(self.aim, grid.node, scene.owned_nm, grid.period_nm, scene.anchor_nm),
             contest_sites(self._placed(scene, self.aim), scene.owned_nm) if grid.node.kernel_tables else None,
             Zones(scene.owned_nm, self._region_nm, beside_cut, waived),
         )
 
-    def _stand_in(self, scene: Scene) -> Raster | None:
-        """Over the window: the drawn shapes beyond a mask that is cut off. None if there are none."""
+    def _stand_in(self, scene: _Scene) -> Raster | None:
+        """The drawn shapes beyond a mask that is cut off, as a raster of the window. None if there are none."""
         if not self._cut_edge_nm:
             return None
         window = scene.tile.window
         beyond = self._raster(scene, self.aim, window) * (1 - self._share_in_region(self.grid.box_nm(window)))
         return beyond if beyond.any() else None
 
-    def _anchor_nm(self, tile: Tile) -> complex:
-        """Where the sites' lattice begins. Tiles that repeat each have their own, so as to be alike."""
-        corner = self.grid.box_nm(tile.core).p1
-        return complex(corner.x, corner.y) if self.repeated(tile) else 0j
-
-    def _placed(self, scene: Scene, shapes: Polygons) -> Outline:
+    def _placed(self, scene: _Scene, shapes: Polygons) -> Outline:
         corner = self.grid.box_nm(scene.tile.window).p1
         return scene.outlines[shapes].moved(corner.x, corner.y)
 
-    def _raster(self, scene: Scene, shapes: Polygons, area: Area) -> Raster:
+    def _raster(self, scene: _Scene, shapes: Polygons, area: Area) -> Raster:
         window, pixel_nm = scene.tile.window, self.grid.pixel_nm
         outline = scene.outlines[shapes].moved((window.x0 - area.x0) * pixel_nm, (window.y0 - area.y0) * pixel_nm)
         found = filled(outline, *area.shape, pixel_nm)
         return np.zeros(area.shape, np.float32) if found is None else found
-
-    def _geometry(self, tile: Tile) -> tuple[object, ...]:
-        return tile.window.shape, tile.core.within(tile.window), self.grid.clip_within(self.grid.box_nm(tile.window))
 
     def _share_in_region(self, box_nm: db.DBox) -> Raster:
         region, pixel_nm = self._region_nm or box_nm, self.grid.pixel_nm
@@ -189,7 +204,7 @@ class Scorer:
 
 
 def _shots(mask: Polygons, owned_nm: db.DBox) -> int:
-    """Of the polygons as the file has them. Each belongs to the tile that holds its first vertex."""
+    """The shots of the polygons as the file has them. Each belongs to the tile that holds its first vertex."""
     polygons = list(mask.touching(owned_nm.enlarged(mask.unit_nm)).each())
     firsts = np.array([complex(at.x, at.y) * mask.unit_nm for at in (one.point_hull(0) for one in polygons)], complex)
     return sum(map(shot_count, compress(polygons, holds(owned_nm, firsts))))

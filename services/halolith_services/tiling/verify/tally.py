@@ -27,6 +27,8 @@ Seams = tuple[Sequence[float], Sequence[float]]
 
 
 class Tally:
+    """The findings on one mask, added up over its tiles."""
+
     def __init__(
         self,
         node: ProcessNodeConfig,
@@ -52,20 +54,17 @@ class Tally:
         self._faults, self._cut_faults, self._waived_faults, self._worst_sites = (Ledger() for _ in range(4))
 
     def add(self, findings: Findings, corners_nm: Floats) -> None:
-        """Of each of the tiles whose cores have these corners."""
+        """Count the same findings in each of the tiles whose cores have these lower left corners."""
         totals, found, times = self._totals, findings.found, len(corners_nm)
         for field in ("l2_nm2", "pvb_nm2", "shots", "epe_sites", "epe_violations"):
             setattr(totals, field, getattr(totals, field) + times * getattr(found, field))
         self._cut_edge.epe_violations += times * found.cut_edge.epe_violations
         self._filled |= findings.filled
 
-        at_cut = findings.sites[:, 4] > 0
-        sites = findings.sites[~at_cut]
-        self._at_cut.add(findings.sites[at_cut, 2], times)
-        self._all.add(sites[:, 2], times)
-        self._over_corners.add(sites[:, 3], times)
+        for tally, summary in zip((self._all, self._over_corners, self._at_cut), findings.errors, strict=True):
+            tally.add(summary, times)
         for corner_nm in corners_nm if self._seams_nm else ():
-            self._map_errors(sites[:, :2] + corner_nm, sites[:, 2])
+            self._map_errors(findings.sites[:, :2] + corner_nm, findings.sites[:, 2])
         if found.HasField("window"):
             self._narrow_window(found.window, corners_nm[0])
 
@@ -75,6 +74,7 @@ class Tally:
         self._worst_sites.add(found.worst_sites, corners_nm)
 
     def metrics(self) -> pb.Metrics:
+        """The totals, the worst places and the verdict."""
         metrics = pb.Metrics(
             epe=self._all.message(),
             epe_over_corners=self._over_corners.message(),
@@ -97,14 +97,15 @@ class Tally:
         return metrics
 
     def epe_map(self) -> pb.EpeMap:
+        """The worst edge error in each cell of a coarse grid."""
         return pb.EpeMap(cell_nm=self._cell_nm, columns=self._map.shape[1], worst_nm=self._map.ravel().tolist())
 
     def _map_errors(self, places: Floats, errors: Floats) -> None:
         at_seam = np.zeros(len(errors), bool)
         for lines, place in zip(self._seams_nm, places.T, strict=True):
             at_seam |= lines[np.searchsorted(lines, place - self._near_nm)] <= place + self._near_nm
-        self.at_seams.add(errors[at_seam])
-        self.elsewhere.add(errors[~at_seam])
+        self.at_seams.add(self.at_seams.summary(errors[at_seam]))
+        self.elsewhere.add(self.elsewhere.summary(errors[~at_seam]))
         columns, rows = (
             ((places - self._corner_nm) // self._cell_nm).astype(int).clip(0, np.array(self._map.shape[::-1]) - 1).T
         )

@@ -14,7 +14,6 @@ from halolith.moves import Indices, Points
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.tiling.layouts.biased import biased
 from halolith_services.tiling.layouts.polygons import Polygons
-from halolith_services.tiling.maskfile.blocks import drawn_near
 from halolith_services.tiling.verify.epe import holds
 from halolith_services.tiling.verify.prints import Image
 
@@ -66,7 +65,7 @@ class Zones:
         """
         if not self.waived:
             return [(Zone.JUDGED, shapes)]
-        waived = drawn_near(self.waived, shapes.bbox().enlarged(1, 1), db.Vector(), unit_nm)
+        waived = self.waived.on_grid(shapes.bbox().enlarged(1, 1), db.Vector(), unit_nm)
         return [(Zone.JUDGED, shapes - waived), (Zone.WAIVED, shapes & waived)]
 
     def owns(self, points_nm: Points) -> bool:

@@ -41,7 +41,6 @@ class NeuralIlt(LithographyModel[NeuralSettings]):
     NAME = "neural-ilt"
     SUPPORTS_CURVILINEAR = True
     RECEPTIVE_FIELD_PX = 64
-    REVISION = 3
     Settings = NeuralSettings
 
     def __init__(self) -> None:

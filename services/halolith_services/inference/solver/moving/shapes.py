@@ -8,8 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
-from halolith.moves import Edges, Moves, Points, counting
-from halolith.wire import Raster
+from halolith.moves import Edges, Points, counting
 
 _PIECE_PX = 1.5
 _SLANTED_PIECE_PX = 0.75  # each is filled as if it were upright
@@ -34,7 +33,7 @@ class Shapes:
         self._upright = placed(np.flatnonzero(abs(edges.direction.imag[fragment]) > 1e-9))
 
     def coverage(self, offsets_nm: Tensor) -> Tensor:
-        """The share of each pixel that is inside."""
+        """The share of each pixel that is inside, once the fragments have moved by their offsets."""
         starts, ends = self._moved(offsets_nm)
         fragment = self._fragment[self._upright]
         pieces = starts[fragment].lerp(ends[fragment], self._bounds[:, self._upright])
@@ -55,12 +54,14 @@ class Shapes:
 
 
 def as_pairs(points: Points, like: Tensor) -> Tensor:
+    """Complex points as a tensor `[..., (x, y)]`, with the type and device of `like`."""
     return torch.from_numpy(np.stack([points.real, points.imag], -1)).to(like)
 
 
 def filled(segments: Tensor, shape: tuple[int, int]) -> Tensor:
     """The coverage of closed rings of segments `[(start, end), segment, (x, y)]`, in pixels within the raster.
 
+    This is the on-device twin of `halolith_services.raster.filled`, which the tests hold it to.
     A rising segment adds all to its right, and a falling one takes that away. So each is two opposite impulses,
     summed along both axes. That is exact for upright segments, and nearly so for short slanted ones.
     """
@@ -77,18 +78,9 @@ def filled(segments: Tensor, shape: tuple[int, int]) -> Tensor:
 
 
 def sampled(image: Tensor, places_px: Tensor) -> Tensor:
-    """`[..., y, x]` at rows of x and y, giving `[..., place]`."""
+    """The values `[..., place]` of an image `[..., y, x]`, interpolated at rows of x and y."""
     height, width = image.shape[-2:]
     where = torch.stack([places_px[:, 0] * (2 / width), places_px[:, 1] * (2 / height)], -1) - 1
     planes = image.reshape(1, -1, height, width)
     values = functional.grid_sample(planes, where[None, None], padding_mode="border", align_corners=False)
     return values.view(*image.shape[:-2], len(places_px))
-
-
-def rasterised(moves: Moves, shape: tuple[int, ...], pixel_nm: float) -> Raster:
-    like, coverage = torch.empty(shape), torch.zeros(shape)
-    for outline, offsets_nm in ((moves.fragments, moves.offsets_nm), (moves.assists, None)):
-        edges = Edges(outline)
-        offsets = torch.zeros(len(edges)) if offsets_nm is None else torch.from_numpy(offsets_nm).float()
-        coverage += Shapes(edges, pixel_nm, complex(shape[1], shape[0]) * pixel_nm, like).coverage(offsets)
-    return coverage.clamp_(0, 1).numpy()

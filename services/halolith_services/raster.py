@@ -1,14 +1,12 @@
-"""The exact share of each pixel that shapes cover."""
+"""The rasteriser: the exact share of each pixel that an outline covers."""
 
 from __future__ import annotations
 
-import klayout.db as db
 import numpy as np
 from numpy.typing import NDArray
 
 from halolith.outline import Outline
 from halolith.wire import Raster
-from halolith_services.tiling.layouts.polygons import Polygons
 
 _STEPS = 8000  # to a pixel: edges on a 0.1 or 0.25 nm grid stay exact at the usual pixel sizes
 _STRIP_PIXELS = 1 << 20
@@ -17,13 +15,8 @@ Edges = NDArray[np.float64]
 """`[(start, end), (x, y), edge]`, in steps."""
 
 
-def rasterise(shapes: Polygons, window_nm: db.DBox, pixel_nm: float) -> Raster | None:
-    """None where the window is empty. Only the window's own shapes are ever flattened."""
-    height, width = round(window_nm.height() / pixel_nm), round(window_nm.width() / pixel_nm)
-    return filled(shapes.outline(window_nm), height, width, pixel_nm)
-
-
 def filled(outline: Outline, height: int, width: int, pixel_nm: float) -> Raster | None:
+    """The raster of an outline, whose origin is the first pixel's lower left. None if nothing of it lies inside."""
     if not len(outline.ring_sizes):
         return None
     starts = np.rint(outline.vertices_nm * (_STEPS / pixel_nm))

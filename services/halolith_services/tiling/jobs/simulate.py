@@ -11,20 +11,20 @@ from halolith.v1 import tiling_pb2 as pb
 from halolith.wire import MAX_RASTER_VALUES, Raster
 from halolith_services.process.node import MaskRules, ProcessCorner
 from halolith_services.runtime.cancellation import Cancellation
+from halolith_services.tiling.calls.exposure import expose, latent
 from halolith_services.tiling.calls.peers import Peers
+from halolith_services.tiling.jobs.stitching import stitch
 from halolith_services.tiling.layouts.polygons import Polygons
-from halolith_services.tiling.layouts.raster import rasterise
 from halolith_services.tiling.maskfile.output_format import OutputFormat
 from halolith_services.tiling.mrc.polygon_rules import PolygonRules
-from halolith_services.tiling.stitch.stitch import stitch
-from halolith_services.tiling.tiles.contours import LEVEL
+from halolith_services.tiling.stitch.neighbourhood import Stitching
 from halolith_services.tiling.tiles.grid import Grid, Tile
 from halolith_services.tiling.tiles.parallel import over_tiles
-from halolith_services.tiling.verify.exposure import expose, latent
+from halolith_services.tiling.tiles.tracer import LEVEL
 
 
 def blank_images(grid: Grid, corners: Sequence[ProcessCorner]) -> Raster:
-    """`[corner, y, x]` over the whole grid."""
+    """Room for the images `[corner, y, x]` of the whole grid, if they are within the limits."""
     require(not grid.blended, "tiling.overlap_px", "simulation needs a halo, not an overlap")
     height, width = grid.whole.shape
     require(
@@ -44,10 +44,10 @@ def fill_images(
     peers: Peers,
     cancellation: Cancellation,
 ) -> Iterator[int]:
-    """Gives the number of tiles done along the way."""
+    """Image the shapes into `images`, and give the number of tiles done along the way."""
 
     def work(tile: Tile, cancellation: Cancellation) -> list[Raster]:
-        mask = rasterise(shapes, grid.box_nm(tile.window), grid.pixel_nm)
+        mask = shapes.raster(grid.box_nm(tile.window), grid.pixel_nm)
         return expose(peers, grid, mask, tile.window, tile.core, corners, cancellation)
 
     yield 0
@@ -63,5 +63,7 @@ def contours(image: Raster, grid: Grid, layer: tuple[int, int], options: pb.Mask
     def core(tile: Tile) -> Raster:
         return latent(grid.node, image[tile.core.within(grid.whole)]) * np.float32(LEVEL / grid.node.resist_threshold)
 
-    style = PolygonRules.of(grid, MaskRules(), options)
-    return stitch(grid, style, OutputFormat.of(options, grid.node, style.grid_nm, layer), "PRINT", core)
+    rules = PolygonRules.of(grid, MaskRules(), options)
+    return stitch(
+        Stitching(grid, rules), OutputFormat.of(options, grid.node, rules.grid_nm, layer), "PRINT", grid, core
+    )

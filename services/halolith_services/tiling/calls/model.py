@@ -1,0 +1,129 @@
+"""A job's model and optics, as its stages call them on the inference service."""
+
+from __future__ import annotations
+
+import io
+import zlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from halolith.moves import Moves, read_moves
+from halolith.outline import Outline
+from halolith.v1 import geometry_pb2
+from halolith.v1 import inference_pb2 as pb
+from halolith.v1.tiling_pb2 import JobSpec
+from halolith.wire import MAX_RASTER_VALUES, Raster, raster_chunks, read_raster
+from halolith_services.process.node import NOMINAL
+from halolith_services.raster import filled
+from halolith_services.runtime.cancellation import current_cancellation
+from halolith_services.runtime.keys import key_of
+from halolith_services.tiling.calls.exposure import expose
+from halolith_services.tiling.calls.peers import Peers
+from halolith_services.tiling.earlier_releases import target_raster
+from halolith_services.tiling.layouts.cutouts import Cutout
+from halolith_services.tiling.tiles.grid import Area, Grid
+from halolith_services.tiling.tiles.tracer import coverage_of
+
+
+class Pixels:
+    """How a stage's result is stored when it is a raster."""
+
+    @staticmethod
+    def encode(values: Raster) -> bytes:
+        """The raster as a compressed NPY file."""
+        np.save(file := io.BytesIO(), values)
+        return zlib.compress(file.getbuffer(), 1)
+
+    @staticmethod
+    def decode(data: bytes) -> Raster:
+        """The raster that `encode` was given."""
+        return np.load(io.BytesIO(zlib.decompress(data)), allow_pickle=False)
+
+
+@dataclass(frozen=True)
+class Moved:
+    """The fragments of a window and their moves, from the window's lower left corner."""
+
+    moves: Moves
+    places_mended: int = 0
+    """In the traced block that they began from."""
+
+    def encode(self) -> bytes:
+        """The count, and then the moves as chunks end to end, which read as one."""
+        return self.places_mended.to_bytes(4) + b"".join(one.SerializeToString() for one in self.moves.chunks())
+
+    @classmethod
+    def decode(cls, data: bytes) -> Moved:
+        """What `encode` was given."""
+        chunk = geometry_pb2.MovesChunk.FromString(data[4:])
+        return cls(read_moves([chunk], "moves", MAX_RASTER_VALUES), int.from_bytes(data[:4]))
+
+
+class Model:
+    """One model under one process. Its `repr` stands for both, and for all of the model's recipe."""
+
+    def __init__(
+        self, peers: Peers, grid: Grid, spec: JobSpec, described: pb.DescribeModelResponse, layout_tag: str
+    ) -> None:
+        self.name, self.grid, self._peers, self._described = spec.model.name, grid, peers, described
+        writer, nowhere = spec.mask.writer or pb.WRITER_MBMW, Area(0, 0, 0, 0)
+        self._header = pb.CorrectTileHeader(
+            model=spec.model, writer=writer, fingerprint=described.fingerprint, layout_tag=layout_tag
+        )
+        self._key = key_of(described, writer, grid.window_message(nowhere, nowhere), grid.plan.halo_px)
+
+    def __repr__(self) -> str:
+        return self._key
+
+    def target(self, drawn: Cutout, window: Area, outline: Outline | None = None) -> Raster:
+        """The share of each pixel of a window that should print. Give the window's `outline` if it is at hand."""
+        if self._described.earlier_targets:
+            return target_raster(drawn.drawing.shapes, drawn.box_nm(window), self.grid.pixel_nm)
+        raster = filled(outline or drawn.outline(window), *window.shape, self.grid.pixel_nm)
+        return np.zeros(window.shape, np.float32) if raster is None else raster
+
+    def correct(self, drawn: Cutout, keep: Area, rim_px: int = 0) -> Raster:
+        """The mask for the part `keep` of a cutout, with a rim round it as far as the cutout goes."""
+        return self._mask(self._requests(drawn, drawn.area, keep, pb.CorrectTileHeader(rim_px=rim_px)))
+
+    def mend(self, drawn: Cutout, window: Area, keep: Area, mask: Raster, editable: Raster) -> Raster:
+        """The part `keep` of a window's mask, solved again where it is `editable`."""
+        requests = self._requests(drawn, window, keep, pb.CorrectTileHeader(mend=True))
+        requests += (pb.CorrectTileRequest(earlier_mask=chunk) for chunk in raster_chunks(mask))
+        return self._mask(requests + [pb.CorrectTileRequest(editable=chunk) for chunk in raster_chunks(editable)])
+
+    def move(
+        self, drawn: Cutout, keep: Area, grid_nm: float, phase_nm: tuple[float, float], start: Outline | None = None
+    ) -> Moved:
+        """The moves of a cutout's edges, or of those of `start`, onto a grid that lies `phase_nm` before the window."""
+        chunks = list(start.chunks()) if start else []
+        move = pb.MoveOptions(
+            grid_nm=grid_nm, grid_phase_x_nm=phase_nm[0], grid_phase_y_nm=phase_nm[1], start_chunks=len(chunks)
+        )
+        requests = self._requests(drawn, drawn.area, keep, pb.CorrectTileHeader(move=move))
+        responses = self._sent(requests + [pb.CorrectTileRequest(start=chunk) for chunk in chunks])
+        return Moved(read_moves((one.moves for one in responses), "moves", MAX_RASTER_VALUES))
+
+    def image(self, mask: Raster, window: Area, keep: Area) -> Raster:
+        """The nominal aerial image of the part `keep` of a window's mask."""
+        return expose(self._peers, self.grid, coverage_of(mask), window, keep, [NOMINAL], current_cancellation.get())[0]
+
+    def _requests(
+        self, drawn: Cutout, window: Area, keep: Area, header: pb.CorrectTileHeader
+    ) -> list[pb.CorrectTileRequest]:
+        outline = drawn.outline(window)
+        chunks = list(outline.chunks()) if self._described.wants_outline else []
+        header.MergeFrom(self._header)
+        header.window.CopyFrom(self.grid.window_message(window, keep))
+        header.phase_x_px = (window.x0 + drawn.phase_px[0]) % self._described.alignment_px
+        header.phase_y_px = (window.y0 + drawn.phase_px[1]) % self._described.alignment_px
+        header.outline_chunks = len(chunks)
+        target = (pb.CorrectTileRequest(target=chunk) for chunk in raster_chunks(self.target(drawn, window, outline)))
+        return [pb.CorrectTileRequest(header=header), *target, *(pb.CorrectTileRequest(outline=one) for one in chunks)]
+
+    def _sent(self, requests: list[pb.CorrectTileRequest]) -> list[pb.CorrectTileResponse]:
+        return self._peers.correct(requests, current_cancellation.get())
+
+    def _mask(self, requests: list[pb.CorrectTileRequest]) -> Raster:
+        return read_raster((one.mask for one in self._sent(requests)), "mask", self._peers.max_values)[0]

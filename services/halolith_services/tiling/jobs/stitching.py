@@ -1,0 +1,93 @@
+"""Stitching rasters that are at hand into a mask file: a job's own stages, with no model and no job folder."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from halolith.errors import require
+from halolith.v1 import tiling_pb2 as pb
+from halolith.wire import Raster
+from halolith_services.process.messages import given
+from halolith_services.process.node import MaskRules
+from halolith_services.runtime.cache import OnceCache
+from halolith_services.runtime.limits import Limits
+from halolith_services.tiling.calls.model import Pixels
+from halolith_services.tiling.layouts.origins import note_of
+from halolith_services.tiling.maskfile.output_format import OutputFormat, layer_named
+from halolith_services.tiling.maskfile.writer import mask_file
+from halolith_services.tiling.mrc.polygon_rules import PolygonRules
+from halolith_services.tiling.pipeline.graph import Call, Graph, Task
+from halolith_services.tiling.pipeline.stages import encoded, traced
+from halolith_services.tiling.stitch.canvas import Patches
+from halolith_services.tiling.stitch.neighbourhood import Stitching
+from halolith_services.tiling.tiles.grid import Grid, Tile
+
+_CELL = "MASK"
+_TILES_HELD = 12
+
+
+def stitch(
+    stitching: Stitching,
+    output: OutputFormat,
+    cell: str,
+    tiles: Iterable[Tile],
+    kept: Callable[[Tile], Raster],
+    note: bytes = b"",
+) -> Iterator[bytes]:
+    """The mask file of some tiles, of which `kept` gives the pixels. All other tiles are empty."""
+    graph, grid, tiles = Graph(), stitching.grid, set(tiles)
+    source = graph.stage("reading", grid, Pixels)(lambda tile: Call(kept, tile) if tile in tiles else None)
+    encode = encoded(graph, traced(graph, source, stitching), output, stitching)
+    held = {
+        one: OnceCache[Any]("results", 3 * len(grid.columns) if one.gives is Patches else _TILES_HELD)
+        for one in graph.stages
+    }
+
+    def result(task: Task) -> Any:
+        return held[task.stage].get(task.tile, lambda: (call := task.stage.call(task.tile)) and call.run(result))
+
+    return mask_file(
+        output,
+        cell.encode(),
+        note,
+        ((encode(tile), None) for tile in grid.reached_from(tiles)),
+        partial(map, result),
+        pb.Job(),
+    )
+
+
+def stitch_windows(
+    header: pb.StitchTilesHeader, windows: Iterable[tuple[pb.TileIndex, Raster]], limits: Limits
+) -> Iterator[bytes]:
+    """The mask file of the windows that a caller has corrected, and sends in any order."""
+    grid, options = Grid.checked(header.split.plan, limits, "header.split.plan"), header.mask
+    require(
+        not (options.keep_layout or options.assist_layer),
+        "header.mask",
+        "stitching has no layout to keep, or to tell assist features by: leave out keep_layout and assist_layer",
+    )
+    mrc_nm = given(options, "mrc_nm")
+    rules = PolygonRules.of(grid, grid.node.mask_rules if mrc_nm is None else MaskRules.square(mrc_nm), options)
+    output = OutputFormat.of(options, grid.node, rules.grid_nm, layer_named(header.split.layer, "header.split.layer"))
+
+    with tempfile.TemporaryDirectory(prefix="halolith-") as folder:
+        paths: dict[Tile, Path] = {}
+        for index, window in windows:
+            tile, name = grid.tile_from(index), f"tile at row {index.row}, column {index.column}"
+            require(tile not in paths, "tile", f"the {name} was sent twice")
+            require(
+                window.shape == tile.window.shape, "window", f"the {name} must be {tile.window.shape} pixels (y, x)"
+            )
+            np.save(
+                paths.setdefault(tile, Path(folder, f"{len(paths)}.npy")), window[grid.kept(tile).within(tile.window)]
+            )
+        promised = header.tile_count
+        require(len(paths) == promised, "header.tile_count", f"{promised} tiles were promised, and {len(paths)} came")
+        note = note_of(output.origin(grid.node, _CELL))
+        yield from stitch(Stitching(grid, rules), output, _CELL, paths, lambda tile: np.load(paths[tile]), note)

@@ -1,0 +1,56 @@
+"""How neighbouring shards keep from making one result at the same time."""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from halolith_services.runtime.cancellation import Cancellation
+from halolith_services.tiling.storage.store import Store
+
+_RENEWED_S = 4.0
+_STALE_S = 4 * _RENEWED_S  # after which the shard that holds a claim is taken to have died
+
+
+class Claims:
+    """One shard's claims. Each is a small file that lasts while its result is made. Losing one only wastes time."""
+
+    def __init__(self, store: Store, run: str, index: int) -> None:
+        self._store, self._folder, self._index = store, f"runs/{run}/claims", index
+
+    @contextmanager
+    def holding(self, name: str, cancellation: Cancellation, wait: bool) -> Iterator[bool]:
+        """Hold a claim for the length of a block. If a live shard has it, `wait` for it, or else give False."""
+        path, pause_s, ended = f"{self._folder}/{name}", 0.05, threading.Event()
+        while not self._store.create(path, self._stamp()):
+            if self._is_stale(self._store.read(path)):
+                self._store.write(path, [self._stamp()], durable=False)
+                break
+            if not wait:
+                yield False
+                return
+            cancellation.check(after_s=(pause_s := min(2 * pause_s, _RENEWED_S / 2)))
+
+        def renew() -> None:
+            while not ended.wait(_RENEWED_S):
+                self._store.write(path, [self._stamp()], durable=False)
+
+        (renewing := threading.Thread(target=renew, name="halolith-claim", daemon=True)).start()
+        try:
+            yield True
+        finally:
+            ended.set()
+            renewing.join()
+            self._store.remove(path)
+
+    def _stamp(self) -> bytes:
+        return b"%d %d" % (self._index, time.time())
+
+    def _is_stale(self, claim: bytes | None) -> bool:
+        """Whether a claim is damaged, or is old, or is this shard's own from before it was killed."""
+        with suppress(ValueError):
+            index, renewed_s = map(int, (claim or b"").split())
+            return index == self._index or abs(time.time() - renewed_s) > _STALE_S
+        return claim is not None

@@ -1,0 +1,52 @@
+"""Running one task, from the job folder and into it."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from halolith.errors import LostError, require
+from halolith_services.runtime.cache import OnceCache
+from halolith_services.runtime.cancellation import Cancellation, current_cancellation
+from halolith_services.tiling.calls.model import Pixels
+from halolith_services.tiling.pipeline.graph import Graph, Stage, Task
+from halolith_services.tiling.storage.store import Store
+
+_HELD = 12  # of a stage: what a tile's neighbourhood reads, and the next column
+
+
+class Results:
+    """The results of one graph in the job folder, by their keys. The last few of each stage stay in memory."""
+
+    def __init__(self, graph: Graph, store: Store) -> None:
+        self.graph, self.store = graph, store
+        self._held = {stage: OnceCache[Any]("results", _HELD) for stage in graph.stages}
+
+    def make(self, task: Task, input_keys: Sequence[str], cancellation: Cancellation) -> str:
+        """Run a task on the results with these keys, and store what it gives. Gives that result's key."""
+        if (call := task.stage.call(task.tile)) is None:
+            return ""
+        require(len(input_keys) == len(call.inputs), "inputs", f"this task takes {len(call.inputs)} results")
+        keys = dict(zip(call.inputs, input_keys, strict=True))
+        if key := call.key(task.stage, keys.__getitem__):
+            current_cancellation.set(cancellation)
+            result = call.run(lambda one: self.load(one.stage, keys[one]) if keys[one] else None)
+            self.store.put(path_of(task.stage, key), b"" if result is None else task.stage.gives.encode(result))
+        return key
+
+    def load(self, stage: Stage, key: str) -> Any:
+        """A stored result, or None if its task made nothing. Raises `LostError` if it is missing or damaged."""
+
+        def read() -> Any:
+            if (data := self.store.get(path := path_of(stage, key))) is None:
+                raise LostError(f"{path} is gone from the job folder, or damaged: check the storage")
+            return stage.gives.decode(data) if data else None
+
+        return self._held[stage].get(key, read)
+
+
+def path_of(stage: Stage, key: str) -> str:
+    """Where in the job folder a result lies."""
+    require(re.fullmatch("[0-9a-f]{64}", key), "inputs.key", f"{key[:70]!r} is not the key of a result")
+    return f"{'tiles' if stage.gives is Pixels else 'pieces'}/{key[:2]}/{key}"

@@ -1,0 +1,139 @@
+"""One shard of a batch run: its share of the tiles, and what it settles with its neighbours.
+
+A shard solves its own tiles. Then it makes its own *finals*, the records and findings that the last pass reads, and
+whatever those need. A final near the edge of its share also reads tiles of other shards. If they have all begun, it
+makes that final at once. If one has not, it leaves the final to them, and evens that out by working ahead on what they
+will need. So shards take about as long as each other, whether they run together or one after another.
+"""
+
+from __future__ import annotations
+
+import base64
+import json
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from functools import cache
+
+from halolith_services.tiling.pipeline.executor import Executor, OnTiles
+from halolith_services.tiling.pipeline.graph import Task
+from halolith_services.tiling.pipeline.partition import Partition
+from halolith_services.tiling.pipeline.stages import JobStages
+from halolith_services.tiling.verify.findings import TileFindings
+
+_Name = list[int]
+"""A task in a stored record: the index of its stage, its row and its column."""
+
+
+class Shard:
+    """The share `index` of `count`."""
+
+    def __init__(self, job: JobStages, executor: Executor, index: int, count: int) -> None:
+        self._job, self._executor, self._graph, self._store = job, executor, job.graph, executor.store
+        self._index, self._count, self._folder = index, count, f"runs/{job.graph.run}"
+        self._partition, self._begun, self._solvers = Partition(job, count), {index}, cache(self._find_solvers)
+        solves, finals = list(map(job.graph.stages[0], job.plan.occupied)), job.finals
+        self._tiles = [task.tile for task in solves if self._partition.owner(task) == index]
+        self._finals = [task for task in finals if self._partition.owner(task) == index]
+        self.working = set(map(self._partition.owner, solves + finals))
+        """The shards that have anything to do."""
+        self.tiles_total = self._partition.tiles_of(index)
+
+    def solve(self, on_tiles: OnTiles) -> None:
+        """Solve its own tiles."""
+        self._store.write(f"{self._folder}/begun/{self._index}", durable=False)
+        on_tiles("empty", self.tiles_total - len(self._tiles))
+        self._executor.solve(self._tiles, on_tiles)
+
+    def finish(self) -> None:
+        """Make the finals that fall to it, and store a record of them. If it has done so before, do nothing."""
+        executor, store = self._executor, self._store
+        if store.get(record := f"{self._folder}/records/{self._index}") is not None:
+            return
+        inbox = f"{self._folder}/left/{self._index}"
+        left = [
+            self._task(name)
+            for sender in store.names(inbox)
+            for name in json.loads(store.get(f"{inbox}/{sender}") or "[]")
+        ]
+        finals = [task for task in dict.fromkeys(self._finals + left) if self._graph.key(task)]
+
+        if waiting := self._make_due(finals):
+            executor.make(self._affordable(executor.missing(waiting)))
+            absent = defaultdict(list)
+            for task in (task for task in waiting if not executor.is_stored(task)):
+                for other in self._solvers(task) - self._begun:
+                    absent[other].append(self._name(task))
+            for other, names in absent.items():
+                store.put(f"{self._folder}/left/{other}/{self._index}", json.dumps(names).encode())
+            self._make_due(waiting)  # one that has begun meanwhile may have missed what was left to it
+
+        made = list(filter(executor.is_stored, finals))
+        checks = {self._graph.key(task): task for task in made if task.stage is self._job.verify}
+        findings = (
+            base64.b64encode((one or TileFindings()).encode()).decode() for one in executor.read(list(checks.values()))
+        )
+        keys = [(self._name(task), self._graph.key(task)) for task in made]
+        store.put(record, json.dumps({"keys": keys, "findings": dict(zip(checks, findings, strict=True))}).encode())
+
+    def roll_call(self) -> set[int]:
+        """Say that it has ended, and learn which shards have.
+
+        The shards are the leaves of a binary tree, in which each file lists those under it that have ended. After
+        writing a file, a shard reads the two below it again, so the last to write it has left out none.
+        """
+
+        def read(level: int, index: int) -> int:
+            return int(self._store.get(f"{self._folder}/ended/{level}-{index}") or b"0", 16)
+
+        def write(level: int, bits: int) -> None:
+            self._store.put(f"{self._folder}/ended/{level}-{self._index >> level}", b"%x" % bits)
+
+        write(0, bits := 1 << self._index)
+        for level in range((self._count - 1).bit_length()):
+            own, written = self._index >> level, 0
+            bits |= read(level, own ^ 1)
+            while bits != written:
+                write(level + 1, written := bits)
+                bits |= read(level, own) | read(level, own ^ 1)
+        return {index for index in range(self._count) if bits >> index & 1}
+
+    def gather(self) -> dict[str, bytes]:
+        """Read every shard's record. The graph learns the keys of the finals, and their findings are given by key."""
+        findings = {}
+        for index in sorted(self.working):
+            if data := self._store.get(f"{self._folder}/records/{index}"):
+                record = json.loads(data)
+                self._graph.keys.update((self._task(name), key) for name, key in record["keys"])
+                findings.update({key: base64.b64decode(text) for key, text in record["findings"].items()})
+        return findings
+
+    def _make_due(self, finals: list[Task]) -> list[Task]:
+        """Make the finals that read only tiles of shards that have begun. Gives the others, the nearest first."""
+        others = set[int]().union(*map(self._solvers, finals)) - self._begun
+        self._begun.update(other for other in others if self._store.exists(f"{self._folder}/begun/{other}"))
+        absent = {task: len(self._solvers(task) - self._begun) for task in finals}
+        self._executor.make(self._executor.missing(task for task in finals if not absent[task]))
+        return sorted(filter(absent.__getitem__, finals), key=absent.__getitem__)
+
+    def _affordable(self, tasks: Iterable[Task]) -> Iterator[Task]:
+        """The first of some tasks, up to the point where this shard has done as much as the mean."""
+        left_s = self._partition.mean_cost_s - self._executor.spent_s
+        for task in tasks:
+            if left_s < task.cost_s / 2:
+                return
+            left_s -= task.cost_s
+            yield task
+
+    def _find_solvers(self, task: Task) -> frozenset[int]:
+        """The shards that solve the tiles which a task reads, through however many stages."""
+        if not self._graph.key(task):
+            return frozenset()
+        if task.stage is self._graph.stages[0]:
+            return frozenset([self._partition.owner(task)])
+        return frozenset().union(*map(self._solvers, self._graph.inputs(task)))
+
+    def _name(self, task: Task) -> _Name:
+        return [self._graph.stages.index(task.stage), task.tile.row, task.tile.column]
+
+    def _task(self, name: _Name) -> Task:
+        return (stage := self._graph.stages[name[0]])(stage.grid.at(*name[1:]))

@@ -1,0 +1,158 @@
+"""Many shards as threads of one process, over a job folder in memory that counts what each asks of it."""
+
+import io
+import threading
+import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from unittest.mock import patch
+
+import numpy as np
+
+from halolith.channel import open_channel
+from halolith.v1 import tiling_pb2 as pb
+from halolith_services.runtime.cancellation import Cancellation
+from halolith_services.runtime.limits import Limits
+from halolith_services.tiling.calls.peers import Peers
+from halolith_services.tiling.jobs.runner import Runner
+from halolith_services.tiling.pipeline.planning import Planning
+from halolith_services.tiling.pipeline.workers import Workers
+from halolith_services.tiling.storage import store
+from halolith_services.tiling.storage.library import Library
+from halolith_services.tiling.verify import grids
+
+TILE_PX = 96
+
+
+@dataclass
+class Traffic:
+    requests: int = 0
+    names_listed: int = 0
+    reads: Counter = field(default_factory=Counter)
+
+
+class Bucket:
+    """As much of an fsspec object store as the job folder uses. Each request takes some time, and is counted."""
+
+    protocol, async_impl = "bucket", True
+
+    def __init__(self, files, writes, latency_s):
+        self.files, self.writes, self.latency_s, self.traffic = files, writes, latency_s, Traffic()
+
+    def _request(self):
+        self.traffic.requests += 1
+        time.sleep(self.latency_s)
+
+    def cat_file(self, path):
+        self._request()
+        self.traffic.reads[path] += 1
+        if (data := self.files.get(path)) is None:
+            raise FileNotFoundError(path)
+        return data
+
+    def isfile(self, path):
+        self._request()
+        return path in self.files
+
+    def ls(self, path, detail):
+        self._request()
+        names = {name[len(path) + 1 :].partition("/")[0] for name in list(self.files) if name.startswith(f"{path}/")}
+        self.traffic.names_listed += len(names)
+        return sorted(names)
+
+    def rm_file(self, path):
+        self._request()
+        self.files.pop(path, None)
+
+    def open(self, path, mode):
+        return io.BytesIO(self.cat_file(path)) if mode == "rb" else _Upload(self, path, mode)
+
+
+class _Upload:
+    def __init__(self, bucket, path, mode):
+        self._bucket, self._path, self._mode, self._parts = bucket, path, mode, []
+        self.write, self.discard = self._parts.append, self._parts.clear
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *raised):
+        self.close()
+
+    def close(self):
+        self._bucket._request()
+        self._bucket.writes.append(self._path)
+        data = bytearray().join(self._parts)
+        if self._mode == "wb":
+            self._bucket.files[self._path] = data
+        elif self._bucket.files.setdefault(self._path, data) is not data:
+            raise FileExistsError(self._path)
+
+
+@dataclass
+class Batch:
+    """What came of a batch run. The traffic of its last pass is apart from that of the shards."""
+
+    outcome: pb.Job
+    shards: list[Traffic]
+    last_pass: Traffic
+    costs_s: list[float]
+    """The estimated cost of what each shard made."""
+    made: Counter
+    """How often each result was written."""
+
+
+def wires(columns, rows):
+    """Boxes in nm: a few in each of so many tiles, and no two tiles alike."""
+    random, side_nm = np.random.default_rng(0), 8 * TILE_PX
+    starts = [(side_nm * x + 60, side_nm * y + 100 + 380 * k) for x, y, k in np.ndindex(columns, rows, 2)]
+    return [(x + int(random.integers(200)), y, x + int(random.integers(400, 700)), y + 90) for x, y in starts]
+
+
+def run_batch(address, layout, count, order=None, latency_s=0.0):
+    """Run all shards together, or else one after another in some order. The check's tiles are as small as the job's."""
+    files, writes, start = {}, [], threading.Barrier(1 if order else count)
+    buckets = [Bucket(files, writes, latency_s) for _ in range(count + 1)]
+    with patch.object(store, "filesystem_of", lambda index: (buckets[index], "jobs")):
+        *stores, shared = map(store.Store, range(count + 1))
+    with _planning(address, shared) as planning, patch.object(grids, "_TILE_PX", 2 * TILE_PX):
+        spec = pb.JobSpec(
+            layout={"layout_id": planning.library.upload([layout.read_bytes()])},
+            node={"name": "7nm"},
+            model={"name": "rule-based-opc"},
+            tiling={"tile_size_px": TILE_PX, "halo_px": 24},
+            shard={"count": count},
+        )
+        plan, last_pass = planning.job(spec, Cancellation()), Traffic()
+
+        class Counted(Runner):
+            def _last_pass(self, *arguments):
+                own, self._store._fs.traffic = self._store._fs.traffic, last_pass
+                try:
+                    return super()._last_pass(*arguments)
+                finally:
+                    self._store._fs.traffic = own
+
+        def shard(index):
+            job, workers = pb.Job(spec=plan.spec), Workers(planning.peers, (), None, None, 1)
+            job.spec.shard.index = index
+            runner = Counted(plan, planning, stores[index], workers, lambda *_: None, Cancellation())
+            start.wait()
+            return runner.run(job, lambda total: None, lambda *_: None), runner._executor.spent_s
+
+        with ThreadPoolExecutor(start.parties) as pool:
+            jobs, costs_s = zip(*pool.map(shard, order or range(count)), strict=True)
+    made = Counter(path for path in writes if path.startswith(("jobs/tiles", "jobs/pieces")))
+    outcome = next(job for job in jobs if job.HasField("mask"))
+    return Batch(outcome, [bucket.traffic for bucket in buckets[:-1]], last_pass, list(costs_s), made)
+
+
+@contextmanager
+def _planning(address, folder):
+    peers = Peers(address, [address], lambda one, _: open_channel(one), 600, Limits())
+    try:
+        yield Planning(Library(folder, Limits()), peers)
+    finally:
+        peers.close()
