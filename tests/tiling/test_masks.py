@@ -148,6 +148,13 @@ def test_the_cut_to_a_hole_leaves_no_tiny_edge(tmp_path):
     assert differ_by_at_most(found, db.Region(plate), 0.1)
 
 
+def test_the_cut_to_a_hole_beside_a_seam_opens_no_gap_there(tmp_path):
+    plate = db.Polygon([db.Point(*point) for point in ((0, 0), (0, 950), (100, 1000), (2000, 1000), (2000, 0))])
+    plate.insert_hole([db.Point(*point) for point in ((800, 600), (1000, 999), (1200, 600))])
+    written(tmp_path / "mask.gds", [[plate], [db.Polygon(db.Box(100, 1000, 2000, 2000))]], (1, 0))
+    assert (db.Region(db.Box(100, 998, 900, 1002)) - region_of(tmp_path / "mask.gds")).is_empty()
+
+
 def blended(grid, load):
     whole = np.zeros(grid.whole.shape, np.float32)
     for tile in grid:

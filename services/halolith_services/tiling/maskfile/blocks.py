@@ -95,13 +95,15 @@ def _pieces(polygon: db.Polygon) -> list[db.Polygon]:
 
 
 def _without_slivers(pieces: list[db.Polygon], whole: db.Polygon) -> list[db.Polygon]:
-    """A vertex that lies beside the end of a cut gives way to it.
+    """The pieces of a polygon, less each vertex that lies beside the end of a cut.
 
     That end is rounded to the grid, so the tiny edge between the two could point any way, and break a mask rule.
+    A vertex on the polygon's bounding box stays, since it may lie on a seam, and a gap would open there.
     """
     if pieces[0] is whole or whole.is_rectilinear():
         return pieces
-    drawn = {(edge.x1, edge.y1) for edge in whole.each_edge()}
+    drawn, box = {(edge.x1, edge.y1) for edge in whole.each_edge()}, whole.bbox()
+    free = {(x, y) for x, y in drawn if box.left < x < box.right and box.bottom < y < box.top}
     rings = [[(point.x, point.y) for point in piece.each_point_hull()] for piece in pieces]
     uses = Counter(point for ring in rings for point in ring)
     dropped = {
@@ -110,7 +112,7 @@ def _without_slivers(pieces: list[db.Polygon], whole: db.Polygon) -> list[db.Pol
         for pair in pairwise([*ring, ring[0]])
         if math.dist(*pair) < SLIVER_UNITS
         for end, vertex in (pair, pair[::-1])
-        if end not in drawn and vertex in drawn and uses[vertex] == 1
+        if end not in drawn and vertex in free and uses[vertex] == 1
     }
     if not dropped:
         return pieces

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from halolith_services.process.node import MaskRules
+from halolith_services.tiling.tiles.tracer import HALF_UP
 
 FACING_DEG = 60  # edges that face each other within this angle bound a width or a space; a shape's corner does not
 SLIVER_UNITS = 5  # rounding turns a longer edge by no more than about the 5° that repair keeps in hand
@@ -95,7 +96,8 @@ def _coordinates(pairs: db.EdgePairs) -> NDArray[np.complex128]:
     Reading their text is the quickest way to get them.
     """
     numbers = re.findall(r"-?\d+", pairs.to_s(pairs.count() + 1))
-    return np.array(numbers, float).view(complex).reshape(-1, 4).T
+    ends = np.array(numbers, float).view(complex).reshape(-1, 4).T
+    return np.where(ends[0] < ends[2], ends, ends[[2, 3, 0, 1]])  # KLayout's order depends on the edges round them
 
 
 def _along_cut(ends: NDArray[np.complex128], cut: db.Box) -> NDArray[np.bool_]:
@@ -145,7 +147,7 @@ def _square_to(origin: Any, end: Any, first_end: Any, last_end: Any, limit: int)
 
 
 def _point(place: complex) -> db.Point:
-    return db.Point(round(place.real), round(place.imag))
+    return db.Point(math.floor(place.real + HALF_UP), math.floor(place.imag + HALF_UP))
 
 
 def _midpoint(one: db.Point, other: db.Point) -> db.Point:

@@ -21,6 +21,7 @@ MAX_RULE_PX = 64
 _TOLERANCE_RESOLUTIONS = 1 / 400
 _LATTICE_PX = 32
 _LATTICE_RULES = 6
+_REPAIR_RULES = 8  # a repair changes pixels up to two rules away, and hardly ever sets off more than three others
 _GRIDS_NM = (0.001, 0.01, 0.1, 0.25, 0.5, 1.0, 10.0)
 MAX_UNITS = 2**31 - 2**24
 
@@ -73,6 +74,11 @@ class PolygonRules:
     def span_px(self) -> int:
         """The most pixels that it takes to see a violation."""
         return rule_span_px(self.mrc, self.pixel_nm)
+
+    @property
+    def repair_reach_px(self) -> int:
+        """How far beyond its core a tile repairs too, so that it and its neighbours arrive at the same seam."""
+        return _REPAIR_RULES * self.span_px
 
     @property
     def lattice_px(self) -> int:

@@ -1,13 +1,20 @@
-"""Holding a mask to its rules: check the polygons, mend the pixels, trace again."""
+"""Repair: bringing pixels within the mask rules without a look at the print.
+
+The gradient models keep the rules themselves, so this is for the other models, and for the odd place at a seam. It
+goes in rounds. The first few *widen* whatever nearly keeps its rule, which changes least. But widening a line narrows
+the space beside it, so later rounds only *simplify*, which cannot undo itself: curves are smoothed, and Manhattan
+shapes are cut back. A round treats all violations at once, each from the pixels near it alone. So two tiles that see
+the same pixels round a seam repair them alike.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import klayout.db as db
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage
 
 from halolith.wire import Raster
@@ -17,151 +24,107 @@ from halolith_services.tiling.mrc.check import FACING_DEG, Violation, rule_span_
 from halolith_services.tiling.tiles.grid import Area
 from halolith_services.tiling.tiles.tracer import LEVEL, Tracer
 
-_PASSES = 6
-_ROUNDS = 14
-_WIDENING_ROUNDS = 3
-_WORTH_WIDENING = 0.4  # of the rule. Anything thinner is removed, which changes less
-_RAMP_PX = 4
-_SPARE_DEG = 5
+_WIDENING_ROUNDS = 3  # enough for a stroke, one for the space that it has narrowed, and one for what that leaves
+_ROUNDS = 32  # twice what the worst of the tests' random noise takes
+_RAMP_PX = 4  # a model's raster rises from 0 to 1 over so many pixels at an edge
+_SIGMA_RULES = 0.5  # a line of half its rule then peaks at 0.38 and goes, and one that keeps it peaks at 0.68 and stays
+
+# Cutting a curved polygon later rounds the cut's ends to the grid, so curves keep a little in hand.
+_SPARE_STEPS = 2  # one for each of two edges
+_SPARE_DEG = 5  # see `SLIVER_UNITS`
 
 
 @dataclass(frozen=True)
-class Sheet:
-    """Pixels over `area`. Those that are not `editable` are another's to change."""
-
-    area: Area
-    values: Raster
-    editable: NDArray[np.bool_]
-
-    def part(self, area: Area) -> Sheet:
-        area &= self.area
-        return Sheet(area, self.values[area.within(self.area)], self.editable[area.within(self.area)])
-
-
 class Repairer:
-    def __init__(self, tracer: Tracer, rules: MaskRules, clip: db.Box | None, periodic: bool) -> None:
-        """The mask ends at `clip`. A period is written as it is, but a region goes on, and has no edges there."""
-        self.tracer, self._clip, self._cut = tracer, clip, None if periodic else clip
-        self.span_px = rule_span_px(rules, tracer.pixel_nm)
-        self._reach_px = 3 * self.span_px + 2  # how far round a cell its repairs are followed up
-        # Cutting a curved polygon later moves its edges by up to a grid step, so curves keep a little in hand.
-        spare_nm = 0 if tracer.manhattan else 2 * tracer.grid_nm
-        width_nm, space_nm = (nm and nm + spare_nm for nm in (rules.min_width_nm, rules.min_space_nm))
-        self._rules = MaskRules(width_nm, space_nm, rules.min_area_nm2 * (1.02 if spare_nm else 1))
+    """Traces pixels, checks the polygons against the mask rules, and repairs what breaks them."""
 
-    def faulty_pixels(self, found: list[Violation]) -> NDArray[np.int64]:
-        """Rows of x and y."""
-        return np.rint(np.vstack([np.empty((0, 2)), *map(self._along, found)])).astype(np.int64)
+    tracer: Tracer
+    rules: MaskRules
+    clip: db.Box | None
+    """Where the mask ends."""
+    periodic: bool
+    """A period is written as it is. A region's mask goes on beyond its clip, and so has no edges there."""
 
-    def repair(self, sheet: Sheet, zone: Area) -> tuple[db.Region, list[Violation]]:
-        """Mend `sheet` in place. Gives its polygons, and any violations in `zone` that are left."""
-        region, found = self.inspect(sheet, zone)
-        for severity in range(_PASSES):
-            cells = {self.tracer.cell(x, y) for fault in found for x, y in self._along(fault)}
-            before = sheet.values.copy() if cells else sheet.values
-            for cell in sorted(cells, key=lambda cell: (cell.y0, cell.x0)):
-                near = cell.grown(self._reach_px)
-                wide = near.grown(self.span_px + 1)
-                whole_cells = self.tracer.cell(wide.x0, wide.y0) + self.tracer.cell(wide.x1, wide.y1)
-                if sheet.part(near).editable.any():
-                    self._mend(sheet.part(whole_cells.grown(1)), near & zone, 2 * severity)
-            if not cells or (severity and np.array_equal(before, sheet.values)):
-                break
-            region, found = self.inspect(sheet, zone)
-        return region, found
-
-    def inspect(self, sheet: Sheet, zone: Area) -> tuple[db.Region, list[Violation]]:
-        region = self.tracer.trace(sheet.values, sheet.area)
-        if self._clip is not None and not region.bbox().inside(self._clip):
-            region = cut_off(region, self._clip)
+    def inspect(self, values: Raster, area: Area, zone: Area) -> tuple[db.Region, list[Violation]]:
+        """The polygons of the pixels over an area, and their violations within a zone."""
+        tracer, rules, region = self.tracer, self.rules, self.tracer.trace(values, area)
+        if self.clip is not None and not region.bbox().inside(self.clip):
+            region = cut_off(region, self.clip)
         region.merged_semantics = False  # contours never overlap, and merging them again is slow
-        if not self.span_px:
+        if rules == MaskRules():
             return region, []
-        box = self.tracer.box(zone)
-        found = violations(region, self._rules, self.tracer.grid_nm, FACING_DEG + _SPARE_DEG, self._cut)
-        return region, [fault for fault in found if db.Box(fault.start, fault.end).touches(box)]
+        spare_nm = 0 if tracer.manhattan else _SPARE_STEPS * tracer.grid_nm
+        width_nm, space_nm = (nm and nm + spare_nm for nm in (rules.min_width_nm, rules.min_space_nm))
+        rules = MaskRules(width_nm, space_nm, rules.min_area_nm2 and (math.sqrt(rules.min_area_nm2) + spare_nm) ** 2)
+        found = violations(region, rules, tracer.grid_nm, FACING_DEG + _SPARE_DEG, None if self.periodic else self.clip)
+        return region, [one for one in found if db.Box(one.start, one.end).touches(tracer.box(zone))]
 
-    def _mend(self, sheet: Sheet, zone: Area, first_round: int) -> None:
-        mended = self._with_squares if self.tracer.manhattan else self._with_curves
-        for round_ in range(first_round, first_round + _ROUNDS):
-            _, found = self.inspect(sheet, zone)
+    def repair(self, values: Raster, area: Area, zone: Area) -> tuple[db.Region, list[Violation]]:
+        """Repair the violations within a zone, in place. Gives what `inspect` then does."""
+        for round_ in range(_ROUNDS):
+            region, found = self.inspect(values, area, zone)
             if not found:
-                return
-            np.copyto(sheet.values, mended(sheet, zone, found, round_), where=sheet.editable)
+                return region, found
+            widening = round_ < _WIDENING_ROUNDS
+            if not self.tracer.manhattan:
+                found = self._smooth(values, area, found, widening)
+            elif not (widening and round_):
+                found = self._level(values, area, found, filling=widening)
+            opened = {one for one in found if widening and one.kind != "space"}
+            np.maximum(values, self._strokes(area, opened), out=values)
+            np.minimum(values, 1 - self._strokes(area, set(found) - opened), out=values)
+        return self.inspect(values, area, zone)
 
-    def _with_curves(self, sheet: Sheet, zone: Area, found: list[Violation], round_: int) -> Raster:
-        """Widen what nearly keeps the rule. Smooth away the rest, and whatever widening does not settle."""
-        values, nearest = sheet.values.copy(), np.full(sheet.area.shape, np.inf)
-        for fault in found:
-            distance = self._distance_px(sheet.area, zone, fault)
-            if round_ < _WIDENING_ROUNDS and fault.found_nm >= _WORTH_WIDENING * fault.rule_nm:
-                radius = fault.rule_nm / self.tracer.pixel_nm / 2 * (1.24 if fault.kind == "area" else 1.03)
-                brush = (0.5 + (radius + 0.06 * round_ - distance) / _RAMP_PX).clip(0, 1)
-                _paint(values, brush, opens=fault.kind != "space")
-            else:
-                np.minimum(nearest, distance, out=nearest)
-        if not np.isfinite(nearest).any():
-            return values
-        reach = self.span_px * (1 + 0.08 * round_)
+    def _smooth(self, values: Raster, area: Area, found: list[Violation], widening: bool) -> list[Violation]:
+        """Blur the curves round violations, fading out over one rule. Gives those that are left for strokes."""
+        # Anything under half its rule changes less by going than by being widened.
+        left = [
+            one
+            for one in found
+            if (one.found_nm >= one.rule_nm / 2 and widening) or (one.kind == "area" and not widening)
+        ]
+        rule_px = max(self.rules.min_width_nm, self.rules.min_space_nm, self.tracer.pixel_nm) / self.tracer.pixel_nm
         solid = ((values - 0.5) * _RAMP_PX + 0.5).clip(0, 1)
-        smooth = ndimage.gaussian_filter(solid, 0.36 * reach, mode="nearest")
-        blended: Raster = (values + (smooth - values) * (1.6 - nearest / reach).clip(0, 1)).astype(np.float32)
-        return blended
+        smooth = ndimage.gaussian_filter(solid, _SIGMA_RULES * rule_px, mode="nearest")
+        values += (smooth - values) * (1 - self._beyond_px(area, set(found).difference(left)) / rule_px).clip(0, 1)
+        return left
 
-    def _with_squares(self, sheet: Sheet, zone: Area, found: list[Violation], round_: int) -> Raster:
-        """Level what a square of the rule does not fit, and widen the necks that are left.
+    def _level(self, values: Raster, area: Area, found: list[Violation], filling: bool) -> list[Violation]:
+        """Round violations, remove the lines that a square of the rule does not fit, after `filling` such gaps.
 
-        Then only take away, so that no repair can undo another. Beside what has been written, only add.
+        Gives the violations that this cannot help, such as two corners that face each other.
         """
-        pixel_nm, settling = self.tracer.pixel_nm, round_ > _WIDENING_ROUNDS
-        width_px, space_px = (
-            max(math.ceil(nm / pixel_nm - 1e-6), 1) for nm in (self._rules.min_width_nm, self._rules.min_space_nm)
-        )
-        before = sheet.values > LEVEL
-        filled = ~_opened(~before, space_px)
-        levelled = _opened(before if settling else filled, width_px)
-        after = before.copy()
-        for fault in sorted(found, key=lambda fault: fault.kind == "space"):
-            distance = self._distance_px(sheet.area, zone, fault)
-            rule_px = math.ceil(fault.rule_nm / pixel_nm - 1e-6)
-            near, square = distance < rule_px, distance < rule_px / 2
-            adding = round_ >= _ROUNDS and not sheet.editable[near].all()
-            wanted = filled if adding else levelled
-            if (wanted != before)[square].any() and (settling or round_ == 0):
-                after[near] = wanted[near]
-            elif settling or round_:
-                opens = adding if settling else fault.kind != "space"
-                after[near if (before[square] == opens).all() else square] = opens
-        return after.astype(np.float32)
+        width_px, space_px = (self._whole_px(nm) for nm in (self.rules.min_width_nm, self.rules.min_space_nm))
+        before, rule_px = values > LEVEL, max(width_px, space_px)
+        after = ndimage.grey_closing(before, space_px if filling else 1, mode="nearest")
+        after = ndimage.grey_opening(after, width_px, mode="nearest")
+        helped = ndimage.maximum_filter(after != before, rule_px)
+        left = [one for one in found if not helped[Area.holding(self.tracer.pixel_at(one.centre)).within(area)].any()]
+        values[:] = np.where(self._beyond_px(area, set(found).difference(left)) < rule_px / 2, after, before)
+        return left
 
-    def _along(self, fault: Violation) -> NDArray[np.float64]:
-        start, end = self.tracer.pixel_at(fault.start), self.tracer.pixel_at(fault.end)
-        return np.linspace(start, end, 2 + int(np.abs(end - start).max()) // 8)
+    def _strokes(self, area: Area, found: Iterable[Violation]) -> Raster:
+        """A raster of strokes along some violations. Each is as wide as its rule, however its edges are traced."""
+        beyond_px = self._beyond_px(area, found)
+        if self.tracer.manhattan:
+            return (beyond_px < 0).astype(np.float32)
+        return (0.5 - (beyond_px - 2 * self.tracer.tolerance_px) / _RAMP_PX).clip(0, 1)
 
-    def _distance_px(self, area: Area, zone: Area, fault: Violation) -> NDArray[np.float64]:
-        """From each pixel to the fault's middle line: round for curves, square for Manhattan shapes."""
-        start, end = (
-            complex(*self.tracer.pixel_at(point)) + (0.01 + 0.01j) * self.tracer.manhattan  # breaks ties
-            for point in (fault.start, fault.end)
-        )
-        offset = np.arange(area.x0, area.x1) + 1j * np.arange(area.y0, area.y1)[:, None] - start
-        along = end - start
-        offset -= along * ((offset * along.conjugate()).real / (abs(along) ** 2 + 1e-12)).clip(0, 1)
-        distance = np.full(area.shape, np.inf)
-        near = (zone.grown(2 * self.span_px) & area).within(area)
-        offset = offset[near]
-        distance[near] = np.maximum(abs(offset.real), abs(offset.imag)) if self.tracer.manhattan else abs(offset)
-        return distance
+    def _beyond_px(self, area: Area, found: Iterable[Violation]) -> Raster:
+        """How far each pixel lies outside the nearest stroke: a round one for curves, and else a square one."""
+        tracer, beyond_px = self.tracer, np.full(area.shape, np.inf, np.float32)
+        fades_px = rule_span_px(self.rules, tracer.pixel_nm) + _RAMP_PX
+        for one in found:
+            # A square stroke's side may fall on pixel centres, so it is nudged to take those on one side only.
+            start, end = (tracer.pixel_at(point) + (0.01 + 0.01j) * tracer.manhattan for point in (one.start, one.end))
+            disc_px = one.rule_nm / tracer.pixel_nm / (math.sqrt(math.pi) if one.kind == "area" else 2)
+            half_px = self._whole_px(one.rule_nm) / 2 if tracer.manhattan else disc_px
+            near = (Area.holding(start) + Area.holding(end)).grown(math.ceil(half_px) + fades_px) & area
+            offset, along = np.arange(near.x0, near.x1) + 1j * np.arange(near.y0, near.y1)[:, None] - start, end - start
+            offset -= along * ((offset * along.conjugate()).real / (abs(along) ** 2 + 1e-12)).clip(0, 1)
+            distance_px = np.maximum(abs(offset.real), abs(offset.imag)) if tracer.manhattan else abs(offset)
+            np.minimum(part := beyond_px[near.within(area)], distance_px - half_px, out=part, casting="same_kind")
+        return beyond_px
 
-
-def _paint(values: Raster, brush: NDArray[np.float64], opens: bool) -> None:
-    if opens:
-        np.maximum(values, brush, out=values, casting="same_kind")
-    else:
-        np.minimum(values, 1 - brush, out=values, casting="same_kind")
-
-
-def _opened(bits: NDArray[np.bool_], side_px: int) -> NDArray[np.bool_]:
-    """Only what a square of `side_px` fits."""
-    opened: NDArray[np.bool_] = ndimage.grey_opening(bits, (side_px, side_px), mode="nearest")
-    return opened
+    def _whole_px(self, nm: float) -> int:
+        return max(math.ceil(nm / self.tracer.pixel_nm - 1e-6), 1)

@@ -14,7 +14,7 @@ import klayout.db as db
 
 from halolith.v1 import inference_pb2
 from halolith_services.tiling.calls.model import Model, Moved, Pixels
-from halolith_services.tiling.layouts.cutouts import Cutout, Drawing
+from halolith_services.tiling.layouts.cutouts import Drawing
 from halolith_services.tiling.maskfile.blocks import Block
 from halolith_services.tiling.maskfile.output_format import OutputFormat, Placed, Records
 from halolith_services.tiling.pipeline.costs import Costs
@@ -22,7 +22,7 @@ from halolith_services.tiling.pipeline.graph import Call, Graph, Inputs, Stage, 
 from halolith_services.tiling.pipeline.job_plan import JobPlan
 from halolith_services.tiling.stitch import blend, fragments, seams
 from halolith_services.tiling.stitch.canvas import Patches
-from halolith_services.tiling.stitch.neighbourhood import Neighbourhood, Stitching
+from halolith_services.tiling.stitch.neighbourhood import Stitching
 from halolith_services.tiling.tiles.grid import Tile
 from halolith_services.tiling.verify.findings import TileFindings
 from halolith_services.tiling.verify.scorer import Scorer
@@ -101,43 +101,43 @@ def traced(
             solved = Inputs((window, solve(one)) for one, window in windows.items())
             return Call(blend.blended, tile.core.shape, list(windows.values()), solved)
 
-    def canvas(tile: Tile, tiles: list[Tile]) -> tuple[Neighbourhood, Inputs, Model | None, Cutout | None]:
+    def canvas(tile: Tile, tiles: list[Tile]) -> tuple[object, ...]:
         """The arguments that each round of stitching begins with."""
-        solved = Inputs((tile.local(one.core), pixels(one)) for one in tiles)
-        return stitching.near(tile, tiles), solved, model, plan.context(tile, tiles) if plan and model else None
+        mending = (model, plan.context(tile, tiles)) if plan and model else ()
+        return stitching.near(tile, tiles), _at(tile, pixels, tiles), *mending
 
-    def laid(tile: Tile, stage: Stage, tiles: list[Tile]) -> Inputs:
-        """What an earlier round has changed at some tiles."""
-        wanted = len(grid) > 1 and (model or stitching.rules.span_px)
-        return Inputs((tile.local(one.core), stage(one)) for one in tiles if wanted)
+    if model:
 
-    @graph.stage("seams", grid, Patches)
-    def left_seam(tile: Tile) -> Call | None:
-        return Call(seams.stitch_seam, *canvas(tile, grid.around(tile, below=0, after=0))) if tile.column else None
+        @graph.stage("seams", grid, Patches)
+        def left_seam(tile: Tile) -> Call | None:
+            return Call(seams.mend_seam, *canvas(tile, grid.around(tile, below=0, after=0))) if tile.column else None
 
-    @graph.stage("seams", grid, Patches)
-    def lower_seam(tile: Tile) -> Call | None:
-        return Call(seams.stitch_seam, *canvas(tile, grid.around(tile, left=0, after=0))) if tile.row else None
+        @graph.stage("seams", grid, Patches)
+        def lower_seam(tile: Tile) -> Call | None:
+            return Call(seams.mend_seam, *canvas(tile, grid.around(tile, left=0, after=0))) if tile.row else None
 
-    def seams_near(tile: Tile, after: int) -> list[Inputs]:
-        return [
-            laid(tile, left_seam, grid.around(tile, left=0, after=after)),
-            laid(tile, lower_seam, grid.around(tile, below=0, after=after)),
-        ]
+        def seams_near(tile: Tile, after: int) -> list[Inputs]:
+            lefts, lowers = grid.around(tile, left=0, after=after), grid.around(tile, below=0, after=after)
+            return [_at(tile, left_seam, lefts), _at(tile, lower_seam, lowers)]
 
-    @graph.stage("junctions", grid, Patches)
-    def junction(tile: Tile) -> Call | None:
-        if not (tile.row and tile.column):
-            return None
-        return Call(seams.stitch_junction, *canvas(tile, grid.around(tile, after=0)), *seams_near(tile, 0))
+        @graph.stage("junctions", grid, Patches)
+        def junction(tile: Tile) -> Call | None:
+            arguments = *canvas(tile, grid.around(tile, after=0)), *seams_near(tile, 0)
+            return Call(seams.mend_junction, *arguments) if tile.row and tile.column else None
 
     @graph.stage("tracing", grid, Block, cost)
     def trace(tile: Tile) -> Call:
         drawn = plan.beside_assists(tile) if plan and not plan.moved else None
-        junctions = laid(tile, junction, grid.around(tile, left=0, below=0))
-        return Call(seams.trace_block, *canvas(tile, grid.around(tile)), drawn, *seams_near(tile, 1), junctions)
+        tiles = grid.covering(tile.core.grown(stitching.rules.repair_reach_px + stitching.rules.span_px + 1))
+        mended = [*seams_near(tile, 1), _at(tile, junction, grid.around(tile, left=0, below=0))] if model else []
+        return Call(seams.trace_block, drawn, *canvas(tile, tiles), *mended)
 
     return trace
+
+
+def _at(home: Tile, stage: Stage, tiles: list[Tile]) -> Inputs:
+    """A stage's results at some tiles, each labelled with its core as seen from another."""
+    return Inputs((home.local(one.core), stage(one)) for one in tiles)
 
 
 def _moved(graph: Graph, trace: Stage | None, plan: JobPlan, model: Model, costs: Costs) -> Stage:

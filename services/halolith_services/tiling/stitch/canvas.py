@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from halolith.wire import Raster
-from halolith_services.tiling.mrc.repair import Sheet
 from halolith_services.tiling.stitch.neighbourhood import Neighbourhood
 from halolith_services.tiling.tiles.grid import Area
 
@@ -64,21 +63,16 @@ class Canvas:
             _paste(values, area, patch, area)
         return values
 
-    def sheet(self, zone: Area, editable: Area, values: Raster | None = None) -> Sheet:
-        """A zone as it will be traced, or would be with other `values`, and enough round it to check the rules."""
+    def sheet(self, zone: Area, instead: Raster | None = None) -> tuple[Raster, Area]:
+        """The pixels from which a zone is traced and checked, and their area. The zone may hold others `instead`."""
         rules, whole = self.near.rules, self.near.area
         area = zone.grown(rules.lattice_px + rules.span_px + 2)
-        area = area + whole.grown(1) if self.near.periodic else area
-        sheet = Sheet(area, self.read(area), np.zeros(area.shape, bool))
-        if values is not None:
-            sheet.part(zone).values[:] = values
-        sheet.part(editable).editable[:] = True
-        if self.near.periodic:
-            # A sliver at the period's edge also lies in the pixels that wrap round, so a repair must reach those.
-            inside, wrapped = sheet.part(whole), sheet.part(whole.grown(1))
-            wrapped.values[:] = np.pad(inside.values, 1, "wrap")
-            wrapped.editable[:] |= np.pad(inside.editable, 1, "edge")
-        return sheet
+        values = self.read(area := area + whole.grown(1) if self.near.periodic else area)
+        if instead is not None:
+            values[zone.within(area)] = instead
+        if self.near.periodic:  # so that contours run on through the period's edges
+            values[whole.grown(1).within(area)] = np.pad(values[whole.within(area)], 1, "wrap")
+        return values, area
 
 
 def _paste(values: Raster, area: Area, patch: Patch, only: Area) -> None:

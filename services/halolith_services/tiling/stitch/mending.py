@@ -34,28 +34,29 @@ _SOLVES = 2
 
 
 class Mender:
-    """Changes a canvas, and keeps a list of its changes. With no model, it only repairs."""
+    """Mends a canvas with a model, and keeps a list of its changes."""
 
-    def __init__(self, canvas: Canvas, model: Model | None, drawn: Cutout | None) -> None:
+    def __init__(self, canvas: Canvas, model: Model, drawn: Cutout) -> None:
         self._canvas, self._model, self._drawn, self._near = canvas, model, drawn, canvas.near
-        self.repairer, self.patches = canvas.near.repairer(), Patches()
+        self._repairer, self.patches = canvas.near.repairer(), Patches()
         self.room_px = self._px(_ROOM_RESOLUTIONS) + canvas.near.rules.span_px
+        self.band_px = max(3 * self.room_px // 2, 4 * canvas.near.rules.span_px)
+        """How far to each side of a seam the mask may change: room round a suspect pixel, and for a repair."""
 
-    def stitch(self, watched: Area, territory: Area) -> Patches:
-        """Put right what is wrong in `watched`, changing nothing outside `territory`. Gives all changes so far."""
-        canvas, territory = self._canvas, territory & self._near.in_grid
-        if watched.overlaps(territory) and canvas.read(watched.grown(self.repairer.span_px)).any():
-            if self._model:
-                found = self.repairer.inspect(canvas.sheet(watched, territory), watched)[1]
-                self.mend(found, territory, *self._disagreeing(watched))
-            else:
-                self._lay(territory, self._repaired(canvas.read(territory), territory, watched))
+    def watch(self, watched: Area, territory: Area) -> Patches:
+        """Mend where `watched` breaks a rule or tiles disagree, changing nothing outside `territory`."""
+        if watched.overlaps(territory) and self._canvas.read(watched.grown(self._near.rules.span_px)).any():
+            found = self._repairer.inspect(*self._canvas.sheet(watched), watched)[1]
+            self.mend(found, territory, *self._disagreeing(watched))
         return self.patches
 
     def mend(self, found: list[Violation], territory: Area, *suspect: NDArray[np.int64]) -> None:
         """Repair the places round some violations and `suspect` pixels, and mend those whose print has changed."""
-        pixels = np.vstack([self.repairer.faulty_pixels(found), *suspect])
-        usable = self._near.in_grid & territory.grown(self.repairer.span_px)
+        ends = [[self._repairer.tracer.pixel_at(point) for point in (one.start, one.end)] for one in found]
+        along = np.concatenate([[], *(np.linspace(a, b, 2 + int(abs(b - a)) // self.room_px) for a, b in ends)])
+        pixels = np.vstack([np.column_stack([along.real, along.imag]).round().astype(np.int64), *suspect])
+        territory &= self._near.in_grid
+        usable = self._near.in_grid & territory.grown(self._near.rules.span_px)
         pixels = pixels[((pixels >= (usable.x0, usable.y0)) & (pixels < (usable.x1, usable.y1))).all(axis=1)]
         cells = (pixels - (usable.x0, usable.y0)) // (math.inf if self._near.periodic else _CELL_ROOMS * self.room_px)
         for cell in np.unique(cells, axis=0):
@@ -73,7 +74,6 @@ class Mender:
 
     def _mend(self, zone: Area) -> None:
         canvas, model, drawn = self._canvas, self._model, self._drawn
-        assert model and drawn is not None
         middle = Area(0, 0, 1, 1).moved((zone.x0 + zone.x1) // 2, (zone.y0 + zone.y1) // 2)
         context_px = max(model.grid.plan.halo_px, self._px(RIM_RESOLUTIONS))  # a short halo makes tiles disagree
         near, window = (
@@ -81,7 +81,7 @@ class Mender:
             for px in (self._px(_NEAR_RESOLUTIONS), context_px)
         )
         mask, meant = canvas.read(zone), canvas.read(near, next(filter(middle.overlaps, self._near.cores()), None))
-        editable, repaired, solves = np.ones(zone.shape, np.float32), self._repaired(mask, zone, zone), 0
+        editable, repaired, solves = np.ones(zone.shape, np.float32), self._repaired(mask, zone), 0
 
         def set_in(values: Raster, around: Raster, area: Area) -> Raster:
             around[zone.within(area)] = values
@@ -93,19 +93,17 @@ class Mender:
             whole, known = model.target(drawn, window), window & canvas.known
             whole[known.within(window)] = canvas.read(known)  # beyond a region, the drawn shapes stand in for the mask
             mask = model.mend(drawn, window, zone, set_in(repaired, whole, window), set_in(editable, 0 * whole, window))
-            meant, repaired = set_in(mask, canvas.read(near), near), self._repaired(mask, zone, zone)
+            meant, repaired = set_in(mask, canvas.read(near), near), self._repaired(mask, zone)
             solves += 1
         self.patches.places_mended += solves > 0
-        self._lay(zone, repaired)
+        if not np.array_equal(repaired, canvas.read(zone)):
+            self.patches.laid.append((zone, repaired))
+            canvas.laid.append((zone, repaired))
 
-    def _repaired(self, values: Raster, zone: Area, checked: Area) -> Raster:
-        self.repairer.repair(sheet := self._canvas.sheet(zone, zone, values), checked)
-        return sheet.part(zone).values
-
-    def _lay(self, zone: Area, values: Raster) -> None:
-        if not np.array_equal(values, self._canvas.read(zone)):
-            self.patches.laid.append(patch := (zone, values.copy()))
-            self._canvas.laid.append(patch)
+    def _repaired(self, values: Raster, zone: Area) -> Raster:
+        sheet, area = self._canvas.sheet(zone, values)
+        self._repairer.repair(sheet, area, zone)
+        return sheet[zone.within(area)].copy()
 
     def _px(self, resolutions: float) -> int:
         return math.ceil(resolutions * self._near.rules.resolution_nm / self._near.rules.pixel_nm)

@@ -60,6 +60,11 @@ class Area:
         """The area with these two ranges."""
         return cls(xs[0], ys[0], xs[1], ys[1])
 
+    @classmethod
+    def holding(cls, place_px: complex) -> Area:
+        """The one pixel whose centre is nearest to x + iy. Of two that are as near, it is always the later."""
+        return cls(0, 0, 1, 1).moved(math.floor(place_px.real + 0.51), math.floor(place_px.imag + 0.51))
+
     @property
     def shape(self) -> tuple[int, int]:
         """Its height and width."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from bisect import bisect_right
 from dataclasses import dataclass
 from itertools import pairwise, starmap
 
@@ -16,6 +15,8 @@ from halolith.wire import Raster
 from halolith_services.tiling.tiles.grid import Area
 
 LEVEL = 0.4999  # so that a pixel exactly half covered counts as inside
+HALF_UP = 0.5 + 1e-7
+"""Added before taking the floor, so that a tie rounds the same way from whichever tile it is seen."""
 
 
 def coverage_of(mask: Raster) -> Raster:
@@ -40,6 +41,7 @@ class Tracer:
     """The lattice: its x, and its y, in order."""
 
     def trace(self, values: Raster, area: Area) -> db.Region:
+        """The polygons of the pixels over an area, in steps of the mask grid."""
         return self._rectangles(values, area) if self.manhattan else self._curves(values, area)
 
     def box(self, area: Area) -> db.Box:
@@ -47,21 +49,13 @@ class Tracer:
         (left, bottom), (right, top) = self._units(np.array([[area.x0, area.y0], [area.x1, area.y1]]))
         return db.Box(left, bottom, right, top)
 
-    def cell(self, x_px: float, y_px: float) -> Area:
-        """Of the lattice."""
-        (x0, x1), (y0, y1) = (
-            lines[min(max(bisect_right(lines, at), 1), len(lines) - 1) - 1 :][:2]
-            for lines, at in zip(self.lines_px, (x_px, y_px), strict=True)
-        )
-        return Area(x0, y0, x1, y1)
-
-    def pixel_at(self, point: db.Point) -> NDArray[np.float64]:
-        """`(x, y)` in pixels, whole at pixel centres."""
-        return (np.array([point.x, point.y]) * self.grid_nm - self.origin_nm) / self.pixel_nm - 0.5
+    def pixel_at(self, point: db.Point) -> complex:
+        """A point of the mask grid as x + iy in pixels, whole at pixel centres."""
+        return (complex(point.x, point.y) * self.grid_nm - complex(*self.origin_nm)) / self.pixel_nm - (0.5 + 0.5j)
 
     def _units(self, pixels: NDArray[np.generic]) -> list[list[int]]:
         nm = (pixels.astype(float) + (0 if self.manhattan else 0.5)) * self.pixel_nm + self.origin_nm
-        units: list[list[int]] = np.rint(nm / self.grid_nm).astype(np.int64).tolist()
+        units: list[list[int]] = np.floor(nm / self.grid_nm + HALF_UP).astype(np.int64).tolist()
         return units
 
     def _curves(self, values: Raster, area: Area) -> db.Region:
