@@ -2,7 +2,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import blocks, chips, clips, moved, optics, process, speed, verdicts
+from benchmarks import batches, blocks, chips, clips, moved, optics, process, speed, verdicts
 from benchmarks.bench import Bench
 
 TABLES = {
@@ -28,7 +28,8 @@ TABLES = {
     "profile": speed.profile,
     "block": blocks.block,
     "serial": blocks.serial,
-    "shards": blocks.shards,
+    "shards": batches.shards,
+    "traffic": batches.traffic,
     "repeats": blocks.repeats,
     "sram": blocks.sram,
     "scaling": blocks.scaling,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from statistics import mean
 
 import klayout.db as db
 import numpy as np
@@ -13,7 +12,6 @@ from halolith import Client
 from tests.support import write_array, write_layout
 
 _COST = ("tiles solved / reused / empty", "seconds", "CPU seconds", "peak MB", "mask MB")
-_SHARDS = 8
 _UNIT_NM = [(0, 0, 520, 70), (0, 140, 70, 480), (140, 140, 560, 210), (300, 210, 370, 500), (480, 380, 550, 450)]
 
 
@@ -53,22 +51,20 @@ def serial(bench: Bench) -> Table:
     yield figure(whole_s), figure(alone_s), f"{alone_s / whole_s:.2%}", figure(stored / 1e6)
 
 
-def shards(bench: Bench) -> Table:
-    """One after another, which leaves the most joining to the last."""
-    yield "shards", "mean CPU seconds", "least", "most", "most over mean"
-    job = (bench.layout("gcd_45nm.gds"), "-o", bench.mask, "--job-dir", bench.scratch / "shards", "--count", _SHARDS)
-    flags = ("--node", "7nm", "--set", "effort=fast", "--tile-size", 480, "--workers", 1)
-    seconds = [bench.run("shard", *job, *flags, "--index", index).cpu_seconds for index in range(_SHARDS)]
-    figures = (mean(seconds), min(seconds), max(seconds), max(seconds) / mean(seconds))
-    yield str(_SHARDS), *map(figure, figures)
-
-
 def repeats(bench: Bench) -> Table:
-    yield "layout", *VERIFIED, *_COST
-    for side in (30, 1000):
-        path = write_array(bench.scratch / "array.gds", _UNIT_NM, side, side, (730, 655))
-        yield f"an array of {side:,} x {side:,}", *_row(bench.run("optimize", path, "-o", bench.mask))
-    yield "`sparse_die`", *_row(bench.run("optimize", bench.data.parent / "cases/sparse_die.gds", "-o", bench.mask))
+    yield "layout", *VERIFIED, "tiles planned", *_COST
+    cases = bench.data.parent / "cases"
+    jobs = {
+        f"an array of {side:,} x {side:,}": [
+            write_array(bench.scratch / f"{side}.gds", _UNIT_NM, side, side, (730, 655))
+        ]
+        for side in (20, 60, 1000)
+    }
+    jobs["`sparse_die`"] = [cases / "sparse_die.gds"]
+    jobs["`ground_plane_strips`"] = [cases / "ground_plane_strips.gds", "--node", cases / "stepper_5x.toml"]
+    for name, job in jobs.items():
+        run, planned = bench.run("optimize", *job, "-o", bench.mask), bench.run("plan", *job).fields["tiles_distinct"]
+        yield name, *verified(run.fields["verification"]), f"{planned:,}", *_cost(run)
 
 
 def sram(bench: Bench) -> Table:

@@ -34,6 +34,8 @@ _MOVING = {None: pb.MOVING_UNSPECIFIED, "drawn edges": pb.MOVING_DRAWN_EDGES, "o
 
 
 class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
+    """The service that runs the models and the optics. Each call is described in `inference.proto`."""
+
     FULL_NAME = "halolith.v1.InferenceService"
 
     def __init__(self, options: EngineOptions, limits: Limits) -> None:
@@ -41,15 +43,19 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
         self._limits = limits
 
     def register(self, server: grpc.Server) -> None:
+        """Add the service to a gRPC server."""
         inference_pb2_grpc.add_InferenceServiceServicer_to_server(self, server)
 
     def start(self) -> None:
+        """Load the models."""
         self._engine.start()
 
     def close(self) -> None:
+        """Tear the models down."""
         self._engine.close()
 
     def ListModels(self, request: pb.ListModelsRequest, context: grpc.ServicerContext) -> pb.ListModelsResponse:
+        """The models that this server runs, and how many tiles it takes at once."""
         return pb.ListModelsResponse(
             models=map(_info, self._engine.models()),
             capacity_tiles=self._engine.capacity,
@@ -60,6 +66,7 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
     def DescribeModel(
         self, request: pb.DescribeModelRequest, context: grpc.ServicerContext
     ) -> pb.DescribeModelResponse:
+        """What a tiler must know about a model with some settings on a node."""
         configured = self._configure(request.model, *_process(request))
         return pb.DescribeModelResponse(
             model=_info(configured.model),
@@ -80,6 +87,7 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
     def CorrectTile(
         self, requests: Iterator[pb.CorrectTileRequest], context: grpc.ServicerContext
     ) -> Iterator[pb.CorrectTileResponse]:
+        """One window's mask, or the moves of its edges."""
         header: pb.CorrectTileHeader = header_of(requests)
         node, pixel_nm = _process(header.window)
         configured = self._configure(header.model, node, pixel_nm)
@@ -114,6 +122,7 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
     def SimulateTile(
         self, requests: Iterator[pb.SimulateTileRequest], context: grpc.ServicerContext
     ) -> Iterator[pb.SimulateTileResponse]:
+        """The aerial images of one window of a mask."""
         header: pb.SimulateTileHeader = header_of(requests)
         node, pixel_nm = _process(header.window)
         foci_nm = tuple(header.defocus_nm) or (0.0,)
@@ -126,6 +135,7 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
         yield from (pb.SimulateTileResponse(aerial=chunk) for chunk in raster_chunks(images[:, keep[0], keep[1]]))
 
     def BuildKernels(self, request: pb.BuildKernelsRequest, context: grpc.ServicerContext) -> pb.BuildKernelsResponse:
+        """A node's coherent kernels at one focus."""
         node, period_nm = chosen_node(request.node), request.period_nm
         node.require_imageable((ProcessCorner(defocus_nm=request.defocus_nm),), "defocus_nm")
         require(request.count, "count", "ask for at least one kernel")

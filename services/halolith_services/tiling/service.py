@@ -91,24 +91,29 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
         self._draining = threading.Event()
 
     def register(self, server: grpc.Server) -> None:
+        """Add the service to a gRPC server."""
         tiling_pb2_grpc.add_TilingServiceServicer_to_server(self, server)
 
     def start(self) -> None:
+        """Pick up unfinished jobs and begin to expire old ones, if this tiler owns its job folder."""
         if self._options.owns_jobs:
             self._jobs.pick_up()
         if self._options.owns_jobs and self._options.keep_days:
             threading.Thread(target=self._keep_expiring, name="halolith-expiry", daemon=True).start()
 
     def drain(self) -> None:
+        """Stop working on jobs, so that the next server can pick them up."""
         self._draining.set()
         self._jobs.interrupt()
 
     def close(self) -> None:
+        """Stop the jobs and the helper processes, and close the channels."""
         self._jobs.close()
         self._workers.close()
         self._peers.close()
 
     def GetCatalogue(self, request: pb.GetCatalogueRequest, context: Context) -> pb.GetCatalogueResponse:
+        """The nodes and models that jobs can use here."""
         if request.HasField("node"):
             return pb.GetCatalogueResponse(nodes=[node_message(chosen_node(request.node))])
         nodes, (models, theirs) = self._peers.nodes(), self._peers.catalogue()
@@ -116,14 +121,17 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
         return pb.GetCatalogueResponse(nodes=nodes, models=models, versions=own | theirs)
 
     def UploadLayout(self, requests: Iterator[pb.UploadLayoutRequest], context: Context) -> pb.UploadLayoutResponse:
+        """Store a layout file, and give its id."""
         return pb.UploadLayoutResponse(layout_id=self._library.upload(request.data for request in requests))
 
     def DescribeLayout(self, request: pb.DescribeLayoutRequest, context: Context) -> pb.DescribeLayoutResponse:
+        """The cells, layers and units of a stored layout."""
         return self._library.describe(request)
 
     def RasteriseLayout(
         self, request: pb.RasteriseLayoutRequest, context: Context
     ) -> Iterator[pb.RasteriseLayoutResponse]:
+        """One area of a stored layout as pixels."""
         shapes, pixel_nm = self._library.mask_or_nothing(request.layout), request.pixel_nm
         box = box_from(request.layout.region) if request.layout.HasField("region") else shapes.extent_nm
         require(
@@ -137,11 +145,13 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
         return (pb.RasteriseLayoutResponse(coverage=chunk) for chunk in chunks)
 
     def ListPolygons(self, request: pb.ListPolygonsRequest, context: Context) -> Iterator[pb.ListPolygonsResponse]:
+        """The merged shapes of a stored layout."""
         shapes = self._library.mask(request.layout)
         box = box_from(request.layout.region) if request.layout.HasField("region") else shapes.extent_nm
         return (pb.ListPolygonsResponse(polygons=chunk) for chunk in shapes.without_holes(box).chunks())
 
     def PlanJob(self, request: pb.PlanJobRequest, context: Context) -> pb.PlanJobResponse:
+        """The plan that a job would follow, and what it would cost."""
         cancellation, tolerance_nm = Cancellation.of_call(context), given(request, "measure_tolerance_nm")
         if not request.spec.HasField("layout"):
             require(tolerance_nm is None, "spec.layout", "measuring needs a layout")
@@ -159,31 +169,39 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
         return response
 
     def StartJob(self, request: pb.StartJobRequest, context: Context) -> pb.StartJobResponse:
+        """Check a job and queue it."""
         return pb.StartJobResponse(
             job=self._jobs.start(request.spec, request.request_id, Cancellation.of_call(context))
         )
 
     def GetJob(self, request: pb.GetJobRequest, context: Context) -> pb.GetJobResponse:
+        """A job as it stands."""
         return pb.GetJobResponse(job=self._jobs.get(request.job_id))
 
     def ListJobs(self, request: pb.ListJobsRequest, context: Context) -> pb.ListJobsResponse:
+        """A page of the stored jobs, newest first."""
         jobs, token = self._jobs.page(min(request.page_size or 100, 1000), request.page_token)
         return pb.ListJobsResponse(jobs=jobs, next_page_token=token)
 
     def WatchJob(self, request: pb.WatchJobRequest, context: Context) -> Iterator[pb.WatchJobResponse]:
+        """A job now, and again at each change until it ends."""
         return (pb.WatchJobResponse(job=job) for job in self._jobs.watch(request.job_id, Cancellation.of_call(context)))
 
     def CancelJob(self, request: pb.CancelJobRequest, context: Context) -> pb.CancelJobResponse:
+        """Stop a job."""
         return pb.CancelJobResponse(job=self._jobs.cancel(request.job_id))
 
     def DeleteJob(self, request: pb.DeleteJobRequest, context: Context) -> pb.DeleteJobResponse:
+        """Stop a job, and remove its record and its mask."""
         self._jobs.delete(request.job_id)
         return pb.DeleteJobResponse()
 
     def DownloadMask(self, request: pb.DownloadMaskRequest, context: Context) -> Iterator[pb.DownloadMaskResponse]:
+        """The mask file of a job that succeeded."""
         return (pb.DownloadMaskResponse(data=data) for data in in_chunks(self._jobs.mask(request.job_id)))
 
     def SplitLayout(self, request: pb.SplitLayoutRequest, context: Context) -> Iterator[pb.SplitLayoutResponse]:
+        """The plan and every window that holds anything, for a caller with its own corrector."""
         shapes = self._library.shapes(request.layout)
         extent = work_area(shapes, request.layout)
         in_region = request.layout.HasField("region")
@@ -199,6 +217,7 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
     def StitchTiles(
         self, requests: Iterator[pb.StitchTilesRequest], context: Context
     ) -> Iterator[pb.StitchTilesResponse]:
+        """The mask file of the windows that such a caller sends back."""
         header: pb.StitchTilesHeader = header_of(requests)
         windows = (
             (index, read_coverage(parts(requests, "window"), "window", self._limits.window_px**2))
@@ -207,11 +226,13 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
         return (pb.StitchTilesResponse(data=data) for data in in_chunks(stitch_windows(header, windows, self._limits)))
 
     def EvaluateMask(self, request: pb.EvaluateMaskRequest, context: Context) -> pb.EvaluateMaskResponse:
+        """The scores of any mask against a target."""
         return deque(self.WatchEvaluation(pb.WatchEvaluationRequest(evaluation=request), context), 1)[0].scores
 
     def WatchEvaluation(
         self, request: pb.WatchEvaluationRequest, context: Context
     ) -> Iterator[pb.WatchEvaluationResponse]:
+        """An evaluation's progress, and then its scores."""
         scoring = partial(
             evaluate, request.evaluation, self._planning, self._store, self._workers, Cancellation.of_call(context)
         )
@@ -225,6 +246,7 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
     def SimulateLayout(
         self, request: pb.SimulateLayoutRequest, context: Context
     ) -> Iterator[pb.SimulateLayoutResponse]:
+        """The aerial image of a layout, and the contours that print."""
         shapes = self._library.mask(request.layout)
         extent = box_from(request.centre_on) if request.HasField("centre_on") else work_area(shapes, request.layout)
         grid = self._planning.grid(
@@ -249,6 +271,7 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
             yield from (pb.SimulateLayoutResponse(contours=data) for data in in_chunks(pieces))
 
     def Calibrate(self, request: pb.CalibrateRequest, context: Context) -> Iterator[pb.CalibrateResponse]:
+        """A fit's progress, and then the fitted node."""
         from halolith_services.tiling.metrology.calibrate import calibrate  # its libraries are slow to load
 
         for part in self._probing(lambda probe: calibrate(request, self._library, probe), context):
@@ -259,9 +282,11 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
             )
 
     def DrawGauges(self, request: pb.DrawGaugesRequest, context: Context) -> pb.DrawGaugesResponse:
+        """A test mask for a node, and the cut lines to measure on its print."""
         return draw_gauges(chosen_node(request.node), request.format)
 
     def AnalyseWindow(self, request: pb.AnalyseWindowRequest, context: Context) -> Iterator[pb.AnalyseWindowResponse]:
+        """An analysis's progress, and then how a mask prints through focus and dose."""
         for part in self._probing(lambda probe: analyse_window(request, self._library, probe), context):
             yield (
                 pb.AnalyseWindowResponse(progress=part)
@@ -270,12 +295,15 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
             )
 
     def ExportKernels(self, request: pb.ExportKernelsRequest, context: Context) -> pb.ExportKernelsResponse:
+        """A node's coherent kernels at one focus."""
         return pb.ExportKernelsResponse(table=self._peers.kernels(request.kernels, Cancellation.of_call(context)))
 
     def DescribeWorker(self, request: pb.DescribeWorkerRequest, context: Context) -> pb.DescribeWorkerResponse:
+        """How many tasks this tiler takes from another."""
         return pb.DescribeWorkerResponse(capacity=_TASKS_FOR_A_PROCESS * self._workers.size)
 
     def RunStep(self, request: pb.RunStepRequest, context: Context) -> pb.RunStepResponse:
+        """Run one task for another tiler."""
         return self._worker.run(request, Cancellation.of_call(context))
 
     def _probing(self, work: Callable[[Probe], T], context: Context) -> Iterator[pb.Progress | T]:

@@ -24,6 +24,8 @@ TERMS = EdgeTerms(place=7.0, window=1.2, topology=48.0, knee=Ramp(0.04, 0.01))
 
 
 class EdgeOpcSettings(WindowSettings):
+    """The settings of `edge-opc`."""
+
     jog_nm: NonNegativeFloat | None = None
     """Trades shots for accuracy: an edge gets no jog that would be much lower than this. By default λ/NA ÷ 100."""
     assists: bool = False

@@ -93,15 +93,11 @@ class Model:
         requests += (pb.CorrectTileRequest(earlier_mask=chunk) for chunk in raster_chunks(mask))
         return self._mask(requests + [pb.CorrectTileRequest(editable=chunk) for chunk in raster_chunks(editable)])
 
-    def move(
-        self, drawn: Cutout, keep: Area, grid_nm: float, phase_nm: tuple[float, float], start: Outline | None = None
-    ) -> Moved:
-        """The moves of a cutout's edges, or of those of `start`, onto a grid that lies `phase_nm` before the window."""
-        chunks = list(start.chunks()) if start else []
-        move = pb.MoveOptions(
-            grid_nm=grid_nm, grid_phase_x_nm=phase_nm[0], grid_phase_y_nm=phase_nm[1], start_chunks=len(chunks)
-        )
-        requests = self._requests(drawn, drawn.area, keep, pb.CorrectTileHeader(move=move))
+    def move(self, drawn: Cutout, keep: Area, onto: pb.MoveOptions, start: Outline | None = None) -> Moved:
+        """The moves of a cutout's edges, or of those of `start`, onto the mask grid."""
+        header, chunks = pb.CorrectTileHeader(move=onto), list(start.chunks()) if start else []
+        header.move.start_chunks = len(chunks)
+        requests = self._requests(drawn, drawn.area, keep, header)
         responses = self._sent(requests + [pb.CorrectTileRequest(start=chunk) for chunk in chunks])
         return Moved(read_moves((one.moves for one in responses), "moves", MAX_RASTER_VALUES))
 

@@ -23,7 +23,7 @@ from halolith_services.tiling.maskfile.output_format import OutputFormat, layer_
 from halolith_services.tiling.maskfile.writer import mask_file
 from halolith_services.tiling.mrc.polygon_rules import PolygonRules
 from halolith_services.tiling.pipeline.graph import Call, Graph, Task
-from halolith_services.tiling.pipeline.stages import encoded, traced
+from halolith_services.tiling.pipeline.stages import blended, encoded, traced
 from halolith_services.tiling.stitch.canvas import Patches
 from halolith_services.tiling.stitch.neighbourhood import Stitching
 from halolith_services.tiling.tiles.grid import Grid, Tile
@@ -43,7 +43,7 @@ def stitch(
     """The mask file of some tiles, of which `kept` gives the pixels. All other tiles are empty."""
     graph, grid, tiles = Graph(), stitching.grid, set(tiles)
     source = graph.stage("reading", grid, Pixels)(lambda tile: Call(kept, tile) if tile in tiles else None)
-    encode = encoded(graph, traced(graph, source, stitching), output, stitching)
+    encode = encoded(graph, traced(graph, blended(graph, source), stitching), output, stitching)
     held = {
         one: OnceCache[Any]("results", 3 * len(grid.columns) if one.gives is Patches else _TILES_HELD)
         for one in graph.stages

@@ -99,13 +99,13 @@ class OutputFormat:
             mirrored=self.scale.mirrored,
         )
 
-    def records(self, shift: db.Vector, own: list[tuple[None, Block]]) -> Records | None:
+    def records(self, block: Block | None, shift: db.Vector) -> Records | None:
         """A tile's block, if it has one, shifted by some steps of the mask grid and encoded."""
-        for _, block in own:
-            layers = zip(block.layers, self.layers, strict=False)
-            parts = (self.format.polygons(self.scale.written(region.moved(shift)), layer) for region, layer in layers)
-            return Records(block.counts, b"".join(parts))
-        return None
+        if block is None:
+            return None
+        layers = zip(block.layers, self.layers, strict=False)
+        parts = (self.format.polygons(self.scale.written(region.moved(shift)), layer) for region, layer in layers)
+        return Records(block.counts, b"".join(parts))
 
     def read_back(self, written: list[tuple[Placed, Records]]) -> Polygons:
         """The polygons of the very records that go into the file, at wafer scale and with all layers together."""

@@ -34,20 +34,23 @@ class Inputs(list[tuple[Any, Task]]):
 class Call:
     """A function and its arguments. The function may read nothing else, so these decide its result.
 
-    An argument's `repr` goes into the key. It must hold all that matters, and leave out where in the layout the tile
-    lies, so that equal tiles get equal keys.
+    A `Task` among them stands for its result, or for None if it made nothing. Any other argument's `repr` goes into
+    the key. That must hold all that matters and leave out where the tile lies, so that equal tiles get equal keys.
     """
 
     def __init__(self, function: Callable[..., object], *arguments: object, always: bool = False) -> None:
-        """Unless it runs `always`, there is nothing to do if the first of its `Inputs` all made nothing."""
+        """Unless it runs `always`, it has nothing to do if its first argument that names tasks has nothing."""
         self._function, self._arguments = function, arguments
-        groups = [one for one in arguments if isinstance(one, Inputs)]
-        self.inputs = [task for _, task in chain(*groups)]
-        self.essential = [task for _, task in groups[0]] if groups and not always else None
+        named = [
+            [one] if isinstance(one, Task) else [task for _, task in one]
+            for one in arguments
+            if isinstance(one, Task | Inputs)
+        ]
+        self.inputs, self._essential = list(chain(*named)), named[0] if named and not always else None
 
     def key(self, stage: Stage, key: Callable[[Task], str]) -> str:
         """The key of its result, given those of its inputs. Empty if there is nothing to do."""
-        if self.essential is not None and not any(map(key, self.essential)):
+        if self._essential is not None and not any(map(key, self._essential)):
             return ""
         return key_of(stage.name, self._function.__name__, *self._with(lambda task: key(task) or None))
 
@@ -57,8 +60,10 @@ class Call:
 
     def _with(self, value: Callable[[Task], object]) -> Iterator[object]:
         for one in self._arguments:
-            is_inputs = isinstance(one, Inputs)
-            yield [(at, found) for at, task in one if (found := value(task)) is not None] if is_inputs else one  # type: ignore[attr-defined]
+            if isinstance(one, Inputs):
+                yield [(label, found) for label, task in one if (found := value(task)) is not None]
+            else:
+                yield value(one) if isinstance(one, Task) else one
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,12 +98,12 @@ class Graph:
     """Those that are known so far."""
 
     def stage(
-        self, name: str, grid: Grid, gives: type, cost_s_per_nm2: float = 0, model: str | None = None
+        self, name: str, grid: Grid, gives: type, cost_s: float = 0, model: str | None = None
     ) -> Callable[[Callable[[Tile], Call | None]], Stage]:
-        """A decorator that adds a stage, from a function that says what to call for a tile."""
+        """A decorator that adds a stage, from a function that says what to call for a tile. See `costs`."""
 
         def add(call: Callable[[Tile], Call | None]) -> Stage:
-            self.stages.append(Stage(name, grid, gives, cost_s_per_nm2, model, call))
+            self.stages.append(Stage(name, grid, gives, cost_s / grid.node.resolution_nm**2, model, call))
             return self.stages[-1]
 
         return add

@@ -21,11 +21,12 @@ from halolith_services.tiling.layouts.cutouts import Drawing
 from halolith_services.tiling.layouts.polygons import Polygons, Repeat
 from halolith_services.tiling.layouts.survey import feature_warnings
 from halolith_services.tiling.maskfile.keep_layout import changes_on_keeping
-from halolith_services.tiling.pipeline.graph import Graph
+from halolith_services.tiling.pipeline.graph import Call, Graph
 from halolith_services.tiling.pipeline.job_plan import JobPlan, ends_with_moves
-from halolith_services.tiling.pipeline.stages import JobStages, evaluation_stage, job_stages
+from halolith_services.tiling.pipeline.stages import JobStages, job_stages
 from halolith_services.tiling.storage.library import Library, work_area
 from halolith_services.tiling.tiles.grid import Grid, box_from, plan_request
+from halolith_services.tiling.verify.findings import TileFindings
 from halolith_services.tiling.verify.grids import fine_request, repeats_of_mask
 from halolith_services.tiling.verify.scorer import Scorer
 from halolith_services.tiling.verify.zones import is_cut_off
@@ -131,7 +132,10 @@ class Planning:
         optics = key_of(self.peers.source_digests())
         scorer = Scorer(grid, self.peers, optics, target, waived, is_cut_off(mask, extent_nm), limit_nm, maps=True)
         graph = Graph(key_of(request, grid.plan, optics)[:_RUN_DIGITS], request)
-        evaluation_stage(graph, scorer, Drawing(mask, grid, file=key_of(request.mask)))
+        masks = Drawing(mask, grid, file=key_of(request.mask))
+        graph.stage("scoring", grid, TileFindings)(
+            lambda tile: Call(Scorer.evaluate, scorer, scorer.view(tile), masks.in_file(tile))
+        )
         return graph, scorer, mask
 
     def grid(self, request: halo_pb2.PlanTilesRequest) -> Grid:

@@ -67,11 +67,9 @@ class Workers:
         """How many tasks to keep in flight. A model gets one more than it has room for, so that it never waits."""
         if self._remote:
             return self._remote.capacity(None)
-        return (
-            self._peers.replicas.capacity(stage.model) + 1
-            if stage.model
-            else max(len(self._processes), min(self._by_machine, 2))
-        )
+        if stage.model:
+            return self._peers.replicas.capacity(stage.model) + 1
+        return max(len(self._processes), min(self._by_machine, 2))
 
     def expect(self, stage: Stage, tiles: Sequence[Tile]) -> None:
         """Start as many helpers as some tiles are worth. One process can keep a few of a model's workers fed."""

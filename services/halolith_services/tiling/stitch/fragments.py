@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 
 import klayout.db as db
 import numpy as np
@@ -11,6 +10,7 @@ from numpy.typing import NDArray
 
 from halolith.moves import Edges, Floats, Moves, Points
 from halolith.outline import Outline
+from halolith.v1.inference_pb2 import MoveOptions
 from halolith_services.nearby import as_rows, tree_of
 from halolith_services.tiling.calls.model import Model, Moved
 from halolith_services.tiling.layouts.cutouts import Cutout
@@ -26,64 +26,50 @@ from halolith_services.tiling.tiles.grid import Area
 _SAME_PLACE_RESOLUTIONS = 0.01  # a slanted edge lies a rounding apart in two windows that cut it off
 _WATCHED_RESOLUTIONS = 0.5
 
-TileMoves = list[tuple[tuple[Area, Area], Moved]]
-"""The moves of some tiles, each with its core and its window."""
-
 
 def move_traced(
-    own: list[tuple[None, Block]],
-    blocks: list[tuple[db.Vector, Block]],
+    own: Block | None,
+    around: list[tuple[db.Vector, Block]],
     near: Neighbourhood,
     model: Model,
     drawn: Cutout,
-    keep: Area,
-    grid_nm: float,
-    phase_nm: tuple[float, float],
+    onto: MoveOptions,
 ) -> Moved | None:
     """The moves that take the edges of traced blocks off the pixels, within the window that `drawn` covers."""
-    parts = [(block.layers[0], origin) for origin, block in blocks]
+    parts = [(block.layers[0], origin) for origin, block in around]
     if near.clip and not near.periodic:  # beyond a region, the drawn shapes stand in for the mask
-        parts.append((drawn.on_grid(grid_nm, near.phase_nm) - db.Region(near.clip), db.Vector()))
-    start = Mosaic(parts, grid_nm).outline(near.box_nm(drawn.area), near.rules.resolution_nm)
+        parts.append((drawn.on_grid(onto.grid_nm, near.phase_nm) - db.Region(near.clip), db.Vector()))
+    start = Mosaic(parts, onto.grid_nm).outline(near.box_nm(drawn.area), near.rules.resolution_nm)
     if not len(start.ring_sizes):
         return None
-    mended = sum(block.counts.places_mended for _, block in own)
-    return replace(model.move(drawn, keep, grid_nm, phase_nm, start), places_mended=mended)
+    return Moved(model.move(drawn, near.home(), onto, start).moves, own.counts.places_mended if own else 0)
 
 
 def stitch_fragments(
-    own: TileMoves, others: TileMoves, near: Neighbourhood, beside_assists: Cutout | None
+    own: Moved | None, around: list[tuple[tuple[Area, Area], Moved]], near: Neighbourhood, beside_assists: Cutout | None
 ) -> Block | None:
-    """The polygons of the home tile's core, within the mask rules. None if it has none."""
-    if not own:
+    """The polygons of the home tile's core, or None. The moves `around` it come with their cores and windows."""
+    if own is None:
         return None
-    rules, clip, ((_, window), moved) = near.rules, near.clip, own[0]
-    placed = [
-        (near.box_nm(core), one.moves.shifted(near.box_nm(its).left, near.box_nm(its).bottom))
-        for (core, its), one in own + others
-    ]
-    fragments, offsets_nm = placed[0][1].fragments, moved.moves.offsets_nm.copy()
+    rules, clip, home, assists = near.rules, near.clip, near.home(), list[Floats]()
+    placed = {core: one.moves.shifted(near.box_nm(its).left, near.box_nm(its).bottom) for (core, its), one in around}
+    fragments, offsets_nm = placed[home].fragments, own.moves.offsets_nm.copy()
     middles = Edges(fragments).middle
-    assists = [
-        ring
-        for owned, one in placed
-        for ring in one.assists.rings()
-        if _within(np.array(ring.mean(axis=0) @ (1, 1j)), owned)
-    ]
-    for owned, theirs in placed[1:]:
-        if len(theirs.offsets_nm) and len(wanted := np.flatnonzero(_within(middles, owned))):
+    for core, theirs in placed.items():
+        owned = near.box_nm(core)
+        assists += [ring for ring in theirs.assists.rings() if _within(np.array(ring.mean(axis=0) @ (1, 1j)), owned)]
+        if core != home and len(theirs.offsets_nm) and len(wanted := np.flatnonzero(_within(middles, owned))):
             apart_nm, index = tree_of(Edges(theirs.fragments).middle).query(as_rows(middles[wanted]))
             same = apart_nm < _SAME_PLACE_RESOLUTIONS * rules.resolution_nm
             offsets_nm[wanted[same]] = theirs.offsets_nm[index[same]]
 
-    zone = near.box_nm(near.home(0, max(window.shape))).to_itype(rules.grid_nm)
+    zone = near.box_nm(near.home(0, max(max(window.shape) for (_, window), _ in around))).to_itype(rules.grid_nm)
     # A neighbour sees what lies this near the seam as this tile does, and so retreats alike.
     watched = zone.enlarged(round(_WATCHED_RESOLUTIONS * rules.resolution_nm / rules.grid_nm))
 
     def traced(offsets_nm: Floats) -> Traced:
-        region = region_from(
-            (Moves(fragments, offsets_nm, Outline.of([])).outline(), Outline.of(assists)), rules.grid_nm
-        )
+        moved = Moves(fragments, offsets_nm, Outline.of(assists))
+        region = region_from((moved.outline(), moved.assists), rules.grid_nm)
         if clip and not region.bbox().inside(clip):
             region = cut_off(region, clip)
             region = _without_slivers(region, clip, rules) if near.periodic else region
@@ -92,7 +78,7 @@ def stitch_fragments(
 
     region, left = retreated(Edges(fragments), offsets_nm, rules.grid_nm, traced)
     main = None if beside_assists is None else beside_assists.on_grid(rules.grid_nm, near.phase_nm)
-    return Block.cut(region, zone, main, rules, left, moved.places_mended)
+    return Block.cut(region, zone, main, rules, left, own.places_mended)
 
 
 def region_from(outlines: Iterable[Outline], grid_nm: float) -> db.Region:
