@@ -6,24 +6,30 @@ import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from unittest.mock import patch
 
 import numpy as np
 
 from halolith.channel import open_channel
 from halolith.v1 import tiling_pb2 as pb
+from halolith_services.inference.model import Footprint
+from halolith_services.inference.models.dummies import Identity
+from halolith_services.process.messages import node_message
 from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.runtime.limits import Limits
 from halolith_services.tiling.calls.peers import Peers
 from halolith_services.tiling.jobs.runner import Runner
 from halolith_services.tiling.pipeline.planning import Planning
+from halolith_services.tiling.pipeline.shard import Shard
 from halolith_services.tiling.pipeline.workers import Workers
 from halolith_services.tiling.storage import store
 from halolith_services.tiling.storage.library import Library
 from halolith_services.tiling.verify import grids
+from tests.support import SMALL
 
-TILE_PX = 96
+TILE_PX = 64
+_NODE = replace(SMALL, kernel_count=4, corners=())  # a check that is quick
 
 
 @dataclass
@@ -107,25 +113,34 @@ class Batch:
 def wires(columns, rows):
     """Boxes in nm: a few in each of so many tiles, and no two tiles alike."""
     random, side_nm = np.random.default_rng(0), 8 * TILE_PX
-    starts = [(side_nm * x + 60, side_nm * y + 100 + 380 * k) for x, y, k in np.ndindex(columns, rows, 2)]
-    return [(x + int(random.integers(200)), y, x + int(random.integers(400, 700)), y + 90) for x, y in starts]
+    starts = [(side_nm * x + 60, side_nm * y + 60 + 250 * k) for x, y, k in np.ndindex(columns, rows, 2)]
+    return [(x + int(random.integers(100)), y, x + int(random.integers(250, 400)), y + 90) for x, y in starts]
 
 
 def run_batch(address, layout, count, order=None, latency_s=0.0):
-    """Run all shards together, or else one after another in some order. The check's tiles are as small as the job's."""
+    """Run all shards together, or else one after another in some order.
+
+    The model gives back its target, but is said to take steps and to mend, so the graph is that of the default model.
+    The check's tiles are as small as the job's.
+    """
     files, writes, start = {}, [], threading.Barrier(1 if order else count)
     buckets = [Bucket(files, writes, latency_s) for _ in range(count + 1)]
     with patch.object(store, "filesystem_of", lambda index: (buckets[index], "jobs")):
         *stores, shared = map(store.Store, range(count + 1))
-    with _planning(address, shared) as planning, patch.object(grids, "_TILE_PX", 2 * TILE_PX):
+    with (
+        _planning(address, shared) as planning,
+        patch.object(grids, "_TILE_PX", 2 * TILE_PX),
+        patch.object(Identity, "footprint", lambda *_: Footprint(0, iterations=50, can_mend=True)),
+    ):
         spec = pb.JobSpec(
             layout={"layout_id": planning.library.upload([layout.read_bytes()])},
-            node={"name": "7nm"},
-            model={"name": "rule-based-opc"},
+            node={"custom": node_message(_NODE)},
+            model={"name": "dummy-identity"},
             tiling={"tile_size_px": TILE_PX, "halo_px": 24},
             shard={"count": count},
         )
         plan, last_pass = planning.job(spec, Cancellation()), Traffic()
+        assert plan.reached and not plan.repeating  # the shards share the plan, with these found once
 
         class Counted(Runner):
             def _last_pass(self, *arguments):
@@ -135,14 +150,18 @@ def run_batch(address, layout, count, order=None, latency_s=0.0):
                 finally:
                     self._store._fs.traffic = own
 
+        class Punctual(Shard):
+            def solve(self, on_tiles):
+                start.wait()
+                super().solve(on_tiles)
+
         def shard(index):
             job, workers = pb.Job(spec=plan.spec), Workers(planning.peers, (), None, None, 1)
             job.spec.shard.index = index
             runner = Counted(plan, planning, stores[index], workers, lambda *_: None, Cancellation())
-            start.wait()
             return runner.run(job, lambda total: None, lambda *_: None), runner._executor.spent_s
 
-        with ThreadPoolExecutor(start.parties) as pool:
+        with ThreadPoolExecutor(start.parties) as pool, patch("halolith_services.tiling.jobs.runner.Shard", Punctual):
             jobs, costs_s = zip(*pool.map(shard, order or range(count)), strict=True)
     made = Counter(path for path in writes if path.startswith(("jobs/tiles", "jobs/pieces")))
     outcome = next(job for job in jobs if job.HasField("mask"))

@@ -56,7 +56,7 @@ tiling:
     existingClaim: ""
     storageClassName: ""
     size: 50Gi
-  # Stateless pods that rasterise, join, trace and verify in the tiler's place. They share its job folder, so they need
+  # Stateless pods that rasterise, stitch, trace and verify in the tiler's place. They share its job folder, so they need
   # store.url, or a store.existingClaim that is ReadWriteMany. Each uses all the cores that it is given.
   workers:
     replicas: 0

@@ -1,5 +1,8 @@
 """Whatever is deleted or damaged in a job folder, running again gives the same mask and verdict."""
 
+import shutil
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -7,6 +10,7 @@ import halolith
 from halolith import Options
 from halolith.errors import LostError
 from halolith.v1 import tiling_pb2 as pb
+from halolith_services.runtime import keys
 from tests.support import scattered_boxes, write_layout
 
 OPTIONS = Options(node="7nm", model="rule-based-opc", tile_size=64, halo=16)
@@ -71,3 +75,30 @@ def test_a_damaged_layout_is_never_read(layout, tmp_path):
         path.write_bytes(path.read_bytes()[:-20] + bytes(20))
         with pytest.raises(LostError, match="upload it again"):
             client._call(lambda: client.stub.PlanJob(pb.PlanJobRequest(spec={"layout": stored})))
+
+
+def shard_of_four(client, layout, index):
+    return client.wait(
+        client.submit(layout, replace(OPTIONS, verify=False), shard=pb.Shard(index=index, count=4)).job_id
+    )
+
+
+def test_any_one_shard_finishes_a_run_whose_roll_call_was_lost(layout, sound, tmp_path):
+    with halolith.Client(job_dir=tmp_path) as client:
+        for index in range(3):
+            shard_of_four(client, layout, index)
+        shutil.rmtree(next(tmp_path.glob("runs/*/ended")))
+        assert not shard_of_four(client, layout, 3).HasField("mask")
+        assert shard_of_four(client, layout, 1).mask.sha256 == sound.job.mask.sha256
+
+
+def test_a_stray_shard_of_other_code_does_not_take_a_runs_mask(layout, sound, tmp_path, monkeypatch):
+    with halolith.Client(job_dir=tmp_path) as client:
+        run = shard_of_four(client, layout, 0).batch_id
+        with monkeypatch.context() as patch:
+            patch.setattr(keys, "SOURCE_DIGEST", "other code")
+            assert shard_of_four(client, layout, 1).batch_id != run
+        for index in (1, 2, 3):
+            shard_of_four(client, layout, index)
+        client.download(run, tmp_path / "mask.gds")
+    assert (tmp_path / "mask.gds").read_bytes() == sound.path.read_bytes()

@@ -111,3 +111,11 @@ def test_with_a_short_halo_a_seam_follows_the_drawing_beyond_its_tiles_windows(r
     assert (0, 1) in [(task.tile.row, task.tile.column) for task in again if task.stage.name == "seams"]
     fresh = client.optimize(Layout(tmp_path / "in.gds", "1/0"), tmp_path / "fresh.gds", options)
     assert fresh.path.read_bytes() == (tmp_path / "mask.gds").read_bytes()
+
+
+def test_jobs_that_run_side_by_side_make_a_shared_result_once(tmp_path, made):
+    layout = write_regions(tmp_path / "in.gds", boxes_region(BOXES))
+    with halolith.Client() as client:
+        for job in [client.submit(layout, replace(RULES, verify=False)) for _ in range(3)]:
+            client.wait(job.job_id)
+    assert len(made) == len({(task.stage.name, task.tile) for task in made})

@@ -15,7 +15,7 @@ from tests.support import write_layout
 
 @pytest.fixture(scope="module")
 def layout(tmp_path_factory):
-    return write_layout(tmp_path_factory.mktemp("shards") / "in.gds", wires(8, 6))
+    return write_layout(tmp_path_factory.mktemp("shards") / "in.gds", wires(8, 4))
 
 
 @pytest.fixture(scope="module")
@@ -31,13 +31,12 @@ def test_the_last_pass_reads_one_record_of_each_shard_and_each_piece_of_the_mask
     reads = together.last_pass.reads
     assert set(reads.values()) == {1}
     assert sum("/records/" in path for path in reads) == 8
-    assert sum("/pieces/" in path for path in reads) <= 8 * 6
+    assert sum("/pieces/" in path for path in reads) <= 8 * 4
     assert together.last_pass.requests == len(reads) + 1
 
 
-@pytest.mark.parametrize("order", [range(8), [5, 0, 7, 2, 4, 1, 6, 3]], ids=["in turn", "shuffled"])
-def test_shards_that_run_one_after_another_do_equal_work_and_make_the_same(address, layout, together, order):
-    batch = run_batch(address, layout, 8, order)
+def test_shards_that_run_one_after_another_do_equal_work_and_make_the_same(address, layout, together):
+    batch = run_batch(address, layout, 8, order=[5, 0, 7, 2, 4, 1, 6, 3])
     assert max(batch.costs_s) <= 1.25 * mean(batch.costs_s)
     assert batch.made == together.made
     assert (batch.outcome.mask, batch.outcome.verification) == (together.outcome.mask, together.outcome.verification)

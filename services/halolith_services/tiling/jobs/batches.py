@@ -22,30 +22,37 @@ class Batches:
     """The batch runs in one job folder."""
 
     def __init__(self, store: Store) -> None:
-        self._store = store
+        self._store, self._noted = store, ""
 
-    def begin(self, run: str, shard: pb.Job, tiles: int) -> set[int]:
-        """List a run, unless it is listed. Gives the shards that it need not wait for.
-
-        Those are the ones that ended in an unfinished run of the same job under other code, which this run continues.
-        """
+    def begin(self, run: str, shard: pb.Job, tiles: int) -> None:
+        """List a run, unless it is listed. It continues any unfinished run of the same job under other code."""
         if self._begun(run) is None:
             job = pb.Job(job_id=run, batch_id=run, state=pb.JOB_STATE_RUNNING, tiles_total=tiles)
             job.MergeFrom(pb.Job(spec=shard.spec, plan=shard.plan, create_time=shard.create_time))
             job.spec.shard.index, excused = 0, set[int]()
             for other in set(self.ids()) - {run}:
-                if (begun := self._begun(other)) and begun.spec == job.spec and not self._outcome(other):
+                if (begun := self._begun(other)) and begun.spec == job.spec and not self._outcome(self._latest(other)):
                     self._store.put(f"shards/{other}/continued", run.encode())
-                    excused |= self._ended(other)
+                    excused |= self.ended(other)
             self._store.put(f"shards/{run}/excused", json.dumps(sorted(excused)).encode())
             self._store.write(f"shards/{run}/job.json", [Record(job, "").encode()])
-        return self._excused(run)
+
+    def excused(self, run: str) -> set[int]:
+        """The shards that ended in a run which this one continues. None counts once any of them has begun again."""
+        excused = set(json.loads(self._store.get(f"shards/{run}/excused") or "[]"))
+        return excused if excused and excused.isdisjoint(map(int, self._store.names(f"runs/{run}/begun"))) else set()
+
+    def ended(self, run: str) -> set[int]:
+        """The shards that have ended, or are excused. This lists them all, so a shard's first run does not ask."""
+        return {int(name) for name in self._store.names(f"shards/{run}") if name.isdecimal()} | self.excused(run)
 
     def note_tiles(self, run: str, index: int, counts: Mapping[Outcome, int]) -> None:
-        """Note how a shard's tiles came out. The counts are in a name, so one listing gives those of all shards."""
-        self._store.write(
-            f"runs/{run}/tiles/{index}.{counts['solved']}.{counts['reused']}.{counts['empty']}", durable=False
-        )
+        """Note how a shard's tiles have come out so far. The counts are in a name, so one listing gives all."""
+        name = f"runs/{run}/tiles/{index}.{counts['solved']}.{counts['reused']}.{counts['empty']}"
+        self._store.write(name, durable=False)
+        if self._noted not in ("", name):
+            self._store.remove(self._noted)
+        self._noted = name
 
     def note_end(self, run: str, index: int) -> None:
         """Note that a shard has ended."""
@@ -57,11 +64,12 @@ class Batches:
             batch_id=run, missing_shards=islice((one for one in range(count) if one not in ended), _MAX_MISSING)
         )
 
-    def finish(self, run: str, outcome: pb.Job) -> None:
-        """Store the counts and the verdict of a run whose mask is stored."""
+    def finish(self, run: str, outcome: pb.Job) -> pb.Job:
+        """Store the counts and the verdict of a run whose mask is stored, and give them back."""
         outcome.batch_id, outcome.state = run, pb.JOB_STATE_SUCCEEDED
         outcome.end_time.GetCurrentTime()
         self._store.put(f"shards/{run}/outcome", Record(outcome, "").encode())
+        return outcome
 
     def sound_outcome(self, run: str) -> pb.Job | None:
         """What `finish` stored, if that and the mask are whole."""
@@ -77,15 +85,13 @@ class Batches:
         if (data := self._store.read(f"shards/{run}/job.json")) is None:
             return None
         job, latest = (record := Record.decode(run, data)).job, self._latest(run)
-        counts = {
-            index: own
-            for index, *own in (map(int, name.split(".")) for name in sorted(self._store.names(f"runs/{run}/tiles")))
-        }
+        noted = sorted(([*map(int, name.split("."))] for name in self._store.names(f"runs/{run}/tiles")), key=sum)
+        counts = {index: own for index, *own in noted}  # of a shard that ran twice, the run that got further
         job.tiles_solved, job.tiles_reused, job.tiles_empty = map(
             sum, zip((tiles_marked(self._store, run), 0, 0), *counts.values(), strict=True)
         )
         if not (outcome := self._outcome(latest)):
-            outcome = self.unfinished(run, job.spec.shard.count, ended := self._ended(latest))
+            outcome = self.unfinished(run, job.spec.shard.count, ended := self.ended(latest))
             outcome.progress.CopyFrom(pb.Progress(step="shards", done=len(ended), total=job.spec.shard.count))
         job.MergeFrom(outcome)
         job.batch_id = run
@@ -109,13 +115,9 @@ class Batches:
         self._store.remove_folder(f"shards/{run}")
 
     def _latest(self, run: str) -> str:
-        return (self._store.get(f"shards/{run}/continued") or run.encode()).decode()
-
-    def _ended(self, run: str) -> set[int]:
-        return {int(name) for name in self._store.names(f"shards/{run}") if name.isdecimal()} | self._excused(run)
-
-    def _excused(self, run: str) -> set[int]:
-        return set(json.loads(self._store.get(f"shards/{run}/excused") or "[]"))
+        """The run that continues one that has not finished itself, or else that run."""
+        later = None if self._outcome(run) else self._store.get(f"shards/{run}/continued")
+        return later.decode() if later and self._begun(later.decode()) else run
 
     def _outcome(self, run: str) -> pb.Job | None:
         data = self._store.get(f"shards/{run}/outcome") or batch_outcome(self._store, run)

@@ -50,7 +50,7 @@ def evaluate(
     (graph, scorer, mask), library = planning.evaluation(request), planning.library
     executor, tasks = (
         Executor(Results(graph, store), workers, on_progress, cancellation),
-        list(map(graph.stages[0], scorer.tiles((), mask))),
+        list(map(graph.stages[0], scorer.tiles(mask))),
     )
     executor.make(executor.missing(tasks))
 

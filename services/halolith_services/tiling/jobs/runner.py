@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import threading
+import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 
 from halolith.v1 import metrics_pb2
 from halolith.v1 import tiling_pb2 as pb
@@ -25,6 +27,7 @@ from halolith_services.tiling.pipeline.workers import Workers
 from halolith_services.tiling.storage.store import Store
 from halolith_services.tiling.tiles.parallel import OnProgress
 
+_NOTE_EVERY_S = 30
 _PLACES_OF_A_KIND = 20  # a job is stored and listed whole, so it stays small
 
 
@@ -51,38 +54,50 @@ class Runner:
             return self._run_shard(job, on_total, on_tiles)
         on_tiles("empty", len(plan.grid) - len(plan.occupied))
         executor.solve(plan.occupied, on_tiles)
-        return self._last_pass(f"{job_folder(job.job_id)}/mask", dict)
+        return self._last_pass(f"{job_folder(job.job_id)}/mask")
 
     def _run_shard(self, job: pb.Job, on_total: Callable[[int], None], on_tiles: OnTiles) -> pb.Job:
         executor, run, index, count = self._executor, self._job.graph.run, job.spec.shard.index, job.spec.shard.count
-        batches, counts = Batches(self._store), Counter[Outcome]()
+        batches, counts, lock, due_s = (
+            Batches(self._store),
+            Counter[Outcome](),
+            threading.Lock(),
+            time.monotonic() + _NOTE_EVERY_S,
+        )
         executor.claims = claims = Claims(self._store, run, index)
-        shard, excused = Shard(self._job, executor, index, count), batches.begin(run, job, len(self._plan.grid))
+        batches.begin(run, job, len(self._plan.grid))
 
         def count_tiles(outcome: Outcome, tiles: int) -> None:
-            counts[outcome] += tiles
+            nonlocal due_s
             on_tiles(outcome, tiles)
+            with lock:
+                counts[outcome] += tiles
+                if counts.total() == shard.tiles_total or time.monotonic() > due_s:
+                    batches.note_tiles(run, index, counts)
+                    due_s = time.monotonic() + _NOTE_EVERY_S
 
-        on_total(shard.tiles_total)
+        on_total((shard := Shard(self._job, executor, index, count)).tiles_total)
         shard.solve(count_tiles)
-        batches.note_tiles(run, index, counts)
-        shard.finish()
+        if not (outcome := batches.sound_outcome(run)):
+            again = shard.finish()
+            ended = shard.roll_call() | (batches.ended(run) if again else batches.excused(run))
+            outcome = batches.unfinished(run, count, range(count) if shard.working <= ended else ended)
+            if shard.working <= ended:
+                with claims.holding("mask", executor.cancellation, wait=False) as held:
+                    if held:
+                        outcome = batches.sound_outcome(run) or batches.finish(
+                            run, self._last_pass(batches.mask_path(run), shard)
+                        )
         batches.note_end(run, index)
-        if not shard.working <= (ended := shard.roll_call() | excused):
-            return batches.unfinished(run, count, ended)
-        with claims.holding("mask", executor.cancellation, wait=False) as held:
-            if held and not (outcome := batches.sound_outcome(run)):
-                batches.finish(run, outcome := self._last_pass(batches.mask_path(run), shard.gather))
-        return outcome if held and outcome else pb.Job(batch_id=run)
+        return outcome
 
-    def _last_pass(self, path: str, gather: Callable[[], Mapping[str, bytes]]) -> pb.Job:
-        """Store the mask at `path`, and give its counts and verdict. `gather` gives the findings that are at hand."""
+    def _last_pass(self, path: str, shard: Shard | None = None) -> pb.Job:
+        """Store the mask at `path`, and give its counts and verdict. It makes any final that no shard has listed."""
         job, executor, outcome = self._job, self._executor, pb.Job(unverified_reason=self._unverified_reason)
-        finals, findings = job.finals, gather()
-        executor.make(
-            executor.missing([task for task in finals if task not in job.graph.keys])
-        )  # that no shard has listed
-        finals = list(filter(job.graph.key, finals))
+        listed, findings = shard.gather() if shard else ({}, {})
+        job.graph.keys.update(listed)
+        finals = list(filter(job.graph.key, job.finals()))
+        executor.make(executor.missing(task for task in finals if task not in listed))
         self._store.write(
             path, measured(self._mask([one for one in finals if one.stage is job.write], outcome), outcome.mask)
         )

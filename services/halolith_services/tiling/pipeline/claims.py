@@ -1,4 +1,4 @@
-"""How neighbouring shards keep from making one result at the same time."""
+"""How neighbouring shards, or the jobs of one server, keep from making one result at the same time."""
 
 from __future__ import annotations
 
@@ -6,10 +6,13 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import ClassVar
+from weakref import WeakValueDictionary
 
 from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.tiling.storage.store import Store
 
+_FIRST_PAUSE_S = 0.05
 _RENEWED_S = 4.0
 _STALE_S = 4 * _RENEWED_S  # after which the shard that holds a claim is taken to have died
 
@@ -23,9 +26,10 @@ class Claims:
     @contextmanager
     def holding(self, name: str, cancellation: Cancellation, wait: bool) -> Iterator[bool]:
         """Hold a claim for the length of a block. If a live shard has it, `wait` for it, or else give False."""
-        path, pause_s, ended = f"{self._folder}/{name}", 0.05, threading.Event()
+        path, pause_s, ended = f"{self._folder}/{name}", _FIRST_PAUSE_S, threading.Event()
         while not self._store.create(path, self._stamp()):
-            if self._is_stale(self._store.read(path)):
+            # On a disk, a new claim is empty for a moment.
+            if self._is_stale(claim := self._store.read(path)) and (claim or pause_s > _FIRST_PAUSE_S):
                 self._store.write(path, [self._stamp()], durable=False)
                 break
             if not wait:
@@ -54,3 +58,24 @@ class Claims:
             index, renewed_s = map(int, (claim or b"").split())
             return index == self._index or abs(time.time() - renewed_s) > _STALE_S
         return claim is not None
+
+
+class Turns:
+    """The claims of jobs that run in one process, so that those which need one result make it once."""
+
+    _turns: ClassVar[WeakValueDictionary[tuple[Store, str], threading.Semaphore]] = WeakValueDictionary()
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+
+    @contextmanager
+    def holding(self, name: str, cancellation: Cancellation, wait: bool) -> Iterator[bool]:
+        """Hold a claim for the length of a block. If another job has it, `wait` for it, or else give False."""
+        turn = self._turns.setdefault((self._store, name), threading.Semaphore())
+        while not (held := turn.acquire(timeout=_FIRST_PAUSE_S * wait)) and wait:
+            cancellation.check()
+        try:
+            yield held
+        finally:
+            if held:
+                turn.release()

@@ -1,11 +1,11 @@
 """What a stage costs, in core-seconds for each square λ/NA of a tile's window. Fitted to the benchmarks' block."""
 
-TRACING_S = 2e-4
-VERIFYING_S = 7e-4
+TRACING_S = 1.3e-4  # with its seams
+VERIFYING_S = 8e-4
 
 _SENDING_S = 4e-5  # rasterising, and the way to the model and back
-_SOLVER_STEP_S = 1.7e-5
-_MOVING_STEP_S = 1.3e-5
+_SOLVER_STEP_S = 1.9e-5
+_MOVING_STEP_S = 1.6e-5
 _FINISHING_STEPS = 32
 
 

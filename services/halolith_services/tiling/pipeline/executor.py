@@ -5,13 +5,12 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import nullcontext
 from typing import Any, Literal
 
 from halolith.errors import LostError
 from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.runtime.machine import release_memory
-from halolith_services.tiling.pipeline.claims import Claims
+from halolith_services.tiling.pipeline.claims import Claims, Turns
 from halolith_services.tiling.pipeline.graph import Task
 from halolith_services.tiling.pipeline.results import Results, path_of
 from halolith_services.tiling.pipeline.workers import Workers
@@ -27,24 +26,14 @@ _READS_AT_ONCE = 16
 
 
 class Executor:
-    """Runs a graph a stage at a time, and each distinct task once. Given `claims`, it shares tasks with others."""
+    """Runs a graph a stage at a time, and each distinct task once."""
 
-    def __init__(
-        self,
-        results: Results,
-        workers: Workers,
-        on_progress: OnProgress,
-        cancellation: Cancellation,
-        claims: Claims | None = None,
-    ) -> None:
-        self.graph, self.store, self._results, self._workers, self.claims = (
-            results.graph,
-            results.store,
-            results,
-            workers,
-            claims,
-        )
+    def __init__(self, results: Results, workers: Workers, on_progress: OnProgress, cancellation: Cancellation) -> None:
+        self.graph, self.store, self._results, self._workers = results.graph, results.store, results, workers
         self._on_progress, self.cancellation, self._stored = on_progress, cancellation, {""}
+        self.claims: Claims | Turns = Turns(self.store)
+        """How it shares tasks with whoever else needs them."""
+        self.is_own: Callable[[Task], bool] = lambda task: True
         self.spent_s = 0.0
         """The estimated cost of what it has made."""
 
@@ -108,18 +97,22 @@ class Executor:
             )
 
     def _run(self, tasks: list[Task], on_done: Callable[[Task, bool], None]) -> None:
-        """Run tasks of one stage. Those that another shard is running are left to the end, and then waited for."""
+        """Run tasks of one stage. Those that another shard or job is running are waited for at the end."""
         if not tasks:
             return
-        stage, tiles = tasks[0].stage, sorted(task.tile for task in tasks)
-        if stage.model:  # the largest first, so that no core is left alone with one at the end
-            tiles.sort(key=lambda tile: -math.prod(tile.window.shape))
+        stage = tasks[0].stage
+
+        def order(task: Task) -> tuple[bool, int, Tile]:
+            """Its own first. For a model the largest first, so that no core is left alone with one at the end."""
+            return not self.is_own(task), -math.prod(task.tile.window.shape) if stage.model else 0, task.tile
+
+        tiles = [task.tile for task in sorted(tasks, key=order)]
         self._workers.expect(stage, tiles)
         for wait in (False, True):
 
             def work(tile: Tile, cancellation: Cancellation, wait: bool = wait) -> bool:
                 key = self.graph.key(task := stage(tile))
-                with self.claims.holding(key, cancellation, wait) if self.claims else nullcontext(True) as held:
+                with self.claims.holding(key, cancellation, wait) as held:
                     if held:
                         if made := self.store.get(path_of(stage, key)) is None:
                             self._make(task, cancellation)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,73 +12,59 @@ from halolith_services.tiling.pipeline.graph import Task
 from halolith_services.tiling.pipeline.stages import JobStages
 from halolith_services.tiling.tiles.grid import Grid
 
+Floats = NDArray[np.float64]
 Indices = NDArray[np.int64]
 
 _LEAST_SHARE = 1e-3  # of a tile's cost, which a copy takes for being listed
 
 
 class Partition:
-    """The job's tiles and those of its check, cut into compact shares of equal cost that lie over one another."""
+    """The job's tiles and those of its check, cut into compact shares of equal cost that lie over one another.
+
+    `owners` has the index of each tile's shard, as an array `[row, column]` for each grid.
+    """
 
     def __init__(self, job: JobStages, count: int) -> None:
         graph, plan = job.graph, job.plan
-        self._grids = list(dict.fromkeys(stage.grid for stage in graph.stages))
-        middles = [
-            [np.array([sum(span[:2]) / 2 * grid.pixel_nm for span in spans]) for spans in (grid.rows, grid.columns)]
-            for grid in self._grids
-        ]
+        new = plan.grid.marked(plan.occupied).astype(float)
+        copies = Counter(keys := [graph.key(graph.stages[0](tile)) for tile in plan.repeating])
+        for tile, key in zip(plan.repeating, keys, strict=True):  # each costs its share of the one that is solved
+            new[tile.row, tile.column] = max(1 / copies[key], _LEAST_SHARE)
 
-        # A tile that has copies costs only its share of the one that is solved.
-        keys = {tile: graph.key(graph.stages[0](tile)) for tile in plan.repeating}
-        copies, new = Counter(keys.values()), np.zeros((len(plan.grid.rows), len(plan.grid.columns)))
-        for tile in plan.occupied:
-            new[tile.row, tile.column] = max(1 / copies[keys[tile]], _LEAST_SHARE) if tile in keys else 1
-
-        self._costs_s, self._places = [], []
-        for grid, (ys, xs) in zip(self._grids, middles, strict=True):
-            under = np.ix_(
-                *(
-                    np.searchsorted((main[:-1] + main[1:]) / 2, own)
-                    for own, main in zip((ys, xs), middles[0], strict=True)
-                )
-            )
+        self._costs_s, self._places_nm, self.owners = dict[Grid, Floats](), dict[Grid, Floats](), dict[Grid, Indices]()
+        for grid in dict.fromkeys(stage.grid for stage in graph.stages):
+            (ys, xs), under = grid.spans_nm(), partial(grid.summed_under, plan.grid)
+            share = new if grid is plan.grid else under(new) / under(np.ones_like(new)).clip(1)
             rate = sum(stage.cost_s_per_nm2 for stage in graph.stages if stage.grid is grid)
-            self._costs_s.append((rate * _window_areas_nm2(grid) * new[under]).ravel())
-            self._places.append(np.stack(np.meshgrid(xs, ys)).reshape(2, -1))
-        self._owners = [np.zeros(len(grid), np.int64) for grid in self._grids]
-        self._halve([np.arange(len(grid)) for grid in self._grids], 0, count)
-        self.mean_cost_s = sum(costs.sum() for costs in self._costs_s) / count
+            self._costs_s[grid] = (rate * np.outer(ys[3] - ys[2], xs[3] - xs[2]) * share).ravel()
+            self._places_nm[grid] = np.reshape(np.meshgrid(xs[0], ys[0]), (2, -1))
+            self.owners[grid] = np.zeros(share.shape, np.int64)
+        self._halve({grid: np.arange(len(grid)) for grid in self.owners}, 0, count)
+        self.mean_cost_s = sum(costs_s.sum() for costs_s in self._costs_s.values()) / count
+        self.working = {
+            int(one)
+            for grid, costs_s in self._costs_s.items()
+            for one in np.unique(self.owners[grid].ravel()[costs_s > 0])
+        }
+        """The shards that have anything to do."""
 
     def owner(self, task: Task) -> int:
         """The index of the shard that a task belongs to."""
-        grid = task.stage.grid
-        return int(self._owners[self._grids.index(grid)][task.tile.row * len(grid.columns) + task.tile.column])
+        return int(self.owners[task.stage.grid][task.tile.row, task.tile.column])
 
-    def tiles_of(self, index: int) -> int:
-        """How many of the job's tiles a shard has, empty ones included."""
-        return int((self._owners[0] == index).sum())
-
-    def _halve(self, tiles: Sequence[Indices], first: int, count: int) -> None:
+    def _halve(self, tiles: dict[Grid, Indices], first: int, count: int) -> None:
         """Share some tiles of each grid among the shards from `first` on, by cutting across their longer side."""
-        for owners, own in zip(self._owners, tiles, strict=True):
-            owners[own] = first
-        if count == 1 or not any(map(len, tiles)):
+        if count == 1 or not any(map(len, tiles.values())):
+            for grid, own in tiles.items():
+                self.owners[grid].flat[own] = first
             return
-        places = self._places[0][:, tiles[0][self._costs_s[0][tiles[0]] > 0]]
-        order = slice(None, None, -1 if places.size and np.ptp(places[0]) > np.ptp(places[1]) else 1)
-        halves = []
-        for own, places, costs_s in zip(tiles, self._places, self._costs_s, strict=True):
-            own = own[np.lexsort(places[order][:, own])]
-            costs_s = costs_s[own]
-            halves.append(
-                np.split(own, [np.searchsorted(costs_s.cumsum() - costs_s / 2, costs_s.sum() * (count // 2) / count)])
-            )
-        self._halve([lower for lower, _ in halves], first, count // 2)
-        self._halve([upper for _, upper in halves], first + count // 2, count - count // 2)
-
-
-def _window_areas_nm2(grid: Grid) -> NDArray[np.floating]:
-    heights, widths = (
-        [span.window_stop_px - span.window_start_px for span in spans] for spans in (grid.rows, grid.columns)
-    )
-    return np.outer(heights, widths) * grid.pixel_nm**2
+        (grid, own), lower, upper = next(iter(tiles.items())), dict[Grid, Indices](), dict[Grid, Indices]()
+        xs, ys = self._places_nm[grid][:, own[self._costs_s[grid][own] > 0]]
+        order = -1 if len(xs) and np.ptp(xs) > np.ptp(ys) else 1
+        for grid, own in tiles.items():
+            own = own[np.lexsort(self._places_nm[grid][::order, own])]
+            costs_s = self._costs_s[grid][own]
+            cut = np.searchsorted(costs_s.cumsum() - costs_s / 2, costs_s.sum() * (count // 2) / count)
+            lower[grid], upper[grid] = own[:cut], own[cut:]
+        self._halve(lower, first, count // 2)
+        self._halve(upper, first + count // 2, count - count // 2)

@@ -132,7 +132,7 @@ class Planning:
         optics = key_of(self.peers.source_digests())
         scorer = Scorer(grid, self.peers, optics, target, waived, is_cut_off(mask, extent_nm), limit_nm, maps=True)
         graph = Graph(key_of(request, grid.plan, optics)[:_RUN_DIGITS], request)
-        masks = Drawing(mask, grid, file=key_of(request.mask))
+        masks = Drawing(mask, grid, file=key_of(request.mask, request.target))
         graph.stage("scoring", grid, TileFindings)(
             lambda tile: Call(Scorer.evaluate, scorer, scorer.view(tile), masks.in_file(tile))
         )

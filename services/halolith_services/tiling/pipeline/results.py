@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 from halolith.errors import LostError, require
@@ -43,7 +44,9 @@ class Results:
                 raise LostError(f"{path} is gone from the job folder, or damaged: check the storage")
             return stage.gives.decode(data) if data else None
 
-        return self._held[stage].get(key, read)
+        with suppress(LostError):  # it may come from another thread's read, begun before the result was made again
+            return self._held[stage].get(key, read)
+        return read()
 
 
 def path_of(stage: Stage, key: str) -> str:

@@ -31,12 +31,10 @@ class Shard:
         self._job, self._executor, self._graph, self._store = job, executor, job.graph, executor.store
         self._index, self._count, self._folder = index, count, f"runs/{job.graph.run}"
         self._partition, self._begun, self._solvers = Partition(job, count), {index}, cache(self._find_solvers)
-        solves, finals = list(map(job.graph.stages[0], job.plan.occupied)), job.finals
-        self._tiles = [task.tile for task in solves if self._partition.owner(task) == index]
-        self._finals = [task for task in finals if self._partition.owner(task) == index]
-        self.working = set(map(self._partition.owner, solves + finals))
-        """The shards that have anything to do."""
-        self.tiles_total = self._partition.tiles_of(index)
+        own, grid = {grid: owners == index for grid, owners in self._partition.owners.items()}, job.plan.grid
+        self._tiles, self._finals = grid.where(own[grid] & grid.marked(job.plan.occupied)), job.finals(own)
+        self.working, self.tiles_total = self._partition.working, int(own[grid].sum())
+        executor.is_own = lambda task: self._partition.owner(task) == index
 
     def solve(self, on_tiles: OnTiles) -> None:
         """Solve its own tiles."""
@@ -44,11 +42,11 @@ class Shard:
         on_tiles("empty", self.tiles_total - len(self._tiles))
         self._executor.solve(self._tiles, on_tiles)
 
-    def finish(self) -> None:
-        """Make the finals that fall to it, and store a record of them. If it has done so before, do nothing."""
+    def finish(self) -> bool:
+        """Make the finals that fall to it, and store a record of them. Gives True if an earlier run of it has."""
         executor, store = self._executor, self._store
         if store.get(record := f"{self._folder}/records/{self._index}") is not None:
-            return
+            return True
         inbox = f"{self._folder}/left/{self._index}"
         left = [
             self._task(name)
@@ -74,6 +72,7 @@ class Shard:
         )
         keys = [(self._name(task), self._graph.key(task)) for task in made]
         store.put(record, json.dumps({"keys": keys, "findings": dict(zip(checks, findings, strict=True))}).encode())
+        return False
 
     def roll_call(self) -> set[int]:
         """Say that it has ended, and learn which shards have.
@@ -97,15 +96,15 @@ class Shard:
                 bits |= read(level, own) | read(level, own ^ 1)
         return {index for index in range(self._count) if bits >> index & 1}
 
-    def gather(self) -> dict[str, bytes]:
-        """Read every shard's record. The graph learns the keys of the finals, and their findings are given by key."""
-        findings = {}
+    def gather(self) -> tuple[dict[Task, str], dict[str, bytes]]:
+        """What the shards' records hold: the keys of the finals that were made, and the findings under those keys."""
+        keys, findings = dict[Task, str](), dict[str, bytes]()
         for index in sorted(self.working):
             if data := self._store.get(f"{self._folder}/records/{index}"):
                 record = json.loads(data)
-                self._graph.keys.update((self._task(name), key) for name, key in record["keys"])
+                keys.update((self._task(name), key) for name, key in record["keys"])
                 findings.update({key: base64.b64decode(text) for key, text in record["findings"].items()})
-        return findings
+        return keys, findings
 
     def _make_due(self, finals: list[Task]) -> list[Task]:
         """Make the finals that read only tiles of shards that have begun. Gives the others, the nearest first."""

@@ -5,11 +5,12 @@ Each stage says what it calls for a tile, and with what. Those arguments are all
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 
 import klayout.db as db
+import numpy as np
+from numpy.typing import NDArray
 
 from halolith.v1 import inference_pb2
 from halolith_services.tiling.calls.model import Model, Moved, Pixels
@@ -22,7 +23,7 @@ from halolith_services.tiling.pipeline.job_plan import JobPlan
 from halolith_services.tiling.stitch import blend, fragments, seams
 from halolith_services.tiling.stitch.canvas import Patches
 from halolith_services.tiling.stitch.neighbourhood import Stitching
-from halolith_services.tiling.tiles.grid import Tile
+from halolith_services.tiling.tiles.grid import Grid, Tile
 from halolith_services.tiling.verify.findings import TileFindings
 from halolith_services.tiling.verify.scorer import Scorer
 
@@ -40,13 +41,16 @@ class JobStages:
     verify: Stage | None
     scorer: Scorer | None
 
-    @cached_property
-    def finals(self) -> list[Task]:
-        """The tasks whose results make up the mask file and the verdict. Some may have nothing to do."""
-        finals = list(map(self.write, self.plan.reached))
-        if self.verify and self.scorer:
-            finals += map(self.verify, self.scorer.tiles(map(self.plan.grid.core_nm, self.plan.reached)))
-        return finals
+    def finals(self, among: Mapping[Grid, NDArray[np.bool_]] | None = None) -> list[Task]:
+        """The tasks whose results make up the mask file and the verdict, or those `among` some tiles of each grid."""
+        wanted = {self.write: (reached := self.plan.grid.marked(self.plan.reached))}
+        if self.verify:
+            wanted[self.verify] = self.verify.grid.summed_under(self.plan.grid, reached) > 0
+        return [
+            stage(tile)
+            for stage, marks in wanted.items()
+            for tile in stage.grid.where(marks & among[stage.grid] if among else marks)
+        ]
 
 
 def job_stages(graph: Graph, plan: JobPlan, model: Model, scorer: Scorer | None) -> JobStages:

@@ -8,9 +8,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise, product, starmap
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import klayout.db as db
+import numpy as np
+from numpy.typing import NDArray
 
 from halolith.errors import require
 from halolith.v1 import geometry_pb2, halo_pb2, inference_pb2, process_pb2, tiling_pb2
@@ -219,6 +221,29 @@ class Grid:
         if self.blended:
             tiles = {near for tile in tiles for near in self.covering(tile.window)}
         return sorted({near for tile in tiles for near in self.around(tile)})
+
+    def marked(self, tiles: Iterable[Tile]) -> NDArray[np.bool_]:
+        """An array `[row, column]` that is true at some tiles."""
+        marks = np.zeros((len(self.rows), len(self.columns)), bool)
+        for tile in tiles:
+            marks[tile.row, tile.column] = True
+        return marks
+
+    def where(self, marks: NDArray[np.bool_]) -> list[Tile]:
+        """The tiles at which such an array is true, in order."""
+        return list(starmap(self.at, np.argwhere(marks).tolist()))
+
+    def spans_nm(self) -> list[NDArray[np.float64]]:
+        """Its rows and its columns in the layout, each as four rows: core starts and stops, window starts and stops."""
+        axes = (self.rows, self.plan.origin_y_nm), (self.columns, self.plan.origin_x_nm)
+        return [np.array(spans, float).T[:4] * self.pixel_nm + origin_nm for spans, origin_nm in axes]
+
+    def summed_under(self, other: Grid, values: NDArray[Any]) -> NDArray[np.float64]:
+        """For each tile, the sum of `values[row, column]` over the cores of another grid that its window overlaps."""
+        for own, theirs in zip(self.spans_nm(), other.spans_nm(), strict=True):
+            sums = np.pad(values.cumsum(axis=0, dtype=float), ((1, 0), (0, 0)))
+            values = (sums[theirs[0].searchsorted(own[3])] - sums[theirs[1].searchsorted(own[2], "right")]).T
+        return values
 
     @cached_property
     def whole(self) -> Area:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
 
@@ -96,10 +96,9 @@ class Scorer:
         """An empty tally for one mask's findings."""
         return Tally(self.grid.node, self._yardstick, extent_nm, self._cut_edge_nm, bool(self._waived), seams_nm)
 
-    def tiles(self, masked_nm: Iterable[db.DBox] = (), *masks: Polygons) -> list[Tile]:
-        """The tiles that may have findings, in order: those that see the drawing or a mask, or lie under some boxes."""
-        seeing = self.grid.occupied(lambda box: any(one.any_within(box) for one in (self.aim, self.drawn, *masks)))
-        return sorted({tile for box in masked_nm for tile in self.grid.covering(self.grid.area_of(box))}.union(seeing))
+    def tiles(self, mask: Polygons) -> list[Tile]:
+        """The tiles whose windows may hold any of the drawing or of a mask, in order."""
+        return self.grid.occupied(lambda box: any(one.any_within(box) for one in (self.aim, self.drawn, mask)))
 
     def view(self, tile: Tile) -> View:
         """The view of a tile. In an array or inside large shapes, each has its own lattice of sites."""
