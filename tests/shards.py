@@ -20,7 +20,9 @@ from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.runtime.limits import Limits
 from halolith_services.tiling.calls.peers import Peers
 from halolith_services.tiling.jobs.runner import Runner
+from halolith_services.tiling.pipeline import claims
 from halolith_services.tiling.pipeline.planning import Planning
+from halolith_services.tiling.pipeline.results import Results
 from halolith_services.tiling.pipeline.shard import Shard
 from halolith_services.tiling.pipeline.workers import Workers
 from halolith_services.tiling.storage import store
@@ -28,7 +30,7 @@ from halolith_services.tiling.storage.library import Library
 from halolith_services.tiling.verify import grids
 from tests.support import SMALL
 
-TILE_PX = 64
+TILE_PX = 80
 _NODE = replace(SMALL, kernel_count=4, corners=())  # a check that is quick
 
 
@@ -129,6 +131,7 @@ def run_batch(address, layout, count, order=None, latency_s=0.0):
         *stores, shared = map(store.Store, range(count + 1))
     with (
         _planning(address, shared) as planning,
+        _crowded(start.parties),
         patch.object(grids, "_TILE_PX", 2 * TILE_PX),
         patch.object(Identity, "footprint", lambda *_: Footprint(0, iterations=50, can_mend=True)),
     ):
@@ -175,3 +178,17 @@ def _planning(address, folder):
         yield Planning(Library(folder, Limits()), peers)
     finally:
         peers.close()
+
+
+@contextmanager
+def _crowded(shards):
+    """Shards take turns at the cores, so a task lasts longer the more there are. The times of claims stretch alike."""
+    cores, make = threading.Semaphore(4), Results.make
+
+    def in_turn(*arguments):
+        with cores:
+            return make(*arguments)
+
+    times = {name: getattr(claims, name) * max(shards / 8, 1) for name in ("_FIRST_PAUSE_S", "_RENEWED_S", "_STALE_S")}
+    with patch.object(Results, "make", in_turn), patch.multiple(claims, **times):
+        yield
