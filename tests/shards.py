@@ -7,6 +7,7 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from unittest.mock import patch
 
 import numpy as np
@@ -125,7 +126,7 @@ def run_batch(address, layout, count, order=None, latency_s=0.0):
     The model gives back its target, but is said to take steps and to mend, so the graph is that of the default model.
     The check's tiles are as small as the job's.
     """
-    files, writes, start = {}, [], threading.Barrier(1 if order else count)
+    files, writes, start = {}, [], threading.Barrier(1 if order else count, timeout=600)
     buckets = [Bucket(files, writes, latency_s) for _ in range(count + 1)]
     with patch.object(store, "filesystem_of", lambda index: (buckets[index], "jobs")):
         *stores, shared = map(store.Store, range(count + 1))
@@ -158,14 +159,15 @@ def run_batch(address, layout, count, order=None, latency_s=0.0):
                 start.wait()
                 super().solve(on_tiles)
 
-        def shard(index):
-            job, workers = pb.Job(spec=plan.spec), Workers(planning.peers, (), None, None, 1)
+        def shard(index, runner):
+            job = pb.Job(spec=plan.spec)
             job.spec.shard.index = index
-            runner = Counted(plan, planning, stores[index], workers, lambda *_: None, Cancellation())
             return runner.run(job, lambda total: None, lambda *_: None), runner._executor.spent_s
 
+        indices, workers = order or range(count), partial(Workers, planning.peers, (), None, None, 1)
+        runners = [Counted(plan, planning, stores[one], workers(), lambda *_: None, Cancellation()) for one in indices]
         with ThreadPoolExecutor(start.parties) as pool, patch("halolith_services.tiling.jobs.runner.Shard", Punctual):
-            jobs, costs_s = zip(*pool.map(shard, order or range(count)), strict=True)
+            jobs, costs_s = zip(*pool.map(shard, indices, runners), strict=True)
     made = Counter(path for path in writes if path.startswith(("jobs/tiles", "jobs/pieces")))
     outcome = next(job for job in jobs if job.HasField("mask"))
     return Batch(outcome, [bucket.traffic for bucket in buckets[:-1]], last_pass, list(costs_s), made)
