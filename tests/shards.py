@@ -155,6 +155,12 @@ def run_batch(address, layout, count, order=None, latency_s=0.0):
                     self._store._fs.traffic = own
 
         class Punctual(Shard):
+            one_at_a_time = threading.Lock()  # hundreds of threads would only fight for the interpreter
+
+            def __init__(self, *arguments):
+                with self.one_at_a_time:
+                    super().__init__(*arguments)
+
             def solve(self, on_tiles):
                 start.wait()
                 super().solve(on_tiles)
