@@ -57,20 +57,19 @@ class Repeats:
         return sorted(found, key=lambda one: one.start)
 
     def _step(self, repeat: Repeat, length: int, pixel_nm: float, tile: int, reach: int) -> int:
-        """How far apart equal cuts lie: whole pitches that are whole pixels, as well aligned as a tile allows.
+        """How far apart equal cuts lie: whole pitches that are whole pixels, as well aligned as their length allows.
 
         A cut runs through the whole layout. So a short step, which leaves less of the array to solve, adds halo to all
         that lies beside it. The sum `beside · length · 2 reach / step + 3 · tile · step` of the two areas is least at
         the root below.
         """
-        pitch_px = Fraction(round(repeat.pitch_nm * _FINEST_NM), round(pixel_nm * _FINEST_NM))
-        alignment = self.alignment_px
-        while math.lcm(pitch_px.numerator, alignment) > tile and alignment % 2 == 0 and not self.keep_alignment:
-            alignment //= 2
-        if not (unit := math.lcm(pitch_px.numerator, alignment)):
-            return 0
         wanted: float = tile
         if repeat.beside_nm is not None:
             best = math.sqrt(repeat.beside_nm / pixel_nm * length * 2 * reach / (_DISTINCT_STEPS * tile))
             wanted = max(best, reach, length / _MOST_STEPS)
-        return unit * max(min(math.ceil(wanted / unit), tile // unit), 1)
+        pitch_px = Fraction(round(repeat.pitch_nm * _FINEST_NM), round(pixel_nm * _FINEST_NM)).numerator
+        alignment, longest = self.alignment_px, min(2 * wanted, tile)
+        while math.lcm(pitch_px, alignment) > longest and alignment % 2 == 0 and not self.keep_alignment:
+            alignment //= 2
+        unit = math.lcm(pitch_px, alignment)
+        return unit and unit * max(min(math.ceil(wanted / unit), tile // unit), 1)

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+
+_EVEN_PARTS = 4
 
 
 @dataclass(frozen=True)
@@ -35,14 +38,19 @@ def halo_spans(
     """Cores that cover `[start, stop)` and a `margin` round it, each with the whole halo on both sides.
 
     Outside the stretches, which must be in order and apart, cuts fall on multiples of `tile_size`. So an edit in one
-    place leaves the other windows as they were. A range that fits one core is not cut.
+    place leaves the other windows as they were. A range that fits one core is not cut, and a short one beside a
+    stretch is cut evenly, which spares it a sliver.
     """
     cuts: list[int] = []
     repeats: dict[int, int] = {}
 
     def cut_up_to(end: int) -> None:
         low = cuts[-1] if cuts else start
-        cuts.extend(range((low // tile_size + 1) * tile_size, end, tile_size) if end - low > tile_size else ())
+        parts = math.ceil((end - low) / tile_size)
+        if parts <= (_EVEN_PARTS if stretches else 1):
+            cuts.extend(low + (end - low) * part // parts for part in range(1, parts))
+        else:
+            cuts.extend(range((low // tile_size + 1) * tile_size, end, tile_size))
 
     for one in stretches:
         every = (first + offset for first in range(one.start, one.stop, one.step) for offset in one.offsets)
