@@ -8,11 +8,13 @@ import numpy as np
 import pytest
 
 import halolith
-from halolith import Options
+from halolith import Layout, Options
 from halolith.v1.metrics_pb2 import HOTSPOT_KIND_MISSING
 from halolith_services.runtime.limits import Limits
 from halolith_services.tiling.jobs import estimate
 from halolith_services.tiling.layouts.selection import select
+from halolith_services.tiling.verify import grids
+from halolith_services.tiling.verify.scorer import Scorer
 from tests.support import region_of, run, write_array, write_layout
 from tests.tiling.test_hand_off import by_gdstk
 
@@ -130,3 +132,16 @@ def test_windows_with_equal_signatures_hold_equal_shapes(seed):
         assert (earlier ^ held).is_empty()
         alike += earlier is not held and not held.is_empty()
     assert alike
+
+
+def test_the_inside_of_a_plane_is_imaged_once_however_its_blocks_lie(tmp_path, made, monkeypatch):
+    imaged, inspect = [], Scorer._inspect
+    monkeypatch.setattr(grids, "_TILE_PX", 200)
+    monkeypatch.setattr(
+        Scorer, "_inspect", lambda self, scene, masks: imaged.append(scene.tile) or inspect(self, scene, masks)
+    )
+    layout = write_layout(tmp_path / "in.gds", [(x, 0, x + 500, 12_000) for x in range(0, 12_000, 500)])
+    with halolith.Client() as client:
+        options = Options(node="7nm", model="dummy-identity", writer="vsb", tile_size=128, halo=16)
+        client.optimize(Layout(layout, region_um=(2, 5, 10, 5.7)), None, options)
+    assert len(imaged) < sum(task.stage.name == "verifying" for task in made)

@@ -29,6 +29,10 @@ def estimate(job: JobStages) -> pb.Estimate:
         sum(times * math.prod(tile.core.shape) for tile, times in one.items()) for one in (stands_for, solved)
     )
     window_nm2 = sum(times * grid.box_nm(tile.window).area() for tile, times in solved.items())
+    # Outside arrays and planes, equal tiles are solved once but are each verified.
+    verified_nm2 = sum(
+        grid.box_nm(tile.window).area() * (stands_for if tile in sample else solved)[tile] for tile in solved
+    )
 
     distinct = list({keys[tile]: tile for tile in solved}.values())
     samples = distinct[:: math.ceil(len(distinct) / _SAMPLES) or 1]
@@ -42,6 +46,8 @@ def estimate(job: JobStages) -> pb.Estimate:
         tiles_occupied=round(sum(stands_for.values())),
         tiles_distinct=round(sum(solved.values())),
         distinct_share=own_px / max(whole_px, 1),
-        core_seconds=window_nm2 * sum(stage.cost_s_per_nm2 for stage in graph.stages),
+        core_seconds=sum(
+            one.cost_s_per_nm2 * (verified_nm2 if one is job.verify else window_nm2) for one in graph.stages
+        ),
         mask_bytes=round(edge_per_px * (whole_px if plan.spec.mask.flat else own_px) * edge_bytes * packing),
     )

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
-from itertools import compress
+from itertools import chain, compress
 
 import klayout.db as db
 import numpy as np
@@ -13,6 +14,7 @@ from scipy import ndimage
 from halolith.outline import Outline
 from halolith.wire import Raster
 from halolith_services.raster import filled
+from halolith_services.runtime.cache import OnceCache
 from halolith_services.runtime.cancellation import current_cancellation
 from halolith_services.runtime.keys import key_of
 from halolith_services.tiling.calls.exposure import expose, seen
@@ -34,6 +36,8 @@ from halolith_services.tiling.verify.inspection import Inspection
 from halolith_services.tiling.verify.prints import Image
 from halolith_services.tiling.verify.tally import Seams, Tally
 from halolith_services.tiling.verify.zones import CUT_EDGE_RESOLUTIONS, Zones, waived_area
+
+_HELD = 8  # more than the tiles of a plane's two borders that lie between one row's inside and the next
 
 
 @dataclass(frozen=True)
@@ -81,7 +85,7 @@ class Scorer:
         self.aim = biased(drawn, -grid.node.etch_bias_nm, grid.period_nm)
         self._waived = waived and waived_area(waived, grid.node)
         self._held_to = [Drawing(one, grid) for one in dict.fromkeys((self.aim, drawn, self._waived)) if one]
-        self._yardstick = Yardstick.of(grid.node, limit_nm)
+        self._yardstick, self._latest = Yardstick.of(grid.node, limit_nm), OnceCache[TileFindings]("findings", _HELD)
         self._region_nm = None if grid.periodic else grid.clip_nm
         self._cut_edge_nm = CUT_EDGE_RESOLUTIONS * grid.node.resolution_nm if self._region_nm and cut_off else 0
         self._context_px = context_px(grid.node, grid.pixel_nm)
@@ -124,6 +128,16 @@ class Scorer:
         owned_nm = core_nm & self._region_nm if self._region_nm else core_nm
         scene = _Scene(view.tile, owned_nm, complex(core_nm.left, core_nm.bottom) + view.lattice_nm, outlines)
 
+        # Inside a plane, the blocks lie differently under each window, though together they are always the same.
+        merged = (
+            (one.unit_nm, outlines[one].ring_sizes.tobytes(), outlines[one].vertices_nm.tobytes()) for one in masks
+        )
+        findings = deepcopy(self._latest.get(key_of(view, *chain(*merged)), lambda: self._inspect(scene, masks)))
+        for one, mask in zip(findings, masks, strict=True):
+            one.found.shots = _shots(mask, owned_nm)
+        return findings
+
+    def _inspect(self, scene: _Scene, masks: Sequence[Polygons]) -> TileFindings:
         grid, node, window = self.grid, self.grid.node, scene.tile.window
         keep, stand_in = scene.tile.core.grown(self._context_px), self._stand_in(scene)
         inspection = self._inspection(scene, keep, stand_in)
@@ -142,7 +156,6 @@ class Scorer:
             faults = [*lost, *rule_faults(node, mask, checked_nm, cut_nm, zones)]
             opened = seen(grid, opened, window, keep)
             findings.append(inspection.findings(aerials, self._placed(scene, mask), opened, faults, self._maps))
-            findings[-1].found.shots = _shots(mask, owned_nm)
         return findings
 
     def _inspection(self, scene: _Scene, keep: Area, stand_in: Raster | None) -> Inspection:
