@@ -58,13 +58,9 @@ class Runner:
 
     def _run_shard(self, job: pb.Job, on_total: Callable[[int], None], on_tiles: OnTiles) -> pb.Job:
         executor, run, index, count = self._executor, self._job.graph.run, job.spec.shard.index, job.spec.shard.count
-        batches, counts, lock, due_s = (
-            Batches(self._store),
-            Counter[Outcome](),
-            threading.Lock(),
-            time.monotonic() + _NOTE_EVERY_S,
-        )
-        executor.claims = claims = Claims(self._store, run, index)
+        batches, counts = Batches(self._store), Counter[Outcome]()
+        lock, due_s = threading.Lock(), time.monotonic() + _NOTE_EVERY_S
+        executor.claims = Claims(self._store, run, index)
         batches.begin(run, job, len(self._plan.grid))
 
         def count_tiles(outcome: Outcome, tiles: int) -> None:
@@ -78,18 +74,20 @@ class Runner:
 
         on_total((shard := Shard(self._job, executor, index, count)).tiles_total)
         shard.solve(count_tiles)
-        if not (outcome := batches.sound_outcome(run)):
-            again = shard.finish()
-            ended = shard.roll_call() | (batches.ended(run) if again else batches.excused(run))
-            outcome = batches.unfinished(run, count, range(count) if shard.working <= ended else ended)
-            if shard.working <= ended:
-                with claims.holding("mask", executor.cancellation, wait=False) as held:
-                    if held:
-                        outcome = batches.sound_outcome(run) or batches.finish(
-                            run, self._last_pass(batches.mask_path(run), shard)
-                        )
+        outcome = batches.sound_outcome(run) or self._finish(shard, batches, count)
         batches.note_end(run, index)
         return outcome
+
+    def _finish(self, shard: Shard, batches: Batches, count: int) -> pb.Job:
+        """Finish a shard's share. If all others have ended, make the last pass too, unless one of them is at it."""
+        executor, run, again = self._executor, self._job.graph.run, shard.finish()
+        ended = shard.roll_call() | (batches.ended(run) if again else batches.excused(run))
+        if not shard.working <= ended:
+            return batches.unfinished(run, count, ended)
+        with executor.claims.holding("mask", executor.cancellation, wait=False) as held:
+            if not held:
+                return pb.Job(batch_id=run)
+            return batches.sound_outcome(run) or batches.finish(run, self._last_pass(batches.mask_path(run), shard))
 
     def _last_pass(self, path: str, shard: Shard | None = None) -> pb.Job:
         """Store the mask at `path`, and give its counts and verdict. It makes any final that no shard has listed."""
