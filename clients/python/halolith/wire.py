@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-import zlib
 from collections.abc import Iterable, Iterator
 from typing import IO
 
 import numpy as np
 from google.protobuf.descriptor import EnumDescriptor
+from isal import isal_zlib as zlib  # the same format, several times as fast
 from numpy.typing import NDArray
 
 from halolith.errors import InputError, require

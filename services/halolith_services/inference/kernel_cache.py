@@ -5,19 +5,21 @@ from __future__ import annotations
 import hashlib
 import logging
 import math
-import os
+import threading
+from collections.abc import Hashable
 from dataclasses import replace
-from pathlib import Path
+from weakref import WeakValueDictionary
 
 import safetensors.torch
 import torch
 from safetensors import SafetensorError
-from torch import Tensor
 
 from halolith.files import atomic_write
+from halolith_services.cache_folder import cache_folder
 from halolith_services.optics.fourier import Shape
 from halolith_services.optics.imaging import HopkinsImager
-from halolith_services.optics.kernels import Kernels, periodic_kernels, resampled, tabulated_kernels, tapered
+from halolith_services.optics.kernels import Kernels, periodic_kernels, tabulated_kernels, tapered
+from halolith_services.optics.windows import WindowKernels
 from halolith_services.process.node import Optics, ProcessNodeConfig
 from halolith_services.runtime.cache import OnceCache
 
@@ -25,9 +27,12 @@ log = logging.getLogger(__name__)
 
 _DISK_VERSION = 2  # raise when the same optics come to give other kernels
 _WIDEST_EXACT_PERIOD = 4  # optical radii
+_KEPT_BYTES = 128 << 20  # of the latest windows' kernels, beyond those in use
 
 _decomposed: OnceCache[Kernels] = OnceCache("kernels", 32)
-_for_windows: OnceCache[Tensor] = OnceCache("window kernels", 4)
+_in_use: WeakValueDictionary[Hashable, WindowKernels] = WeakValueDictionary()
+_latest: list[WindowKernels] = []
+_lock = threading.Lock()
 
 
 def node_imager(
@@ -51,44 +56,33 @@ def hopkins_imager(
     of the kernel tables. Any other window gets the one set that is tapered to the optical radius.
     """
     window_nm = (shape[0] * pixel_nm, shape[1] * pixel_nm)
-
-    @torch.inference_mode(False)  # whoever asks first, the cached kernels must serve autograd too
-    def build() -> Tensor:
-        sets = [_window_spectra(optics, focus, window_nm, periodic) for focus in foci_nm]
-        stacked = sets[0].new_zeros(len(sets), *torch.tensor([one.shape for one in sets]).amax(0).tolist())
-        for slot, one in zip(stacked, sets, strict=True):
-            y, x = ((whole - part) // 2 for whole, part in zip(slot.shape[1:], one.shape[1:], strict=True))
-            slot[: len(one), y : y + one.shape[1], x : x + one.shape[2]] = one
-        return stacked.to(device)
-
-    return HopkinsImager.exact(_for_windows.get((optics, foci_nm, window_nm, periodic, device), build), shape)
+    key, sets = (optics, foci_nm, window_nm, periodic, device), [_kernels_for(optics, one, window_nm, periodic) for one in foci_nm]
+    with _lock:
+        kernels = _in_use.setdefault(key, WindowKernels(sets, window_nm, device))
+        _latest[:] = [kernels, *(one for one in _latest if one is not kernels)]
+        while len(_latest) > 1 and sum(one.bytes for one in _latest) > _KEPT_BYTES:
+            _latest.pop()
+    return HopkinsImager.exact(kernels, shape)
 
 
 def forget() -> None:
     """Drop the kernels that are cached in memory. Those on disk stay."""
     _decomposed.clear()
-    _for_windows.clear()
+    with _lock:
+        _in_use.clear()
+        _latest.clear()
 
 
-def cache_folder() -> Path:
-    """The folder of the disk cache: `HALOLITH_CACHE_DIR`, or else `halolith` in the user's cache folder."""
-    base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (never raises)
-    return Path(os.environ.get("HALOLITH_CACHE_DIR") or Path(base, "halolith"))
-
-
-def _window_spectra(optics: Optics, focus_nm: float, window_nm: tuple[float, float], periodic: bool) -> Tensor:
+def _kernels_for(optics: Optics, focus_nm: float, window_nm: tuple[float, float], periodic: bool) -> Kernels:
     if not optics.tables and not optics.zernike_waves:
         focus_nm = abs(focus_nm)  # a perfect lens images a real mask alike on both sides of focus
     if periodic and window_nm[0] == window_nm[1]:
         period_nm = window_nm[0]
         own = optics.tables[0].period_nm if optics.tables else min(period_nm, _WIDEST_EXACT_PERIOD * optics.radius_nm)
         if math.isclose(period_nm, own):
-            return _kernels(optics, focus_nm, own).spectra
+            return _kernels(optics, focus_nm, own)
     whole = _kernels(optics, focus_nm, optics.tables[0].period_nm if optics.tables else 2 * optics.radius_nm)
-    return resampled(
-        _decomposed.get((optics, focus_nm), lambda: tapered(whole, optics.radius_nm, optics.exact_zeroth_order)),
-        window_nm,
-    )
+    return _decomposed.get((optics, focus_nm), lambda: tapered(whole, optics.radius_nm, optics.exact_zeroth_order))
 
 
 def _kernels(optics: Optics, focus_nm: float, period_nm: float) -> Kernels:

@@ -36,9 +36,3 @@ def fold(spectrum: Tensor) -> Tensor:
     """The fx ≥ 0 half of the spectrum of twice the real part of the image that `spectrum` stands for."""
     centre = spectrum.shape[-1] // 2
     return spectrum[..., centre:] + spectrum[..., : centre + 1].flip(-2, -1).conj()
-
-
-def crop(spectrum: Tensor, half: Shape) -> Tensor:
-    """The frequencies of a centred spectrum up to `half`, or as many as it has."""
-    y, x = (max(size // 2 - keep, 0) for size, keep in zip(spectrum.shape[-2:], half, strict=True))
-    return spectrum[..., y : spectrum.shape[-2] - y, x : spectrum.shape[-1] - x]

@@ -107,21 +107,6 @@ def tapered(kernels: Kernels, radius_nm: float, exact_zeroth_order: bool = False
     return Kernels(spectra * math.sqrt(clear_field(kernels.spectra) / clear_field(spectra)), kernels.period_nm)
 
 
-def resampled(kernels: Kernels, window_nm: tuple[float, float]) -> Tensor:
-    """The spectra of tapered kernels at the frequencies of a window `(height, width)`.
-
-    A kernel that ends within its period has a spectrum that its samples fix everywhere, by sinc interpolation.
-    """
-    half = kernels.spectra.shape[-1] // 2
-
-    def interpolation(length_nm: float) -> Tensor:
-        reach = math.floor(half * length_nm / kernels.period_nm)
-        wanted = torch.arange(-reach, reach + 1, dtype=torch.float64) * kernels.period_nm / length_nm
-        return (wanted[:, None] - torch.arange(-half, half + 1)).sinc().to(torch.complex64)
-
-    return interpolation(window_nm[0]) @ kernels.spectra @ interpolation(window_nm[1]).T
-
-
 def clear_field(spectra: Tensor) -> float:
     """The intensity behind a mask that is open everywhere."""
     return float(spectra[:, spectra.shape[1] // 2, spectra.shape[2] // 2].abs().square().sum())

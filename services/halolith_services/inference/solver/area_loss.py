@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from halolith_services.compiled.losses import AreaWeights, area_gradient
 from halolith_services.inference.solver.filters import blur, dilate
 from halolith_services.inference.solver.recipe import Recipe, Stage, value_at
+from halolith_services.optics.paths import Array, is_compiled, stacked, windows
 from halolith_services.optics.resist import develop, through_sigmoid
 from halolith_services.process.node import ProcessCorner
 
@@ -63,10 +67,16 @@ class AreaLoss:
             loss += value_at(stage.band_weight, progress) * band**2 + stage.band_area_weight * band
         return loss.sum()
 
-    def gradient(self, aerial: Tensor, progress: float) -> Tensor:
-        """The gradient of `value` with respect to `aerial`, in the same shape."""
+    def gradient(self, aerial: Tensor, progress: float, residual: Tensor | None = None) -> Tensor:
+        """The gradient of `value`, in the shape of `aerial`. A `residual` is first added to that in place."""
         recipe, stage = self._recipe, self._stage
         steepness = value_at(stage.resist_steepness, progress)
+        aerial = aerial if residual is None else aerial.add_(residual)
+        if is_compiled(aerial):
+            band = value_at(stage.band_weight, progress), stage.band_area_weight
+            weights = AreaWeights(steepness, recipe.threshold, stage.edge_weight, 1 / EDGE_SHARPNESS, *band)
+            parts = zip(windows(aerial, 3), *self._as_arrays, strict=True)
+            return stacked([area_gradient(*one, *self._corner_tables, weights) for one in parts], aerial.shape[:-3])
         gradient = torch.zeros_like(aerial)
 
         total_weight = sum(corner.weight for corner in recipe.fidelity_corners)
@@ -88,20 +98,34 @@ class AreaLoss:
             pass_inner(gradient, through_sigmoid(pull, inner), -steepness)
         return gradient
 
+    @cached_property
+    def _as_arrays(self) -> tuple[Array, Array]:
+        return windows(self._target), windows(torch.ones_like(self._target) if self._emphasis is None else self._emphasis)
+
+    @cached_property
+    def _corner_tables(self) -> tuple[Array, Array, Array]:
+        recipe, total = self._recipe, sum(one.weight for one in self._recipe.fidelity_corners)
+
+        def table(corners: Sequence[ProcessCorner]) -> Array:
+            rows = [(recipe.foci_nm.index(one.defocus_nm), one.dose, one.weight / total) for one in corners]
+            return np.array(rows, np.float32).reshape(-1, 3)
+
+        return table(recipe.fidelity_corners), table(self._rivals(True)), table(self._rivals(False))
+
+    def _rivals(self, brightest: bool) -> list[ProcessCorner]:
+        """Over-doses compete for the largest print and under-doses for the smallest; at each focus only one can win."""
+        sign = 1 if brightest else -1
+        corners = sorted(self._recipe.band_corners, key=lambda corner: sign * corner.dose)
+        return list({c.defocus_nm: c for c in corners if sign * (c.dose - 1) >= 0}.values()) or corners[-1:]
+
     def _plane(self, images: Tensor, corner: ProcessCorner) -> Tensor:
         return images[..., self._recipe.foci_nm.index(corner.defocus_nm), :, :]
 
     def _extreme_print(
         self, aerial: Tensor, steepness: float, brightest: bool
     ) -> tuple[Tensor, Callable[[Tensor, Tensor, float], None]]:
-        """The largest or smallest print over the corners, and a function that hands its gradient to the winner.
-
-        Over-doses compete for the largest and under-doses for the smallest; at each focus only one dose can win.
-        """
-        sign = 1 if brightest else -1
-        corners = sorted(self._recipe.band_corners, key=lambda corner: sign * corner.dose)
-        rivals = list({c.defocus_nm: c for c in corners if sign * (c.dose - 1) >= 0}.values()) or corners[-1:]
-
+        """The largest or smallest print over the corners, and a function that hands its gradient to the winner."""
+        rivals = self._rivals(brightest)
         exposure, dose, shares = self._plane(aerial, rivals[0]), rivals[0].dose, []
         for corner in rivals[1:]:
             held, other = exposure * dose, self._plane(aerial, corner) * corner.dose

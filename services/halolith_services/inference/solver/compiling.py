@@ -48,8 +48,16 @@ class _Compiled:
 compiled: OnceCache[_Compiled] = OnceCache("compiled", 64)
 
 
-def compiled_forward(imager: Imager, mask: Tensor) -> tuple[Tensor, Tensor]:
-    """The result of `imager.forward(mask)`, compiled once for each forward model, shape, device and dtype."""
-    sizes = tuple(value.shape if isinstance(value, Tensor) else value for value in vars(imager).values())
-    key = (type(imager), sizes, mask.shape, mask.device, mask.dtype)
-    return compiled.get(key, lambda: _Compiled(imager, mask))(imager, mask)
+class TorchCompiled:
+    """An imager in torch's own operations, whose `forward` is compiled once for each model, shape, device and dtype."""
+
+    def __init__(self, imager: Imager) -> None:
+        self._imager = imager.in_torch
+        self.adjoint: Callable[[Tensor, Tensor], Tensor] = self._imager.adjoint
+
+    def forward(self, mask: Tensor) -> tuple[Tensor, Tensor]:
+        """The image, and the fields that `adjoint` needs."""
+        imager = self._imager
+        sizes = tuple(value.shape if isinstance(value, Tensor) else value for value in vars(imager).values())
+        key = (type(imager), sizes, mask.shape, mask.device, mask.dtype)
+        return compiled.get(key, lambda: _Compiled(imager, mask))(imager, mask)

@@ -5,7 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from halolith_services.inference.solver.filters import in_strips
+from halolith_services.compiled import fields
+from halolith_services.inference.solver.filters import wrapped
+from halolith_services.optics.paths import each_window, is_compiled
 
 REACH_PX = 2.0
 """The distance at which a distance field is cut off. Only the pixels next to an edge decide where it lies."""
@@ -19,11 +21,9 @@ def distance_of(level_set: Tensor) -> Tensor:
     A pixel next to the contour is divided by its steepest one-sided slopes, which are right in a thin feature too
     (Russo and Smereka's subcell fix). The rest follow from those by |∇d| = 1.
     """
-    return in_strips(_distance_within, level_set, border=3)
-
-
-def _distance_within(padded: Tensor) -> Tensor:
-    """The distance field of a padded level set, less three pixels on every side: each pass loses one."""
+    if is_compiled(level_set):
+        return each_window(lambda one: fields.distance_of(one, REACH_PX), level_set)
+    padded = wrapped(level_set, 3)  # each pass loses a pixel on every side
     level_set, *around = _with_neighbours(padded)
     sign, size = (level_set > 0) * 2.0 - 1, level_set.abs()
     below, above, left, right = (beside * sign for beside in around)
@@ -48,7 +48,7 @@ def coverage(distance: Tensor) -> Tensor:
 
 def as_raster(distance: Tensor) -> Tensor:
     """A distance field as the raster that a model returns: from 0 to 1, with the edge at one half."""
-    return rounded((distance / (2 * REACH_PX) + 0.5).clamp_(0, 1))
+    return (distance * (_LEVELS / (2 * REACH_PX))).add_(_LEVELS / 2).clamp_(0, _LEVELS).round_().div_(_LEVELS)
 
 
 def rounded(mask: Tensor) -> Tensor:

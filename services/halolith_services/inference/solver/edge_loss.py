@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
+from halolith_services.compiled.losses import EdgeWeights, Taps, edge_gradient
 from halolith_services.inference.solver.filters import blur
 from halolith_services.inference.solver.recipe import EdgeTerms, Recipe, value_at
-from halolith_services.inference.solver.sampling import Sampler
+from halolith_services.inference.solver.sampling import Sampler, spline_points
+from halolith_services.optics.paths import Array, is_compiled, stacked, windows
 from halolith_services.sites import Sites
 
 TOLERANCE = 0.05
@@ -55,11 +59,7 @@ class EdgeLoss:
     ) -> None:
         """Prepare the loss for `target` `[window, y, x]`, which is on the images' grid, with pixels of `pixel_nm`."""
         self._terms, self._threshold, self._nominal = terms, recipe.threshold, recipe.foci_nm.index(0)
-        window = np.concatenate([np.full(len(one.place), index) for index, one in enumerate(sites)])
-        place, normal = np.concatenate([one.place for one in sites]), np.concatenate([one.normal for one in sites])
-        across = place + np.array([[-1], [0], [1]]) * normal * TOLERANCE * resolution_nm
-        shape = (target.shape[-2], target.shape[-1])
-        self._sampler = Sampler(np.tile(window, 3), across.ravel() / pixel_nm, shape, target)
+        self._sites, self._target, self._resolution_nm, self._pixel_nm = sites, target, resolution_nm, pixel_nm
         self._length = torch.from_numpy(np.concatenate([one.length_nm for one in sites]) / resolution_nm).to(target)
         self._pixel_area = (pixel_nm / resolution_nm) ** 2
 
@@ -75,11 +75,12 @@ class EdgeLoss:
         self._focus_share = (weight / weight.sum() if recipe.band_corners else weight + 1)[:, None]
         self._side_doses = torch.stack([least, -most], 1)[:, :, None]
 
-        soft = blur(target, round(2 * (EDGE_ZONE * resolution_nm / pixel_nm) ** 2)).unsqueeze(-3)
+        soft = blur(target, round(2 * (EDGE_ZONE * resolution_nm / pixel_nm) ** 2))
         inside, outside = ((side - 0.75).mul_(1 / 0.2).clamp_(0, 1) for side in (soft, 1 - soft))
         # Towards an edge, the bounds cross the threshold and fall away.
-        self._floor = (inside * (1 + INSIDE_MARGIN) - 1e-6) / least[:, None, None] * recipe.threshold
-        self._ceiling = (1 - OUTSIDE_MARGIN) / (outside + 1e-6) / most[:, None, None] * recipe.threshold
+        bounds = [inside * (1 + INSIDE_MARGIN) - 1e-6, (1 - OUTSIDE_MARGIN) / (outside + 1e-6)]
+        self._bounds = torch.stack(bounds, -3).mul_(recipe.threshold)
+        self._foci = torch.stack([least, most, self._focus_share[:, 0]], 1)
 
     def value(self, aerial: Tensor, progress: float) -> Tensor:
         """The loss of the images `aerial`, as a scalar, with the weights at `progress` (0 to 1)."""
@@ -92,9 +93,12 @@ class EdgeLoss:
         topology = (self._excess(aerial) / self._threshold).square().sum() * self._pixel_area
         return (along_edges * self._length).sum() + value_at(terms.topology, progress) * topology
 
-    def gradient(self, aerial: Tensor, progress: float) -> Tensor:
-        """The gradient of `value` with respect to `aerial`, in the same shape."""
-        terms, samples = self._terms, self._samples(aerial)
+    def gradient(self, aerial: Tensor, progress: float, residual: Tensor | None = None, scale: float = 1.0) -> Tensor:
+        """`scale` times the gradient of `value`, in the shape of `aerial`. A `residual` is first added to that in place."""
+        residual = aerial.new_zeros(()) if residual is None else residual
+        if is_compiled(aerial):
+            return self._compiled_gradient(aerial, progress, residual.expand_as(aerial), scale)
+        terms, samples = self._terms, self._samples(aerial.add_(residual))
         by_sample = torch.empty_like(samples)
         pull = self._shortfall(samples).clamp_(0, 1).square_() * self._side_doses
         by_sample[:, ::2], by_sample[:, 1] = pull * self._focus_share[:, None] * -value_at(terms.window, progress), 0
@@ -106,7 +110,31 @@ class EdgeLoss:
 
         weight = 2 * value_at(terms.topology, progress) * self._pixel_area / self._threshold**2
         by_sample *= self._length / self._threshold
-        return self._sampler.spread(by_sample.flatten(1), onto=self._excess(aerial).mul_(weight))
+        return self._sampler.spread(by_sample.flatten(1), onto=self._excess(aerial).mul_(weight)).mul_(scale)
+
+    def _compiled_gradient(self, aerial: Tensor, progress: float, residual: Tensor, scale: float) -> Tensor:
+        place, window, topology, knee = (value_at(one, progress) for one in vars(self._terms).values())
+        topology *= 2 * self._pixel_area / self._threshold**2
+        numbers = (knee, self._threshold, TOLERANCE, LEAST_RISE, WINDOW_MARGIN, self._nominal)
+        weights, foci = EdgeWeights(place * scale, window * scale, topology * scale, *numbers), self._foci.numpy()
+        parts = zip(windows(aerial, 3), windows(residual, 3), windows(self._bounds, 3), self._points, strict=True)
+        return stacked([edge_gradient(*images, *sites, foci, weights) for *images, sites in parts], aerial.shape[:-3])
+
+    def _across_px(self, sites: Sites) -> NDArray[np.complex128]:
+        """The points at which sites look, as `[(inside, on the edge, outside), site]`."""
+        return (sites.place + np.array([[-1], [0], [1]]) * sites.normal * TOLERANCE * self._resolution_nm) / self._pixel_nm
+
+    @cached_property
+    def _points(self) -> list[tuple[Taps, Array]]:
+        shape, lengths = self._target.shape[-2:], self._length.split([len(one) for one in self._sites])
+        points = (spline_points(self._across_px(one).ravel(), (shape[0], shape[1])) for one in self._sites)
+        return [(one, length.numpy()) for one, length in zip(points, lengths, strict=True)]
+
+    @cached_property
+    def _sampler(self) -> Sampler:
+        window = np.concatenate([np.full(len(one), index) for index, one in enumerate(self._sites)])
+        across, shape = np.hstack([self._across_px(one) for one in self._sites]), self._target.shape[-2:]
+        return Sampler(np.tile(window, 3), across.ravel(), (shape[0], shape[1]), self._target)
 
     def _samples(self, aerial: Tensor) -> Tensor:
         """The image at each site divided by the threshold, as `[focus, (inside, on the edge, outside), site]`."""
@@ -130,4 +158,5 @@ class EdgeLoss:
         return 1 - (samples[:, ::2] * self._side_doses - self._side_doses.sign()) / WINDOW_MARGIN
 
     def _excess(self, aerial: Tensor) -> Tensor:
-        return aerial - aerial.clamp(self._floor, self._ceiling)
+        floor, ceiling = (self._bounds[..., [side], :, :] / self._foci[:, side, None, None] for side in (0, 1))
+        return aerial - aerial.clamp(floor, ceiling)

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-STRIP_VALUES = 1 << 16
+from halolith_services.compiled import fields
+from halolith_services.optics.paths import each_window, is_compiled
 
 
 def wrapped(image: Tensor, border: int) -> Tensor:
@@ -20,32 +19,20 @@ def wrapped(image: Tensor, border: int) -> Tensor:
     return planes.view(*image.shape[:-2], *planes.shape[-2:])
 
 
-def in_strips(operation: Callable[[Tensor], Tensor], image: Tensor, border: int) -> Tensor:
-    """The result of `operation`, which loses `border` pixels on every side, on the whole periodic `image`.
-
-    On a CPU it is applied to one strip of rows at a time, which stays in the cache.
-    """
-    padded, height = wrapped(image, border), image.shape[-2]
-    rows = max(STRIP_VALUES * height // image.numel(), 8 * border) if image.is_cpu else height
-    strips = [operation(padded[..., at : at + rows + 2 * border, :]) for at in range(0, height, rows)]
-    return torch.cat(strips, dim=-2) if len(strips) > 1 else strips[0]
-
-
-def blur(image: Tensor, passes: int) -> Tensor:
-    """`image` blurred by [1 2 1] / 4 along both axes, `passes` times.
+def blur(image: Tensor, passes: int, kept: float = 0.0) -> Tensor:
+    """`image` blurred by [1 2 1] / 4 along both axes, `passes` times, and mixed with a share `kept` of itself.
 
     That is about a Gaussian of variance passes / 2, in px². The blur is its own transpose.
     """
     if not passes:
         return image
-
-    def within(padded: Tensor) -> Tensor:
-        for _ in range(passes):
-            padded = (padded[..., 2:, :] + padded[..., :-2, :]).add_(padded[..., 1:-1, :], alpha=2)
-            padded = (padded[..., 2:] + padded[..., :-2]).add_(padded[..., 1:-1], alpha=2)
-        return padded.mul_(16.0**-passes)
-
-    return in_strips(within, image, passes)
+    if is_compiled(image):
+        return each_window(lambda one: fields.blur(one, passes, kept), image)
+    padded = wrapped(image, passes)
+    for _ in range(passes):
+        padded = (padded[..., 2:, :] + padded[..., :-2, :]).add_(padded[..., 1:-1, :], alpha=2).mul_(1 / 16)
+        padded = (padded[..., 2:] + padded[..., :-2]).add_(padded[..., 1:-1], alpha=2)
+    return padded.lerp_(image, kept) if kept else padded
 
 
 def coarsen(image: Tensor, factor: int) -> Tensor:
@@ -57,6 +44,8 @@ def refine(image: Tensor, factor: int, mode: str = "bilinear") -> Tensor:
     """`image` interpolated onto pixels `factor` times as fine. `mode` is that of torch's `interpolate`."""
     if factor == 1:
         return image
+    if is_compiled(image):
+        return each_window(lambda one: fields.refine(one, factor, mode), image)
     padded = wrapped(image, 2)
     finer = functional.interpolate(padded.reshape(-1, 1, *padded.shape[-2:]), scale_factor=factor, mode=mode)
     return finer[..., 2 * factor : -2 * factor, 2 * factor : -2 * factor].reshape(
@@ -85,6 +74,8 @@ def dilate(image: Tensor, low: int, high: int, axes: tuple[int, ...] = (-2, -1))
     border = max(low, high)
     if not border:
         return image
+    if is_compiled(image) and len(axes) == 2:
+        return each_window(lambda one: fields.dilate(one, low, high), image)
     image = wrapped(image, border)
     for axis in (-2, -1):
         size, covered = image.shape[axis] - 2 * border, 1

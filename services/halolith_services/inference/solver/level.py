@@ -5,18 +5,19 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from halolith_services.inference.kernel_cache import node_imager
 from halolith_services.inference.solver.area_loss import AreaLoss
-from halolith_services.inference.solver.compiling import compiled_forward
+from halolith_services.inference.solver.compiling import TorchCompiled
 from halolith_services.inference.solver.edge_loss import EdgeLoss
 from halolith_services.inference.solver.filters import coarsen
 from halolith_services.inference.solver.mask_loss import add_mask_gradient
 from halolith_services.inference.solver.recipe import Recipe, Stage
-from halolith_services.inference.solver.straightening import Straightener
+from halolith_services.inference.solver.straightening import straightener
 from halolith_services.optics.fourier import Shape
 from halolith_services.optics.imaging import GaussianImager, HopkinsImager, Imager
 from halolith_services.process.node import ProcessNodeConfig
@@ -54,6 +55,7 @@ class Level:
         self.pixel_nm = problem.pixel_nm * stage.coarsening
         self.resolution_px = node.resolution_nm / self.pixel_nm
         self._loss: AreaLoss | EdgeLoss
+        self._loss_gradient: Callable[[Tensor, float, Tensor], Tensor]
         self._backdrop = problem.backdrop
         self.imager = stage_imager(problem, recipe, stage)
         # The losses know only what should be bright. Under absorber, that is all but the drawn shapes.
@@ -64,19 +66,17 @@ class Level:
             coarsest = recipe.stages[0].coarsening
             target, image_nm = coarsen(bright, coarsest), problem.pixel_nm * coarsest
             self._loss = EdgeLoss(recipe, stage.edges, target, sites, image_nm, node.resolution_nm)
-            self._scale = self.resolution_px**2
+            self._loss_gradient = partial(self._loss.gradient, scale=self.resolution_px**2)
         else:
             self._loss = AreaLoss(recipe, stage, coarsen(bright, stage.coarsening), self.resolution_px)
-            self._scale = 1.0
-        self._straightener = Straightener(self.target, self.resolution_px) if stage.straightening else None
-        self._draft = self.imager.strongest(stage.draft_pairs) if stage.draft_pairs else self.imager
-        self._forward: Callable[..., tuple[Tensor, Tensor]] = (
-            compiled_forward if problem.compile_forward else type(self._draft).forward
-        )
+            self._loss_gradient = self._loss.gradient
+        self._straightener = straightener(self.target, self.resolution_px) if stage.straightening else None
+        draft = self.imager.strongest(stage.draft_pairs) if stage.draft_pairs else self.imager
+        self._draft = TorchCompiled(draft) if problem.compile_forward else draft
 
     def straightened(self, field: Tensor, rate: float) -> Tensor:
         """`field` smoothed along the drawn edges, by as much as is due after steps whose rates sum to `rate`."""
-        return self._straightener(field, self._stage.straightening * rate) if self._straightener else field
+        return self._straightener(field, min(self._stage.straightening * rate, 0.5)) if self._straightener else field
 
     def gradient(
         self, mask: Tensor, progress: float, residual: Tensor, true_mask: Tensor | None = None
@@ -85,14 +85,13 @@ class Level:
 
         Given `true_mask`, the residual is measured afresh, so that the image is that mask's, with every kernel.
         """
-        aerial, fields = self._forward(self._draft, mask)
+        aerial, fields = self._draft.forward(mask)
         if true_mask is not None and self._stage.draft_pairs:
             residual = self.imager.image(true_mask).sub_(aerial)
         if self._backdrop is not None:
             aerial.add_(self._backdrop)
-        image_gradient = self._loss.gradient(aerial.add_(residual), progress)
-        if self._scale != 1:
-            image_gradient.mul_(self._scale)
+        image_gradient = self._loss_gradient(aerial, progress, residual)
+        del aerial
         return add_mask_gradient(self._draft.adjoint(fields, image_gradient), mask, self._stage), residual
 
 

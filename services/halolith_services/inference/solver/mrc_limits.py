@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from halolith_services.compiled.descent import Room
 from halolith_services.inference.solver.filters import wrapped
 from halolith_services.process.node import MaskRules
 
@@ -25,6 +26,18 @@ BLUNTING = 0.35
 """The share of its excess by which a sharp tip retreats. Any faster, and it is left with two horns."""
 BESIDE_PX = 1.25
 """How near an edge a pixel must be to get limits. One further off does not decide where the edge lies."""
+FARTHEST_PX = 0.5
+"""How far an edge may move before its limits are measured again."""
+
+
+def room_of(rules: MaskRules, pixel_nm: float) -> Room:
+    """The mask rules in pixels, with what is kept in hand."""
+    width_px, space_px = rules.safe_width_nm / pixel_nm, rules.min_space_nm / pixel_nm
+    # A shape that holds a disc of the least area is large enough. Its tips are made to, and so is a small island.
+    disc_px = 2 * math.sqrt(rules.min_area_nm2 / math.pi) / pixel_nm
+    shapes = (width_px and width_px + SPARE_PX, max(width_px + TIP_SPARE_PX, disc_px + SPARE_PX))
+    gaps = (space_px and space_px + SPARE_PX, space_px + TIP_SPARE_PX)
+    return Room(*shapes, *gaps, NEAR_TIP_PX, ISLAND_PX, BLUNTING, FARTHEST_PX, BESIDE_PX)
 
 
 def mrc_limits(distance: Tensor, rules: MaskRules, pixel_nm: float) -> tuple[Tensor, Tensor]:
@@ -32,17 +45,13 @@ def mrc_limits(distance: Tensor, rules: MaskRules, pixel_nm: float) -> tuple[Ten
 
     Where a limit is negative, the edge must retreat. Away from the edges both are infinite.
     """
-    width_px, space_px = rules.safe_width_nm / pixel_nm, rules.min_space_nm / pixel_nm
-    # A shape that holds a disc of the least area is large enough. Its tips are made to, and so is a small island.
-    disc_px = 2 * math.sqrt(rules.min_area_nm2 / math.pi) / pixel_nm
-    tip_px = max(width_px + TIP_SPARE_PX, disc_px + SPARE_PX)
-    probe = _Probe(distance, max(tip_px, space_px + TIP_SPARE_PX))
-
+    room = room_of(rules, pixel_nm)
+    probe = _Probe(distance, max(room.tip, room.notch))
     inwards = outwards = torch.full_like(probe.distance, math.inf)
-    if width_px:
-        inwards, outwards = _room(probe, 1, width_px + SPARE_PX, tip_px)
-    if space_px:
-        narrower, wider = _room(probe, -1, space_px + SPARE_PX, space_px + TIP_SPARE_PX)
+    if room.width:
+        inwards, outwards = _room(probe, 1, room.width, room.tip)
+    if room.space:
+        narrower, wider = _room(probe, -1, room.space, room.notch)
         inwards, outwards = torch.minimum(inwards, wider), torch.minimum(outwards, narrower)
     return probe.as_image(inwards), probe.as_image(outwards)
 
@@ -64,15 +73,14 @@ def _room(probe: _Probe, side: int, rule_px: float, tip_px: float) -> tuple[Tens
 class _Probe:
     """Reads a distance field at an offset from the edge point that is nearest each pixel.
 
-    On a CPU, it takes only the third of the pixels that lie beside an edge. A GPU would have to stop to count them.
+    It takes every pixel, since a GPU would have to stop to count those that lie beside an edge.
     """
 
     def __init__(self, distance: Tensor, farthest_px: float) -> None:
         border = math.ceil(farthest_px) + 4
         rows, columns = distance.shape[-2:]
         self._beside = distance.abs() < BESIDE_PX
-        self._chosen = self._beside.view(-1).nonzero()[:, 0] if picks_pixels(distance) else None
-        at = torch.arange(distance.numel(), device=distance.device) if self._chosen is None else self._chosen
+        at = torch.arange(distance.numel(), device=distance.device)
         line = at // columns
         window = line // rows
         # The windows lie one above another, each in its border.
@@ -98,15 +106,4 @@ class _Probe:
         return functional.grid_sample(self._field, places[None, None], align_corners=False).view(-1)
 
     def as_image(self, values: Tensor) -> Tensor:
-        if self._chosen is None:
-            return values.view_as(self._beside).where(self._beside, math.inf)
-        return (
-            values.new_full((self._beside.numel(),), math.inf)
-            .index_copy_(0, self._chosen, values)
-            .view_as(self._beside)
-        )
-
-
-def picks_pixels(distance: Tensor) -> bool:
-    """Whether to probe only the pixels beside an edge. A CPU does; a GPU would have to stop to count them."""
-    return distance.is_cpu
+        return values.view_as(self._beside).where(self._beside, math.inf)

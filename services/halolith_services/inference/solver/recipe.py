@@ -94,6 +94,11 @@ class Adam:
     beta2: float = 0.999
     epsilon: float = 1e-8
 
+    def numbers(self, rate: float, step: int) -> tuple[float, float, float, float]:
+        """For a step: the new gradient's share in each moment, then the epsilon and the step's size, less the bias."""
+        first_bias, root_bias = 1 - self.beta1 ** (step + 1), (1 - self.beta2 ** (step + 1)) ** 0.5
+        return 1 - self.beta1, 1 - self.beta2, self.epsilon * root_bias, rate * root_bias / first_bias
+
 
 @dataclass(frozen=True)
 class Momentum:

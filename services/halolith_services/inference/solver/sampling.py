@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy import sparse
 from torch import Tensor
+
+from halolith_services.compiled.losses import Taps
 
 
 class Sampler:
@@ -30,18 +31,10 @@ class Sampler:
             torch.from_numpy(pixels.reshape(-1)).to(like.device),
             torch.from_numpy(weights).to(like),
         )
-        self._matrix = None
-        if like.is_cpu:  # where a sparse matrix is five times as fast
-            starts, size = np.arange(0, pixels.size + 1, 16, dtype=np.int32), (len(pixels), like.numel())
-            self._matrix = sparse.csr_array(
-                (self._weights.numpy().ravel(), pixels.ravel().astype(np.int32), starts), size
-            )
 
     def sample(self, images: Tensor) -> Tensor:
         """The values `[focus, point]` of the splines `[window, focus, y, x]` at the points."""
         planes = images.transpose(0, 1).flatten(1)
-        if self._matrix is not None:
-            return torch.stack([torch.from_numpy(self._matrix @ one.numpy()) for one in planes])
         return torch.stack([(one.index_select(0, self._pixels).view(-1, 16) * self._weights).sum(1) for one in planes])
 
     def spread(self, values: Tensor, onto: Tensor) -> Tensor:
@@ -50,14 +43,16 @@ class Sampler:
         This is the transpose of `sample`, and so carries a gradient back from the points to the images.
         """
         for plane, one in zip(onto.transpose(0, 1), values, strict=True):
-            if self._matrix is not None:
-                spread = torch.from_numpy(self._matrix.T @ one.numpy())
-            else:
-                spread = onto.new_zeros(plane.numel()).scatter_add_(
-                    0, self._pixels, (one[:, None] * self._weights).view(-1)
-                )
+            spread = onto.new_zeros(plane.numel()).index_add_(0, self._pixels, (one[:, None] * self._weights).view(-1))
             plane += spread.view(plane.shape)
         return onto
+
+
+def spline_points(place_px: NDArray[np.complex128], shape: tuple[int, int]) -> Taps:
+    """The same points in one window, as the compiled kernels take them."""
+    centred = np.column_stack([place_px.imag, place_px.real]) - 0.5
+    whole = np.floor(centred)
+    return Taps((whole.astype(np.int32) - 1) % np.array(shape, np.int32), (centred - whole).astype(np.float32))
 
 
 def _taps(place_px: NDArray[np.float64], size: int) -> tuple[NDArray[np.int64], NDArray[np.float64]]:

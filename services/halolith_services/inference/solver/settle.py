@@ -11,15 +11,12 @@ from torch import Tensor
 from halolith_services.inference.solver.distance import coverage, distance_of
 from halolith_services.inference.solver.filters import blur, dilate
 from halolith_services.inference.solver.level import REFRESH_STEPS, Level
-from halolith_services.inference.solver.mrc_limits import mrc_limits
 from halolith_services.inference.solver.recipe import Settling, value_at
-from halolith_services.inference.solver.state import State
+from halolith_services.inference.solver.rounds import rounds_for
 from halolith_services.process.node import MaskRules
 
 ROUND_STEPS = 4
 """The number of steps in a round. Each round begins by measuring how far the mask rules let each edge move."""
-FARTHEST_PX = 0.5
-"""How far an edge may move in one round."""
 CLEARING = 0.5
 """σ of the blur that clears specks away before settling, as a share of the larger mask rule.
 
@@ -46,31 +43,24 @@ def settle(
     thus pushed back early, while the print can still be put right by moving its neighbours.
     """
     stage = settling.stage
-    state = State.fresh(0, _cleared(distance, rules, level) if editable is None else distance)
-    for step in range(stage.steps):
-        check_cancelled()
-        progress = stage.progress(step)
-        rate = value_at(stage.learning_rate, progress)
-        if step % ROUND_STEPS == 0:
-            straight = level.straightened(state.logits, ROUND_STEPS * rate)
-            state.logits = distance_of(straight.lerp(blur(straight, 1), value_at(settling.calming, progress)))
-            lowest, highest = _bounds(state.logits, rules, level.pixel_nm)
-            if editable is not None:
-                lowest, highest = (torch.where(editable, bound, distance) for bound in (lowest, highest))
-            state.logits.clamp_(lowest, highest)
-        mask = coverage(state.logits)
-        # Counted from the end, so that the last steps see the whole image.
-        stale = step == 0 or (stage.steps - step) % REFRESH_STEPS == REFRESH_STEPS // 2
-        gradient, state.residual = level.gradient(mask, progress, state.residual, mask if stale else None)
-        state.descend(gradient, settling.optimiser, rate, step)
-        state.logits.clamp_(lowest, highest)
-    return state.logits
-
-
-def _bounds(distance: Tensor, rules: MaskRules, pixel_nm: float) -> tuple[Tensor, Tensor]:
-    inwards, outwards = (room.clamp(-FARTHEST_PX, FARTHEST_PX) for room in mrc_limits(distance, rules, pixel_nm))
-    # Between two rules, an edge keeps the space. A small shape that is pressed grows on its far side, and drifts off.
-    return distance - torch.maximum(inwards, -outwards), distance + outwards
+    rounds = rounds_for(distance, rules, level.pixel_nm, None if editable is None else (~editable, distance))
+    residual = distance.new_zeros(())
+    distance = _cleared(distance, rules, level) if editable is None else distance
+    for first in range(0, stage.steps, ROUND_STEPS):
+        progress = stage.progress(first)
+        distance = level.straightened(distance, ROUND_STEPS * value_at(stage.learning_rate, progress))
+        distance = blur(distance, 1, kept=1 - value_at(settling.calming, progress))
+        rounds.begin(distance := distance_of(distance))
+        for step in range(first, min(first + ROUND_STEPS, stage.steps)):
+            check_cancelled()
+            mask, progress = rounds.mask(), stage.progress(step)
+            # Counted from the end, so that the last steps see the whole image.
+            stale = step == 0 or (stage.steps - step) % REFRESH_STEPS == REFRESH_STEPS // 2
+            gradient, residual = level.gradient(mask, progress, residual, mask if stale else None)
+            rounds.descend(gradient, settling.optimiser, value_at(stage.learning_rate, progress), step)
+            del mask, gradient
+        distance = rounds.distance()
+    return distance
 
 
 def _cleared(distance: Tensor, rules: MaskRules, level: Level) -> Tensor:

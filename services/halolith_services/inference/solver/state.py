@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from halolith_services.compiled.descent import AdamStep, adam
 from halolith_services.inference.solver.recipe import Adam, Momentum
+from halolith_services.optics.paths import is_compiled
 
 
 @dataclass
@@ -25,7 +27,8 @@ class State:
     @classmethod
     def fresh(cls, step: int, logits: Tensor) -> State:
         """A state at `step` with these logits, and with the moments and the residual at zero."""
-        return cls(step, logits.contiguous(), torch.zeros_like(logits), torch.zeros_like(logits), logits.new_zeros(()))
+        logits = logits.contiguous()
+        return cls(step, logits, torch.zeros_like(logits), torch.zeros_like(logits), logits.new_zeros(()))
 
     def descend(self, gradient: Tensor, optimiser: Adam | Momentum, rate: float, step_in_stage: int) -> None:
         """Take one optimiser step on the logits, in place.
@@ -35,11 +38,13 @@ class State:
         """
         if isinstance(optimiser, Momentum):
             self.logits.sub_(self.first_moment.mul_(optimiser.decay).add_(gradient), alpha=rate)
+        elif is_compiled(self.logits):
+            rows = (one.view(-1).numpy() for one in (self.logits, self.first_moment, self.second_moment, gradient.contiguous()))
+            adam(*rows, step=AdamStep(*optimiser.numbers(rate, step_in_stage)))  # type: ignore[misc]
         else:
-            self.first_moment.lerp_(gradient, 1 - optimiser.beta1)
-            self.second_moment.lerp_(gradient.mul_(gradient), 1 - optimiser.beta2)
-            first_bias = 1 - optimiser.beta1 ** (step_in_stage + 1)
-            root_bias = (1 - optimiser.beta2 ** (step_in_stage + 1)) ** 0.5
-            spread = torch.sqrt(self.second_moment, out=gradient).add_(optimiser.epsilon * root_bias)
-            self.logits.addcdiv_(self.first_moment, spread, value=-rate * root_bias / first_bias)
+            first_share, second_share, epsilon, size = optimiser.numbers(rate, step_in_stage)
+            self.first_moment.lerp_(gradient, first_share)
+            self.second_moment.lerp_(gradient.mul_(gradient), second_share)
+            spread = torch.sqrt(self.second_moment, out=gradient).add_(epsilon)
+            self.logits.addcdiv_(self.first_moment, spread, value=-size)
         self.step += 1

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from halolith_services.compiled import fields
 from halolith_services.inference.solver.filters import blur, slopes, wrapped
+from halolith_services.optics.paths import is_compiled, stacked, windows
 
 BESIDE = 0.12
 """σ of the blur that spreads a drawn edge's direction round it, in λ/NA."""
@@ -14,21 +18,37 @@ STRIDE = 0.2
 """How far along the edge a pixel looks, in λ/NA. Ripples of 0.4 to 0.8 λ/NA, which hardly print, fade fastest."""
 
 
-class Straightener:
-    """Diffuses fields `[window, y, x]` along the drawn edges nearby, but not at vertices or far from any edge.
+Straightener = Callable[[Tensor, float], Tensor]
+"""Takes fields `[window, y, x]`, and the share of the way that they should go."""
+
+
+def straightener(target: Tensor, resolution_px: float) -> Straightener:
+    """What diffuses fields along the drawn edges nearby, but not at vertices or far from any edge.
 
     The direction comes from the target's structure tensor, which has one direction beside an edge and none at a vertex.
     """
+    passes, stride_px = round(2 * (BESIDE * resolution_px) ** 2), STRIDE * resolution_px
+    # One straight edge has an energy of 0.27 across it, so the weight is 1 within about one and a half σ of an edge.
+    gain = BESIDE * resolution_px / 0.035
+    if not is_compiled(target):
+        return _InTorch(target, passes, gain, stride_px)
+    directions = [fields.edge_directions(one, passes, gain) for one in windows(target)]
 
-    def __init__(self, target: Tensor, resolution_px: float) -> None:
+    def straightened(field: Tensor, share: float) -> Tensor:
+        pairs = zip(windows(field), directions, strict=True)
+        return stacked([fields.straighten(*pair, stride_px, share) for pair in pairs], field.shape[:-2])
+
+    return straightened
+
+
+class _InTorch:
+    def __init__(self, target: Tensor, passes: int, gain: float, stride_px: float) -> None:
         along_y, along_x = slopes(blur(target, 1))
         tensor = torch.stack([along_x**2 - along_y**2, 2 * along_x * along_y, along_x**2 + along_y**2])
-        cosine, sine, energy = blur(tensor, round(2 * (BESIDE * resolution_px) ** 2))
+        cosine, sine, energy = blur(tensor, passes)
         coherence = torch.hypot(cosine, sine) / (energy + 1e-9)
-        # One straight edge has an energy of 0.27 across it, so this is 1 within about one and a half σ of an edge.
-        self._weight = coherence**4 * (energy * (BESIDE * resolution_px / 0.035)).clamp_(max=1)
+        self._weight = coherence**4 * (energy * gain).clamp_(max=1)
 
-        stride_px = STRIDE * resolution_px
         self._border = int(stride_px) + 2
         height, width = (size + 2 * self._border for size in target.shape[-2:])
         y, x = (
@@ -43,4 +63,4 @@ class Straightener:
     def __call__(self, field: Tensor, share: float) -> Tensor:
         padded = wrapped(field, self._border).unsqueeze(1)
         ahead, behind = (functional.grid_sample(padded, places, align_corners=False) for places in self._places)
-        return field.lerp(ahead.add_(behind).div_(2).squeeze(1), self._weight * min(share, 0.5))
+        return field.lerp(ahead.add_(behind).div_(2).squeeze(1), self._weight * share)

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import io
-import zlib
 from dataclasses import dataclass
 
 import numpy as np
+from isal import isal_zlib as zlib
 
 from halolith.moves import Moves, read_moves
 from halolith.outline import Outline

@@ -14,6 +14,7 @@ import numpy as np
 from halolith.outline import Outline
 from halolith.wire import Raster
 from halolith_services.raster import filled
+from halolith_services.tiling.tiles.rings import Rings
 
 
 @dataclass(frozen=True)
@@ -107,14 +108,9 @@ class Polygons(ABC):
         return self._rings((one.resolved_holes() for one in self.clipped(window_nm).merged().each()), db.DPoint())
 
     def _rings(self, polygons: Iterable[db.Polygon], origin_nm: db.DPoint) -> Outline:
-        # KLayout prints a polygon as (x,y;x,y/x,y;x,y), with a slash before each hole. Reading that is many times
-        # faster than asking for each point.
-        texts = (polygon.to_s() for polygon in polygons)
-        rings = [ring for text in texts for ring in text[1 : text.index(")")].split("/")]
-        units = np.array(",".join(rings).replace(";", ",").split(",") if rings else [], np.int64).reshape(-1, 2)
+        rings = Rings(polygons)
         # Rounding takes off the last digits, which depend on where the window lies. Adding zero turns −0 into 0.
-        vertices_nm = (units * self.unit_nm - np.array([origin_nm.x, origin_nm.y], float)).round(5) + 0.0
-        return Outline(vertices_nm, np.array([ring.count(",") for ring in rings], np.int64))
+        return Outline((rings.vertices * self.unit_nm - np.array([origin_nm.x, origin_nm.y], float)).round(5) + 0.0, rings.sizes)
 
 
 def repeated(cell: db.Region, period: db.Box) -> db.Region:

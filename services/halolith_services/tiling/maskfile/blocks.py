@@ -42,8 +42,9 @@ class Block:
         """
         layers, counts = (db.Region(), db.Region()), pb.MaskSummary()
         for layer, region in zip(layers, [merged] if drawn is None else merged.split_overlapping(drawn), strict=False):
-            for polygon in cut_off(region, box).each():
-                counts.shots += shot_count(polygon) if rules.counts_shots else 0
+            within = cut_off(region, box)
+            counts.shots += shot_count(within.each()) if rules.counts_shots else 0
+            for polygon in within.each():
                 for piece in writable(polygon):
                     layer.insert(piece)
                     counts.polygons, counts.vertices = counts.polygons + 1, counts.vertices + piece.num_points()

@@ -83,7 +83,7 @@ class Probe:
                 for index, image in enumerate(expose(self.peers, grid, lit, window, keep, corners, cancellation)):
                     for row, blur_nm in zip(values, blurs_nm, strict=True):
                         blurred = _blurred(image, blur_nm / grid.pixel_nm)
-                        row[first + index, own] = intensity_at(blurred, at.real, at.imag)
+                        row[first + index, own] = intensity_at(blurred, at)
 
         tiles = [grid.at(*divmod(int(number), len(grid.columns))) for number in np.unique(owners)]
         finished = over_tiles(grid, tiles, work, self.peers.imaging_at_once, self.cancellation)

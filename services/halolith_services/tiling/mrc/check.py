@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -11,11 +12,15 @@ import klayout.db as db
 import numpy as np
 from numpy.typing import NDArray
 
+from halolith.moves import counting
+from halolith_services.compiled.segments import facing_pairs, trapezoid_count
 from halolith_services.process.node import MaskRules
+from halolith_services.tiling.tiles.rings import Rings
 from halolith_services.tiling.tiles.tracer import HALF_UP
 
 FACING_DEG = 60  # edges that face each other within this angle bound a width or a space; a shape's corner does not
 SLIVER_UNITS = 5  # rounding turns a longer edge by no more than about the 5° that repair keeps in hand
+_PIECES_FOR_AN_EDGE = 16
 
 Stretches = NDArray[np.complex128]
 """Stretches between pairs of edges, in three rows: the two ends of the line midway, and the least distance across."""
@@ -56,7 +61,7 @@ def violations(
     polygons were `cut` off at a box, they go on beyond it, and so what lies along it is no edge of theirs.
     """
     found: list[Violation] = []
-    edges = region.edges()  # checking edges is many times faster than checking polygons with holes
+    edges = _suspects(region, round(max(rules.min_width_nm, rules.min_space_nm) / grid_nm), facing_deg)
     edges.merged_semantics = False
     checks: tuple[tuple[Literal["width", "space"], float], ...] = (
         ("width", rules.min_width_nm),
@@ -85,9 +90,26 @@ def violations(
     return found
 
 
-def shot_count(polygon: db.Polygon) -> int:
-    """How many rectangles or trapezoids (shots) a polygon breaks into, cut along x or y, whichever gives fewer."""
-    return min(len(polygon.decompose_trapezoids(way)) for way in (db.Polygon.TD_htrapezoids, db.Polygon.TD_vtrapezoids))
+def shot_count(polygons: Iterable[db.Polygon]) -> int:
+    """How many rectangles or trapezoids (shots) polygons break into, each cut along x or y, whichever gives fewer."""
+    rings = Rings(polygons)
+    (start, end), polygon = rings.edges(), np.repeat(rings.polygon, rings.sizes)
+    return int(np.minimum(trapezoid_count(start, end, polygon), trapezoid_count(1j * start, 1j * end, polygon)).sum())
+
+
+def _suspects(region: db.Region, rule: int, facing_deg: float) -> db.Edges:
+    """The edges that lie within a rule of one that faces them, give or take a little. KLayout need check no others."""
+    if not rule:
+        return db.Edges()
+    start, end = Rings(region.each_merged()).edges()
+    along, length = end - start, abs(end - start)
+    if length.sum() > _PIECES_FOR_AN_EDGE * rule * len(start):  # for a few long edges, KLayout is the quicker
+        return region.edges()
+    edge, index = counting(counts := np.ceil(length / rule).astype(np.int64))
+    half = along[edge] * (0.5 / counts[edge])
+    pieces = start[edge] + half * (2 * index + 1), half, along[edge] * (1 / length[edge])
+    chosen = np.unique(edge[facing_pairs(*pieces, rule + 1.0, -math.cos(math.radians(facing_deg + 1)))])
+    return db.Edges([db.Edge(*one) for one in np.column_stack([start[chosen], end[chosen]]).view(float).astype(int).tolist()])
 
 
 def _coordinates(pairs: db.EdgePairs) -> NDArray[np.complex128]:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,9 +12,12 @@ from scipy import ndimage
 
 from halolith.v1 import metrics_pb2 as pb
 from halolith.wire import Raster
+from halolith_services.compiled.pieces import Box, Pieces
 
 Bits = NDArray[np.bool_]
 Labels = NDArray[np.int32]
+Pairs = NDArray[np.int64]
+"""The labels of pieces that overlap, as `[(of one image, of the other), pair]`."""
 Place = tuple[float, float]
 """A row and a column of an image, in pixels."""
 
@@ -37,16 +39,45 @@ class Defect:
     """The index of the first print that shows it."""
 
 
+@dataclass(frozen=True)
+class _Side:
+    """The pieces of one level in an image: its shapes, or its gaps."""
+
+    pieces: Pieces
+    level: bool
+
+    def at(self, place: Place) -> int:
+        """The label at a place, or 0 on the other level."""
+        label = self.pieces.at(int(place[0]), int(place[1]))
+        return label * bool(self.pieces.is_set[label] == self.level)
+
+    def within(self, box: Box) -> Labels:
+        """The same for every pixel of a box."""
+        return self.pieces.within(box) * (self.pieces.bits[box] == self.level)
+
+    def meetings(self, other: _Side, pairs: Pairs) -> NDArray[np.int64]:
+        """For each label, how many pieces of the other it overlaps."""
+        own, theirs = pairs
+        both = (self.pieces.is_set[own] == self.level) & (other.pieces.is_set[theirs] == other.level)
+        return np.bincount(own[both], minlength=len(self.pieces.is_set))
+
+    def unmet(self, other: _Side, pairs: Pairs) -> NDArray[np.int64]:
+        """The labels of the pieces that overlap none of the other."""
+        return np.flatnonzero(((self.meetings(other, pairs) == 0) & (self.pieces.is_set == self.level))[1:]) + 1
+
+
 def drawn_bits(coverage: Raster) -> Bits:
     """The drawing as a two-level image: the pixels that are at least half drawn.
 
     A shape or a hole that is too small to have a pixel of its own gets all the pixels that it touches.
     """
     bits = coverage >= 0.5
-    for touched, own in ((coverage > _TOUCHED, bits.copy()), (coverage < 1 - _TOUCHED, ~bits)):
-        islands = _labelled(touched)
-        if not (met := _meeting(islands, own)).all():
-            bits ^= ~met[islands]
+    halves = Pieces(bits.copy())
+    for touched, level in ((coverage > _TOUCHED, True), (coverage >= 1 - _TOUCHED, False)):
+        islands = _Side(Pieces(touched), level)
+        for label in islands.unmet(_Side(halves, level), islands.pieces.overlaps(halves)):
+            box = islands.pieces.box(label)
+            bits[box] ^= islands.pieces.within(box) == label
     return bits
 
 
@@ -57,21 +88,24 @@ def find_defects(drawn: Bits, prints: Iterable[Bits], resolution_px: float, cont
 
     What runs out of the image is placed at least `context_px` from the rim, if it reaches so far in.
     """
-    shapes, gaps = _labelled(drawn), _labelled(~drawn)
+    drawing, depth_px = Pieces(drawn), math.ceil(resolution_px)
+    shapes, gaps, drawn_rim = _Side(drawing, True), _Side(drawing, False), _rim_strips(drawn, depth_px)
     found: list[Defect] = []
     for index, printed in enumerate(prints):
-        islands, spaces = _labelled(printed), _labelled(~printed)
-        extra, missing = list(_alone(islands, drawn, context_px)), list(_alone(shapes, printed))
-        bridges, breaks = list(_joins(islands, shapes, resolution_px)), list(_joins(shapes, islands, resolution_px))
+        pieces, rim = Pieces(printed), _rim_strips(printed, depth_px)
+        islands, spaces, pairs = _Side(pieces, True), _Side(pieces, False), pieces.overlaps(drawing)
+        extra, missing = list(_alone(islands, shapes, pairs, context_px)), list(_alone(shapes, islands, pairs[::-1]))
+        bridges = list(_joins(islands, shapes, pairs, _bare_exits(printed.shape, rim, drawn_rim)))
+        breaks = list(_joins(shapes, islands, pairs[::-1], _bare_exits(printed.shape, drawn_rim, rim)))
         # A loop that is cut stays one shape, and so does one that is shorted to itself. Only the gaps show those.
-        breaks += _on_others(_joins(spaces, gaps), shapes, breaks + missing)
-        bridges += _on_others(_joins(gaps, spaces), islands, bridges + extra)
+        breaks += _on_others(_joins(spaces, gaps, pairs), shapes, breaks + missing)
+        bridges += _on_others(_joins(gaps, spaces, pairs[::-1]), islands, bridges + extra)
         earlier = list(found)
         for kind, places in (
             (pb.HOTSPOT_KIND_PRINTED_ASSIST, extra),
             (pb.HOTSPOT_KIND_MISSING, missing),
-            (pb.HOTSPOT_KIND_PINHOLE, _alone(spaces, ~drawn, context_px)),
-            (pb.HOTSPOT_KIND_CLOSED_HOLE, _alone(gaps, ~printed)),
+            (pb.HOTSPOT_KIND_PINHOLE, _alone(spaces, gaps, pairs, context_px)),
+            (pb.HOTSPOT_KIND_CLOSED_HOLE, _alone(gaps, spaces, pairs[::-1])),
             (pb.HOTSPOT_KIND_BRIDGE, bridges),
             (pb.HOTSPOT_KIND_BREAK, breaks),
         ):
@@ -82,62 +116,39 @@ def find_defects(drawn: Bits, prints: Iterable[Bits], resolution_px: float, cont
     return found
 
 
-def _on_others(places: Iterable[Place], pieces: Labels, known: list[Place]) -> list[Place]:
+def _on_others(places: Iterable[Place], pieces: _Side, known: list[Place]) -> list[Place]:
     """The places that lie on a piece, and on none that holds a known place."""
-    taken = {0, *(pieces[int(row), int(column)] for row, column in known)}
-    return [(row, column) for row, column in places if pieces[int(row), int(column)] not in taken]
+    taken = {0, *map(pieces.at, known)}
+    return [place for place in places if pieces.at(place) not in taken]
 
 
-def _labelled(bits: Bits) -> Labels:
-    return ndimage.label(bits, _TOUCHING)[0]
-
-
-def _run_starts(bits: Bits) -> Bits:
-    """The first pixel of each run along a row. Any island has one, and they are far fewer than its pixels."""
-    starts = bits.copy()
-    starts[:, 1:] &= ~bits[:, :-1]
-    return starts
-
-
-def _meeting(islands: Labels, other: Bits) -> Bits:
-    """For each label, whether its island overlaps `other`. True for the background, label 0."""
-    met = np.zeros(islands.max() + 1, bool)
-    met[islands[_run_starts((islands > 0) & other)]] = met[0] = True
-    return met
-
-
-def _alone(islands: Labels, other: Bits, context_px: int = 0) -> Iterator[Place]:
-    """A place for each island that overlaps nothing in `other`: the pixel of it that is nearest its middle."""
-    met = _meeting(islands, other)
-    boxes = [] if met.all() else ndimage.find_objects(islands)
-    for label in np.flatnonzero(~met):
-        box = boxes[label - 1]
-        own = islands[box] == label
+def _alone(islands: _Side, other: _Side, pairs: Pairs, context_px: int = 0) -> Iterator[Place]:
+    """A place for each island that overlaps nothing of `other`: the pixel of it that is nearest its middle."""
+    for label in islands.unmet(other, pairs):
+        box = islands.pieces.box(label)
+        own = islands.pieces.within(box) == label
         pixels = np.argwhere(own) + 0.5
         off_middle = np.hypot(*(pixels - np.array(own.shape) / 2).T)
         pixels += (box[0].start, box[1].start)
-        depth = np.minimum(pixels, islands.shape - pixels).min(axis=1)
+        depth = np.minimum(pixels, islands.pieces.bits.shape - pixels).min(axis=1)
         row, column = pixels[np.lexsort((off_middle, (depth < context_px) & (depth.min() < 1)))[0]]
         yield row, column
 
 
-def _joins(islands: Labels, pieces: Labels, exit_px: float = 0) -> Iterator[Place]:
+def _joins(islands: _Side, pieces: _Side, pairs: Pairs, exits: Bits | None = None) -> Iterator[Place]:
     """The places where one island connects two pieces: the middle of the shortest way, once for each pair.
 
-    The other piece may lie beyond the image. So where an island leaves it with no piece within `exit_px`, that counts
-    as one.
+    The other piece may lie beyond the image. So each of the `exits`, where an island leaves it, counts as one.
     """
-    starts = _run_starts((islands > 0) & (pieces > 0))
-    pairs = np.unique(islands[starts].astype(np.int64) << 32 | pieces[starts]) >> 32
-    suspects = {int(one) for one, other in pairwise(pairs) if one == other}
-    if exit_px and (exits := _bare_exits(islands, pieces, math.ceil(exit_px))).any():
-        suspects |= set(np.intersect1d(islands[exits], pairs).tolist())
-        pieces = np.where(exits, pieces.max() + _labelled(exits), pieces)
-    boxes = ndimage.find_objects(islands) if suspects else []
+    meetings, beyond = islands.meetings(pieces, pairs), None
+    suspects = set(np.flatnonzero(meetings > 1).tolist())
+    if exits is not None:
+        suspects |= {label for label in map(islands.at, np.argwhere(exits)) if meetings[label]}
+        beyond = (ndimage.label(exits, _TOUCHING)[0] + len(pieces.pieces.is_set)) * exits if suspects else None
     for label in sorted(suspects):
-        box = boxes[label - 1]
-        island = islands[box] == label
-        own = pieces[box] * island
+        box = islands.pieces.box(label)
+        island = islands.pieces.within(box) == label
+        own = np.maximum(pieces.within(box), 0 if beyond is None else beyond[box]) * island
         distance, indices = ndimage.distance_transform_edt(own == 0, return_indices=True)
         nearest = own[tuple(indices)] * island
         best: dict[frozenset[int], tuple[int, float, Place]] = {}
@@ -155,11 +166,17 @@ def _joins(islands: Labels, pieces: Labels, exit_px: float = 0) -> Iterator[Plac
         yield from (place for *_, place in best.values())
 
 
-def _bare_exits(islands: Labels, pieces: Labels, depth_px: int) -> Bits:
-    """The rim pixels of those parts of islands, within `depth_px` of one side, that overlap no piece."""
-    exits = np.zeros(islands.shape, bool)
-    for turns in range(4):
-        strip = _labelled(np.rot90(islands, turns)[:depth_px] > 0)
-        met = np.append(strip[np.rot90(pieces, turns)[:depth_px] > 0], 0)
-        np.rot90(exits, turns)[0] |= np.isin(strip[0], np.intersect1d(strip[-1], strip[0])) & ~np.isin(strip[0], met)
+def _rim_strips(bits: Bits, depth_px: int) -> list[Pieces]:
+    """The pieces of the strip along each side, turned so that its first row lies on the rim."""
+    return [Pieces(np.ascontiguousarray(np.rot90(bits, turns)[:depth_px])) for turns in range(4)]
+
+
+def _bare_exits(shape: tuple[int, ...], islands: list[Pieces], pieces: list[Pieces]) -> Bits | None:
+    """The rim pixels of the parts of islands that cross one of the `_rim_strips` and overlap no piece there, if any."""
+    exits = None
+    for turns, (strip, other) in enumerate(zip(islands, pieces, strict=True)):
+        bare = _Side(strip, True).unmet(_Side(other, True), strip.overlaps(other))
+        if len(bare := bare[strip.boxes[bare, 1] - strip.boxes[bare, 0] == len(strip.bits)]):
+            exits = np.zeros(shape, bool) if exits is None else exits
+            np.rot90(exits, turns)[0] |= np.isin(strip.within((slice(0, 1), slice(0, strip.bits.shape[1])))[0], bare)
     return exits

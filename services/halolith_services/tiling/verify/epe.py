@@ -100,18 +100,8 @@ class Rays:
         """
         step_nm = yardstick.search_nm / _SEARCH_STEPS
         steps = max(_SEARCH_STEPS, math.floor(yardstick.limit_nm / step_nm) + 1)
-        at_site = latent.at(self._sites.place) - threshold
-        sign, distance = np.where(at_site >= 0, 1, -1), np.full(len(at_site), steps * step_nm)
-        rays, before = np.arange(len(self.site)), abs(at_site)[self.site]
-        for step in range(1, steps + 1):
-            site = self.site[rays]
-            points = self.place[rays] + self.direction[rays] * (sign[site] * step * step_nm)
-            after = sign[site] * (latent.at(points) - threshold)
-            crossed = after < 0
-            np.minimum.at(distance, site[crossed], (step - 1 + before[crossed] / (before - after)[crossed]) * step_nm)
-            searching = distance[site] > step * step_nm
-            rays, before = rays[searching], after[searching]
-        return sign * distance
+        rays = np.append(self._first, len(self.site)), self.direction * step_nm
+        return latent.strides_to_edge(threshold, self._sites.place, *rays, steps) * step_nm
 
     def bounds(self, tolerance_nm: float) -> Points:
         """The two points on each ray that a printed edge must pass between, as `[(inside, outside), ray]`."""

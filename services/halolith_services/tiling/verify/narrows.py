@@ -10,11 +10,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
 
-import contourpy
 import numpy as np
 
-from halolith.moves import Indices, Points, counting
-from halolith_services.nearby import tree_of
+from halolith.moves import Indices, Points
+from halolith_services.compiled.contours import Contours
+from halolith_services.compiled.segments import facing_pairs
 from halolith_services.tiling.verify.prints import Image
 
 _MOST_CIRCLES = 200  # that are tried in one island
@@ -43,33 +43,27 @@ def find_narrows(latent: Image, threshold: float, width_nm: float, space_nm: flo
 
 
 class _Contours:
-    """The printed edges, as points under a pixel apart, with the print on their left."""
+    """The printed edges, as points under a pixel apart, with the print on their left. The image's rim is no edge."""
 
     def __init__(self, latent: Image, threshold: float) -> None:
-        generator = contourpy.contour_generator(z=latent.values, line_type="ChunkCombinedOffset")
-        (points,), (offsets,) = generator.lines(threshold)  # type: ignore[misc]
-        if points is None or offsets is None:
-            points, offsets = np.empty((0, 2)), np.zeros(1, np.uint32)
-        place, first, last = points @ np.array([1, 1j]), offsets[:-1].astype(int), offsets[1:].astype(int) - 1
-        self._closed = place[first] == place[last]  # such a line gives its first point again
-
-        sizes = last - first + ~self._closed
-        self._line, index = counting(sizes)
-        self._pixel_nm = latent.pixel_nm
-        self._place: Points = latent.corner_nm + (place[first[self._line] + index] + (0.5 + 0.5j)) * latent.pixel_nm
-        size, closed, start = sizes[self._line], self._closed[self._line], np.arange(len(index)) - index
-        self._beside: list[Indices] = [
-            start + np.where(closed, (index + way) % size, (index + way).clip(0, size - 1)) for way in (-1, 0, 1)
-        ]
+        contours = Contours.of(latent.values, threshold)
+        sizes = contours.ring_sizes
+        self._line = np.repeat(np.arange(len(sizes)), sizes)
+        self._closed = np.bincount(self._line[contours.on_rim], minlength=len(sizes)) == 0
+        self._pixel_nm, self._on_rim = latent.pixel_nm, contours.on_rim
+        self._place: Points = latent.corner_nm + (contours.points.view(complex).ravel() + (0.5 + 0.5j)) * latent.pixel_nm
+        own = np.arange(len(self._line))
+        before, after = own - 1, own + 1
+        before[np.cumsum(sizes) - sizes] += sizes
+        after[np.cumsum(sizes) - 1] -= sizes
+        self._beside: list[Indices] = [np.where(self._on_rim[one], own, one) for one in (before, own, after)]
         ahead = self._place[self._beside[2]] - self._place[self._beside[0]]
-        self._inwards: Points = 1j * ahead / np.maximum(abs(ahead), 1e-12)
+        self._inwards: Points = ahead * (~self._on_rim / np.maximum(abs(ahead), 1e-12)) * 1j
 
     def necks(self, reach_nm: float) -> Iterator[Narrow]:
         """The necks: pairs of points within `reach_nm` that face each other, and are nearer than their neighbours."""
         place, inwards = self._place, self._inwards
-        one, other = tree_of(place).query_pairs(reach_nm, output_type="ndarray").T
-        facing = (inwards[one] * inwards[other].conj()).real < 0
-        one, other = one[facing], other[facing]
+        one, other = np.sort(facing_pairs(place, np.zeros_like(place), inwards, reach_nm, 0.0), axis=0)
         for ones, others in product(self._beside, repeat=2):
             nearest = abs(place[one] - place[other]) <= abs(place[ones[one]] - place[others[other]])
             one, other = one[nearest], other[nearest]

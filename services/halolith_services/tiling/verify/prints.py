@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from halolith.moves import Points
+from halolith.moves import Indices, Points
 from halolith.wire import Raster
+from halolith_services.compiled.prints import interpolate, search_edges, subsample
 
 SUBSAMPLES = 4
 """How many fine samples a pixel has along each axis."""
 
-_AROUND = np.arange(-1, 2)
 
 
 def _parabola(offset: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -22,7 +22,7 @@ def _parabola(offset: NDArray[np.float64]) -> NDArray[np.float64]:
 
 
 _ALONG = _parabola((np.arange(SUBSAMPLES) + 0.5) / SUBSAMPLES - 0.5)
-_WITHIN_PIXEL = np.kron(_ALONG, _ALONG).T.astype(np.float32)
+_WITHIN_PIXEL = np.ascontiguousarray(np.kron(_ALONG, _ALONG).T, np.float32)
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,13 @@ class Image:
 
     def at(self, places_nm: Points) -> NDArray[np.float64]:
         """The image interpolated at places in the layout, given as x + iy."""
-        places_px = (places_nm - self.corner_nm) / self.pixel_nm
-        return intensity_at(self.values, places_px.real, places_px.imag)
+        return intensity_at(self.values, (places_nm - self.corner_nm) * (1 / self.pixel_nm))
+
+    def strides_to_edge(self, level: float, places_nm: Points, first_rays: Indices, strides_nm: Points, most: int) -> NDArray[np.float64]:
+        """How many strides, at `most`, lead from each place to the nearest crossing of a level. See `search_edges`."""
+        found, scale, values = np.empty(len(places_nm)), 1 / self.pixel_nm, np.ascontiguousarray(self.values, np.float32)
+        search_edges(values, level, (places_nm - self.corner_nm) * scale, first_rays, strides_nm * scale, most, found)
+        return found
 
     def pixels_at(self, places_nm: Points) -> Raster:
         """The value of the pixel that holds each place, or of the nearest pixel for a place outside the image."""
@@ -49,27 +54,18 @@ class Image:
 
 def printed_share(aerial: Raster, threshold: float) -> Raster:
     """The share of each pixel at or over `threshold`. Only pixels beside an edge are looked at closely."""
-    over = aerial >= threshold
+    aerial = np.ascontiguousarray(aerial, np.float32)
+    over, beside_edge = aerial >= threshold, np.zeros(aerial.shape, bool)
+    some, every = over[:-2] | over[1:-1] | over[2:], over[:-2] & over[1:-1] & over[2:]
+    some, every = some[:, :-2] | some[:, 1:-1] | some[:, 2:], every[:, :-2] & every[:, 1:-1] & every[:, 2:]
+    np.not_equal(some, every, out=beside_edge[1:-1, 1:-1])
     share = over.astype(np.float32)
-    beside_edge = np.zeros_like(over[1:-1, 1:-1])
-    height, width = beside_edge.shape
-    for y, x in np.ndindex(3, 3):
-        beside_edge |= over[y : y + height, x : x + width] != over[1:-1, 1:-1]
-    rows, columns = (index + 1 for index in np.nonzero(beside_edge))
-    samples = _neighbours(aerial, rows, columns).reshape(-1, 9) @ _WITHIN_PIXEL
-    share[rows, columns] = (samples >= threshold).mean(axis=1)
+    subsample(aerial.ravel(), aerial.shape[1], threshold, np.flatnonzero(beside_edge), _WITHIN_PIXEL, share.ravel())
     return share
 
 
-def intensity_at(aerial: Raster, x: NDArray[np.float64], y: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The image interpolated by parabolas at points `x`, `y`, which are in pixels from its lower left corner."""
-    rows, columns = (np.floor(v).astype(int).clip(1, size - 2) for v, size in zip((y, x), aerial.shape, strict=True))
-    weights_y, weights_x = (_parabola((v - 0.5 - at).clip(-1, 1)) for v, at in ((y, rows), (x, columns)))
-    values: NDArray[np.float64] = np.einsum(
-        "...ij,...i,...j->...", _neighbours(aerial, rows, columns), weights_y, weights_x
-    )
+def intensity_at(aerial: Raster, places_px: Points) -> NDArray[np.float64]:
+    """The image interpolated by parabolas at some places, x + iy in pixels from its lower left corner."""
+    values = np.empty(np.shape(places_px))
+    interpolate(np.ascontiguousarray(aerial, np.float32), np.ravel(places_px).astype(complex), values.reshape(-1))
     return values
-
-
-def _neighbours(image: Raster, rows: NDArray[np.int_], columns: NDArray[np.int_]) -> Raster:
-    return image[rows[..., None, None] + _AROUND[:, None], columns[..., None, None] + _AROUND]

@@ -219,4 +219,4 @@ def _shots(mask: Polygons, owned_nm: db.DBox) -> int:
     """The shots of the polygons as the file has them. Each belongs to the tile that holds its first vertex."""
     polygons = list(mask.touching(owned_nm.enlarged(mask.unit_nm)).each())
     firsts = np.array([complex(at.x, at.y) * mask.unit_nm for at in (one.point_hull(0) for one in polygons)], complex)
-    return sum(map(shot_count, compress(polygons, holds(owned_nm, firsts))))
+    return shot_count(compress(polygons, holds(owned_nm, firsts)))

@@ -18,7 +18,7 @@ from halolith_services.inference.solver.moving.bars import possible_bars
 from halolith_services.inference.solver.moving.fragments import Sizes, fragmented, lattice_px
 from halolith_services.inference.solver.moving.offsets import Offsets
 from halolith_services.inference.solver.moving.room import room
-from halolith_services.inference.solver.moving.shapes import Shapes
+from halolith_services.inference.solver.moving.shapes import Shapes, shapes_of
 from halolith_services.inference.solver.recipe import Moving, Recipe, value_at
 from halolith_services.inference.solver.run import framed
 from halolith_services.inference.solver.sites import traced_outline
@@ -53,7 +53,7 @@ def move_edges(tile: Tile, recipe: Recipe, moving: Moving, device: str) -> Moves
     room_nm = room(edges, node.mask_rules, sizes, farthest_nm, grid.pitch_nm) * _inside(edges.middle, size_nm)
     offsets = Offsets(edges, room_nm, grid, node.resolution_nm, level.target, sizes.least_nm)
     descent, assists = (
-        _Descent(tile, level, Shapes(edges, level.pixel_nm, size_nm, level.target), offsets, moving),
+        _Descent(tile, level, shapes_of(edges, level.pixel_nm, size_nm, level.target), offsets, moving),
         None,
     )
 
@@ -70,7 +70,8 @@ def move_edges(tile: Tile, recipe: Recipe, moving: Moving, device: str) -> Moves
 class _Descent:
     def __init__(self, tile: Tile, level: Level, shapes: Shapes, offsets: Offsets, moving: Moving) -> None:
         self._tile, self._level, self._shapes, self._offsets, self._moving = tile, level, shapes, offsets, moving
-        self._residual = self._bars = level.target.new_zeros(())
+        self._residual = level.target.new_zeros(())
+        self._bars: Tensor | None = None
 
     def rough(self) -> Tensor:
         """Take a few steps with every fragment free, and return the last gradient `[y, x]` of the loss by the mask."""
@@ -87,23 +88,25 @@ class _Descent:
                 self._offsets.snap(leading_only=True)
             if assists and step in self._at(0, *_ASSIST_CHECKS):
                 if step:
-                    assists.drop_those_in_danger(self._mask())
+                    assists.drop_those_in_danger(self._mask(self._offsets.nm))
                 self._bars = assists.coverage()
             self._step(step / (self._moving.steps - 1), refresh=step in self._at(*_REFRESHES))
         self._offsets.snap(leading_only=False)
         if assists:
-            assists.drop_those_in_danger(self._mask(), printing_only=True)
+            assists.drop_those_in_danger(self._mask(self._offsets.nm), printing_only=True)
 
     def _step(self, progress: float, refresh: bool) -> Tensor:
         self._tile.check_cancelled()
-        mask, offsets, moving = self._mask(), self._offsets, self._moving
+        offsets, offsets_nm, moving = self._offsets, self._offsets.nm, self._moving
+        mask = self._mask(offsets_nm)
         gradient, self._residual = self._level.gradient(mask, progress, self._residual, mask if refresh else None)
         rate_nm = value_at(moving.learning_rate, progress) * self._tile.node.resolution_nm
-        offsets.descend(self._shapes.gradient(offsets.nm, gradient[0]), moving.optimiser, rate_nm)
+        offsets.descend(self._shapes.gradient(offsets_nm, gradient[0]), moving.optimiser, rate_nm)
         return gradient[0]
 
-    def _mask(self) -> Tensor:
-        return (self._shapes.coverage(self._offsets.nm) + self._bars)[None]
+    def _mask(self, offsets_nm: Tensor) -> Tensor:
+        mask = self._shapes.coverage(offsets_nm)
+        return (mask if self._bars is None else mask + self._bars)[None]
 
     def _at(self, *shares: float) -> set[int]:
         return {int(share * self._moving.steps) for share in shares}

@@ -11,11 +11,12 @@ import math
 import numpy as np
 
 from halolith.moves import Edges, Floats, Indices
+from halolith_services.compiled.segments import facing_pairs
 from halolith_services.inference.solver.moving.fragments import Sizes
-from halolith_services.nearby import near_pairs
 from halolith_services.process.node import MaskRules
 
 FACING = -math.cos(math.radians(66))  # the checker's 60°, and a little in hand
+_AT_ONCE = 1 << 15
 
 
 def room(edges: Edges, rules: MaskRules, sizes: Sizes, farthest_nm: float, grid_nm: float) -> Floats:
@@ -25,10 +26,10 @@ def room(edges: Edges, rules: MaskRules, sizes: Sizes, farthest_nm: float, grid_
     """
     found = np.full((2, len(edges)), farthest_nm)
     reach_nm = 2 * farthest_nm + sizes.least_nm + min(edges.length.max(initial=0), 3 * sizes.corner_nm)
-    for one, other in near_pairs(edges.middle, reach_nm):
-        facing = (edges.normal[one] * edges.normal[other].conj()).real < FACING
+    pairs = facing_pairs(edges.middle, np.zeros_like(edges.middle), edges.normal, reach_nm, FACING)
+    for one, other in (some for way in (1, -1) for some in np.array_split(pairs[::way], 1 + pairs.size // _AT_ONCE, 1)):
         for side, rule_nm in enumerate((rules.safe_width_nm, rules.min_space_nm)):
-            _share_gaps(found[side], edges, one[facing], other[facing], 2 * side - 1, rule_nm, farthest_nm, grid_nm)
+            _share_gaps(found[side], edges, one, other, 2 * side - 1, rule_nm, farthest_nm, grid_nm)
     for at_end in (False, True):
         _keep_lengths(found, edges, at_end, sizes.least_nm)
     return found

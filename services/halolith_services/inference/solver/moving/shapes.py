@@ -2,27 +2,68 @@
 
 from __future__ import annotations
 
+from typing import Protocol
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
-from halolith.moves import Edges, Points, counting
+from halolith.moves import Edges, Indices, Points, counting
+from halolith_services.compiled.polygons import STEPS, Fragments, fill, moved_ends, sums_along
+from halolith_services.optics.paths import is_compiled, windows
 
 _PIECE_PX = 1.5
 _SLANTED_PIECE_PX = 0.75  # each is filled as if it were upright
 
 
-class Shapes:
-    """Polygons whose edges move. All that lies outside `kept_nm`, from the raster's corner, is cut off."""
+class Shapes(Protocol):
+    """Polygons whose edges move."""
 
+    def coverage(self, offsets_nm: Tensor) -> Tensor:
+        """The share of each pixel that is inside, once the fragments have moved by their offsets."""
+
+    def gradient(self, offsets_nm: Tensor, by_pixel: Tensor) -> Tensor:
+        """The integral of a gradient `[y, x]` along each moved fragment, over the length that it was drawn with."""
+
+
+def shapes_of(edges: Edges, pixel_nm: float, kept_nm: complex, like: Tensor) -> Shapes:
+    """The shapes on pixels `like` some others. All that lies outside `kept_nm`, from their corner, is cut off."""
+    return (_Compiled if is_compiled(like) else _InTorch)(edges, pixel_nm, kept_nm, like)
+
+
+def _piece_counts(edges: Edges, pixel_nm: float) -> Indices:
+    piece_nm = np.where(edges.square, _PIECE_PX, _SLANTED_PIECE_PX) * pixel_nm
+    return np.ceil(edges.length / piece_nm).clip(1).astype(np.int64)
+
+
+class _Compiled:
+    def __init__(self, edges: Edges, pixel_nm: float, kept_nm: complex, like: Tensor) -> None:
+        self._shape, self._counts = (like.shape[-2], like.shape[-1]), _piece_counts(edges, pixel_nm)
+        self._fragments = Fragments(edges.start / pixel_nm, np.ascontiguousarray(edges.levers / pixel_nm), edges.previous)
+        self._kept_px, self._pull = kept_nm / pixel_nm, edges.direction.conj() * pixel_nm / edges.length / self._counts
+        self._following = np.column_stack([2 * np.arange(len(edges)) + 1, 2 * edges.following]).ravel()
+
+    def coverage(self, offsets_nm: Tensor) -> Tensor:
+        ends = moved_ends(self._fragments, offsets_nm.numpy()).ravel()
+        for along, most in ((ends.real, self._kept_px.real), (ends.imag, self._kept_px.imag)):
+            along.clip(0, most, out=along)
+        return torch.from_numpy(fill(np.rint(ends.view(float) * STEPS).reshape(-1, 2), self._following, self._shape))
+
+    def gradient(self, offsets_nm: Tensor, by_pixel: Tensor) -> Tensor:
+        ends = moved_ends(self._fragments, offsets_nm.numpy())
+        sums = sums_along(windows(by_pixel)[0], ends, self._counts)
+        sums *= ((ends[:, 1] - ends[:, 0]) * self._pull).real
+        return torch.from_numpy(sums)
+
+
+class _InTorch:
     def __init__(self, edges: Edges, pixel_nm: float, kept_nm: complex, like: Tensor) -> None:
         def placed(array: NDArray[np.generic]) -> Tensor:
             return torch.from_numpy(array).to(like.device)
 
-        piece_nm = np.where(edges.square, _PIECE_PX, _SLANTED_PIECE_PX) * pixel_nm
-        counts = np.ceil(edges.length / piece_nm).clip(1).astype(np.int64)
+        counts = _piece_counts(edges, pixel_nm)
         fragment, index = counting(counts)
         self._shape, self._pixel_nm = (like.shape[-2], like.shape[-1]), pixel_nm
         self._kept_px = as_pairs(np.array(kept_nm / pixel_nm), like)
@@ -33,7 +74,6 @@ class Shapes:
         self._upright = placed(np.flatnonzero(abs(edges.direction.imag[fragment]) > 1e-9))
 
     def coverage(self, offsets_nm: Tensor) -> Tensor:
-        """The share of each pixel that is inside, once the fragments have moved by their offsets."""
         starts, ends = self._moved(offsets_nm)
         fragment = self._fragment[self._upright]
         pieces = starts[fragment].lerp(ends[fragment], self._bounds[:, self._upright])
@@ -41,7 +81,6 @@ class Shapes:
         return filled(segments.clamp_(0 * self._kept_px, self._kept_px), self._shape)
 
     def gradient(self, offsets_nm: Tensor, by_pixel: Tensor) -> Tensor:
-        """The integral of a gradient `[y, x]` along each moved fragment, over the length that it was drawn with."""
         starts, ends = self._moved(offsets_nm)
         middles = starts[self._fragment].lerp(ends[self._fragment], self._bounds.mean(0))
         sums = torch.zeros_like(offsets_nm).index_add_(0, self._fragment, sampled(by_pixel, middles))

@@ -1,0 +1,6 @@
+"""The compiled CPU kernels. Arrays in, arrays out.
+
+A kernel is a plain function that Numba compiles on first use. It allocates nothing and releases the GIL. Most take a
+range `first, stop` of rows or panels that do not depend on one another, so cores can share the range and the result
+stays the same.
+"""

@@ -1,0 +1,171 @@
+"""Steps of Adam: on every value, or on only the pixels beside a mask's edges, within the mask rules."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from halolith_services.compiled.cores import aligned, shared
+from halolith_services.compiled.fields import between, wrapped
+from halolith_services.compiled.jit import Bitmap, Ints, Plane, Row, inner, kernel
+from halolith_services.compiled.lanes import LANES, Lanes, clamp, filled, load, maximum, minimum, pick, place, sqrt, store
+
+# The rows of `EdgePixels.values`.
+_Y, _X, _DISTANCE, _LOWEST, _HIGHEST, _FIRST, _SECOND = range(7)
+
+
+class AdamStep(NamedTuple):
+    """One step's numbers, with the corrections for bias folded in."""
+
+    first_share: float
+    second_share: float
+    """How much of the new gradient, and of its square, goes into each moment."""
+    epsilon: float
+    size: float
+
+
+class Room(NamedTuple):
+    """The numbers that limit an edge's moves, in pixels. The solver's `mrc_limits` explains them."""
+
+    width: float
+    tip: float
+    space: float
+    notch: float
+    """The rule for a shape and for its tips, and those for a gap. A rule of zero does not apply."""
+    near_tip: float
+    island: float
+    blunting: float
+    farthest: float
+    beside: float
+
+
+def adam(values: Row, first: Row, second: Row, gradient: Row, step: AdamStep) -> None:
+    """Take a step in place."""
+    shared(_adam_all, -(-len(values) // LANES), len(values), values, first, second, gradient, step)
+
+
+class EdgePixels:
+    """The pixels beside the edges of a distance field, for as long as those keep one set of limits."""
+
+    def __init__(self, distance: Plane, room: Room, earlier: EdgePixels | None, held: tuple[Bitmap, Plane] | None) -> None:
+        """Pixels keep the moments that they had `earlier`. Those that are `held` take the values given there."""
+        self._field, self.mask, counts = distance, np.empty_like(distance), np.zeros(len(distance) + 1, np.int32)
+        shared(_count_beside, len(distance), distance.size, distance, room.beside, counts[1:], self.mask)
+        starts = counts.cumsum(dtype=np.int32)
+        self.values = values = aligned((7, -(-starts[-1] // LANES) * LANES))
+        shared(_list_beside, len(distance), distance.size, distance, room.beside, starts, values[_Y], values[_X])
+        values[:_DISTANCE, starts[-1] :] = values[:_DISTANCE, starts[-1] - 1 : starts[-1]]  # the last one, again
+        self._work = (values.shape[1] // LANES, 4 * values.shape[1])
+        shared(_limit, *self._work, distance, room, values, self.mask)
+        for moment in (_FIRST, _SECOND):
+            spread = np.zeros_like(distance)
+            if earlier:
+                shared(_copy, *earlier._work, earlier.values, moment, spread, True)
+            shared(_copy, *self._work, values, moment, spread, False)
+        if held:
+            at = tuple(values[:_DISTANCE].astype(np.int64))
+            np.copyto(values[_DISTANCE:_FIRST], held[1][at], where=held[0][at])
+            np.copyto(self._field, held[1], where=held[0])
+            np.copyto(self.mask, (held[1] + 0.5).clip(0, 1), where=held[0])
+
+    def descend(self, gradient: Plane, step: AdamStep) -> None:
+        """Take a step within the limits, and bring `mask`, the share of each pixel that is covered, up to date."""
+        shared(_adam_beside, *self._work, self.values, gradient, step, self.mask)
+
+    def distance(self) -> Plane:
+        """The distance field as it now is."""
+        shared(_copy, *self._work, self.values, _DISTANCE, self._field, True)
+        return self._field
+
+
+@inner
+def _adam(first: Row, second: Row, at: int, gradient: Lanes, step: AdamStep) -> Lanes:
+    """Bring the moments up to date, and give what the values should lose."""
+    mean, square = load(first, at), load(second, at)
+    mean += (gradient - mean) * step.first_share
+    square += (gradient * gradient - square) * step.second_share
+    store(first, at, mean)
+    store(second, at, square)
+    return mean * step.size / (sqrt(square) + step.epsilon)
+
+
+@kernel
+def _adam_all(first: int, stop: int, values: Row, mean: Row, square: Row, gradient: Row, step: AdamStep) -> None:
+    for at in range(first * LANES, stop * LANES, LANES):
+        store(values, at, load(values, at) - _adam(mean, square, at, load(gradient, at), step))
+
+
+@kernel
+def _adam_beside(first: int, stop: int, values: Plane, gradient: Plane, step: AdamStep, mask: Plane) -> None:
+    for at in range(first * LANES, stop * LANES, LANES):
+        y, x = load(values[_Y], at), load(values[_X], at)
+        moved = load(values[_DISTANCE], at) - _adam(values[_FIRST], values[_SECOND], at, pick(gradient, y, x), step)
+        moved = clamp(moved, load(values[_LOWEST], at), load(values[_HIGHEST], at))
+        store(values[_DISTANCE], at, moved)
+        place(mask, y, x, clamp(moved + 0.5, 0, 1))
+
+
+@kernel
+def _count_beside(first: int, stop: int, distance: Plane, beside_px: float, counts: Ints, mask: Plane) -> None:
+    """Count each row's pixels beside an edge, and fill in the mask for all the others."""
+    for y in range(first, stop):
+        count = 0
+        for x in range(distance.shape[1]):
+            count += abs(distance[y, x]) < np.float32(beside_px)
+            mask[y, x] = distance[y, x] > np.float32(0)
+        counts[y] = count
+
+
+@kernel
+def _list_beside(first: int, stop: int, distance: Plane, beside_px: float, starts: Ints, ys: Row, xs: Row) -> None:
+    for y in range(first, stop):
+        at, x = np.uint64(starts[y]), np.uint64(0)
+        while at < np.uint64(starts[y + 1]):  # each pixel is written and few are kept, which spares a branch
+            ys[at], xs[at] = y, np.int32(x)
+            at += np.uint64(abs(distance[y, x]) < np.float32(beside_px))
+            x += np.uint64(1)
+
+
+@kernel
+def _copy(first: int, stop: int, values: Plane, row: int, image: Plane, to_image: bool) -> None:
+    for at in range(first * LANES, stop * LANES, LANES):
+        y, x = load(values[_Y], at), load(values[_X], at)
+        if to_image:
+            place(image, y, x, load(values[row], at))
+        else:
+            store(values[row], at, pick(image, y, x))
+
+
+@kernel
+def _limit(first: int, stop: int, field: Plane, room: Room, values: Plane, mask: Plane) -> None:
+    """Find each pixel's limits by probing the field from the edge point nearest to it, and start within them."""
+    height, width = field.shape
+    for at in range(first * LANES, stop * LANES, LANES):
+        y, x = load(values[_Y], at), load(values[_X], at)
+        distance = pick(field, y, x)
+        up = pick(field, wrapped(y + 1, height), x) - pick(field, wrapped(y - 1, height), x)
+        right = pick(field, y, wrapped(x + 1, width)) - pick(field, y, wrapped(x - 1, width))
+        slope = sqrt(up * up + right * right) + 2e-6
+        up, right = up / slope, right / slope
+
+        inwards = outwards = filled(room.farthest)
+        for side, rule, tip in ((1, room.width, room.tip), (-1, room.space, room.notch)):
+            if rule:
+                ray, far, half = side * rule - distance, side * tip - distance, side * tip / 2 - distance
+                spare = between(field, y, x, up * ray, right * ray) * side
+                ahead = between(field, y, x, up * far, right * far) * side
+                one = between(field, y, x, up * half + right * (tip / 2), right * half - up * (tip / 2)) * side
+                other = between(field, y, x, up * half - right * (tip / 2), right * half + up * (tip / 2)) * side
+                shrink = minimum(spare, maximum(ahead, minimum(one, other) - room.near_tip)) * 0.5
+                grow = maximum((one + other) * room.blunting, room.island - ahead)
+                inwards = minimum(inwards, shrink if side > 0 else grow)
+                outwards = minimum(outwards, grow if side > 0 else shrink)
+
+        highest = distance + maximum(outwards, -room.farthest)
+        lowest = minimum(distance - maximum(inwards, -room.farthest), highest)
+        distance = clamp(distance, lowest, highest)
+        store(values[_DISTANCE], at, distance)
+        store(values[_LOWEST], at, lowest)
+        store(values[_HIGHEST], at, highest)
+        place(mask, y, x, clamp(distance + 0.5, 0, 1))

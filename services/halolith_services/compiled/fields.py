@@ -1,0 +1,198 @@
+"""Local operations on one periodic image `[y, x]`. The solver's functions of the same names say what each is for."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from halolith_services.compiled.cores import Scratch, shared
+from halolith_services.compiled.jit import Ints, Plane, Row, inner, kernel
+from halolith_services.compiled.lanes import LANES, Lanes, clamp, counting_from, filled, floor, load, maximum, minimum, pick, sqrt, store, where
+
+
+def blur(image: Plane, passes: int, kept: float = 0.0) -> Plane:
+    """The image after so many passes of [1 2 1] / 4 along both axes, mixed with a share `kept` of itself."""
+    taps = np.array([math.comb(2 * passes, at) / 4**passes for at in range(2 * passes + 1)], np.float32)
+    shared(_blur, len(image), image.size, image, taps, kept, Scratch(image.shape[1:]), result := np.empty_like(image))
+    return result
+
+
+def dilate(image: Plane, low: int, high: int) -> Plane:
+    """The largest value from `low` pixels below to `high` above, along both axes."""
+    shared(_dilate, len(image), image.size, image, low, high, Scratch(image.shape[1:]), result := np.empty_like(image))
+    return result
+
+
+def refine(image: Plane, factor: int, mode: str) -> Plane:
+    """The image on finer pixels, by "bilinear" or "bicubic" interpolation as torch has them."""
+    place = (np.arange(factor) + 0.5) / factor - 0.5
+    first = np.floor(place).astype(np.int32) - 1
+    away = abs(place[:, None] - first[:, None] - np.arange(4))
+    cubic = np.where(away < 1, (1.25 * away - 2.25) * away**2 + 1, -0.75 * (away - 1) * (away - 2) ** 2)
+    taps = (cubic if mode == "bicubic" else (1 - away).clip(0)).astype(np.float32)
+    result, row = np.empty([factor * size for size in image.shape], np.float32), Scratch(image.shape[1:])
+    shared(_refine, len(result), result.size, image, first, taps, row, row, result)
+    return result
+
+
+def distance_of(level_set: Plane, reach_px: float) -> Plane:
+    """The signed distance from a level set's zero contour, up to `reach_px`."""
+    one, other, work = np.empty_like(level_set), np.empty_like(level_set), (len(level_set), level_set.size)
+    shared(_distance_at_edges, *work, level_set, reach_px, one)
+    shared(_distance_further, *work, one, level_set, False, reach_px, other)
+    shared(_distance_further, *work, other, level_set, True, reach_px, one)
+    return one
+
+
+def edge_directions(target: Plane, passes: int, gain: float) -> tuple[Plane, Plane, Plane]:
+    """The direction of the target's edges near each pixel, as y and x, and a weight for how well that is defined.
+
+    The structure tensor is blurred by so many `passes`. The weight is full where `gain` times its energy reaches one.
+    """
+    planes, work = [np.empty_like(target) for _ in range(3)], (len(target), target.size)
+    shared(_structure, *work, blur(target, 1), *planes)
+    for index in range(3):
+        planes[index] = blur(planes[index], passes)
+    shared(_directions, *work, gain, *planes)
+    return planes[0], planes[1], planes[2]
+
+
+def straighten(field: Plane, directions: tuple[Plane, Plane, Plane], stride_px: float, share: float) -> Plane:
+    """The field, moved by a weighted share towards its mean a stride ahead and behind along `edge_directions`."""
+    shared(_straighten, len(field), 4 * field.size, field, *directions, stride_px, share, result := np.empty_like(field))
+    return result
+
+
+@inner
+def wrapped(place: Lanes, size: int) -> Lanes:
+    """Whole numbers, modulo `size`."""
+    return place - floor((place + 0.5) * (1 / size)) * size
+
+
+@inner
+def between(image: Plane, y: Lanes, x: Lanes, up: Lanes, right: Lanes) -> Lanes:
+    """The image, interpolated at so many pixels up and to the right of the pixels `y`, `x`."""
+    height, width = image.shape
+    low, left = wrapped(y + floor(up), height), wrapped(x + floor(right), width)
+    high, beside = where(low < height - 1, low + 1, 0), where(left < width - 1, left + 1, 0)
+    below, above, across = pick(image, low, left), pick(image, high, left), right - floor(right)
+    below += (pick(image, low, beside) - below) * across
+    above += (pick(image, high, beside) - above) * across
+    return below + (above - below) * (up - floor(up))
+
+
+@inner
+def _wrap(y: int, height: int) -> int:
+    return y if 0 <= y < height else y % height
+
+
+@kernel
+def _blur(first: int, stop: int, image: Plane, taps: Row, kept: float, sums: Row, result: Plane) -> None:
+    reach, width = len(taps) // 2, image.shape[1]
+    for y in range(first, stop):
+        for x in range(0, width, LANES):
+            store(sums, x, load(image[y], x) * taps[reach])
+        for by in range(1, reach + 1):
+            below, above, tap = image[_wrap(y - by, len(image))], image[_wrap(y + by, len(image))], taps[reach + by]
+            for x in range(0, width, LANES):
+                store(sums, x, load(sums, x) + (load(below, x) + load(above, x)) * tap)
+        for x in range(0, width, LANES):
+            total = load(sums, x) * taps[reach]
+            for by in range(1, reach + 1):
+                total += (load(sums, x - by) + load(sums, x + by)) * taps[reach + by]
+            store(result[y], x, total + (load(image[y], x) - total) * kept)
+
+
+@kernel
+def _dilate(first: int, stop: int, image: Plane, low: int, high: int, largest: Row, result: Plane) -> None:
+    for y in range(first, stop):
+        for by in range(-low, high + 1):
+            row = image[_wrap(y + by, len(image))]
+            for x in range(0, len(row), LANES):
+                store(largest, x, maximum(load(row, x), load(largest if by > -low else row, x)))
+        for x in range(0, len(largest), LANES):
+            found = load(largest, x)
+            for by in range(-low, high + 1):
+                found = maximum(found, load(largest, x + by))
+            store(result[y], x, found)
+
+
+@kernel
+def _refine(first: int, stop: int, image: Plane, starts: Ints, taps: Plane, sums: Row, phase: Row, result: Plane) -> None:
+    factor, width = len(taps), image.shape[1]
+    for y in range(first, stop):
+        low, up = y // factor + starts[y % factor], taps[y % factor]
+        a, b, c, d = image[_wrap(low, len(image))], image[_wrap(low + 1, len(image))], image[_wrap(low + 2, len(image))], image[_wrap(low + 3, len(image))]
+        for x in range(0, width, LANES):
+            store(sums, x, load(a, x) * up[0] + load(b, x) * up[1] + load(c, x) * up[2] + load(d, x) * up[3])
+        for part in range(factor):
+            for x in range(0, width, LANES):
+                total = filled(0)
+                for tap in range(4):
+                    total += load(sums, x + starts[part] + tap) * taps[part, tap]
+                store(phase, x, total)
+            for x in range(width):
+                result[y, x * factor + part] = phase[x]
+
+
+@kernel
+def _distance_at_edges(first: int, stop: int, level_set: Plane, reach_px: float, result: Plane) -> None:
+    """Minus the distance for each pixel next to the contour, where the sign marks it as known. The reach elsewhere."""
+    for y in range(first, stop):
+        below, row, above = level_set[_wrap(y - 1, len(level_set))], level_set[y], level_set[_wrap(y + 1, len(level_set))]
+        for x in range(0, len(row), LANES):
+            sign, size = where(load(row, x) > 0, 1, -1), abs(load(row, x))
+            lowest_y = minimum(load(below, x) * sign, load(above, x) * sign)
+            lowest_x = minimum(load(row, x - 1) * sign, load(row, x + 1) * sign)
+            fall_y, fall_x = maximum(size - lowest_y, 0), maximum(size - lowest_x, 0)
+            distance = size / maximum(sqrt(fall_y * fall_y + fall_x * fall_x), 1e-9)
+            store(result[y], x, where(minimum(lowest_y, lowest_x) <= 0, -distance, reach_px))
+
+
+@kernel
+def _distance_further(first: int, stop: int, known: Plane, level_set: Plane, last: bool, reach_px: float, result: Plane) -> None:
+    """One pixel further out, by |∇d| = 1. The last pass gives each distance the level set's sign."""
+    for y in range(first, stop):
+        below, row, above = known[_wrap(y - 1, len(known))], known[y], known[_wrap(y + 1, len(known))]
+        for x in range(0, len(row), LANES):
+            one, other = minimum(abs(load(below, x)), abs(load(above, x))), minimum(abs(load(row, x - 1)), abs(load(row, x + 1)))
+            apart = minimum(abs(one - other), 1)
+            further = minimum(minimum(one, other) + (sqrt(2 - apart * apart) + apart) * 0.5, reach_px)
+            distance = where(load(row, x) <= 0, load(row, x), further)
+            store(result[y], x, where(load(level_set[y], x) > 0, abs(distance), -abs(distance)) if last else distance)
+
+
+@kernel
+def _structure(first: int, stop: int, image: Plane, cosine: Plane, sine: Plane, energy: Plane) -> None:
+    """The squared slope, and that times the cosine and the sine of twice its angle."""
+    for y in range(first, stop):
+        below, row, above = image[_wrap(y - 1, len(image))], image[y], image[_wrap(y + 1, len(image))]
+        for x in range(0, len(row), LANES):
+            up, right = (load(above, x) - load(below, x)) * 0.5, (load(row, x + 1) - load(row, x - 1)) * 0.5
+            store(cosine[y], x, right * right - up * up)
+            store(sine[y], x, 2 * right * up)
+            store(energy[y], x, right * right + up * up)
+
+
+@kernel
+def _directions(first: int, stop: int, gain: float, cosines: Plane, sines: Plane, energies: Plane) -> None:
+    """Replace what `_structure` gave by the direction square to the slope, from the half angle, and its weight."""
+    for y in range(first, stop):
+        for x in range(0, cosines.shape[1], LANES):
+            cosine, sine, energy = load(cosines[y], x), load(sines[y], x), load(energies[y], x)
+            size = sqrt(cosine * cosine + sine * sine)
+            coherence, half = size / (energy + 1e-9), clamp(cosine / (size + 1e-20), -1, 1) * 0.5
+            store(cosines[y], x, sqrt(0.5 + half))
+            store(sines[y], x, sqrt(0.5 - half) * where(sine < 0, 1, -1))
+            store(energies[y], x, coherence * coherence * coherence * coherence * minimum(energy * gain, 1))
+
+
+@kernel
+def _straighten(first: int, stop: int, field: Plane, ups: Plane, rights: Plane, weights: Plane, stride_px: float, share: float, result: Plane) -> None:
+    for y in range(first, stop):
+        for x in range(0, field.shape[1], LANES):
+            rows, columns, own = filled(y), counting_from(x), load(field[y], x)
+            up, right = load(ups[y], x) * stride_px, load(rights[y], x) * stride_px
+            mean = (between(field, rows, columns, up, right) + between(field, rows, columns, -up, -right)) * 0.5
+            store(result[y], x, own + (mean - own) * load(weights[y], x) * share)

@@ -1,0 +1,165 @@
+"""Compiling kernels with Numba, and keeping the machine code on disk. Numba is imported at the first call."""
+
+from __future__ import annotations
+
+import hashlib
+import logging
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache, update_wrapper
+from pathlib import Path
+from typing import Annotated, Any, Generic, ParamSpec, TypeVar, get_args, get_origin, get_type_hints
+
+import numpy as np
+from numpy.typing import NDArray
+
+from halolith_services.cache_folder import cache_folder
+
+log = logging.getLogger(__name__)
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# A kernel's annotations are its one signature. Arrays are contiguous, and have so many axes.
+Row = Annotated[NDArray[np.float32], 1]
+Plane = Annotated[NDArray[np.float32], 2]
+Planes = Annotated[NDArray[np.float32], 3]
+Ints = Annotated[NDArray[np.int32], 1]
+IntTable = Annotated[NDArray[np.int32], 2]
+Indices = Annotated[NDArray[np.int64], 1]
+Doubles = Annotated[NDArray[np.float64], 1]
+DoubleTable = Annotated[NDArray[np.float64], 2]
+Points = Annotated[NDArray[np.complex128], 1]
+Flags = Annotated[NDArray[np.bool_], 1]
+Bitmap = Annotated[NDArray[np.bool_], 2]
+
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+_lock = threading.Lock()
+_unregistered: list[Callable[..., Any]] = []
+
+
+def inner(function: Callable[P, T]) -> Callable[P, T]:
+    """Mark a function as one that kernels may call."""
+    _unregistered.append(function)
+    return function
+
+
+class Kernel(Generic[P, T]):
+    """A function that runs as machine code. That is read from the cache, or else compiled, at its first call."""
+
+    def __init__(self, function: Callable[P, T]) -> None:
+        update_wrapper(self, function)
+        self._function, self._compiled = function, None
+
+    def __call__(self, *arguments: P.args, **keywords: P.kwargs) -> T:
+        return (self._compiled or self.load())(*arguments, **keywords)
+
+    def load(self) -> Any:
+        """The compiled function."""
+        with _lock:
+            self._compiled = self._compiled or _compiled(self._function)
+        return self._compiled
+
+
+kernel = Kernel
+
+
+def _compiled(function: Callable[..., Any]) -> Any:
+    """The disk only saves time: a cache that is damaged, or cannot be written, costs compiling and no more."""
+    import numba
+    from numba.extending import register_jitable
+
+    while _unregistered:
+        register_jitable(forceinline=True, **_OPTIONS)(_unregistered.pop())
+    hints = get_type_hints(function, include_extras=True)
+    signature = tuple(_numba_type(hint) for name, hint in hints.items() if name != "return")
+    dispatcher, folder = numba.njit(nogil=True, **_OPTIONS)(function), _folder()
+    if not (files := list(folder.glob(f"*.{function.__qualname__}-*"))):
+        _announce()
+    try:
+        with _caching_in_our_folder():
+            dispatcher.enable_caching()
+        dispatcher.compile(signature)
+    except Exception as error:
+        log.info("%s is not cached: %s", function.__qualname__, error)
+        for file in files:
+            with suppress(OSError):
+                file.unlink()
+        if not dispatcher.signatures:
+            (dispatcher := numba.njit(nogil=True, **_OPTIONS)(function)).compile(signature)
+    dispatcher.disable_compile()
+    return dispatcher
+
+
+@cache
+def _announce() -> None:
+    log.warning("compiling the CPU kernels for this machine, which adds up to half a minute to this run alone")
+
+
+def _folder() -> Path:
+    return cache_folder() / "compiled" / _digest()
+
+
+@cache
+def _digest() -> str:
+    """Of all that the machine code depends on. Numba itself would look only at a kernel's own file."""
+    import llvmlite.binding
+    import numba
+
+    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
+    machine = llvmlite.binding.get_host_cpu_name(), cpu_features(), numba.config.CPU_NAME
+    return hashlib.sha256(repr((sources, machine, numba.__version__)).encode()).hexdigest()[:16]
+
+
+def cpu_features() -> str:
+    """The instructions that kernels may use, as LLVM lists them: this machine's, or `NUMBA_CPU_FEATURES`."""
+    import numba
+    from numba.core.codegen import get_host_cpu_features
+
+    return get_host_cpu_features() if numba.config.CPU_FEATURES is None else numba.config.CPU_FEATURES
+
+
+class Locator:
+    """Tells Numba where a kernel is cached. The place does not depend on where Halolith is installed."""
+
+    @classmethod
+    def from_function(cls, function: Callable[..., Any], path: str) -> Locator:
+        return cls()
+
+    def ensure_cache_path(self) -> None:
+        _folder().mkdir(parents=True, exist_ok=True)
+
+    def get_cache_path(self) -> str:
+        return str(_folder())
+
+    def get_source_stamp(self) -> str:
+        return _digest()
+
+    def get_disambiguator(self) -> str:
+        return "kernel"
+
+
+@contextmanager
+def _caching_in_our_folder() -> Iterator[None]:
+    """Numba has one setting for the whole process, so it is put back for whoever else uses Numba."""
+    from numba import config
+
+    theirs, config.CACHE_LOCATOR_CLASSES = config.CACHE_LOCATOR_CLASSES, f"{__name__}.{Locator.__name__}"
+    try:
+        yield
+    finally:
+        config.CACHE_LOCATOR_CLASSES = theirs
+
+
+def _numba_type(hint: Any) -> Any:
+    import numba
+
+    if get_origin(hint) is Annotated:
+        array, axes = get_args(hint)
+        return numba.types.Array(numba.from_dtype(np.dtype(get_args(get_args(array)[1])[0])), axes, "C")
+    if issubclass(hint, tuple):
+        fields = [_numba_type(one) for one in get_type_hints(hint, include_extras=True).values()]
+        return numba.types.BaseTuple.from_types(fields, hint)
+    return {int: numba.int64, float: numba.float64, bool: numba.boolean}[hint]

@@ -1,0 +1,249 @@
+"""Vectors as wide as the machine's, for kernels to compute with as they would with numbers.
+
+`Lanes` holds one float32 in each lane, and `Waves` one complex number. Arithmetic and comparisons act lane by lane, and
+a plain number stands for all lanes. Kernels use them so that no result depends on the width.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from halolith_services.compiled.jit import cpu_features
+from halolith_services.compiled.vector_ir import Complex, Real, Run, transposed
+
+LANES = 16 if "+avx512f" in cpu_features() else 8
+"""Eight lanes are one AVX register, or two of SSE or NEON."""
+
+Lanes = Any
+Waves = Any
+
+
+class _Vector(types.Type):  # type: ignore[misc]
+    def __init__(self, kind: str, width: int) -> None:
+        self.kind, self.width = kind, width
+        super().__init__(f"{kind} x {width}")
+
+
+@register_model(_Vector)
+class _Model(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, vector: _Vector) -> None:
+        lanes = ir.VectorType(ir.IntType(1) if vector.kind == "flags" else ir.FloatType(), vector.width)
+        super().__init__(manager, vector, ir.ArrayType(lanes, 2) if vector.kind == "waves" else lanes)
+
+
+def _operands(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
+    """Numba's values as those of `vector_ir`. An array is given as the context has it."""
+    width = next((one.width for one in kinds if isinstance(one, _Vector)), LANES)
+
+    def operand(kind: Any, value: Any) -> Any:
+        if isinstance(kind, types.Array):
+            return context.make_array(kind)(context, builder, value)
+        if isinstance(kind, _Vector) and kind.kind != "waves":
+            return Real(builder, value)
+        if isinstance(kind, _Vector):
+            return Complex(*(Real(builder, builder.extract_value(value, part)) for part in (0, 1)))
+        return Real.filled(builder, context.cast(builder, value, kind, types.float32), width)
+
+    return list(map(operand, kinds, values))
+
+
+def _result(builder: Any, value: Real | Complex) -> Any:
+    return cgutils.pack_array(builder, [value.real.ir, value.imag.ir]) if isinstance(value, Complex) else value.ir
+
+
+def _define(function: Any, count: int, emit: Callable[..., Any], gives: str = "") -> None:
+    """Let kernels apply a function to vectors. It gives the widest kind among its arguments, unless told otherwise."""
+
+    def typed(*kinds: Any) -> _Vector | None:
+        if not (vectors := [one for one in kinds if isinstance(one, _Vector)]):
+            return None
+        return _Vector(gives or max(one.kind for one in vectors), vectors[0].width)  # flags < lanes < waves
+
+    def lowered(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _result(builder, emit(*_operands(context, builder, signature.args, values)))
+
+    typers = (lambda a: typed(a), lambda a, b: typed(a, b), lambda a, b, c: typed(a, b, c))
+    type_callable(function)(lambda context: typers[count - 1])
+    for kinds in {(_Vector,) * count, *((types.Number,) * at + (_Vector,) + (types.Any,) * (count - at - 1) for at in range(count))}:
+        lower_builtin(function, *kinds)(lowered)
+
+
+def _function(count: int, emit: Callable[..., Any], gives: str = "") -> Callable[..., Any]:
+    def only_in_kernels(*arguments: Any) -> Any:
+        raise TypeError("vectors exist only in compiled kernels")
+
+    _define(only_in_kernels, count, emit, gives)
+    return only_in_kernels
+
+
+for _name in ("add", "sub", "mul", "truediv"):
+    for _operator in (getattr(operator, _name), getattr(operator, f"i{_name}")):
+        _define(_operator, 2, getattr(operator, _name))
+for _operator in (operator.lt, operator.le, operator.gt):
+    _define(_operator, 2, _operator, "flags")
+_define(operator.neg, 1, operator.neg)
+_define(abs, 1, lambda a: a.apply("fabs"))
+
+sqrt = _function(1, lambda a: a.apply("sqrt"))
+floor = _function(1, lambda a: a.apply("floor"))
+exp = _function(1, Real.exp)
+minimum = _function(2, Real.minimum)
+maximum = _function(2, Real.maximum)
+clamp = _function(3, lambda a, low, high: a.maximum(low).minimum(high))
+where = _function(3, Real.choose, "lanes")
+real = _function(1, lambda a: a.real, "lanes")
+imag = _function(1, lambda a: a.imag, "lanes")
+conj = _function(1, lambda a: Complex(a.real, -a.imag))
+waves = _function(2, Complex, "waves")
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, index_kinds: Any, index: Any) -> Any:
+    """Of an element, with zeros for the last axes. No index is checked, and a negative one does not wrap."""
+    places = [context.cast(builder, one, its, types.intp) for its, one in zip(index_kinds, index, strict=True)]
+    places += [context.get_constant(types.intp, 0)] * (kind.ndim - len(places))
+    return cgutils.get_item_pointer(context, builder, kind, context.make_array(kind)(context, builder, array), places)
+
+
+def _run(context: Any, builder: Any, signature: Any, values: Any, width: int) -> Run:
+    (kind, x_kind, *_), (array, x, *_) = signature.args, values
+    length = builder.extract_value(context.make_array(kind)(context, builder, array).shape, 0)
+    start = _address(context, builder, kind, array, (), ())
+    return Run(builder, start, length, context.cast(builder, x, x_kind, types.intp), width)
+
+
+def _loader(width: int) -> Any:
+    def typed(context: Any, row: Any, x: Any) -> Any:
+        return _Vector("lanes", width)(row, x), lambda *given: _run(*given, width).load().ir
+
+    return intrinsic(typed)
+
+
+def _storer(wrapping: bool) -> Any:
+    def typed(context: Any, row: Any, x: Any, lanes: Any) -> Any:
+        return types.void(row, x, lanes), lambda *given: _run(*given, lanes.width).store(given[3][2], wrapping)
+
+    return intrinsic(typed)
+
+
+load, load_four = _loader(LANES), _loader(4)
+"""`load(row, x)` gives the values of a periodic row from `x` on."""
+store, store_wrapping = _storer(False), _storer(True)
+"""`store(row, x, lanes)` sets the values from `x` on. Those past the end are dropped, or else wrap round."""
+
+
+@intrinsic
+def filled(context: Any, value: Any) -> Any:
+    """One number in every lane."""
+    return _Vector("lanes", LANES)(value), lambda c, b, s, values: _operands(c, b, s.args, values)[0].ir
+
+
+@intrinsic
+def counting_from(context: Any, first: Any) -> Any:
+    """`first` in the first lane, and one more in each next."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (start,) = _operands(context, builder, signature.args, values)
+        return (start + Real(builder, start.ir.type(list(map(float, range(LANES)))))).ir
+
+    return _Vector("lanes", LANES)(first), emit
+
+
+@intrinsic
+def four(context: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """Four numbers as four lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes = ir.VectorType(ir.FloatType(), 4)(None)
+        for at, (kind, value) in enumerate(zip(signature.args, values, strict=True)):
+            lanes = builder.insert_element(lanes, context.cast(builder, value, kind, types.float32), ir.IntType(32)(at))
+        return lanes
+
+    return _Vector("lanes", 4)(a, b, c, d), emit
+
+
+@intrinsic
+def lane(context: Any, lanes: Any, index: Any) -> Any:
+    """The number in one lane."""
+    return types.float32(lanes, index), lambda context, builder, signature, values: builder.extract_element(*values)
+
+
+@intrinsic
+def total(context: Any, lanes: Any) -> Any:
+    """The sum of all lanes."""
+    return types.float32(lanes), lambda context, builder, signature, values: Real(builder, values[0]).total()
+
+
+@intrinsic
+def pick(context: Any, image: Any, y: Any, x: Any) -> Any:
+    """An image's pixel for each lane. `y` and `x` hold whole numbers that lie within it."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        array, rows, columns = _operands(context, builder, signature.args, values)
+        lanes = rows.ir.type(None)
+        for at, address in enumerate(rows.addresses(columns, array)):
+            lanes = builder.insert_element(lanes, builder.load(address), ir.IntType(32)(at))
+        return lanes
+
+    return y(image, y, x), emit
+
+
+@intrinsic
+def place(context: Any, image: Any, y: Any, x: Any, lanes: Any) -> Any:
+    """Set the pixels that `pick` would read."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        array, rows, columns, given = _operands(context, builder, signature.args, values)
+        for at, address in enumerate(rows.addresses(columns, array)):
+            builder.store(builder.extract_element(given.ir, ir.IntType(32)(at)), address)
+
+    return types.void(image, y, x, lanes), emit
+
+
+@intrinsic
+def get(context: Any, line: Any, index: Any) -> Any:
+    """One entry of a line `[entry, (real, imaginary), lane]`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _result(builder, Complex.at(builder, _address(context, builder, line, values[0], [index], values[1:]), LANES))
+
+    return _Vector("waves", LANES)(line, index), emit
+
+
+@intrinsic
+def put(context: Any, line: Any, index: Any, value: Any) -> Any:
+    """Set the entry that `get` would read."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        (given,) = _operands(context, builder, [value], values[2:])
+        given.store(_address(context, builder, line, values[0], [index], values[1:2]))
+
+    return types.void(line, index, value), emit
+
+
+@intrinsic
+def transpose(context: Any, source: Any, rows: Any, first_row: Any, x: Any, target: Any, columns: Any, first_column: Any, y: Any) -> Any:
+    """Copy a square of values, turned over.
+
+    Its row `i` lies `x` values into `source[rows[first_row + i]]`, and its columns go to `target` in the same way.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        def addresses(side: slice) -> list[Any]:
+            (kind, picks_kind, first_kind, shift_kind), (array, picks, first, shift) = signature.args[side], values[side]
+            first = _address(context, builder, picks_kind, picks, [first_kind], [first])
+            chosen = (builder.load(builder.gep(first, [cgutils.intp_t(one)])) for one in range(LANES))
+            starts = (_address(context, builder, kind, array, [picks_kind.dtype], [one]) for one in chosen)
+            return [builder.gep(one, [context.cast(builder, shift, shift_kind, types.intp)]) for one in starts]
+
+        vectors = transposed([Real.at(builder, one, LANES) for one in addresses(slice(4))])
+        for vector, address in zip(vectors, addresses(slice(4, 8)), strict=True):
+            vector.store(address)
+
+    return types.void(source, rows, first_row, x, target, columns, first_column, y), emit

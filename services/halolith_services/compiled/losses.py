@@ -1,0 +1,192 @@
+"""The gradients of the solver's two losses, for one window. `EdgeLoss` and `AreaLoss` have their formulas."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from halolith_services.compiled.cores import aligned, shared
+from halolith_services.compiled.fields import blur
+from halolith_services.compiled.jit import IntTable, Plane, Planes, Row, inner, kernel
+from halolith_services.compiled.lanes import LANES, Lanes, clamp, exp, filled, four, lane, load, load_four, maximum, sqrt, store, store_wrapping, total, where
+
+
+class Taps(NamedTuple):
+    """Points at which splines are read."""
+
+    pixels: IntTable
+    """Rows of y and x: the first of the four by four pixels round each."""
+    parts: Plane
+    """Rows of y and x: how far each lies past the second of those."""
+
+
+class EdgeWeights(NamedTuple):
+    """The edge loss's numbers at one step."""
+
+    place: float
+    window: float
+    topology: float
+    knee: float
+    threshold: float
+    tolerance: float
+    least_rise: float
+    margin: float
+    nominal: int
+    """The index of the nominal focus."""
+
+
+class AreaWeights(NamedTuple):
+    """The area loss's numbers at one step."""
+
+    steepness: float
+    threshold: float
+    edge: float
+    edge_knee: float
+    band: float
+    band_area: float
+
+
+def edge_gradient(images: Planes, residual: Planes, bounds: Planes, points: Taps, lengths: Row, foci: Plane, weights: EdgeWeights) -> Planes:
+    """The gradient by splines `[focus, y, x]`, to which `residual` is first added in place.
+
+    `bounds` has the floor and the ceiling at dose 1. `points` has every site's inside, then its own place, then its
+    outside. `foci` has rows of the least dose, the most, and the focus's share of the window term.
+    """
+    gradient, samples = np.empty_like(images), aligned((len(images), 3, len(lengths)))
+    by_point = samples.reshape(len(images), -1)
+    shared(_topology, images.shape[1], images.size, images, residual, bounds, foci, weights.topology, gradient)
+    shared(_sample, by_point.shape[1], 4 * samples.size, images, points, by_point)
+    shared(_pulls, -(-len(lengths) // LANES), samples.size, samples, lengths, foci, weights)
+    shared(_spread, len(images), 4 * samples.size, by_point, points, gradient)
+    return gradient
+
+
+def area_gradient(images: Planes, target: Plane, emphasis: Plane, fidelity: Plane, outer: Plane, inner: Plane, weights: AreaWeights) -> Planes:
+    """The gradient by images `[focus, y, x]`.
+
+    The corners are rows of a focus's index, a dose and a weight: those for `fidelity`, and the rivals for the PV band's
+    `outer` and `inner` side.
+    """
+    gradient, huber, work = np.zeros_like(images), np.zeros_like(target), (len(target), 4 * images.size)
+    if weights.edge:
+        shared(_print_error, *work, images[int(fidelity[0, 0])], float(fidelity[0, 1]), target, weights, huber)
+        huber = blur(blur(huber, 1).clip(-weights.edge_knee, weights.edge_knee), 1)
+    shared(_area_pulls, *work, images, target, emphasis, huber, fidelity, outer, inner, weights, gradient)
+    return gradient
+
+
+@kernel
+def _topology(first: int, stop: int, images: Planes, residual: Planes, bounds: Planes, foci: Plane, weight: float, gradient: Planes) -> None:
+    for y in range(first, stop):
+        for focus in range(len(images)):
+            row, by_least, by_most = images[focus, y], 1 / foci[focus, 0], 1 / foci[focus, 1]
+            for x in range(0, len(row), LANES):
+                value = load(row, x) + load(residual[focus, y], x)
+                allowed = clamp(value, load(bounds[0, y], x) * by_least, load(bounds[1, y], x) * by_most)
+                store(row, x, value)
+                store(gradient[focus, y], x, (value - allowed) * weight)
+
+
+@inner
+def _taps(part: float) -> Lanes:
+    """The cubic B-spline's weights for four pixels in a row."""
+    cubic = four(-1 / 6, 1 / 2, -1 / 2, 1 / 6) * part + four(1 / 2, -1, 1 / 2, 0)
+    return (cubic * part + four(-1 / 2, 0, 1 / 2, 0)) * part + four(1 / 6, 2 / 3, 1 / 6, 0)
+
+
+@kernel
+def _sample(first: int, stop: int, images: Planes, points: Taps, values: Plane) -> None:
+    height = images.shape[1]
+    for at in range(first, stop):
+        y, x, up, across = points.pixels[at, 0], points.pixels[at, 1], _taps(points.parts[at, 0]), _taps(points.parts[at, 1])
+        for focus in range(len(images)):
+            sums = four(0, 0, 0, 0)
+            for by in range(4):
+                sums += load_four(images[focus, y + by - height * (y + by >= height)], x) * lane(up, by)
+            values[focus, at] = total(sums * across)
+
+
+@kernel
+def _spread(first: int, stop: int, values: Plane, points: Taps, images: Planes) -> None:
+    height = images.shape[1]
+    for focus in range(first, stop):
+        for at in range(values.shape[1]):
+            if values[focus, at]:
+                y, x, up = points.pixels[at, 0], points.pixels[at, 1], _taps(points.parts[at, 0])
+                across = _taps(points.parts[at, 1]) * values[focus, at]
+                for by in range(4):
+                    row = images[focus, y + by - height * (y + by >= height)]
+                    store_wrapping(row, x, load_four(row, x) + across * lane(up, by))
+
+
+@kernel
+def _pulls(first: int, stop: int, samples: Planes, lengths: Row, foci: Plane, weights: EdgeWeights) -> None:
+    """Replace the samples `[focus, (inside, on the edge, outside), site]` by the loss's gradient by each."""
+    unit = 1 / weights.threshold
+    for at in range(first * LANES, stop * LANES, LANES):
+        length = load(lengths, at) * unit
+        for focus in range(len(samples)):
+            own, least, most = samples[focus], foci[focus, 0], foci[focus, 1]
+            inside, on_edge, outside = load(own[0], at) * unit, load(own[1], at) * unit, load(own[2], at) * unit
+            dim = clamp(1 - (inside * least - 1) * (1 / weights.margin), 0, 1)
+            bright = clamp(1 + (outside * most - 1) * (1 / weights.margin), 0, 1)
+            by_edge = by_rise = filled(0)
+            if focus == weights.nominal:
+                rise = maximum(inside - outside, 0)
+                gentle = 1 / sqrt(rise * rise + weights.least_rise * weights.least_rise)
+                error = (on_edge - 1) * gentle * (2 * weights.tolerance)
+                pull = clamp(error * (1 / weights.knee), -1, 1) * weights.place
+                by_edge, by_rise = pull * gentle * (2 * weights.tolerance), -pull * error * rise * gentle * gentle
+            window = weights.window * foci[focus, 2]
+            store(own[0], at, (by_rise - dim * dim * (least * window)) * length)
+            store(own[1], at, by_edge * length)
+            store(own[2], at, (bright * bright * (most * window) - by_rise) * length)
+
+
+@inner
+def _develop(exposure: Lanes, weights: AreaWeights) -> Lanes:
+    return 1 / (1 + exp((weights.threshold - exposure) * weights.steepness))
+
+
+@kernel
+def _print_error(first: int, stop: int, image: Plane, dose: float, target: Plane, weights: AreaWeights, error: Plane) -> None:
+    for y in range(first, stop):
+        for x in range(0, image.shape[1], LANES):
+            store(error[y], x, _develop(load(image[y], x) * dose, weights) - load(target[y], x))
+
+
+@inner
+def _extreme(images: Planes, y: int, x: int, rivals: Plane, sign: float) -> tuple[Lanes, Lanes]:
+    """The largest exposure among some corners, or with a `sign` of −1 the smallest, and which of them has it."""
+    best, winner = filled(-1e30), filled(0)
+    for index in range(len(rivals)):
+        exposure = load(images[int(rivals[index, 0]), y], x) * (rivals[index, 1] * sign)
+        best, winner = maximum(exposure, best), where(exposure > best, index, winner)
+    return best * sign, winner
+
+
+@inner
+def _hand_back(gradient: Planes, y: int, x: int, rivals: Plane, winner: Lanes, pull: Lanes) -> None:
+    for index in range(len(rivals)):
+        row = gradient[int(rivals[index, 0]), y]
+        store(row, x, load(row, x) + where(abs(winner - index) < 0.5, pull * rivals[index, 1], 0))
+
+
+@kernel
+def _area_pulls(first: int, stop: int, images: Planes, target: Plane, emphasis: Plane, huber: Plane, fidelity: Plane, outer: Plane, inner: Plane, weights: AreaWeights, gradient: Planes) -> None:
+    for y in range(first, stop):
+        for x in range(0, target.shape[1], LANES):
+            for index in range(len(fidelity)):
+                focus, dose = int(fidelity[index, 0]), fidelity[index, 1]
+                printed = _develop(load(images[focus, y], x) * dose, weights)
+                pull = (printed - load(target[y], x)) * load(emphasis[y], x) * (2 * fidelity[index, 2])
+                if index == 0:
+                    pull += load(huber[y], x) * (weights.edge / weights.edge_knee)
+                store(gradient[focus, y], x, load(gradient[focus, y], x) + pull * printed * (1 - printed) * (weights.steepness * dose))
+            if len(outer):
+                (most, brightest), (least, dimmest) = _extreme(images, y, x, outer, 1.0), _extreme(images, y, x, inner, -1.0)
+                most, least = _develop(most, weights), _develop(least, weights)
+                pull = ((most - least) * (2 * weights.band) + weights.band_area) * weights.steepness
+                _hand_back(gradient, y, x, outer, brightest, pull * most * (1 - most))
+                _hand_back(gradient, y, x, inner, dimmest, pull * least * (least - 1))

@@ -1,0 +1,124 @@
+"""Questions about many straight segments at once. Points are x + iy."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from halolith_services.compiled.jit import Doubles, DoubleTable, Indices, Points, inner, kernel
+
+_CELLS_FOR_A_SEGMENT = 4
+
+
+def facing_pairs(middles: Points, halves: Points, normals: Points, reach: float, facing: float) -> NDArray[np.int64]:
+    """The pairs of segments within `reach` whose unit normals have a product below `facing`, as `[(one, other), pair]`.
+
+    A segment reaches as far as its entry in `halves` to each side of its middle. That may be zero, and should be short.
+    Each pair comes once, in no set order. Segments that cross may be missed.
+    """
+    if len(middles) < 2:
+        return np.empty((2, 0), np.int64)
+    x, y = middles.real - middles.real.min(), middles.imag - middles.imag.min()
+    width, height, apart = x.max(), y.max(), reach + 2 * math.sqrt((halves.real**2 + halves.imag**2).max())
+    cell = max(apart, 1e-9, (width + height) / math.sqrt(4 * _CELLS_FOR_A_SEGMENT * len(middles)))
+    columns = int(width / cell) + 3
+    cells = (y / cell).astype(np.int64) * columns + (x / cell).astype(np.int64) + 1
+    starts, rows = np.zeros((int(height / cell) + 2) * columns + 1, np.int64), np.empty((len(middles), 8))
+    _sort_into_cells(cells, middles, halves, normals, starts, rows)
+    pairs = np.empty(len(middles), np.int64)
+    while (count := _facing_pairs(starts, rows, columns, apart, reach, facing, pairs)) > len(pairs):
+        pairs = np.empty(count, np.int64)
+    return np.array(np.divmod(pairs[:count], 1 << 32))
+
+
+def trapezoid_count(start: Points, end: Points, polygon: Indices) -> NDArray[np.int64]:
+    """How many trapezoids each polygon falls into, when it is cut along x from every vertex to the nearest edge.
+
+    The edges are given with the index of their polygon, whose inside is on their right.
+    """
+    counts, slanted = np.zeros(polygon.max(initial=-1) + 1, np.int64), start.imag != end.imag
+    start, end, polygon, rising = start[slanted], end[slanted], polygon[slanted], (start.imag < end.imag)[slanted]
+    low, high = np.where(rising, start, end), np.where(rising, end, start)
+    # Where two edges lie on each other, as along the cut to a hole, the one with the inside on its left comes first.
+    edges = np.column_stack([low.imag, high.imag, low.real + 1e-4 * rising, (high - low).real / (high - low).imag])
+    order = np.argsort(low.imag, kind="stable")
+    order = order[np.argsort(polygon[order], kind="stable")]
+    _sweep(edges[order], polygon[order], np.empty(len(order), np.int64), np.empty(len(order)), np.full(len(order), -1), counts)
+    return counts
+
+
+@kernel
+def _sort_into_cells(cells: Indices, middles: Points, halves: Points, normals: Points, starts: Indices, rows: DoubleTable) -> None:
+    """Fill `rows` with each segment's numbers and index, cell by cell, and `starts` with each cell's first row."""
+    for cell in cells:
+        starts[cell] += 1
+    for cell in range(1, len(starts)):
+        starts[cell] += starts[cell - 1]
+    for index in range(len(cells)):
+        starts[cells[index]] -= 1
+        row = rows[starts[cells[index]]]
+        row[0], row[1], row[2], row[3] = middles[index].real, middles[index].imag, normals[index].real, normals[index].imag
+        row[4], row[5], row[6], row[7] = halves[index].real, halves[index].imag, index, cells[index]
+
+
+@inner
+def _squared_gap(x: float, y: float, half_x: float, half_y: float) -> float:
+    """From a point to a segment whose middle is the origin."""
+    share = min(max((x * half_x + y * half_y) / (half_x * half_x + half_y * half_y + 1e-30), -1.0), 1.0)
+    return (x - share * half_x) ** 2 + (y - share * half_y) ** 2
+
+
+@kernel
+def _facing_pairs(starts: Indices, rows: DoubleTable, columns: int, apart: float, reach: float, facing: float, pairs: Indices) -> int:
+    """Try each segment with those after it in its cell and the next, and in the three cells above. Gives the count."""
+    count = 0
+    for index in range(len(rows)):
+        a, cell = rows[index], int(rows[index, 7])
+        for first, stop in ((index + 1, starts[cell + 2]), (starts[cell + columns - 1], starts[cell + columns + 2])):
+            for other in range(first, stop):
+                b = rows[other]
+                x, y = b[0] - a[0], b[1] - a[1]
+                if (a[2] * b[2] + a[3] * b[3] < facing) & (x * x + y * y <= apart * apart):
+                    gap = np.inf
+                    for way in (-1.0, 1.0):
+                        gap = min(gap, _squared_gap(x + way * b[4], y + way * b[5], a[4], a[5]))
+                        gap = min(gap, _squared_gap(x + way * a[4], y + way * a[5], b[4], b[5]))
+                    if gap <= reach * reach:
+                        pairs[min(count, len(pairs) - 1)] = int(a[6]) << 32 | int(b[6])
+                        count += 1
+    return count
+
+
+@kernel
+def _sweep(edges: DoubleTable, polygon: Indices, active: Indices, keys: Doubles, partner: Indices, counts: Indices) -> None:
+    """Sweep each polygon upwards. A trapezoid begins wherever an edge comes to face a new one across the inside.
+
+    `edges` has rows of the lowest y, the highest, x at the lowest and the slope, in order of polygon and lowest y.
+    """
+    waiting, size, own, y = 0, 0, 0, 0.0
+    while size or waiting < len(edges):
+        if not size:
+            own, y = polygon[waiting], edges[waiting, 0]
+        while waiting < len(edges) and polygon[waiting] == own and edges[waiting, 0] == y:
+            active[size] = waiting
+            size, waiting = size + 1, waiting + 1
+        top = edges[waiting, 0] if waiting < len(edges) and polygon[waiting] == own else np.inf
+        for at in range(size):
+            top = min(top, edges[active[at], 1])
+        for at in range(size):  # they are nearly in order already
+            edge = active[at]
+            key, to = edges[edge, 2] + ((y + top) / 2 - edges[edge, 0]) * edges[edge, 3], at
+            while to and keys[to - 1] > key:
+                keys[to], active[to] = keys[to - 1], active[to - 1]
+                to -= 1
+            keys[to], active[to] = key, edge
+        for at in range(1, size, 2):
+            counts[own] += partner[active[at - 1]] != active[at]
+            partner[active[at - 1]], partner[active[at]] = active[at], -1
+        left, y = 0, top
+        for at in range(size):
+            active[left] = active[at]
+            left += edges[active[at], 1] > y
+        size = left

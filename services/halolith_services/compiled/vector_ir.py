@@ -1,0 +1,223 @@
+"""LLVM's vector instructions behind Python's operators. Using one of these values emits the code that computes it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils
+
+_FUSING = ("contract", "nsz")  # a product and a sum may become one instruction
+_INT = ir.IntType(32)
+
+
+@dataclass(frozen=True)
+class Real:
+    """A vector of float32, or of the flags that comparing two gives."""
+
+    builder: Any
+    ir: Any
+
+    @classmethod
+    def filled(cls, builder: Any, number: Any, width: int) -> Real:
+        """One float32 in every lane."""
+        first = builder.insert_element(ir.VectorType(number.type, width)(None), number, _INT(0))
+        return cls(builder, builder.shuffle_vector(first, first, ir.VectorType(_INT, width)(None)))
+
+    @classmethod
+    def at(cls, builder: Any, address: Any, width: int) -> Real:
+        """The vector in memory from the address of a float32 on."""
+        vector = ir.VectorType(ir.FloatType(), width)
+        return cls(builder, builder.load(builder.bitcast(address, vector.as_pointer()), align=4, typ=vector))
+
+    def store(self, address: Any) -> None:
+        """Write the vector where `at` would read it."""
+        self.builder.store(self.ir, self.builder.bitcast(address, self.ir.type.as_pointer()), align=4)
+
+    def __add__(self, other: Real | float) -> Real:
+        return self._emit(self.builder.fadd, other)
+
+    def __sub__(self, other: Real | float) -> Real:
+        return self._emit(self.builder.fsub, other)
+
+    def __mul__(self, other: Real | float) -> Real:
+        return self._emit(self.builder.fmul, other)
+
+    def __truediv__(self, other: Real | float) -> Real:
+        return self._emit(self.builder.fdiv, other)
+
+    def __neg__(self) -> Real:
+        return Real(self.builder, self.builder.fneg(self.ir, flags=_FUSING))
+
+    def __lt__(self, other: Real | float) -> Real:
+        return Real(self.builder, self.builder.fcmp_ordered("<", self.ir, self._like(other)))
+
+    def __le__(self, other: Real | float) -> Real:
+        return Real(self.builder, self.builder.fcmp_ordered("<=", self.ir, self._like(other)))
+
+    def __gt__(self, other: Real | float) -> Real:
+        return Real(self.builder, self.builder.fcmp_ordered(">", self.ir, self._like(other)))
+
+    def choose(self, if_set: Real, otherwise: Real | float) -> Real:
+        """For a vector of flags, one or the other in each lane."""
+        return Real(self.builder, self.builder.select(self.ir, if_set.ir, if_set._like(otherwise)))
+
+    def minimum(self, other: Real | float) -> Real:
+        """The smaller in each lane."""
+        return (self < other).choose(self, other)
+
+    def maximum(self, other: Real | float) -> Real:
+        """The larger in each lane."""
+        return (self > other).choose(self, other)
+
+    def apply(self, name: str) -> Real:
+        """The result of one of LLVM's own functions, such as `sqrt`."""
+        kind, name = ir.FunctionType(self.ir.type, [self.ir.type]), f"llvm.{name}.v{self.ir.type.count}f32"
+        return Real(self.builder, self.builder.call(cgutils.get_or_insert_function(self.builder.module, kind, name), [self.ir]))
+
+    def exp(self) -> Real:
+        """e^x as a power of two, which goes into the exponent's bits, times Taylor's series of what is left."""
+        builder, twos = self.builder, self.maximum(-80.0).minimum(80.0) * math.log2(math.e)
+        whole = (twos + 0.5).apply("floor")
+        left, series = (twos - whole) * math.log(2), Real(builder, self._like(1.0))
+        for power in range(6, 0, -1):
+            series = series * (left * (1 / power)) + 1.0
+        bits = builder.shl((whole + 127.0).whole(), self._integers(23))
+        return series * Real(builder, builder.bitcast(bits, self.ir.type))
+
+    def total(self) -> Any:
+        """The sum of the lanes, by halves."""
+        count, folded = self.ir.type.count, self
+        for bit in (count >> power for power in range(1, count.bit_length())):
+            others = ir.VectorType(_INT, count)([at ^ bit for at in range(count)])
+            folded += Real(self.builder, self.builder.shuffle_vector(folded.ir, folded.ir, others))
+        return self.builder.extract_element(folded.ir, _INT(0))
+
+    def whole(self) -> Any:
+        """The lanes as 32-bit integers."""
+        return self.builder.fptosi(self.ir, ir.VectorType(_INT, self.ir.type.count))
+
+    def addresses(self, columns: Real, image: Any) -> list[Any]:
+        """For a vector of rows, the address of each lane's pixel in a contiguous image."""
+        builder, count = self.builder, self.ir.type.count
+        width = Real.filled(builder, builder.trunc(builder.extract_value(image.shape, 1), _INT), count).ir
+        offsets = builder.add(builder.mul(self.whole(), width), columns.whole())
+        lanes = (builder.zext(builder.extract_element(offsets, _INT(at)), ir.IntType(64)) for at in range(count))
+        return [builder.gep(image.data, [one]) for one in lanes]
+
+    def _integers(self, value: int) -> Any:
+        return ir.VectorType(_INT, self.ir.type.count)([value] * self.ir.type.count)
+
+    def _like(self, other: Real | float) -> Any:
+        return other.ir if isinstance(other, Real) else self.ir.type([float(other)] * self.ir.type.count)
+
+    def _emit(self, instruction: Any, other: Real | float) -> Real:
+        return Real(self.builder, instruction(self.ir, self._like(other), flags=_FUSING))
+
+
+@dataclass(frozen=True)
+class Complex:
+    """A vector of complex numbers. In memory, all the real parts come first."""
+
+    real: Real
+    imag: Real
+
+    @classmethod
+    def at(cls, builder: Any, address: Any, width: int) -> Complex:
+        """The vector in memory from the address of a float32 on."""
+        return cls(Real.at(builder, address, width), Real.at(builder, builder.gep(address, [_INT(width)]), width))
+
+    def store(self, address: Any) -> None:
+        """Write the vector where `at` would read it."""
+        self.real.store(address)
+        self.imag.store(self.real.builder.gep(address, [_INT(self.real.ir.type.count)]))
+
+    def __add__(self, other: Complex) -> Complex:
+        return Complex(self.real + other.real, self.imag + other.imag)
+
+    def __sub__(self, other: Complex) -> Complex:
+        return Complex(self.real - other.real, self.imag - other.imag)
+
+    def __mul__(self, other: Complex | Real | complex) -> Complex:
+        if isinstance(other, Real | float | int):
+            return Complex(self.real * other, self.imag * other)
+        return Complex(self.real * other.real - self.imag * other.imag, self.real * other.imag + self.imag * other.real)
+
+    def times_i(self) -> Complex:
+        """The vector turned by a quarter, which takes no multiplication."""
+        return Complex(-self.imag, self.real)
+
+
+@dataclass(frozen=True)
+class Run:
+    """`width` values from `x` on, in a row of `length` that begins at `start`. At its ends they go one at a time."""
+
+    builder: Any
+    start: Any
+    length: Any
+    x: Any
+    width: int
+
+    def load(self) -> Real:
+        """The values, wrapping round."""
+        builder, slot = self.builder, self._slot()
+        with builder.if_else(self._inside(), likely=True) as (inside, at_an_end):
+            with inside:
+                whole = Real.at(builder, builder.gep(self.start, [self.x]), self.width).ir, builder.block
+            with at_an_end:
+                builder.call(self._copier("load"), [self.start, self.length, self.x, self.x.type(self.width), slot])
+                pieced = Real.at(builder, slot, self.width).ir, builder.block
+        either = builder.phi(whole[0].type)
+        either.add_incoming(*whole)
+        either.add_incoming(*pieced)
+        return Real(builder, either)
+
+    def store(self, vector: Any, wrapping: bool) -> None:
+        """Set the values. Those past the row's end are dropped, unless they are to wrap round."""
+        builder, slot = self.builder, self._slot()
+        with builder.if_else(self._inside(), likely=True) as (inside, at_an_end):
+            with inside:
+                Real(builder, vector).store(builder.gep(self.start, [self.x]))
+            with at_an_end:
+                Real(builder, vector).store(slot)
+                count = self.x.type(self.width) if wrapping else builder.sub(self.length, self.x)
+                builder.call(self._copier("store"), [self.start, self.length, self.x, count, slot])
+
+    def _inside(self) -> Any:
+        builder = self.builder
+        fits = builder.icmp_signed("<=", builder.add(self.x, self.x.type(self.width)), self.length)
+        return builder.and_(fits, builder.icmp_signed(">=", self.x, self.x.type(0)))
+
+    def _slot(self) -> Any:
+        return self.builder.bitcast(cgutils.alloca_once(self.builder, ir.VectorType(ir.FloatType(), self.width)), self.start.type)
+
+    def _copier(self, way: str) -> Any:
+        """The function that copies some values between a periodic row and a slot. It is kept out of the hot loops."""
+        kind = ir.FunctionType(ir.VoidType(), [self.start.type, *[self.x.type] * 3, self.start.type])
+        function = cgutils.get_or_insert_function(self.builder.module, kind, f"halolith_{way}_wrapping")
+        if function.is_declaration:
+            function.linkage = "linkonce_odr"
+            for attribute in ("noinline", "cold", "optsize"):
+                function.attributes.add(attribute)
+            builder, (start, length, x, count, slot) = ir.IRBuilder(function.append_basic_block()), function.args
+            with cgutils.for_range(builder, count) as loop:
+                at = builder.srem(builder.add(x, loop.index), length)
+                at = builder.select(builder.icmp_signed("<", at, at.type(0)), builder.add(at, length), at)
+                ends = builder.gep(start, [at]), builder.gep(slot, [loop.index])
+                source, target = ends if way == "load" else ends[::-1]
+                builder.store(builder.load(source), target)
+            builder.ret_void()
+        return function
+
+
+def transposed(rows: list[Real]) -> list[Real]:
+    """The columns of a square of vectors. Each round swaps the off-diagonal blocks of half the size."""
+    width, builder = len(rows), rows[0].builder
+    for bit in (1 << power for power in reversed(range(width.bit_length() - 1))):
+        low = [at + (width - bit) * bool(at & bit) for at in range(width)]
+        picks = [ir.VectorType(_INT, width)([at + shift for at in low]) for shift in (0, bit)]
+        pairs = ((rows[at & ~bit].ir, rows[at | bit].ir, picks[bool(at & bit)]) for at in range(width))
+        rows = [Real(builder, builder.shuffle_vector(*pair)) for pair in pairs]
+    return rows

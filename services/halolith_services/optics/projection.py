@@ -1,0 +1,77 @@
+"""How a window is imaged: on which grids, with which kernels, and through what mask blank and resist."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from halolith_services.optics.fourier import Shape
+from halolith_services.optics.windows import WindowKernels
+
+
+@dataclass(frozen=True)
+class Projection:
+    """All that the two forms of `HopkinsImager` share.
+
+    The mask has `shape`, the fields are formed on `grid`, and the image is given on `image_grid`, or like the mask.
+    """
+
+    kernels: WindowKernels
+    shape: Shape
+    grid: Shape
+    image_grid: Shape | None = None
+    """Set for a mask that is given as the share of each pixel that is open."""
+    amplitudes: tuple[float, float] = (0.0, 1.0)
+    """What the mask passes where it is 0, and where it is 1."""
+    blur_px: float = 0.0
+    """σ of a Gaussian on the image, in the mask's pixels."""
+    flare: float = 0.0
+    as_spline: bool = False
+    """Give the coefficients of the cubic B-spline through the image, which are the image sharpened a little."""
+    pairs: int | None = None
+    """How many of the packed kernels to use, if not all."""
+
+    @property
+    def image_shape(self) -> Shape:
+        return self.image_grid or self.shape
+
+    @property
+    def half(self) -> Shape:
+        """The highest frequencies of the fields: the kernels' own, as far as the grid holds them."""
+        return min(self.kernels.half[0], (self.grid[0] - 1) // 2), min(self.kernels.half[1], (self.grid[1] - 1) // 2)
+
+    @property
+    def image_half(self) -> Shape:
+        """The highest frequencies of the image."""
+        return (self.grid[0] - 1) // 2, (self.grid[1] - 1) // 2
+
+    @property
+    def regrids(self) -> bool:
+        """Whether the image differs from the summed squares of the fields."""
+        return self.grid != self.image_shape or bool(self.blur_px) or self.as_spline
+
+    def mask_weights(self) -> NDArray[np.complex128]:
+        """What turns the transform of the mask's pixels, `[fy, fx]`, into the spectrum of the light that they let by.
+
+        Averaging over a pixel multiplies a spectrum by a sinc, which is undone here. Samples lie at pixel centres, so
+        those of the image are shifted from those of the mask.
+        """
+
+        def along(axis: int) -> NDArray[np.complex128]:
+            per_px = np.arange(-self.half[axis], self.half[axis] + 1) / self.shape[axis] * bool(self.image_grid)
+            return np.exp(1j * np.pi * per_px * (self.shape[axis] / self.image_shape[axis] - 1)) / np.sinc(per_px)
+
+        return np.outer(along(0), along(1) * (self.amplitudes[1] - self.amplitudes[0]) / math.prod(self.shape))
+
+    def image_weights(self) -> NDArray[np.float64]:
+        """What turns the transform of the summed squares, `[fy, fx ≥ 0]`, into the image's: the blur and the spline."""
+
+        def along(axis: int, first: int) -> NDArray[np.float64]:
+            waves = np.arange(first, self.image_half[axis] + 1)
+            blur = np.exp(-2 * (np.pi * self.blur_px / self.shape[axis] * waves) ** 2)
+            return blur * 3 / (2 + np.cos(2 * np.pi / self.image_shape[axis] * waves)) if self.as_spline else blur
+
+        return np.outer(along(0, -self.image_half[0]), along(1, 0) / math.prod(self.grid))

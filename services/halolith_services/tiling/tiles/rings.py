@@ -1,0 +1,55 @@
+"""KLayout's polygons as arrays, and back. Its binary form is many times faster than asking for each point."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import klayout.db as db
+import numpy as np
+from numpy.typing import NDArray
+
+from halolith.moves import Indices, Points
+
+_VERSION = b"\x01\x00"  # then the number of rings, and each one's size and points, as 64-bit integers
+
+
+class Rings:
+    """The hulls and holes of some polygons, end to end, in database units."""
+
+    def __init__(self, polygons: Iterable[db.Polygon]) -> None:
+        encoded = list(map(db.Polygon.to_bytes, polygons))  # that of a subclass would add its properties
+        if encoded and not encoded[0].startswith(_VERSION):
+            raise RuntimeError("this release of KLayout encodes its polygons in a new way")
+        numbers = np.frombuffer(b"".join(one[len(_VERSION) :] for one in encoded), "<i8")
+        is_point, heads, owners, at = np.ones(len(numbers), bool), [], [], 0
+        for index in range(len(encoded)):
+            is_point[at], count, at = False, numbers.item(at), at + 1
+            for _ in range(count):
+                heads.append(at)
+                owners.append(index)
+                at += 1 + 2 * numbers.item(at)
+        is_point[heads] = False
+        self.vertices: NDArray[np.int64] = numbers[is_point].reshape(-1, 2)
+        self.sizes: Indices = numbers[heads]
+        self.polygon: Indices = np.array(owners, np.int64)
+        """The index of each ring's polygon."""
+
+    def edges(self) -> tuple[Points, Points]:
+        """The start and the end of each edge, as x + iy. The inside is on its right."""
+        start, following = self.vertices.astype(float).view(complex).ravel(), np.arange(1, len(self.vertices) + 1)
+        following[np.cumsum(self.sizes[self.sizes > 0]) - 1] -= self.sizes[self.sizes > 0]
+        return start, start[following]
+
+
+def region_of(vertices: NDArray[np.int64], sizes: Indices, hulls: Indices) -> db.Region:
+    """The polygons of some rings. `hulls` has the earlier ring that each is a hole in, or else its own index."""
+    data, stops, parts = vertices.astype("<i8").tobytes(), np.cumsum(16 * sizes).tolist(), dict[int, list[bytes]]()
+    for size, stop, hull in zip(sizes.tolist(), stops, hulls.tolist(), strict=True):
+        parts.setdefault(hull, []).append(size.to_bytes(8, "little") + data[stop - 16 * size : stop])
+    region = db.Region()
+    for rings in parts.values():
+        polygon = db.Polygon.from_bytes(b"".join([_VERSION, len(rings).to_bytes(8, "little"), *rings]))
+        polygon.compress(False)  # which also turns each ring the usual way, from the usual vertex
+        polygon.sort_holes()
+        region.insert(polygon)
+    return region
