@@ -24,10 +24,13 @@ class Contours:
     """For each ring, the one that it is a hole in, or else itself."""
 
     @classmethod
-    def of(cls, values: Plane, level: float) -> Contours:
-        """The contours of an image, with a point on each line between two pixel centres that they cross."""
+    def of(cls, values: Plane, level: float, bits: Bitmap | None = None) -> Contours:
+        """The contours of an image, with a point on each line between two pixel centres that they cross.
+
+        `bits` says which pixels reach the level, if that is known already.
+        """
         values, inside = np.ascontiguousarray(values, np.float32), np.zeros(np.add(values.shape, 2), bool)
-        np.greater_equal(values, np.float32(level), out=inside[1:-1, 1:-1])
+        inside[1:-1, 1:-1] = values >= np.float32(level) if bits is None else bits
         flat, width = inside.ravel(), inside.shape[1]
         crossings = np.flatnonzero(flat[1:] != flat[:-1])
         count = len(crossings) + np.count_nonzero(flat[width:] != flat[:-width])

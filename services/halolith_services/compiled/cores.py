@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 import threading
 from collections.abc import Callable
@@ -51,9 +52,7 @@ def shared(kernel: Callable[..., None], count: int, values: int, *arguments: Any
         run(*one) if future.cancel() else future.result()
 
 
-def aligned(shape: tuple[int, ...]) -> NDArray[np.float32]:
-    """An empty float32 array that starts on a cache line, so that no vector in it lies across two."""
-    size = math.prod(shape)
-    spare = np.empty(size + _CACHE_LINE_BYTES // 4, np.float32)
-    first = -spare.__array_interface__["data"][0] % _CACHE_LINE_BYTES // 4
-    return spare[first : first + size].reshape(shape)
+def aligned(shape: tuple[int, ...], dtype: type[np.generic] = np.float32) -> NDArray[Any]:
+    """An empty array that starts on a cache line, so that no vector in it lies across two."""
+    spare = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE_BYTES, np.uint8)
+    return np.ndarray(shape, dtype, spare, -ctypes.addressof(ctypes.c_char.from_buffer(spare.data)) % _CACHE_LINE_BYTES)

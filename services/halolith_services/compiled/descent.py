@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from halolith_services.compiled.cores import aligned, shared
-from halolith_services.compiled.fields import between, wrapped
+from halolith_services.compiled.cores import Scratch, aligned, shared
+from halolith_services.compiled.fields import bordered
 from halolith_services.compiled.jit import Bitmap, Ints, Plane, Row, inner, kernel
-from halolith_services.compiled.lanes import LANES, Lanes, clamp, filled, load, maximum, minimum, pick, place, sqrt, store
+from halolith_services.compiled.lanes import LANES, Lanes, between, clamp, filled, load, maximum, minimum, pick, place, sqrt, store
 
 # The rows of `EdgePixels.values`.
 _Y, _X, _DISTANCE, _LOWEST, _HIGHEST, _FIRST, _SECOND = range(7)
@@ -52,17 +53,13 @@ class EdgePixels:
         """Pixels keep the moments that they had `earlier`. Those that are `held` take the values given there."""
         self._field, self.mask, counts = distance, np.empty_like(distance), np.zeros(len(distance) + 1, np.int32)
         shared(_count_beside, len(distance), distance.size, distance, room.beside, counts[1:], self.mask)
-        starts = counts.cumsum(dtype=np.int32)
+        self._starts = starts = counts.cumsum(dtype=np.int32)
         self.values = values = aligned((7, -(-starts[-1] // LANES) * LANES))
-        shared(_list_beside, len(distance), distance.size, distance, room.beside, starts, values[_Y], values[_X])
-        values[:_DISTANCE, starts[-1] :] = values[:_DISTANCE, starts[-1] - 1 : starts[-1]]  # the last one, again
+        before = (earlier.values, earlier._starts) if earlier else (values, 0 * starts)
+        shared(_list_beside, len(distance), distance.size, distance, room.beside, starts, values, *before, Scratch((distance.shape[1], 2)))
+        values[:, starts[-1] :] = values[:, starts[-1] - 1 : starts[-1]]  # the last one, again
         self._work = (values.shape[1] // LANES, 4 * values.shape[1])
-        shared(_limit, *self._work, distance, room, values, self.mask)
-        for moment in (_FIRST, _SECOND):
-            spread = np.zeros_like(distance)
-            if earlier:
-                shared(_copy, *earlier._work, earlier.values, moment, spread, True)
-            shared(_copy, *self._work, values, moment, spread, False)
+        shared(_limit, *self._work, bordered(distance, math.ceil(max(room.tip, room.notch)) + 4), room, values, self.mask)
         if held:
             at = tuple(values[:_DISTANCE].astype(np.int64))
             np.copyto(values[_DISTANCE:_FIRST], held[1][at], where=held[0][at])
@@ -74,9 +71,10 @@ class EdgePixels:
         shared(_adam_beside, *self._work, self.values, gradient, step, self.mask)
 
     def distance(self) -> Plane:
-        """The distance field as it now is."""
-        shared(_copy, *self._work, self.values, _DISTANCE, self._field, True)
-        return self._field
+        """The distance field as it now is. That ends the steps, and frees the mask."""
+        shared(_write_back, *self._work, self.values, field := self._field)
+        del self._field, self.mask
+        return field
 
 
 @inner
@@ -118,34 +116,38 @@ def _count_beside(first: int, stop: int, distance: Plane, beside_px: float, coun
 
 
 @kernel
-def _list_beside(first: int, stop: int, distance: Plane, beside_px: float, starts: Ints, ys: Row, xs: Row) -> None:
+def _list_beside(first: int, stop: int, distance: Plane, beside_px: float, starts: Ints, values: Plane, earlier: Plane, earlier_starts: Ints, moments: Plane) -> None:
+    """List each row's pixels, with the moments that they had. `moments` is a row to spread those over."""
     for y in range(first, stop):
-        at, x = np.uint64(starts[y]), np.uint64(0)
+        for x in range(len(moments)):
+            moments[x, 0] = moments[x, 1] = 0
+        for old in range(np.uint64(earlier_starts[y]), np.uint64(earlier_starts[y + 1])):
+            column = np.uint32(earlier[_X, old])
+            moments[column, 0], moments[column, 1] = earlier[_FIRST, old], earlier[_SECOND, old]
+        at, column, xs = np.uint64(starts[y]), np.uint32(0), values[_X]
         while at < np.uint64(starts[y + 1]):  # each pixel is written and few are kept, which spares a branch
-            ys[at], xs[at] = y, np.int32(x)
-            at += np.uint64(abs(distance[y, x]) < np.float32(beside_px))
-            x += np.uint64(1)
+            xs[at] = column
+            at += np.uint64(abs(distance[y, column]) < np.float32(beside_px))
+            column = np.uint32(column + 1)
+        for new in range(np.uint64(starts[y]), at):
+            column = np.uint32(xs[new])
+            values[_Y, new], values[_FIRST, new], values[_SECOND, new] = y, moments[column, 0], moments[column, 1]
 
 
 @kernel
-def _copy(first: int, stop: int, values: Plane, row: int, image: Plane, to_image: bool) -> None:
+def _write_back(first: int, stop: int, values: Plane, field: Plane) -> None:
     for at in range(first * LANES, stop * LANES, LANES):
-        y, x = load(values[_Y], at), load(values[_X], at)
-        if to_image:
-            place(image, y, x, load(values[row], at))
-        else:
-            store(values[row], at, pick(image, y, x))
+        place(field, load(values[_Y], at), load(values[_X], at), load(values[_DISTANCE], at))
 
 
 @kernel
 def _limit(first: int, stop: int, field: Plane, room: Room, values: Plane, mask: Plane) -> None:
     """Find each pixel's limits by probing the field from the edge point nearest to it, and start within them."""
-    height, width = field.shape
+    border = (len(field) - len(mask)) // 2
     for at in range(first * LANES, stop * LANES, LANES):
-        y, x = load(values[_Y], at), load(values[_X], at)
+        y, x = load(values[_Y], at) + border, load(values[_X], at) + border
         distance = pick(field, y, x)
-        up = pick(field, wrapped(y + 1, height), x) - pick(field, wrapped(y - 1, height), x)
-        right = pick(field, y, wrapped(x + 1, width)) - pick(field, y, wrapped(x - 1, width))
+        up, right = pick(field, y + 1, x) - pick(field, y - 1, x), pick(field, y, x + 1) - pick(field, y, x - 1)
         slope = sqrt(up * up + right * right) + 2e-6
         up, right = up / slope, right / slope
 
@@ -168,4 +170,4 @@ def _limit(first: int, stop: int, field: Plane, room: Room, values: Plane, mask:
         store(values[_DISTANCE], at, distance)
         store(values[_LOWEST], at, lowest)
         store(values[_HIGHEST], at, highest)
-        place(mask, y, x, clamp(distance + 0.5, 0, 1))
+        place(mask, y - border, x - border, clamp(distance + 0.5, 0, 1))

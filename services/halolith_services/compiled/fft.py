@@ -1,7 +1,7 @@
 """The fast Fourier transform of a *line* `[entry, (real, imaginary), lane]`, which holds one sequence in each lane.
 
-There is one direction, Σ value·exp(+2πi·f·x/n), in place and unscaled. The input goes in shuffled, as `Axis.order`
-says, and the output comes in order. Whoever fills a line shuffles it for nothing.
+There is one direction, Σ value·exp(+2πi·f·x/n), in place and unscaled. The input and the output lie shuffled, as an
+`Axis` says. That costs nothing, since whoever fills or reads a line goes entry by entry anyway.
 """
 
 from __future__ import annotations
@@ -9,8 +9,7 @@ from __future__ import annotations
 import cmath
 import math
 from collections.abc import Iterator
-from functools import lru_cache
-from itertools import combinations_with_replacement, count
+from functools import cache, lru_cache
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
@@ -25,25 +24,26 @@ from halolith_services.compiled.vector_ir import Complex, Real
 
 Line = Annotated[NDArray[np.float32], 3]
 
-_RADICES = (2, 3, 4, 5, 6, 8)  # a larger butterfly does not fit the registers
+# About how many instructions a pass takes for each entry, by its radix. A larger one would not fit the registers.
+_COSTS = {2: 8.0, 3: 9.5, 4: 9.0, 5: 11.0, 6: 10.5, 8: 12.5, 9: 16.0, 10: 14.5, 12: 15.0}
+_TWIDDLE_COST = 6
 _CACHED_BYTES = 24 << 10  # of a line, that stay in the first cache
 
 
 class Axis(NamedTuple):
-    """How to transform lines of one length, and where in them some chosen frequencies lie."""
+    """How to transform lines of one length."""
 
     passes: IntTable
-    """Rows of a radix, the span between a butterfly's entries, the entries to start and stop at, and its first turn."""
+    """Rows of a radix, the span between a butterfly's entries, the entries to start and stop at, and the first of its
+    `turns`, or −1 if it needs none."""
     turns: Plane
     """The twiddle factors, as rows of cosine and sine."""
-    order: Ints
-    """Where each entry of the input goes."""
-    natural: Ints
-    """Where each entry of the output lies."""
-    bins: IntTable
-    """Each frequency modulo the length, and below that its negative."""
-    slots: IntTable
-    """The `order` of those."""
+    inputs: Ints
+    """Where in the line each value goes before the transform."""
+    outputs: Ints
+    """Where each lies after it."""
+    again: Ints
+    """Where each entry of a transformed line goes, to be transformed again."""
 
 
 def can_transform(size: int) -> bool:
@@ -52,34 +52,46 @@ def can_transform(size: int) -> bool:
 
 
 @lru_cache(64)
-def axis_of(size: int, frequencies: range) -> Axis:
-    """The plan for lines of `size` entries."""
-    radices, order, turns = _radices(size), np.zeros(1, np.int32), []
+def axis_of(size: int) -> Axis:
+    """The plan for lines of `size` entries.
+
+    Each pass joins `radix` transforms of `span` entries. Where the two numbers have no common factor it does so as Good
+    and Thomas do, with no twiddle factors, and otherwise as Cooley and Tukey do.
+    """
+    radices, given, made = _cheapest(size)[1], np.zeros(1, int), np.zeros(1, int)  # which values the entries hold
+    turns, first_turns = np.zeros(0), []
     for radix in radices:
-        turns.append(np.outer(np.arange(len(order)), np.arange(1, radix)).ravel() / (len(order) * radix))
-        order = (order[:, None] + len(order) * np.arange(radix, dtype=np.int32)).ravel()
-    first_turns = np.cumsum([0, *map(len, turns)])
+        span, leg = len(given), np.arange(radix)[:, None]
+        if math.gcd(span, radix) == 1:
+            first_turns.append(-1)
+            given, made = radix * given + span * leg, made + span * ((leg - made) * pow(span, -1, radix) % radix)
+        else:
+            first_turns.append(len(turns))
+            turns = np.append(turns, made[:, None] * leg[1:].T / (span * radix))
+            given, made = radix * given + leg, made + span * leg
+        given, made = given.ravel() % given.size, made.ravel()
 
     def passes(done: int, start: int, stop: int) -> Iterator[tuple[int, ...]]:
         """Depth first, so that a part which fits the cache is finished before the next is begun."""
         span = math.prod(radices[: done - 1])
-        if done > 1:
-            step = span if (stop - start) * 8 * LANES > _CACHED_BYTES else stop - start
-            step *= max(_CACHED_BYTES // (step * 8 * LANES), 1)
-            for at in range(start, stop, step):
-                yield from passes(done - 1, at, min(at + step, stop))
+        step = span * max(_CACHED_BYTES // (8 * LANES * span), 1)
+        for at in range(start, stop, step) if done > 1 else ():
+            yield from passes(done - 1, at, min(at + step, stop))
         yield radices[done - 1], span, start, stop, first_turns[done - 1]
 
-    angles = 2 * np.pi * np.concatenate(turns)
-    bins = (np.outer([1, -1], frequencies) % size).astype(np.int32)
-    table = np.array(list(passes(len(radices), 0, size)), np.int32)
-    return Axis(table, np.column_stack([np.cos(angles), np.sin(angles)]).astype(np.float32), order, np.sort(order), bins, order[bins])
+    table, waves = np.array(list(passes(len(radices), 0, size)), np.int32), np.exp(2j * np.pi * turns).astype(np.complex64)
+    inputs, outputs = (np.argsort(one).astype(np.int32) for one in (given, made))
+    return Axis(table, waves.view(np.float32).reshape(-1, 2), inputs, outputs, inputs[made])
 
 
-def _radices(size: int) -> tuple[int, ...]:
-    """The fewest radices whose product is `size`, as even as may be. The largest is first, where it needs no turns."""
-    ways = ([one for one in combinations_with_replacement(_RADICES[::-1], n) if math.prod(one) == size] for n in count(1))
-    return min(next(filter(None, ways)), key=sum)
+@cache
+def _cheapest(size: int) -> tuple[float, tuple[int, ...]]:
+    """The least cost of a transform, and its radices from first to last."""
+    ways = []
+    for radix in (one for one in _COSTS if size % one == 0):
+        (cost, earlier), twiddled = _cheapest(size // radix), math.gcd(radix, size // radix) > 1
+        ways.append((cost + _COSTS[radix] + twiddled * _TWIDDLE_COST * (1 - 1 / radix), (*earlier, radix)))
+    return min(ways, default=(0.0, ()))
 
 
 @inner
@@ -91,14 +103,14 @@ def transform(line: Line, axis: Axis) -> None:
 
 @intrinsic
 def _butterflies(context: Any, line: Any, one_pass: Any, turns: Any) -> Any:
-    """One pass of Cooley and Tukey's algorithm, with a loop of its own for each radix."""
+    """One pass, with a loop of its own for each radix."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         entries, row, table = (context.make_array(kind)(context, builder, one).data for kind, one in zip(signature.args, values, strict=True))
         number = cgutils.intp_t
         given, span, start, stop, first_turn = (builder.sext(builder.load(builder.gep(row, [number(at)])), number) for at in range(5))
 
-        def butterfly(radix: int, at: Any, turn: Any = None) -> None:
+        def butterfly(radix: int, at: Any, turn: Any) -> None:
             places = (builder.add(at, builder.mul(span, number(leg))) for leg in range(radix))
             addresses = [builder.gep(entries, [builder.mul(one, number(2 * LANES))]) for one in places]
             legs = [Complex.at(builder, one, LANES) for one in addresses]
@@ -108,15 +120,20 @@ def _butterflies(context: Any, line: Any, one_pass: Any, turns: Any) -> Any:
             for value, address in zip(_dft(legs), addresses, strict=True):
                 value.store(address)
 
-        for radix in _RADICES:
+        for radix in _COSTS:
             with (
                 builder.if_then(builder.icmp_signed("==", given, number(radix))),
-                cgutils.for_range_slice(builder, start, stop, builder.mul(span, given)) as (block, _),
+                builder.if_else(builder.icmp_signed("<", first_turn, number(0))) as (plain, twiddled),
             ):
-                butterfly(radix, block)
-                with cgutils.for_range(builder, span, start=number(1)) as loop:
-                    turn = builder.add(first_turn, builder.mul(loop.index, number(radix - 1)))
-                    butterfly(radix, builder.add(block, loop.index), builder.gep(table, [builder.mul(turn, number(2))]))
+                for branch in (plain, twiddled):
+                    with (
+                        branch,
+                        cgutils.for_range_slice(builder, start, stop, builder.mul(span, given)) as (block, _),
+                        cgutils.for_range(builder, span) as loop,
+                    ):
+                        turn = builder.add(first_turn, builder.mul(loop.index, number(radix - 1)))
+                        turn = builder.gep(table, [builder.mul(turn, number(2))]) if branch is twiddled else None
+                        butterfly(radix, builder.add(block, loop.index), turn)
 
     return types.void(line, one_pass, turns), emit
 
@@ -126,10 +143,8 @@ def _dft(values: list[Complex]) -> list[Complex]:
     size, half = len(values), len(values) // 2
     if size == 1:
         return values
-    if size % 2 == 0:
-        even, odd = _dft(values[::2]), _dft(values[1::2])
-        odd = [one if not k else one.times_i() if 4 * k == size else one * cmath.rect(1, 2 * math.pi * k / size) for k, one in enumerate(odd)]
-        return [a + b for a, b in zip(even, odd, strict=True)] + [a - b for a, b in zip(even, odd, strict=True)]
+    if size > (radix := next(one for one in (2, 3, 5) if size % one == 0)) or radix == 2:
+        return _joined(values, radix)
     sums, differences = ([way(values[x], values[-x]) for x in range(1, half + 1)] for way in (Complex.__add__, Complex.__sub__))
     result = [sum(sums, values[0])] * size
     for k in range(1, half + 1):
@@ -139,3 +154,24 @@ def _dft(values: list[Complex]) -> list[Complex]:
         sines = sum(others, first).times_i()
         result[k], result[-k] = cosines + sines, cosines - sines
     return result
+
+
+def _joined(values: list[Complex], radix: int) -> list[Complex]:
+    """The transform from smaller ones, in the two ways of `axis_of`."""
+    size = len(values)
+    if size == 2:
+        return [values[0] + values[1], values[0] - values[1]]
+    whole_power = math.gcd(size, radix**size)
+    radix = radix if whole_power == size else whole_power
+    span, result = size // radix, list(values)
+    coprime = math.gcd(span, radix) == 1
+    parts = [_dft([values[(radix * x + leg * (span if coprime else 1)) % size] for x in range(span)]) for leg in range(radix)]
+    for k in range(span):
+        legs = [part[k] if coprime else _turned(part[k], leg * k / size) for leg, part in enumerate(parts)]
+        for leg, value in enumerate(_dft(legs)):
+            result[k + span * ((leg - k) * pow(span, -1, radix) % radix if coprime else leg)] = value
+    return result
+
+
+def _turned(value: Complex, turns: float) -> Complex:
+    return value if not turns else value.times_i() if turns == 1 / 4 else value * cmath.rect(1, 2 * math.pi * turns)

@@ -7,8 +7,10 @@ import math
 import numpy as np
 
 from halolith_services.compiled.cores import Scratch, shared
-from halolith_services.compiled.jit import Ints, Plane, Row, inner, kernel
-from halolith_services.compiled.lanes import LANES, Lanes, clamp, counting_from, filled, floor, load, maximum, minimum, pick, sqrt, store, where
+from halolith_services.compiled.jit import Ints, Plane, Row, Shorts, inner, kernel
+from halolith_services.compiled.lanes import LANES, between, clamp, counting_from, filled, load, maximum, minimum, sqrt, store, where
+
+_ONE = 1 << 14
 
 
 def blur(image: Plane, passes: int, kept: float = 0.0) -> Plane:
@@ -45,8 +47,8 @@ def distance_of(level_set: Plane, reach_px: float) -> Plane:
     return one
 
 
-def edge_directions(target: Plane, passes: int, gain: float) -> tuple[Plane, Plane, Plane]:
-    """The direction of the target's edges near each pixel, as y and x, and a weight for how well that is defined.
+def edge_directions(target: Plane, passes: int, gain: float) -> Shorts:
+    """The direction of the target's edges near each pixel, as planes of y, x and a weight, from −`_ONE` to `_ONE`.
 
     The structure tensor is blurred by so many `passes`. The weight is full where `gain` times its energy reaches one.
     """
@@ -54,32 +56,19 @@ def edge_directions(target: Plane, passes: int, gain: float) -> tuple[Plane, Pla
     shared(_structure, *work, blur(target, 1), *planes)
     for index in range(3):
         planes[index] = blur(planes[index], passes)
-    shared(_directions, *work, gain, *planes)
-    return planes[0], planes[1], planes[2]
-
-
-def straighten(field: Plane, directions: tuple[Plane, Plane, Plane], stride_px: float, share: float) -> Plane:
-    """The field, moved by a weighted share towards its mean a stride ahead and behind along `edge_directions`."""
-    shared(_straighten, len(field), 4 * field.size, field, *directions, stride_px, share, result := np.empty_like(field))
+    shared(_directions, *work, gain, *planes, result := np.empty((3, *target.shape), np.int16))
     return result
 
 
-@inner
-def wrapped(place: Lanes, size: int) -> Lanes:
-    """Whole numbers, modulo `size`."""
-    return place - floor((place + 0.5) * (1 / size)) * size
+def straighten(field: Plane, directions: Shorts, stride_px: float, share: float) -> None:
+    """Move a field in place, by a weighted share towards its mean a stride ahead and behind along `edge_directions`."""
+    shared(_straighten, len(field), 4 * field.size, bordered(field, int(stride_px) + 2 + LANES), directions, stride_px / _ONE, share / _ONE, field)
 
 
-@inner
-def between(image: Plane, y: Lanes, x: Lanes, up: Lanes, right: Lanes) -> Lanes:
-    """The image, interpolated at so many pixels up and to the right of the pixels `y`, `x`."""
-    height, width = image.shape
-    low, left = wrapped(y + floor(up), height), wrapped(x + floor(right), width)
-    high, beside = where(low < height - 1, low + 1, 0), where(left < width - 1, left + 1, 0)
-    below, above, across = pick(image, low, left), pick(image, high, left), right - floor(right)
-    below += (pick(image, low, beside) - below) * across
-    above += (pick(image, high, beside) - above) * across
-    return below + (above - below) * (up - floor(up))
+def bordered(image: Plane, border: int) -> Plane:
+    """The image with so many pixels of its periodic continuation on every side."""
+    shared(_border, len(image) + 2 * border, image.size, image, border, result := np.empty(np.add(image.shape, 2 * border), np.float32))
+    return result
 
 
 @inner
@@ -88,20 +77,30 @@ def _wrap(y: int, height: int) -> int:
 
 
 @kernel
+def _border(first: int, stop: int, image: Plane, border: int, result: Plane) -> None:
+    for y in range(first, stop):
+        row = image[_wrap(y - border, len(image))]
+        for x in range(0, result.shape[1], LANES):
+            store(result[y], x, load(row, x - border))
+
+
+@kernel
 def _blur(first: int, stop: int, image: Plane, taps: Row, kept: float, sums: Row, result: Plane) -> None:
     reach, width = len(taps) // 2, image.shape[1]
+    own, next_ = taps[reach], taps[reach + 1]
     for y in range(first, stop):
+        row, below, above = image[y], image[_wrap(y - 1, len(image))], image[_wrap(y + 1, len(image))]
         for x in range(0, width, LANES):
-            store(sums, x, load(image[y], x) * taps[reach])
-        for by in range(1, reach + 1):
+            store(sums, x, load(row, x) * own + (load(below, x) + load(above, x)) * next_)
+        for by in range(2, reach + 1):
             below, above, tap = image[_wrap(y - by, len(image))], image[_wrap(y + by, len(image))], taps[reach + by]
             for x in range(0, width, LANES):
                 store(sums, x, load(sums, x) + (load(below, x) + load(above, x)) * tap)
         for x in range(0, width, LANES):
-            total = load(sums, x) * taps[reach]
-            for by in range(1, reach + 1):
+            total = load(sums, x) * own + (load(sums, x - 1) + load(sums, x + 1)) * next_
+            for by in range(2, reach + 1):
                 total += (load(sums, x - by) + load(sums, x + by)) * taps[reach + by]
-            store(result[y], x, total + (load(image[y], x) - total) * kept)
+            store(result[y], x, total + (load(row, x) - total) * kept)
 
 
 @kernel
@@ -176,23 +175,24 @@ def _structure(first: int, stop: int, image: Plane, cosine: Plane, sine: Plane, 
 
 
 @kernel
-def _directions(first: int, stop: int, gain: float, cosines: Plane, sines: Plane, energies: Plane) -> None:
-    """Replace what `_structure` gave by the direction square to the slope, from the half angle, and its weight."""
+def _directions(first: int, stop: int, gain: float, cosines: Plane, sines: Plane, energies: Plane, result: Shorts) -> None:
+    """The direction square to the slope, from the half angle, and a weight for how well that is defined."""
     for y in range(first, stop):
         for x in range(0, cosines.shape[1], LANES):
             cosine, sine, energy = load(cosines[y], x), load(sines[y], x), load(energies[y], x)
             size = sqrt(cosine * cosine + sine * sine)
             coherence, half = size / (energy + 1e-9), clamp(cosine / (size + 1e-20), -1, 1) * 0.5
-            store(cosines[y], x, sqrt(0.5 + half))
-            store(sines[y], x, sqrt(0.5 - half) * where(sine < 0, 1, -1))
-            store(energies[y], x, coherence * coherence * coherence * coherence * minimum(energy * gain, 1))
+            store(result[0, y], x, sqrt(0.5 + half) * _ONE)
+            store(result[1, y], x, sqrt(0.5 - half) * where(sine < 0, _ONE, -_ONE))
+            store(result[2, y], x, coherence * coherence * coherence * coherence * minimum(energy * gain, 1) * _ONE)
 
 
 @kernel
-def _straighten(first: int, stop: int, field: Plane, ups: Plane, rights: Plane, weights: Plane, stride_px: float, share: float, result: Plane) -> None:
+def _straighten(first: int, stop: int, padded: Plane, directions: Shorts, stride_px: float, share: float, field: Plane) -> None:
+    border = (len(padded) - len(field)) // 2
     for y in range(first, stop):
         for x in range(0, field.shape[1], LANES):
-            rows, columns, own = filled(y), counting_from(x), load(field[y], x)
-            up, right = load(ups[y], x) * stride_px, load(rights[y], x) * stride_px
-            mean = (between(field, rows, columns, up, right) + between(field, rows, columns, -up, -right)) * 0.5
-            store(result[y], x, own + (mean - own) * load(weights[y], x) * share)
+            rows, columns, own = filled(y + border), counting_from(x + border), load(padded[y + border], x + border)
+            up, right = load(directions[0, y], x) * stride_px, load(directions[1, y], x) * stride_px
+            mean = (between(padded, rows, columns, up, right) + between(padded, rows, columns, -up, -right)) * 0.5
+            store(field[y], x, own + (mean - own) * load(directions[2, y], x) * share)

@@ -111,31 +111,23 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, index_kinds: Any
     return cgutils.get_item_pointer(context, builder, kind, context.make_array(kind)(context, builder, array), places)
 
 
-def _run(context: Any, builder: Any, signature: Any, values: Any, width: int) -> Run:
+def _run(context: Any, builder: Any, signature: Any, values: Any) -> Run:
     (kind, x_kind, *_), (array, x, *_) = signature.args, values
     length = builder.extract_value(context.make_array(kind)(context, builder, array).shape, 0)
     start = _address(context, builder, kind, array, (), ())
-    return Run(builder, start, length, context.cast(builder, x, x_kind, types.intp), width)
+    return Run(builder, start, length, context.cast(builder, x, x_kind, types.intp), LANES)
 
 
-def _loader(width: int) -> Any:
-    def typed(context: Any, row: Any, x: Any) -> Any:
-        return _Vector("lanes", width)(row, x), lambda *given: _run(*given, width).load().ir
-
-    return intrinsic(typed)
-
-
-def _storer(wrapping: bool) -> Any:
-    def typed(context: Any, row: Any, x: Any, lanes: Any) -> Any:
-        return types.void(row, x, lanes), lambda *given: _run(*given, lanes.width).store(given[3][2], wrapping)
-
-    return intrinsic(typed)
+@intrinsic
+def load(context: Any, row: Any, x: Any) -> Any:
+    """The values of a periodic row, from `x` on."""
+    return _Vector("lanes", LANES)(row, x), lambda *given: _run(*given).load().ir
 
 
-load, load_four = _loader(LANES), _loader(4)
-"""`load(row, x)` gives the values of a periodic row from `x` on."""
-store, store_wrapping = _storer(False), _storer(True)
-"""`store(row, x, lanes)` sets the values from `x` on. Those past the end are dropped, or else wrap round."""
+@intrinsic
+def store(context: Any, row: Any, x: Any, lanes: Any) -> Any:
+    """Set the values of a row from `x` on, as far as it goes."""
+    return types.void(row, x, lanes), lambda *given: _run(*given).store(given[3][2])
 
 
 @intrinsic
@@ -207,43 +199,92 @@ def place(context: Any, image: Any, y: Any, x: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def get(context: Any, line: Any, index: Any) -> Any:
-    """One entry of a line `[entry, (real, imaginary), lane]`."""
+def between(context: Any, image: Any, y: Any, x: Any, up: Any, right: Any) -> Any:
+    """An image, interpolated at so many pixels up and to the right of the pixels `y`, `x`. It must reach that far."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _result(builder, Complex.at(builder, _address(context, builder, line, values[0], [index], values[1:]), LANES))
+        array, rows, columns, up, right = _operands(context, builder, signature.args, values)
+        low, left, width = up.apply("floor"), right.apply("floor"), builder.extract_value(array.shape, 1)
+        below = (rows + low).addresses(columns + left, array)
+        pairs = (Real.pairs_at(builder, row) for row in (below, [builder.gep(one, [width]) for one in below]))
+        lower, upper = (one + (other - one) * (right - left) for one, other in pairs)
+        return (lower + (upper - lower) * (up - low)).ir
 
-    return _Vector("waves", LANES)(line, index), emit
+    return up(image, y, x, up, right), emit
+
+
+def _entry(context: Any, builder: Any, kind: Any, line: Any, index_kind: Any, index: Any) -> Any:
+    """The address of an entry of a line, or of a value in a row."""
+    values = cgutils.intp_t({1: 1, 2: LANES, 3: 2 * LANES}[kind.ndim])
+    offset = builder.mul(context.cast(builder, index, index_kind, types.intp), values)
+    return builder.gep(_address(context, builder, kind, line, (), ()), [offset])
+
+
+@intrinsic
+def get(context: Any, line: Any, index: Any) -> Any:
+    """One entry of a line `[entry, (real, imaginary), lane]` or `[entry, lane]`, or four values of a row."""
+    vector = _Vector("waves" if line.ndim == 3 else "lanes", 4 if line.ndim == 1 else LANES)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _entry(context, builder, line, values[0], index, values[1])
+        return _result(builder, (Complex if line.ndim == 3 else Real).at(builder, address, vector.width))
+
+    return vector(line, index), emit
 
 
 @intrinsic
 def put(context: Any, line: Any, index: Any, value: Any) -> Any:
-    """Set the entry that `get` would read."""
+    """Set what `get` would read."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         (given,) = _operands(context, builder, [value], values[2:])
-        given.store(_address(context, builder, line, values[0], [index], values[1:2]))
+        given.store(_entry(context, builder, line, values[0], index, values[1]))
 
     return types.void(line, index, value), emit
 
 
-@intrinsic
-def transpose(context: Any, source: Any, rows: Any, first_row: Any, x: Any, target: Any, columns: Any, first_column: Any, y: Any) -> Any:
-    """Copy a square of values, turned over.
+def _picked(context: Any, builder: Any, kind: Any, picks: Any, first: Any) -> list[Any]:
+    """A vector's worth of indices, from the one at `first` on."""
+    start = _address(context, builder, kind, picks, [types.intp], [first])
+    return [builder.load(builder.gep(start, [cgutils.intp_t(at)])) for at in range(LANES)]
 
-    Its row `i` lies `x` values into `source[rows[first_row + i]]`, and its columns go to `target` in the same way.
-    """
+
+def _transpose(builder: Any, sources: list[Any], targets: list[Any]) -> None:
+    for vector, address in zip(transposed([Real.at(builder, one, LANES) for one in sources]), targets, strict=True):
+        vector.store(address)
+
+
+@intrinsic
+def turn(context: Any, line: Any, picks: Any, target: Any, first: Any) -> Any:
+    """Make the lanes of some entries of a line into entries of another, from `first` on."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        def addresses(side: slice) -> list[Any]:
-            (kind, picks_kind, first_kind, shift_kind), (array, picks, first, shift) = signature.args[side], values[side]
-            first = _address(context, builder, picks_kind, picks, [first_kind], [first])
-            chosen = (builder.load(builder.gep(first, [cgutils.intp_t(one)])) for one in range(LANES))
-            starts = (_address(context, builder, kind, array, [picks_kind.dtype], [one]) for one in chosen)
-            return [builder.gep(one, [context.cast(builder, shift, shift_kind, types.intp)]) for one in starts]
+        chosen = _picked(context, builder, picks, values[1], cgutils.intp_t(0))
+        sources = [_entry(context, builder, line, values[0], picks.dtype, one) for one in chosen]
+        start = _entry(context, builder, target, values[2], first, values[3])
+        for part in (0, LANES):
+            targets = [builder.gep(start, [cgutils.intp_t(2 * LANES * at + part)]) for at in range(LANES)]
+            _transpose(builder, [builder.gep(one, [cgutils.intp_t(part)]) for one in sources], targets)
 
-        vectors = transposed([Real.at(builder, one, LANES) for one in addresses(slice(4))])
-        for vector, address in zip(vectors, addresses(slice(4, 8)), strict=True):
-            vector.store(address)
+    return types.void(line, picks, target, first), emit
 
-    return types.void(source, rows, first_row, x, target, columns, first_column, y), emit
+
+def _row_copier(reading: bool) -> Any:
+    def typed(context: Any, image: Any, rows: Any, x: Any, line: Any, places: Any, part: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+            ys, entries = _picked(context, builder, rows, values[1], cgutils.intp_t(0)), _picked(context, builder, places, values[4], values[2])
+            shift = builder.mul(context.cast(builder, values[5], part, types.intp), cgutils.intp_t(LANES))
+            in_image = [_address(context, builder, image, values[0], [rows.dtype, x], [y, values[2]]) for y in ys]
+            in_line = [builder.gep(_entry(context, builder, line, values[3], places.dtype, one), [shift]) for one in entries]
+            _transpose(builder, *((in_image, in_line) if reading else (in_line, in_image)))
+
+        return types.void(image, rows, x, line, places, part), emit
+
+    return intrinsic(typed)
+
+
+read_square, write_square = _row_copier(True), _row_copier(False)
+"""`read_square(image, rows, x, line, places, part)` copies a square of pixels, from `x` on in some rows, into a line.
+
+Each row goes to a lane of the real or the imaginary `part`, and each column to the entry that `places` has for it.
+"""

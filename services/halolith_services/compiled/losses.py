@@ -8,15 +8,16 @@ import numpy as np
 
 from halolith_services.compiled.cores import aligned, shared
 from halolith_services.compiled.fields import blur
-from halolith_services.compiled.jit import IntTable, Plane, Planes, Row, inner, kernel
-from halolith_services.compiled.lanes import LANES, Lanes, clamp, exp, filled, four, lane, load, load_four, maximum, sqrt, store, store_wrapping, total, where
+from halolith_services.compiled.jit import Ints, Plane, Planes, Row, inner, kernel
+from halolith_services.compiled.lanes import LANES, Lanes, clamp, exp, filled, four, get, lane, load, maximum, put, sqrt, store, total, where
 
 
 class Taps(NamedTuple):
     """Points at which splines are read."""
 
-    pixels: IntTable
-    """Rows of y and x: the first of the four by four pixels round each."""
+    pixels: Ints
+    """The first of the four by four pixels round each, as an index into the flattened image. Where they wrap round, it
+    has its bits inverted."""
     parts: Plane
     """Rows of y and x: how far each lies past the second of those."""
 
@@ -50,15 +51,17 @@ class AreaWeights(NamedTuple):
 def edge_gradient(images: Planes, residual: Planes, bounds: Planes, points: Taps, lengths: Row, foci: Plane, weights: EdgeWeights) -> Planes:
     """The gradient by splines `[focus, y, x]`, to which `residual` is first added in place.
 
-    `bounds` has the floor and the ceiling at dose 1. `points` has every site's inside, then its own place, then its
-    outside. `foci` has rows of the least dose, the most, and the focus's share of the window term.
+    `bounds` has the floor and the ceiling at dose 1. `points` has every site's inside, then its outside, then its own
+    place. `foci` has rows of the least dose, the most, and the focus's share of the window term.
     """
     gradient, samples = np.empty_like(images), aligned((len(images), 3, len(lengths)))
-    by_point = samples.reshape(len(images), -1)
+    by_point, width = samples.reshape(len(images), -1), images.shape[2]
+    counts = np.array([len(lengths) * (2 + (focus == weights.nominal)) for focus in range(len(images))], np.int32)
     shared(_topology, images.shape[1], images.size, images, residual, bounds, foci, weights.topology, gradient)
-    shared(_sample, by_point.shape[1], 4 * samples.size, images, points, by_point)
+    for image, count, values in zip(images, counts.tolist(), by_point, strict=True):
+        shared(_sample, count, 4 * count, image.ravel(), width, points, values)
     shared(_pulls, -(-len(lengths) // LANES), samples.size, samples, lengths, foci, weights)
-    shared(_spread, len(images), 4 * samples.size, by_point, points, gradient)
+    shared(_spread, len(images), 4 * samples.size, by_point, counts, points, width, gradient.reshape(len(images), -1))
     return gradient
 
 
@@ -95,53 +98,62 @@ def _taps(part: float) -> Lanes:
     return (cubic * part + four(-1 / 2, 0, 1 / 2, 0)) * part + four(1 / 6, 2 / 3, 1 / 6, 0)
 
 
+@inner
+def _wrapped_tap(first: int, tap: int, size: int, width: int) -> int:
+    return (first // width * width + tap // 4 * width) % size + (first + tap % 4) % width
+
+
 @kernel
-def _sample(first: int, stop: int, images: Planes, points: Taps, values: Plane) -> None:
-    height = images.shape[1]
-    for at in range(first, stop):
-        y, x, up, across = points.pixels[at, 0], points.pixels[at, 1], _taps(points.parts[at, 0]), _taps(points.parts[at, 1])
-        for focus in range(len(images)):
-            sums = four(0, 0, 0, 0)
+def _sample(first: int, stop: int, image: Row, width: int, taps: Taps, values: Row) -> None:
+    """The image's rows are end to end, here and in `_spread`."""
+    for at in range(np.uint64(first), np.uint64(stop)):
+        pixel, up, across, sums = taps.pixels[at], _taps(taps.parts[at, 0]), _taps(taps.parts[at, 1]), four(0, 0, 0, 0)
+        if pixel >= 0:
             for by in range(4):
-                sums += load_four(images[focus, y + by - height * (y + by >= height)], x) * lane(up, by)
-            values[focus, at] = total(sums * across)
+                sums += get(image, pixel + by * width) * lane(up, by)
+            values[at] = total(sums * across)
+        else:
+            values[at] = 0
+            for tap in range(16):
+                values[at] += image[_wrapped_tap(~pixel, tap, len(image), width)] * lane(up, tap // 4) * lane(across, tap % 4)
 
 
 @kernel
-def _spread(first: int, stop: int, values: Plane, points: Taps, images: Planes) -> None:
-    height = images.shape[1]
+def _spread(first: int, stop: int, values: Plane, counts: Ints, taps: Taps, width: int, images: Plane) -> None:
     for focus in range(first, stop):
-        for at in range(values.shape[1]):
-            if values[focus, at]:
-                y, x, up = points.pixels[at, 0], points.pixels[at, 1], _taps(points.parts[at, 0])
-                across = _taps(points.parts[at, 1]) * values[focus, at]
+        image, own = images[focus], values[focus]
+        for at in range(counts[focus]):
+            pixel, up, across = taps.pixels[at], _taps(taps.parts[at, 0]), _taps(taps.parts[at, 1]) * own[at]
+            if pixel >= 0:
                 for by in range(4):
-                    row = images[focus, y + by - height * (y + by >= height)]
-                    store_wrapping(row, x, load_four(row, x) + across * lane(up, by))
+                    put(image, pixel + by * width, get(image, pixel + by * width) + across * lane(up, by))
+            else:
+                for tap in range(16):
+                    image[_wrapped_tap(~pixel, tap, len(image), width)] += lane(up, tap // 4) * lane(across, tap % 4)
 
 
 @kernel
 def _pulls(first: int, stop: int, samples: Planes, lengths: Row, foci: Plane, weights: EdgeWeights) -> None:
-    """Replace the samples `[focus, (inside, on the edge, outside), site]` by the loss's gradient by each."""
+    """Replace the samples `[focus, (inside, outside, on the edge), site]` by the loss's gradient by each."""
     unit = 1 / weights.threshold
     for at in range(first * LANES, stop * LANES, LANES):
         length = load(lengths, at) * unit
         for focus in range(len(samples)):
             own, least, most = samples[focus], foci[focus, 0], foci[focus, 1]
-            inside, on_edge, outside = load(own[0], at) * unit, load(own[1], at) * unit, load(own[2], at) * unit
+            inside, outside = load(own[0], at) * unit, load(own[1], at) * unit
             dim = clamp(1 - (inside * least - 1) * (1 / weights.margin), 0, 1)
             bright = clamp(1 + (outside * most - 1) * (1 / weights.margin), 0, 1)
-            by_edge = by_rise = filled(0)
+            by_rise = filled(0)
             if focus == weights.nominal:
                 rise = maximum(inside - outside, 0)
                 gentle = 1 / sqrt(rise * rise + weights.least_rise * weights.least_rise)
-                error = (on_edge - 1) * gentle * (2 * weights.tolerance)
+                error = (load(own[2], at) * unit - 1) * gentle * (2 * weights.tolerance)
                 pull = clamp(error * (1 / weights.knee), -1, 1) * weights.place
-                by_edge, by_rise = pull * gentle * (2 * weights.tolerance), -pull * error * rise * gentle * gentle
+                by_rise = -pull * error * rise * gentle * gentle
+                store(own[2], at, pull * gentle * length * (2 * weights.tolerance))
             window = weights.window * foci[focus, 2]
             store(own[0], at, (by_rise - dim * dim * (least * window)) * length)
-            store(own[1], at, by_edge * length)
-            store(own[2], at, (bright * bright * (most * window) - by_rise) * length)
+            store(own[1], at, (bright * bright * (most * window) - by_rise) * length)
 
 
 @inner

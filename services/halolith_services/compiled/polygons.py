@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 
 from halolith_services.compiled.cores import Scratch, shared
 from halolith_services.compiled.jit import DoubleTable, Indices, Ints, IntTable, Plane, Points, Row, inner, kernel
+from halolith_services.compiled.lanes import LANES, between, clamp, filled, load, store, total, where
 
 STEPS = 8000
 """To a pixel: edges on a 0.1 or 0.25 nm grid stay exact at the usual pixel sizes."""
 
-_Segments = Annotated[NDArray[np.complex128], 2]
 
 
 class Fragments(NamedTuple):
@@ -37,16 +37,23 @@ def fill(vertices: DoubleTable, following: Indices, shape: tuple[int, int]) -> P
     return changes.view(np.float32)
 
 
-def moved_ends(fragments: Fragments, offsets_nm: Row) -> NDArray[np.complex128]:
-    """Each fragment's start and end once all have moved, as `[fragment, (start, end)]`."""
-    _move(fragments, offsets_nm, ends := np.empty((len(offsets_nm), 2), complex))
-    return ends
+def moved_vertices(fragments: Fragments, offsets_nm: Row, most: complex) -> DoubleTable:
+    """Each fragment's start and end once all have moved, as `fill` takes them, and kept between zero and `most`."""
+    _move(fragments, offsets_nm, most.real, most.imag, vertices := np.empty((2 * len(offsets_nm), 2)))
+    return vertices
 
 
-def sums_along(image: Plane, ends: NDArray[np.complex128], counts: Indices) -> Row:
-    """For each segment, the sum of an image at the middles of so many equal pieces of it."""
-    shared(_sum_along, len(ends), 16 * len(ends), image, ends, counts, sums := np.empty(len(ends), np.float32))
+def sums_along(image: Plane, vertices: DoubleTable, counts: Row) -> Row:
+    """For each pair of `moved_vertices`, the sum of an image at the middles of so many equal pieces between them."""
+    ends, sums = (vertices.reshape(-1, 4).T * (1 / STEPS)).astype(np.float32, order="C"), np.empty_like(counts)
+    shared(_sum_along, -(-len(counts) // LANES), 16 * len(counts), image, ends, counts, sums)
     return sums
+
+
+@inner
+def _pixel(steps: float) -> int:
+    """The row or the column that holds a whole number of steps."""
+    return math.floor((steps + 0.5) * (1 / STEPS))
 
 
 @inner
@@ -77,11 +84,19 @@ def _fill(first: int, stop: int, vertices: DoubleTable, following: Indices, chan
         if vertices[high, 1] < vertices[low, 1]:
             low, high, sign = high, low, -1
         x0, y0, x1, y1 = vertices[low, 0], vertices[low, 1], vertices[high, 0], vertices[high, 1]
-        if y0 < y1:
-            slope = (x1 - x0) / (y1 - y0)
-            for row in range(max(math.floor(y0 / STEPS), first), min(math.ceil(y1 / STEPS), stop)):
-                floor = float(row * STEPS)
-                bottom, top = max(y0, floor), min(y1, floor + STEPS)
+        if y0 == y1:
+            continue
+        column = _pixel(x0)
+        upright, own = x0 == x1 and 0 <= column < len(sums) - 1, (column + 1) * STEPS - np.int64(x0)
+        for row in range(max(_pixel(y0), first), min(_pixel(y1 - 1) + 1, stop)):
+            floor = float(row * STEPS)
+            bottom, top = max(y0, floor), min(y1, floor + STEPS)
+            if upright:
+                rise = sign * np.int64(top - bottom)
+                changes[np.uint64(row), np.uint64(column)] += rise * own
+                changes[np.uint64(row), np.uint64(column + 1)] += rise * (STEPS - own)
+            else:
+                slope = (x1 - x0) / (y1 - y0)
                 _add_piece(changes[row], sign, x0 + (bottom - y0) * slope, bottom - floor, x0 + (top - y0) * slope, top - floor)
     whole_sums = sums.view(np.int32)
     for row in range(first, stop):
@@ -94,26 +109,25 @@ def _fill(first: int, stop: int, vertices: DoubleTable, following: Indices, chan
 
 
 @kernel
-def _move(fragments: Fragments, offsets_nm: Row, ends: _Segments) -> None:
+def _move(fragments: Fragments, offsets_nm: Row, width: float, height: float, vertices: DoubleTable) -> None:
     start, levers = fragments.start, fragments.levers
     for index in range(len(start)):
         previous = fragments.previous[index]
         before, own = offsets_nm[previous], offsets_nm[index]
-        ends[previous, 1] = start[index] + levers[0, 0, index] * before + levers[0, 1, index] * own
-        ends[index, 0] = start[index] + levers[1, 0, index] * before + levers[1, 1, index] * own
+        for side in range(2):
+            one, other, vertex = levers[side, 0, index], levers[side, 1, index], 2 * index if side else 2 * previous + 1
+            vertices[vertex, 0] = np.rint(min(max(start[index].real + one.real * before + other.real * own, 0.0), width) * STEPS)
+            vertices[vertex, 1] = np.rint(min(max(start[index].imag + one.imag * before + other.imag * own, 0.0), height) * STEPS)
 
 
 @kernel
-def _sum_along(first: int, stop: int, image: Plane, ends: _Segments, counts: Indices, sums: Row) -> None:
+def _sum_along(first: int, stop: int, image: Plane, ends: Plane, counts: Row, sums: Row) -> None:
     height, width = image.shape
-    for index in range(first, stop):
-        start, along, total = ends[index, 0], ends[index, 1] - ends[index, 0], 0.0
-        for piece in range(counts[index]):
-            share = (piece + 0.5) / counts[index]
-            y = min(max(start.imag + along.imag * share - 0.5, 0.0), height - 1.0)
-            x = min(max(start.real + along.real * share - 0.5, 0.0), width - 1.0)
-            row, column = min(int(y), height - 2), min(int(x), width - 2)
-            below = image[row, column] + (image[row, column + 1] - image[row, column]) * (x - column)
-            above = image[row + 1, column] + (image[row + 1, column + 1] - image[row + 1, column]) * (x - column)
-            total += below + (above - below) * (y - row)
-        sums[index] = total
+    for at in range(first * LANES, stop * LANES, LANES):
+        x, y, count, found, piece = load(ends[0], at), load(ends[1], at), load(counts, at), filled(0), 0.5
+        right, up = (load(ends[2], at) - x) / count, (load(ends[3], at) - y) / count
+        while total(where(count > piece, 1, 0)):
+            row, column = clamp(y + up * piece - 0.5, 0, height - 1.001), clamp(x + right * piece - 0.5, 0, width - 1.001)
+            found += where(count > piece, between(image, 0, 0, row, column), 0)
+            piece += 1
+        store(sums, at, found)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from halolith_services.compiled.jit import Doubles, Indices, Plane, Points, Row, inner, kernel
+from halolith_services.compiled.jit import Bytes, Doubles, Indices, Plane, Points, Row, inner, kernel
 from halolith_services.compiled.lanes import LANES, filled, load, total, where
 
 
@@ -52,8 +52,8 @@ def search_edges(image: Plane, threshold: float, places: Points, first_rays: Ind
 
 
 @kernel
-def subsample(image: Row, width: int, threshold: float, pixels: Indices, weights: Plane, shares: Row) -> None:
-    """Set some pixels of `shares` to the share of their 16 fine samples that reach the threshold.
+def subsample(image: Row, width: int, threshold: float, pixels: Indices, weights: Plane, counts: Bytes) -> None:
+    """Set some pixels of `counts` to how many of their 16 fine samples reach the threshold.
 
     Both images are flattened. `weights` is `[each of the nine pixels round one, sample]`.
     """
@@ -63,5 +63,5 @@ def subsample(image: Row, width: int, threshold: float, pixels: Indices, weights
             value = filled(0)
             for at in range(9):
                 value += load(weights[at], first) * image[np.uint64(pixel + (at // 3 - 1) * width + at % 3 - 1)]
-            reached += where(value < threshold, 0, 1 / 16)
-        shares[pixel] = total(reached)
+            reached += where(value < threshold, 0, 1)
+        counts[pixel] = total(reached)

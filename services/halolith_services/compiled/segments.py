@@ -16,7 +16,7 @@ def facing_pairs(middles: Points, halves: Points, normals: Points, reach: float,
     """The pairs of segments within `reach` whose unit normals have a product below `facing`, as `[(one, other), pair]`.
 
     A segment reaches as far as its entry in `halves` to each side of its middle. That may be zero, and should be short.
-    Each pair comes once, in no set order. Segments that cross may be missed.
+    The distance counts square to either, or in any direction if neither is slanted. Each pair comes once.
     """
     if len(middles) < 2:
         return np.empty((2, 0), np.int64)
@@ -64,10 +64,15 @@ def _sort_into_cells(cells: Indices, middles: Points, halves: Points, normals: P
 
 
 @inner
-def _squared_gap(x: float, y: float, half_x: float, half_y: float) -> float:
-    """From a point to a segment whose middle is the origin."""
-    share = min(max((x * half_x + y * half_y) / (half_x * half_x + half_y * half_y + 1e-30), -1.0), 1.0)
-    return (x - share * half_x) ** 2 + (y - share * half_y) ** 2
+def _square_within(a: Doubles, b: Doubles, reach: float) -> bool:
+    """Whether some of one segment lies within reach of another, measured square to that."""
+    x, y = b[0] - a[0], b[1] - a[1]
+    across, along = x * a[2] + y * a[3], x * a[3] - y * a[2]
+    half_across, half_along = b[4] * a[2] + b[5] * a[3], b[4] * a[3] - b[5] * a[2]
+    half = abs(a[4] * a[3] - a[5] * a[2]) + 1e-6 * reach
+    # The first is the middle line of a rectangle. The second misses that exactly if one of their three axes parts them.
+    parted = abs(along * half_across - across * half_along) > half * abs(half_across) + reach * abs(half_along)
+    return not (parted | (abs(along) > half + abs(half_along)) | (abs(across) > reach + abs(half_across)))
 
 
 @kernel
@@ -81,11 +86,9 @@ def _facing_pairs(starts: Indices, rows: DoubleTable, columns: int, apart: float
                 b = rows[other]
                 x, y = b[0] - a[0], b[1] - a[1]
                 if (a[2] * b[2] + a[3] * b[3] < facing) & (x * x + y * y <= apart * apart):
-                    gap = np.inf
-                    for way in (-1.0, 1.0):
-                        gap = min(gap, _squared_gap(x + way * b[4], y + way * b[5], a[4], a[5]))
-                        gap = min(gap, _squared_gap(x + way * a[4], y + way * a[5], b[4], b[5]))
-                    if gap <= reach * reach:
+                    gap_x, gap_y = max(abs(x) - abs(a[4]) - abs(b[4]), 0.0), max(abs(y) - abs(a[5]) - abs(b[5]), 0.0)
+                    slanted = a[4] * a[5] != 0 or b[4] * b[5] != 0
+                    if _square_within(a, b, reach) | _square_within(b, a, reach) if slanted else gap_x**2 + gap_y**2 <= reach**2:
                         pairs[min(count, len(pairs) - 1)] = int(a[6]) << 32 | int(b[6])
                         count += 1
     return count

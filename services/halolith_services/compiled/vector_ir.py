@@ -10,7 +10,7 @@ from llvmlite import ir
 from numba.core import cgutils
 
 _FUSING = ("contract", "nsz")  # a product and a sum may become one instruction
-_INT = ir.IntType(32)
+_INT, _SHORT = ir.IntType(32), ir.IntType(16)
 
 
 @dataclass(frozen=True)
@@ -28,13 +28,17 @@ class Real:
 
     @classmethod
     def at(cls, builder: Any, address: Any, width: int) -> Real:
-        """The vector in memory from the address of a float32 on."""
-        vector = ir.VectorType(ir.FloatType(), width)
-        return cls(builder, builder.load(builder.bitcast(address, vector.as_pointer()), align=4, typ=vector))
+        """The vector in memory from the address of a float32 or an int16 on."""
+        vector = ir.VectorType(address.type.pointee, width)
+        loaded = builder.load(builder.bitcast(address, vector.as_pointer()), align=2, typ=vector)
+        return cls(builder, builder.sitofp(loaded, ir.VectorType(ir.FloatType(), width)) if vector.element == _SHORT else loaded)
 
     def store(self, address: Any) -> None:
         """Write the vector where `at` would read it."""
-        self.builder.store(self.ir, self.builder.bitcast(address, self.ir.type.as_pointer()), align=4)
+        value, builder = self.ir, self.builder
+        if address.type.pointee == _SHORT:
+            value = builder.trunc(self.apply("rint").whole(), ir.VectorType(_SHORT, value.type.count))
+        builder.store(value, builder.bitcast(address, value.type.as_pointer()), align=2)
 
     def __add__(self, other: Real | float) -> Real:
         return self._emit(self.builder.fadd, other)
@@ -91,9 +95,12 @@ class Real:
         """The sum of the lanes, by halves."""
         count, folded = self.ir.type.count, self
         for bit in (count >> power for power in range(1, count.bit_length())):
-            others = ir.VectorType(_INT, count)([at ^ bit for at in range(count)])
-            folded += Real(self.builder, self.builder.shuffle_vector(folded.ir, folded.ir, others))
+            folded += folded.shuffled(folded, [at ^ bit for at in range(count)])
         return self.builder.extract_element(folded.ir, _INT(0))
+
+    def shuffled(self, other: Real, picks: list[int]) -> Real:
+        """Some lanes of this vector and another, which counts on from its end."""
+        return Real(self.builder, self.builder.shuffle_vector(self.ir, other.ir, ir.VectorType(_INT, len(picks))(picks)))
 
     def whole(self) -> Any:
         """The lanes as 32-bit integers."""
@@ -106,6 +113,19 @@ class Real:
         offsets = builder.add(builder.mul(self.whole(), width), columns.whole())
         lanes = (builder.zext(builder.extract_element(offsets, _INT(at)), ir.IntType(64)) for at in range(count))
         return [builder.gep(image.data, [one]) for one in lanes]
+
+    @classmethod
+    def pairs_at(cls, builder: Any, addresses: list[Any]) -> tuple[Real, Real]:
+        """The values at some addresses, and those just after them. Each pair is loaded as one double."""
+        width, halves = len(addresses), []
+        for first in (0, 2):  # in the order that suits the shuffles below
+            doubles = ir.VectorType(ir.DoubleType(), width // 2)(None)
+            for at in range(width // 2):
+                address = builder.bitcast(addresses[at // 2 * 4 + first + at % 2], ir.DoubleType().as_pointer())
+                doubles = builder.insert_element(doubles, builder.load(address, align=4, typ=ir.DoubleType()), _INT(at))
+            halves.append(cls(builder, builder.bitcast(doubles, ir.VectorType(ir.FloatType(), width))))
+        evens = [at // 4 * 4 + at % 2 * 2 + width * (at % 4 // 2) for at in range(width)]
+        return halves[0].shuffled(halves[1], evens), halves[0].shuffled(halves[1], [one + 1 for one in evens])
 
     def _integers(self, value: int) -> Any:
         return ir.VectorType(_INT, self.ir.type.count)([value] * self.ir.type.count)
@@ -126,7 +146,7 @@ class Complex:
 
     @classmethod
     def at(cls, builder: Any, address: Any, width: int) -> Complex:
-        """The vector in memory from the address of a float32 on."""
+        """The vector in memory from an address on."""
         return cls(Real.at(builder, address, width), Real.at(builder, builder.gep(address, [_INT(width)]), width))
 
     def store(self, address: Any) -> None:
@@ -174,21 +194,22 @@ class Run:
         either.add_incoming(*pieced)
         return Real(builder, either)
 
-    def store(self, vector: Any, wrapping: bool) -> None:
-        """Set the values. Those past the row's end are dropped, unless they are to wrap round."""
+    def store(self, vector: Any) -> None:
+        """Set the values. Those past the row's end are dropped."""
         builder, slot = self.builder, self._slot()
         with builder.if_else(self._inside(), likely=True) as (inside, at_an_end):
             with inside:
                 Real(builder, vector).store(builder.gep(self.start, [self.x]))
             with at_an_end:
                 Real(builder, vector).store(slot)
-                count = self.x.type(self.width) if wrapping else builder.sub(self.length, self.x)
+                count = builder.sub(self.length, self.x)
                 builder.call(self._copier("store"), [self.start, self.length, self.x, count, slot])
 
     def _inside(self) -> Any:
-        builder = self.builder
-        fits = builder.icmp_signed("<=", builder.add(self.x, self.x.type(self.width)), self.length)
-        return builder.and_(fits, builder.icmp_signed(">=", self.x, self.x.type(0)))
+        builder, number = self.builder, self.x.type
+        places = builder.sub(self.length, number(self.width - 1))
+        places = builder.select(builder.icmp_signed(">", places, number(0)), places, number(0))
+        return builder.icmp_unsigned("<", self.x, places)  # a negative x is then a huge one
 
     def _slot(self) -> Any:
         return self.builder.bitcast(cgutils.alloca_once(self.builder, ir.VectorType(ir.FloatType(), self.width)), self.start.type)
@@ -196,7 +217,7 @@ class Run:
     def _copier(self, way: str) -> Any:
         """The function that copies some values between a periodic row and a slot. It is kept out of the hot loops."""
         kind = ir.FunctionType(ir.VoidType(), [self.start.type, *[self.x.type] * 3, self.start.type])
-        function = cgutils.get_or_insert_function(self.builder.module, kind, f"halolith_{way}_wrapping")
+        function = cgutils.get_or_insert_function(self.builder.module, kind, f"halolith_{way}_{self.start.type.pointee}")
         if function.is_declaration:
             function.linkage = "linkonce_odr"
             for attribute in ("noinline", "cold", "optsize"):
@@ -213,11 +234,16 @@ class Run:
 
 
 def transposed(rows: list[Real]) -> list[Real]:
-    """The columns of a square of vectors. Each round swaps the off-diagonal blocks of half the size."""
-    width, builder = len(rows), rows[0].builder
-    for bit in (1 << power for power in reversed(range(width.bit_length() - 1))):
+    """The columns of a square of vectors, in the shuffles that take one instruction each.
+
+    The first rounds swap whole blocks of four by four values, and the last two turn each such block over.
+    """
+    width = len(rows)
+    for bit in (width >> power for power in range(1, width.bit_length() - 2)):
         low = [at + (width - bit) * bool(at & bit) for at in range(width)]
-        picks = [ir.VectorType(_INT, width)([at + shift for at in low]) for shift in (0, bit)]
-        pairs = ((rows[at & ~bit].ir, rows[at | bit].ir, picks[bool(at & bit)]) for at in range(width))
-        rows = [Real(builder, builder.shuffle_vector(*pair)) for pair in pairs]
+        rows = [rows[at & ~bit].shuffled(rows[at | bit], [one + (at & bit) for one in low]) for at in range(width)]
+    zipped = [at // 4 * 4 + at % 4 // 2 + width * (at % 2) for at in range(width)]
+    for _ in range(2):
+        firsts = (at // 4 * 4 + at % 4 // 2 for at in range(width))
+        rows = [rows[first].shuffled(rows[first + 2], [one + 2 * (at % 2) for one in zipped]) for at, first in enumerate(firsts)]
     return rows

@@ -18,6 +18,8 @@ Extent = tuple[float, float, float, float]
 """Left, bottom, right and top, in nm."""
 
 _AUTO_WINDOW_PX = (1280, 2048)
+_SOLVER_WINDOW_PX = 1728  # at the pixel that the optics call for: two such tiles and the program fit in 1 GB
+_FITTED_WINDOW_PX = 2560
 _MAX_SPANS = 50_000  # keeps a plan within one message
 _MAX_COORDINATE_NM = 2e9
 _SOLVER_BYTES_PER_PX = 250  # at the pixel that the optics call for
@@ -96,6 +98,8 @@ def make_plan(
         plan = _periodic_plan(node, model, options, options.periodic_nm, extent)
     else:
         plan = _sized_plan(node, model, options)
+        if extent and options.tile_size is None and plan.geometry == "halo" and not (options.repeats.columns or options.repeats.rows):
+            plan = replace(plan, tile_size=_fitted_tile_size(plan, node, options.pixel_nm, extent))
         if extent:
             plan = _with_grid(plan, options, extent, clip, limits, math.ceil(node.resolution_nm / options.pixel_nm))
     require(
@@ -112,6 +116,24 @@ def auto_tile_size(halo_px: int) -> int:
     smallest, largest = _AUTO_WINDOW_PX
     window = max(min(max(8 * halo_px, smallest), largest), 3 * halo_px + HALO_MULTIPLE_PX)
     return fast_size(window, 32) - 2 * halo_px
+
+
+def _fitted_tile_size(plan: Plan, node: ProcessNodeConfig, pixel_nm: float, extent: Extent) -> int:
+    """The tile size, from the plan's up to what memory allows, at which the windows over an extent have the least area."""
+    left, bottom, right, top = _in_pixels(extent, pixel_nm)
+    borders_px, largest = 2 * plan.halo_px, min(_SOLVER_WINDOW_PX * node.oversampling(pixel_nm), _FITTED_WINDOW_PX)
+    windows = {fast_size(one, 32) for one in range(plan.tile_size + borders_px, largest + 1, 32)}
+
+    def along(start: int, stop: int, tile_size: int) -> int:
+        return stop - start + borders_px * (1 if stop - start <= tile_size else math.ceil(stop / tile_size) - start // tile_size)
+
+    sizes = sorted({plan.tile_size, *(one - borders_px for one in windows if one <= largest)})
+    return min(sizes, key=lambda size: along(left, right, size) * along(bottom, top, size))
+
+
+def _in_pixels(extent: Extent, pixel_nm: float) -> tuple[int, int, int, int]:
+    left, bottom, right, top = (round(value / pixel_nm, 6) for value in extent)
+    return math.floor(left), math.floor(bottom), math.ceil(right), math.ceil(top)
 
 
 def tile_memory_bytes(plan: Plan, node: ProcessNodeConfig, pixel_nm: float) -> int:
@@ -154,8 +176,7 @@ def _sized_plan(node: ProcessNodeConfig, model: ModelField | None, options: Opti
 def _with_grid(plan: Plan, options: Options, extent: Extent, clip: bool, limits: Limits, beyond_px: int) -> Plan:
     """The plan with its rows and columns. A model is sent polygons up to `beyond_px` outside its window."""
     pixel_nm, repeats = options.pixel_nm, options.repeats
-    left, bottom = (math.floor(round(value / pixel_nm, 6)) for value in extent[:2])
-    right, top = (math.ceil(round(value / pixel_nm, 6)) for value in extent[2:])
+    left, bottom, right, top = _in_pixels(extent, pixel_nm)
     step = plan.tile_size - plan.halo_px * (plan.geometry == "overlap")
     across, up = math.ceil((right - left) / step), math.ceil((top - bottom) / step)
     require(

@@ -167,7 +167,7 @@ class Engine:
         mask = np.asarray(self._workers.run(aligned, work, (configured.fingerprint, shared)), np.float32)
         if mask.shape != aligned.target.shape or not np.isfinite(mask).all():
             raise HalolithError(f"{configured.model.NAME} must return finite values in the shape of its target")
-        return mask[y:, x:].clip(0, 1)
+        return mask[y:, x:]
 
     def move_edges(self, configured: ConfiguredModel, tile: Tile, phase_px: tuple[int, int]) -> Moves:
         """The tile's fragments and their moves. `phase_px` is as in `correct`."""

@@ -72,6 +72,8 @@ class Tile:
 
     def padded(self, x_px: int, y_px: int) -> Tile:
         """The tile with empty field added to the left and below."""
+        if not (x_px or y_px):
+            return self
 
         def pad(raster: Raster) -> Raster:
             return np.pad(raster, ((y_px, 0), (x_px, 0)))

@@ -117,7 +117,7 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
             yield from (pb.CorrectTileResponse(moves=chunk) for chunk in result.chunks())
         else:
             rows, columns = (slice(max(part.start - header.rim_px, 0), part.stop + header.rim_px) for part in keep)
-            yield from (pb.CorrectTileResponse(mask=chunk) for chunk in raster_chunks(result[rows, columns]))
+            yield from (pb.CorrectTileResponse(mask=chunk) for chunk in raster_chunks(result[rows, columns].clip(0, 1)))
 
     def SimulateTile(
         self, requests: Iterator[pb.SimulateTileRequest], context: grpc.ServicerContext

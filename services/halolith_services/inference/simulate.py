@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
 import torch
 
 from halolith.wire import Raster
@@ -20,7 +21,6 @@ def aerial_images(tile: Tile, foci_nm: tuple[float, ...], device: str) -> Raster
         # Round sizes let windows share their kernels.
         guard_px = max(math.ceil(tile.node.optical_radius_nm / tile.pixel_nm) - tile.halo_px, 0)
         shape = (fast_size(height + guard_px, 32), fast_size(width + guard_px, 32))
-    mask = torch.zeros(shape, device=device)
-    mask[:height, :width] = torch.from_numpy(tile.target)
+    mask = torch.from_numpy(np.pad(tile.target, ((0, shape[0] - height), (0, shape[1] - width)))).to(device)
     imager = node_imager(tile.node, foci_nm, shape, tile.pixel_nm, tile.periodic, device)
     return imager.image(mask)[:, :height, :width].cpu().numpy()

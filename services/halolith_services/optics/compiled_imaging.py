@@ -6,8 +6,9 @@ import numpy as np
 from torch import Tensor
 
 from halolith_services.compiled.fft import can_transform
-from halolith_services.compiled.imaging import Band, Panels, PanelSets, in_panels
+from halolith_services.compiled.imaging import Band
 from halolith_services.compiled.lanes import LANES
+from halolith_services.compiled.panels import Panels, PanelSets, Weights
 from halolith_services.optics.paths import Array, stacked, windows
 from halolith_services.optics.projection import Projection
 
@@ -23,16 +24,16 @@ class CompiledImaging:
 
     def __init__(self, projection: Projection) -> None:
         self._projection, (y, x), (image_y, image_x) = projection, projection.half, projection.image_half
-        self._kernels = [one[: projection.pairs] for one in projection.kernels.panels(projection.half)]
+        self._kernels = [one.only(slice(projection.pairs)) for one in projection.kernels.panels(projection.half)]
         self._of_mask = Band(projection.shape, range(y, -y - 1, -1), range(x, -x - 1, -1))
         self._of_fields = Band(projection.grid, range(-y, y + 1), range(-x, x + 1))
-        self._mask_weights = in_panels(projection.mask_weights())
+        self._mask_weights = Weights.of(projection.mask_weights()[None])
 
         waves = range(image_y, -image_y - 1, -1), range(0, -image_x - 1, -1)
         self._of_squares = Band(projection.grid, *waves)
         self._of_image = Band(projection.image_shape, range(-image_y, image_y + 1), range(image_x + 1))
-        self._image_weights = in_panels(projection.image_weights())
-        self._both_halves = in_panels(np.ones((2 * image_y + 1, 1)) * np.where(np.arange(image_x + 1), 2, 1))
+        self._image_weights = Weights.of(projection.image_weights()[None])
+        self._both_halves = Weights.of(np.ones((1, 2 * image_y + 1, 1)) * np.where(np.arange(image_x + 1), 2, 1))
 
     @staticmethod
     def can_take(projection: Projection) -> bool:
@@ -71,7 +72,8 @@ class CompiledImaging:
             by_square = np.empty(projection.grid, np.float32) if projection.regrids else gradient
             if projection.regrids:
                 self._of_squares.synthesise(self._of_image.analyse(gradient, self._both_halves), self._image_weights, by_square)
-            spectrum = self._of_fields.adjoint(own, kernels, by_square * np.float32(2 - 2 * projection.flare), spectrum)
+            spectrum = self._of_fields.adjoint(own, kernels, by_square, spectrum)
         assert spectrum is not None
-        self._of_mask.synthesise(spectrum, self._mask_weights, result := np.empty(projection.shape, np.float32))
+        weights = Weights(self._mask_weights.values, self._mask_weights.scales * np.float32(2 - 2 * projection.flare))
+        self._of_mask.synthesise(spectrum, weights, result := np.empty(projection.shape, np.float32))
         return result

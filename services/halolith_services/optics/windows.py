@@ -9,8 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from halolith_services.compiled.cores import aligned
-from halolith_services.compiled.imaging import PanelSets, in_panels
+from halolith_services.compiled.panels import Weights
 from halolith_services.optics.fourier import Shape
 from halolith_services.optics.kernels import Kernels
 
@@ -24,11 +23,11 @@ class WindowKernels:
 
     def __init__(self, sets: Sequence[Kernels], window_nm: tuple[float, float], device: str = "cpu") -> None:
         self._sets, self._window_nm, self.device = sets, window_nm, device
-        self._spectra, self._panels, self._lock = dict[Shape, Tensor](), dict[Shape, list[PanelSets]](), threading.Lock()
+        self._spectra, self._panels, self._lock = dict[Shape, Tensor](), dict[Shape, list[Weights]](), threading.Lock()
         self.half: Shape = (max(self._reach(one, 0) for one in sets), max(self._reach(one, 1) for one in sets))
         """The highest frequencies, in waves along each side."""
         self.foci, self.pairs = len(sets), max(len(one.spectra) for one in sets)
-        self.bytes = 8 * self.foci * self.pairs * math.prod(2 * one + 1 for one in self.half)
+        self.bytes = (4 if device == "cpu" else 8) * self.foci * self.pairs * math.prod(2 * one + 1 for one in self.half)
 
     @classmethod
     def of(cls, spectra: Tensor) -> WindowKernels:
@@ -45,19 +44,13 @@ class WindowKernels:
                 self._spectra[half] = whole.to(self.device)
             return self._spectra[half]
 
-    def panels(self, half: Shape) -> list[PanelSets]:
+    def panels(self, half: Shape) -> list[Weights]:
         """The same for the compiled path, as a set of panels for each focus."""
         with self._lock:
             if half not in self._panels:
-                self._panels[half] = [self._in_panels(one, half) for one in self._sets]
+                parts = ((self._along_x(one, half), self._sincs(one, 0, half)) for one in self._sets)
+                self._panels[half] = [Weights.of(spectra.numpy(), along_y.numpy()) for spectra, along_y in parts]
             return self._panels[half]
-
-    def _in_panels(self, kernels: Kernels, half: Shape) -> PanelSets:
-        short = torch.from_numpy(in_panels(self._along_x(kernels, half).numpy()))
-        whole = aligned((*short.shape[:2], 2 * half[0] + 1, *short.shape[3:]))
-        sincs, lines = self._sincs(kernels, 0, half).float(), short.flatten(0, 1).flatten(2)
-        torch.bmm(sincs.expand(len(lines), -1, -1), lines, out=torch.from_numpy(whole).flatten(0, 1).flatten(2))
-        return whole
 
     def _along_x(self, kernels: Kernels, half: Shape) -> Tensor:
         return kernels.spectra @ self._sincs(kernels, 1, half).to(kernels.spectra).T

@@ -36,6 +36,8 @@ OUTSIDE_MARGIN = 0.2
 EDGE_ZONE = 0.09
 """σ of the blur that tells those places from the edges and vertices of the shapes, in λ/NA."""
 
+_BAND_PX = 16
+
 
 class EdgeLoss:
     """The loss on edge placement, process window and topology, for images given as splines `[window, focus, y, x]`.
@@ -126,9 +128,13 @@ class EdgeLoss:
 
     @cached_property
     def _points(self) -> list[tuple[Taps, Array]]:
-        shape, lengths = self._target.shape[-2:], self._length.split([len(one) for one in self._sites])
-        points = (spline_points(self._across_px(one).ravel(), (shape[0], shape[1])) for one in self._sites)
-        return [(one, length.numpy()) for one, length in zip(points, lengths, strict=True)]
+        """Sites go in bands of rows that fit the cache. Neighbours are kept apart, or each would wait for the last."""
+        found, shape = [], (self._target.shape[-2], self._target.shape[-1])
+        for sites in self._sites:
+            bands = (sites.place.imag / (_BAND_PX * self._pixel_nm)).astype(np.int16)
+            sites = sites[np.argsort(8 * bands + np.arange(len(sites), dtype=np.int16) % 8, kind="stable")]
+            found.append((spline_points(self._across_px(sites)[[0, 2, 1]].ravel(), shape), (sites.length_nm / self._resolution_nm).astype(np.float32)))
+        return found
 
     @cached_property
     def _sampler(self) -> Sampler:

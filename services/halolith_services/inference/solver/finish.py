@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from halolith_services.inference.model import Tile
-from halolith_services.inference.solver.distance import as_raster, distance_of
+from halolith_services.inference.solver.distance import as_raster
 from halolith_services.inference.solver.filters import refine
 from halolith_services.inference.solver.level import Level, Problem
 from halolith_services.inference.solver.manhattan import squared, tune
@@ -41,9 +41,8 @@ def _curved(
     problem: Problem, recipe: Recipe, level_set: Tensor, editable: Tensor | None, check_cancelled: Callable[[], None]
 ) -> Tensor:
     stage, rules = recipe.settling.stage, problem.node.mask_rules
-    distance = distance_of(level_set)
-    distance = settle(Level(problem, recipe, stage), recipe.settling, rules, distance, editable, check_cancelled)
-    return as_raster(refine(distance, stage.coarsening, "bicubic") * stage.coarsening)
+    distance = settle(Level(problem, recipe, stage), recipe.settling, rules, level_set, editable, check_cancelled)
+    return as_raster(refine(distance, stage.coarsening, "bicubic").mul_(stage.coarsening))
 
 
 def _manhattan(
@@ -58,8 +57,7 @@ def _manhattan(
     rules = SquareRules.of(problem.node.mask_rules, pixel_nm)
     if editable is None:
         roomy = MaskRules(*((px + _SQUARING_PX) * pixel_nm * (px > 1) for px in (rules.width_px, rules.space_px)))
-        level, distance = Level(problem, recipe, stage), distance_of(level_set)
-        mask = squared(settle(level, recipe.settling, roomy, distance, None, check_cancelled))
+        mask = squared(settle(Level(problem, recipe, stage), recipe.settling, roomy, level_set, None, check_cancelled))
     else:
         mask = (level_set > 0).to(torch.int8)
     stage = replace(stage, edges=stage.edges and replace(stage.edges, knee=_MANHATTAN_KNEE))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,20 +24,19 @@ class Frame:
     shape: tuple[int, int]
 
     @classmethod
-    def around(cls, tiles: Sequence[Tile], multiple: int) -> Frame:
-        """The frame that holds all that the tiles draw, with the optical radius round it.
+    def around(cls, tile: Tile, multiple: int) -> Frame:
+        """The frame that holds all that a tile draws, with the optical radius round it.
 
         It is padded enough that wrapping round does no harm, and its start and shape are multiples of `multiple`. A
         periodic tile is taken whole, with no padding.
         """
-        tile = tiles[0]
         if tile.periodic:
             return cls((slice(0, len(tile.target)),) * 2, tile.target.shape)
         radius_px = math.ceil(tile.node.optical_radius_nm / tile.pixel_nm)
 
         def along(axis: int) -> tuple[slice, int]:
             size = tile.target.shape[axis]
-            drawn = np.flatnonzero(np.any([one.target.any(axis=1 - axis) for one in tiles], axis=0))
+            drawn = np.flatnonzero(tile.target.max(axis=1 - axis))
             first, last = (int(drawn[0]), int(drawn[-1]) + 1) if len(drawn) else (0, 1)
             low, high = max(first - radius_px, 0) // multiple * multiple, min(last + radius_px, size)
             # What is drawn at one side must lie a radius from what is kept at the other.
@@ -49,12 +47,12 @@ class Frame:
         (rows, height), (columns, width) = along(0), along(1)
         return cls((rows, columns), (height, width))
 
-    def gather(self, rasters: Sequence[Raster], device: str) -> Tensor:
-        """The framed part of each raster, padded with zeros and stacked as `[window, y, x]` on `device`."""
-        stacked = torch.from_numpy(np.stack([raster[self.part] for raster in rasters])).to(device)
-        return torch.nn.functional.pad(
-            stacked, (0, self.shape[1] - stacked.shape[2], 0, self.shape[0] - stacked.shape[1])
-        )
+    def gather(self, raster: Raster, device: str) -> Tensor:
+        """The framed part of a raster, padded with zeros, as `[1, y, x]` on `device`. It may share the raster's memory."""
+        part = raster[self.part]
+        if part.shape != self.shape or not part.flags.writeable:
+            part = np.pad(part, [(0, whole - size) for whole, size in zip(self.shape, part.shape, strict=True)])
+        return torch.from_numpy(np.ascontiguousarray(part))[None].to(device)
 
     def sites(self, tile: Tile, step_nm: float) -> Sites:
         """The tile's sites, about `step_nm` apart, in nm from the frame's origin."""
@@ -63,7 +61,9 @@ class Frame:
 
     def scatter(self, mask: Tensor, like: Raster) -> Raster:
         """A raster shaped as `like`, with the solved `mask` `[y, x]` in the framed part and zero elsewhere."""
-        window = np.zeros_like(like)
+        if mask.shape == like[self.part].shape == like.shape:
+            return mask.cpu().numpy()
+        window = np.zeros(like.shape, like.dtype)
         height, width = window[self.part].shape
         window[self.part] = mask[:height, :width].cpu().numpy()
         return window

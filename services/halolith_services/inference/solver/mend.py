@@ -30,7 +30,7 @@ def mended(tile: Tile, frame: Frame, problem: Problem, recipe: Recipe, check_can
     """
     assert tile.mending
     device, stage = str(problem.target.device), recipe.settling.stage
-    mask, editable = (frame.gather([one], device) for one in (tile.mending.mask, tile.mending.editable))
+    mask, editable = (frame.gather(one, device).clone() for one in (tile.mending.mask, tile.mending.editable))
     field = coarsen(from_raster(mask), stage.coarsening)
     near = (slice(None), slice(None)) if tile.periodic else _near(tile, frame, recipe.alignment_px)
 

@@ -33,7 +33,7 @@ class Rounds(Protocol):
         """Take one step, cut off at the limits."""
 
     def distance(self) -> Tensor:
-        """The distance field as it now is."""
+        """End the round, and give the distance field that it has come to."""
 
 
 def rounds_for(like: Tensor, rules: MaskRules, pixel_nm: float, held: Held | None) -> Rounds:

@@ -13,12 +13,13 @@ from halolith_services.inference.model import Tile
 from halolith_services.inference.solver.checkpoints import Checkpoints
 from halolith_services.inference.solver.finish import finished
 from halolith_services.inference.solver.frame import Frame
-from halolith_services.inference.solver.level import Problem
+from halolith_services.inference.solver.level import Problem, stage_imager
 from halolith_services.inference.solver.loop import descend, level_set, start
 from halolith_services.inference.solver.mend import mended
 from halolith_services.inference.solver.recipe import Recipe
 from halolith_services.inference.solver.settings import SolverSettings
 from halolith_services.inference.solver.state import State
+from halolith_services.optics.paths import is_compiled
 
 _SITES_PER_ALIGNMENT = 3  # a site each 0.15 λ/NA, where the image's finest ripple is 0.5 λ/NA long
 
@@ -31,33 +32,56 @@ def solve_tiles(
     device: str,
     first_guesses: Sequence[Raster] | None = None,
 ) -> list[Raster]:
-    """Solve tiles of one kind together. With checkpoints, or to mend, there must be only one."""
-    tile = tiles[0]
-    frame, recipe, problem = framed(tiles, recipe, device)
-    problem = replace(problem, compile_forward=settings.compile_forward)
+    """Solve tiles of one kind. With checkpoints, or to mend, there must be only one.
+
+    No mask depends on the other tiles, so each has its own frame. A GPU takes those of equal shape together. A CPU would
+    gain nothing by that, and takes one at a time.
+    """
+    fitted = [fitted_to(tile, recipe) for tile in tiles]
+    recipe, together, masks = fitted[0][1], dict[object, list[int]](), dict[int, Raster]()
+    for index, (frame, _) in enumerate(fitted):
+        together.setdefault(index if is_compiled(torch.empty(0, device=device)) else frame.shape, []).append(index)
+    for some in together.values():
+        guesses = first_guesses and [first_guesses[index] for index in some]
+        framed = [(tiles[index], fitted[index][0]) for index in some]
+        masks.update(zip(some, _solve_together(framed, recipe, settings, device, guesses), strict=True))
+    return [masks[index] for index in range(len(tiles))]
+
+
+def fitted_to(tile: Tile, recipe: Recipe) -> tuple[Frame, Recipe]:
+    """The part of a tile that is worth solving, and the recipe as it fits that."""
+    recipe = recipe.dividing(len(tile.target)) if tile.periodic else recipe
+    return Frame.around(tile, recipe.stages[0].coarsening), recipe
+
+
+def problem_of(framed: Sequence[tuple[Tile, Frame]], recipe: Recipe, device: str) -> Problem:
+    """The problem in some tiles' frames, which have one shape."""
+    tile = framed[0][0]
+    step_nm = recipe.alignment_px * tile.pixel_nm / _SITES_PER_ALIGNMENT
+    sites = [frame.sites(one, step_nm) for one, frame in framed] if recipe.stages[-1].edges else []
+    targets = _joined([frame.gather(one.target, device) for one, frame in framed])
+    return Problem(targets, tile.node, tile.pixel_nm, tile.periodic, sites=sites)
+
+
+def _joined(windows: list[Tensor]) -> Tensor:
+    return torch.cat(windows) if len(windows) > 1 else windows[0]
+
+
+def _solve_together(framed: list[tuple[Tile, Frame]], recipe: Recipe, settings: SolverSettings, device: str, first_guesses: Sequence[Raster] | None) -> list[Raster]:
+    (tile, frame), guesses = framed[0], None
+    problem = replace(problem_of(framed, recipe, device), compile_forward=settings.compile_forward)
 
     def check_cancelled() -> None:
-        if all(one.cancelled.is_set() for one in tiles):
+        if all(one.cancelled.is_set() for one, _ in framed):
             tile.check_cancelled()
 
     if tile.mending:
         return [mended(tile, frame, problem, recipe, check_cancelled)]
-    guesses = frame.gather(first_guesses, device) if first_guesses else None
-    field = _descended(problem, recipe, settings, tile, guesses, check_cancelled)
-    masks = finished(tile, problem, recipe, field, None, check_cancelled)
-    return [frame.scatter(mask, one.target) for mask, one in zip(masks, tiles, strict=True)]
-
-
-def framed(tiles: Sequence[Tile], recipe: Recipe, device: str) -> tuple[Frame, Recipe, Problem]:
-    """The part of the tiles that is worth solving, the recipe as it fits that, and the problem there."""
-    tile = tiles[0]
-    if tile.periodic:
-        recipe = recipe.dividing(len(tile.target))
-    frame = Frame.around(tiles, recipe.stages[0].coarsening)
-    step_nm = recipe.alignment_px * tile.pixel_nm / _SITES_PER_ALIGNMENT
-    sites = [frame.sites(one, step_nm) for one in tiles] if recipe.stages[-1].edges else []
-    targets = frame.gather([one.target for one in tiles], device)
-    return frame, recipe, Problem(targets, tile.node, tile.pixel_nm, tile.periodic, sites=sites)
+    if first_guesses:
+        guesses = _joined([own.gather(guess, device) for (_, own), guess in zip(framed, first_guesses, strict=True)])
+    imager = stage_imager(problem, recipe, recipe.stages[0])  # noqa: F841 (its kernels then last from stage to stage)
+    masks = finished(tile, problem, recipe, _descended(problem, recipe, settings, tile, guesses, check_cancelled), None, check_cancelled)
+    return [own.scatter(mask, one.target) for mask, (one, own) in zip(masks, framed, strict=True)]
 
 
 def _descended(

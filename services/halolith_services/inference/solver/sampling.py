@@ -52,7 +52,9 @@ def spline_points(place_px: NDArray[np.complex128], shape: tuple[int, int]) -> T
     """The same points in one window, as the compiled kernels take them."""
     centred = np.column_stack([place_px.imag, place_px.real]) - 0.5
     whole = np.floor(centred)
-    return Taps((whole.astype(np.int32) - 1) % np.array(shape, np.int32), (centred - whole).astype(np.float32))
+    y, x = ((whole.astype(np.int32) - 1) % np.array(shape, np.int32)).T
+    first = y * shape[1] + x
+    return Taps(np.where((y + 4 > shape[0]) | (x + 4 > shape[1]), ~first, first), (centred - whole).astype(np.float32))
 
 
 def _taps(place_px: NDArray[np.float64], size: int) -> tuple[NDArray[np.int64], NDArray[np.float64]]:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from halolith_services.inference.solver.distance import coverage, distance_of
+from halolith_services.inference.solver.distance import distance_of
 from halolith_services.inference.solver.filters import blur, dilate
 from halolith_services.inference.solver.level import REFRESH_STEPS, Level
 from halolith_services.inference.solver.recipe import Settling, value_at
@@ -31,7 +31,7 @@ def settle(
     level: Level,
     settling: Settling,
     rules: MaskRules,
-    distance: Tensor,
+    level_set: Tensor,
     editable: Tensor | None,
     check_cancelled: Callable[[], None],
 ) -> Tensor:
@@ -42,10 +42,10 @@ def settle(
     Each round measures how far every edge may move, and each step is cut off there. An edge that breaks a rule is
     thus pushed back early, while the print can still be put right by moving its neighbours.
     """
-    stage = settling.stage
+    stage, distance = settling.stage, distance_of(level_set)
     rounds = rounds_for(distance, rules, level.pixel_nm, None if editable is None else (~editable, distance))
     residual = distance.new_zeros(())
-    distance = _cleared(distance, rules, level) if editable is None else distance
+    distance = _cleared(distance, rules, level) if editable is None else distance.clone()
     for first in range(0, stage.steps, ROUND_STEPS):
         progress = stage.progress(first)
         distance = level.straightened(distance, ROUND_STEPS * value_at(stage.learning_rate, progress))
@@ -72,7 +72,8 @@ def _cleared(distance: Tensor, rules: MaskRules, level: Level) -> Tensor:
     sigma_px = CLEARING * max(rules.safe_width_nm, rules.min_space_nm) / level.pixel_nm
     if not (passes := min(round(2 * sigma_px**2), _MOST_PASSES)):
         return distance
-    solid, near_px = coverage(distance) - 0.5, math.ceil(2 * sigma_px)
-    soft = blur(solid, passes)
-    lost = torch.where(level.target > 0.5, dilate(soft, near_px, near_px), dilate(-soft, near_px, near_px)) < _FADING
-    return distance_of(torch.where(lost, solid, soft))
+    solid, near_px = distance.clamp_(-0.5, 0.5), math.ceil(2 * sigma_px)
+    soft, drawn = blur(solid, passes), level.target > 0.5
+    lost = (dilate(soft, near_px, near_px) < _FADING) & drawn
+    lost |= (dilate(-soft, near_px, near_px) < _FADING) & ~drawn
+    return distance_of(torch.where(lost, solid, soft, out=soft))

@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from halolith_services.compiled import fields
 from halolith_services.inference.solver.filters import blur, slopes, wrapped
-from halolith_services.optics.paths import is_compiled, stacked, windows
+from halolith_services.optics.paths import is_compiled, windows
 
 BESIDE = 0.12
 """σ of the blur that spreads a drawn edge's direction round it, in λ/NA."""
@@ -19,7 +19,7 @@ STRIDE = 0.2
 
 
 Straightener = Callable[[Tensor, float], Tensor]
-"""Takes fields `[window, y, x]`, and the share of the way that they should go."""
+"""Takes fields `[window, y, x]`, which it may overwrite, and the share of the way that they should go."""
 
 
 def straightener(target: Tensor, resolution_px: float) -> Straightener:
@@ -35,8 +35,9 @@ def straightener(target: Tensor, resolution_px: float) -> Straightener:
     directions = [fields.edge_directions(one, passes, gain) for one in windows(target)]
 
     def straightened(field: Tensor, share: float) -> Tensor:
-        pairs = zip(windows(field), directions, strict=True)
-        return stacked([fields.straighten(*pair, stride_px, share) for pair in pairs], field.shape[:-2])
+        for one, own in zip(windows(field := field.contiguous()), directions, strict=True):
+            fields.straighten(one, own, stride_px, share)
+        return field
 
     return straightened
 

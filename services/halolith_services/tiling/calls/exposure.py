@@ -23,12 +23,17 @@ def expose(
     cancellation: Cancellation,
 ) -> list[Raster]:
     """One image of `keep` for each corner, dose included. In a periodic grid, `keep` may reach beyond the window."""
-    if mask is None:
-        return [np.full(keep.shape, grid.node.field_intensity * corner.dose, np.float32) for corner in corners]
+    aerials = at_each_focus(peers, grid, mask, window, keep, corners, cancellation)
+    return [aerials[corner.defocus_nm] * np.float32(corner.dose) for corner in corners]
+
+
+def at_each_focus(peers: Peers, grid: Grid, mask: Raster | None, window: Area, keep: Area, corners: Sequence[ProcessCorner], cancellation: Cancellation) -> dict[float, Raster]:
+    """The same at dose 1, once for each focus that the corners have."""
     foci = sorted({corner.defocus_nm for corner in corners})
+    if mask is None:
+        return dict.fromkeys(foci, np.full(keep.shape, grid.node.field_intensity, np.float32))
     images = peers.simulate(grid.window_message(window, window if grid.periodic else keep), foci, mask, cancellation)
-    images = seen(grid, images, window, keep) if grid.periodic else images
-    return [images[foci.index(corner.defocus_nm)] * np.float32(corner.dose) for corner in corners]
+    return dict(zip(foci, seen(grid, images, window, keep) if grid.periodic else images, strict=True))
 
 
 def latent(node: ProcessNodeConfig, image: Raster) -> Raster:

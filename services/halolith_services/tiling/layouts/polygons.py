@@ -88,7 +88,7 @@ class Polygons(ABC):
         Shapes are cut off just over `beyond_nm` outside the window.
         """
         reach_nm = window_nm.enlarged(beyond_nm, beyond_nm)
-        return self._rings(self.clipped(reach_nm).merged().each(), window_nm.p1)
+        return self.rings(self.clipped(reach_nm).merged().each(), window_nm.p1)
 
     def raster(self, window_nm: db.DBox, pixel_nm: float) -> Raster | None:
         """The share of each of a window's pixels that is drawn, or None if the window is empty."""
@@ -105,9 +105,10 @@ class Polygons(ABC):
 
         Each hole is linked to its polygon's outer ring by a slit.
         """
-        return self._rings((one.resolved_holes() for one in self.clipped(window_nm).merged().each()), db.DPoint())
+        return self.rings((one.resolved_holes() for one in self.clipped(window_nm).merged().each()), db.DPoint())
 
-    def _rings(self, polygons: Iterable[db.Polygon], origin_nm: db.DPoint) -> Outline:
+    def rings(self, polygons: Iterable[db.Polygon], origin_nm: db.DPoint) -> Outline:
+        """Some polygons in these database units, as rings of vertices in nm from an origin."""
         rings = Rings(polygons)
         # Rounding takes off the last digits, which depend on where the window lies. Adding zero turns −0 into 0.
         return Outline((rings.vertices * self.unit_nm - np.array([origin_nm.x, origin_nm.y], float)).round(5) + 0.0, rings.sizes)

@@ -107,8 +107,8 @@ def _suspects(region: db.Region, rule: int, facing_deg: float) -> db.Edges:
         return region.edges()
     edge, index = counting(counts := np.ceil(length / rule).astype(np.int64))
     half = along[edge] * (0.5 / counts[edge])
-    pieces = start[edge] + half * (2 * index + 1), half, along[edge] * (1 / length[edge])
-    chosen = np.unique(edge[facing_pairs(*pieces, rule + 1.0, -math.cos(math.radians(facing_deg + 1)))])
+    pieces = start[edge] + half * (2 * index + 1), half, along[edge] * (1j / length[edge])
+    chosen = np.unique(edge[facing_pairs(*pieces, rule + 0.01, -math.cos(math.radians(facing_deg + 1)))])
     return db.Edges([db.Edge(*one) for one in np.column_stack([start[chosen], end[chosen]]).view(float).astype(int).tolist()])
 
 

@@ -92,6 +92,10 @@ class Planning:
         request = plan_request(node, spec.tiling, spec.layout.HasField("region"), extent_nm, model.receptive_field_px)
         request.model_name, request.alignment_px = model.model.name, model.alignment_px
         request.keep_alignment = ends_with_moves(model, spec)  # neighbours must cut their edges alike
+        if model.earlier_targets and not (spec.tiling.HasField("tile_size_px") or spec.tiling.HasField("periodic_nm")):
+            # Checkpoints are named for their tiles, whose size release 0.1 chose with no look at the layout.
+            bare = plan_request(node, spec.tiling, False, None, model.receptive_field_px)
+            request.options.tile_size_px = self.peers.plan(bare).tile_size_px
         return model, request
 
     def model(self, plan: JobPlan) -> Model:
@@ -128,7 +132,7 @@ class Planning:
         )
         asked = fine_request(choice, request.tiling, extent_nm, request.target.HasField("region"), mask_nm)
         tile_nm = asked.options.tile_size_px * asked.options.pixel_nm or node.resolution_nm
-        grid = self.grid(_with_repeats(asked, mask.repeats(box_from(asked.extent), tile_nm)))
+        grid = self._fine_grid(asked, mask.repeats(box_from(asked.extent), tile_nm))
         optics = key_of(self.peers.source_digests())
         scorer = Scorer(grid, self.peers, optics, target, waived, is_cut_off(mask, extent_nm), limit_nm, maps=True)
         graph = Graph(key_of(request, grid.plan, optics)[:_RUN_DIGITS], request)
@@ -142,11 +146,17 @@ class Planning:
         """The grid that the planner lays for a request."""
         return Grid(self.peers.plan(request))
 
+    def _fine_grid(self, asked: halo_pb2.PlanTilesRequest, repeats: Sequence[Repeat]) -> Grid:
+        """The grid of a check. Larger tiles do not pay in an array, so only elsewhere does the planner size them."""
+        if not repeats:
+            asked.options.ClearField("tile_size_px")
+        return self.grid(_with_repeats(asked, repeats))
+
     def _verifier(self, plan: JobPlan) -> Scorer:
         grid, spec = plan.grid, plan.spec
         node, tiling = process_pb2.NodeChoice(custom=grid.plan.node), spec.tiling if grid.periodic else None
         asked = fine_request(node, tiling, plan.extent_nm, spec.layout.HasField("region"), grid.box_nm(grid.whole))
-        fine = self.grid(_with_repeats(asked, repeats_of_mask(grid, plan.repeats)))
+        fine = self._fine_grid(asked, repeats_of_mask(grid, plan.repeats))
         waived, limit_nm = self.library.waived(spec.layout), given(spec, "epe_limit_nm")
         return Scorer(fine, self.peers, plan.model.fingerprint, plan.shapes, waived, True, limit_nm, maps=False)
 

@@ -15,7 +15,7 @@ from halolith_services.process.node import ARF_RESOLUTION_NM, ProcessNodeConfig
 from halolith_services.sites import Sites, place_sites
 from halolith_services.tiling.layouts.mosaic import Mosaic
 from halolith_services.tiling.layouts.polygons import Polygons, repeated
-from halolith_services.tiling.verify.prints import Image
+from halolith_services.tiling.verify.prints import Print
 
 Floats = NDArray[np.float64]
 
@@ -93,7 +93,7 @@ class Rays:
         self.direction: Points = sites.normal[self.site] * np.where(sites.on_short_run[self.site], _FAN[index], 1)
         self._first: Indices = np.flatnonzero(index == 0)
 
-    def errors_nm(self, latent: Image, threshold: float, yardstick: Yardstick) -> Floats:
+    def errors_nm(self, printed: Print, yardstick: Yardstick) -> Floats:
         """The EPE of each site: its distance to the nearest printed edge, positive if the site itself prints.
 
         The search goes outwards from a site that prints, and inwards from one that does not.
@@ -101,7 +101,7 @@ class Rays:
         step_nm = yardstick.search_nm / _SEARCH_STEPS
         steps = max(_SEARCH_STEPS, math.floor(yardstick.limit_nm / step_nm) + 1)
         rays = np.append(self._first, len(self.site)), self.direction * step_nm
-        return latent.strides_to_edge(threshold, self._sites.place, *rays, steps) * step_nm
+        return printed.strides_to_edge(self._sites.place, *rays, steps) * step_nm
 
     def bounds(self, tolerance_nm: float) -> Points:
         """The two points on each ray that a printed edge must pass between, as `[(inside, outside), ray]`."""

@@ -21,7 +21,7 @@ from halolith_services.tiling.mrc.check import violations
 from halolith_services.tiling.verify.defects import SAME_PLACE_RESOLUTIONS, Bits, find_defects
 from halolith_services.tiling.verify.epe import Floats, holds
 from halolith_services.tiling.verify.narrows import find_narrows
-from halolith_services.tiling.verify.prints import Image
+from halolith_services.tiling.verify.prints import Print
 from halolith_services.tiling.verify.zones import Zone, Zones
 
 _RULE_KINDS = {
@@ -36,6 +36,7 @@ _ETCHED_THROUGH = {  # by whether the narrow place prints, and whether it is an 
     (False, True): pb.HOTSPOT_KIND_CLOSED_HOLE,
 }
 _WORST_PLACES = 50
+_TRIED_AT_ONCE = 512
 
 
 @dataclass(frozen=True)
@@ -52,18 +53,17 @@ class Fault:
 
 
 def shape_faults(
-    node: ProcessNodeConfig, drawn: Bits, latents: Sequence[Image], context_px: int, zones: Zones
+    node: ProcessNodeConfig, drawn: Bits, prints: Sequence[Print], context_px: int, zones: Zones
 ) -> list[Fault]:
-    """The defects, pinches and near-shorts of the shapes after etch, from a latent image for each corner."""
-    threshold, pixel_nm, corner_nm = node.resist_threshold, latents[0].pixel_nm, latents[0].corner_nm
-    prints, faults = (latent.values >= threshold for latent in latents), []
-    for defect in find_defects(drawn, prints, node.resolution_nm / pixel_nm, context_px):
+    """The defects, pinches and near-shorts of the shapes after etch, from the print at each corner."""
+    pixel_nm, corner_nm, faults = prints[0].pixel_nm, prints[0].corner_nm, []
+    for defect in find_defects(drawn, (one.bits for one in prints), node.resolution_nm / pixel_nm, context_px):
         place_nm = corner_nm + complex(defect.column, defect.row) * pixel_nm
         faults.append(Fault(defect.kind, place_nm, zones.of(place_nm), 0, node.process_window[defect.print_index]))
 
     narrow, rules, etch_nm = [], node.print_rules, 2 * node.etch_bias_nm
-    for latent, corner in zip(latents, node.process_window, strict=True):
-        for one in find_narrows(latent, threshold, rules.min_width_nm - etch_nm, rules.min_space_nm + etch_nm):
+    for printed, corner in zip(prints, node.process_window, strict=True):
+        for one in find_narrows(printed, rules.min_width_nm - etch_nm, rules.min_space_nm + etch_nm):
             kind = pb.HOTSPOT_KIND_PINCH if one.prints else pb.HOTSPOT_KIND_NEAR_SHORT
             if (finished_nm := one.across_nm + (etch_nm if one.prints else -etch_nm)) < 0:
                 kind = _ETCHED_THROUGH[one.prints, one.is_island]
@@ -99,21 +99,26 @@ def edge_faults(
 
 def worst_places(node: ProcessNodeConfig, places_nm: Points, errors_nm: Floats) -> Iterator[Fault]:
     """The sites with the largest errors, as faults: the worst first, and no two within λ/NA of each other."""
-    left = abs(errors_nm)
-    for _ in range(_WORST_PLACES):
-        if left.max(initial=-1) < 0:
-            return
-        site = left.argmax()
-        yield Fault(pb.HOTSPOT_KIND_EPE, places_nm[site], Zone.JUDGED, errors_nm[site])
-        left[abs(places_nm - places_nm[site]) < node.resolution_nm] = -1
+    order, chosen = np.argsort(-abs(errors_nm), kind="stable"), list[int]()
+    for some in np.split(order, range(_TRIED_AT_ONCE, len(order), _TRIED_AT_ONCE)):
+        some = some[(abs(places_nm[some, None] - places_nm[chosen]) >= node.resolution_nm).all(axis=1)]
+        while len(some):
+            chosen.append(site := some[0])
+            yield Fault(pb.HOTSPOT_KIND_EPE, places_nm[site], Zone.JUDGED, errors_nm[site])
+            if len(chosen) == _WORST_PLACES:
+                return
+            some = some[abs(places_nm[some] - places_nm[site]) >= node.resolution_nm]
 
 
 def rule_faults(
-    node: ProcessNodeConfig, mask: Polygons, seen_nm: db.DBox, cut_nm: db.DBox | None, zones: Zones
+    node: ProcessNodeConfig, merged: db.Region, unit_nm: float, seen_nm: db.DBox, cut_nm: db.DBox | None, zones: Zones
 ) -> Iterator[Fault]:
-    """The mask-rule violations that begin in this tile. One may run on through others, which then leave it out."""
-    unit_nm, cut = mask.unit_nm, cut_nm.to_itype(mask.unit_nm) if cut_nm else None
-    for broken in violations(mask.touching(seen_nm).merged(), node.mask_rules, unit_nm, cut=cut):
+    """The mask-rule violations that begin in this tile. One may run on through others, which then leave it out.
+
+    The mask's polygons that reach into `seen_nm` are given `merged`.
+    """
+    cut = cut_nm.to_itype(unit_nm) if cut_nm else None
+    for broken in violations(merged, node.mask_rules, unit_nm, cut=cut):
         whole = db.Edge(broken.start, broken.end + db.Vector(broken.start == broken.end, 0))  # a point has no parts
         for zone, parts in zones.parts(db.Edges([whole]), unit_nm):
             for part in parts.each():

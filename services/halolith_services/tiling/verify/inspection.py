@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from functools import cache, reduce
+from typing import Any
 
 import klayout.db as db
 import numpy as np
+from numpy.typing import NDArray
 
 from halolith.hotspots import PRINT_DEFECTS, RULE_VIOLATIONS
 from halolith.moves import Points
@@ -18,14 +20,13 @@ from halolith.v1 import process_pb2
 from halolith.wire import Raster
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.sites import Sites
-from halolith_services.tiling.calls.exposure import latent
 from halolith_services.tiling.verify.contest import contest_violations
 from halolith_services.tiling.verify.defects import Bits
 from halolith_services.tiling.verify.epe import EpeTally, Floats, Rays, Yardstick
 from halolith_services.tiling.verify.faults import Fault, edge_faults, shape_faults, worst_places
 from halolith_services.tiling.verify.findings import Findings
 from halolith_services.tiling.verify.patterns import Patterns
-from halolith_services.tiling.verify.prints import Image, printed_share
+from halolith_services.tiling.verify.prints import SUBSAMPLES, Image, Print
 from halolith_services.tiling.verify.zones import Zone, Zones
 
 
@@ -45,30 +46,30 @@ class Inspection:
     drawn: Bits
     aim: Image
     """The share of each pixel where resist should be: the drawing, less the etch bias."""
-    in_region: Raster
-    """The share of each pixel that lies in the region, over the core alone."""
+    in_region: tuple[Raster, Raster]
+    """The share of each row, and of each column, that lies in the region, over the core alone."""
     sites: Sites
     contest_sites: tuple[Points, Points] | None
     zones: Zones
 
     def findings(
-        self, aerials: Sequence[Raster], mask: Outline, opened: Raster, of_polygons: Iterable[Fault], maps: bool
+        self, aerials: Mapping[float, Raster], mask: Outline, opened: Raster, of_polygons: Iterable[Fault], maps: bool
     ) -> Findings:
         """The metrics, hotspots and site errors of one mask in this tile.
 
-        `aerials` has an image for each corner, `opened` is the mask's own coverage of each pixel, and `of_polygons` are
+        `aerials` has the image at dose 1 for each focus, `opened` is the mask's own coverage of each pixel, and `of_polygons` are
         the faults that were found without an image.
         """
         node, sites = self.node, self.sites
-        latents = [self._placed(latent(node, aerial)) for aerial in aerials]
-        found, rays = self._areas(latents), Rays(sites)
-        errors_nm = np.array([rays.errors_nm(image, node.resist_threshold, self.yardstick) for image in latents])
+        prints = self._prints(aerials)
+        found, rays = self._areas(prints), Rays(sites)
+        errors_nm = np.array([rays.errors_nm(one, self.yardstick) for one in prints])
         faults = [
-            *shape_faults(node, self.drawn, latents, self.context_px, self.zones),
+            *shape_faults(node, self.drawn, prints, self.context_px, self.zones),
             *edge_faults(node, sites, errors_nm, self.yardstick.limit_nm, self.zones),
             *of_polygons,
         ]
-        self._count_violations(found, latents[0], errors_nm[0])
+        self._count_violations(found, prints[0], errors_nm[0])
 
         zone, errors_nm = self.zones.at(sites.place), self.yardstick.reported(errors_nm)
         judged = zone == Zone.JUDGED
@@ -80,34 +81,44 @@ class Inspection:
         groups = (errors_nm[0, judged], worst_nm[judged], errors_nm[0, zone == Zone.AT_CUT])
         errors = np.array([EpeTally(self.yardstick).summary(one) for one in groups])
         rows = np.column_stack([place.real, place.imag, errors_nm[0]])[judged & maps]
-        filled = (self._area_nm2(self.drawn) > 0, self._area_nm2(opened) > 0)
+        filled = (self._holds_any(self.drawn), self._holds_any(opened))
         return Findings(found, errors, rows, filled)
 
     @property
     def _corner_nm(self) -> complex:
         return complex(self.core_nm.left, self.core_nm.bottom)
 
-    def _placed(self, values: Raster) -> Image:
-        return Image(values, self.aim.corner_nm, self.aim.pixel_nm)
+    def _prints(self, aerials: Mapping[float, Raster]) -> list[Print]:
+        """The print at each corner. Under absorber, the shapes are where the image is dim, so it is negated."""
+        node, aim, sign = self.node, self.aim, 1 if self.node.mask.drawn == "clear" else -1
+        latents = {focus: aerial if sign > 0 else -aerial for focus, aerial in aerials.items()}
+        levels = (sign * node.resist_threshold / corner.dose for corner in node.process_window)
+        return [Print(latents[corner.defocus_nm], aim.corner_nm, aim.pixel_nm, level) for corner, level in zip(node.process_window, levels, strict=True)]
 
-    def _areas(self, latents: Sequence[Image]) -> pb.Metrics:
-        nominal, *others = (printed_share(image.values, self.node.resist_threshold) for image in latents)
-        bounds = others if len(others) > 1 else [nominal, *others]
-        return pb.Metrics(
-            l2_nm2=self._area_nm2(abs(nominal - self.aim.values)),
-            pvb_nm2=self._area_nm2(reduce(np.maximum, bounds) - reduce(np.minimum, bounds)),
-        )
+    def _areas(self, prints: Sequence[Print]) -> pb.Metrics:
+        nominal, *others = (self._in_core(one.samples()) for one in prints)
+        bounds, error = others if len(others) > 1 else [nominal, *others], nominal * np.float32(SUBSAMPLES**-2)
+        error -= self._in_core(self.aim.values)
+        band = reduce(np.maximum, bounds) - reduce(np.minimum, bounds)
+        return pb.Metrics(l2_nm2=self._area_nm2(np.abs(error, out=error)), pvb_nm2=self._area_nm2(band) / SUBSAMPLES**2)
 
-    def _area_nm2(self, share: Raster | Bits) -> float:
-        core = slice(self.context_px, -self.context_px)
-        return float((share[core, core] * self.in_region).sum(dtype=np.float64)) * self.aim.pixel_nm**2
+    def _in_core(self, values: NDArray[Any]) -> NDArray[Any]:
+        return values[self.context_px : -self.context_px, self.context_px : -self.context_px]
 
-    def _count_violations(self, found: pb.Metrics, nominal: Image, errors_nm: Floats) -> None:
+    def _area_nm2(self, share: NDArray[Any]) -> float:
+        rows, columns = self.in_region
+        return float((np.einsum("yx,x->y", share, columns) * rows).sum(dtype=np.float64)) * self.aim.pixel_nm**2
+
+    def _holds_any(self, share: NDArray[Any]) -> bool:
+        rows, columns = self.in_region
+        return any(row[columns > 0].any() for row, own in zip(self._in_core(share), rows, strict=True) if own and row.any())
+
+    def _count_violations(self, found: pb.Metrics, nominal: Print, errors_nm: Floats) -> None:
         limit_nm = self.yardstick.limit_nm
         places, off = self.sites.place, (abs(errors_nm) > limit_nm).astype(int)
         if self.contest_sites:
             places, normals = self.contest_sites
-            off = contest_violations(nominal, self.node.resist_threshold, places, normals, limit_nm)
+            off = contest_violations(nominal, nominal.level, places, normals, limit_nm)
         zone = self.zones.at(places)
         found.epe_sites, found.epe_violations = (zone == Zone.JUDGED).sum(), off[zone == Zone.JUDGED].sum()
         found.cut_edge.epe_violations = off[zone == Zone.AT_CUT].sum()
@@ -139,17 +150,16 @@ class Inspection:
                 lists[fault.zone].append(hotspot(fault))
         found.worst_sites.extend(map(hotspot, worst))
 
-    def _limit_window(self, window: pb.CommonWindow, aerials: Sequence[Raster], sites: Sites) -> None:
+    def _limit_window(self, window: pb.CommonWindow, aerials: Mapping[float, Raster], sites: Sites) -> None:
         """Name the two sites, and their foci, that bound the doses at which every edge is within the tolerance."""
-        corners, rays = self.node.process_window, Rays(sites)
+        rays = Rays(sites)
         bounds = rays.bounds(self.yardstick.tolerance_nm)
-        by_focus = {corner.defocus_nm: (aerial, corner.dose) for aerial, corner in zip(aerials, corners, strict=True)}
-        at_bounds = [self._placed(aerial).at(bounds) / dose for aerial, dose in by_focus.values()]
+        at_bounds = [replace(self.aim, values=aerial).at(bounds) for aerial in aerials.values()]
         least, most = rays.dose_ranges(self.node, np.array(at_bounds))
         for limit, by_site, sign in ((window.limits_least, least, 1), (window.limits_most, most, -1)):
             focus, site = np.unravel_index((sign * by_site).argmax(), by_site.shape)
             limit.CopyFrom(self._hotspot(pb.HOTSPOT_KIND_WINDOW_LIMIT, complex(sites.place[site])))
-            limit.corner.dose, limit.corner.defocus_nm = by_site[focus, site], list(by_focus)[focus]
+            limit.corner.dose, limit.corner.defocus_nm = by_site[focus, site], list(aerials)[focus]
 
     def _hotspot(self, kind: pb.HotspotKind.ValueType, place_nm: complex) -> pb.Hotspot:
         return pb.Hotspot(kind=kind, x_nm=place_nm.real - self.core_nm.left, y_nm=place_nm.imag - self.core_nm.bottom)

@@ -15,7 +15,7 @@ import numpy as np
 from halolith.moves import Indices, Points
 from halolith_services.compiled.contours import Contours
 from halolith_services.compiled.segments import facing_pairs
-from halolith_services.tiling.verify.prints import Image
+from halolith_services.tiling.verify.prints import Print
 
 _MOST_CIRCLES = 200  # that are tried in one island
 
@@ -32,11 +32,11 @@ class Narrow:
     """True if the whole shape or gap is narrow, and False if only a neck of it is."""
 
 
-def find_narrows(latent: Image, threshold: float, width_nm: float, space_nm: float) -> Iterator[Narrow]:
+def find_narrows(printed: Print, width_nm: float, space_nm: float) -> Iterator[Narrow]:
     """The necks and islands of the print that are under `width_nm` across, and those of its gaps under `space_nm`."""
     if (reach_nm := max(width_nm, space_nm)) <= 0:
         return
-    contours = _Contours(latent, threshold)
+    contours = _Contours(printed)
     for one in (*contours.necks(reach_nm), *contours.islands(reach_nm)):
         if one.across_nm < (width_nm if one.prints else space_nm):
             yield one
@@ -45,13 +45,13 @@ def find_narrows(latent: Image, threshold: float, width_nm: float, space_nm: flo
 class _Contours:
     """The printed edges, as points under a pixel apart, with the print on their left. The image's rim is no edge."""
 
-    def __init__(self, latent: Image, threshold: float) -> None:
-        contours = Contours.of(latent.values, threshold)
+    def __init__(self, printed: Print) -> None:
+        contours = Contours.of(printed.values, printed.level, printed.bits)
         sizes = contours.ring_sizes
         self._line = np.repeat(np.arange(len(sizes)), sizes)
         self._closed = np.bincount(self._line[contours.on_rim], minlength=len(sizes)) == 0
-        self._pixel_nm, self._on_rim = latent.pixel_nm, contours.on_rim
-        self._place: Points = latent.corner_nm + (contours.points.view(complex).ravel() + (0.5 + 0.5j)) * latent.pixel_nm
+        self._pixel_nm, self._on_rim = printed.pixel_nm, contours.on_rim
+        self._place: Points = printed.corner_nm + (contours.points.view(complex).ravel() + (0.5 + 0.5j)) * printed.pixel_nm
         own = np.arange(len(self._line))
         before, after = own - 1, own + 1
         before[np.cumsum(sizes) - sizes] += sizes

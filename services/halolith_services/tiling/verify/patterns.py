@@ -24,7 +24,8 @@ class Patterns:
     def __init__(self, outline: Outline, resolution_nm: float) -> None:
         edges, self._resolution_nm = Edges(outline), resolution_nm
         self._ends = np.array([edges.start, edges.end])
-        self._middle, self._half = edges.middle, _folded(edges.end - edges.start) / 2
+        parts = np.array([self._ends.real, self._ends.imag])
+        self._low, self._high = parts.min(axis=1), parts.max(axis=1)
 
     def at(self, place_nm: complex) -> int:
         """A 32-bit digest of the shapes round a place, which is the same when they are moved, turned or mirrored.
@@ -33,8 +34,9 @@ class Patterns:
         round the nearest point of an edge. Where several are about as near, the least digest counts.
         """
         reach_nm, slack_nm = _ANCHOR_REACH * self._resolution_nm, _ANCHOR_SLACK * self._resolution_nm
-        apart = _folded(self._middle - place_nm) - self._half
-        ends = self._ends[:, np.maximum(apart.real, apart.imag) < reach_nm + _CONTEXT * self._resolution_nm]
+        seen_nm = reach_nm + _CONTEXT * self._resolution_nm
+        near = np.flatnonzero((self._low[0] < place_nm.real + seen_nm) & (self._high[0] > place_nm.real - seen_nm))
+        ends = self._ends[:, near[(self._low[1, near] < place_nm.imag + seen_nm) & (self._high[1, near] > place_nm.imag - seen_nm)]]
         start, along = ends[0], ends[1] - ends[0]
         for anchors in (start, start + along * ((place_nm - start) / along).real.clip(0, 1)):
             if (nearest_nm := abs(anchors - place_nm).min(initial=np.inf)) < reach_nm:

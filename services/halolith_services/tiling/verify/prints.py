@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,12 +39,6 @@ class Image:
         """The image interpolated at places in the layout, given as x + iy."""
         return intensity_at(self.values, (places_nm - self.corner_nm) * (1 / self.pixel_nm))
 
-    def strides_to_edge(self, level: float, places_nm: Points, first_rays: Indices, strides_nm: Points, most: int) -> NDArray[np.float64]:
-        """How many strides, at `most`, lead from each place to the nearest crossing of a level. See `search_edges`."""
-        found, scale, values = np.empty(len(places_nm)), 1 / self.pixel_nm, np.ascontiguousarray(self.values, np.float32)
-        search_edges(values, level, (places_nm - self.corner_nm) * scale, first_rays, strides_nm * scale, most, found)
-        return found
-
     def pixels_at(self, places_nm: Points) -> Raster:
         """The value of the pixel that holds each place, or of the nearest pixel for a place outside the image."""
         places_px, (height, width) = (places_nm - self.corner_nm) / self.pixel_nm, self.values.shape
@@ -52,16 +47,37 @@ class Image:
         ]
 
 
+@dataclass(frozen=True)
+class Print(Image):
+    """What prints at one corner: wherever a smooth image is at or over a level. Corners at one focus share an image."""
+
+    level: float
+
+    @cached_property
+    def bits(self) -> NDArray[np.bool_]:
+        """Which pixels' centres print."""
+        return self.values >= np.float32(self.level)
+
+    def samples(self) -> NDArray[np.uint8]:
+        """How many of each pixel's fine samples print. Only pixels beside an edge are looked at closely."""
+        over, beside_edge = self.bits, np.zeros(self.values.shape, bool)
+        some, every = over[:-2] | over[1:-1] | over[2:], over[:-2] & over[1:-1] & over[2:]
+        some, every = some[:, :-2] | some[:, 1:-1] | some[:, 2:], every[:, :-2] & every[:, 1:-1] & every[:, 2:]
+        np.not_equal(some, every, out=beside_edge[1:-1, 1:-1])
+        counts = over.view(np.uint8) * np.uint8(SUBSAMPLES**2)
+        subsample(self.values.ravel(), over.shape[1], self.level, np.flatnonzero(beside_edge), _WITHIN_PIXEL, counts.ravel())
+        return counts
+
+    def strides_to_edge(self, places_nm: Points, first_rays: Indices, strides_nm: Points, most: int) -> NDArray[np.float64]:
+        """How many strides, at `most`, lead from each place to the nearest printed edge. See `search_edges`."""
+        found, scale = np.empty(len(places_nm)), 1 / self.pixel_nm
+        search_edges(np.ascontiguousarray(self.values), self.level, (places_nm - self.corner_nm) * scale, first_rays, strides_nm * scale, most, found)
+        return found
+
+
 def printed_share(aerial: Raster, threshold: float) -> Raster:
-    """The share of each pixel at or over `threshold`. Only pixels beside an edge are looked at closely."""
-    aerial = np.ascontiguousarray(aerial, np.float32)
-    over, beside_edge = aerial >= threshold, np.zeros(aerial.shape, bool)
-    some, every = over[:-2] | over[1:-1] | over[2:], over[:-2] & over[1:-1] & over[2:]
-    some, every = some[:, :-2] | some[:, 1:-1] | some[:, 2:], every[:, :-2] & every[:, 1:-1] & every[:, 2:]
-    np.not_equal(some, every, out=beside_edge[1:-1, 1:-1])
-    share = over.astype(np.float32)
-    subsample(aerial.ravel(), aerial.shape[1], threshold, np.flatnonzero(beside_edge), _WITHIN_PIXEL, share.ravel())
-    return share
+    """The share of each pixel at or over `threshold`."""
+    return Print(np.ascontiguousarray(aerial, np.float32), 0j, 1, threshold).samples() / np.float32(SUBSAMPLES**2)
 
 
 def intensity_at(aerial: Raster, places_px: Points) -> NDArray[np.float64]:

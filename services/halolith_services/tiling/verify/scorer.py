@@ -9,7 +9,6 @@ from itertools import chain, compress
 
 import klayout.db as db
 import numpy as np
-from scipy import ndimage
 
 from halolith.outline import Outline
 from halolith.wire import Raster
@@ -17,7 +16,7 @@ from halolith_services.raster import filled
 from halolith_services.runtime.cache import OnceCache
 from halolith_services.runtime.cancellation import current_cancellation
 from halolith_services.runtime.keys import key_of
-from halolith_services.tiling.calls.exposure import expose, seen
+from halolith_services.tiling.calls.exposure import at_each_focus, seen
 from halolith_services.tiling.calls.peers import Peers
 from halolith_services.tiling.layouts.biased import biased
 from halolith_services.tiling.layouts.cutouts import Cutout, Drawing
@@ -27,7 +26,7 @@ from halolith_services.tiling.maskfile.output_format import OutputFormat, Placed
 from halolith_services.tiling.mrc.check import rule_span_px, shot_count
 from halolith_services.tiling.tiles.grid import Area, Grid, Tile
 from halolith_services.tiling.verify.contest import contest_sites
-from halolith_services.tiling.verify.defects import drawn_bits
+from halolith_services.tiling.verify.defects import Bits, drawn_bits
 from halolith_services.tiling.verify.epe import Yardstick, holds, sites_within
 from halolith_services.tiling.verify.faults import etch_faults, rule_faults
 from halolith_services.tiling.verify.findings import TileFindings
@@ -59,8 +58,12 @@ class _Scene:
     tile: Tile
     owned_nm: db.DBox
     """The core, as far as it lies in the region."""
+    checked_nm: db.DBox
+    """As far round the core as the mask rules are checked."""
     anchor_nm: complex
     outlines: Mapping[Polygons, Outline]
+    merged: Mapping[Polygons, db.Region]
+    """Each mask's polygons that reach into `checked_nm`."""
 
 
 class Scorer:
@@ -114,25 +117,29 @@ class Scorer:
 
     def verify(self, view: View, output: OutputFormat, written: list[tuple[Placed, Records]]) -> TileFindings | None:
         """The findings on a job's mask, read back from the records that go into its file. None for an empty window."""
-        return self._score(view, [output.read_back(written)])
+        return self._score(view, [output.read_back(written)], in_blocks=True)
 
     def evaluate(self, view: View, mask: Cutout) -> TileFindings | None:
         """The findings on an uploaded mask, and on the drawing as its own mask. None for an empty window."""
         return self._score(view, [mask.drawing.shapes, self.drawn])
 
-    def _score(self, view: View, masks: Sequence[Polygons]) -> TileFindings | None:
-        window_nm, core_nm = self.grid.box_nm(view.tile.window), self.grid.core_nm(view.tile)
-        outlines = {shapes: shapes.outline(window_nm) for shapes in {self.aim, self.drawn, *masks}}
+    def _score(self, view: View, masks: Sequence[Polygons], in_blocks: bool = False) -> TileFindings | None:
+        grid, tile = self.grid, view.tile
+        window_nm, core_nm = grid.box_nm(tile.window), grid.core_nm(tile)
+        checked_nm = grid.box_nm(tile.core.grown(self._context_px + rule_span_px(grid.node.mask_rules, grid.pixel_nm)))
+        merged = {one: one.touching(checked_nm).merged() for one in masks}
+        # Inside a plane, the blocks lie differently under each window, though together they are always the same.
+        in_plane = self.drawn.fills(window_nm)
+        as_merged = {self.aim, self.drawn, *(() if in_blocks and not (in_plane or grid.periodic) else masks)}
+        outlines = {one: one.outline(window_nm) for one in as_merged}
+        outlines |= {one: _outline_round(merged[one], one, checked_nm, window_nm) for one in masks if one not in outlines}
         if not any(len(outlines[shapes].ring_sizes) for shapes in (self.drawn, *masks)):
             return None
         owned_nm = core_nm & self._region_nm if self._region_nm else core_nm
-        scene = _Scene(view.tile, owned_nm, complex(core_nm.left, core_nm.bottom) + view.lattice_nm, outlines)
+        scene = _Scene(tile, owned_nm, checked_nm, complex(core_nm.left, core_nm.bottom) + view.lattice_nm, outlines, merged)
 
-        # Inside a plane, the blocks lie differently under each window, though together they are always the same.
-        merged = (
-            (one.unit_nm, outlines[one].ring_sizes.tobytes(), outlines[one].vertices_nm.tobytes()) for one in masks
-        )
-        findings = deepcopy(self._latest.get(key_of(view, *chain(*merged)), lambda: self._inspect(scene, masks)))
+        rings = ((one.unit_nm, outlines[one].ring_sizes.tobytes(), outlines[one].vertices_nm.tobytes()) for one in masks)
+        findings = deepcopy(self._latest.get(key_of(view, *chain(*rings)), lambda: self._inspect(scene, masks)))
         for one, mask in zip(findings, masks, strict=True):
             one.found.shots = _shots(mask, owned_nm)
         return findings
@@ -143,17 +150,16 @@ class Scorer:
         inspection = self._inspection(scene, keep, stand_in)
         zones, limit_nm = inspection.zones, self._yardstick.limit_nm
         lost = list(etch_faults(node, self.drawn, self.aim, limit_nm, grid.period_nm, zones))
-        checked_nm = grid.box_nm(keep.grown(rule_span_px(node.mask_rules, grid.pixel_nm)))
 
         findings, cancellation = TileFindings(), current_cancellation.get()
         for index, mask in enumerate(masks):
             cut_nm = self._region_nm if self._cut_edge_nm and not index else None
             opened = self._raster(scene, mask, window)
             lit = np.minimum(opened + stand_in, 1) if cut_nm and stand_in is not None else opened
-            aerials = expose(
-                self._peers, grid, lit if lit.any() else None, window, keep, node.process_window, cancellation
+            aerials = at_each_focus(
+                self._peers, grid, lit if lit.max() else None, window, keep, node.process_window, cancellation
             )
-            faults = [*lost, *rule_faults(node, mask, checked_nm, cut_nm, zones)]
+            faults = [*lost, *rule_faults(node, scene.merged[mask], mask.unit_nm, scene.checked_nm, cut_nm, zones)]
             opened = seen(grid, opened, window, keep)
             findings.append(inspection.findings(aerials, self._placed(scene, mask), opened, faults, self._maps))
         return findings
@@ -166,8 +172,8 @@ class Scorer:
 
         beside_cut, waived, window = None, None, scene.tile.window
         if stand_in is not None:
-            side_px = 2 * round(self._cut_edge_nm / grid.pixel_nm) + 1
-            beside_cut = replace(aim, values=ndimage.maximum_filter(stand_in > 0.01, side_px)[keep.within(window)])
+            reach_px = round(self._cut_edge_nm / grid.pixel_nm)
+            beside_cut = replace(aim, values=_near(stand_in > 0.01, reach_px)[keep.within(window)])
         if self._waived:
             waived = Mosaic([(self._waived.clipped(grid.box_nm(window)), db.Vector())], self._waived.unit_nm)
         return Inspection(
@@ -189,8 +195,12 @@ class Scorer:
         if not self._cut_edge_nm:
             return None
         window = scene.tile.window
-        beyond = self._raster(scene, self.aim, window) * (1 - self._share_in_region(self.grid.box_nm(window)))
-        return beyond if beyond.any() else None
+        rows, columns = self._share_in_region(self.grid.box_nm(window))
+        if rows.min() == columns.min() == 1:
+            return None
+        beyond = self._raster(scene, self.aim, window)
+        beyond *= 1 - np.outer(rows, columns)
+        return beyond if beyond.max() else None
 
     def _placed(self, scene: _Scene, shapes: Polygons) -> Outline:
         corner = self.grid.box_nm(scene.tile.window).p1
@@ -202,17 +212,38 @@ class Scorer:
         found = filled(outline, *area.shape, pixel_nm)
         return np.zeros(area.shape, np.float32) if found is None else found
 
-    def _share_in_region(self, box_nm: db.DBox) -> Raster:
+    def _share_in_region(self, box_nm: db.DBox) -> tuple[Raster, Raster]:
         region, pixel_nm = self._region_nm or box_nm, self.grid.pixel_nm
 
         def along(start_nm: float, length_nm: float, low_nm: float, high_nm: float) -> Raster:
             lines = start_nm + pixel_nm * np.arange(round(length_nm / pixel_nm) + 1)
             return (np.diff(lines.clip(low_nm, high_nm)) / pixel_nm).astype(np.float32)
 
-        return np.outer(
+        return (
             along(box_nm.bottom, box_nm.height(), region.bottom, region.top),
             along(box_nm.left, box_nm.width(), region.left, region.right),
         )
+
+
+def _near(bits: Bits, reach_px: int) -> Bits:
+    """Which pixels have a set one within reach along both axes. Each round doubles the reach so far."""
+    for view in (bits, bits.T):
+        done = 0
+        while (step := min(done + 1, reach_px - done)) > 0:
+            view[step:] |= view[:-step]
+            view[:-step] |= view[step:]
+            done += step
+    return bits
+
+
+def _outline_round(merged: db.Region, blocks: Polygons, checked_nm: db.DBox, window_nm: db.DBox) -> Outline:
+    """The outline of a job's blocks in a window: `merged` where they reach into `checked_nm`, and else as they are.
+
+    Blocks only abut, which a raster cannot tell from one shape. Merging is slow, and each is merged for its own tile.
+    """
+    checked = blocks.box(checked_nm)
+    farther = (one for one in blocks.touching(window_nm).each() if not one.bbox().overlaps(checked))
+    return blocks.rings(chain(merged.each(), farther), window_nm.p1)
 
 
 def _shots(mask: Polygons, owned_nm: db.DBox) -> int:

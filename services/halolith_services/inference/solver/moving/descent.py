@@ -20,7 +20,7 @@ from halolith_services.inference.solver.moving.offsets import Offsets
 from halolith_services.inference.solver.moving.room import room
 from halolith_services.inference.solver.moving.shapes import Shapes, shapes_of
 from halolith_services.inference.solver.recipe import Moving, Recipe, value_at
-from halolith_services.inference.solver.run import framed
+from halolith_services.inference.solver.run import fitted_to, problem_of
 from halolith_services.inference.solver.sites import traced_outline
 
 # When things happen, as shares of the steps.
@@ -38,7 +38,8 @@ def move_edges(tile: Tile, recipe: Recipe, moving: Moving, device: str) -> Moves
     The edges are those of `tile.start`, or else of the target. With `moving.assists`, the result also holds bars as
     assist features (SRAFs).
     """
-    frame, recipe, problem = framed([tile], recipe, device)
+    frame, recipe = fitted_to(tile, recipe)
+    problem = problem_of([(tile, frame)], recipe, device)
     node, level = tile.node, Level(problem, recipe, replace(recipe.settling.stage, straightening=0.0))
     rows, columns = frame.part
     corner_nm = complex(columns.start, rows.start) * tile.pixel_nm

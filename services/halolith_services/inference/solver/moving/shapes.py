@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from halolith.moves import Edges, Indices, Points, counting
-from halolith_services.compiled.polygons import STEPS, Fragments, fill, moved_ends, sums_along
+from halolith_services.compiled.polygons import STEPS, Fragments, fill, moved_vertices, sums_along
 from halolith_services.optics.paths import is_compiled, windows
 
 _PIECE_PX = 1.5
@@ -40,21 +40,20 @@ def _piece_counts(edges: Edges, pixel_nm: float) -> Indices:
 
 class _Compiled:
     def __init__(self, edges: Edges, pixel_nm: float, kept_nm: complex, like: Tensor) -> None:
-        self._shape, self._counts = (like.shape[-2], like.shape[-1]), _piece_counts(edges, pixel_nm)
+        self._shape, counts = (like.shape[-2], like.shape[-1]), _piece_counts(edges, pixel_nm)
         self._fragments = Fragments(edges.start / pixel_nm, np.ascontiguousarray(edges.levers / pixel_nm), edges.previous)
-        self._kept_px, self._pull = kept_nm / pixel_nm, edges.direction.conj() * pixel_nm / edges.length / self._counts
+        self._kept_px, self._counts = kept_nm / pixel_nm, counts.astype(np.float32)
+        self._pull = edges.direction.conj() * (pixel_nm / STEPS / edges.length / counts)
         self._following = np.column_stack([2 * np.arange(len(edges)) + 1, 2 * edges.following]).ravel()
 
     def coverage(self, offsets_nm: Tensor) -> Tensor:
-        ends = moved_ends(self._fragments, offsets_nm.numpy()).ravel()
-        for along, most in ((ends.real, self._kept_px.real), (ends.imag, self._kept_px.imag)):
-            along.clip(0, most, out=along)
-        return torch.from_numpy(fill(np.rint(ends.view(float) * STEPS).reshape(-1, 2), self._following, self._shape))
+        vertices = moved_vertices(self._fragments, offsets_nm.numpy(), self._kept_px)
+        return torch.from_numpy(fill(vertices, self._following, self._shape))
 
     def gradient(self, offsets_nm: Tensor, by_pixel: Tensor) -> Tensor:
-        ends = moved_ends(self._fragments, offsets_nm.numpy())
-        sums = sums_along(windows(by_pixel)[0], ends, self._counts)
-        sums *= ((ends[:, 1] - ends[:, 0]) * self._pull).real
+        vertices = moved_vertices(self._fragments, offsets_nm.numpy(), self._kept_px)
+        sums, ends = sums_along(windows(by_pixel)[0], vertices, self._counts), vertices.view(complex).ravel()
+        sums *= ((ends[1::2] - ends[::2]) * self._pull).real
         return torch.from_numpy(sums)
 
 
