@@ -235,3 +235,11 @@ def tabulated_node():
     return replace(
         SMALL, kernel_tables=(KernelTable(0.0, 1024.0, 25, (1.0,), disc.tobytes()),), corners=SMALL.corners[:2]
     )
+
+
+def on_both_paths(function, *arrays):
+    """What a function gives by the compiled kernels, and by torch, as NumPy arrays."""
+    import torch
+
+    arrays = [np.asarray(one, np.float32) for one in arrays]
+    return function(*(one.copy() for one in arrays)), function(*map(torch.tensor, arrays)).numpy()

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
 from halolith.moves import Indices, Points
 
@@ -17,13 +17,13 @@ def as_rows(points: Points) -> NDArray[np.float64]:
     return np.column_stack([points.real, points.imag])
 
 
-def tree_of(points: Points) -> KDTree:
+def tree_of(points: Points) -> scipy.spatial.KDTree:
     """A k-d tree of the points.
 
     A balanced one splits just above a median of zero. On a solver's thread, which flushes such tiny numbers to zero,
     that never ends, and takes the process down.
     """
-    return KDTree(as_rows(points), balanced_tree=False)
+    return scipy.spatial.KDTree(as_rows(points), balanced_tree=False)
 
 
 def near_pairs(points: Points, reach_nm: float, others: Points | None = None) -> Iterator[tuple[Indices, Indices]]:

@@ -65,8 +65,7 @@ def as_spline(image):
     return torch.tensor(ndimage.spline_filter1d(coefficients, axis=-2, mode="grid-wrap"))
 
 
-@pytest.mark.parametrize("tuned", [True, False], ids=["sparse matrix", "plain"])
-def test_the_sampler_finds_a_wave_between_its_pixels_and_spreads_by_its_transpose(tuned):
+def test_the_sampler_finds_a_wave_between_its_pixels_and_spreads_by_its_transpose():
     def wave(x, y):
         return np.cos(2 * np.pi * (4 * x / 36 + 3 * y / 30) + 1)
 
@@ -74,7 +73,6 @@ def test_the_sampler_finds_a_wave_between_its_pixels_and_spreads_by_its_transpos
     places = np.random.default_rng(0).uniform(-5, 40, 400).view(complex)
     image = as_spline(wave(x, y))[None, None]
     sampler = Sampler(np.zeros(200, int), places, (30, 36), image)
-    sampler._matrix = sampler._matrix if tuned else None
     found = sampler.sample(image)
     assert abs(found[0].numpy() - wave(places.real, places.imag)).max() < 2e-3
     assert float((sampler.spread(found, 0 * image) * image).sum()) == pytest.approx(float(found.square().sum()))

@@ -13,7 +13,7 @@ from halolith_services.inference.model import MaskGrid
 from halolith_services.inference.solver.moving.fragments import Sizes, fragmented
 from halolith_services.inference.solver.moving.offsets import Offsets
 from halolith_services.inference.solver.moving.room import room
-from halolith_services.inference.solver.moving.shapes import Shapes
+from halolith_services.inference.solver.moving.shapes import shapes_of
 from halolith_services.inference.solver.recipe import Adam
 from halolith_services.nearby import near_pairs
 from halolith_services.raster import filled
@@ -99,7 +99,7 @@ def moved_shapes():
     fragments = fragments_of(region)
     edges = Edges(fragments)
     offsets = np.where(edges.square, np.random.default_rng(0).uniform(-8, 8, len(edges)), 3)
-    return fragments, offsets, Shapes(edges, 8, 1664 + 1664j, torch.zeros(208, 208).double())
+    return fragments, offsets, shapes_of(edges, 8, 1664 + 1664j, torch.zeros(208, 208).double())
 
 
 def test_the_coverage_is_the_area_of_the_moved_polygons():

@@ -61,14 +61,3 @@ def test_smooth_noise_is_made_to_keep_the_rules(seed):
     bits = torch.tensor(np.pad(noise, 8)).to(torch.int8)
     assert broken(bits)
     assert not broken(SquareRules.of(RULES, 8).enforced(bits))
-
-
-def test_the_paths_tuned_for_a_cpu_give_what_the_plain_ones_do(monkeypatch):
-    field = blur(torch.randn(2, 96, 80, generator=torch.Generator().manual_seed(0)), 6)
-    plain_distance = distance_of(field)
-    tuned = mrc_limits(plain_distance, RULES, 8)
-    monkeypatch.setattr("halolith_services.inference.solver.filters.STRIP_VALUES", 500)
-    assert torch.allclose(distance_of(field), plain_distance, atol=1e-6)
-    monkeypatch.setattr("halolith_services.inference.solver.mrc_limits.picks_pixels", lambda distance: False)
-    for one, other in zip(tuned, mrc_limits(plain_distance, RULES, 8), strict=True):
-        assert one.isfinite().any() and torch.allclose(one, other, atol=1e-4)

@@ -10,7 +10,7 @@ from safetensors import safe_open
 
 from halolith.errors import InputError
 from halolith_services.inference import kernel_cache
-from halolith_services.inference.devices import prepare_thread
+from halolith_services.optics.paths import prepare_thread
 from halolith_services.inference.registry import create_model
 from halolith_services.inference.solver import compiling, loop
 from halolith_services.inference.solver.area_loss import EDGE_SHARPNESS, AreaLoss, depth
@@ -194,9 +194,8 @@ def test_a_damaged_kernel_file_is_rebuilt(monkeypatch, tmp_path):
 
     def spectra():
         kernel_cache.forget()
-        return kernel_cache.hopkins_imager(
-            replace(SMALL, kernel_count=4).optics, (0.0,), (16, 16), 8, True, "cpu"
-        ).spectra
+        imager = kernel_cache.hopkins_imager(replace(SMALL, kernel_count=4).optics, (0.0,), (16, 16), 8, True, "cpu")
+        return imager.kernels.spectra(imager.half)
 
     first = spectra()
     (path,) = (tmp_path / "kernels").iterdir()

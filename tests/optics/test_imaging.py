@@ -9,12 +9,13 @@ from halolith.nodes import read_iccad_kernels
 from halolith_services.inference.kernel_cache import hopkins_imager
 from halolith_services.optics.fourier import analyse, synthesise
 from halolith_services.optics.imaging import GaussianImager, HopkinsImager
-from halolith_services.optics.kernels import clear_field, periodic_kernels, resampled, tapered
+from halolith_services.optics.kernels import clear_field, periodic_kernels, tapered
+from halolith_services.optics.windows import WindowKernels
 from halolith_services.process.catalogue import NODES
 from halolith_services.process.messages import node_from
 from halolith_services.process.node import Source
 from tests.optics.abbe import abbe
-from tests.support import SMALL, small_tile
+from tests.support import SMALL, on_both_paths, small_tile
 
 LOPSIDED = ((0, 0, 0, 0), (0, 1, 3, 0), (0, 0, 2, 1), (0, 1, 0, 0))
 SOURCES = {
@@ -32,24 +33,25 @@ def test_periodic_images_match_an_abbe_sum(shape, defocus_nm):
     optics = replace(SMALL, source=SOURCES[shape], kernel_count=200).optics
     mask = np.kron(np.random.default_rng(1).random((8, 8)) < 0.45, np.ones((4, 4))).astype(np.float32)
     spectra = periodic_kernels(optics, defocus_nm, 32 * 12).spectra
-    image = HopkinsImager.exact(spectra[None], mask.shape).image(torch.tensor(mask))[0]
-    assert abs(image.numpy() - abbe(mask, 12, optics, defocus_nm)).max() < 1e-3
+    imager, truth = HopkinsImager.exact(WindowKernels.of(spectra[None]), mask.shape), abbe(mask, 12, optics, defocus_nm)
+    for image in on_both_paths(imager.image, mask):
+        assert abs(image[0] - truth).max() < 1e-3
 
 
 def test_a_coherent_grating_has_its_closed_form_image():
     optics = replace(SMALL, source=Source("circular", 0, 0.01)).optics
     phase = 2 * np.pi * np.arange(64) / 32
     mask = np.tile(0.5 + 0.5 * np.cos(phase), (64, 1)).astype(np.float32)
-    image = hopkins_imager(optics, (0.0,), mask.shape, 8, True, "cpu").image(torch.tensor(mask))[0]
-    assert abs(image.numpy() - mask**2).max() < 1e-4
+    for image in on_both_paths(hopkins_imager(optics, (0.0,), mask.shape, 8, True, "cpu").image, mask):
+        assert abs(image[0] - mask**2).max() < 1e-4
 
 
 def test_contest_kernels_image_as_the_scorer_does(data):
     optics = node_from(read_iccad_kernels(data / "iccad13/kernels")).optics
     mask = score.raster(score.read_shapes(str(data / "iccad13/M1_test1.glp")), -600, -600, 2048, 2048)
     expected = score.aerials(mask, [score.read_kernels(score.KERNELS / name) for name in ("M1OPC", "M1OPC_def")])
-    images = hopkins_imager(optics, (0, 25), mask.shape, 1, True, "cpu").image(torch.tensor(mask).float())
-    assert abs(images.numpy() - expected).max() < 1e-4
+    for images in on_both_paths(hopkins_imager(optics, (0, 25), mask.shape, 1, True, "cpu").image, mask):
+        assert abs(images - expected).max() < 1e-4
 
 
 def test_transforms_match_numpy_at_the_size_that_torch_scales_twice():
@@ -63,7 +65,8 @@ def test_transforms_match_numpy_at_the_size_that_torch_scales_twice():
 
 def test_tapered_kernels_end_at_the_radius_and_keep_the_clear_field():
     kernels = tapered(periodic_kernels(SMALL.optics, 0, 800), 400)
-    spectra = resampled(kernels, (2400, 2400))
+    window = WindowKernels([kernels], (2400, 2400))
+    spectra = window.spectra(window.half)[0]
     energy = abs(np.fft.ifft2(spectra.numpy(), (240, 240))) ** 2
     place = np.fft.fftfreq(240, 1 / 2400)
     assert energy[:, np.hypot(place[:, None], place) > 440].sum() < 1e-4 * energy.sum()
@@ -82,14 +85,15 @@ def test_the_solvers_smaller_grid_changes_the_image_little(name):
 
 def test_the_gaussian_model_blurs_an_edge_into_an_error_function():
     mask = (torch.arange(64) >= 32).float().expand(16 * 3, 64)
-    image = GaussianImager.of((3.0,), (48, 64), torch.device("cpu")).image(mask)[0, 0, 16:48]
+    image = GaussianImager.of((3.0,), (48, 64), "cpu").image(mask)[0, 0, 16:48]
     assert torch.allclose(image, 0.5 + 0.5 * torch.erf((torch.arange(16, 48) - 31.5) / 3 / 2**0.5), atol=2e-3)
 
 
 @pytest.mark.parametrize("grid", [(10, 12), (24, 32)])
 def test_the_adjoint_matches_finite_differences(grid):
     generator = torch.Generator().manual_seed(0)
-    imager = HopkinsImager(torch.randn(2, 3, 7, 9, dtype=torch.complex128, generator=generator), (24, 32), grid)
+    kernels = WindowKernels.of(torch.randn(2, 3, 7, 9, dtype=torch.complex128, generator=generator))
+    imager = HopkinsImager(kernels, (24, 32), grid)
     mask, step, weights = (
         torch.rand(*lead, 24, 32, dtype=torch.float64, generator=generator) for lead in ((), (), (2,))
     )

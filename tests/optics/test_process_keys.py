@@ -13,6 +13,7 @@ from halolith import Options
 from halolith.node_files import node_toml
 from halolith.v1.process_pb2 import ProcessCorner
 from halolith_services.inference.kernel_cache import node_imager
+from halolith_services.optics.windows import WindowKernels
 from halolith_services.optics.pupil import zernike
 from halolith_services.process.messages import node_message
 from halolith_services.process.node import MaskBlank, Resist, Source
@@ -136,7 +137,7 @@ def test_a_periodic_image_matches_the_independent_abbe_sum(client, tmp_path, cha
 
 def test_the_adjoint_holds_with_every_key():
     imager = node_imager(replace(SMALL, kernel_count=8, **EVERYTHING), (0.0,), (48, 48), 8, True, "cpu")
-    imager = replace(imager, spectra=imager.spectra.to(torch.complex128))
+    imager = replace(imager, kernels=WindowKernels.of(imager.kernels.spectra(imager.half).to(torch.complex128)))
     mask, step, *weights = torch.rand(3, 48, 48, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     ahead, behind = ((imager.image(mask + size * step) * torch.stack(weights)).sum() for size in (1e-4, -1e-4))
     gradient = imager.adjoint(imager.forward(mask)[1], torch.stack(weights))

@@ -20,6 +20,7 @@ Raster = NDArray[np.float32]
 DEFAULT_MODEL = "multiscale-ilt"
 CHUNK_BYTES = 1 << 20
 MAX_RASTER_VALUES = 1 << 26
+LATTICE_MARGIN = 6
 
 
 def raster_chunks(raster: Raster) -> Iterator[pb.RasterChunk]:
@@ -69,6 +70,13 @@ def read_coverage(chunks: Iterator[pb.RasterChunk], field: str, max_values: int 
     require(raster.min() >= 0 and raster.max() <= 1, field, f"the values of {field} must lie between 0 and 1")
     plane: Raster = raster[0]
     return plane
+
+
+def lattice(start: int, stop: int, step_px: int) -> range:
+    """The rows or columns at which `SimulateTile` gives the image of those from `start` to `stop`."""
+    if step_px < 2:
+        return range(start, stop)
+    return range((start // step_px - LATTICE_MARGIN) * step_px, stop + LATTICE_MARGIN * step_px, step_px)
 
 
 def file_chunks(file: IO[bytes]) -> Iterator[bytes]:

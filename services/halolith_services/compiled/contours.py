@@ -34,7 +34,11 @@ class Contours:
         flat, width = inside.ravel(), inside.shape[1]
         crossings = np.flatnonzero(flat[1:] != flat[:-1])
         count = len(crossings) + np.count_nonzero(flat[width:] != flat[:-width])
-        points, on_rim, (sizes, hulls) = np.empty((count, 2)), np.empty(count, bool), np.empty((2, count // 4), np.int64)
+        points, on_rim, (sizes, hulls) = (
+            np.empty((count, 2)),
+            np.empty(count, bool),
+            np.empty((2, count // 4), np.int64),
+        )
         ring_at = np.empty(inside.shape, np.int32)
         ring_at.ravel()[crossings] = -1
         rings = _march(values, float(np.float32(level)), inside, crossings, ring_at, points, on_rim, sizes, hulls)
@@ -42,7 +46,17 @@ class Contours:
 
 
 @kernel
-def _march(values: Plane, level: float, inside: Bitmap, crossings: Indices, ring_at: IntTable, points: DoubleTable, on_rim: Flags, sizes: Indices, hulls: Indices) -> int:
+def _march(
+    values: Plane,
+    level: float,
+    inside: Bitmap,
+    crossings: Indices,
+    ring_at: IntTable,
+    points: DoubleTable,
+    on_rim: Flags,
+    sizes: Indices,
+    hulls: Indices,
+) -> int:
     """Follow each ring from its first crossing of a row, and give their number. `inside` has a clear border.
 
     A place on a contour is a pixel `y`, `x` inside it and the way `up`, `right` to the neighbour that is outside.

@@ -44,7 +44,8 @@ def shared(kernel: Callable[..., None], count: int, values: int, *arguments: Any
 
     parts = min(1 + _lent.idle(), values // _VALUES_FOR_A_CORE, count)
     if parts < 2 or not _lent.helpers:
-        return run(0, count)
+        run(0, count)
+        return
     own, *others = pairwise(count * part // parts for part in range(parts + 1))
     futures = [_lent.helpers.submit(run, *one) for one in others]
     run(*own)

@@ -10,7 +10,20 @@ import numpy as np
 from halolith_services.compiled.cores import Scratch, aligned, shared
 from halolith_services.compiled.fields import bordered
 from halolith_services.compiled.jit import Bitmap, Ints, Plane, Row, inner, kernel
-from halolith_services.compiled.lanes import LANES, Lanes, between, clamp, filled, load, maximum, minimum, pick, place, sqrt, store
+from halolith_services.compiled.lanes import (
+    LANES,
+    Lanes,
+    between,
+    clamp,
+    filled,
+    load,
+    maximum,
+    minimum,
+    pick,
+    place,
+    sqrt,
+    store,
+)
 
 # The rows of `EdgePixels.values`.
 _Y, _X, _DISTANCE, _LOWEST, _HIGHEST, _FIRST, _SECOND = range(7)
@@ -49,17 +62,31 @@ def adam(values: Row, first: Row, second: Row, gradient: Row, step: AdamStep) ->
 class EdgePixels:
     """The pixels beside the edges of a distance field, for as long as those keep one set of limits."""
 
-    def __init__(self, distance: Plane, room: Room, earlier: EdgePixels | None, held: tuple[Bitmap, Plane] | None) -> None:
+    def __init__(
+        self, distance: Plane, room: Room, earlier: EdgePixels | None, held: tuple[Bitmap, Plane] | None
+    ) -> None:
         """Pixels keep the moments that they had `earlier`. Those that are `held` take the values given there."""
         self._field, self.mask, counts = distance, np.empty_like(distance), np.zeros(len(distance) + 1, np.int32)
         shared(_count_beside, len(distance), distance.size, distance, room.beside, counts[1:], self.mask)
         self._starts = starts = counts.cumsum(dtype=np.int32)
         self.values = values = aligned((7, -(-starts[-1] // LANES) * LANES))
         before = (earlier.values, earlier._starts) if earlier else (values, 0 * starts)
-        shared(_list_beside, len(distance), distance.size, distance, room.beside, starts, values, *before, Scratch((distance.shape[1], 2)))
+        shared(
+            _list_beside,
+            len(distance),
+            distance.size,
+            distance,
+            room.beside,
+            starts,
+            values,
+            *before,
+            Scratch((distance.shape[1], 2)),
+        )
         values[:, starts[-1] :] = values[:, starts[-1] - 1 : starts[-1]]  # the last one, again
         self._work = (values.shape[1] // LANES, 4 * values.shape[1])
-        shared(_limit, *self._work, bordered(distance, math.ceil(max(room.tip, room.notch)) + 4), room, values, self.mask)
+        shared(
+            _limit, *self._work, bordered(distance, math.ceil(max(room.tip, room.notch)) + 4), room, values, self.mask
+        )
         if held:
             at = tuple(values[:_DISTANCE].astype(np.int64))
             np.copyto(values[_DISTANCE:_FIRST], held[1][at], where=held[0][at])
@@ -82,7 +109,7 @@ def _adam(first: Row, second: Row, at: int, gradient: Lanes, step: AdamStep) -> 
     """Bring the moments up to date, and give what the values should lose."""
     mean, square = load(first, at), load(second, at)
     mean += (gradient - mean) * step.first_share
-    square += (gradient * gradient - square) * step.second_share
+    square += (gradient * gradient + 1e-30 - square) * step.second_share
     store(first, at, mean)
     store(second, at, square)
     return mean * step.size / (sqrt(square) + step.epsilon)
@@ -116,7 +143,17 @@ def _count_beside(first: int, stop: int, distance: Plane, beside_px: float, coun
 
 
 @kernel
-def _list_beside(first: int, stop: int, distance: Plane, beside_px: float, starts: Ints, values: Plane, earlier: Plane, earlier_starts: Ints, moments: Plane) -> None:
+def _list_beside(
+    first: int,
+    stop: int,
+    distance: Plane,
+    beside_px: float,
+    starts: Ints,
+    values: Plane,
+    earlier: Plane,
+    earlier_starts: Ints,
+    moments: Plane,
+) -> None:
     """List each row's pixels, with the moments that they had. `moments` is a row to spread those over."""
     for y in range(first, stop):
         for x in range(len(moments)):

@@ -18,7 +18,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from halolith_services.compiled.jit import Ints, IntTable, Plane, inner
+from halolith_services.compiled.jit import Ints, IntTable, Plane, inner, kernel
 from halolith_services.compiled.lanes import LANES
 from halolith_services.compiled.vector_ir import Complex, Real
 
@@ -44,6 +44,8 @@ class Axis(NamedTuple):
     """Where each lies after it."""
     again: Ints
     """Where each entry of a transformed line goes, to be transformed again."""
+    code: int
+    """The address of the machine code that makes the passes."""
 
 
 def can_transform(size: int) -> bool:
@@ -79,9 +81,12 @@ def axis_of(size: int) -> Axis:
             yield from passes(done - 1, at, min(at + step, stop))
         yield radices[done - 1], span, start, stop, first_turns[done - 1]
 
-    table, waves = np.array(list(passes(len(radices), 0, size)), np.int32), np.exp(2j * np.pi * turns).astype(np.complex64)
+    table, waves = (
+        np.array(list(passes(len(radices), 0, size)), np.int32),
+        np.exp(2j * np.pi * turns).astype(np.complex64),
+    )
     inputs, outputs = (np.argsort(one).astype(np.int32) for one in (given, made))
-    return Axis(table, waves.view(np.float32).reshape(-1, 2), inputs, outputs, inputs[made])
+    return Axis(table, waves.view(np.float32).reshape(-1, 2), inputs, outputs, inputs[made], _transform.address())
 
 
 @cache
@@ -97,8 +102,25 @@ def _cheapest(size: int) -> tuple[float, tuple[int, ...]]:
 @inner
 def transform(line: Line, axis: Axis) -> None:
     """Transform a line in place."""
-    for index in range(len(axis.passes)):
-        _butterflies(line, axis.passes[index], axis.turns)
+    _call(axis.code, line, axis.passes, axis.turns)
+
+
+@kernel
+def _transform(line: Line, passes: IntTable, turns: Plane) -> None:
+    for index in range(len(passes)):
+        _butterflies(line, passes[index], turns)
+
+
+@intrinsic
+def _call(context: Any, code: Any, line: Any, passes: Any, turns: Any) -> Any:
+    """Call `_transform` by its address. Called by name, it would be compiled anew into each kernel, for a second each."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        kind = context.call_conv.get_function_type(types.none, signature.args[1:])
+        function = builder.inttoptr(values[0], kind.as_pointer())
+        context.call_conv.call_function(builder, function, types.none, signature.args[1:], values[1:])
+
+    return types.void(code, line, passes, turns), emit
 
 
 @intrinsic
@@ -106,9 +128,14 @@ def _butterflies(context: Any, line: Any, one_pass: Any, turns: Any) -> Any:
     """One pass, with a loop of its own for each radix."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        entries, row, table = (context.make_array(kind)(context, builder, one).data for kind, one in zip(signature.args, values, strict=True))
+        entries, row, table = (
+            context.make_array(kind)(context, builder, one).data
+            for kind, one in zip(signature.args, values, strict=True)
+        )
         number = cgutils.intp_t
-        given, span, start, stop, first_turn = (builder.sext(builder.load(builder.gep(row, [number(at)])), number) for at in range(5))
+        given, span, start, stop, first_turn = (
+            builder.sext(builder.load(builder.gep(row, [number(at)])), number) for at in range(5)
+        )
 
         def butterfly(radix: int, at: Any, turn: Any) -> None:
             places = (builder.add(at, builder.mul(span, number(leg))) for leg in range(radix))
@@ -145,7 +172,9 @@ def _dft(values: list[Complex]) -> list[Complex]:
         return values
     if size > (radix := next(one for one in (2, 3, 5) if size % one == 0)) or radix == 2:
         return _joined(values, radix)
-    sums, differences = ([way(values[x], values[-x]) for x in range(1, half + 1)] for way in (Complex.__add__, Complex.__sub__))
+    sums, differences = (
+        [way(values[x], values[-x]) for x in range(1, half + 1)] for way in (Complex.__add__, Complex.__sub__)
+    )
     result = [sum(sums, values[0])] * size
     for k in range(1, half + 1):
         angles = [2 * math.pi * k * x / size for x in range(1, half + 1)]
@@ -165,7 +194,9 @@ def _joined(values: list[Complex], radix: int) -> list[Complex]:
     radix = radix if whole_power == size else whole_power
     span, result = size // radix, list(values)
     coprime = math.gcd(span, radix) == 1
-    parts = [_dft([values[(radix * x + leg * (span if coprime else 1)) % size] for x in range(span)]) for leg in range(radix)]
+    parts = [
+        _dft([values[(radix * x + leg * (span if coprime else 1)) % size] for x in range(span)]) for leg in range(radix)
+    ]
     for k in range(span):
         legs = [part[k] if coprime else _turned(part[k], leg * k / size) for leg, part in enumerate(parts)]
         for leg, value in enumerate(_dft(legs)):

@@ -8,15 +8,47 @@ import numpy as np
 
 from halolith_services.compiled.cores import Scratch, shared
 from halolith_services.compiled.jit import Ints, Plane, Row, Shorts, inner, kernel
-from halolith_services.compiled.lanes import LANES, between, clamp, counting_from, filled, load, maximum, minimum, sqrt, store, where
+from halolith_services.compiled.lanes import (
+    LANES,
+    between,
+    clamp,
+    counting_from,
+    exp,
+    filled,
+    load,
+    maximum,
+    minimum,
+    sqrt,
+    store,
+    where,
+)
 
 _ONE = 1 << 14
 
 
 def blur(image: Plane, passes: int, kept: float = 0.0) -> Plane:
     """The image after so many passes of [1 2 1] / 4 along both axes, mixed with a share `kept` of itself."""
+    return add_blur(image, passes, 1 - kept, 0.0, image, kept, np.empty_like(image))
+
+
+def add_blur(
+    image: Plane, passes: int, weight: float, constant: float, other: Plane, other_weight: float, result: Plane
+) -> Plane:
+    """Set `result` to the weighted sum of an image's blur, a constant and another image, which may be the result."""
     taps = np.array([math.comb(2 * passes, at) / 4**passes for at in range(2 * passes + 1)], np.float32)
-    shared(_blur, len(image), image.size, image, taps, kept, Scratch(image.shape[1:]), result := np.empty_like(image))
+    shared(
+        _blur,
+        len(image),
+        image.size,
+        image,
+        taps,
+        weight,
+        constant,
+        other,
+        other_weight,
+        Scratch(image.shape[1:]),
+        result,
+    )
     return result
 
 
@@ -36,6 +68,24 @@ def refine(image: Plane, factor: int, mode: str) -> Plane:
     result, row = np.empty([factor * size for size in image.shape], np.float32), Scratch(image.shape[1:])
     shared(_refine, len(result), result.size, image, first, taps, row, row, result)
     return result
+
+
+def sigmoid(image: Plane, steepness: float) -> Plane:
+    """1 / (1 + exp(−steepness·image))."""
+    shared(
+        _sigmoid,
+        -(-image.size // LANES),
+        image.size,
+        image.ravel(),
+        steepness,
+        (result := np.empty_like(image)).ravel(),
+    )
+    return result
+
+
+def through_sigmoid(gradient: Row, output: Row, scale: float) -> None:
+    """Multiply a gradient in place by `scale`, and by the slope of the sigmoid that gave `output`."""
+    shared(_through_sigmoid, -(-len(output) // LANES), len(output), gradient, output, scale)
 
 
 def distance_of(level_set: Plane, reach_px: float) -> Plane:
@@ -62,12 +112,28 @@ def edge_directions(target: Plane, passes: int, gain: float) -> Shorts:
 
 def straighten(field: Plane, directions: Shorts, stride_px: float, share: float) -> None:
     """Move a field in place, by a weighted share towards its mean a stride ahead and behind along `edge_directions`."""
-    shared(_straighten, len(field), 4 * field.size, bordered(field, int(stride_px) + 2 + LANES), directions, stride_px / _ONE, share / _ONE, field)
+    shared(
+        _straighten,
+        len(field),
+        4 * field.size,
+        bordered(field, int(stride_px) + 2 + LANES),
+        directions,
+        stride_px / _ONE,
+        share / _ONE,
+        field,
+    )
 
 
 def bordered(image: Plane, border: int) -> Plane:
     """The image with so many pixels of its periodic continuation on every side."""
-    shared(_border, len(image) + 2 * border, image.size, image, border, result := np.empty(np.add(image.shape, 2 * border), np.float32))
+    shared(
+        _border,
+        len(image) + 2 * border,
+        image.size,
+        image,
+        border,
+        result := np.empty(np.add(image.shape, 2 * border), np.float32),
+    )
     return result
 
 
@@ -85,7 +151,18 @@ def _border(first: int, stop: int, image: Plane, border: int, result: Plane) -> 
 
 
 @kernel
-def _blur(first: int, stop: int, image: Plane, taps: Row, kept: float, sums: Row, result: Plane) -> None:
+def _blur(
+    first: int,
+    stop: int,
+    image: Plane,
+    taps: Row,
+    weight: float,
+    constant: float,
+    other: Plane,
+    other_weight: float,
+    sums: Row,
+    result: Plane,
+) -> None:
     reach, width = len(taps) // 2, image.shape[1]
     own, next_ = taps[reach], taps[reach + 1]
     for y in range(first, stop):
@@ -100,7 +177,7 @@ def _blur(first: int, stop: int, image: Plane, taps: Row, kept: float, sums: Row
             total = load(sums, x) * own + (load(sums, x - 1) + load(sums, x + 1)) * next_
             for by in range(2, reach + 1):
                 total += (load(sums, x - by) + load(sums, x + by)) * taps[reach + by]
-            store(result[y], x, total + (load(row, x) - total) * kept)
+            store(result[y], x, total * weight + constant + load(other[y], x) * other_weight)
 
 
 @kernel
@@ -118,11 +195,18 @@ def _dilate(first: int, stop: int, image: Plane, low: int, high: int, largest: R
 
 
 @kernel
-def _refine(first: int, stop: int, image: Plane, starts: Ints, taps: Plane, sums: Row, phase: Row, result: Plane) -> None:
+def _refine(
+    first: int, stop: int, image: Plane, starts: Ints, taps: Plane, sums: Row, phase: Row, result: Plane
+) -> None:
     factor, width = len(taps), image.shape[1]
     for y in range(first, stop):
         low, up = y // factor + starts[y % factor], taps[y % factor]
-        a, b, c, d = image[_wrap(low, len(image))], image[_wrap(low + 1, len(image))], image[_wrap(low + 2, len(image))], image[_wrap(low + 3, len(image))]
+        a, b, c, d = (
+            image[_wrap(low, len(image))],
+            image[_wrap(low + 1, len(image))],
+            image[_wrap(low + 2, len(image))],
+            image[_wrap(low + 3, len(image))],
+        )
         for x in range(0, width, LANES):
             store(sums, x, load(a, x) * up[0] + load(b, x) * up[1] + load(c, x) * up[2] + load(d, x) * up[3])
         for part in range(factor):
@@ -136,10 +220,26 @@ def _refine(first: int, stop: int, image: Plane, starts: Ints, taps: Plane, sums
 
 
 @kernel
+def _sigmoid(first: int, stop: int, values: Row, steepness: float, result: Row) -> None:
+    for at in range(first * LANES, stop * LANES, LANES):
+        store(result, at, 1 / (1 + exp(load(values, at) * -steepness)))
+
+
+@kernel
+def _through_sigmoid(first: int, stop: int, gradient: Row, outputs: Row, scale: float) -> None:
+    for at in range(first * LANES, stop * LANES, LANES):
+        store(gradient, at, load(gradient, at) * load(outputs, at) * (1 - load(outputs, at)) * scale)
+
+
+@kernel
 def _distance_at_edges(first: int, stop: int, level_set: Plane, reach_px: float, result: Plane) -> None:
     """Minus the distance for each pixel next to the contour, where the sign marks it as known. The reach elsewhere."""
     for y in range(first, stop):
-        below, row, above = level_set[_wrap(y - 1, len(level_set))], level_set[y], level_set[_wrap(y + 1, len(level_set))]
+        below, row, above = (
+            level_set[_wrap(y - 1, len(level_set))],
+            level_set[y],
+            level_set[_wrap(y + 1, len(level_set))],
+        )
         for x in range(0, len(row), LANES):
             sign, size = where(load(row, x) > 0, 1, -1), abs(load(row, x))
             lowest_y = minimum(load(below, x) * sign, load(above, x) * sign)
@@ -150,12 +250,17 @@ def _distance_at_edges(first: int, stop: int, level_set: Plane, reach_px: float,
 
 
 @kernel
-def _distance_further(first: int, stop: int, known: Plane, level_set: Plane, last: bool, reach_px: float, result: Plane) -> None:
+def _distance_further(
+    first: int, stop: int, known: Plane, level_set: Plane, last: bool, reach_px: float, result: Plane
+) -> None:
     """One pixel further out, by |∇d| = 1. The last pass gives each distance the level set's sign."""
     for y in range(first, stop):
         below, row, above = known[_wrap(y - 1, len(known))], known[y], known[_wrap(y + 1, len(known))]
         for x in range(0, len(row), LANES):
-            one, other = minimum(abs(load(below, x)), abs(load(above, x))), minimum(abs(load(row, x - 1)), abs(load(row, x + 1)))
+            one, other = (
+                minimum(abs(load(below, x)), abs(load(above, x))),
+                minimum(abs(load(row, x - 1)), abs(load(row, x + 1))),
+            )
             apart = minimum(abs(one - other), 1)
             further = minimum(minimum(one, other) + (sqrt(2 - apart * apart) + apart) * 0.5, reach_px)
             distance = where(load(row, x) <= 0, load(row, x), further)
@@ -175,7 +280,9 @@ def _structure(first: int, stop: int, image: Plane, cosine: Plane, sine: Plane, 
 
 
 @kernel
-def _directions(first: int, stop: int, gain: float, cosines: Plane, sines: Plane, energies: Plane, result: Shorts) -> None:
+def _directions(
+    first: int, stop: int, gain: float, cosines: Plane, sines: Plane, energies: Plane, result: Shorts
+) -> None:
     """The direction square to the slope, from the half angle, and a weight for how well that is defined."""
     for y in range(first, stop):
         for x in range(0, cosines.shape[1], LANES):
@@ -188,7 +295,9 @@ def _directions(first: int, stop: int, gain: float, cosines: Plane, sines: Plane
 
 
 @kernel
-def _straighten(first: int, stop: int, padded: Plane, directions: Shorts, stride_px: float, share: float, field: Plane) -> None:
+def _straighten(
+    first: int, stop: int, padded: Plane, directions: Shorts, stride_px: float, share: float, field: Plane
+) -> None:
     border = (len(padded) - len(field)) // 2
     for y in range(first, stop):
         for x in range(0, field.shape[1], LANES):

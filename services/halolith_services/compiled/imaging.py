@@ -9,15 +9,25 @@ from __future__ import annotations
 
 import math
 from functools import lru_cache
-from typing import Annotated, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from halolith_services.compiled.cores import Scratch, aligned, shared
 from halolith_services.compiled.fft import Axis, Line, axis_of, transform
 from halolith_services.compiled.jit import Ints, IntTable, Plane, inner, kernel
-from halolith_services.compiled.lanes import LANES, conj, filled, get, imag, put, read_square, real, turn, waves, write_square
+from halolith_services.compiled.lanes import (
+    LANES,
+    conj,
+    filled,
+    get,
+    imag,
+    put,
+    read_square,
+    real,
+    turn,
+    waves,
+    write_square,
+)
 from halolith_services.compiled.panels import Panels, PanelSets, Weights, in_lanes
 
 _FIELD_BYTES = 3 << 20  # between the two passes at once
@@ -37,14 +47,31 @@ class Band:
 
     def analyse(self, image: Plane, weights: Weights) -> Panels:
         """The band of a real image's spectrum, times `weights`."""
-        columns, parted = aligned((1, len(self._columns), self._pairs.size, 2, LANES)), Scratch((2, self._columns.size, 2, LANES))
-        shared(_real_rows_in, len(self._pairs) // 2, self._size, image, self._pairs, self._x, self._row, self._fx_out, parted, self._columns, columns[0])
+        columns, parted = (
+            aligned((1, len(self._columns), self._pairs.size, 2, LANES)),
+            Scratch((2, self._columns.size, 2, LANES)),
+        )
+        shared(
+            _real_rows_in,
+            len(self._pairs) // 2,
+            self._size,
+            image,
+            self._pairs,
+            self._x,
+            self._row,
+            self._fx_out,
+            parted,
+            self._columns,
+            columns[0],
+        )
         return self._from_columns(columns, self._pairs, weights, None)
 
     def synthesise(self, spectrum: Panels, weights: Weights, image: Plane) -> None:
         """Set `image` to the real part of the sum over a spectrum times `weights`. This is `analyse` transposed."""
         strips = self._to_strips(spectrum, weights, self._pairs)[0]
-        shared(_real_rows_out, len(strips) // 2, self._size, strips, self._fx_in, self._x, self._row, self._pairs, image)
+        shared(
+            _real_rows_out, len(strips) // 2, self._size, strips, self._fx_in, self._x, self._row, self._pairs, image
+        )
 
     def intensity(self, spectrum: Panels, kernels: Weights, image: Plane, keep: bool) -> PanelSets:
         """Set `image` to the sum of the squared fields of a spectrum under some kernels.
@@ -76,7 +103,18 @@ class Band:
 
     def _to_strips(self, spectrum: Panels, weights: Weights, rows: IntTable) -> PanelSets:
         strips = aligned((len(weights.values), len(rows), self._columns.size, 2, LANES))
-        shared(_columns_in, len(spectrum), strips.size // 2, weights, spectrum, self._fy_in, self._y, self._column, self._y.outputs[rows], strips)
+        shared(
+            _columns_in,
+            len(spectrum),
+            strips.size // 2,
+            weights,
+            spectrum,
+            self._fy_in,
+            self._y,
+            self._column,
+            self._y.outputs[rows],
+            strips,
+        )
         return strips
 
     def _from_columns(self, columns: PanelSets, rows: IntTable, weights: Weights, onto: Panels | None) -> Panels:
@@ -100,7 +138,17 @@ def _clear(line: Line) -> None:
 
 
 @kernel
-def _columns_in(first: int, stop: int, kernels: Weights, spectrum: Panels, slots: Ints, y: Axis, line: Line, rows: IntTable, strips: PanelSets) -> None:
+def _columns_in(
+    first: int,
+    stop: int,
+    kernels: Weights,
+    spectrum: Panels,
+    slots: Ints,
+    y: Axis,
+    line: Line,
+    rows: IntTable,
+    strips: PanelSets,
+) -> None:
     """For each kernel, its product with the spectrum, transformed along y and turned into strips."""
     for panel in range(first, stop):
         for k in range(len(kernels.values)):
@@ -114,7 +162,18 @@ def _columns_in(first: int, stop: int, kernels: Weights, spectrum: Panels, slots
 
 
 @kernel
-def _columns_out(first: int, stop: int, columns: PanelSets, slots: Ints, y: Axis, line: Line, bins: Ints, kernels: Weights, spectrum: Panels, adding: bool) -> None:
+def _columns_out(
+    first: int,
+    stop: int,
+    columns: PanelSets,
+    slots: Ints,
+    y: Axis,
+    line: Line,
+    bins: Ints,
+    kernels: Weights,
+    spectrum: Panels,
+    adding: bool,
+) -> None:
     """The sum over the kernels of each one times its own columns, transformed along y."""
     for panel in range(first, stop):
         sums = spectrum[panel]
@@ -130,7 +189,18 @@ def _columns_out(first: int, stop: int, columns: PanelSets, slots: Ints, y: Axis
 
 
 @kernel
-def _real_rows_in(first: int, stop: int, image: Plane, pairs: IntTable, x: Axis, line: Line, bins: IntTable, parted: Panels, picks: IntTable, columns: Panels) -> None:
+def _real_rows_in(
+    first: int,
+    stop: int,
+    image: Plane,
+    pairs: IntTable,
+    x: Axis,
+    line: Line,
+    bins: IntTable,
+    parted: Panels,
+    picks: IntTable,
+    columns: Panels,
+) -> None:
     """Transform pairs of real rows as complex ones, part their spectra by symmetry, and turn those into panels."""
     for pair in range(first, stop):
         for start in range(0, len(line), LANES):
@@ -147,7 +217,9 @@ def _real_rows_in(first: int, stop: int, image: Plane, pairs: IntTable, x: Axis,
 
 
 @kernel
-def _real_rows_out(first: int, stop: int, strips: Panels, slots: IntTable, x: Axis, line: Line, pairs: IntTable, image: Plane) -> None:
+def _real_rows_out(
+    first: int, stop: int, strips: Panels, slots: IntTable, x: Axis, line: Line, pairs: IntTable, image: Plane
+) -> None:
     """The real parts of two strips' transforms, as the real and the imaginary part of one."""
     for pair in range(first, stop):
         _clear(line)
@@ -163,7 +235,19 @@ def _real_rows_out(first: int, stop: int, strips: Panels, slots: IntTable, x: Ax
 
 
 @kernel
-def _squared_rows(first: int, stop: int, strips: PanelSets, slots: Ints, x: Axis, spare: Line, fields: PanelSets, sums: Plane, rows: IntTable, image: Plane, adding: bool) -> None:
+def _squared_rows(
+    first: int,
+    stop: int,
+    strips: PanelSets,
+    slots: Ints,
+    x: Axis,
+    spare: Line,
+    fields: PanelSets,
+    sums: Plane,
+    rows: IntTable,
+    image: Plane,
+    adding: bool,
+) -> None:
     """Finish each field by its transform along x, and sum their squares. They are kept if there are `fields`."""
     for strip in range(first, stop):
         for start in range(0, len(sums) * adding, LANES):
@@ -182,7 +266,18 @@ def _squared_rows(first: int, stop: int, strips: PanelSets, slots: Ints, x: Axis
 
 
 @kernel
-def _weighted_rows(first: int, stop: int, fields: PanelSets, image: Plane, rows: IntTable, x: Axis, weights: Plane, line: Line, bins: IntTable, columns: PanelSets) -> None:
+def _weighted_rows(
+    first: int,
+    stop: int,
+    fields: PanelSets,
+    image: Plane,
+    rows: IntTable,
+    x: Axis,
+    weights: Plane,
+    line: Line,
+    bins: IntTable,
+    columns: PanelSets,
+) -> None:
     """Each field's conjugate times an image, transformed along x and turned into panels."""
     for strip in range(first, stop):
         for start in range(0, len(line), LANES):

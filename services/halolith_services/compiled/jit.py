@@ -26,7 +26,6 @@ Row = Annotated[NDArray[np.float32], 1]
 Plane = Annotated[NDArray[np.float32], 2]
 Planes = Annotated[NDArray[np.float32], 3]
 Shorts = Annotated[NDArray[np.int16], 3]
-Bytes = Annotated[NDArray[np.uint8], 1]
 Ints = Annotated[NDArray[np.int32], 1]
 IntTable = Annotated[NDArray[np.int32], 2]
 Indices = Annotated[NDArray[np.int64], 1]
@@ -63,6 +62,11 @@ class Kernel(Generic[P, T]):
         with _lock:
             self._compiled = self._compiled or _compiled(self._function)
         return self._compiled
+
+    def address(self) -> int:
+        """Where its machine code begins. That takes its arguments in Numba's own way."""
+        (result,) = self.load().overloads.values()
+        return result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
 
 
 kernel = Kernel

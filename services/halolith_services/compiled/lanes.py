@@ -71,7 +71,10 @@ def _define(function: Any, count: int, emit: Callable[..., Any], gives: str = ""
 
     typers = (lambda a: typed(a), lambda a, b: typed(a, b), lambda a, b, c: typed(a, b, c))
     type_callable(function)(lambda context: typers[count - 1])
-    for kinds in {(_Vector,) * count, *((types.Number,) * at + (_Vector,) + (types.Any,) * (count - at - 1) for at in range(count))}:
+    for kinds in {
+        (_Vector,) * count,
+        *((types.Number,) * at + (_Vector,) + (types.Any,) * (count - at - 1) for at in range(count)),
+    }:
         lower_builtin(function, *kinds)(lowered)
 
 
@@ -272,10 +275,15 @@ def turn(context: Any, line: Any, picks: Any, target: Any, first: Any) -> Any:
 def _row_copier(reading: bool) -> Any:
     def typed(context: Any, image: Any, rows: Any, x: Any, line: Any, places: Any, part: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-            ys, entries = _picked(context, builder, rows, values[1], cgutils.intp_t(0)), _picked(context, builder, places, values[4], values[2])
+            ys, entries = (
+                _picked(context, builder, rows, values[1], cgutils.intp_t(0)),
+                _picked(context, builder, places, values[4], values[2]),
+            )
             shift = builder.mul(context.cast(builder, values[5], part, types.intp), cgutils.intp_t(LANES))
             in_image = [_address(context, builder, image, values[0], [rows.dtype, x], [y, values[2]]) for y in ys]
-            in_line = [builder.gep(_entry(context, builder, line, values[3], places.dtype, one), [shift]) for one in entries]
+            in_line = [
+                builder.gep(_entry(context, builder, line, values[3], places.dtype, one), [shift]) for one in entries
+            ]
             _transpose(builder, *((in_image, in_line) if reading else (in_line, in_image)))
 
         return types.void(image, rows, x, line, places, part), emit

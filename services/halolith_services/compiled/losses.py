@@ -9,7 +9,23 @@ import numpy as np
 from halolith_services.compiled.cores import aligned, shared
 from halolith_services.compiled.fields import blur
 from halolith_services.compiled.jit import Ints, Plane, Planes, Row, inner, kernel
-from halolith_services.compiled.lanes import LANES, Lanes, clamp, exp, filled, four, get, lane, load, maximum, put, sqrt, store, total, where
+from halolith_services.compiled.lanes import (
+    LANES,
+    Lanes,
+    clamp,
+    exp,
+    filled,
+    four,
+    get,
+    lane,
+    load,
+    maximum,
+    put,
+    sqrt,
+    store,
+    total,
+    where,
+)
 
 
 class Taps(NamedTuple):
@@ -48,7 +64,9 @@ class AreaWeights(NamedTuple):
     band_area: float
 
 
-def edge_gradient(images: Planes, residual: Planes, bounds: Planes, points: Taps, lengths: Row, foci: Plane, weights: EdgeWeights) -> Planes:
+def edge_gradient(
+    images: Planes, residual: Planes, bounds: Planes, points: Taps, lengths: Row, foci: Plane, weights: EdgeWeights
+) -> Planes:
     """The gradient by splines `[focus, y, x]`, to which `residual` is first added in place.
 
     `bounds` has the floor and the ceiling at dose 1. `points` has every site's inside, then its outside, then its own
@@ -65,7 +83,9 @@ def edge_gradient(images: Planes, residual: Planes, bounds: Planes, points: Taps
     return gradient
 
 
-def area_gradient(images: Planes, target: Plane, emphasis: Plane, fidelity: Plane, outer: Plane, inner: Plane, weights: AreaWeights) -> Planes:
+def area_gradient(
+    images: Planes, target: Plane, emphasis: Plane, fidelity: Plane, outer: Plane, inner: Plane, weights: AreaWeights
+) -> Planes:
     """The gradient by images `[focus, y, x]`.
 
     The corners are rows of a focus's index, a dose and a weight: those for `fidelity`, and the rivals for the PV band's
@@ -80,7 +100,16 @@ def area_gradient(images: Planes, target: Plane, emphasis: Plane, fidelity: Plan
 
 
 @kernel
-def _topology(first: int, stop: int, images: Planes, residual: Planes, bounds: Planes, foci: Plane, weight: float, gradient: Planes) -> None:
+def _topology(
+    first: int,
+    stop: int,
+    images: Planes,
+    residual: Planes,
+    bounds: Planes,
+    foci: Plane,
+    weight: float,
+    gradient: Planes,
+) -> None:
     for y in range(first, stop):
         for focus in range(len(images)):
             row, by_least, by_most = images[focus, y], 1 / foci[focus, 0], 1 / foci[focus, 1]
@@ -115,7 +144,9 @@ def _sample(first: int, stop: int, image: Row, width: int, taps: Taps, values: R
         else:
             values[at] = 0
             for tap in range(16):
-                values[at] += image[_wrapped_tap(~pixel, tap, len(image), width)] * lane(up, tap // 4) * lane(across, tap % 4)
+                values[at] += (
+                    image[_wrapped_tap(~pixel, tap, len(image), width)] * lane(up, tap // 4) * lane(across, tap % 4)
+                )
 
 
 @kernel
@@ -162,7 +193,9 @@ def _develop(exposure: Lanes, weights: AreaWeights) -> Lanes:
 
 
 @kernel
-def _print_error(first: int, stop: int, image: Plane, dose: float, target: Plane, weights: AreaWeights, error: Plane) -> None:
+def _print_error(
+    first: int, stop: int, image: Plane, dose: float, target: Plane, weights: AreaWeights, error: Plane
+) -> None:
     for y in range(first, stop):
         for x in range(0, image.shape[1], LANES):
             store(error[y], x, _develop(load(image[y], x) * dose, weights) - load(target[y], x))
@@ -186,7 +219,19 @@ def _hand_back(gradient: Planes, y: int, x: int, rivals: Plane, winner: Lanes, p
 
 
 @kernel
-def _area_pulls(first: int, stop: int, images: Planes, target: Plane, emphasis: Plane, huber: Plane, fidelity: Plane, outer: Plane, inner: Plane, weights: AreaWeights, gradient: Planes) -> None:
+def _area_pulls(
+    first: int,
+    stop: int,
+    images: Planes,
+    target: Plane,
+    emphasis: Plane,
+    huber: Plane,
+    fidelity: Plane,
+    outer: Plane,
+    inner: Plane,
+    weights: AreaWeights,
+    gradient: Planes,
+) -> None:
     for y in range(first, stop):
         for x in range(0, target.shape[1], LANES):
             for index in range(len(fidelity)):
@@ -195,9 +240,16 @@ def _area_pulls(first: int, stop: int, images: Planes, target: Plane, emphasis: 
                 pull = (printed - load(target[y], x)) * load(emphasis[y], x) * (2 * fidelity[index, 2])
                 if index == 0:
                     pull += load(huber[y], x) * (weights.edge / weights.edge_knee)
-                store(gradient[focus, y], x, load(gradient[focus, y], x) + pull * printed * (1 - printed) * (weights.steepness * dose))
+                store(
+                    gradient[focus, y],
+                    x,
+                    load(gradient[focus, y], x) + pull * printed * (1 - printed) * (weights.steepness * dose),
+                )
             if len(outer):
-                (most, brightest), (least, dimmest) = _extreme(images, y, x, outer, 1.0), _extreme(images, y, x, inner, -1.0)
+                (most, brightest), (least, dimmest) = (
+                    _extreme(images, y, x, outer, 1.0),
+                    _extreme(images, y, x, inner, -1.0),
+                )
                 most, least = _develop(most, weights), _develop(least, weights)
                 pull = ((most - least) * (2 * weights.band) + weights.band_area) * weights.steepness
                 _hand_back(gradient, y, x, outer, brightest, pull * most * (1 - most))

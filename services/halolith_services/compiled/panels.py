@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from halolith_services.compiled.cores import Scratch, aligned, shared
 from halolith_services.compiled.fft import Line
-from halolith_services.compiled.jit import IntTable, Plane, kernel
+from halolith_services.compiled.jit import IntTable, Plane, Planes, kernel
 from halolith_services.compiled.lanes import LANES, filled, get, imag, lane, maximum, put, real, waves
 
 Panels = Annotated[NDArray[np.float32], 4]
@@ -36,16 +36,27 @@ class Weights(NamedTuple):
     scales: Annotated[NDArray[np.float32], 1]
 
     @classmethod
-    def of(cls, spectra: NDArray[np.inexact], along_y: NDArray[np.floating] | None = None) -> Weights:
-        """From spectra `[k, fy, fx]`, or from their product with a matrix on the left."""
-        columns, scales = in_lanes(spectra.shape[-1]), np.empty(len(spectra), np.float32)
-        rows = spectra.shape[1] if along_y is None else len(along_y)
-        values = aligned((len(spectra), len(columns), rows, 2, LANES), np.int16)
-        matrix = np.empty((0, 0), np.float32) if along_y is None else np.ascontiguousarray(along_y, np.float32)
-        given, whole = Scratch((spectra.shape[1], 2, LANES)), Scratch(values.shape[1:])
-        spectra = np.ascontiguousarray(spectra, np.complex64)
-        shared(_pack, len(spectra), values.size, spectra, columns, matrix, given, whole, cls(values, scales))
-        return cls(values, scales)
+    def of(cls, spectrum: NDArray[np.inexact]) -> Weights:
+        """From one spectrum `[fy, fx]`."""
+        picked = spectrum.astype(np.complex64).take(in_lanes(spectrum.shape[1]), axis=1).swapaxes(0, 1)
+        parts = np.stack([picked.real, picked.imag], axis=2)[None]
+        values, scale = aligned(parts.shape, np.int16), max(abs(parts).max(), 1e-30) / _LEVELS
+        values[:] = np.rint(parts / scale)
+        return cls(values, np.array([scale], np.float32))
+
+    @classmethod
+    def interpolated(
+        cls, spectra: NDArray[np.complexfloating], along_y: NDArray[np.floating], along_x: NDArray[np.floating]
+    ) -> Weights:
+        """From the product `along_y @ spectrum @ along_x.T`, for each of some spectra `[k, fy, fx]`."""
+        across = np.ascontiguousarray(along_x[in_lanes(len(along_x))].swapaxes(1, 2), np.float32)
+        packed = cls(
+            aligned((len(spectra), len(across), len(along_y), 2, LANES), np.int16), np.empty(len(spectra), np.float32)
+        )
+        given, up = np.ascontiguousarray(spectra, np.complex64), np.ascontiguousarray(along_y, np.float32)
+        scratch = Scratch((spectra.shape[1], 2, LANES)), Scratch(packed.values.shape[1:])
+        shared(_pack, len(spectra), packed.values.size, given, across, up, *scratch, packed)
+        return packed
 
     def only(self, some: slice) -> Weights:
         """Some of the spectra."""
@@ -59,22 +70,35 @@ def in_lanes(count: int) -> IntTable:
 
 
 @kernel
-def _pack(first: int, stop: int, spectra: _Spectra, columns: IntTable, matrix: Plane, given: Line, whole: Panels, packed: Weights) -> None:
+def _pack(
+    first: int, stop: int, spectra: _Spectra, across: Planes, matrix: Plane, line: Line, whole: Panels, packed: Weights
+) -> None:
     zero, last = waves(filled(0), 0), whole.shape[1] - 1
     for k in range(first, stop):
         peaks = filled(1e-30)
         for panel in range(len(whole)):
-            line = given if len(matrix) else whole[panel]
-            for f in range(len(line)):
-                for at in range(LANES):
-                    value = spectra[k, f, np.uint32(columns[panel, at])]
-                    line[f, 0, at], line[f, 1, at] = value.real, value.imag
+            for f in range(0, len(line), 2):
+                a, b, one, two = zero, zero, spectra[k, f], spectra[k, min(f + 1, len(line) - 1)]
+                for at in range(len(one)):
+                    sincs = get(across[panel], at)
+                    a, b = (
+                        a + waves(sincs * one[at].real, sincs * one[at].imag),
+                        b + waves(sincs * two[at].real, sincs * two[at].imag),
+                    )
+                put(line, f, a)
+                put(line, min(f + 1, len(line) - 1), b)
             for row in range(0, len(matrix), 4):  # four sums at once keep the multipliers busy
-                rows, a, b, c, d = (row, min(row + 1, last), min(row + 2, last), min(row + 3, last)), zero, zero, zero, zero
-                one, two, three, four = matrix[rows[0]], matrix[rows[1]], matrix[rows[2]], matrix[rows[3]]
+                rows, a, b, c, d = (
+                    (row, min(row + 1, last), min(row + 2, last), min(row + 3, last)),
+                    zero,
+                    zero,
+                    zero,
+                    zero,
+                )
+                up_a, up_b, up_c, up_d = matrix[rows[0]], matrix[rows[1]], matrix[rows[2]], matrix[rows[3]]
                 for f in range(len(line)):
                     own = get(line, f)
-                    a, b, c, d = a + own * one[f], b + own * two[f], c + own * three[f], d + own * four[f]
+                    a, b, c, d = a + own * up_a[f], b + own * up_b[f], c + own * up_c[f], d + own * up_d[f]
                 put(whole[panel], rows[0], a)
                 put(whole[panel], rows[1], b)
                 put(whole[panel], rows[2], c)

@@ -89,17 +89,26 @@ def _label(starts: Indices, levels: Flags, width: int, labels: Ints, boxes: IntT
         else:
             labels[run] = labels[labels[run]]
         box = boxes[labels[run]]
-        box[1], box[2], box[3] = row + 1, min(box[2], starts[run] - row * width), max(box[3], starts[run + 1] - row * width)
+        box[1], box[2], box[3] = (
+            row + 1,
+            min(box[2], starts[run] - row * width),
+            max(box[3], starts[run + 1] - row * width),
+        )
     return count
 
 
 @kernel
-def _overlaps(starts: Indices, labels: Ints, other_starts: Indices, other_labels: Ints, latest: Ints, pairs: Indices) -> int:
+def _overlaps(
+    starts: Indices, labels: Ints, other_starts: Indices, other_labels: Ints, latest: Ints, pairs: Indices
+) -> int:
     """List the labels of runs that overlap, less most repeats. Gives the count."""
     own = other = count = 0
     while own < len(labels):
         pairs[count] = np.int64(labels[own]) << 32 | other_labels[other]
         count += latest[labels[own]] != other_labels[other]
         latest[labels[own]] = other_labels[other]
-        own, other = own + (starts[own + 1] <= other_starts[other + 1]), other + (other_starts[other + 1] <= starts[own + 1])
+        own, other = (
+            own + (starts[own + 1] <= other_starts[other + 1]),
+            other + (other_starts[other + 1] <= starts[own + 1]),
+        )
     return count

@@ -16,7 +16,6 @@ STEPS = 8000
 """To a pixel: edges on a 0.1 or 0.25 nm grid stay exact at the usual pixel sizes."""
 
 
-
 class Fragments(NamedTuple):
     """Edges that move along their normals. Points are x + iy, in pixels."""
 
@@ -77,7 +76,9 @@ def _add_piece(changes: Ints, sign: int, x0: float, y0: float, x1: float, y1: fl
 
 
 @kernel
-def _fill(first: int, stop: int, vertices: DoubleTable, following: Indices, changes: IntTable, sums: Row, shares: Plane) -> None:
+def _fill(
+    first: int, stop: int, vertices: DoubleTable, following: Indices, changes: IntTable, sums: Row, shares: Plane
+) -> None:
     """`changes` holds how much more is covered of each pixel than of the one before. `shares` may take its place."""
     for index in range(len(vertices)):
         low, high, sign = index, following[index], 1
@@ -97,7 +98,9 @@ def _fill(first: int, stop: int, vertices: DoubleTable, following: Indices, chan
                 changes[np.uint64(row), np.uint64(column + 1)] += rise * (STEPS - own)
             else:
                 slope = (x1 - x0) / (y1 - y0)
-                _add_piece(changes[row], sign, x0 + (bottom - y0) * slope, bottom - floor, x0 + (top - y0) * slope, top - floor)
+                _add_piece(
+                    changes[row], sign, x0 + (bottom - y0) * slope, bottom - floor, x0 + (top - y0) * slope, top - floor
+                )
     whole_sums = sums.view(np.int32)
     for row in range(first, stop):
         total = np.int32(0)
@@ -116,8 +119,12 @@ def _move(fragments: Fragments, offsets_nm: Row, width: float, height: float, ve
         before, own = offsets_nm[previous], offsets_nm[index]
         for side in range(2):
             one, other, vertex = levers[side, 0, index], levers[side, 1, index], 2 * index if side else 2 * previous + 1
-            vertices[vertex, 0] = np.rint(min(max(start[index].real + one.real * before + other.real * own, 0.0), width) * STEPS)
-            vertices[vertex, 1] = np.rint(min(max(start[index].imag + one.imag * before + other.imag * own, 0.0), height) * STEPS)
+            vertices[vertex, 0] = np.rint(
+                min(max(start[index].real + one.real * before + other.real * own, 0.0), width) * STEPS
+            )
+            vertices[vertex, 1] = np.rint(
+                min(max(start[index].imag + one.imag * before + other.imag * own, 0.0), height) * STEPS
+            )
 
 
 @kernel
@@ -127,7 +134,10 @@ def _sum_along(first: int, stop: int, image: Plane, ends: Plane, counts: Row, su
         x, y, count, found, piece = load(ends[0], at), load(ends[1], at), load(counts, at), filled(0), 0.5
         right, up = (load(ends[2], at) - x) / count, (load(ends[3], at) - y) / count
         while total(where(count > piece, 1, 0)):
-            row, column = clamp(y + up * piece - 0.5, 0, height - 1.001), clamp(x + right * piece - 0.5, 0, width - 1.001)
+            row, column = (
+                clamp(y + up * piece - 0.5, 0, height - 1.001),
+                clamp(x + right * piece - 0.5, 0, width - 1.001),
+            )
             found += where(count > piece, between(image, 0, 0, row, column), 0)
             piece += 1
         store(sums, at, found)

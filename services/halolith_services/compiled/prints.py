@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from halolith_services.compiled.jit import Bytes, Doubles, Indices, Plane, Points, Row, inner, kernel
-from halolith_services.compiled.lanes import LANES, filled, load, total, where
+from halolith_services.compiled.cores import aligned
+from halolith_services.compiled.jit import Doubles, Indices, Plane, Points, Row, Shorts, inner, kernel
+from halolith_services.compiled.lanes import LANES, filled, get, load, maximum, minimum, put, store, total, where
+
+_KAISER_BETA = 10
 
 
 @inner
 def _parabola(before: float, own: float, after: float, offset: float) -> float:
-    return own + offset * ((after - before) + offset * ((after - own) + (before - own))) / 2
+    return own + (after - before) * (offset / 2) + ((after - own) + (before - own)) * (offset * offset / 2)
 
 
 @inner
@@ -32,7 +35,9 @@ def interpolate(image: Plane, places: Points, values: Doubles) -> None:
 
 
 @kernel
-def search_edges(image: Plane, threshold: float, places: Points, first_rays: Indices, strides: Points, most: int, found: Doubles) -> None:
+def search_edges(
+    image: Plane, threshold: float, places: Points, first_rays: Indices, strides: Points, most: int, found: Doubles
+) -> None:
     """Set `found` to the number of strides, at `most`, from each place to the nearest crossing of the threshold.
 
     A place has the rays from its own `first_rays` up to the next's. From a place that prints they are followed
@@ -51,17 +56,81 @@ def search_edges(image: Plane, threshold: float, places: Points, first_rays: Ind
         found[site] = sign * nearest
 
 
-@kernel
-def subsample(image: Row, width: int, threshold: float, pixels: Indices, weights: Plane, counts: Bytes) -> None:
-    """Set some pixels of `counts` to how many of their 16 fine samples reach the threshold.
+def upsample(image: Plane, factor: int, margin: int, rows: range, columns: range) -> Plane:
+    """Some pixels of a band-limited image, from every `factor`th, by a sinc under Kaiser's window.
 
-    Both images are flattened. `weights` is `[each of the nine pixels round one, sample]`.
+    The image has `margin` samples before the first row and column and after the last, which is how far the sinc reaches.
     """
-    for pixel in pixels:
-        reached = filled(0)
-        for first in range(0, 16, LANES):
-            value = filled(0)
-            for at in range(9):
-                value += load(weights[at], first) * image[np.uint64(pixel + (at // 3 - 1) * width + at % 3 - 1)]
-            reached += where(value < threshold, 0, 1)
-        counts[pixel] = total(reached)
+    away = np.arange(1 - margin, margin + 1) - np.arange(factor)[:, None] / factor
+    taps = np.sinc(away) * np.i0(_KAISER_BETA * np.sqrt(1 - (away / margin) ** 2))
+    taps = (taps / taps.sum(axis=1, keepdims=True)).astype(np.float32)
+    wide, result = np.empty((len(image), len(columns)), np.float32), np.empty((len(rows), len(columns)), np.float32)
+    _widen(image, taps, columns.start, aligned((factor, image.shape[1])), wide)
+    _heighten(wide, taps, rows.start, result)
+    return result
+
+
+@kernel
+def _widen(image: Plane, taps: Plane, first: int, phases: Plane, result: Plane) -> None:
+    factor = len(taps)
+    for y in range(len(image)):
+        for phase in range(factor):
+            for x in range(0, image.shape[1], LANES):
+                found = filled(0)
+                for tap in range(taps.shape[1]):
+                    found += load(image[y], x + tap + 1) * taps[phase, tap]
+                store(phases[phase], x, found)
+            start = (phase - first) % factor
+            for index in range((result.shape[1] - start + factor - 1) // factor):
+                result[y, np.uint64(start + index * factor)] = phases[phase, index + (phase < first)]
+
+
+@kernel
+def _heighten(image: Plane, taps: Plane, first: int, result: Plane) -> None:
+    for y in range(len(result)):
+        below, weights = (y + first) // len(taps) + 1, taps[(y + first) % len(taps)]
+        for x in range(0, result.shape[1], 2 * LANES):
+            one = other = filled(0)
+            for tap in range(len(weights)):
+                row = image[np.uint64(below + tap)]
+                one, other = one + load(row, x) * weights[tap], other + load(row, x + LANES) * weights[tap]
+            store(result[y], x, one)
+            store(result[y], min(x + LANES, result.shape[1]), other)
+
+
+@kernel
+def count_samples(image: Plane, levels: Row, first: int, samples: Plane, counts: Shorts) -> None:
+    """Set `counts[level, row, x]` to how many of a pixel's 16 fine samples reach a level, for some rows from `first` on.
+
+    Only a pixel that is on the other side of the level from a neighbour is sampled. `samples` is `[16, lane]`.
+    """
+    for row in range(counts.shape[1]):
+        y = first + row
+        below, own, above = image[max(y - 1, 0)], image[y], image[min(y + 1, len(image) - 1)]
+        for x in range(0, len(own), LANES):
+            left = load(below, x - 1), load(own, x - 1), load(above, x - 1)
+            middle = load(below, x), load(own, x), load(above, x)
+            right = load(below, x + 1), load(own, x + 1), load(above, x + 1)
+            least = most = middle[1]
+            for at in range(3):
+                least = minimum(least, minimum(left[at], minimum(middle[at], right[at])))
+                most = maximum(most, maximum(left[at], maximum(middle[at], right[at])))
+            sampled = False
+            for index in range(len(levels)):
+                level = levels[index]
+                count, mixed = where(middle[1] < level, 0, 16), where(least < level, where(most < level, 0, 1), 0)
+                if total(mixed):
+                    for column in range(4 * (not sampled)):
+                        across = column / 4 - 3 / 8
+                        one, two, three = (
+                            _parabola(left[0], middle[0], right[0], across),
+                            _parabola(left[1], middle[1], right[1], across),
+                            _parabola(left[2], middle[2], right[2], across),
+                        )
+                        for up in range(4):
+                            put(samples, 4 * column + up, _parabola(one, two, three, up / 4 - 3 / 8))
+                    sampled, reached = True, filled(0)
+                    for sample in range(16):
+                        reached += where(get(samples, sample) < level, 0, 1)
+                    count = where(mixed > 0, reached, count)
+                store(counts[index, row], x, count)

@@ -45,12 +45,21 @@ def trapezoid_count(start: Points, end: Points, polygon: Indices) -> NDArray[np.
     edges = np.column_stack([low.imag, high.imag, low.real + 1e-4 * rising, (high - low).real / (high - low).imag])
     order = np.argsort(low.imag, kind="stable")
     order = order[np.argsort(polygon[order], kind="stable")]
-    _sweep(edges[order], polygon[order], np.empty(len(order), np.int64), np.empty(len(order)), np.full(len(order), -1), counts)
+    _sweep(
+        edges[order],
+        polygon[order],
+        np.empty(len(order), np.int64),
+        np.empty(len(order)),
+        np.full(len(order), -1),
+        counts,
+    )
     return counts
 
 
 @kernel
-def _sort_into_cells(cells: Indices, middles: Points, halves: Points, normals: Points, starts: Indices, rows: DoubleTable) -> None:
+def _sort_into_cells(
+    cells: Indices, middles: Points, halves: Points, normals: Points, starts: Indices, rows: DoubleTable
+) -> None:
     """Fill `rows` with each segment's numbers and index, cell by cell, and `starts` with each cell's first row."""
     for cell in cells:
         starts[cell] += 1
@@ -59,7 +68,12 @@ def _sort_into_cells(cells: Indices, middles: Points, halves: Points, normals: P
     for index in range(len(cells)):
         starts[cells[index]] -= 1
         row = rows[starts[cells[index]]]
-        row[0], row[1], row[2], row[3] = middles[index].real, middles[index].imag, normals[index].real, normals[index].imag
+        row[0], row[1], row[2], row[3] = (
+            middles[index].real,
+            middles[index].imag,
+            normals[index].real,
+            normals[index].imag,
+        )
         row[4], row[5], row[6], row[7] = halves[index].real, halves[index].imag, index, cells[index]
 
 
@@ -76,7 +90,9 @@ def _square_within(a: Doubles, b: Doubles, reach: float) -> bool:
 
 
 @kernel
-def _facing_pairs(starts: Indices, rows: DoubleTable, columns: int, apart: float, reach: float, facing: float, pairs: Indices) -> int:
+def _facing_pairs(
+    starts: Indices, rows: DoubleTable, columns: int, apart: float, reach: float, facing: float, pairs: Indices
+) -> int:
     """Try each segment with those after it in its cell and the next, and in the three cells above. Gives the count."""
     count = 0
     for index in range(len(rows)):
@@ -88,14 +104,20 @@ def _facing_pairs(starts: Indices, rows: DoubleTable, columns: int, apart: float
                 if (a[2] * b[2] + a[3] * b[3] < facing) & (x * x + y * y <= apart * apart):
                     gap_x, gap_y = max(abs(x) - abs(a[4]) - abs(b[4]), 0.0), max(abs(y) - abs(a[5]) - abs(b[5]), 0.0)
                     slanted = a[4] * a[5] != 0 or b[4] * b[5] != 0
-                    if _square_within(a, b, reach) | _square_within(b, a, reach) if slanted else gap_x**2 + gap_y**2 <= reach**2:
+                    if (
+                        _square_within(a, b, reach) | _square_within(b, a, reach)
+                        if slanted
+                        else gap_x**2 + gap_y**2 <= reach**2
+                    ):
                         pairs[min(count, len(pairs) - 1)] = int(a[6]) << 32 | int(b[6])
                         count += 1
     return count
 
 
 @kernel
-def _sweep(edges: DoubleTable, polygon: Indices, active: Indices, keys: Doubles, partner: Indices, counts: Indices) -> None:
+def _sweep(
+    edges: DoubleTable, polygon: Indices, active: Indices, keys: Doubles, partner: Indices, counts: Indices
+) -> None:
     """Sweep each polygon upwards. A trapezoid begins wherever an edge comes to face a new one across the inside.
 
     `edges` has rows of the lowest y, the highest, x at the lowest and the slope, in order of polygon and lowest y.

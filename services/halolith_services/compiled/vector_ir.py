@@ -31,7 +31,10 @@ class Real:
         """The vector in memory from the address of a float32 or an int16 on."""
         vector = ir.VectorType(address.type.pointee, width)
         loaded = builder.load(builder.bitcast(address, vector.as_pointer()), align=2, typ=vector)
-        return cls(builder, builder.sitofp(loaded, ir.VectorType(ir.FloatType(), width)) if vector.element == _SHORT else loaded)
+        return cls(
+            builder,
+            builder.sitofp(loaded, ir.VectorType(ir.FloatType(), width)) if vector.element == _SHORT else loaded,
+        )
 
     def store(self, address: Any) -> None:
         """Write the vector where `at` would read it."""
@@ -79,11 +82,16 @@ class Real:
     def apply(self, name: str) -> Real:
         """The result of one of LLVM's own functions, such as `sqrt`."""
         kind, name = ir.FunctionType(self.ir.type, [self.ir.type]), f"llvm.{name}.v{self.ir.type.count}f32"
-        return Real(self.builder, self.builder.call(cgutils.get_or_insert_function(self.builder.module, kind, name), [self.ir]))
+        return Real(
+            self.builder, self.builder.call(cgutils.get_or_insert_function(self.builder.module, kind, name), [self.ir])
+        )
 
     def exp(self) -> Real:
-        """e^x as a power of two, which goes into the exponent's bits, times Taylor's series of what is left."""
-        builder, twos = self.builder, self.maximum(-80.0).minimum(80.0) * math.log2(math.e)
+        """e^x as a power of two, which goes into the exponent's bits, times Taylor's series of what is left.
+
+        x is cut off where no sigmoid can tell, and where products do not yet sink to the slow denormal numbers.
+        """
+        builder, twos = self.builder, self.maximum(-40.0).minimum(40.0) * math.log2(math.e)
         whole = (twos + 0.5).apply("floor")
         left, series = (twos - whole) * math.log(2), Real(builder, self._like(1.0))
         for power in range(6, 0, -1):
@@ -100,7 +108,9 @@ class Real:
 
     def shuffled(self, other: Real, picks: list[int]) -> Real:
         """Some lanes of this vector and another, which counts on from its end."""
-        return Real(self.builder, self.builder.shuffle_vector(self.ir, other.ir, ir.VectorType(_INT, len(picks))(picks)))
+        return Real(
+            self.builder, self.builder.shuffle_vector(self.ir, other.ir, ir.VectorType(_INT, len(picks))(picks))
+        )
 
     def whole(self) -> Any:
         """The lanes as 32-bit integers."""
@@ -212,12 +222,16 @@ class Run:
         return builder.icmp_unsigned("<", self.x, places)  # a negative x is then a huge one
 
     def _slot(self) -> Any:
-        return self.builder.bitcast(cgutils.alloca_once(self.builder, ir.VectorType(ir.FloatType(), self.width)), self.start.type)
+        return self.builder.bitcast(
+            cgutils.alloca_once(self.builder, ir.VectorType(ir.FloatType(), self.width)), self.start.type
+        )
 
     def _copier(self, way: str) -> Any:
         """The function that copies some values between a periodic row and a slot. It is kept out of the hot loops."""
         kind = ir.FunctionType(ir.VoidType(), [self.start.type, *[self.x.type] * 3, self.start.type])
-        function = cgutils.get_or_insert_function(self.builder.module, kind, f"halolith_{way}_{self.start.type.pointee}")
+        function = cgutils.get_or_insert_function(
+            self.builder.module, kind, f"halolith_{way}_{self.start.type.pointee}"
+        )
         if function.is_declaration:
             function.linkage = "linkonce_odr"
             for attribute in ("noinline", "cold", "optsize"):
@@ -245,5 +259,8 @@ def transposed(rows: list[Real]) -> list[Real]:
     zipped = [at // 4 * 4 + at % 4 // 2 + width * (at % 2) for at in range(width)]
     for _ in range(2):
         firsts = (at // 4 * 4 + at % 4 // 2 for at in range(width))
-        rows = [rows[first].shuffled(rows[first + 2], [one + 2 * (at % 2) for one in zipped]) for at, first in enumerate(firsts)]
+        rows = [
+            rows[first].shuffled(rows[first + 2], [one + 2 * (at % 2) for one in zipped])
+            for at, first in enumerate(firsts)
+        ]
     return rows

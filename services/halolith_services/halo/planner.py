@@ -98,7 +98,12 @@ def make_plan(
         plan = _periodic_plan(node, model, options, options.periodic_nm, extent)
     else:
         plan = _sized_plan(node, model, options)
-        if extent and options.tile_size is None and plan.geometry == "halo" and not (options.repeats.columns or options.repeats.rows):
+        if (
+            extent
+            and options.tile_size is None
+            and plan.geometry == "halo"
+            and not (options.repeats.columns or options.repeats.rows)
+        ):
             plan = replace(plan, tile_size=_fitted_tile_size(plan, node, options.pixel_nm, extent))
         if extent:
             plan = _with_grid(plan, options, extent, clip, limits, math.ceil(node.resolution_nm / options.pixel_nm))
@@ -125,7 +130,11 @@ def _fitted_tile_size(plan: Plan, node: ProcessNodeConfig, pixel_nm: float, exte
     windows = {fast_size(one, 32) for one in range(plan.tile_size + borders_px, largest + 1, 32)}
 
     def along(start: int, stop: int, tile_size: int) -> int:
-        return stop - start + borders_px * (1 if stop - start <= tile_size else math.ceil(stop / tile_size) - start // tile_size)
+        return (
+            stop
+            - start
+            + borders_px * (1 if stop - start <= tile_size else math.ceil(stop / tile_size) - start // tile_size)
+        )
 
     sizes = sorted({plan.tile_size, *(one - borders_px for one in windows if one <= largest)})
     return min(sizes, key=lambda size: along(left, right, size) * along(bottom, top, size))

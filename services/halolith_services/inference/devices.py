@@ -1,30 +1,44 @@
-"""Choosing where tensors live, and setting a thread up to compute."""
+"""Choosing the device to compute on."""
 
 from __future__ import annotations
 
-import torch
+import logging
+import os
+import sys
+from functools import cache
 
 from halolith.errors import require
+from halolith_services.optics.paths import torch
+
+log = logging.getLogger(__name__)
+
+_DRIVER_FILES = ("/dev/nvidiactl", "/dev/dxg", "/dev/kfd")  # NVIDIA's, that of Linux on Windows, and AMD's
 
 
 def resolve_device(name: str) -> str:
-    """The torch device to use: `name` itself, or for "auto" a GPU if there is one. "cuda" with no GPU is refused."""
-    if name == "auto":
-        return "cuda" if torch.cuda.is_available() else "cpu"
-    require(
-        name != "cuda" or torch.cuda.is_available(),
-        "device",
-        f"device cuda was asked for, but torch {torch.__version__} finds no GPU: use --device cpu, or --device auto",
-    )
-    return name
+    """The device to use: `name` itself, or for "auto" a GPU if one works. "cuda" is refused if none does."""
+    if name == "cpu" or (name == "auto" and not _has_driver()):
+        return "cpu"
+    if not (fault := _gpu_fault()):
+        return "cuda"
+    require(name == "auto", "device", f"device cuda was asked for, but {fault}: use --device cpu, or --device auto")
+    log.warning("this machine has a GPU driver, but %s: all CPU cores are used instead", fault)
+    return "cpu"
 
 
-def prepare_thread() -> None:
-    """Set torch in the calling thread to use one core, and to flush denormal numbers to zero.
+def _has_driver() -> bool:
+    """Whether there may be a GPU. Asking torch would take seconds."""
+    return sys.platform == "win32" or any(map(os.path.exists, _DRIVER_FILES))
 
-    Each tile gets one core because tiles run in parallel better than Fourier transforms do, and so that the result
-    cannot depend on the core count.
-    """
-    torch.get_num_threads()  # makes torch's lazy per-thread set-up happen now, and not over the next line
-    torch.set_num_threads(1)
-    torch.set_flush_denormal(True)
+
+@cache
+def _gpu_fault() -> str:
+    """Why the GPU cannot be used, if so. A card that is too old for torch's build fails only when it first computes."""
+    try:
+        if not torch.cuda.is_available():
+            return f"torch {torch.__version__} finds no GPU"
+        if torch.fft.rfft2(torch.ones(8, 8, device="cuda")).abs().sum().item() != 64:
+            return "the GPU computes wrongly"
+    except Exception as error:
+        return f"torch {torch.__version__} cannot compute on the GPU ({str(error).partition(chr(10))[0]})"
+    return ""

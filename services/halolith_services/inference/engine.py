@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import inspect
 import logging
-import os
 import sys
 import threading
 from collections.abc import Iterator, Mapping, Sequence
@@ -18,10 +17,12 @@ import numpy as np
 from halolith.errors import BusyError, HalolithError, NotFoundError, require
 from halolith.moves import Moves
 from halolith.wire import Raster
+from halolith_services.inference.devices import resolve_device
 from halolith_services.inference.model import Footprint, LithographyModel, ModelSettings, Tile
 from halolith_services.inference.registry import create_model, registered
 from halolith_services.inference.settings import parse_settings, settings_texts
 from halolith_services.inference.workers import Workers
+from halolith_services.optics.paths import prepare_thread
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.runtime import metrics
 from halolith_services.runtime.cache import OnceCache
@@ -88,18 +89,16 @@ class Engine:
         self._models: OnceCache[LithographyModel[Any]] = OnceCache("models", 1024)
         self._set_up: OnceCache[None] = OnceCache("set-ups", 1024)
         self._running: list[LithographyModel[Any]] = []
-        # A guess that needs no torch. If it is wrong, only the number of tiles at once is off.
-        gpu = options.device == "cuda" or (options.device == "auto" and os.path.exists("/dev/nvidiactl"))  # noqa: PTH110
+        self._device = resolve_device(options.device)
+        gpu = self._device != "cpu"
         by_machine = 2 if gpu else max(min(usable_cores(), usable_memory_bytes() // _WORKER_BYTES), 1)
         workers, batch_size = options.workers or by_machine, options.batch_size or (_GPU_BATCH if gpu else 1)
         self.capacity = workers * batch_size
         self._room = threading.Semaphore(self.capacity + workers * limits.queued_tiles)
-        self._workers = Workers(workers, batch_size)
+        self._workers = Workers(workers, batch_size, shares_cores=not gpu)
 
     def start(self) -> None:
         """Load a server's models, so that it is ready when it says it is."""
-        if self._options.device == "cuda":
-            self._device()
         if not self._options.embedded:
             for model in map(self._model, self._options.models) if self._options.models else self.models():
                 self._ready(model)
@@ -153,6 +152,7 @@ class Engine:
         aligned, x, y = configured.aligned(tile, phase_px)
 
         def work(tiles: Sequence[Tile]) -> list[Raster]:
+            prepare_thread(now=configured.model.USES_TORCH)
             return self._ready(configured.model).predict_batch(tiles, configured.settings)
 
         shared = (
@@ -174,17 +174,19 @@ class Engine:
         aligned, x, y = configured.aligned(tile, phase_px)
 
         def work(tiles: Sequence[Tile]) -> list[Moves]:
+            prepare_thread(now=configured.model.USES_TORCH)
             return [self._ready(configured.model).move_edges(one, configured.settings) for one in tiles]
 
         return self._workers.run(aligned, work, kind=object()).shifted(-x * tile.pixel_nm, -y * tile.pixel_nm)
 
-    def simulate(self, tile: Tile, foci_nm: tuple[float, ...]) -> Raster:
-        """The aerial images `[focus, y, x]` of a tile whose target is a mask."""
+    def simulate(self, tile: Tile, foci_nm: tuple[float, ...], rows: range, columns: range) -> Raster:
+        """The aerial images `[focus, y, x]` of a tile whose target is a mask, at some of its pixels."""
 
         def work(tiles: Sequence[Tile]) -> list[Raster]:
             from halolith_services.inference.simulate import aerial_images
 
-            return [aerial_images(one, foci_nm, self._device()) for one in tiles]
+            prepare_thread(now=False)
+            return [aerial_images(one, foci_nm, rows, columns, self._device) for one in tiles]
 
         return self._workers.run(tile, work, kind=object())
 
@@ -195,13 +197,8 @@ class Engine:
 
     def _ready(self, model: LithographyModel[Any]) -> LithographyModel[Any]:
         def set_up() -> None:
-            model.setup(self._device())
+            model.setup(self._device)
             self._running.append(model)
 
         self._set_up.get(model.NAME, set_up)
         return model
-
-    def _device(self) -> str:
-        from halolith_services.inference.devices import resolve_device
-
-        return resolve_device(self._options.device)

@@ -6,26 +6,30 @@ import hashlib
 import logging
 import math
 import threading
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from weakref import WeakValueDictionary
 
-import safetensors.torch
-import torch
+import numpy as np
+import safetensors.numpy
 from safetensors import SafetensorError
 
 from halolith.files import atomic_write
 from halolith_services.cache_folder import cache_folder
-from halolith_services.optics.fourier import Shape
 from halolith_services.optics.imaging import HopkinsImager
-from halolith_services.optics.kernels import Kernels, periodic_kernels, tabulated_kernels, tapered
-from halolith_services.optics.windows import WindowKernels
+from halolith_services.optics.kernels import periodic_kernels, tabulated_kernels, tapered
+from halolith_services.optics.paths import (
+    Shape,
+    as_tensor,
+    on_host,
+)
+from halolith_services.optics.windows import Kernels, WindowKernels
 from halolith_services.process.node import Optics, ProcessNodeConfig
 from halolith_services.runtime.cache import OnceCache
 
 log = logging.getLogger(__name__)
 
-_DISK_VERSION = 2  # raise when the same optics come to give other kernels
+_DISK_VERSION = 3  # raise when the same optics come to give other kernels
 _WIDEST_EXACT_PERIOD = 4  # optical radii
 _KEPT_BYTES = 128 << 20  # of the latest windows' kernels, beyond those in use
 
@@ -56,7 +60,10 @@ def hopkins_imager(
     of the kernel tables. Any other window gets the one set that is tapered to the optical radius.
     """
     window_nm = (shape[0] * pixel_nm, shape[1] * pixel_nm)
-    key, sets = (optics, foci_nm, window_nm, periodic, device), [_kernels_for(optics, one, window_nm, periodic) for one in foci_nm]
+    key, sets = (
+        (optics, foci_nm, window_nm, periodic, device),
+        [_kernels_for(optics, one, window_nm, periodic) for one in foci_nm],
+    )
     with _lock:
         kernels = _in_use.setdefault(key, WindowKernels(sets, window_nm, device))
         _latest[:] = [kernels, *(one for one in _latest if one is not kernels)]
@@ -81,34 +88,41 @@ def _kernels_for(optics: Optics, focus_nm: float, window_nm: tuple[float, float]
         own = optics.tables[0].period_nm if optics.tables else min(period_nm, _WIDEST_EXACT_PERIOD * optics.radius_nm)
         if math.isclose(period_nm, own):
             return _kernels(optics, focus_nm, own)
-    whole = _kernels(optics, focus_nm, optics.tables[0].period_nm if optics.tables else 2 * optics.radius_nm)
-    return _decomposed.get((optics, focus_nm), lambda: tapered(whole, optics.radius_nm, optics.exact_zeroth_order))
+
+    def build() -> Kernels:
+        whole = _kernels(optics, focus_nm, optics.tables[0].period_nm if optics.tables else 2 * optics.radius_nm)
+        return tapered(replace(whole, spectra=as_tensor(whole.spectra)), optics.radius_nm, optics.exact_zeroth_order)
+
+    return _cached((optics, float(focus_nm)), build)
 
 
 def _kernels(optics: Optics, focus_nm: float, period_nm: float) -> Kernels:
     def build() -> Kernels:
         if optics.tables:
             return tabulated_kernels(next(table for table in optics.tables if table.defocus_nm == focus_nm))
-        return _from_disk_or_built(optics, focus_nm, period_nm)
+        return periodic_kernels(optics, focus_nm, period_nm)
 
-    return _decomposed.get((optics, focus_nm, period_nm), build)
+    return _cached((optics, float(focus_nm), float(period_nm)), build)
 
 
-def _from_disk_or_built(optics: Optics, focus_nm: float, period_nm: float) -> Kernels:
-    """The periodic kernels from the disk cache, or else newly built and saved there.
+def _cached(key: tuple[Optics, *tuple[float, ...]], build: Callable[[], Kernels]) -> Kernels:
+    """Kernels from memory or the disk, or else newly built and saved. Those from a user's tables are not saved."""
+    return _decomposed.get(key, build if key[0].tables else lambda: _from_disk_or_built(key, build))
 
-    The disk only saves time: a file that is damaged, or cannot be written, costs a rebuild and no more.
-    """
-    name = hashlib.sha256(repr((_DISK_VERSION, optics, float(focus_nm), float(period_nm))).encode()).hexdigest()
-    path = cache_folder() / "kernels" / name
+
+def _from_disk_or_built(key: Hashable, build: Callable[[], Kernels]) -> Kernels:
+    """The disk only saves time: a file that is damaged, or cannot be written, costs a rebuild and no more."""
+    path = cache_folder() / "kernels" / hashlib.sha256(repr((_DISK_VERSION, key)).encode()).hexdigest()
     try:
         stored = path.read_bytes()
         if hashlib.sha256(stored[32:]).digest() == stored[:32]:
-            return Kernels(torch.view_as_complex(safetensors.torch.load(stored[32:])["spectra"].clone()), period_nm)
+            arrays = safetensors.numpy.load(stored[32:])
+            return Kernels(arrays["spectra"].view(np.complex64).copy(), arrays["period_nm"].item())
     except (OSError, SafetensorError):
         pass
-    kernels = periodic_kernels(optics, focus_nm, period_nm)
-    data = safetensors.torch.save({"spectra": torch.view_as_real(kernels.spectra).contiguous()})
+    kernels = build()
+    spectra = np.ascontiguousarray(on_host(kernels.spectra)).view(np.float32)
+    data = safetensors.numpy.save({"spectra": spectra, "period_nm": np.array([kernels.period_nm], float)})
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with atomic_write(path) as file:

@@ -126,6 +126,8 @@ class LithographyModel(ABC, Generic[SettingsT]):
     """Stored tiles follow the source of the model's own module. Raise this when code outside it changes results."""
     WANTS_REPAIR: ClassVar[bool] = True
     """Whether the stitcher should hold the result to the mask rules."""
+    USES_TORCH: ClassVar[bool] = True
+    """Whether to load torch, and set it to one core, before the model runs. Without it, a job starts sooner."""
     Settings: ClassVar[type[ModelSettings]] = ModelSettings
 
     device: str = "cpu"

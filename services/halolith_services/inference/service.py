@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import inspect
+import math
 from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
 
 import grpc
+import numpy as np
 from pydantic_core import to_jsonable_python
 
 from halolith.errors import NotReadyError, require
@@ -15,12 +17,13 @@ from halolith.moves import Moves
 from halolith.outline import Outline, read_outline
 from halolith.v1 import inference_pb2 as pb
 from halolith.v1 import inference_pb2_grpc, process_pb2
-from halolith.wire import DEFAULT_MODEL, Raster, raster_chunks, read_coverage
+from halolith.wire import DEFAULT_MODEL, Raster, lattice, raster_chunks, read_coverage
 from halolith_services.inference.engine import ConfiguredModel, Engine, EngineOptions
 from halolith_services.inference.model import LithographyModel, MaskGrid, Mending, Tile
 from halolith_services.inference.settings import as_text, path_settings, settings_texts
 from halolith_services.process.messages import chosen_node, chosen_pixel_nm, given
 from halolith_services.process.node import MAX_CORNERS, ProcessCorner, ProcessNodeConfig
+from halolith_services.raster import filled
 from halolith_services.runtime.keys import SOURCE_DIGEST, key_of
 from halolith_services.runtime.limits import Limits
 from halolith_services.runtime.machine import versions
@@ -128,11 +131,15 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
         foci_nm = tuple(header.defocus_nm) or (0.0,)
         require(len(foci_nm) <= MAX_CORNERS + 1, "defocus_nm", f"ask for at most {MAX_CORNERS + 1} foci at once")
         node.require_imageable(tuple(ProcessCorner(defocus_nm=focus) for focus in foci_nm), "defocus_nm")
+        require(header.step_px <= self._limits.window_px, "step_px", "the step must be shorter than a window")
         with self._engine.admitted():
-            mask, keep, halo_px = self._read(requests, "mask", header.window, node, pixel_nm)
+            drawn = self._rasterised(requests, header, pixel_nm) if header.outline_chunks else None
+            mask, keep, halo_px = self._read(requests, "mask", header.window, node, pixel_nm, drawn)
             tile = Tile(mask, node, pixel_nm, header.window.periodic, halo_px, cancelled=ended(context))
-            images = self._engine.simulate(tile, foci_nm)
-        yield from (pb.SimulateTileResponse(aerial=chunk) for chunk in raster_chunks(images[:, keep[0], keep[1]]))
+            images = self._engine.simulate(
+                tile, foci_nm, *(lattice(one.start, one.stop, header.step_px) for one in keep)
+            )
+        yield from (pb.SimulateTileResponse(aerial=chunk) for chunk in raster_chunks(images))
 
     def BuildKernels(self, request: pb.BuildKernelsRequest, context: grpc.ServicerContext) -> pb.BuildKernelsResponse:
         """A node's coherent kernels at one focus."""
@@ -153,22 +160,38 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
     def _configure(self, choice: pb.ModelChoice, node: ProcessNodeConfig, pixel_nm: float) -> ConfiguredModel:
         return self._engine.configure(choice.name or DEFAULT_MODEL, choice.settings, node, pixel_nm)
 
-    def _read_outline(self, requests: Iterator[pb.CorrectTileRequest], field: str, count: int) -> Outline | None:
+    def _rasterised(
+        self, requests: Iterator[pb.SimulateTileRequest], header: pb.SimulateTileHeader, pixel_nm: float
+    ) -> Raster:
+        shape, most = (header.height_px, header.width_px), self._limits.window_px**2
+        require(0 < math.prod(shape) <= most, "width_px", f"an outline's window must have from 1 to {most:,} pixels")
+        outline = self._read_outline(requests, "outline", header.outline_chunks)
+        assert outline
+        raster = filled(outline, *shape, pixel_nm)
+        return np.zeros(shape, np.float32) if raster is None else raster
+
+    def _read_outline(self, requests: Iterator[Any], field: str, count: int) -> Outline | None:
         if not count:
             return None
         chunks = (next(parts(requests, field), None) for _ in range(count))
         return read_outline(chunks, field, _VERTICES_PER_SHAPE * self._limits.window_shapes)
 
     def _read(
-        self, requests: Iterator[Any], field: str, window: pb.Window, node: ProcessNodeConfig, pixel_nm: float
+        self,
+        requests: Iterator[Any],
+        field: str,
+        window: pb.Window,
+        node: ProcessNodeConfig,
+        pixel_nm: float,
+        raster: Raster | None = None,
     ) -> tuple[Raster, tuple[slice, slice], int]:
-        """The raster, the part of it to send back, and the narrowest border round that part."""
+        """The raster, unless it is given, the part of it to send back, and the narrowest border round that part."""
         require(
             node.optical_radius_nm / self._limits.window_px <= pixel_nm <= node.resolution_nm,
             "window.pixel_nm",
             f"a {pixel_nm:g} nm pixel is out of scale with {node.name}, whose default is {node.pixel_size_nm:g} nm",
         )
-        raster = read_coverage(parts(requests, field), field, self._limits.window_px**2)
+        raster = read_coverage(parts(requests, field), field, self._limits.window_px**2) if raster is None else raster
         height, width = raster.shape
         require(max(height, width) <= 4 * self._limits.window_px, field, "the window is too long: use smaller tiles")
         require(not window.periodic or height == width, "window.periodic", "a periodic window must be square")

@@ -3,24 +3,41 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
-import torch
 
 from halolith.wire import Raster
 from halolith_services.inference.kernel_cache import node_imager
 from halolith_services.inference.model import Tile
+from halolith_services.optics.paths import (
+    on_host,
+    placed,
+)
 from halolith_services.sizes import fast_size
 
 
-def aerial_images(tile: Tile, foci_nm: tuple[float, ...], device: str) -> Raster:
-    """The aerial images `[focus, y, x]` of the mask in `tile.target`, one for each of `foci_nm`."""
+def aerial_images(tile: Tile, foci_nm: tuple[float, ...], rows: range, columns: range, device: str) -> Raster:
+    """The aerial images `[focus, y, x]` of the mask in `tile.target`, one for each of `foci_nm`.
+
+    They are given at some rows and columns, which have one step and may reach beyond the window.
+    """
     height, width = shape = tile.target.shape
     if not tile.periodic:
         # Transforms wrap round. Add as much empty field as it takes for the kept part never to notice.
         # Round sizes let windows share their kernels.
         guard_px = max(math.ceil(tile.node.optical_radius_nm / tile.pixel_nm) - tile.halo_px, 0)
         shape = (fast_size(height + guard_px, 32), fast_size(width + guard_px, 32))
-    mask = torch.from_numpy(np.pad(tile.target, ((0, shape[0] - height), (0, shape[1] - width)))).to(device)
-    imager = node_imager(tile.node, foci_nm, shape, tile.pixel_nm, tile.periodic, device)
-    return imager.image(mask)[:, :height, :width].cpu().numpy()
+    mask = (
+        tile.target
+        if shape == (height, width)
+        else np.pad(tile.target, ((0, shape[0] - height), (0, shape[1] - width)))
+    )
+    imager, step = (
+        node_imager(tile.node, foci_nm, shape, tile.pixel_nm, tile.periodic, device),
+        math.gcd(rows.step, rows.start, columns.start, *shape),
+    )
+    while step > 1 and (shape[0] < step * imager.grid[0] or shape[1] < step * imager.grid[1]):
+        step = math.gcd(step, step // 2)
+    images = on_host(replace(imager, image_grid=(shape[0] // step, shape[1] // step)).image(placed(mask, device)))
+    return images.take(np.array(rows) // step, 1, mode="wrap").take(np.array(columns) // step, 2, mode="wrap")

@@ -5,11 +5,12 @@ from __future__ import annotations
 import re
 import threading
 from collections.abc import Callable, Hashable, Sequence
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from halolith.errors import CancelledError, HalolithError
+from halolith_services.compiled.cores import lend
 from halolith_services.inference.model import Tile
 
 T = TypeVar("T")
@@ -27,10 +28,14 @@ class _Item:
 
 
 class Workers:
-    """A pool of `count` threads, each of which takes up to `batch_size` queued tiles of one kind at a time."""
+    """A pool of `count` threads, each of which takes up to `batch_size` queued tiles of one kind at a time.
 
-    def __init__(self, count: int, batch_size: int) -> None:
-        self._batch_size = batch_size
+    If it `shares_cores`, those of its idle threads go to the kernels of the busy ones.
+    """
+
+    def __init__(self, count: int, batch_size: int, shares_cores: bool = False) -> None:
+        self._batch_size, self._busy = batch_size, 0
+        self._helpers = ThreadPoolExecutor(count, "halolith-help") if shares_cores else None
         self._waiting: list[_Item] = []
         self._changed = threading.Condition()
         self._closed = False
@@ -42,6 +47,8 @@ class Workers:
         """Queue `tile`, wait, and return what `work` gives for it. Queued tiles of one `kind` may share a call."""
         item = _Item(tile, work, kind)
         with self._changed:
+            if self._closed:
+                raise CancelledError("the inference server is stopping")
             self._waiting.append(item)
             self._changed.notify()
         return item.result.result()
@@ -53,17 +60,24 @@ class Workers:
             self._changed.notify_all()
         for thread in self._threads:
             thread.join()
+        if self._helpers:
+            self._helpers.shutdown()
 
     def _serve(self) -> None:
+        if self._helpers:
+            lend(self._helpers, lambda: -(-len(self._threads) // self._busy) - 1)
         while batch := self._take():
             _run_batch(batch)
             del batch
+            with self._changed:
+                self._busy -= 1
 
     def _take(self) -> list[_Item]:
         with self._changed:
             self._changed.wait_for(lambda: self._waiting or self._closed)
             batch = [item for item in self._waiting if item.kind == self._waiting[0].kind][: self._batch_size]
             self._waiting = [item for item in self._waiting if item not in batch]
+            self._busy += bool(batch)
             return batch
 
 
@@ -88,9 +102,6 @@ def _attempt(batch: list[_Item]) -> list[tuple[_Item, Any]] | BaseException:
     try:
         if all(item.tile.cancelled.is_set() for item in batch):
             raise CancelledError("the call was cancelled")
-        from halolith_services.inference.devices import prepare_thread
-
-        prepare_thread()
         return list(zip(batch, batch[0].work([item.tile for item in batch]), strict=True))
     except BaseException as error:
         if isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and _OUT_OF_MEMORY.search(str(error))):

@@ -9,7 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-Shape = tuple[int, int]
+from halolith_services.optics.paths import Shape
 
 
 def analyse(image: Tensor, half: Shape) -> Tensor:

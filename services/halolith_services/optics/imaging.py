@@ -12,14 +12,17 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol, Self
 
-import torch
-from torch import Tensor
-
 from halolith_services.optics.compiled_imaging import CompiledImaging
-from halolith_services.optics.fourier import Shape
-from halolith_services.optics.paths import is_compiled
+from halolith_services.optics.paths import (
+    Array,
+    Shape,
+    Tensor,
+    as_tensor,
+    is_compiled,
+    like,
+    torch,
+)
 from halolith_services.optics.projection import Projection
-from halolith_services.optics.torch_imaging import TorchImaging
 from halolith_services.optics.windows import WindowKernels
 from halolith_services.sizes import fast_size
 
@@ -31,12 +34,12 @@ class Imager(Protocol):
     def in_torch(self) -> Any:
         """The same imager in torch's own operations, whatever the device."""
 
-    def image(self, mask: Tensor) -> Tensor: ...
+    def image(self, mask: Array) -> Array: ...
 
-    def forward(self, mask: Tensor) -> tuple[Tensor, Any]:
+    def forward(self, mask: Array) -> tuple[Array, Any]:
         """The image, and the fields that `adjoint` needs."""
 
-    def adjoint(self, fields: Any, image_gradient: Tensor) -> Tensor:
+    def adjoint(self, fields: Any, image_gradient: Array) -> Array:
         """The gradient of a loss with respect to the mask, from its gradient with respect to the image."""
 
     def strongest(self, pairs: int) -> Self: ...
@@ -62,31 +65,40 @@ class HopkinsImager(Projection):
 
     def of_coverage(self, image_shape: Shape) -> HopkinsImager:
         """For a mask given as the share of each pixel that is open, and an image on other pixels."""
-        return replace(self, grid=_grid(image_shape, self.grid), image_grid=image_shape)
+        return replace(self, grid=_grid(image_shape, self.grid), image_grid=image_shape, coverage=True)
 
     def strongest(self, pairs: int) -> HopkinsImager:
         """A rougher image, from the first few packed kernels."""
         return replace(self, pairs=pairs)
 
-    def image(self, mask: Tensor) -> Tensor:
-        return self._for(mask).image(mask)
+    def image(self, mask: Array) -> Array:
+        return (
+            self._compiled.image(mask)
+            if is_compiled(mask) and self._compiled
+            else like(self.in_torch.image(as_tensor(mask)), mask)
+        )
 
-    def forward(self, mask: Tensor) -> tuple[Tensor, Any]:
-        return self._for(mask).forward(mask)
+    def forward(self, mask: Array) -> tuple[Array, Any]:
+        if is_compiled(mask) and self._compiled:
+            return self._compiled.forward(mask)
+        image, fields = self.in_torch.forward(as_tensor(mask))
+        return like(image, mask), fields
 
-    def adjoint(self, fields: Any, image_gradient: Tensor) -> Tensor:
-        return self._for(image_gradient).adjoint(fields, image_gradient)
+    def adjoint(self, fields: Any, image_gradient: Array) -> Array:
+        if is_compiled(image_gradient) and self._compiled:
+            return self._compiled.adjoint(fields, image_gradient)
+        return like(self.in_torch.adjoint(fields, as_tensor(image_gradient)), image_gradient)
 
     @cached_property
-    def in_torch(self) -> TorchImaging:
+    def in_torch(self) -> Any:
+        from halolith_services.optics.torch_imaging import TorchImaging
+
         return TorchImaging(self)
 
     @cached_property
     def _compiled(self) -> CompiledImaging | None:
+        """None for the odd period whose side the kernels cannot transform. torch then stands in."""
         return CompiledImaging(self) if CompiledImaging.can_take(self) else None
-
-    def _for(self, tensor: Tensor) -> CompiledImaging | TorchImaging:
-        return (is_compiled(tensor) and self._compiled) or self.in_torch
 
 
 @dataclass(frozen=True)
@@ -97,7 +109,7 @@ class GaussianImager:
     shape: Shape
 
     @classmethod
-    def of(cls, sigmas_px: tuple[float, ...], shape: Shape, device: torch.device) -> GaussianImager:
+    def of(cls, sigmas_px: tuple[float, ...], shape: Shape, device: str) -> GaussianImager:
         """Blurs that end at four σ, and sum to one."""
         y, x = (torch.fft.fftfreq(size, 1 / size).abs() for size in shape)
         sigma = torch.tensor(sigmas_px)[:, None, None]
@@ -110,20 +122,20 @@ class GaussianImager:
     def in_torch(self) -> GaussianImager:
         return self
 
-    def image(self, mask: Tensor) -> Tensor:
-        return self._blur(mask.unsqueeze(-3))
+    def image(self, mask: Array) -> Array:
+        return like(self._blur(as_tensor(mask).unsqueeze(-3)), mask)
 
-    def forward(self, mask: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, mask: Array) -> tuple[Array, Array]:
         return self.image(mask), mask
 
-    def adjoint(self, fields: Tensor, image_gradient: Tensor) -> Tensor:
-        return self._blur(image_gradient).sum(-3)
+    def adjoint(self, fields: Array, image_gradient: Array) -> Array:
+        return like(self._blur(as_tensor(image_gradient)).sum(-3), image_gradient)
 
     def strongest(self, pairs: int) -> GaussianImager:
         return self
 
-    def _blur(self, image: Tensor) -> Tensor:
-        blurred: Tensor = torch.fft.irfft2(torch.fft.rfft2(image) * self.transfer, self.shape, norm="forward")
+    def _blur(self, image: Array) -> Array:
+        blurred: Array = torch.fft.irfft2(torch.fft.rfft2(image) * self.transfer, self.shape, norm="forward")
         return blurred
 
 

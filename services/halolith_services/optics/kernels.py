@@ -7,16 +7,18 @@ We find the strongest of those and pack them two to a complex kernel, h = a + ib
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from halolith.errors import require
+from halolith_services.optics.paths import (
+    Tensor,
+    torch,
+)
 from halolith_services.optics.polarisation import field_in_resist, polarised
 from halolith_services.optics.pupil import pupil
 from halolith_services.optics.source import sample_source
+from halolith_services.optics.windows import Kernels
 from halolith_services.process.node import KernelTable, Optics
 
 _FLAT_SHARE = 0.75  # of the radius, before the taper begins
@@ -26,14 +28,6 @@ _LARGEST_SHAPES = 0.5  # the frequency, in NA/λ, below which a layout's power g
 _POINTS_AT_ONCE = 128
 _BLUR_SHIFTS = 5  # along each axis
 _MATRIX_BUDGET = 10_000_000  # source points x frequencies
-
-
-@dataclass(frozen=True)
-class Kernels:
-    """Spectra `[k, fy, fx]`, strongest first, weights folded in, at frequency steps of 1 / `period_nm`."""
-
-    spectra: Tensor
-    period_nm: float
 
 
 def periodic_kernels(optics: Optics, defocus_nm: float, period_nm: float) -> Kernels:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 
-import torch
-from torch import Tensor
-
+from halolith_services.optics.paths import (
+    Tensor,
+    torch,
+)
 from halolith_services.process.node import Optics, Polarization
 
 

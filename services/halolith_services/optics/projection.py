@@ -8,7 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from halolith_services.optics.fourier import Shape
+from halolith_services.optics.paths import (
+    Shape,
+)
 from halolith_services.optics.windows import WindowKernels
 
 
@@ -23,7 +25,11 @@ class Projection:
     shape: Shape
     grid: Shape
     image_grid: Shape | None = None
-    """Set for a mask that is given as the share of each pixel that is open."""
+    coverage: bool = False
+    """Whether to take the mask as the share of each pixel that is open, and to give the image at its pixels' centres.
+
+    Otherwise the mask is taken as samples, and the image's first lies where the mask's does.
+    """
     amplitudes: tuple[float, float] = (0.0, 1.0)
     """What the mask passes where it is 0, and where it is 1."""
     blur_px: float = 0.0
@@ -61,7 +67,7 @@ class Projection:
         """
 
         def along(axis: int) -> NDArray[np.complex128]:
-            per_px = np.arange(-self.half[axis], self.half[axis] + 1) / self.shape[axis] * bool(self.image_grid)
+            per_px = np.arange(-self.half[axis], self.half[axis] + 1) / self.shape[axis] * self.coverage
             return np.exp(1j * np.pi * per_px * (self.shape[axis] / self.image_shape[axis] - 1)) / np.sinc(per_px)
 
         return np.outer(along(0), along(1) * (self.amplitudes[1] - self.amplitudes[0]) / math.prod(self.shape))

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 
-import torch
-from scipy.special import eval_jacobi
-from torch import Tensor
+import scipy
 
+from halolith_services.optics.paths import (
+    Tensor,
+    torch,
+)
 from halolith_services.process.node import Optics
-
-_WAVES = (torch.cos, torch.sin)
 
 
 def pupil(optics: Optics, fy: Tensor, fx: Tensor, defocus_nm: float) -> Tensor:
@@ -37,8 +37,11 @@ def zernike(term: int, radius: Tensor, angle: Tensor) -> Tensor:
     Terms come in groups of equal m + k. Within a group m falls, and the cosine comes before the sine.
     """
     in_order = [
-        (m, group - m, wave) for group in range(6) for m in range(group, -1, -1) for wave in _WAVES[: 1 + (m > 0)]
+        (m, group - m, wave)
+        for group in range(6)
+        for m in range(group, -1, -1)
+        for wave in (torch.cos, torch.sin)[: 1 + (m > 0)]
     ]
     m, k, wave = in_order[term - 1]
-    radial = eval_jacobi(k, 0, m, 2 * radius.numpy() ** 2 - 1)
+    radial = scipy.special.eval_jacobi(k, 0, m, 2 * radius.numpy() ** 2 - 1)
     return radius**m * torch.from_numpy(radial).to(radius) * wave(m * angle)

@@ -7,7 +7,8 @@ import math
 import torch
 from torch import Tensor
 
-from halolith_services.optics.fourier import Shape, analyse, fold, synthesise, unfold
+from halolith_services.optics.fourier import analyse, fold, synthesise, unfold
+from halolith_services.optics.paths import Shape
 from halolith_services.optics.projection import Projection
 
 _FIELD_BUDGET = 1 << 22  # values held at once when no gradient is wanted

@@ -5,13 +5,28 @@ from __future__ import annotations
 import math
 import threading
 from collections.abc import Sequence
+from dataclasses import dataclass
 
-import torch
-from torch import Tensor
+import numpy as np
+from numpy.typing import NDArray
 
 from halolith_services.compiled.panels import Weights
-from halolith_services.optics.fourier import Shape
-from halolith_services.optics.kernels import Kernels
+from halolith_services.optics.paths import (
+    Array,
+    Shape,
+    Tensor,
+    as_tensor,
+    on_host,
+    torch,
+)
+
+
+@dataclass(frozen=True)
+class Kernels:
+    """Spectra `[k, fy, fx]`, strongest first, weights folded in, at frequency steps of 1 / `period_nm`."""
+
+    spectra: Array
+    period_nm: float
 
 
 class WindowKernels:
@@ -27,10 +42,12 @@ class WindowKernels:
         self.half: Shape = (max(self._reach(one, 0) for one in sets), max(self._reach(one, 1) for one in sets))
         """The highest frequencies, in waves along each side."""
         self.foci, self.pairs = len(sets), max(len(one.spectra) for one in sets)
-        self.bytes = (4 if device == "cpu" else 8) * self.foci * self.pairs * math.prod(2 * one + 1 for one in self.half)
+        self.bytes = (
+            (4 if device == "cpu" else 8) * self.foci * self.pairs * math.prod(2 * one + 1 for one in self.half)
+        )
 
     @classmethod
-    def of(cls, spectra: Tensor) -> WindowKernels:
+    def of(cls, spectra: Array) -> WindowKernels:
         """Those whose spectra `[focus, k, fy, fx]` are on the window's frequencies already."""
         return cls([Kernels(one, 1) for one in spectra], (1, 1))
 
@@ -38,9 +55,11 @@ class WindowKernels:
         """The spectra `[focus, k, fy, fx]` up to some frequencies, on the device."""
         with self._lock, torch.inference_mode(False):  # whoever asks first, they must serve autograd too
             if half not in self._spectra:
-                whole = self._sets[0].spectra.new_zeros(self.foci, self.pairs, 2 * half[0] + 1, 2 * half[1] + 1)
-                for slot, one in zip(whole, self._sets, strict=True):
-                    slot[: len(one.spectra)] = self._sincs(one, 0, half).to(whole) @ self._along_x(one, half)
+                sets = [as_tensor(one.spectra) for one in self._sets]
+                whole = sets[0].new_zeros(self.foci, self.pairs, 2 * half[0] + 1, 2 * half[1] + 1)
+                for slot, spectra, one in zip(whole, sets, self._sets, strict=True):
+                    along_y, along_x = (as_tensor(matrix).to(whole) for matrix in self._sincs(one, half))
+                    slot[: len(spectra)] = along_y @ (spectra @ along_x.T)
                 self._spectra[half] = whole.to(self.device)
             return self._spectra[half]
 
@@ -48,18 +67,19 @@ class WindowKernels:
         """The same for the compiled path, as a set of panels for each focus."""
         with self._lock:
             if half not in self._panels:
-                parts = ((self._along_x(one, half), self._sincs(one, 0, half)) for one in self._sets)
-                self._panels[half] = [Weights.of(spectra.numpy(), along_y.numpy()) for spectra, along_y in parts]
+                self._panels[half] = [
+                    Weights.interpolated(on_host(one.spectra), *self._sincs(one, half)) for one in self._sets
+                ]
             return self._panels[half]
-
-    def _along_x(self, kernels: Kernels, half: Shape) -> Tensor:
-        return kernels.spectra @ self._sincs(kernels, 1, half).to(kernels.spectra).T
 
     def _reach(self, kernels: Kernels, axis: int) -> int:
         return math.floor(kernels.spectra.shape[1 + axis] // 2 * self._window_nm[axis] / kernels.period_nm + 1e-9)
 
-    def _sincs(self, kernels: Kernels, axis: int, half: Shape) -> Tensor:
-        """The interpolation along one axis, as `[the window's frequency, the kernels' own]`."""
-        own, waves = kernels.spectra.shape[1 + axis] // 2, torch.arange(-half[axis], half[axis] + 1, dtype=torch.float64)
-        sincs = (waves[:, None] * (kernels.period_nm / self._window_nm[axis]) - torch.arange(-own, own + 1)).sinc()
-        return sincs * (sincs.abs() > 1e-12) * (waves.abs() <= self._reach(kernels, axis))[:, None]
+    def _sincs(self, kernels: Kernels, half: Shape) -> list[NDArray[np.float64]]:
+        """The interpolation along y and along x, each as `[the window's frequency, the kernels' own]`."""
+        matrices = []
+        for axis in (0, 1):
+            own, waves = kernels.spectra.shape[1 + axis] // 2, np.arange(-half[axis], half[axis] + 1)[:, None]
+            sincs = np.sinc(waves * (kernels.period_nm / self._window_nm[axis]) - np.arange(-own, own + 1))
+            matrices.append(sincs * (abs(sincs) > 1e-12) * (abs(waves) <= self._reach(kernels, axis)))
+        return matrices

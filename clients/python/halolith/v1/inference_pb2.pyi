@@ -630,6 +630,20 @@ class SimulateTileHeader(_message.Message):
 
     WINDOW_FIELD_NUMBER: _builtins.int
     DEFOCUS_NM_FIELD_NUMBER: _builtins.int
+    STEP_PX_FIELD_NUMBER: _builtins.int
+    OUTLINE_CHUNKS_FIELD_NUMBER: _builtins.int
+    WIDTH_PX_FIELD_NUMBER: _builtins.int
+    HEIGHT_PX_FIELD_NUMBER: _builtins.int
+    step_px: _builtins.int
+    """Above 1, only a coarser lattice of the image is sent, from which the rest can be interpolated: the pixels whose row
+    and column in the window are multiples of this, from six such steps before `keep` to six after it.
+    """
+    outline_chunks: _builtins.int
+    """If not zero, the mask comes as so many chunks of `outline`, to be rasterised on `width_px` by `height_px` pixels."""
+    width_px: _builtins.int
+    """The width of the window, for an outline."""
+    height_px: _builtins.int
+    """Its height."""
     @_builtins.property
     def window(self) -> Global___Window:
         """What the mask stands for."""
@@ -643,10 +657,14 @@ class SimulateTileHeader(_message.Message):
         *,
         window: Global___Window | None = ...,
         defocus_nm: _abc.Iterable[_builtins.float] | None = ...,
+        step_px: _builtins.int = ...,
+        outline_chunks: _builtins.int = ...,
+        width_px: _builtins.int = ...,
+        height_px: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["window", b"window"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["defocus_nm", b"defocus_nm", "window", b"window"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["defocus_nm", b"defocus_nm", "height_px", b"height_px", "outline_chunks", b"outline_chunks", "step_px", b"step_px", "width_px", b"width_px", "window", b"window"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -660,6 +678,7 @@ class SimulateTileRequest(_message.Message):
 
     HEADER_FIELD_NUMBER: _builtins.int
     MASK_FIELD_NUMBER: _builtins.int
+    OUTLINE_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def header(self) -> Global___SimulateTileHeader:
         """The first message."""
@@ -668,17 +687,22 @@ class SimulateTileRequest(_message.Message):
     def mask(self) -> _geometry_pb2.RasterChunk:
         """The share of each pixel that is open, from 0 to 1."""
 
+    @_builtins.property
+    def outline(self) -> _geometry_pb2.OutlineChunk:
+        """In its place, the open shapes. They may abut, and must not overlap."""
+
     def __init__(
         self,
         *,
         header: Global___SimulateTileHeader | None = ...,
         mask: _geometry_pb2.RasterChunk | None = ...,
+        outline: _geometry_pb2.OutlineChunk | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["header", b"header", "mask", b"mask", "part", b"part"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["header", b"header", "mask", b"mask", "outline", b"outline", "part", b"part"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["header", b"header", "mask", b"mask", "part", b"part"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["header", b"header", "mask", b"mask", "outline", b"outline", "part", b"part"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_part: _TypeAlias = _typing.Literal["header", "mask"]  # noqa: Y015
+    _WhichOneofReturnType_part: _TypeAlias = _typing.Literal["header", "mask", "outline"]  # noqa: Y015
     _WhichOneofArgType_part: _TypeAlias = _typing.Literal["part", b"part"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_part) -> _WhichOneofReturnType_part | None: ...
 

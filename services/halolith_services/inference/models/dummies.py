@@ -11,6 +11,7 @@ class Identity(LithographyModel[ModelSettings]):
     """Returns its input."""
 
     NAME = "dummy-identity"
+    USES_TORCH = False
     SUPPORTS_CURVILINEAR = True
     WANTS_REPAIR = False
 
@@ -23,6 +24,7 @@ class Failing(LithographyModel[ModelSettings]):
     """Always fails."""
 
     NAME = "dummy-failing"
+    USES_TORCH = False
 
     def predict(self, tile: Tile, settings: ModelSettings) -> Raster:
         """Raise `HalolithError`, whatever the tile."""

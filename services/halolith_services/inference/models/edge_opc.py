@@ -41,6 +41,7 @@ class EdgeOpc(LithographyModel[EdgeOpcSettings]):
 
     NAME = "edge-opc"
     RECEPTIVE_FIELD_PX = 64
+    USES_TORCH = False
     Settings = EdgeOpcSettings
 
     def footprint(self, node: ProcessNodeConfig, pixel_nm: float, settings: EdgeOpcSettings) -> Footprint:

@@ -28,6 +28,7 @@ class GradientModel(LithographyModel[SolverSettingsT]):
 
     SUPPORTS_CURVILINEAR = True
     RECEPTIVE_FIELD_PX = 64
+    USES_TORCH = False
 
     @abstractmethod
     def recipe(self, node: ProcessNodeConfig, pixel_nm: float, settings: SolverSettingsT) -> Recipe:

@@ -6,14 +6,17 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
-import torch
-from torch import Tensor
-from torch.nn import functional
 
 from halolith_services.compiled.losses import AreaWeights, area_gradient
 from halolith_services.inference.solver.filters import blur, dilate
 from halolith_services.inference.solver.recipe import Recipe, Stage, value_at
-from halolith_services.optics.paths import Array, is_compiled, stacked, windows
+from halolith_services.optics.paths import (
+    Array,
+    is_compiled,
+    stacked,
+    torch,
+    windows,
+)
 from halolith_services.optics.resist import develop, through_sigmoid
 from halolith_services.process.node import ProcessCorner
 
@@ -22,7 +25,7 @@ CORNER_ROUNDING = 0.09  # σ of the blur that excuses the corners of shapes, in 
 EDGE_SHARPNESS = 18.0  # the Huber loss turns linear where the blurred error passes the inverse of this
 
 
-def depth(target: Tensor, resolution_px: float) -> Tensor:
+def depth(target: Array, resolution_px: float) -> Array:
     """A weight for each pixel of `target` that is 1 where a wrong print would be an EPE violation.
 
     It is 0 along drawn edges, and at the corners of shapes, which must round.
@@ -30,9 +33,10 @@ def depth(target: Tensor, resolution_px: float) -> Tensor:
     reach, part = int(TOLERANCE * resolution_px), TOLERANCE * resolution_px % 1
     passes = min(round(2 * (CORNER_ROUNDING * resolution_px) ** 2), 24)
 
-    def core(shapes: Tensor) -> Tensor:
-        shrunk = -dilate(-shapes, reach, reach).lerp(dilate(-shapes, reach + 1, reach + 1), part)
-        return (blur(shrunk, passes) * 5 - 2).clamp_(0, 1) * shrunk
+    def core(shapes: Array) -> Array:
+        near, far = (dilate(-shapes, px, px) for px in (reach, reach + 1))
+        shrunk = -(near + (far - near) * part)
+        return (blur(shrunk, passes) * 5 - 2).clip(0, 1) * shrunk
 
     return core(target) + core(1 - target)
 
@@ -47,11 +51,11 @@ class AreaLoss:
     band      z_max − z_min over the corners, which is the PV band, and its square
     """
 
-    def __init__(self, recipe: Recipe, stage: Stage, target: Tensor, resolution_px: float) -> None:
+    def __init__(self, recipe: Recipe, stage: Stage, target: Array, resolution_px: float) -> None:
         self._recipe, self._stage, self._target = recipe, stage, target
         self._emphasis = 1 + stage.depth_weight * depth(target, resolution_px) if stage.depth_weight else None
 
-    def value(self, aerial: Tensor, progress: float) -> Tensor:
+    def value(self, aerial: Array, progress: float) -> Array:
         """The loss of the images `aerial`, as a scalar, with the weights at `progress` (0 to 1)."""
         recipe, stage = self._recipe, self._stage
         steepness, corners = value_at(stage.resist_steepness, progress), recipe.fidelity_corners
@@ -60,18 +64,21 @@ class AreaLoss:
         loss = fidelity / sum(c.weight for c in corners) * (1 if self._emphasis is None else self._emphasis)
 
         soft = blur(errors[0], 1)
-        loss += stage.edge_weight * functional.smooth_l1_loss(soft, 0 * soft, reduction="none", beta=1 / EDGE_SHARPNESS)
+        loss += stage.edge_weight * torch.nn.functional.smooth_l1_loss(
+            soft, 0 * soft, reduction="none", beta=1 / EDGE_SHARPNESS
+        )
 
         if recipe.band_corners:
             band = self._extreme_print(aerial, steepness, True)[0] - self._extreme_print(aerial, steepness, False)[0]
             loss += value_at(stage.band_weight, progress) * band**2 + stage.band_area_weight * band
         return loss.sum()
 
-    def gradient(self, aerial: Tensor, progress: float, residual: Tensor | None = None) -> Tensor:
+    def gradient(self, aerial: Array, progress: float, residual: Array | None = None) -> Array:
         """The gradient of `value`, in the shape of `aerial`. A `residual` is first added to that in place."""
         recipe, stage = self._recipe, self._stage
         steepness = value_at(stage.resist_steepness, progress)
-        aerial = aerial if residual is None else aerial.add_(residual)
+        if residual is not None:
+            aerial += residual
         if is_compiled(aerial):
             band = value_at(stage.band_weight, progress), stage.band_area_weight
             weights = AreaWeights(steepness, recipe.threshold, stage.edge_weight, 1 / EDGE_SHARPNESS, *band)
@@ -100,7 +107,7 @@ class AreaLoss:
 
     @cached_property
     def _as_arrays(self) -> tuple[Array, Array]:
-        return windows(self._target), windows(torch.ones_like(self._target) if self._emphasis is None else self._emphasis)
+        return windows(self._target), windows(np.ones_like(self._target) if self._emphasis is None else self._emphasis)
 
     @cached_property
     def _corner_tables(self) -> tuple[Array, Array, Array]:
@@ -118,12 +125,12 @@ class AreaLoss:
         corners = sorted(self._recipe.band_corners, key=lambda corner: sign * corner.dose)
         return list({c.defocus_nm: c for c in corners if sign * (c.dose - 1) >= 0}.values()) or corners[-1:]
 
-    def _plane(self, images: Tensor, corner: ProcessCorner) -> Tensor:
+    def _plane(self, images: Array, corner: ProcessCorner) -> Array:
         return images[..., self._recipe.foci_nm.index(corner.defocus_nm), :, :]
 
     def _extreme_print(
-        self, aerial: Tensor, steepness: float, brightest: bool
-    ) -> tuple[Tensor, Callable[[Tensor, Tensor, float], None]]:
+        self, aerial: Array, steepness: float, brightest: bool
+    ) -> tuple[Array, Callable[[Array, Array, float], None]]:
         """The largest or smallest print over the corners, and a function that hands its gradient to the winner."""
         rivals = self._rivals(brightest)
         exposure, dose, shares = self._plane(aerial, rivals[0]), rivals[0].dose, []
@@ -132,7 +139,7 @@ class AreaLoss:
             exposure, dose = torch.maximum(held, other) if brightest else torch.minimum(held, other), 1.0
             shares.append((exposure - held).sign_().abs_())
 
-        def hand_back(gradient: Tensor, pull: Tensor, scale: float) -> None:
+        def hand_back(gradient: Array, pull: Array, scale: float) -> None:
             for corner, share in zip(rivals[:0:-1], shares[::-1], strict=True):
                 won = pull * share
                 self._plane(gradient, corner).add_(won, alpha=scale * corner.dose)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 from pathlib import Path
 
-import safetensors.torch
+import safetensors.numpy
 from safetensors import SafetensorError, safe_open
 
 from halolith.errors import InputError, require
@@ -13,6 +13,11 @@ from halolith.files import atomic_write
 from halolith_services.inference.model import Tile
 from halolith_services.inference.solver.recipe import Recipe
 from halolith_services.inference.solver.state import State
+from halolith_services.optics.paths import (
+    copied,
+    on_host,
+    placed,
+)
 
 FORMAT = "halolith-checkpoint"
 VERSION = 1
@@ -40,7 +45,7 @@ class Checkpoints:
 
     def save(self, folder: Path, state: State, earlier_targets: bool = False) -> None:
         """Write a checkpoint, with a mark that says which rasteriser made the target that it is named for."""
-        tensors = {name: getattr(state, name).cpu().contiguous() for name in _TENSORS}
+        tensors = {name: on_host(copied(getattr(state, name))) for name in _TENSORS}
         metadata = {
             "format": FORMAT,
             "version": str(VERSION),
@@ -52,7 +57,7 @@ class Checkpoints:
         try:
             folder.mkdir(parents=True, exist_ok=True)
             with atomic_write(folder / f"{self._stem}-{state.step:06}.safetensors") as file:
-                file.write(safetensors.torch.save(tensors, metadata))
+                file.write(safetensors.numpy.save(tensors, metadata))
         except OSError as error:
             message = f"cannot write a checkpoint in {folder}: {error.strerror}"
             raise InputError(message, "model.settings.checkpoint_dir") from None
@@ -68,10 +73,10 @@ class Checkpoints:
             own = sorted(path.glob(f"{self._stem}-*.safetensors"))
             return self.load(own[-1], device) if own else None
         try:
-            with safe_open(path, "pt") as file:
+            with safe_open(path, "np") as file:
                 marks = file.metadata() or {}
                 self._check(path, marks)
-                return State(int(marks["step"]), *(file.get_tensor(name).to(device, copy=True) for name in _TENSORS))
+                return State(int(marks["step"]), *(placed(file.get_tensor(name).copy(), device) for name in _TENSORS))
         except (OSError, SafetensorError, KeyError) as error:
             raise InputError(f"cannot read the checkpoint {path}: {error}", _FIELD) from None
 
@@ -99,7 +104,7 @@ def saved_marks(path: Path) -> dict[str, str]:
     """The metadata of a checkpoint, or of the newest in a folder. Empty if `load` would not read it either."""
     try:
         newest = max(path.glob("*.safetensors"), key=lambda one: one.stat().st_mtime) if path.is_dir() else path
-        with safe_open(newest, "pt") as file:
+        with safe_open(newest, "np") as file:
             marks: dict[str, str] = file.metadata() or {}
         return marks if marks.get("revision", "1").isdecimal() else {}
     except (OSError, SafetensorError, ValueError):

@@ -6,10 +6,14 @@ import logging
 from collections.abc import Callable
 from typing import Any
 
-import torch
-from torch import Tensor
-
 from halolith_services.optics.imaging import Imager
+from halolith_services.optics.paths import (
+    Array,
+    Tensor,
+    as_tensor,
+    like,
+    torch,
+)
 from halolith_services.runtime.cache import OnceCache
 
 log = logging.getLogger(__name__)
@@ -53,11 +57,15 @@ class TorchCompiled:
 
     def __init__(self, imager: Imager) -> None:
         self._imager = imager.in_torch
-        self.adjoint: Callable[[Tensor, Tensor], Tensor] = self._imager.adjoint
 
-    def forward(self, mask: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, given: Array) -> tuple[Array, Tensor]:
         """The image, and the fields that `adjoint` needs."""
-        imager = self._imager
-        sizes = tuple(value.shape if isinstance(value, Tensor) else value for value in vars(imager).values())
+        imager, mask = self._imager, as_tensor(given)
+        sizes = tuple(value.shape if isinstance(value, torch.Tensor) else value for value in vars(imager).values())
         key = (type(imager), sizes, mask.shape, mask.device, mask.dtype)
-        return compiled.get(key, lambda: _Compiled(imager, mask))(imager, mask)
+        image, fields = compiled.get(key, lambda: _Compiled(imager, mask))(imager, mask)
+        return like(image, given), fields
+
+    def adjoint(self, fields: Tensor, image_gradient: Array) -> Array:
+        """The gradient with respect to the mask."""
+        return like(self._imager.adjoint(fields, as_tensor(image_gradient)), image_gradient)

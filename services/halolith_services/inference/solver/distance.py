@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-import torch
-from torch import Tensor
-
 from halolith_services.compiled import fields
 from halolith_services.inference.solver.filters import wrapped
-from halolith_services.optics.paths import each_window, is_compiled
+from halolith_services.optics.paths import (
+    Array,
+    each_window,
+    is_compiled,
+    namespace,
+    torch,
+)
 
 REACH_PX = 2.0
 """The distance at which a distance field is cut off. Only the pixels next to an edge decide where it lies."""
@@ -15,7 +18,7 @@ REACH_PX = 2.0
 _LEVELS = 1024  # rounding to these moves an edge by under 1/500 px, and lets the raster compress
 
 
-def distance_of(level_set: Tensor) -> Tensor:
+def distance_of(level_set: Array) -> Array:
     """The signed distance field, in pixels and positive inside, with the same zero contour as `level_set`.
 
     A pixel next to the contour is divided by its steepest one-sided slopes, which are right in a thin feature too
@@ -41,27 +44,34 @@ def distance_of(level_set: Tensor) -> Tensor:
     return distance * sign[..., 2:-2, 2:-2]
 
 
-def coverage(distance: Tensor) -> Tensor:
+def coverage(distance: Array) -> Array:
     """The share of each pixel that the mask covers."""
-    return (distance + 0.5).clamp_(0, 1)
+    return (distance + 0.5).clip(0, 1)
 
 
-def as_raster(distance: Tensor) -> Tensor:
-    """A distance field as the raster that a model returns: from 0 to 1, with the edge at one half."""
-    return (distance * (_LEVELS / (2 * REACH_PX))).add_(_LEVELS / 2).clamp_(0, _LEVELS).round_().div_(_LEVELS)
+def as_raster(distance: Array, pixel_px: int = 1) -> Array:
+    """A distance field as the raster that a model returns: from 0 to 1, with the edge at one half.
+
+    The distances count in pixels that are `pixel_px` of the raster's wide.
+    """
+    xp, levels = namespace(distance), distance * (_LEVELS * pixel_px / (2 * REACH_PX))
+    levels += _LEVELS / 2
+    xp.round(xp.clip(levels, 0, _LEVELS, out=levels), out=levels)
+    levels *= 1 / _LEVELS
+    return levels
 
 
-def rounded(mask: Tensor) -> Tensor:
+def rounded(mask: Array) -> Array:
     """`mask` rounded to multiples of 1/1024, which hardly moves an edge and lets the raster compress."""
     return (mask * _LEVELS).round_().div_(_LEVELS)
 
 
-def from_raster(mask: Tensor) -> Tensor:
+def from_raster(mask: Array) -> Array:
     """The distance field, in pixels, of a raster that a model returned: the inverse of `as_raster`."""
     return (mask - 0.5) * (2 * REACH_PX)
 
 
-def _with_neighbours(padded: Tensor) -> list[Tensor]:
+def _with_neighbours(padded: Array) -> list[Array]:
     """All but the outermost pixels, and those below, above, to the left and to the right of them."""
     low, middle, high = slice(None, -2), slice(1, -1), slice(2, None)
     return [

@@ -5,9 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
-import torch
-from torch import Tensor
-
 from halolith_services.inference.model import Tile
 from halolith_services.inference.solver.distance import as_raster
 from halolith_services.inference.solver.filters import refine
@@ -16,6 +13,12 @@ from halolith_services.inference.solver.manhattan import squared, tune
 from halolith_services.inference.solver.recipe import Recipe
 from halolith_services.inference.solver.settle import settle
 from halolith_services.inference.solver.squares import SquareRules
+from halolith_services.optics.paths import (
+    Array,
+    as_tensor,
+    like,
+    torch,
+)
 from halolith_services.process.node import MaskRules
 
 _SQUARING_PX = 0.5  # how far squaring off moves an edge
@@ -26,10 +29,10 @@ def finished(
     tile: Tile,
     problem: Problem,
     recipe: Recipe,
-    level_set: Tensor,
-    editable: Tensor | None,
+    level_set: Array,
+    editable: Array | None,
     check_cancelled: Callable[[], None],
-) -> Tensor:
+) -> Array:
     """The final mask rasters `[window, y, x]` from a level set: Manhattan for a vsb writer, and otherwise curved.
 
     `level_set` and `editable` are on the grid of the recipe's settling, and the result is on the job's.
@@ -38,16 +41,16 @@ def finished(
 
 
 def _curved(
-    problem: Problem, recipe: Recipe, level_set: Tensor, editable: Tensor | None, check_cancelled: Callable[[], None]
-) -> Tensor:
+    problem: Problem, recipe: Recipe, level_set: Array, editable: Array | None, check_cancelled: Callable[[], None]
+) -> Array:
     stage, rules = recipe.settling.stage, problem.node.mask_rules
     distance = settle(Level(problem, recipe, stage), recipe.settling, rules, level_set, editable, check_cancelled)
-    return as_raster(refine(distance, stage.coarsening, "bicubic").mul_(stage.coarsening))
+    return as_raster(refine(distance, stage.coarsening, "bicubic"), stage.coarsening)
 
 
 def _manhattan(
-    problem: Problem, recipe: Recipe, level_set: Tensor, editable: Tensor | None, check_cancelled: Callable[[], None]
-) -> Tensor:
+    problem: Problem, recipe: Recipe, level_set: Array, editable: Array | None, check_cancelled: Callable[[], None]
+) -> Array:
     """A Manhattan mask of 0 and 1: the level set settled, squared off, and then tuned a pixel at a time.
 
     A mask that is being mended, and so has `editable`, is square already and is only tuned.
@@ -57,9 +60,13 @@ def _manhattan(
     rules = SquareRules.of(problem.node.mask_rules, pixel_nm)
     if editable is None:
         roomy = MaskRules(*((px + _SQUARING_PX) * pixel_nm * (px > 1) for px in (rules.width_px, rules.space_px)))
-        mask = squared(settle(Level(problem, recipe, stage), recipe.settling, roomy, level_set, None, check_cancelled))
+        mask = squared(
+            as_tensor(settle(Level(problem, recipe, stage), recipe.settling, roomy, level_set, None, check_cancelled))
+        )
     else:
-        mask = (level_set > 0).to(torch.int8)
+        mask = (as_tensor(level_set) > 0).to(torch.int8)
     stage = replace(stage, edges=stage.edges and replace(stage.edges, knee=_MANHATTAN_KNEE))
-    mask = tune(Level(problem, recipe, stage), rules, mask, editable, check_cancelled).float()
-    return mask.repeat_interleave(stage.coarsening, -1).repeat_interleave(stage.coarsening, -2)
+    mask = tune(
+        Level(problem, recipe, stage), rules, mask, None if editable is None else as_tensor(editable), check_cancelled
+    ).float()
+    return like(mask.repeat_interleave(stage.coarsening, -1).repeat_interleave(stage.coarsening, -2), level_set)

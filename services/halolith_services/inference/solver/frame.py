@@ -6,12 +6,15 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from halolith.wire import Raster
 from halolith_services.inference.model import Tile
 from halolith_services.inference.solver.sites import edge_sites
+from halolith_services.optics.paths import (
+    Array,
+    on_host,
+    placed,
+)
 from halolith_services.sites import Sites
 from halolith_services.sizes import fast_size
 
@@ -47,23 +50,23 @@ class Frame:
         (rows, height), (columns, width) = along(0), along(1)
         return cls((rows, columns), (height, width))
 
-    def gather(self, raster: Raster, device: str) -> Tensor:
+    def gather(self, raster: Raster, device: str) -> Array:
         """The framed part of a raster, padded with zeros, as `[1, y, x]` on `device`. It may share the raster's memory."""
         part = raster[self.part]
         if part.shape != self.shape or not part.flags.writeable:
             part = np.pad(part, [(0, whole - size) for whole, size in zip(self.shape, part.shape, strict=True)])
-        return torch.from_numpy(np.ascontiguousarray(part))[None].to(device)
+        return placed(np.ascontiguousarray(part, np.float32)[None], device)
 
     def sites(self, tile: Tile, step_nm: float) -> Sites:
         """The tile's sites, about `step_nm` apart, in nm from the frame's origin."""
         rows, columns = self.part
         return edge_sites(tile, step_nm).moved(-complex(columns.start, rows.start) * tile.pixel_nm)
 
-    def scatter(self, mask: Tensor, like: Raster) -> Raster:
-        """A raster shaped as `like`, with the solved `mask` `[y, x]` in the framed part and zero elsewhere."""
-        if mask.shape == like[self.part].shape == like.shape:
-            return mask.cpu().numpy()
-        window = np.zeros(like.shape, like.dtype)
+    def scatter(self, mask: Array, target: Raster) -> Raster:
+        """A raster shaped as `target`, with the solved `mask` `[y, x]` in the framed part and zero elsewhere."""
+        if mask.shape == target[self.part].shape == target.shape:
+            return on_host(mask)
+        window = np.zeros(target.shape, np.float32)
         height, width = window[self.part].shape
-        window[self.part] = mask[:height, :width].cpu().numpy()
+        window[self.part] = on_host(mask[:height, :width])
         return window

@@ -7,8 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-import torch
-from torch import Tensor
+import numpy as np
 
 from halolith_services.inference.kernel_cache import node_imager
 from halolith_services.inference.solver.area_loss import AreaLoss
@@ -18,8 +17,12 @@ from halolith_services.inference.solver.filters import coarsen
 from halolith_services.inference.solver.mask_loss import add_mask_gradient
 from halolith_services.inference.solver.recipe import Recipe, Stage
 from halolith_services.inference.solver.straightening import straightener
-from halolith_services.optics.fourier import Shape
 from halolith_services.optics.imaging import GaussianImager, HopkinsImager, Imager
+from halolith_services.optics.paths import (
+    Array,
+    Shape,
+    like,
+)
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.sites import Sites
 
@@ -31,7 +34,7 @@ REFRESH_STEPS = 16
 class Problem:
     """What is to be solved: targets `[..., y, x]` in a window that wraps round, and the process that prints them."""
 
-    target: Tensor
+    target: Array
     node: ProcessNodeConfig
     pixel_nm: float
     periodic: bool = False
@@ -39,7 +42,7 @@ class Problem:
     compile_forward: bool = False
     sites: Sequence[Sites] = ()
     """The sites of each target, for a recipe that has an edge loss."""
-    backdrop: Tensor | None = None
+    backdrop: Array | None = None
     """For a window cut out of a larger one: what the rest adds to the image while it settles."""
 
 
@@ -52,10 +55,11 @@ class Level:
     def __init__(self, problem: Problem, recipe: Recipe, stage: Stage) -> None:
         self._stage, node = stage, problem.node
         self.target = coarsen(problem.target, stage.coarsening)
+        self.no_residual = like(np.zeros(()), self.target)
         self.pixel_nm = problem.pixel_nm * stage.coarsening
         self.resolution_px = node.resolution_nm / self.pixel_nm
         self._loss: AreaLoss | EdgeLoss
-        self._loss_gradient: Callable[[Tensor, float, Tensor], Tensor]
+        self._loss_gradient: Callable[[Array, float, Array], Array]
         self._backdrop = problem.backdrop
         self.imager = stage_imager(problem, recipe, stage)
         # The losses know only what should be bright. Under absorber, that is all but the drawn shapes.
@@ -74,22 +78,23 @@ class Level:
         draft = self.imager.strongest(stage.draft_pairs) if stage.draft_pairs else self.imager
         self._draft = TorchCompiled(draft) if problem.compile_forward else draft
 
-    def straightened(self, field: Tensor, rate: float) -> Tensor:
+    def straightened(self, field: Array, rate: float) -> Array:
         """`field` smoothed along the drawn edges, by as much as is due after steps whose rates sum to `rate`."""
         return self._straightener(field, min(self._stage.straightening * rate, 0.5)) if self._straightener else field
 
     def gradient(
-        self, mask: Tensor, progress: float, residual: Tensor, true_mask: Tensor | None = None
-    ) -> tuple[Tensor, Tensor]:
+        self, mask: Array, progress: float, residual: Array, true_mask: Array | None = None
+    ) -> tuple[Array, Array]:
         """The loss's gradient with respect to `mask`, and the residual that was added to the draft image.
 
         Given `true_mask`, the residual is measured afresh, so that the image is that mask's, with every kernel.
         """
         aerial, fields = self._draft.forward(mask)
         if true_mask is not None and self._stage.draft_pairs:
-            residual = self.imager.image(true_mask).sub_(aerial)
+            residual = self.imager.image(true_mask)
+            residual -= aerial
         if self._backdrop is not None:
-            aerial.add_(self._backdrop)
+            aerial += self._backdrop
         image_gradient = self._loss_gradient(aerial, progress, residual)
         del aerial
         return add_mask_gradient(self._draft.adjoint(fields, image_gradient), mask, self._stage), residual
@@ -123,4 +128,4 @@ def _blur(problem: Problem, recipe: Recipe, shape: Shape, pixel_nm: float) -> Ga
     """
     spread_px = problem.node.numerical_aperture / problem.node.immersion_index / 2 / pixel_nm
     sigmas = tuple(math.hypot(recipe.gaussian_sigma_px or 0, spread_px * focus) for focus in recipe.foci_nm)
-    return GaussianImager.of(sigmas, shape, torch.device(problem.target.device))
+    return GaussianImager.of(sigmas, shape, str(problem.target.device))

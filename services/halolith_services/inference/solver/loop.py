@@ -5,18 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-from torch import Tensor
-
 from halolith_services.inference.solver.filters import blur, coarsen, edge_ramp, refine
 from halolith_services.inference.solver.level import REFRESH_STEPS, Level, Problem
 from halolith_services.inference.solver.recipe import Recipe, Stage, value_at
 from halolith_services.inference.solver.state import State
-from halolith_services.optics.resist import through_sigmoid
+from halolith_services.optics.paths import (
+    Array,
+    namespace,
+)
+from halolith_services.optics.resist import sigmoid, through_sigmoid
 
 _HARD_FROM = 0.6  # of the last recipe stage
 
 
-def start(problem: Problem, recipe: Recipe, mask: Tensor | None = None) -> State:
+def start(problem: Problem, recipe: Recipe, mask: Array | None = None) -> State:
     """The state before the first step, with logits made from `mask`, or from the target if there is none."""
     coarse = coarsen(problem.target if mask is None else mask, recipe.stages[0].coarsening)
     return State.fresh(0, (2 * coarse - 1) * recipe.start_logit)
@@ -38,7 +40,7 @@ def descend(problem: Problem, recipe: Recipe, state: State) -> Iterator[State]:
             yield state
 
 
-def level_set(recipe: Recipe, state: State, coarsening: int) -> Tensor:
+def level_set(recipe: Recipe, state: State, coarsening: int) -> Array:
     """The state's mask as a level set: a field that is positive inside, on pixels `coarsening` times the job's."""
     last = recipe.stages[-1]
     return refine(blur(state.logits, last.smoothing), last.coarsening // coarsening, "bicubic")
@@ -48,7 +50,7 @@ def _step(level: Level, recipe: Recipe, stage: Stage, state: State, step: int) -
     progress = stage.progress(step)
     steepness = value_at(stage.mask_steepness, progress)
     smooth = blur(state.logits, stage.smoothing)
-    mask = (smooth * steepness).sigmoid_()
+    mask = sigmoid(smooth, steepness)
 
     true_mask = None
     if stage.draft_pairs and step % REFRESH_STEPS == 0:
@@ -57,9 +59,9 @@ def _step(level: Level, recipe: Recipe, stage: Stage, state: State, step: int) -
     gradient, state.residual = level.gradient(mask, progress, state.residual, true_mask)
 
     scale = steepness / math.prod(mask.shape[-2:]) if recipe.mean_loss else steepness
-    gradient = blur(through_sigmoid(gradient, mask), stage.smoothing).mul_(scale)
+    gradient = blur(through_sigmoid(gradient, mask, scale), stage.smoothing)
     rate = value_at(stage.learning_rate, progress)
     state.descend(gradient, recipe.optimiser, rate, step)
     state.logits = level.straightened(state.logits, rate)
     if recipe.logit_limit is not None:
-        state.logits.clamp_(-recipe.logit_limit, recipe.logit_limit)
+        namespace(mask).clip(state.logits, -recipe.logit_limit, recipe.logit_limit, out=state.logits)

@@ -5,12 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-import torch
-from torch import Tensor
-
 from halolith_services.inference.solver.filters import dilate, slopes
 from halolith_services.inference.solver.level import REFRESH_STEPS, Level
 from halolith_services.inference.solver.squares import SquareRules
+from halolith_services.optics.paths import (
+    Tensor,
+    as_tensor,
+    like,
+    torch,
+)
 
 STEPS = 48
 CELL_PX = 4
@@ -43,12 +46,15 @@ def tune(
     mask = torch.where(may_move > 0, rules.enforced(mask), mask)
     apart_px = max(round(_APART_RESOLUTIONS * level.resolution_px), CELL_PX + 2 * rules.span_px)
     moved, barred, faults = torch.zeros_like(mask), torch.zeros_like(mask), rules.faults(mask)
-    doubt, before, residual = (torch.zeros(shape, device=mask.device) for shape in (mask.shape, mask.shape, ()))
+    doubt, before = (torch.zeros(mask.shape, device=mask.device) for _ in range(2))
+    residual = level.no_residual
 
     for step in range(STEPS + 1):
         check_cancelled()
         lit = mask.float()
-        gradient, residual = level.gradient(lit, 1.0, residual, lit if step % REFRESH_STEPS == 0 else None)
+        given = like(lit, level.target)
+        gradient, residual = level.gradient(given, 1.0, residual, given if step % REFRESH_STEPS == 0 else None)
+        gradient = as_tensor(gradient)
 
         away = moved * (2 * lit - 1)
         lost = moved * (_near_sums((gradient + before) * away) > 0)

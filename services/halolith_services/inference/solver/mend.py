@@ -7,7 +7,6 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from torch import Tensor
 
 from halolith.wire import Raster
 from halolith_services.inference.model import Tile
@@ -17,6 +16,11 @@ from halolith_services.inference.solver.finish import finished
 from halolith_services.inference.solver.frame import Frame
 from halolith_services.inference.solver.level import Problem, stage_imager
 from halolith_services.inference.solver.recipe import Recipe
+from halolith_services.optics.paths import (
+    Array,
+    copied,
+    like,
+)
 from halolith_services.sites import Sites
 from halolith_services.sizes import fast_size
 
@@ -29,15 +33,17 @@ def mended(tile: Tile, frame: Frame, problem: Problem, recipe: Recipe, check_can
     The steps take only the pixels near what may change. The rest of the mask enters once, as a fixed image.
     """
     assert tile.mending
-    device, stage = str(problem.target.device), recipe.settling.stage
-    mask, editable = (frame.gather(one, device).clone() for one in (tile.mending.mask, tile.mending.editable))
+    stage = recipe.settling.stage
+    mask, editable = (
+        copied(like(frame.gather(one, "cpu"), problem.target)) for one in (tile.mending.mask, tile.mending.editable)
+    )
     field = coarsen(from_raster(mask), stage.coarsening)
     near = (slice(None), slice(None)) if tile.periodic else _near(tile, frame, recipe.alignment_px)
 
-    def cut(image: Tensor) -> Tensor:
+    def cut(image: Array) -> Array:
         step = mask.shape[-1] // image.shape[-1]
         rows, columns = (slice(*(bound and bound // step for bound in (one.start, one.stop))) for one in near)
-        return image[..., rows, columns].contiguous()
+        return copied(image[..., rows, columns])
 
     inner = replace(problem, target=cut(problem.target))
     if inner.target.shape != problem.target.shape:

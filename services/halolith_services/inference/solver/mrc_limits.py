@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 
-import torch
-from torch import Tensor
-from torch.nn import functional
-
 from halolith_services.compiled.descent import Room
 from halolith_services.inference.solver.filters import wrapped
+from halolith_services.optics.paths import (
+    Tensor,
+    torch,
+)
 from halolith_services.process.node import MaskRules
 
 # The written polygons cut across curves from one pixel line to the next. A chord of √2 px lies 0.18 px inside a circle
@@ -103,7 +103,7 @@ class _Probe:
         places = self._edge.add(self._inwards, alpha=inwards_px)
         if sideways_px:
             places.add_(self._sideways, alpha=sideways_px)
-        return functional.grid_sample(self._field, places[None, None], align_corners=False).view(-1)
+        return torch.nn.functional.grid_sample(self._field, places[None, None], align_corners=False).view(-1)
 
     def as_image(self, values: Tensor) -> Tensor:
         return values.view_as(self._beside).where(self._beside, math.inf)

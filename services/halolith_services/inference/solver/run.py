@@ -5,9 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-import torch
-from torch import Tensor
-
 from halolith.wire import Raster
 from halolith_services.inference.model import Tile
 from halolith_services.inference.solver.checkpoints import Checkpoints
@@ -19,12 +16,14 @@ from halolith_services.inference.solver.mend import mended
 from halolith_services.inference.solver.recipe import Recipe
 from halolith_services.inference.solver.settings import SolverSettings
 from halolith_services.inference.solver.state import State
-from halolith_services.optics.paths import is_compiled
+from halolith_services.optics.paths import (
+    Array,
+    torch,
+)
 
 _SITES_PER_ALIGNMENT = 3  # a site each 0.15 λ/NA, where the image's finest ripple is 0.5 λ/NA long
 
 
-@torch.inference_mode()
 def solve_tiles(
     tiles: Sequence[Tile],
     recipe: Recipe,
@@ -40,7 +39,7 @@ def solve_tiles(
     fitted = [fitted_to(tile, recipe) for tile in tiles]
     recipe, together, masks = fitted[0][1], dict[object, list[int]](), dict[int, Raster]()
     for index, (frame, _) in enumerate(fitted):
-        together.setdefault(index if is_compiled(torch.empty(0, device=device)) else frame.shape, []).append(index)
+        together.setdefault(index if device == "cpu" else frame.shape, []).append(index)
     for some in together.values():
         guesses = first_guesses and [first_guesses[index] for index in some]
         framed = [(tiles[index], fitted[index][0]) for index in some]
@@ -63,11 +62,17 @@ def problem_of(framed: Sequence[tuple[Tile, Frame]], recipe: Recipe, device: str
     return Problem(targets, tile.node, tile.pixel_nm, tile.periodic, sites=sites)
 
 
-def _joined(windows: list[Tensor]) -> Tensor:
-    return torch.cat(windows) if len(windows) > 1 else windows[0]
+def _joined(parts: list[Array]) -> Array:
+    return torch.cat(parts) if len(parts) > 1 else parts[0]
 
 
-def _solve_together(framed: list[tuple[Tile, Frame]], recipe: Recipe, settings: SolverSettings, device: str, first_guesses: Sequence[Raster] | None) -> list[Raster]:
+def _solve_together(
+    framed: list[tuple[Tile, Frame]],
+    recipe: Recipe,
+    settings: SolverSettings,
+    device: str,
+    first_guesses: Sequence[Raster] | None,
+) -> list[Raster]:
     (tile, frame), guesses = framed[0], None
     problem = replace(problem_of(framed, recipe, device), compile_forward=settings.compile_forward)
 
@@ -80,7 +85,14 @@ def _solve_together(framed: list[tuple[Tile, Frame]], recipe: Recipe, settings: 
     if first_guesses:
         guesses = _joined([own.gather(guess, device) for (_, own), guess in zip(framed, first_guesses, strict=True)])
     imager = stage_imager(problem, recipe, recipe.stages[0])  # noqa: F841 (its kernels then last from stage to stage)
-    masks = finished(tile, problem, recipe, _descended(problem, recipe, settings, tile, guesses, check_cancelled), None, check_cancelled)
+    masks = finished(
+        tile,
+        problem,
+        recipe,
+        _descended(problem, recipe, settings, tile, device, guesses, check_cancelled),
+        None,
+        check_cancelled,
+    )
     return [own.scatter(mask, one.target) for mask, (one, own) in zip(masks, framed, strict=True)]
 
 
@@ -89,11 +101,11 @@ def _descended(
     recipe: Recipe,
     settings: SolverSettings,
     tile: Tile,
-    guesses: Tensor | None,
+    device: str,
+    guesses: Array | None,
     check_cancelled: Callable[[], None],
-) -> Tensor:
+) -> Array:
     """The level set after the recipe's stages, on the grid of its settling."""
-    device = str(problem.target.device)
     saved = Checkpoints(tile, recipe).load(settings.resume_from, device) if settings.resume_from else None
     state = saved or start(problem, recipe, guesses)
     for state in descend(problem, recipe, state):  # noqa: B020 (the last state is the result)

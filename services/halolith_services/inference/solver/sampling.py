@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from halolith_services.compiled.losses import Taps
+from halolith_services.optics.paths import (
+    Tensor,
+    torch,
+)
 
 
 class Sampler:
@@ -18,7 +20,7 @@ class Sampler:
     """
 
     def __init__(
-        self, window: NDArray[np.int64], place_px: NDArray[np.complex128], shape: tuple[int, int], like: Tensor
+        self, window: NDArray[np.int64], place_px: NDArray[np.complex128], shape: tuple[int, int], images: Tensor
     ) -> None:
         """Prepare to read at `place_px`: for each point, x + iy from the lower left of the window it is in.
 
@@ -28,8 +30,8 @@ class Sampler:
         pixels = (window[:, None, None] * shape[0] + rows[:, :, None]) * shape[1] + columns[:, None, :]
         weights = (row_weights[:, :, None] * column_weights[:, None, :]).reshape(-1, 16)
         self._pixels, self._weights = (
-            torch.from_numpy(pixels.reshape(-1)).to(like.device),
-            torch.from_numpy(weights).to(like),
+            torch.from_numpy(pixels.reshape(-1)).to(images.device),
+            torch.from_numpy(weights).to(images),
         )
 
     def sample(self, images: Tensor) -> Tensor:

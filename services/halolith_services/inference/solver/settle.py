@@ -5,14 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-import torch
-from torch import Tensor
-
 from halolith_services.inference.solver.distance import distance_of
 from halolith_services.inference.solver.filters import blur, dilate
 from halolith_services.inference.solver.level import REFRESH_STEPS, Level
 from halolith_services.inference.solver.recipe import Settling, value_at
 from halolith_services.inference.solver.rounds import rounds_for
+from halolith_services.optics.paths import (
+    Array,
+    copied,
+    namespace,
+)
 from halolith_services.process.node import MaskRules
 
 ROUND_STEPS = 4
@@ -31,10 +33,10 @@ def settle(
     level: Level,
     settling: Settling,
     rules: MaskRules,
-    level_set: Tensor,
-    editable: Tensor | None,
+    level_set: Array,
+    editable: Array | None,
     check_cancelled: Callable[[], None],
-) -> Tensor:
+) -> Array:
     """The distance field `[window, y, x]` after its edges have moved to lower the loss, within the mask rules.
 
     This is projected gradient descent. The field stays as it is outside `editable`.
@@ -44,8 +46,8 @@ def settle(
     """
     stage, distance = settling.stage, distance_of(level_set)
     rounds = rounds_for(distance, rules, level.pixel_nm, None if editable is None else (~editable, distance))
-    residual = distance.new_zeros(())
-    distance = _cleared(distance, rules, level) if editable is None else distance.clone()
+    residual = level.no_residual
+    distance = _cleared(distance, rules, level) if editable is None else copied(distance)
     for first in range(0, stage.steps, ROUND_STEPS):
         progress = stage.progress(first)
         distance = level.straightened(distance, ROUND_STEPS * value_at(stage.learning_rate, progress))
@@ -63,7 +65,7 @@ def settle(
     return distance
 
 
-def _cleared(distance: Tensor, rules: MaskRules, level: Level) -> Tensor:
+def _cleared(distance: Array, rules: MaskRules, level: Level) -> Array:
     """The distance field without its specks and hairlines.
 
     Those lie nearer to nothing than to the rule, and would do harm if widened. But settling makes no new shapes, so the
@@ -72,8 +74,8 @@ def _cleared(distance: Tensor, rules: MaskRules, level: Level) -> Tensor:
     sigma_px = CLEARING * max(rules.safe_width_nm, rules.min_space_nm) / level.pixel_nm
     if not (passes := min(round(2 * sigma_px**2), _MOST_PASSES)):
         return distance
-    solid, near_px = distance.clamp_(-0.5, 0.5), math.ceil(2 * sigma_px)
+    solid, near_px = distance.clip(-0.5, 0.5), math.ceil(2 * sigma_px)
     soft, drawn = blur(solid, passes), level.target > 0.5
     lost = (dilate(soft, near_px, near_px) < _FADING) & drawn
     lost |= (dilate(-soft, near_px, near_px) < _FADING) & ~drawn
-    return distance_of(torch.where(lost, solid, soft, out=soft))
+    return distance_of(namespace(soft).where(lost, solid, soft))

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import contourpy
 import numpy as np
-from scipy import ndimage
 
 from halolith.moves import Floats, Points
 from halolith.outline import Outline
@@ -22,8 +20,17 @@ def edge_sites(tile: Tile, step_nm: float) -> Sites:
     sites = place_sites(outline, tile.node.resolution_nm, step_nm, complex(*tile.target.shape[::-1]) * tile.pixel_nm)
 
     def drawn(points: Points) -> Floats:
-        at = np.array([points.imag, points.real]) / tile.pixel_nm - 0.5
-        return ndimage.map_coordinates(tile.target, at, order=1, mode="grid-wrap" if tile.periodic else "nearest")
+        """The target, interpolated. Beyond a window that does not wrap round, its outermost pixels go on."""
+        (low, left), (up, right) = np.divmod(np.array([points.imag, points.real]) / tile.pixel_nm - 0.5, 1)
+        (height, width), mode = tile.target.shape, "wrap" if tile.periodic else "clip"
+        rows, columns = (
+            np.arange(size).take(first.astype(int) + np.arange(2)[:, None], mode=mode)
+            for size, first in ((height, low), (width, left))
+        )
+        below, above = (
+            tile.target[row, columns[0]] * (1 - right) + tile.target[row, columns[1]] * right for row in rows
+        )
+        return below * (1 - up) + above * up
 
     # Where the outline was cut off, or abuts itself across a period, the pixels show no edge.
     across = sites.normal * tile.pixel_nm / 2
@@ -32,6 +39,8 @@ def edge_sites(tile: Tile, step_nm: float) -> Sites:
 
 def traced_outline(coverage: Raster, pixel_nm: float) -> Outline:
     """The outline of a raster's shapes, for a caller that has only pixels."""
+    import contourpy
+
     padded = np.pad(np.pad(coverage, 1, "edge"), 1)
     lines = contourpy.contour_generator(z=padded, line_type="Separate").lines(0.5)
     return Outline.of((np.asarray(line)[:0:-1] - 1.5) * pixel_nm for line in lines)

@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-import torch
-from torch import Tensor
-
 from halolith_services.inference.solver.filters import closed, dilate, opened
+from halolith_services.optics.paths import (
+    Tensor,
+    torch,
+)
 from halolith_services.process.node import MaskRules
 
 _FILLING_ROUNDS = 10

@@ -4,12 +4,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import torch
-from torch import Tensor
+import numpy as np
 
 from halolith_services.compiled.descent import AdamStep, adam
 from halolith_services.inference.solver.recipe import Adam, Momentum
-from halolith_services.optics.paths import is_compiled
+from halolith_services.optics.paths import (
+    Array,
+    copied,
+    is_compiled,
+    like,
+    namespace,
+    torch,
+)
 
 
 @dataclass
@@ -18,29 +24,31 @@ class State:
 
     step: int
     """Steps completed, over all stages."""
-    logits: Tensor
-    first_moment: Tensor
-    second_moment: Tensor
-    residual: Tensor
+    logits: Array
+    first_moment: Array
+    second_moment: Array
+    residual: Array
     """The full image less the draft image, as last measured. A scalar zero in a recipe stage with no draft."""
 
     @classmethod
-    def fresh(cls, step: int, logits: Tensor) -> State:
+    def fresh(cls, step: int, logits: Array) -> State:
         """A state at `step` with these logits, and with the moments and the residual at zero."""
-        logits = logits.contiguous()
-        return cls(step, logits, torch.zeros_like(logits), torch.zeros_like(logits), logits.new_zeros(()))
+        logits, xp = copied(logits), namespace(logits)
+        return cls(step, logits, xp.zeros_like(logits), xp.zeros_like(logits), like(np.zeros(()), logits))
 
-    def descend(self, gradient: Tensor, optimiser: Adam | Momentum, rate: float, step_in_stage: int) -> None:
+    def descend(self, gradient: Array, optimiser: Adam | Momentum, rate: float, step_in_stage: int) -> None:
         """Take one optimiser step on the logits, in place.
 
         Adam overwrites `gradient`. The updates are those of `torch.optim.Adam` and `torch.optim.SGD`, in fewer passes
         over memory.
         """
         if isinstance(optimiser, Momentum):
-            self.logits.sub_(self.first_moment.mul_(optimiser.decay).add_(gradient), alpha=rate)
+            self.first_moment *= optimiser.decay
+            self.first_moment += gradient
+            self.logits -= self.first_moment * rate
         elif is_compiled(self.logits):
-            rows = (one.view(-1).numpy() for one in (self.logits, self.first_moment, self.second_moment, gradient.contiguous()))
-            adam(*rows, step=AdamStep(*optimiser.numbers(rate, step_in_stage)))  # type: ignore[misc]
+            step = AdamStep(*optimiser.numbers(rate, step_in_stage))
+            adam(self.logits.ravel(), self.first_moment.ravel(), self.second_moment.ravel(), gradient.ravel(), step)
         else:
             first_share, second_share, epsilon, size = optimiser.numbers(rate, step_in_stage)
             self.first_moment.lerp_(gradient, first_share)

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-import torch
-from torch import Tensor
-from torch.nn import functional
+import numpy as np
 
 from halolith_services.compiled import fields
 from halolith_services.inference.solver.filters import blur, slopes, wrapped
-from halolith_services.optics.paths import is_compiled, windows
+from halolith_services.optics.paths import (
+    Array,
+    is_compiled,
+    torch,
+    windows,
+)
 
 BESIDE = 0.12
 """σ of the blur that spreads a drawn edge's direction round it, in λ/NA."""
@@ -18,11 +21,11 @@ STRIDE = 0.2
 """How far along the edge a pixel looks, in λ/NA. Ripples of 0.4 to 0.8 λ/NA, which hardly print, fade fastest."""
 
 
-Straightener = Callable[[Tensor, float], Tensor]
+Straightener = Callable[[Array, float], Array]
 """Takes fields `[window, y, x]`, which it may overwrite, and the share of the way that they should go."""
 
 
-def straightener(target: Tensor, resolution_px: float) -> Straightener:
+def straightener(target: Array, resolution_px: float) -> Straightener:
     """What diffuses fields along the drawn edges nearby, but not at vertices or far from any edge.
 
     The direction comes from the target's structure tensor, which has one direction beside an edge and none at a vertex.
@@ -34,8 +37,8 @@ def straightener(target: Tensor, resolution_px: float) -> Straightener:
         return _InTorch(target, passes, gain, stride_px)
     directions = [fields.edge_directions(one, passes, gain) for one in windows(target)]
 
-    def straightened(field: Tensor, share: float) -> Tensor:
-        for one, own in zip(windows(field := field.contiguous()), directions, strict=True):
+    def straightened(field: Array, share: float) -> Array:
+        for one, own in zip(windows(field := np.ascontiguousarray(field)), directions, strict=True):
             fields.straighten(one, own, stride_px, share)
         return field
 
@@ -43,7 +46,7 @@ def straightener(target: Tensor, resolution_px: float) -> Straightener:
 
 
 class _InTorch:
-    def __init__(self, target: Tensor, passes: int, gain: float, stride_px: float) -> None:
+    def __init__(self, target: Array, passes: int, gain: float, stride_px: float) -> None:
         along_y, along_x = slopes(blur(target, 1))
         tensor = torch.stack([along_x**2 - along_y**2, 2 * along_x * along_y, along_x**2 + along_y**2])
         cosine, sine, energy = blur(tensor, passes)
@@ -61,7 +64,9 @@ class _InTorch:
         here = torch.stack(torch.meshgrid(x, y, indexing="xy"), -1)
         self._places = here + step, here - step
 
-    def __call__(self, field: Tensor, share: float) -> Tensor:
+    def __call__(self, field: Array, share: float) -> Array:
         padded = wrapped(field, self._border).unsqueeze(1)
-        ahead, behind = (functional.grid_sample(padded, places, align_corners=False) for places in self._places)
+        ahead, behind = (
+            torch.nn.functional.grid_sample(padded, places, align_corners=False) for places in self._places
+        )
         return field.lerp(ahead.add_(behind).div_(2).squeeze(1), self._weight * share)

@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from halolith.wire import Raster
+from halolith.errors import NotReadyError
+from halolith.outline import Outline
+from halolith.v1.inference_pb2 import SimulateTileHeader
+from halolith.wire import LATTICE_MARGIN, Raster, lattice
+from halolith_services.compiled.prints import upsample
 from halolith_services.process.node import ProcessCorner, ProcessNodeConfig
 from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.tiling.calls.peers import Peers
 from halolith_services.tiling.tiles.grid import Area, Grid
+
+_SAMPLES_PER_RESOLUTION = 8  # four to the image's finest wave, from which any pixel follows to within 1e-5
 
 
 def expose(
@@ -27,12 +34,42 @@ def expose(
     return [aerials[corner.defocus_nm] * np.float32(corner.dose) for corner in corners]
 
 
-def at_each_focus(peers: Peers, grid: Grid, mask: Raster | None, window: Area, keep: Area, corners: Sequence[ProcessCorner], cancellation: Cancellation) -> dict[float, Raster]:
-    """The same at dose 1, once for each focus that the corners have."""
+def at_each_focus(
+    peers: Peers,
+    grid: Grid,
+    mask: Raster | Outline | None,
+    window: Area,
+    keep: Area,
+    corners: Sequence[ProcessCorner],
+    cancellation: Cancellation,
+) -> dict[float, Raster]:
+    """The same at dose 1, once for each focus that the corners have. An outline is from the window's corner."""
     foci = sorted({corner.defocus_nm for corner in corners})
     if mask is None:
         return dict.fromkeys(foci, np.full(keep.shape, grid.node.field_intensity, np.float32))
-    images = peers.simulate(grid.window_message(window, window if grid.periodic else keep), foci, mask, cancellation)
+    step_px = (
+        1
+        if grid.periodic
+        else 1 << max(int(math.log2(grid.node.resolution_nm / _SAMPLES_PER_RESOLUTION / grid.pixel_nm)), 0)
+    )
+    header = SimulateTileHeader(
+        window=grid.window_message(window, window if grid.periodic else keep),
+        defocus_nm=foci,
+        step_px=step_px,
+        height_px=window.shape[0],
+        width_px=window.shape[1],
+    )
+    images = peers.simulate(header, mask, cancellation)
+    if step_px > 1:
+        if images.shape[1:] != tuple(len(lattice(one.start, one.stop, step_px)) for one in keep.within(window)):
+            raise NotReadyError("an inference server is older than this tiler: upgrade it")
+        rows, columns = (
+            range(one.start % step_px, one.start % step_px + one.stop - one.start) for one in keep.within(window)
+        )
+        return {
+            focus: upsample(image, step_px, LATTICE_MARGIN, rows, columns)
+            for focus, image in zip(foci, images, strict=True)
+        }
     return dict(zip(foci, seen(grid, images, window, keep) if grid.periodic else images, strict=True))
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from itertools import chain
 
+from halolith.outline import Outline
 from halolith.status import typed_errors
 from halolith.v1 import halo_pb2, inference_pb2, process_pb2
 from halolith.v1.halo_pb2_grpc import HaloPlannerServiceStub
@@ -107,12 +108,15 @@ class Peers:
         return self.replicas.call(requests[0].header.model.name, call, cancellation)
 
     def simulate(
-        self, window: inference_pb2.Window, foci_nm: Sequence[float], mask: Raster, cancellation: Cancellation
+        self, header: inference_pb2.SimulateTileHeader, mask: Raster | Outline, cancellation: Cancellation
     ) -> Raster:
-        """The aerial images `[focus, y, x]` of the part of a window that is kept."""
-        header = inference_pb2.SimulateTileHeader(window=window, defocus_nm=foci_nm)
+        """The aerial images `[focus, y, x]` that a header asks for."""
+        if isinstance(mask, Outline):
+            rest = [inference_pb2.SimulateTileRequest(outline=chunk) for chunk in mask.chunks()]
+        else:
+            rest = [inference_pb2.SimulateTileRequest(mask=chunk) for chunk in raster_chunks(mask)]
         first = inference_pb2.SimulateTileRequest(header=header)
-        rest = [inference_pb2.SimulateTileRequest(mask=chunk) for chunk in raster_chunks(mask)]
+        first.header.outline_chunks = len(rest) * isinstance(mask, Outline)
 
         def call(stub: InferenceServiceStub, attempt: Cancellation) -> Raster:
             responses = stub.SimulateTile(chain([first], rest))

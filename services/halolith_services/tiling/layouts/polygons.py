@@ -111,7 +111,9 @@ class Polygons(ABC):
         """Some polygons in these database units, as rings of vertices in nm from an origin."""
         rings = Rings(polygons)
         # Rounding takes off the last digits, which depend on where the window lies. Adding zero turns −0 into 0.
-        return Outline((rings.vertices * self.unit_nm - np.array([origin_nm.x, origin_nm.y], float)).round(5) + 0.0, rings.sizes)
+        return Outline(
+            (rings.vertices * self.unit_nm - np.array([origin_nm.x, origin_nm.y], float)).round(5) + 0.0, rings.sizes
+        )
 
 
 def repeated(cell: db.Region, period: db.Box) -> db.Region:

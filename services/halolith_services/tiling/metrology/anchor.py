@@ -41,7 +41,11 @@ def anchored_threshold(node: ProcessNodeConfig, anchor: pb.Anchor, probe: Probe)
     row = np.diff(lines_nm.clip(-width_nm / 2, width_nm / 2)) * size / pitch_nm
     choice = process_pb2.NodeChoice(custom=node_message(replace(node, corners=())))
     window = inference_pb2.Window(node=choice, pixel_nm=pitch_nm / size, periodic=True)
-    image = probe.peers.simulate(window, [0], np.tile(row.clip(0, 1), (size, 1)).astype(np.float32), probe.cancellation)
+    image = probe.peers.simulate(
+        inference_pb2.SimulateTileHeader(window=window),
+        np.tile(row.clip(0, 1), (size, 1)).astype(np.float32),
+        probe.cancellation,
+    )
 
     centres_nm, sign = (lines_nm[:-1] + lines_nm[1:]) / 2, 1 if node.mask.drawn == "clear" else -1
     middle, edge, between = np.interp([0, resist_nm / 2, pitch_nm / 2], centres_nm, image[0, 0])

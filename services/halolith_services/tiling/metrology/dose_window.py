@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
+import scipy
 
 from halolith.v1.analysis_pb2 import DoseWindow
 from halolith_services.tiling.verify.epe import Floats, latitude_pct
@@ -17,7 +17,7 @@ def dose_window(foci_nm: Floats, least: Floats, most: Floats, wanted_pct: float)
     The depth of focus is the width of the widest rectangle of the wanted latitude that fits between those bounds.
     """
     fine_nm = np.linspace(foci_nm[0], foci_nm[-1], _FINE_FOCI)
-    fine_least, fine_most = (PchipInterpolator(foci_nm, bound)(fine_nm) for bound in (least, most))
+    fine_least, fine_most = (scipy.interpolate.PchipInterpolator(foci_nm, bound)(fine_nm) for bound in (least, most))
     later = np.triu(np.ones((_FINE_FOCI, _FINE_FOCI), bool))  # [first focus, last focus]
     lows = np.maximum.accumulate(np.where(later, fine_least, 0), axis=1)
     highs = np.minimum.accumulate(np.where(later, fine_most, fine_most.max()), axis=1)

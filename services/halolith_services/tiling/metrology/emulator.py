@@ -11,7 +11,7 @@ from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
-from scipy.interpolate import BarycentricInterpolator
+import scipy
 
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.tiling.metrology.edges import edge_shifts_nm
@@ -85,4 +85,4 @@ def _lagrange(nodes: Floats, at: float | Floats) -> Floats:
     if len(nodes) == 1:
         return np.ones((*np.shape(at), 1))
     gaps = (nodes[:, None] - nodes) / np.ptp(nodes) + np.eye(len(nodes))
-    return BarycentricInterpolator(nodes, np.eye(len(nodes)), wi=1 / gaps.prod(axis=1))(at)
+    return scipy.interpolate.BarycentricInterpolator(nodes, np.eye(len(nodes)), wi=1 / gaps.prod(axis=1))(at)

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from itertools import combinations, product
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import optimize, special
 
 from halolith_services.tiling.metrology.parameters import BLUR, FOCUS, THRESHOLD, Parameter
 from halolith_services.tiling.verify.defects import Bits
@@ -107,7 +107,7 @@ class Fitter:
     def _refined(self, shares: Floats, used: Bits, knee_nm: float) -> Floats:
         """The best shares near `shares` for the `used` errors, by a loss quadratic up to `knee_nm` and then linear."""
         scale = np.sqrt(self.weights[used])
-        return optimize.least_squares(
+        return scipy.optimize.least_squares(
             lambda at: self._errors(at)[used] * scale,
             shares,
             lambda at: self._jacobian(at)[used] * scale[:, None],
@@ -143,11 +143,13 @@ class Fitter:
         by_pattern = np.array([pulls[patterns == one].sum(axis=0) for one in np.unique(patterns)])
 
         spread = np.diag(inverse) * max(np.mean((errors * softening) ** 2), self.fine_nm**2)
-        half = np.sqrt(np.maximum(spread, (pulls**2).sum(axis=0))) * special.stdtrit(
+        half = np.sqrt(np.maximum(spread, (pulls**2).sum(axis=0))) * scipy.special.stdtrit(
             max(len(errors) - len(shares), 1), 0.975
         )
         if (count := len(by_pattern)) > 2:
-            shared = np.sqrt((by_pattern**2).sum(axis=0) * count / (count - 1)) * special.stdtrit(count - 1, 0.975)
+            shared = np.sqrt((by_pattern**2).sum(axis=0) * count / (count - 1)) * scipy.special.stdtrit(
+                count - 1, 0.975
+            )
             half = np.maximum(half, shared)
 
         correlation = inverse / np.sqrt(np.outer(np.diag(inverse), np.diag(inverse)))

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import contourpy
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from halolith.errors import require
 from halolith.v1.analysis_pb2 import Gauge
@@ -80,7 +80,7 @@ def of_print(name: str, printed: Polygons, mask: Polygons, node: ProcessNodeConf
     step = max(_PIXELS_PER_SITE, math.ceil(len(x) / most))
     x, y = x[::step], y[::step]
     along_y, along_x = (
-        ndimage.map_coordinates(ndimage.gaussian_filter(coverage, 1.5, order), [y, x], order=1)
+        scipy.ndimage.map_coordinates(scipy.ndimage.gaussian_filter(coverage, 1.5, order), [y, x], order=1)
         for order in ((1, 0), (0, 1))
     )
     place = complex(box.left, box.bottom) + (x + 0.5 + 1j * (y + 0.5)) * pixel_nm

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import klayout.db as db
 import numpy as np
-from scipy import fft
+import scipy
 
 from halolith.v1 import halo_pb2, process_pb2
 from halolith.wire import Raster
@@ -115,4 +115,4 @@ def _blurred(image: Raster, sigma_px: float) -> Raster:
     along_y, along_x = (
         np.exp(-((np.pi * sigma_px * np.arange(n) / n) ** 2) / 2, dtype=np.float32) for n in image.shape
     )
-    return fft.idctn(fft.dctn(image) * along_y[:, None] * along_x)
+    return scipy.fft.idctn(scipy.fft.dctn(image) * along_y[:, None] * along_x)

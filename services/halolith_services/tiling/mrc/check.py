@@ -109,7 +109,9 @@ def _suspects(region: db.Region, rule: int, facing_deg: float) -> db.Edges:
     half = along[edge] * (0.5 / counts[edge])
     pieces = start[edge] + half * (2 * index + 1), half, along[edge] * (1j / length[edge])
     chosen = np.unique(edge[facing_pairs(*pieces, rule + 0.01, -math.cos(math.radians(facing_deg + 1)))])
-    return db.Edges([db.Edge(*one) for one in np.column_stack([start[chosen], end[chosen]]).view(float).astype(int).tolist()])
+    return db.Edges(
+        [db.Edge(*one) for one in np.column_stack([start[chosen], end[chosen]]).view(float).astype(int).tolist()]
+    )
 
 
 def _coordinates(pairs: db.EdgePairs) -> NDArray[np.complex128]:

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import klayout.db as db
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from halolith.wire import Raster
 from halolith_services.process.node import MaskRules
@@ -85,7 +85,7 @@ class Repairer:
         ]
         rule_px = max(self.rules.min_width_nm, self.rules.min_space_nm, self.tracer.pixel_nm) / self.tracer.pixel_nm
         solid = ((values - 0.5) * _RAMP_PX + 0.5).clip(0, 1)
-        smooth = ndimage.gaussian_filter(solid, _SIGMA_RULES * rule_px, mode="nearest")
+        smooth = scipy.ndimage.gaussian_filter(solid, _SIGMA_RULES * rule_px, mode="nearest")
         values += (smooth - values) * (1 - self._beyond_px(area, set(found).difference(left)) / rule_px).clip(0, 1)
         return left
 
@@ -96,9 +96,9 @@ class Repairer:
         """
         width_px, space_px = (self._whole_px(nm) for nm in (self.rules.min_width_nm, self.rules.min_space_nm))
         before, rule_px = values > LEVEL, max(width_px, space_px)
-        after = ndimage.grey_closing(before, space_px if filling else 1, mode="nearest")
-        after = ndimage.grey_opening(after, width_px, mode="nearest")
-        helped = ndimage.maximum_filter(after != before, rule_px)
+        after = scipy.ndimage.grey_closing(before, space_px if filling else 1, mode="nearest")
+        after = scipy.ndimage.grey_opening(after, width_px, mode="nearest")
+        helped = scipy.ndimage.maximum_filter(after != before, rule_px)
         left = [one for one in found if not helped[Area.holding(self.tracer.pixel_at(one.centre)).within(area)].any()]
         values[:] = np.where(self._beyond_px(area, set(found).difference(left)) < rule_px / 2, after, before)
         return left

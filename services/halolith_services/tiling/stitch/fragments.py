@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 import klayout.db as db
 import numpy as np
@@ -22,6 +22,7 @@ from halolith_services.tiling.mrc.polygon_rules import PolygonRules
 from halolith_services.tiling.mrc.retreat import Traced, retreated
 from halolith_services.tiling.stitch.neighbourhood import Neighbourhood
 from halolith_services.tiling.tiles.grid import Area
+from halolith_services.tiling.tiles.rings import union_of
 
 _SAME_PLACE_RESOLUTIONS = 0.01  # a slanted edge lies a rounding apart in two windows that cut it off
 _WATCHED_RESOLUTIONS = 0.5
@@ -54,16 +55,18 @@ def stitch_fragments(
     rules, clip, home, assists = near.rules, near.clip, near.home(), list[Floats]()
     placed = {core: one.moves.shifted(near.box_nm(its).left, near.box_nm(its).bottom) for (core, its), one in around}
     fragments, offsets_nm = placed[home].fragments, own.moves.offsets_nm.copy()
-    middles = Edges(fragments).middle
+    middles, beyond_px = Edges(fragments).middle, max(max(window.shape) for (_, window), _ in around)
     for core, theirs in placed.items():
         owned = near.box_nm(core)
         assists += [ring for ring in theirs.assists.rings() if _within(np.array(ring.mean(axis=0) @ (1, 1j)), owned)]
         if core != home and len(theirs.offsets_nm) and len(wanted := np.flatnonzero(_within(middles, owned))):
-            apart_nm, index = tree_of(Edges(theirs.fragments).middle).query(as_rows(middles[wanted]))
+            there = Edges(theirs.fragments).middle
+            shared = np.flatnonzero(_within(there, _bounds(middles[wanted]).enlarged(rules.resolution_nm)))
+            apart_nm, index = tree_of(there[shared]).query(as_rows(middles[wanted]))
             same = apart_nm < _SAME_PLACE_RESOLUTIONS * rules.resolution_nm
-            offsets_nm[wanted[same]] = theirs.offsets_nm[index[same]]
+            offsets_nm[wanted[same]] = theirs.offsets_nm[shared[index[same]]]
 
-    zone = near.box_nm(near.home(0, max(max(window.shape) for (_, window), _ in around))).to_itype(rules.grid_nm)
+    zone = near.box_nm(near.home(0, beyond_px)).to_itype(rules.grid_nm)
     # A neighbour sees what lies this near the seam as this tile does, and so retreats alike.
     watched = zone.enlarged(round(_WATCHED_RESOLUTIONS * rules.resolution_nm / rules.grid_nm))
 
@@ -83,8 +86,9 @@ def stitch_fragments(
 
 def region_from(outlines: Iterable[Outline], grid_nm: float) -> db.Region:
     """The union of some outlines, in steps of a grid."""
-    edges = [edge for outline in outlines for edge in _edges(outline, grid_nm)]
-    return db.Region(db.EdgeProcessor().simple_merge_e2p(edges, False, False, 1))
+    both = list(outlines)
+    units = np.floor(np.vstack([one.vertices_nm for one in both]) / grid_nm + 0.501).astype(np.int64)
+    return union_of(units, np.concatenate([one.ring_sizes for one in both]))
 
 
 def _without_slivers(cell: db.Region, period: db.Box, rules: PolygonRules) -> db.Region:
@@ -96,10 +100,8 @@ def _without_slivers(cell: db.Region, period: db.Box, rules: PolygonRules) -> db
     return (cell - (thin - db.Region(period.enlarged(-width, -width)))).merged()
 
 
-def _edges(outline: Outline, grid_nm: float) -> Iterator[db.Edge]:
-    units = np.floor(outline.vertices_nm / grid_nm + 0.501).astype(np.int64)
-    ends = np.hstack([units, units[Edges(outline).following]])
-    return (db.Edge(*one) for one in ends[(ends[:, :2] != ends[:, 2:]).any(axis=1)].tolist())
+def _bounds(points: Points) -> db.DBox:
+    return db.DBox(points.real.min(), points.imag.min(), points.real.max(), points.imag.max())
 
 
 def _within(points: Points, box: db.DBox) -> NDArray[np.bool_]:

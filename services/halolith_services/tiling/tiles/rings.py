@@ -43,13 +43,31 @@ class Rings:
 
 def region_of(vertices: NDArray[np.int64], sizes: Indices, hulls: Indices) -> db.Region:
     """The polygons of some rings. `hulls` has the earlier ring that each is a hole in, or else its own index."""
-    data, stops, parts = vertices.astype("<i8").tobytes(), np.cumsum(16 * sizes).tolist(), dict[int, list[bytes]]()
-    for size, stop, hull in zip(sizes.tolist(), stops, hulls.tolist(), strict=True):
-        parts.setdefault(hull, []).append(size.to_bytes(8, "little") + data[stop - 16 * size : stop])
+    parts = dict[int, list[bytes]]()
+    for ring, hull in zip(_encoded(vertices, sizes), hulls.tolist(), strict=True):
+        parts.setdefault(hull, []).append(ring)
     region = db.Region()
     for rings in parts.values():
-        polygon = db.Polygon.from_bytes(b"".join([_VERSION, len(rings).to_bytes(8, "little"), *rings]))
+        polygon = _raw_polygon(rings)
         polygon.compress(False)  # which also turns each ring the usual way, from the usual vertex
         polygon.sort_holes()
         region.insert(polygon)
     return region
+
+
+def union_of(vertices: NDArray[np.int64], sizes: Indices) -> db.Region:
+    """All that some rings wind round clockwise, merged. They may cross themselves and each other."""
+    whole = [_raw_polygon(_encoded(vertices, sizes))] if len(sizes) else []
+    return db.Region(db.EdgeProcessor().simple_merge_p2p(whole, False, False, 1))
+
+
+def _encoded(vertices: NDArray[np.int64], sizes: Indices) -> list[bytes]:
+    data, stops = vertices.astype("<i8").tobytes(), np.cumsum(16 * sizes).tolist()
+    return [
+        size.to_bytes(8, "little") + data[stop - 16 * size : stop]
+        for size, stop in zip(sizes.tolist(), stops, strict=True)
+    ]
+
+
+def _raw_polygon(rings: list[bytes]) -> db.Polygon:
+    return db.Polygon.from_bytes(b"".join([_VERSION, len(rings).to_bytes(8, "little"), *rings]))

@@ -60,14 +60,19 @@ class Tracer:
     def _curves(self, values: Raster, area: Area) -> db.Region:
         contours = Contours.of(values, LEVEL)
         # Rounding takes off the last digits, which depend on where the patch begins.
-        points, sizes = self._simplified(np.round(contours.points + np.array([area.x0, area.y0]), 6), contours.ring_sizes)
+        points, sizes = self._simplified(
+            np.round(contours.points + np.array([area.x0, area.y0]), 6), contours.ring_sizes
+        )
         return region_of(self._units(points), sizes, contours.hulls)
 
     def _simplified(self, points: NDArray[np.float64], sizes: Indices) -> tuple[NDArray[np.float64], Indices]:
         """Rings, end to end, with as few vertices as the tolerance and the lattice allow, and their sizes."""
         if not len(sizes):
             return points, sizes
-        pinned, firsts = _among(points[:, 0], self.lines_px[0]) | _among(points[:, 1], self.lines_px[1]), np.cumsum(sizes) - sizes
+        pinned, firsts = (
+            _among(points[:, 0], self.lines_px[0]) | _among(points[:, 1], self.lines_px[1]),
+            np.cumsum(sizes) - sizes,
+        )
         # Each ring begins at a pin if it has one, so that no other vertex is forced, and ends there again.
         pins = np.append(np.flatnonzero(pinned), len(points))
         turns = pins[np.searchsorted(pins, firsts)] - firsts

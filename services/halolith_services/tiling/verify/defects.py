@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from halolith.v1 import metrics_pb2 as pb
 from halolith.wire import Raster
@@ -144,12 +144,12 @@ def _joins(islands: _Side, pieces: _Side, pairs: Pairs, exits: Bits | None = Non
     suspects = set(np.flatnonzero(meetings > 1).tolist())
     if exits is not None:
         suspects |= {label for label in map(islands.at, np.argwhere(exits)) if meetings[label]}
-        beyond = (ndimage.label(exits, _TOUCHING)[0] + len(pieces.pieces.is_set)) * exits if suspects else None
+        beyond = (scipy.ndimage.label(exits, _TOUCHING)[0] + len(pieces.pieces.is_set)) * exits if suspects else None
     for label in sorted(suspects):
         box = islands.pieces.box(label)
         island = islands.pieces.within(box) == label
         own = np.maximum(pieces.within(box), 0 if beyond is None else beyond[box]) * island
-        distance, indices = ndimage.distance_transform_edt(own == 0, return_indices=True)
+        distance, indices = scipy.ndimage.distance_transform_edt(own == 0, return_indices=True)
         nearest = own[tuple(indices)] * island
         best: dict[frozenset[int], tuple[int, float, Place]] = {}
         around = np.pad(nearest, 1)

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import klayout.db as db
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.sparse import coo_array, csgraph
 
 from halolith.moves import Indices, Points
 from halolith.v1 import metrics_pb2 as pb
@@ -163,6 +163,6 @@ def _groups(node: ProcessNodeConfig, places_nm: Points, marks: NDArray[np.int64]
     tree, marks = tree_of(places_nm), marks.reshape(count, -1)
     one, other = tree.query_pairs(SAME_PLACE_RESOLUTIONS * node.resolution_nm, output_type="ndarray").T
     alike = (marks[one] == marks[other]).all(axis=1)
-    links = coo_array((np.ones(alike.sum()), (one[alike], other[alike])), (count, count))
-    group = csgraph.connected_components(links, directed=False)[1]
+    links = scipy.sparse.coo_array((np.ones(alike.sum()), (one[alike], other[alike])), (count, count))
+    group = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
     return np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])

@@ -6,11 +6,9 @@ import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cache, reduce
-from typing import Any
 
 import klayout.db as db
 import numpy as np
-from numpy.typing import NDArray
 
 from halolith.hotspots import PRINT_DEFECTS, RULE_VIOLATIONS
 from halolith.moves import Points
@@ -26,7 +24,7 @@ from halolith_services.tiling.verify.epe import EpeTally, Floats, Rays, Yardstic
 from halolith_services.tiling.verify.faults import Fault, edge_faults, shape_faults, worst_places
 from halolith_services.tiling.verify.findings import Findings
 from halolith_services.tiling.verify.patterns import Patterns
-from halolith_services.tiling.verify.prints import SUBSAMPLES, Image, Print
+from halolith_services.tiling.verify.prints import SUBSAMPLES, Image, Print, samples_by_strip
 from halolith_services.tiling.verify.zones import Zone, Zones
 
 
@@ -53,11 +51,11 @@ class Inspection:
     zones: Zones
 
     def findings(
-        self, aerials: Mapping[float, Raster], mask: Outline, opened: Raster, of_polygons: Iterable[Fault], maps: bool
+        self, aerials: Mapping[float, Raster], mask: Outline, opened: bool, of_polygons: Iterable[Fault], maps: bool
     ) -> Findings:
         """The metrics, hotspots and site errors of one mask in this tile.
 
-        `aerials` has the image at dose 1 for each focus, `opened` is the mask's own coverage of each pixel, and `of_polygons` are
+        `aerials` has the image at dose 1 for each focus, `opened` says whether the mask has anything in the tile, and `of_polygons` are
         the faults that were found without an image.
         """
         node, sites = self.node, self.sites
@@ -81,7 +79,7 @@ class Inspection:
         groups = (errors_nm[0, judged], worst_nm[judged], errors_nm[0, zone == Zone.AT_CUT])
         errors = np.array([EpeTally(self.yardstick).summary(one) for one in groups])
         rows = np.column_stack([place.real, place.imag, errors_nm[0]])[judged & maps]
-        filled = (self._holds_any(self.drawn), self._holds_any(opened))
+        filled = (self._holds_drawing(), opened)
         return Findings(found, errors, rows, filled)
 
     @property
@@ -93,25 +91,25 @@ class Inspection:
         node, aim, sign = self.node, self.aim, 1 if self.node.mask.drawn == "clear" else -1
         latents = {focus: aerial if sign > 0 else -aerial for focus, aerial in aerials.items()}
         levels = (sign * node.resist_threshold / corner.dose for corner in node.process_window)
-        return [Print(latents[corner.defocus_nm], aim.corner_nm, aim.pixel_nm, level) for corner, level in zip(node.process_window, levels, strict=True)]
+        return [
+            Print(latents[corner.defocus_nm], aim.corner_nm, aim.pixel_nm, level)
+            for corner, level in zip(node.process_window, levels, strict=True)
+        ]
 
     def _areas(self, prints: Sequence[Print]) -> pb.Metrics:
-        nominal, *others = (self._in_core(one.samples()) for one in prints)
-        bounds, error = others if len(others) > 1 else [nominal, *others], nominal * np.float32(SUBSAMPLES**-2)
-        error -= self._in_core(self.aim.values)
-        band = reduce(np.maximum, bounds) - reduce(np.minimum, bounds)
-        return pb.Metrics(l2_nm2=self._area_nm2(np.abs(error, out=error)), pvb_nm2=self._area_nm2(band) / SUBSAMPLES**2)
+        (rows, columns), margin, sums = self.in_region, self.context_px, np.zeros(2)
+        for strip, (nominal, *others) in samples_by_strip(prints, range(margin, margin + len(rows))):
+            bounds, error = others if len(others) > 1 else [nominal, *others], nominal * np.float32(SUBSAMPLES**-2)
+            error -= self.aim.values[strip]
+            band = (reduce(np.maximum, bounds) - reduce(np.minimum, bounds)).astype(np.float32)
+            by_row = [np.einsum("yx,x->y", one[:, margin:-margin], columns) for one in (np.abs(error, out=error), band)]
+            sums += (np.array(by_row, float) * rows[strip.start - margin : strip.stop - margin]).sum(axis=1)
+        sums *= self.aim.pixel_nm**2
+        return pb.Metrics(l2_nm2=sums[0], pvb_nm2=sums[1] / SUBSAMPLES**2)
 
-    def _in_core(self, values: NDArray[Any]) -> NDArray[Any]:
-        return values[self.context_px : -self.context_px, self.context_px : -self.context_px]
-
-    def _area_nm2(self, share: NDArray[Any]) -> float:
-        rows, columns = self.in_region
-        return float((np.einsum("yx,x->y", share, columns) * rows).sum(dtype=np.float64)) * self.aim.pixel_nm**2
-
-    def _holds_any(self, share: NDArray[Any]) -> bool:
-        rows, columns = self.in_region
-        return any(row[columns > 0].any() for row, own in zip(self._in_core(share), rows, strict=True) if own and row.any())
+    def _holds_drawing(self) -> bool:
+        (rows, columns), core = self.in_region, slice(self.context_px, -self.context_px)
+        return bool(self.drawn[core, core][rows > 0].any(axis=0)[columns > 0].any())
 
     def _count_violations(self, found: pb.Metrics, nominal: Print, errors_nm: Floats) -> None:
         limit_nm = self.yardstick.limit_nm

@@ -51,7 +51,9 @@ class _Contours:
         self._line = np.repeat(np.arange(len(sizes)), sizes)
         self._closed = np.bincount(self._line[contours.on_rim], minlength=len(sizes)) == 0
         self._pixel_nm, self._on_rim = printed.pixel_nm, contours.on_rim
-        self._place: Points = printed.corner_nm + (contours.points.view(complex).ravel() + (0.5 + 0.5j)) * printed.pixel_nm
+        self._place: Points = (
+            printed.corner_nm + (contours.points.view(complex).ravel() + (0.5 + 0.5j)) * printed.pixel_nm
+        )
         own = np.arange(len(self._line))
         before, after = own - 1, own + 1
         before[np.cumsum(sizes) - sizes] += sizes

@@ -36,7 +36,9 @@ class Patterns:
         reach_nm, slack_nm = _ANCHOR_REACH * self._resolution_nm, _ANCHOR_SLACK * self._resolution_nm
         seen_nm = reach_nm + _CONTEXT * self._resolution_nm
         near = np.flatnonzero((self._low[0] < place_nm.real + seen_nm) & (self._high[0] > place_nm.real - seen_nm))
-        ends = self._ends[:, near[(self._low[1, near] < place_nm.imag + seen_nm) & (self._high[1, near] > place_nm.imag - seen_nm)]]
+        ends = self._ends[
+            :, near[(self._low[1, near] < place_nm.imag + seen_nm) & (self._high[1, near] > place_nm.imag - seen_nm)]
+        ]
         start, along = ends[0], ends[1] - ends[0]
         for anchors in (start, start + along * ((place_nm - start) / along).real.clip(0, 1)):
             if (nearest_nm := abs(anchors - place_nm).min(initial=np.inf)) < reach_nm:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,20 +11,15 @@ from numpy.typing import NDArray
 
 from halolith.moves import Indices, Points
 from halolith.wire import Raster
-from halolith_services.compiled.prints import interpolate, search_edges, subsample
+from halolith_services.compiled.cores import aligned
+from halolith_services.compiled.lanes import LANES
+from halolith_services.compiled.prints import count_samples, interpolate, search_edges
 
 SUBSAMPLES = 4
 """How many fine samples a pixel has along each axis."""
 
 
-
-def _parabola(offset: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The weights `[..., 3]` of the samples at −1, 0 and 1 that interpolate at `offset` by a parabola."""
-    return np.stack([offset * (offset - 1) / 2, 1 - offset**2, offset * (offset + 1) / 2], axis=-1)
-
-
-_ALONG = _parabola((np.arange(SUBSAMPLES) + 0.5) / SUBSAMPLES - 0.5)
-_WITHIN_PIXEL = np.ascontiguousarray(np.kron(_ALONG, _ALONG).T, np.float32)
+_STRIP_VALUES = 1 << 17  # of one image, so that all of a strip's counts stay in the cache
 
 
 @dataclass(frozen=True)
@@ -58,26 +54,49 @@ class Print(Image):
         """Which pixels' centres print."""
         return self.values >= np.float32(self.level)
 
-    def samples(self) -> NDArray[np.uint8]:
-        """How many of each pixel's fine samples print. Only pixels beside an edge are looked at closely."""
-        over, beside_edge = self.bits, np.zeros(self.values.shape, bool)
-        some, every = over[:-2] | over[1:-1] | over[2:], over[:-2] & over[1:-1] & over[2:]
-        some, every = some[:, :-2] | some[:, 1:-1] | some[:, 2:], every[:, :-2] & every[:, 1:-1] & every[:, 2:]
-        np.not_equal(some, every, out=beside_edge[1:-1, 1:-1])
-        counts = over.view(np.uint8) * np.uint8(SUBSAMPLES**2)
-        subsample(self.values.ravel(), over.shape[1], self.level, np.flatnonzero(beside_edge), _WITHIN_PIXEL, counts.ravel())
-        return counts
-
-    def strides_to_edge(self, places_nm: Points, first_rays: Indices, strides_nm: Points, most: int) -> NDArray[np.float64]:
+    def strides_to_edge(
+        self, places_nm: Points, first_rays: Indices, strides_nm: Points, most: int
+    ) -> NDArray[np.float64]:
         """How many strides, at `most`, lead from each place to the nearest printed edge. See `search_edges`."""
         found, scale = np.empty(len(places_nm)), 1 / self.pixel_nm
-        search_edges(np.ascontiguousarray(self.values), self.level, (places_nm - self.corner_nm) * scale, first_rays, strides_nm * scale, most, found)
+        search_edges(
+            np.ascontiguousarray(self.values),
+            self.level,
+            (places_nm - self.corner_nm) * scale,
+            first_rays,
+            strides_nm * scale,
+            most,
+            found,
+        )
         return found
 
 
+def samples_by_strip(prints: Sequence[Print], rows: range) -> Iterator[tuple[slice, list[NDArray[np.int16]]]]:
+    """For one strip of some rows after another: which they are, and how many of each pixel's fine samples each prints."""
+    by_image, width = dict[int, list[int]](), prints[0].values.shape[1]
+    for index, one in enumerate(prints):
+        by_image.setdefault(id(one.values), []).append(index)
+    height, samples = max(_STRIP_VALUES // width, 1), aligned((SUBSAMPLES**2, LANES))
+    parts = [
+        (np.ascontiguousarray(prints[some[0]].values), np.array([prints[at].level for at in some], np.float32), some)
+        for some in by_image.values()
+    ]
+    for first in rows[::height]:
+        strip, found = slice(first, min(first + height, rows.stop)), dict[int, NDArray[np.int16]]()
+        for image, levels, some in parts:
+            count_samples(
+                image, levels, first, samples, counts := np.empty((len(some), strip.stop - first, width), np.int16)
+            )
+            found.update(zip(some, counts, strict=True))
+        yield strip, [found[index] for index in range(len(prints))]
+
+
 def printed_share(aerial: Raster, threshold: float) -> Raster:
-    """The share of each pixel at or over `threshold`."""
-    return Print(np.ascontiguousarray(aerial, np.float32), 0j, 1, threshold).samples() / np.float32(SUBSAMPLES**2)
+    """The share of each pixel at or over `threshold`. Only pixels beside an edge are looked at closely."""
+    strips = samples_by_strip(
+        [Print(np.pad(aerial, 1, "edge").astype(np.float32), 0j, 1, threshold)], range(1, len(aerial) + 1)
+    )
+    return np.vstack([counts[:, 1:-1] for _, (counts,) in strips]) / np.float32(SUBSAMPLES**2)
 
 
 def intensity_at(aerial: Raster, places_px: Points) -> NDArray[np.float64]:

@@ -37,6 +37,7 @@ from halolith_services.tiling.verify.tally import Seams, Tally
 from halolith_services.tiling.verify.zones import CUT_EDGE_RESOLUTIONS, Zones, waived_area
 
 _HELD = 8  # more than the tiles of a plane's two borders that lie between one row's inside and the next
+_MOST_VERTICES_SENT = 400_000  # beyond that, a raster is the smaller
 
 
 @dataclass(frozen=True)
@@ -132,13 +133,19 @@ class Scorer:
         in_plane = self.drawn.fills(window_nm)
         as_merged = {self.aim, self.drawn, *(() if in_blocks and not (in_plane or grid.periodic) else masks)}
         outlines = {one: one.outline(window_nm) for one in as_merged}
-        outlines |= {one: _outline_round(merged[one], one, checked_nm, window_nm) for one in masks if one not in outlines}
+        outlines |= {
+            one: _outline_round(merged[one], one, checked_nm, window_nm) for one in masks if one not in outlines
+        }
         if not any(len(outlines[shapes].ring_sizes) for shapes in (self.drawn, *masks)):
             return None
         owned_nm = core_nm & self._region_nm if self._region_nm else core_nm
-        scene = _Scene(tile, owned_nm, checked_nm, complex(core_nm.left, core_nm.bottom) + view.lattice_nm, outlines, merged)
+        scene = _Scene(
+            tile, owned_nm, checked_nm, complex(core_nm.left, core_nm.bottom) + view.lattice_nm, outlines, merged
+        )
 
-        rings = ((one.unit_nm, outlines[one].ring_sizes.tobytes(), outlines[one].vertices_nm.tobytes()) for one in masks)
+        rings = (
+            (one.unit_nm, outlines[one].ring_sizes.tobytes(), outlines[one].vertices_nm.tobytes()) for one in masks
+        )
         findings = deepcopy(self._latest.get(key_of(view, *chain(*rings)), lambda: self._inspect(scene, masks)))
         for one, mask in zip(findings, masks, strict=True):
             one.found.shots = _shots(mask, owned_nm)
@@ -154,13 +161,18 @@ class Scorer:
         findings, cancellation = TileFindings(), current_cancellation.get()
         for index, mask in enumerate(masks):
             cut_nm = self._region_nm if self._cut_edge_nm and not index else None
-            opened = self._raster(scene, mask, window)
-            lit = np.minimum(opened + stand_in, 1) if cut_nm and stand_in is not None else opened
-            aerials = at_each_focus(
-                self._peers, grid, lit if lit.max() else None, window, keep, node.process_window, cancellation
-            )
+            lit: Raster | Outline | None = scene.outlines[mask] if len(scene.outlines[mask].ring_sizes) else None
+            if cut_nm and stand_in is not None:
+                lit = np.minimum(both := np.add(self._raster(scene, mask, window), stand_in), 1, out=both)
+            elif len(scene.outlines[mask].vertices_nm) > _MOST_VERTICES_SENT:
+                lit = self._raster(scene, mask, window)
+            aerials = at_each_focus(self._peers, grid, lit, window, keep, node.process_window, cancellation)
             faults = [*lost, *rule_faults(node, scene.merged[mask], mask.unit_nm, scene.checked_nm, cut_nm, zones)]
-            opened = seen(grid, opened, window, keep)
+            owned = scene.owned_nm.to_itype(mask.unit_nm)
+            opened = any(
+                one.bbox().overlaps(owned) and not (db.Region(one) & owned).is_empty()
+                for one in scene.merged[mask].each()
+            )
             findings.append(inspection.findings(aerials, self._placed(scene, mask), opened, faults, self._maps))
         return findings
 

@@ -5,14 +5,18 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from halolith.outline import Outline
 from halolith_services.inference.solver.level import Level
 from halolith_services.inference.solver.moving.bars import Boxes, centres, printing
 from halolith_services.inference.solver.moving.shapes import as_pairs, filled, sampled
 from halolith_services.nearby import near_pairs
+from halolith_services.optics.paths import (
+    Array,
+    as_tensor,
+    like,
+    torch,
+)
 from halolith_services.process.node import ProcessCorner, ProcessNodeConfig
 
 _LEAST_GAIN = 0.004
@@ -27,44 +31,44 @@ class Assists:
         self, boxes_nm: Boxes, level: Level, node: ProcessNodeConfig, corners: Sequence[ProcessCorner]
     ) -> None:
         self._corners = corners
-        self._boxes_nm, self._level, self._node, like = boxes_nm, level, node, level.target
+        self._boxes_nm, self._level, self._node, pixels = boxes_nm, level, node, as_tensor(level.target)
         centre = centres(boxes_nm)
-        self._centres_px = as_pairs(centre / level.pixel_nm, like)
-        self._kept = torch.zeros(len(centre), dtype=torch.bool, device=like.device)
+        self._centres_px = as_pairs(centre / level.pixel_nm, pixels)
+        self._kept = torch.zeros(len(centre), dtype=torch.bool, device=pixels.device)
 
         sigma_nm = _RUN_RESOLUTIONS * node.resolution_nm
         one, other = np.hstack([np.empty((2, 0), int), *near_pairs(centre, 2 * sigma_nm)])
         apart = centre[one] - centre[other]
         weight = np.exp(-(abs(apart) ** 2) / 2 / sigma_nm**2) * (np.minimum(abs(apart.real), abs(apart.imag)) < 1e-6)
-        self._one, self._other = (torch.from_numpy(index).to(like.device) for index in (one, other))
-        self._weight = torch.from_numpy(weight / np.bincount(one, weight, len(centre))[one]).to(like)
+        self._one, self._other = (torch.from_numpy(index).to(pixels.device) for index in (one, other))
+        self._weight = torch.from_numpy(weight / np.bincount(one, weight, len(centre))[one]).to(pixels)
         sides = (
             boxes_nm[:, [[[0, 1], [2, 3]], [[0, 3], [2, 1]]]] / level.pixel_nm
         )  # the left one up, the right one down
-        self._sides_px = torch.from_numpy(sides.swapaxes(0, 1).copy()).to(like)
+        self._sides_px = torch.from_numpy(sides.swapaxes(0, 1).copy()).to(pixels)
 
-    def choose(self, gradient: Tensor) -> None:
+    def choose(self, gradient: Array) -> None:
         """Keep the bars that would lower the loss enough, going by its `gradient` `[y, x]` with respect to the mask.
 
         The edges must have settled first. They would take up a bar's pull on the print, so the gradient that is left is
         the bar's worth.
         """
-        gain = -sampled(gradient, self._centres_px)
+        gain = -sampled(as_tensor(gradient), self._centres_px)
         self._kept = torch.zeros_like(gain).index_add_(0, self._one, gain[self._other] * self._weight) > _LEAST_GAIN
 
-    def drop_those_in_danger(self, mask: Tensor, printing_only: bool = False) -> None:
+    def drop_those_in_danger(self, mask: Array, printing_only: bool = False) -> None:
         """Drop the bars whose centres come near to printing under `mask` `[1, y, x]`, at any corner.
 
         With `printing_only`, drop only those that print or all but do.
         """
-        images = self._level.imager.image(mask)[0]
+        images = as_tensor(self._level.imager.image(mask)[0])
         values = sampled(images, self._centres_px * (images.shape[-1] / mask.shape[-1]))
         self._kept &= printing(self._node, self._corners, values) < (_PRINTING if printing_only else _DANGER)
 
-    def coverage(self) -> Tensor:
+    def coverage(self) -> Array:
         """The share of each pixel `[y, x]` that the kept bars cover."""
         sides = (self._sides_px * self._kept[:, None, None]).flatten(1, 2)
-        return filled(sides, (self._level.target.shape[-2], self._level.target.shape[-1]))
+        return like(filled(sides, self._level.target.shape[-2:]), self._level.target)
 
     def outline(self) -> Outline:
         """The kept bars as rectangles, in nm."""

@@ -11,13 +11,15 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-import torch
 
 from halolith.moves import Edges, Floats, Points
 from halolith_services.inference.kernel_cache import node_imager
 from halolith_services.inference.model import MaskGrid
 from halolith_services.inference.solver.moving.shapes import sampled
 from halolith_services.nearby import near_pairs
+from halolith_services.optics.paths import (
+    torch,
+)
 from halolith_services.process.node import ProcessCorner, ProcessNodeConfig
 
 Boxes = Floats

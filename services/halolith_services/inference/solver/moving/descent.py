@@ -5,9 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from halolith.moves import Edges, Moves, Points
 from halolith.outline import Outline
@@ -22,6 +20,10 @@ from halolith_services.inference.solver.moving.shapes import Shapes, shapes_of
 from halolith_services.inference.solver.recipe import Moving, Recipe, value_at
 from halolith_services.inference.solver.run import fitted_to, problem_of
 from halolith_services.inference.solver.sites import traced_outline
+from halolith_services.optics.paths import (
+    Array,
+    on_host,
+)
 
 # When things happen, as shares of the steps.
 _REFRESHES = (0.0, 0.3, 0.62, 0.85)
@@ -31,7 +33,6 @@ _BEFORE_ASSISTS = 0.4
 _ASSIST_CHECKS = (0.3, 0.62)
 
 
-@torch.inference_mode()
 def move_edges(tile: Tile, recipe: Recipe, moving: Moving, device: str) -> Moves:
     """Cut a tile's edges into fragments, and return how far each should move to lower the recipe's settling loss.
 
@@ -65,16 +66,16 @@ def move_edges(tile: Tile, recipe: Recipe, moving: Moving, device: str) -> Moves
         assists.choose(descent.rough())
     descent.finish(assists)
     bars = assists.outline().moved(corner_nm.real, corner_nm.imag) if assists else Outline.of([])
-    return Moves(fragments, offsets.nm.double().cpu().numpy().round(4), bars)
+    return Moves(fragments, on_host(offsets.nm).astype(float).round(4), bars)
 
 
 class _Descent:
     def __init__(self, tile: Tile, level: Level, shapes: Shapes, offsets: Offsets, moving: Moving) -> None:
         self._tile, self._level, self._shapes, self._offsets, self._moving = tile, level, shapes, offsets, moving
-        self._residual = level.target.new_zeros(())
-        self._bars: Tensor | None = None
+        self._residual = level.no_residual
+        self._bars: Array | None = None
 
-    def rough(self) -> Tensor:
+    def rough(self) -> Array:
         """Take a few steps with every fragment free, and return the last gradient `[y, x]` of the loss by the mask."""
         steps = max(self._at(_BEFORE_ASSISTS))
         for step in range(steps):
@@ -96,7 +97,7 @@ class _Descent:
         if assists:
             assists.drop_those_in_danger(self._mask(self._offsets.nm), printing_only=True)
 
-    def _step(self, progress: float, refresh: bool) -> Tensor:
+    def _step(self, progress: float, refresh: bool) -> Array:
         self._tile.check_cancelled()
         offsets, offsets_nm, moving = self._offsets, self._offsets.nm, self._moving
         mask = self._mask(offsets_nm)
@@ -105,7 +106,7 @@ class _Descent:
         offsets.descend(self._shapes.gradient(offsets_nm, gradient[0]), moving.optimiser, rate_nm)
         return gradient[0]
 
-    def _mask(self, offsets_nm: Tensor) -> Tensor:
+    def _mask(self, offsets_nm: Array) -> Array:
         mask = self._shapes.coverage(offsets_nm)
         return (mask if self._bars is None else mask + self._bars)[None]
 

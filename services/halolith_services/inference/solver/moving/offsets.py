@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from halolith.moves import Edges, Floats
 from halolith_services.inference.model import MaskGrid
@@ -13,6 +11,12 @@ from halolith_services.inference.solver.moving.room import FACING
 from halolith_services.inference.solver.recipe import Adam
 from halolith_services.inference.solver.state import State
 from halolith_services.nearby import near_pairs
+from halolith_services.optics.paths import (
+    Array,
+    is_compiled,
+    like,
+    namespace,
+)
 
 _SMOOTHING_RESOLUTIONS = 0.16
 _JOG_RESOLUTIONS = 0.25  # a jog's worth is judged for two fragments of twice this length
@@ -25,16 +29,15 @@ class Offsets:
     """How far each fragment has moved along its normal, with the optimiser's state and the limits on each move."""
 
     def __init__(
-        self, edges: Edges, room_nm: Floats, grid: MaskGrid, resolution_nm: float, like: Tensor, least_nm: float = 0
+        self, edges: Edges, room_nm: Floats, grid: MaskGrid, resolution_nm: float, pixels: Array, least_nm: float = 0
     ) -> None:
         """Start each offset as near zero as `room_nm`, which is `[(inwards, outwards), fragment]`, allows.
 
         Where a fragment blunts the tip between slanted ones, it is made to be `least_nm` long.
         """
 
-        def placed(array: NDArray[np.generic]) -> Tensor:
-            tensor = torch.from_numpy(np.ascontiguousarray(array))
-            return tensor.to(like) if tensor.is_floating_point() else tensor.to(like.device)
+        def placed(array: NDArray[np.generic]) -> Array:
+            return like(array, pixels)
 
         on_curve = ~(edges.at_corner | edges.at_jog)
         straight = edges.square & ~(on_curve & on_curve[edges.following])
@@ -48,18 +51,19 @@ class Offsets:
         self._length, self._straight = placed(edges.length), placed(straight)
         self._leading = placed(edges.normal.real + edges.normal.imag > 0)
         self._fusable = placed(edges.at_jog & (edges.previous == np.arange(len(edges)) - 1))
-        self._first = torch.ones_like(self._fusable)
+        self._xp = namespace(pixels)
+        self._first = self._xp.ones_like(self._fusable)
         self._group = self._first.cumsum(0) - 1
         self._smoothing = tuple(map(placed, _smoothing(edges, ~straight, _SMOOTHING_RESOLUTIONS * resolution_nm)))
         self._slanted = tuple(map(placed, _length_gains(edges, least_nm)))
-        self._state = State.fresh(0, self._bounded(torch.zeros_like(self._length)))
+        self._state = State.fresh(0, self._bounded(self._xp.zeros_like(self._length)))
 
     @property
-    def nm(self) -> Tensor:
+    def nm(self) -> Array:
         """The outward offset of each fragment, in nm: smoothed along curves, and held within its limits."""
         return self._unfolded(self._bounded(self._smoothed(self._state.logits)))
 
-    def descend(self, gradient: Tensor, optimiser: Adam, rate_nm: float) -> None:
+    def descend(self, gradient: Array, optimiser: Adam, rate_nm: float) -> None:
         """Take one step of Adam, given the loss's gradient by each offset. Fused fragments move as one."""
         self._state.descend(self._group_means(self._smoothed(gradient)), optimiser, rate_nm, self._state.step)
         self._state.logits = self._bounded(self._state.logits)
@@ -69,22 +73,20 @@ class Offsets:
 
         The pairs that lose least by it go first.
         """
-        state, count = self._state, len(self._length)
+        state, count, xp = self._state, len(self._length), self._xp
         for _ in range(_FUSING_ROUNDS):
             length = self._group_sums(self._length)
-            error = (state.logits - state.logits.roll(1)).square() / (1 / length + 1 / length.roll(1))
+            error = (state.logits - xp.roll(state.logits, 1)) ** 2 / (1 / length + 1 / xp.roll(length, 1))
             worth_it = self._first & self._fusable & (error < jog_nm**2 * self._jog_nm)
             # Of the two joints that bound a group, only the cheaper closes in one round.
-            costs = torch.full_like(error, torch.inf).scatter_reduce_(
-                0, self._group, error.where(worth_it, torch.inf), "amin"
-            )
+            costs = _least_at(self._group, xp.where(worth_it, error, np.inf))
             before, after = costs[(self._group - 1) % count], costs[(self._group + 1) % count]
             self._first = self._first & ~(worth_it & (error <= before) & (error < after))
             self._group = self._first.cumsum(0) - 1
             state.logits = self._group_means(state.logits)
         state.first_moment, state.second_moment = map(self._group_means, (state.first_moment, state.second_moment))
         self._highest = self._group_least(self._highest)
-        self._lowest = torch.minimum(-self._group_least(-self._lowest), self._highest)
+        self._lowest = xp.minimum(-self._group_least(-self._lowest), self._highest)
 
     def snap(self, leading_only: bool) -> None:
         """Fix the straight fragments on the mask grid; with `leading_only`, just those that face up or right.
@@ -93,32 +95,54 @@ class Offsets:
         """
         chosen = self._straight & self._leading if leading_only else self._straight
         snapped = ((self.nm - self._to_grid) / self._grid_nm).round() * self._grid_nm + self._to_grid
-        self._lowest, self._highest = snapped.where(chosen, self._lowest), snapped.where(chosen, self._highest)
+        self._lowest, self._highest = (self._xp.where(chosen, snapped, one) for one in (self._lowest, self._highest))
 
-    def _bounded(self, offsets: Tensor) -> Tensor:
-        return offsets.clamp(self._lowest, self._highest)
+    def _bounded(self, offsets: Array) -> Array:
+        return offsets.clip(self._lowest, self._highest)
 
-    def _unfolded(self, offsets: Tensor) -> Tensor:
+    def _unfolded(self, offsets: Array) -> Array:
         """The nearest offsets at which no slanted fragment shrinks so far that it could turn over and make a barb."""
         fragments, gains, spare_nm = self._slanted
-        pushes = gains / gains.square().sum(0).clamp(min=1e-6) / 2  # halved, since neighbours push at the same time
+        pushes = gains / (gains**2).sum(0).clip(min=1e-6) / 2  # halved, since neighbours push at the same time
         for _ in range(_UNFOLDING_ROUNDS * bool(len(spare_nm))):
-            lacking_nm = (-spare_nm - (gains * offsets[fragments]).sum(0)).relu()
-            offsets = self._bounded(offsets.index_add(0, fragments.flatten(), (pushes * lacking_nm).flatten()))
+            lacking_nm = (-spare_nm - (gains * offsets[fragments]).sum(0)).clip(min=0)
+            offsets = self._bounded(
+                offsets + _sums_at(fragments.flatten(), (pushes * lacking_nm).flatten(), len(offsets))
+            )
         return offsets
 
-    def _smoothed(self, values: Tensor) -> Tensor:
+    def _smoothed(self, values: Array) -> Array:
         one, other, weight = self._smoothing
-        return (values * self._straight).index_add_(0, one, values[other] * weight)
+        return (
+            values * self._straight + _sums_at(one, values[other] * weight, len(values))
+            if len(one)
+            else values * self._straight
+        )
 
-    def _group_sums(self, values: Tensor) -> Tensor:
-        return torch.zeros_like(values).index_add_(0, self._group, values)[self._group]
+    def _group_sums(self, values: Array) -> Array:
+        return _sums_at(self._group, values, len(values))[self._group]
 
-    def _group_means(self, values: Tensor) -> Tensor:
+    def _group_means(self, values: Array) -> Array:
         return self._group_sums(values * self._length) / self._group_sums(self._length)
 
-    def _group_least(self, values: Tensor) -> Tensor:
-        return torch.full_like(values, torch.inf).scatter_reduce_(0, self._group, values, "amin")[self._group]
+    def _group_least(self, values: Array) -> Array:
+        return _least_at(self._group, values)[self._group]
+
+
+def _sums_at(index: Array, values: Array, count: int) -> Array:
+    """For each of so many indices, the sum of its values."""
+    if is_compiled(values):
+        return np.bincount(index, values, count).astype(values.dtype)
+    return values.new_zeros(count).index_add_(0, index, values)
+
+
+def _least_at(index: Array, values: Array) -> Array:
+    """For as many indices as there are values, the least of each one's, or infinity."""
+    least = namespace(values).full_like(values, np.inf)
+    if is_compiled(values):
+        np.minimum.at(least, index, values)
+        return least
+    return least.scatter_reduce_(0, index, values, "amin")
 
 
 def _length_gains(edges: Edges, least_nm: float) -> list[NDArray[np.generic]]:
@@ -138,7 +162,8 @@ def _length_gains(edges: Edges, least_nm: float) -> list[NDArray[np.generic]]:
 
 def _smoothing(edges: Edges, curved: NDArray[np.bool_], sigma_nm: float) -> list[NDArray[np.generic]]:
     """A sparse matrix, as rows, columns and weights: a Gaussian mean along the outline, for each curved fragment."""
-    rows = np.flatnonzero(curved)
+    if not len(rows := np.flatnonzero(curved)):
+        return [rows, rows, np.empty(0)]
     pairs = np.hstack([np.empty((2, 0), int), *near_pairs(edges.middle[rows], 3 * sigma_nm, edges.middle)])
     one, other = rows[pairs[0]], pairs[1]
     alike = (edges.normal[one] * edges.normal[other].conj()).real.clip(0) ** 2
