@@ -4,7 +4,6 @@ import torch
 from scipy import ndimage
 
 from halolith_services.inference.solver.distance import distance_of
-from halolith_services.inference.solver.filters import blur
 from halolith_services.inference.solver.mrc_limits import SPARE_PX, mrc_limits
 from halolith_services.inference.solver.squares import SquareRules
 from halolith_services.process.node import MaskRules

@@ -10,7 +10,6 @@ from safetensors import safe_open
 
 from halolith.errors import InputError
 from halolith_services.inference import kernel_cache
-from halolith_services.optics.paths import prepare_thread
 from halolith_services.inference.registry import create_model
 from halolith_services.inference.solver import compiling, loop
 from halolith_services.inference.solver.area_loss import EDGE_SHARPNESS, AreaLoss, depth
@@ -18,6 +17,7 @@ from halolith_services.inference.solver.filters import blur, closed, dilate
 from halolith_services.inference.solver.mask_loss import add_mask_gradient, mask_loss
 from halolith_services.inference.solver.recipe import Adam, Recipe, Settling, Stage
 from halolith_services.optics.imaging import GaussianImager
+from halolith_services.optics.paths import prepare_thread
 from halolith_services.process.node import ProcessCorner
 from tests.support import ROOT, SMALL, small_tile, tabulated_node
 

@@ -13,8 +13,8 @@ from halolith import Options
 from halolith.node_files import node_toml
 from halolith.v1.process_pb2 import ProcessCorner
 from halolith_services.inference.kernel_cache import node_imager
-from halolith_services.optics.windows import WindowKernels
 from halolith_services.optics.pupil import zernike
+from halolith_services.optics.windows import WindowKernels
 from halolith_services.process.messages import node_message
 from halolith_services.process.node import MaskBlank, Resist, Source
 from tests.support import SMALL, region_of, scattered_boxes, write_layout

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cache
 
 import numpy as np
 
@@ -35,7 +36,7 @@ def add_blur(
     image: Plane, passes: int, weight: float, constant: float, other: Plane, other_weight: float, result: Plane
 ) -> Plane:
     """Set `result` to the weighted sum of an image's blur, a constant and another image, which may be the result."""
-    taps = np.array([math.comb(2 * passes, at) / 4**passes for at in range(2 * passes + 1)], np.float32)
+    taps = _binomial(passes)
     shared(
         _blur,
         len(image),
@@ -68,6 +69,12 @@ def refine(image: Plane, factor: int, mode: str) -> Plane:
     result, row = np.empty([factor * size for size in image.shape], np.float32), Scratch(image.shape[1:])
     shared(_refine, len(result), result.size, image, first, taps, row, row, result)
     return result
+
+
+def clip(image: Plane, most: float) -> Plane:
+    """The image, cut off in place at so much to either side of zero."""
+    shared(_clip, -(-image.size // LANES), image.size, image.ravel(), most)
+    return image
 
 
 def sigmoid(image: Plane, steepness: float) -> Plane:
@@ -135,6 +142,11 @@ def bordered(image: Plane, border: int) -> Plane:
         result := np.empty(np.add(image.shape, 2 * border), np.float32),
     )
     return result
+
+
+@cache
+def _binomial(passes: int) -> Row:
+    return np.array([math.comb(2 * passes, at) / 4**passes for at in range(2 * passes + 1)], np.float32)
 
 
 @inner
@@ -217,6 +229,12 @@ def _refine(
                 store(phase, x, total)
             for x in range(width):
                 result[y, x * factor + part] = phase[x]
+
+
+@kernel
+def _clip(first: int, stop: int, values: Row, most: float) -> None:
+    for at in range(first * LANES, stop * LANES, LANES):
+        store(values, at, clamp(load(values, at), -most, most))
 
 
 @kernel

@@ -12,7 +12,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from halolith_services.compiled.cores import Scratch, aligned, shared
+from halolith_services.compiled.cores import Scratch, aligned, reused, shared
 from halolith_services.compiled.fft import Axis, Line, axis_of, transform
 from halolith_services.compiled.jit import Ints, IntTable, Plane, inner, kernel
 from halolith_services.compiled.lanes import (
@@ -48,7 +48,7 @@ class Band:
     def analyse(self, image: Plane, weights: Weights) -> Panels:
         """The band of a real image's spectrum, times `weights`."""
         columns, parted = (
-            aligned((1, len(self._columns), self._pairs.size, 2, LANES)),
+            reused("between passes", (1, len(self._columns), self._pairs.size, 2, LANES)),
             Scratch((2, self._columns.size, 2, LANES)),
         )
         shared(
@@ -83,17 +83,15 @@ class Band:
             strips = self._to_strips(spectrum, kernels.only(some), self._rows)
             lines = self._fx_in[0], self._x, self._row, fields[some], self._real_row
             shared(_squared_rows, len(self._rows), strips.size // 2, strips, *lines, self._rows, image, some.start > 0)
-            del strips  # so that the next take their place in the cache
         return fields
 
     def adjoint(self, fields: PanelSets, kernels: Weights, image: Plane, onto: Panels | None) -> Panels:
         """Half the conjugate gradient of Σ image·intensity by the spectrum. It is added `onto` another, if given."""
         for some in self._few_at_a_time(kernels):
-            columns = aligned((len(fields[some]), len(self._columns), self._rows.size, 2, LANES))
+            columns = reused("between passes", (len(fields[some]), len(self._columns), self._rows.size, 2, LANES))
             lines = self._x, self._real_row, self._row, self._fx_out[0, self._columns]
             shared(_weighted_rows, len(self._rows), columns.size // 2, fields[some], image, self._rows, *lines, columns)
             onto = self._from_columns(columns, self._rows, kernels.only(some), onto)
-            del columns
         assert onto is not None
         return onto
 
@@ -102,7 +100,7 @@ class Band:
         return [slice(first, first + at_once) for first in range(0, len(kernels.values), at_once)]
 
     def _to_strips(self, spectrum: Panels, weights: Weights, rows: IntTable) -> PanelSets:
-        strips = aligned((len(weights.values), len(rows), self._columns.size, 2, LANES))
+        strips = reused("between passes", (len(weights.values), len(rows), self._columns.size, 2, LANES))
         shared(
             _columns_in,
             len(spectrum),

@@ -101,7 +101,7 @@ def _compiled(function: Callable[..., Any]) -> Any:
 
 @cache
 def _announce() -> None:
-    log.warning("compiling the CPU kernels for this machine, which adds up to half a minute to this run alone")
+    log.warning("compiling the CPU kernels for this machine: that takes up to half a minute, and is done only once")
 
 
 def _folder() -> Path:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from halolith_services.compiled.cores import aligned, shared
-from halolith_services.compiled.fields import blur
+from halolith_services.compiled.fields import blur, clip
 from halolith_services.compiled.jit import Ints, Plane, Planes, Row, inner, kernel
 from halolith_services.compiled.lanes import (
     LANES,
@@ -91,10 +91,18 @@ def area_gradient(
     The corners are rows of a focus's index, a dose and a weight: those for `fidelity`, and the rivals for the PV band's
     `outer` and `inner` side.
     """
-    gradient, huber, work = np.zeros_like(images), np.zeros_like(target), (len(target), 4 * images.size)
+    gradient, huber, work = np.zeros(images.shape, np.float32), target, (len(target), 4 * images.size)
     if weights.edge:
-        shared(_print_error, *work, images[int(fidelity[0, 0])], float(fidelity[0, 1]), target, weights, huber)
-        huber = blur(blur(huber, 1).clip(-weights.edge_knee, weights.edge_knee), 1)
+        shared(
+            _print_error,
+            *work,
+            images[int(fidelity[0, 0])],
+            float(fidelity[0, 1]),
+            target,
+            weights,
+            huber := np.empty_like(target),
+        )
+        huber = blur(clip(blur(huber, 1), weights.edge_knee), 1)
     shared(_area_pulls, *work, images, target, emphasis, huber, fidelity, outer, inner, weights, gradient)
     return gradient
 

@@ -93,9 +93,9 @@ class Real:
         """
         builder, twos = self.builder, self.maximum(-40.0).minimum(40.0) * math.log2(math.e)
         whole = (twos + 0.5).apply("floor")
-        left, series = (twos - whole) * math.log(2), Real(builder, self._like(1.0))
-        for power in range(6, 0, -1):
-            series = series * (left * (1 / power)) + 1.0
+        left, series = (twos - whole) * math.log(2), Real(builder, self._like(1 / 720))
+        for power in range(5, -1, -1):
+            series = series * left + 1 / math.factorial(power)
         bits = builder.shl((whole + 127.0).whole(), self._integers(23))
         return series * Real(builder, builder.bitcast(bits, self.ir.type))
 

@@ -82,9 +82,10 @@ def build_app() -> typer.Typer:
 
 
 def main() -> None:
-    # Importing torch makes many objects that never die. Collecting among them, and again at exit, only takes time.
+    # Importing makes many objects that never die. Collecting among them, and again at exit, only takes time.
     gc.set_threshold(20_000)
     atexit.register(gc.freeze)
+    sys.setswitchinterval(0.0005)  # a thread that comes back from a kernel would wait 5 ms for its turn
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     if isinstance(sys.stdout, io.TextIOWrapper):  # a locale that has no µ or λ must not stop a run
         sys.stdout.reconfigure(errors="replace")

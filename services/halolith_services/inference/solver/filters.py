@@ -42,6 +42,11 @@ def blur(image: Array, passes: int, kept: float = 0.0) -> Array:
     return padded.lerp_(image, kept) if kept else padded
 
 
+def clipped(image: Array, most: float) -> Array:
+    """`image` cut off at so much to either side of zero. It may be overwritten."""
+    return each_window(lambda one: fields.clip(one, most), image) if is_compiled(image) else image.clamp_(-most, most)
+
+
 def coarsen(image: Array, factor: int) -> Array:
     """`image` on pixels `factor` times as wide, each the mean of those that it covers."""
     if factor == 1:

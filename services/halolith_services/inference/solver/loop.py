@@ -5,13 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-from halolith_services.inference.solver.filters import blur, coarsen, edge_ramp, refine
+from halolith_services.inference.solver.filters import blur, clipped, coarsen, edge_ramp, refine
 from halolith_services.inference.solver.level import REFRESH_STEPS, Level, Problem
 from halolith_services.inference.solver.recipe import Recipe, Stage, value_at
 from halolith_services.inference.solver.state import State
 from halolith_services.optics.paths import (
     Array,
-    namespace,
 )
 from halolith_services.optics.resist import sigmoid, through_sigmoid
 
@@ -64,4 +63,4 @@ def _step(level: Level, recipe: Recipe, stage: Stage, state: State, step: int) -
     state.descend(gradient, recipe.optimiser, rate, step)
     state.logits = level.straightened(state.logits, rate)
     if recipe.logit_limit is not None:
-        namespace(mask).clip(state.logits, -recipe.logit_limit, recipe.logit_limit, out=state.logits)
+        state.logits = clipped(state.logits, recipe.logit_limit)

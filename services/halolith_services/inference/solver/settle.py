@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 
 from halolith_services.inference.solver.distance import distance_of
-from halolith_services.inference.solver.filters import blur, dilate
+from halolith_services.inference.solver.filters import blur, clipped, dilate
 from halolith_services.inference.solver.level import REFRESH_STEPS, Level
 from halolith_services.inference.solver.recipe import Settling, value_at
 from halolith_services.inference.solver.rounds import rounds_for
@@ -74,7 +74,7 @@ def _cleared(distance: Array, rules: MaskRules, level: Level) -> Array:
     sigma_px = CLEARING * max(rules.safe_width_nm, rules.min_space_nm) / level.pixel_nm
     if not (passes := min(round(2 * sigma_px**2), _MOST_PASSES)):
         return distance
-    solid, near_px = distance.clip(-0.5, 0.5), math.ceil(2 * sigma_px)
+    solid, near_px = clipped(distance, 0.5), math.ceil(2 * sigma_px)
     soft, drawn = blur(solid, passes), level.target > 0.5
     lost = (dilate(soft, near_px, near_px) < _FADING) & drawn
     lost |= (dilate(-soft, near_px, near_px) < _FADING) & ~drawn

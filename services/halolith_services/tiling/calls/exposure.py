@@ -83,5 +83,11 @@ def seen(grid: Grid, values: Raster, window: Area, keep: Area) -> Raster:
     rows, columns = keep.within(window)
     if not grid.periodic:
         return values[..., rows, columns]
-    wrapped = values.take(range(rows.start, rows.stop), axis=-2, mode="wrap")
-    return wrapped.take(range(columns.start, columns.stop), axis=-1, mode="wrap")
+    (height, width), leading = values.shape[-2:], [(0, 0)] * (values.ndim - 2)
+    below, left = max(-rows.start, 0), max(-columns.start, 0)
+    wrapped = np.pad(
+        values, [*leading, (below, max(rows.stop - height, 0)), (left, max(columns.stop - width, 0))], "wrap"
+    )
+    return np.ascontiguousarray(
+        wrapped[..., rows.start + below : rows.stop + below, columns.start + left : columns.stop + left]
+    )

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import math
-from collections import Counter
 from dataclasses import dataclass
-from itertools import pairwise
 
 import klayout.db as db
+import numpy as np
 
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.tiling.layouts.polygons import cut_off
 from halolith_services.tiling.mrc.check import SLIVER_UNITS, Violation, shot_count
 from halolith_services.tiling.mrc.polygon_rules import PolygonRules
+from halolith_services.tiling.tiles.rings import Rings
 
 MAX_VERTICES = 4000
 
@@ -103,18 +102,20 @@ def _without_slivers(pieces: list[db.Polygon], whole: db.Polygon) -> list[db.Pol
     """
     if pieces[0] is whole or whole.is_rectilinear():
         return pieces
-    drawn, box = {(edge.x1, edge.y1) for edge in whole.each_edge()}, whole.bbox()
-    free = {(x, y) for x, y in drawn if box.left < x < box.right and box.bottom < y < box.top}
-    rings = [[(point.x, point.y) for point in piece.each_point_hull()] for piece in pieces]
-    uses = Counter(point for ring in rings for point in ring)
-    dropped = {
-        vertex
-        for ring in rings
-        for pair in pairwise([*ring, ring[0]])
-        if math.dist(*pair) < SLIVER_UNITS
-        for end, vertex in (pair, pair[::-1])
-        if end not in drawn and vertex in free and uses[vertex] == 1
-    }
+    rings, box = Rings(pieces), whole.bbox()
+    (start, end), drawn = rings.edges(), Rings([whole]).edges()[0]
+    short = abs(end - start) < SLIVER_UNITS
+    ends, beside = np.concatenate([start[short], end[short]]), np.concatenate([end[short], start[short]])
+    free = (box.left < beside.real) & (beside.real < box.right) & (box.bottom < beside.imag) & (beside.imag < box.top)
+    dropped = [
+        one
+        for cut, one in zip(ends[free], beside[free], strict=True)
+        if cut not in drawn and one in drawn and (start == one).sum() == 1
+    ]
     if not dropped:
         return pieces
-    return [db.Polygon([db.Point(*point) for point in ring if point not in dropped], raw=True) for ring in rings]
+    hulls = np.split(rings.vertices, np.cumsum(rings.sizes)[:-1])
+    return [
+        db.Polygon([db.Point(x, y) for x, y in hull.tolist() if complex(x, y) not in dropped], raw=True)
+        for hull in hulls
+    ]

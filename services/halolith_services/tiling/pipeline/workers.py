@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 StartHelper = Callable[[], AbstractContextManager[str]]
 """Runs a tiler in a process of its own, and gives its address."""
 
-_PIXELS_FOR_A_HELPER = 6_000_000  # of windows: less is done before a new process is ready
+_PIXELS_FOR_A_HELPER = 12_000_000  # of windows: less is done before a new process is ready
 _FED_BY_ONE = 4
 _BYTES_FOR_A_HELPER = 3 << 29  # with the inference worker that runs beside it
 
@@ -51,7 +51,7 @@ class _Process:
 
 
 class Workers:
-    """The processes that run a tiler's tasks. Python runs one thread at a time, so each further core takes one."""
+    """The processes that run a tiler's tasks. Python runs one thread at a time, so more cores take more processes."""
 
     def __init__(
         self, peers: Peers, workers: Sequence[str], connect: Connect, start_helper: StartHelper | None, size: int
@@ -61,7 +61,8 @@ class Workers:
         self._processes, self._helpers = [_Process()], list[threading.Thread]()
         self._lock, self._stack = threading.Lock(), ExitStack()
         self._by_machine = size or max(min(usable_cores(), usable_memory_bytes() // _BYTES_FOR_A_HELPER), 1)
-        self.size = self._by_machine if start_helper else 1
+        # The kernels release the GIL, so two processes keep three cores busy.
+        self.size = (size or max(2 * self._by_machine // 3, 1)) if start_helper else 1
 
     def at_once(self, stage: Stage) -> int:
         """How many tasks to keep in flight. A model gets one more than it has room for, so that it never waits."""
@@ -69,7 +70,7 @@ class Workers:
             return self._remote.capacity(None)
         if stage.model:
             return self._peers.replicas.capacity(stage.model) + 1
-        return max(len(self._processes), min(self._by_machine, 2))
+        return max(len(self._processes), min(self._by_machine, 2 * len(self._processes)))
 
     def expect(self, stage: Stage, tiles: Sequence[Tile]) -> None:
         """Start as many helpers as some tiles are worth. One process can keep a few of a model's workers fed."""

@@ -21,7 +21,8 @@ HALF_UP = 0.5 + 1e-7
 
 def coverage_of(mask: Raster) -> Raster:
     """The share of each pixel that lies inside the contour at one half."""
-    return ((mask - 0.5) / np.maximum(np.hypot(*np.gradient(mask)), 1e-6) + 0.5).clip(0, 1)
+    up, right = np.gradient(mask)
+    return ((mask - 0.5) / np.sqrt(up * up + right * right + 1e-12) + 0.5).clip(0, 1)
 
 
 @dataclass(frozen=True)
