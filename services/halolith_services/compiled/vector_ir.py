@@ -237,9 +237,12 @@ class Run:
             for attribute in ("noinline", "cold", "optsize"):
                 function.attributes.add(attribute)
             builder, (start, length, x, count, slot) = ir.IRBuilder(function.append_basic_block()), function.args
+            place = cgutils.alloca_once_value(builder, builder.srem(x, length))
             with cgutils.for_range(builder, count) as loop:
-                at = builder.srem(builder.add(x, loop.index), length)
+                at = builder.load(place)
                 at = builder.select(builder.icmp_signed("<", at, at.type(0)), builder.add(at, length), at)
+                at = builder.select(builder.icmp_signed("==", at, length), at.type(0), at)
+                builder.store(builder.add(at, at.type(1)), place)
                 ends = builder.gep(start, [at]), builder.gep(slot, [loop.index])
                 source, target = ends if way == "load" else ends[::-1]
                 builder.store(builder.load(source), target)

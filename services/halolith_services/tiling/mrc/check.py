@@ -68,10 +68,12 @@ def violations(
         ("space", rules.min_space_nm),
     )
     for kind, rule_nm in checks:
-        if not (rule := round(rule_nm / grid_nm)):
+        if not (rule := round(rule_nm / grid_nm)) or edges.is_empty():
             continue
         check = edges.width_check if kind == "width" else edges.space_check
         pairs = _coordinates(check(rule, True, db.Metrics.Euclidian, facing_deg))
+        if not pairs.size:
+            continue
         if cut is not None:
             pairs = pairs[:, ~(_along_cut(pairs[:2], cut) | _along_cut(pairs[2:], cut))]
         square, facing = _square_across(pairs, rule)

@@ -10,8 +10,10 @@ the same pixels round a seam repair them alike.
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import reduce
 
 import klayout.db as db
 import numpy as np
@@ -27,6 +29,7 @@ from halolith_services.tiling.tiles.tracer import LEVEL, Tracer
 _WIDENING_ROUNDS = 3  # enough for a stroke, one for the space that it has narrowed, and one for what that leaves
 _ROUNDS = 32  # twice what the worst of the tests' random noise takes
 _RAMP_PX = 4  # a model's raster rises from 0 to 1 over so many pixels at an edge
+_READ_RULES = 4  # a round changes pixels up to two rules away, and its filters reach two more
 _SIGMA_RULES = 0.5  # a line of half its rule then peaks at 0.38 and goes, and one that keeps it peaks at 0.68 and stays
 
 # Cutting a curved polygon later rounds the cut's ends to the grid, so curves keep a little in hand.
@@ -65,15 +68,25 @@ class Repairer:
             region, found = self.inspect(values, area, zone)
             if not found:
                 return region, found
-            widening = round_ < _WIDENING_ROUNDS
-            if not self.tracer.manhattan:
-                found = self._smooth(values, area, found, widening)
-            elif not (widening and round_):
-                found = self._level(values, area, found, filling=widening)
-            opened = {one for one in found if widening and one.kind != "space"}
-            np.maximum(values, self._strokes(area, opened), out=values)
-            np.minimum(values, 1 - self._strokes(area, set(found) - opened), out=values)
+            near = self._around(found) & area
+            self._treat(values[near.within(area)], near, found, round_)
         return self.inspect(values, area, zone)
+
+    def _around(self, found: list[Violation]) -> Area:
+        """All that a round may read or change for some violations."""
+        ends = (Area.holding(self.tracer.pixel_at(point)) for one in found for point in (one.start, one.end))
+        return reduce(operator.add, ends).grown(_READ_RULES * (rule_span_px(self.rules, self.tracer.pixel_nm) + 1) + _RAMP_PX)
+
+    def _treat(self, values: Raster, area: Area, found: list[Violation], round_: int) -> None:
+        widening = round_ < _WIDENING_ROUNDS
+        if not self.tracer.manhattan:
+            found = self._smooth(values, area, found, widening)
+        elif not (widening and round_):
+            found = self._level(values, area, found, filling=widening)
+        if opened := {one for one in found if widening and one.kind != "space"}:
+            np.maximum(values, self._strokes(area, opened), out=values)
+        if closed := set(found) - opened:
+            np.minimum(values, 1 - self._strokes(area, closed), out=values)
 
     def _smooth(self, values: Raster, area: Area, found: list[Violation], widening: bool) -> list[Violation]:
         """Blur the curves round violations, fading out over one rule. Gives those that are left for strokes."""
@@ -83,6 +96,8 @@ class Repairer:
             for one in found
             if (one.found_nm >= one.rule_nm / 2 and widening) or (one.kind == "area" and not widening)
         ]
+        if len(left) == len(found):
+            return left
         rule_px = max(self.rules.min_width_nm, self.rules.min_space_nm, self.tracer.pixel_nm) / self.tracer.pixel_nm
         solid = ((values - 0.5) * _RAMP_PX + 0.5).clip(0, 1)
         smooth = scipy.ndimage.gaussian_filter(solid, _SIGMA_RULES * rule_px, mode="nearest")

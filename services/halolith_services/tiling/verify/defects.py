@@ -166,17 +166,24 @@ def _joins(islands: _Side, pieces: _Side, pairs: Pairs, exits: Bits | None = Non
         yield from (place for *_, place in best.values())
 
 
-def _rim_strips(bits: Bits, depth_px: int) -> list[Pieces]:
-    """The pieces of the strip along each side, turned so that its first row lies on the rim."""
-    return [Pieces(np.ascontiguousarray(np.rot90(bits, turns)[:depth_px])) for turns in range(4)]
+def _rim_strips(bits: Bits, depth_px: int) -> Pieces:
+    """The strip along each side, with its first row on the rim. They lie side by side, a clear column apart."""
+    strips = [bits[:depth_px], bits[::-1][:depth_px], bits.T[:depth_px], bits.T[::-1][:depth_px]]
+    joined, first = np.zeros((max(map(len, strips)), 2 * sum(bits.shape) + 4), bool), 0
+    for strip in strips:
+        joined[: len(strip), first : first + strip.shape[1]] = strip
+        joined[len(strip) :, first : first + strip.shape[1]] = strip[-1]
+        first += strip.shape[1] + 1
+    return Pieces(joined)
 
 
-def _bare_exits(shape: tuple[int, ...], islands: list[Pieces], pieces: list[Pieces]) -> Bits | None:
+def _bare_exits(shape: tuple[int, ...], islands: Pieces, pieces: Pieces) -> Bits | None:
     """The rim pixels of the parts of islands that cross one of the `_rim_strips` and overlap no piece there, if any."""
-    exits = None
-    for turns, (strip, other) in enumerate(zip(islands, pieces, strict=True)):
-        bare = _Side(strip, True).unmet(_Side(other, True), strip.overlaps(other))
-        if len(bare := bare[strip.boxes[bare, 1] - strip.boxes[bare, 0] == len(strip.bits)]):
-            exits = np.zeros(shape, bool) if exits is None else exits
-            np.rot90(exits, turns)[0] |= np.isin(strip.within((slice(0, 1), slice(0, strip.bits.shape[1])))[0], bare)
+    bare = _Side(islands, True).unmet(_Side(pieces, True), islands.overlaps(pieces))
+    if not len(bare := bare[islands.boxes[bare, 1] - islands.boxes[bare, 0] == len(islands.bits)]):
+        return None
+    exits, rim = np.zeros(shape, bool), np.isin(islands.within((slice(0, 1), slice(0, islands.bits.shape[1])))[0], bare)
+    for side in (exits[0], exits[-1], exits[:, 0], exits[:, -1]):
+        side |= rim[: len(side)]
+        rim = rim[len(side) + 1 :]
     return exits

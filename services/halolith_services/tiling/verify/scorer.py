@@ -185,7 +185,8 @@ class Scorer:
         beside_cut, waived, window = None, None, scene.tile.window
         if stand_in is not None:
             reach_px = round(self._cut_edge_nm / grid.pixel_nm)
-            beside_cut = replace(aim, values=_near(stand_in > 0.01, reach_px)[keep.within(window)])
+            seen_area = keep.grown(reach_px) & window
+            beside_cut = replace(aim, values=_near(stand_in[seen_area.within(window)] > 0.01, reach_px)[keep.within(seen_area)])
         if self._waived:
             waived = Mosaic([(self._waived.clipped(grid.box_nm(window)), db.Vector())], self._waived.unit_nm)
         return Inspection(
@@ -211,7 +212,8 @@ class Scorer:
         if rows.min() == columns.min() == 1:
             return None
         beyond = self._raster(scene, self.aim, window)
-        beyond *= 1 - np.outer(rows, columns)
+        for row, share in zip(beyond, rows, strict=True):
+            row *= 1 - share * columns
         return beyond if beyond.max() else None
 
     def _placed(self, scene: _Scene, shapes: Polygons) -> Outline:
@@ -239,11 +241,12 @@ class Scorer:
 
 def _near(bits: Bits, reach_px: int) -> Bits:
     """Which pixels have a set one within reach along both axes. Each round doubles the reach so far."""
-    for view in (bits, bits.T):
+    for shift in (lambda rows: (rows, slice(None)), lambda columns: (slice(None), columns)):
         done = 0
         while (step := min(done + 1, reach_px - done)) > 0:
-            view[step:] |= view[:-step]
-            view[:-step] |= view[step:]
+            early, late, before = shift(slice(None, -step)), shift(slice(step, None)), bits.copy()
+            bits[late] |= before[early]
+            bits[early] |= before[late]
             done += step
     return bits
 
