@@ -2,7 +2,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import batches, blocks, chips, clips, moved, optics, process, speed, verdicts
+from benchmarks import batches, blocks, bounds, chips, clips, moved, optics, process, speed, verdicts
 from benchmarks.bench import Bench
 
 TABLES = {
@@ -25,7 +25,8 @@ TABLES = {
     "rings": moved.rings,
     "contacts": moved.contacts,
     "speed": speed.speed,
-    "profile": speed.profile,
+    "latency": speed.latency,
+    "bounds": bounds.bounds,
     "block": blocks.block,
     "serial": blocks.serial,
     "shards": batches.shards,

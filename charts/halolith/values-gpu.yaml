@@ -1,4 +1,11 @@
 # A cluster with NVIDIA's GPU Operator, which supplies the label and the runtime class.
+
+# Without workers, the GPUs would wait for the tiler. With a shared tiling.store, they spread over the cluster.
+tiling:
+  workers:
+    replicas: 3
+    besideTiler: true
+
 modelDefaults:
   gpus: 1
   runtimeClassName: nvidia

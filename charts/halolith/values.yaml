@@ -60,6 +60,8 @@ tiling:
   # store.url, or a store.existingClaim that is ReadWriteMany. Each uses all the cores that it is given.
   workers:
     replicas: 0
+    # With neither, run them on the tiler's node, where they can mount its own volume.
+    besideTiler: false
     resources:
       requests: {cpu: "4", memory: 4Gi}
       limits: {cpu: "4", memory: 6Gi}

@@ -95,7 +95,9 @@ def test_rounds_of_settling(rules, holding):
 
 @pytest.mark.parametrize("band", [SMALL.corners, ()])
 def test_the_area_loss(band):
-    recipe = Recipe((STAGE,), Adam(), 1, 0.225, (ProcessCorner(1, 0, 2), ProcessCorner(0.9, 30, 1)), band, settling=Settling(STAGE))
+    recipe = Recipe(
+        (STAGE,), Adam(), 1, 0.225, (ProcessCorner(1, 0, 2), ProcessCorner(0.9, 30, 1)), band, settling=Settling(STAGE)
+    )
 
     def gradient(target, images, residual):
         return AreaLoss(recipe, STAGE, target, 18).gradient(images, 0, residual)
@@ -130,7 +132,11 @@ def test_moving_fragments():
 
 @pytest.mark.parametrize(
     ("name", "settings"),
-    [("multiscale-ilt", {}), ("multiscale-ilt", {"objective": "area", "iterations": 20}), ("edge-opc", {"assists": True})],
+    [
+        ("multiscale-ilt", {}),
+        ("multiscale-ilt", {"objective": "area", "iterations": 20}),
+        ("edge-opc", {"assists": True}),
+    ],
 )
 def test_a_whole_solve(name, settings):
     masks, model = [], create_model(name)

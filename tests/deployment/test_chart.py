@@ -12,6 +12,7 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 import halolith
 from halolith.channel import open_channel
 from halolith.version import __version__
+from halolith_services.cache_folder import cache_folder
 from tests.support import (
     HALOLITH,
     ROOT,
@@ -132,6 +133,16 @@ def test_each_model_gets_its_own_gpu_pods_unless_it_asks_for_none():
     assert not re.search("nvidia|cuda", json.dumps(on_cpu))
 
 
+def test_the_gpus_get_workers_which_stay_by_the_tilers_volume_unless_the_store_is_shared():
+    objects = render(values := VALUES["values-gpu.yaml"])
+    worker, tiler = (pods(objects)[f"litho-halolith-{name}"]["spec"] for name in ("worker", "tiling"))
+    (term,) = worker["affinity"]["podAffinity"]["requiredDuringSchedulingIgnoredDuringExecution"]
+    assert selected(objects, term["labelSelector"]["matchLabels"]) == {"litho-halolith-tiling"}
+    assert worker["volumes"][-1] == tiler["volumes"][-1]
+    shared = values | {"tiling": values["tiling"] | {"store": {"url": "s3://bucket/jobs"}}}
+    assert "affinity" not in pods(render(shared))["litho-halolith-worker"]["spec"]
+
+
 def test_only_the_tiler_and_its_workers_may_call_the_backends_and_no_pod_has_rights():
     objects = render(EVERYTHING)
     policy = named(objects, "NetworkPolicy")["litho-halolith-backends"]["spec"]
@@ -218,6 +229,9 @@ class Cluster:
 
     def _filled(self, folder, volume):
         folder.mkdir(parents=True, exist_ok=True)
+        if "emptyDir" in volume and not (folder / "cache").exists():  # each pod would compile for itself
+            (folder / "cache").symlink_to(cache_folder())
+            cache_folder().mkdir(exist_ok=True)
         if secret := volume.get("secret"):
             for key, value in named(self.objects, "Secret")[secret["secretName"]]["data"].items():
                 (folder / key).write_bytes(base64.b64decode(value))

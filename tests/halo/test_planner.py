@@ -46,6 +46,19 @@ def test_the_auto_tile_never_caps_the_halo_and_suits_the_fft(name, pixel_nm):
     assert not any("halo" in warning for warning in plan.warnings)
 
 
+@pytest.mark.parametrize("name", ["45nm", "3nm-euv", "krf"])
+def test_a_tile_that_is_fitted_to_the_layout_has_no_more_halo_than_the_usual_one(name):
+    node, saved = NODES[name], []
+    usual = make_plan(node, ILT, Options(node.pixel_size_nm)).tile_size
+    for start, stop, *_ in random_cases():
+        extent = tuple(10 * node.pixel_size_nm * one for one in (start, start, stop, stop))
+        fitted, plain = (make_plan(node, ILT, Options(node.pixel_size_nm, size), extent) for size in (None, usual))
+        window = fitted.tile_size + 2 * fitted.halo_px
+        assert window == fast_size(window) <= 2560 and fitted.tile_size >= usual
+        saved.append(plain.halo_share - fitted.halo_share)
+    assert min(saved) == 0 and max(saved) > 0.05
+
+
 def test_a_capped_halo_is_warned_of():
     plan = make_plan(NODE, ILT, Options(8, tile_size=100))
     assert plan.halo_px == 99

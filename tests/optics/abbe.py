@@ -18,12 +18,15 @@ def abbe(mask, pixel_nm, optics, defocus_nm, across=240):
     """The textbook sum: one coherent image for each point of a fine square grid over the source."""
     y, x = np.meshgrid(*[(2 * np.arange(across) + 1) / across - 1] * 2, indexing="ij")
     weight = brightness(optics.source, y, x)
-    frequency, spectrum = np.fft.fftfreq(len(mask), pixel_nm), np.fft.fft2(mask)
     cutoff, k = optics.numerical_aperture / optics.wavelength_nm, optics.immersion_index / optics.wavelength_nm
-    image = np.zeros(mask.shape)
+    frequency = np.fft.fftfreq(len(mask), pixel_nm)
+    frequency = frequency[abs(frequency) <= 2 * cutoff]  # no source point brings a higher one into the lens
+    waves = np.exp(2j * np.pi * np.outer(np.arange(len(mask)) * pixel_nm, frequency))
+    spectrum, image = waves.conj().T @ mask @ waves.conj() / mask.size, np.zeros(mask.shape)
     points = np.stack([y, x, weight], -1)[weight > 0]
-    for sy, sx, w in (batch.T[:, :, None, None] for batch in np.array_split(points, 40)):
+    for sy, sx, w in (batch.T[:, :, None, None] for batch in np.array_split(points, 100)):
         f2 = (frequency[:, None] + sy * cutoff) ** 2 + (frequency + sx * cutoff) ** 2
         lens = (f2 <= cutoff**2) * np.exp(2j * np.pi * defocus_nm * np.sqrt(np.maximum(k**2 - f2, 0)))
-        image += (w * abs(np.fft.ifft2(spectrum * lens)) ** 2).sum(0)
+        fields = np.tensordot(np.tensordot(np.sqrt(w) * spectrum * lens, waves, (1, 1)), waves, (1, 1))
+        image += (fields.real**2 + fields.imag**2).sum(0)
     return image / weight.sum()

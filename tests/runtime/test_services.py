@@ -13,6 +13,8 @@ import halolith
 from halolith import Options
 from halolith.channel import open_channel
 from halolith.errors import InputError
+from halolith.outline import Outline
+from halolith.status import typed_errors
 from halolith.v1 import halo_pb2, inference_pb2, tiling_pb2
 from halolith.v1.halo_pb2_grpc import HaloPlannerServiceStub
 from halolith.v1.inference_pb2_grpc import InferenceServiceStub
@@ -21,6 +23,7 @@ from halolith.wire import raster_chunks, read_raster
 from halolith_services.inference.models.dummies import Identity
 from halolith_services.inference.solver import loop
 from halolith_services.launch import Config, serving
+from halolith_services.raster import filled
 from halolith_services.runtime.limits import Limits
 from tests.support import region_of, small_tile, wait_until
 
@@ -128,6 +131,25 @@ def test_a_port_in_use_is_an_error(address):
 
 
 @pytest.mark.parametrize("geometry", [{"halo": 16}, {"overlap": 16}])
+def test_a_mask_images_alike_as_pixels_and_as_an_outline_and_a_bad_request_is_refused(channel):
+    stub, outline = InferenceServiceStub(channel), Outline.of([np.array([[300.0, 300], [300, 420], [700, 390]])])
+    window = inference_pb2.Window(node={"name": "7nm"}, keep={"x_px": 30, "y_px": 28, "width_px": 60, "height_px": 41})
+
+    def images(parts, **fields):
+        requests = ({"header": {"window": window, **fields}}, *parts)
+        responses = stub.SimulateTile(inference_pb2.SimulateTileRequest(**one) for one in requests)
+        return read_raster((one.aerial for one in responses), "aerial")[0]
+
+    drawn = [{"outline": chunk} for chunk in outline.chunks()]
+    as_outline = {"outline_chunks": 1, "width_px": 128, "height_px": 96}
+    whole = images({"mask": chunk} for chunk in raster_chunks(filled(outline, 96, 128, 8)))
+    assert np.array_equal(images(drawn, **as_outline), whole)
+    assert abs(images(drawn, **as_outline, step_px=2)[6:-6, 6:-6] - whole[::2, ::2]).max() < 1e-5
+    for wrong in ({"width_px": 0}, {"height_px": 1 << 31}, {"step_px": 1 << 31}, {"outline_chunks": 2}):
+        with pytest.raises(InputError), typed_errors("test"):
+            images(drawn, **as_outline | wrong)
+
+
 def test_split_then_stitch_gives_the_mask_of_a_job(address, sample, tmp_path, geometry):
     options = Options(model="dummy-identity", tile_size=48, **geometry)
     with halolith.Client(address) as client:

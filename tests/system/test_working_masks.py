@@ -151,6 +151,13 @@ def test_a_run_of_the_first_release_resumes_with_its_own_objective_and_halo(clie
     assert (one ^ other).area() < 0.01 * other.area()
 
 
+def test_a_run_of_an_earlier_release_keeps_the_tiles_that_its_checkpoints_are_named_for(client, tmp_path):
+    layout = write_layout(tmp_path / "long.gds", [(0, 0, 11_000, 80)])
+    settings = {"iterations": 8, "resume_from": ROOT / "tests/stored/run-v1"}
+    resumed, afresh = (client.plan(layout, replace(NEAR, halo=64, settings=one)) for one in (settings, {}))
+    assert resumed.plan.tile_size_px == 1280 - 2 * 64 < afresh.plan.tile_size_px
+
+
 def test_a_slanted_shapes_checkpoint_of_the_last_release_resumes_and_so_do_those_saved_after_it(
     client, tmp_path, monkeypatch
 ):

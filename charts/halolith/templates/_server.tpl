@@ -36,7 +36,7 @@ spec:
     spec:
       {{- include "halolith.podBasics" .root | nindent 6 }}
       terminationGracePeriodSeconds: {{ add $values.graceSeconds 15 }}
-      {{- range $key := list "runtimeClassName" "nodeSelector" "tolerations" }}
+      {{- range $key := list "runtimeClassName" "nodeSelector" "tolerations" "affinity" }}
       {{- with get $.spec $key }}
       {{ $key }}: {{ toJson . }}
       {{- end }}

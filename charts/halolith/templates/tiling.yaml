@@ -11,14 +11,20 @@
 {{- end }}
 {{- $claim := dict "name" ($store.existingClaim | default (include "halolith.componentName" (list $ "jobs"))) "path" "/data" "readOnly" false }}
 {{- if dig "workers" "replicas" 0 $tiling }}
+{{- $affinity := dict }}
 {{- if not (or $store.url $store.existingClaim) }}
-{{- fail "tiling.workers share the job folder: set tiling.store.url, or a ReadWriteMany tiling.store.existingClaim" }}
+{{- if not $tiling.workers.besideTiler }}
+{{- fail "tiling.workers share the job folder: set tiling.store.url, a ReadWriteMany tiling.store.existingClaim, or tiling.workers.besideTiler" }}
+{{- end }}
+{{- $tiler := dict "matchLabels" (include "halolith.selector" (list $ "tiling") | fromYaml) }}
+{{- $term := dict "labelSelector" $tiler "topologyKey" "kubernetes.io/hostname" }}
+{{- $affinity = dict "podAffinity" (dict "requiredDuringSchedulingIgnoredDuringExecution" (list $term)) }}
 {{- end }}
 {{- include "halolith.server" (dict
   "root" $ "role" "worker" "component" "worker"
   "image" (include "halolith.image" (list $ "tiling"))
   "args" $args
-  "spec" $tiling.workers
+  "spec" (merge (dict "affinity" $affinity) $tiling.workers)
   "claim" (ternary $claim dict (empty $store.url))
   "envSecret" $store.envSecretName
   "service" (dict "clusterIP" "None")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import logging
+import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -36,6 +37,7 @@ Flags = Annotated[NDArray[np.bool_], 1]
 Bitmap = Annotated[NDArray[np.bool_], 2]
 
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_USER = os.getuid() if hasattr(os, "getuid") else None
 
 _lock = threading.Lock()
 _unregistered: list[Callable[..., Any]] = []
@@ -116,7 +118,7 @@ def _digest() -> str:
 
     sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
     machine = llvmlite.binding.get_host_cpu_name(), cpu_features(), numba.config.CPU_NAME
-    return hashlib.sha256(repr((sources, machine, numba.__version__)).encode()).hexdigest()[:16]
+    return hashlib.sha256(repr((sources, machine, numba.__version__, _USER)).encode()).hexdigest()[:16]
 
 
 def cpu_features() -> str:
@@ -132,10 +134,14 @@ class Locator:
 
     @classmethod
     def from_function(cls, function: Callable[..., Any], path: str) -> Locator:
-        return cls()
+        (locator := cls()).ensure_cache_path()
+        return locator
 
     def ensure_cache_path(self) -> None:
-        _folder().mkdir(parents=True, exist_ok=True)
+        """What is cached gets run, so the folder must be this user's alone."""
+        _folder().mkdir(mode=0o700, parents=True, exist_ok=True)
+        if _USER is not None and ((found := _folder().stat()).st_uid != _USER or found.st_mode & 0o022):
+            raise PermissionError(f"others can write in {_folder()}")
 
     def get_cache_path(self) -> str:
         return str(_folder())

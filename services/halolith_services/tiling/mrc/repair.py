@@ -75,7 +75,9 @@ class Repairer:
     def _around(self, found: list[Violation]) -> Area:
         """All that a round may read or change for some violations."""
         ends = (Area.holding(self.tracer.pixel_at(point)) for one in found for point in (one.start, one.end))
-        return reduce(operator.add, ends).grown(_READ_RULES * (rule_span_px(self.rules, self.tracer.pixel_nm) + 1) + _RAMP_PX)
+        return reduce(operator.add, ends).grown(
+            _READ_RULES * (rule_span_px(self.rules, self.tracer.pixel_nm) + 1) + _RAMP_PX
+        )
 
     def _treat(self, values: Raster, area: Area, found: list[Violation], round_: int) -> None:
         widening = round_ < _WIDENING_ROUNDS

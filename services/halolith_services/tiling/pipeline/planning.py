@@ -132,7 +132,7 @@ class Planning:
         )
         asked = fine_request(choice, request.tiling, extent_nm, request.target.HasField("region"), mask_nm)
         tile_nm = asked.options.tile_size_px * asked.options.pixel_nm or node.resolution_nm
-        grid = self._fine_grid(asked, mask.repeats(box_from(asked.extent), tile_nm))
+        grid = self.grid(_with_repeats(asked, mask.repeats(box_from(asked.extent), tile_nm)))
         optics = key_of(self.peers.source_digests())
         scorer = Scorer(grid, self.peers, optics, target, waived, is_cut_off(mask, extent_nm), limit_nm, maps=True)
         graph = Graph(key_of(request, grid.plan, optics)[:_RUN_DIGITS], request)
@@ -146,17 +146,11 @@ class Planning:
         """The grid that the planner lays for a request."""
         return Grid(self.peers.plan(request))
 
-    def _fine_grid(self, asked: halo_pb2.PlanTilesRequest, repeats: Sequence[Repeat]) -> Grid:
-        """The grid of a check. Larger tiles do not pay in an array, so only elsewhere does the planner size them."""
-        if not repeats:
-            asked.options.ClearField("tile_size_px")
-        return self.grid(_with_repeats(asked, repeats))
-
     def _verifier(self, plan: JobPlan) -> Scorer:
         grid, spec = plan.grid, plan.spec
         node, tiling = process_pb2.NodeChoice(custom=grid.plan.node), spec.tiling if grid.periodic else None
         asked = fine_request(node, tiling, plan.extent_nm, spec.layout.HasField("region"), grid.box_nm(grid.whole))
-        fine = self._fine_grid(asked, repeats_of_mask(grid, plan.repeats))
+        fine = self.grid(_with_repeats(asked, repeats_of_mask(grid, plan.repeats)))
         waived, limit_nm = self.library.waived(spec.layout), given(spec, "epe_limit_nm")
         return Scorer(fine, self.peers, plan.model.fingerprint, plan.shapes, waived, True, limit_nm, maps=False)
 

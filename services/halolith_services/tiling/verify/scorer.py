@@ -186,7 +186,9 @@ class Scorer:
         if stand_in is not None:
             reach_px = round(self._cut_edge_nm / grid.pixel_nm)
             seen_area = keep.grown(reach_px) & window
-            beside_cut = replace(aim, values=_near(stand_in[seen_area.within(window)] > 0.01, reach_px)[keep.within(seen_area)])
+            beside_cut = replace(
+                aim, values=_near(stand_in[seen_area.within(window)] > 0.01, reach_px)[keep.within(seen_area)]
+            )
         if self._waived:
             waived = Mosaic([(self._waived.clipped(grid.box_nm(window)), db.Vector())], self._waived.unit_nm)
         return Inspection(
