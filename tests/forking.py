@@ -13,12 +13,7 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 
 _CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(
-    [
-        *("halolith.cli", "halolith.batch.cluster", "halolith.report.page"),
-        *(f"halolith_services.{name}" for name in ("launch", "tiling.service", "inference.solver.run")),
-    ]
-)
+_CONTEXT.set_forkserver_preload(["tests.preloaded"])
 
 
 class Forked:

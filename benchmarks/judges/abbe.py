@@ -170,8 +170,9 @@ class Scanner:
         fy, fx = (fft.fftfreq(n, p / n) for n, p in zip(image.shape, self.period_nm[::-1], strict=False))
         values = []
         for part in np.array_split(np.arange(x_nm.size), x_nm.size // 20_000 + 1):
-            up, across = (np.exp(2j * np.pi * np.outer(v.flat[part], f)) for v, f in ((y_nm, fy), (x_nm, fx)))
-            values.append(((up @ image) * across).sum(1).real)
+            (ys, rows), (xs, columns) = (np.unique(v.flat[part], return_inverse=True) for v in (y_nm, x_nm))
+            up, across = (np.exp(2j * np.pi * np.outer(v, f)) for v, f in ((ys, fy), (xs, fx)))
+            values.append(np.einsum("pf,pf->p", (up @ image)[rows], across[columns]).real)
         return np.concatenate(values).reshape(x_nm.shape)
 
     def printed(self, image: np.ndarray, corner_nm: tuple[float, float], size: int, dose: float = 1.0) -> np.ndarray:
@@ -250,7 +251,9 @@ def defects(drawn: np.ndarray, printed: np.ndarray) -> dict[str, int]:
     def meetings(one: np.ndarray, other: np.ndarray) -> np.ndarray:
         """For each piece of `one`, how many pieces of `other` it meets."""
         (first, count), (second, _) = (ndimage.label(part, np.ones((3, 3))) for part in (one, other))
-        pairs = np.unique(first[one & other].astype(np.int64) << 32 | second[one & other])
+        starts = one & other
+        starts[:, 1:] &= ~starts[:, :-1]  # the rest of a run is of the same two pieces
+        pairs = np.unique(first[starts].astype(np.int64) << 32 | second[starts])
         return np.bincount(pairs >> 32, minlength=count + 1)[1:]
 
     shapes, prints = meetings(drawn, printed), meetings(printed, drawn)

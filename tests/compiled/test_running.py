@@ -37,7 +37,7 @@ assert lanes.LANES == int(sys.argv[1])
     ("name", "settings"), [("multiscale-ilt", {}), ("multiscale-ilt", {"objective": "area"}), ("edge-opc", {})]
 )
 def test_a_mask_is_the_same_on_any_number_of_cores(name, settings, monkeypatch):
-    monkeypatch.setattr(cores, "_VALUES_FOR_A_CORE", 100)
+    monkeypatch.setattr(cores, "_VALUES_FOR_A_CORE", 500)
     model, tile = create_model(name), small_tile(size=96, periodic=False)
 
     def solved(idle):

@@ -1,11 +1,13 @@
 import re
 from dataclasses import replace
+from typing import ClassVar
 
 import klayout.db as db
 import numpy as np
 import pytest
 import torch
 from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import halolith
 from halolith import Layout, Options
@@ -143,6 +145,39 @@ def test_the_rules_keep_the_minimum_space(gap_px):
     assert column[:25].sum() == 7
 
 
+class RememberingShapes(TorchDispatchMode):
+    """On the meta device torch works out each result's shape in Python. This does so once for each kind of call."""
+
+    known: ClassVar = {}
+
+    def __torch_dispatch__(self, operation, types, arguments, keywords=None):
+        def kind(one):
+            if isinstance(one, list | tuple):
+                return tuple(map(kind, one))
+            if isinstance(one, torch.Tensor):
+                return one.device, one.dtype, one.shape, one.stride()
+            return float if isinstance(one, float) else one
+
+        key = (operation, kind(arguments), kind(list((keywords or {}).items())))
+        if (earlier := self.known.get(key)) is not None:
+            return (
+                arguments[0]
+                if earlier == "in place"
+                else torch.empty_strided(*earlier[:2], dtype=earlier[2], device="meta")
+            )
+        result = operation(*arguments, **keywords or {})
+        if (
+            isinstance(result, torch.Tensor)
+            and result.is_meta
+            and not operation.is_view
+            and "out" not in (keywords or {})
+        ):
+            self.known[key] = (
+                "in place" if arguments and result is arguments[0] else (result.shape, result.stride(), result.dtype)
+            )
+        return result
+
+
 @pytest.mark.parametrize("writer", ["mbmw", "vsb"])
 @pytest.mark.parametrize(
     ("name", "settings"),
@@ -168,7 +203,8 @@ def test_a_model_stays_on_its_device_and_copies_to_the_host_once(name, settings,
     monkeypatch.setattr("halolith_services.inference.solver.manhattan.STEPS", 2)
     model = create_model(name)
     model.setup("meta")
-    model.predict(small_tile(node=ARF, periodic=False, writer=writer), model.Settings(**settings))
+    with RememberingShapes():
+        model.predict(small_tile(node=ARF, periodic=False, writer=writer), model.Settings(**settings))
     assert len(copies) == 1 + (name == "neural-ilt")  # the network's mask, and then the solver's
 
 

@@ -130,7 +130,6 @@ def test_a_port_in_use_is_an_error(address):
         pass
 
 
-@pytest.mark.parametrize("geometry", [{"halo": 16}, {"overlap": 16}])
 def test_a_mask_images_alike_as_pixels_and_as_an_outline_and_a_bad_request_is_refused(channel):
     stub, outline = InferenceServiceStub(channel), Outline.of([np.array([[300.0, 300], [300, 420], [700, 390]])])
     window = inference_pb2.Window(node={"name": "7nm"}, keep={"x_px": 30, "y_px": 28, "width_px": 60, "height_px": 41})
@@ -150,6 +149,7 @@ def test_a_mask_images_alike_as_pixels_and_as_an_outline_and_a_bad_request_is_re
             images(drawn, **as_outline | wrong)
 
 
+@pytest.mark.parametrize("geometry", [{"halo": 16}, {"overlap": 16}])
 def test_split_then_stitch_gives_the_mask_of_a_job(address, sample, tmp_path, geometry):
     options = Options(model="dummy-identity", tile_size=48, **geometry)
     with halolith.Client(address) as client:

@@ -113,7 +113,7 @@ def _transform(line: Line, passes: IntTable, turns: Plane) -> None:
 
 @intrinsic
 def _call(context: Any, code: Any, line: Any, passes: Any, turns: Any) -> Any:
-    """Call `_transform` by its address. Called by name, it would be compiled anew into each kernel, for a second each."""
+    """Call `_transform` by its address. By name, it would be compiled anew into each kernel, for a second each."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         kind = context.call_conv.get_function_type(types.none, signature.args[1:])

@@ -8,7 +8,7 @@ from halolith_services.compiled.cores import aligned
 from halolith_services.compiled.jit import Doubles, Indices, Plane, Points, Row, Shorts, inner, kernel
 from halolith_services.compiled.lanes import LANES, filled, get, load, maximum, minimum, put, store, total, where
 
-_KAISER_BETA = 10
+_BAND = 0.255  # in waves to a sample
 
 
 @inner
@@ -57,13 +57,14 @@ def search_edges(
 
 
 def upsample(image: Plane, factor: int, margin: int, rows: range, columns: range) -> Plane:
-    """Some pixels of a band-limited image, from every `factor`th, by a sinc under Kaiser's window.
+    """Some pixels of a band-limited image, from every `factor`th, by the taps that err least over its band.
 
-    The image has `margin` samples before the first row and column and after the last, which is how far the sinc reaches.
+    The image has `margin` samples before the first row and column and after the last, which is how far the taps reach.
     """
-    away = np.arange(1 - margin, margin + 1) - np.arange(factor)[:, None] / factor
-    taps = np.sinc(away) * np.i0(_KAISER_BETA * np.sqrt(1 - (away / margin) ** 2))
-    taps = (taps / taps.sum(axis=1, keepdims=True)).astype(np.float32)
+    near = np.arange(1 - margin, margin + 1)
+    away = near[:, None] - np.arange(factor) / factor
+    taps = np.linalg.solve(np.sinc(2 * _BAND * (near[:, None] - near)), np.sinc(2 * _BAND * away)).T
+    taps = (taps / taps.sum(axis=1, keepdims=True)).astype(np.float32, order="C")
     wide, result = np.empty((len(image), len(columns)), np.float32), np.empty((len(rows), len(columns)), np.float32)
     _widen(image, taps, columns.start, aligned((factor, image.shape[1])), wide)
     _heighten(wide, taps, rows.start, result)
@@ -100,7 +101,7 @@ def _heighten(image: Plane, taps: Plane, first: int, result: Plane) -> None:
 
 @kernel
 def count_samples(image: Plane, levels: Row, first: int, samples: Plane, counts: Shorts) -> None:
-    """Set `counts[level, row, x]` to how many of a pixel's 16 fine samples reach a level, for some rows from `first` on.
+    """Set `counts[level, row, x]` to how many of a pixel's 16 fine samples reach a level, from the row `first` on.
 
     Only a pixel that is on the other side of the level from a neighbour is sampled. `samples` is `[16, lane]`.
     """

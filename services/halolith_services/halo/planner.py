@@ -124,7 +124,7 @@ def auto_tile_size(halo_px: int) -> int:
 
 
 def _fitted_tile_size(plan: Plan, node: ProcessNodeConfig, pixel_nm: float, extent: Extent) -> int:
-    """The tile size, from the plan's up to what memory allows, at which the windows over an extent have the least area."""
+    """The tile size, from the plan's up to what memory allows, at which an extent's windows have the least area."""
     left, bottom, right, top = _in_pixels(extent, pixel_nm)
     borders_px, largest = 2 * plan.halo_px, min(_SOLVER_WINDOW_PX * node.oversampling(pixel_nm), _FITTED_WINDOW_PX)
     windows = {fast_size(one, 32) for one in range(plan.tile_size + borders_px, largest + 1, 32)}

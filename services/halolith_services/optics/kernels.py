@@ -150,6 +150,9 @@ def _packed(hartley: Tensor) -> Tensor:
 def _principal_rows(rows: Tensor, count: int) -> Tensor:
     """σ_k·v_k for the `count` largest singular values, by seeded subspace iteration (Halko et al., 2011)."""
     width = min(count + 48, *rows.shape)
+    if rows.shape[1] <= min(4 * width, len(rows)):  # so few frequencies are quicker to take whole
+        values, vectors = torch.linalg.eigh((rows.T @ rows).double())
+        return (vectors * values.clamp(min=0).sqrt()).flip(1)[:, :count].T.float()
     if width < len(rows):
         basis = torch.randn(len(rows), width, generator=torch.Generator().manual_seed(0))
         for _ in range(3):

@@ -1,7 +1,7 @@
 """The choice between the two forms of the work. NumPy arrays go to the compiled kernels, and tensors to torch.
 
-`placed` makes that choice, by the device, and all that follows goes by the kind of array that it gave. So a job on a CPU
-never loads torch, which takes seconds and hundreds of megabytes. The device `cpu:0` takes a GPU's path on a CPU.
+`placed` makes that choice, by the device, and all that follows goes by the kind of array that it gave. So a job on a
+CPU never loads torch, which takes seconds and 200 MB. The device `cpu:0` takes a GPU's path on a CPU.
 """
 
 from __future__ import annotations

@@ -107,7 +107,7 @@ class EdgeLoss:
         return (along_edges * self._length).sum() + value_at(terms.topology, progress) * topology
 
     def gradient(self, aerial: Array, progress: float, residual: Array | None = None, scale: float = 1.0) -> Array:
-        """`scale` times the gradient of `value`, in the shape of `aerial`. A `residual` is first added to that in place."""
+        """The gradient of `value` by `aerial`, times `scale`. A `residual` is first added to `aerial` in place."""
         residual = like(np.zeros(()), aerial) if residual is None else residual
         if is_compiled(aerial):
             return self._compiled_gradient(
@@ -133,7 +133,8 @@ class EdgeLoss:
         numbers = (knee, self._threshold, TOLERANCE, LEAST_RISE, WINDOW_MARGIN, self._nominal)
         weights, foci = EdgeWeights(place * scale, window * scale, topology * scale, *numbers), self._foci
         parts = zip(windows(aerial, 3), windows(residual, 3), windows(self._bounds, 3), self._points, strict=True)
-        return stacked([edge_gradient(*images, *sites, foci, weights) for *images, sites in parts], aerial.shape[:-3])
+        found = [edge_gradient(own, rest, bounds, *sites, foci, weights) for own, rest, bounds, sites in parts]
+        return stacked(found, aerial.shape[:-3])
 
     def _across_px(self, sites: Sites) -> NDArray[np.complex128]:
         """The points at which sites look, as `[(inside, on the edge, outside), site]`."""

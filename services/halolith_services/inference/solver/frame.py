@@ -51,7 +51,7 @@ class Frame:
         return cls((rows, columns), (height, width))
 
     def gather(self, raster: Raster, device: str) -> Array:
-        """The framed part of a raster, padded with zeros, as `[1, y, x]` on `device`. It may share the raster's memory."""
+        """The framed part of a raster, padded with zeros, as `[1, y, x]` on `device`. It may be a view of that."""
         part = raster[self.part]
         if part.shape != self.shape or not part.flags.writeable:
             part = np.pad(part, [(0, whole - size) for whole, size in zip(self.shape, part.shape, strict=True)])

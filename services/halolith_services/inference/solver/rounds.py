@@ -27,7 +27,7 @@ class Rounds(Protocol):
     """The rounds of one settling. A pixel keeps its moments for as long as it stays beside an edge."""
 
     def begin(self, distance: Array) -> None:
-        """Measure the limits of a distance field `[window, y, x]`, and start from within them. It may be overwritten."""
+        """Measure the limits of a distance field `[window, y, x]`, which is overwritten, and start within them."""
 
     def mask(self) -> Array:
         """The share of each pixel that is now covered."""
@@ -52,7 +52,7 @@ class _InTorch:
         self._beside = distance.abs() < BESIDE_PX
         limits = mrc_limits(distance, self._rules, self._pixel_nm)
         inwards, outwards = (room.clamp_(-FARTHEST_PX, FARTHEST_PX) * self._beside for room in limits)
-        # Between two rules, an edge keeps the space. A small shape that is pressed grows on its far side, and drifts off.
+        # Between two rules, an edge keeps the space. A small shape that is pressed grows on its far side and drifts.
         self._bounds = [distance - torch.maximum(inwards, -outwards), distance + outwards]
         if self._held:
             self._bounds = [torch.where(*self._held, bound) for bound in self._bounds]

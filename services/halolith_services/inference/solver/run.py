@@ -33,8 +33,8 @@ def solve_tiles(
 ) -> list[Raster]:
     """Solve tiles of one kind. With checkpoints, or to mend, there must be only one.
 
-    No mask depends on the other tiles, so each has its own frame. A GPU takes those of equal shape together. A CPU would
-    gain nothing by that, and takes one at a time.
+    No mask depends on the other tiles, so each has its own frame. A GPU takes those of equal shape together. A CPU
+    would gain nothing by that, and takes one at a time.
     """
     fitted = [fitted_to(tile, recipe) for tile in tiles]
     recipe, together, masks = fitted[0][1], dict[object, list[int]](), dict[int, Raster]()

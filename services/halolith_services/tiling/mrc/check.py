@@ -143,8 +143,9 @@ def _corner_to_corner(pairs: NDArray[np.complex128]) -> Stretches:
     """
     a, b, c, d = pairs[:, _along_axis(pairs[:2]) & _along_axis(pairs[2:])]
     one, other = np.where(abs(a - c) < abs(b - d), [a, c], [b, d])  # facing edges run opposite ways
-    middles, first = np.unique((one + other) / 2, return_index=True)
-    return np.array([middles, middles, abs(one - other)[first]])
+    order = np.argsort(abs(one - other))
+    middles, first = np.unique((one + other)[order] / 2, return_index=True)
+    return np.array([middles, middles, abs(one - other)[order[first]]])
 
 
 def _square_across(pairs: NDArray[np.complex128], limit: int) -> tuple[Stretches, NDArray[np.bool_]]:

@@ -55,8 +55,8 @@ class Inspection:
     ) -> Findings:
         """The metrics, hotspots and site errors of one mask in this tile.
 
-        `aerials` has the image at dose 1 for each focus, `opened` says whether the mask has anything in the tile, and `of_polygons` are
-        the faults that were found without an image.
+        `aerials` has the image at dose 1 for each focus, `opened` says whether the mask has anything in the tile, and
+        `of_polygons` are the faults that were found without an image.
         """
         node, sites = self.node, self.sites
         prints = self._prints(aerials)
@@ -109,7 +109,7 @@ class Inspection:
 
     def _holds_drawing(self) -> bool:
         (rows, columns), core = self.in_region, slice(self.context_px, -self.context_px)
-        return bool(self.drawn[core, core][rows > 0].any(axis=0)[columns > 0].any())
+        return bool((self.drawn[core, core][rows > 0].any(axis=0) & (columns > 0)).any())
 
     def _count_violations(self, found: pb.Metrics, nominal: Print, errors_nm: Floats) -> None:
         limit_nm = self.yardstick.limit_nm

@@ -72,7 +72,7 @@ class Print(Image):
 
 
 def samples_by_strip(prints: Sequence[Print], rows: range) -> Iterator[tuple[slice, list[NDArray[np.int16]]]]:
-    """For one strip of some rows after another: which they are, and how many of each pixel's fine samples each prints."""
+    """Some rows, a strip at a time: the strip, and for each print how many of each pixel's fine samples it has."""
     by_image, width = dict[int, list[int]](), prints[0].values.shape[1]
     for index, one in enumerate(prints):
         by_image.setdefault(id(one.values), []).append(index)
@@ -96,7 +96,7 @@ def printed_share(aerial: Raster, threshold: float) -> Raster:
     strips = samples_by_strip(
         [Print(np.pad(aerial, 1, "edge").astype(np.float32), 0j, 1, threshold)], range(1, len(aerial) + 1)
     )
-    return np.vstack([counts[:, 1:-1] for _, (counts,) in strips]) / np.float32(SUBSAMPLES**2)
+    return np.vstack([counts[:, 1:-1] for _, (counts,) in strips]).astype(np.float32) / SUBSAMPLES**2
 
 
 def intensity_at(aerial: Raster, places_px: Points) -> NDArray[np.float64]:

@@ -6,9 +6,11 @@ from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from itertools import chain, compress
+from typing import Any
 
 import klayout.db as db
 import numpy as np
+from numpy.typing import NDArray
 
 from halolith.outline import Outline
 from halolith.wire import Raster
@@ -170,7 +172,7 @@ class Scorer:
             faults = [*lost, *rule_faults(node, scene.merged[mask], mask.unit_nm, scene.checked_nm, cut_nm, zones)]
             owned = scene.owned_nm.to_itype(mask.unit_nm)
             opened = any(
-                one.bbox().overlaps(owned) and not (db.Region(one) & owned).is_empty()
+                one.bbox().overlaps(owned) and not (db.Region(one) & db.Region(owned)).is_empty()
                 for one in scene.merged[mask].each()
             )
             findings.append(inspection.findings(aerials, self._placed(scene, mask), opened, faults, self._maps))
@@ -241,7 +243,7 @@ class Scorer:
         )
 
 
-def _near(bits: Bits, reach_px: int) -> Bits:
+def _near(bits: Bits, reach_px: int) -> NDArray[Any]:
     """Which pixels have a set one within reach along both axes. Each round doubles the reach so far."""
     for shift in (lambda rows: (rows, slice(None)), lambda columns: (slice(None), columns)):
         done = 0
