@@ -37,14 +37,14 @@ class Edges:
     """Each edge of an outline, from its vertex to the next one round the ring."""
 
     def __init__(self, outline: Outline) -> None:
-        self.start: Points = outline.vertices_nm[:, 0] + 1j * outline.vertices_nm[:, 1]
+        self.start: Points = np.array(outline.vertices_nm, float, order="C").view(complex).ravel()
         self.following: Indices = np.arange(1, len(self.start) + 1)
         self.following[np.cumsum(outline.ring_sizes) - 1] -= outline.ring_sizes
         self.previous: Indices = np.empty_like(self.following)
         self.previous[self.following] = np.arange(len(self.start))
         self.end: Points = self.start[self.following]
         self.middle: Points = (self.start + self.end) / 2
-        self.length: Floats = abs(self.end - self.start)
+        self.length: Floats = np.abs(self.end - self.start)
         self.direction: Points = (self.end - self.start) / np.maximum(self.length, 1e-12)
         self.normal: Points = 1j * self.direction
         self.square: NDArray[np.bool_] = abs(self.direction.real * self.direction.imag) < 1e-9

@@ -94,7 +94,7 @@ def _unpacked(chunk: pb.RasterChunk, field: str) -> bytes:
     stream = zlib.decompressobj()
     try:
         data = stream.decompress(chunk.data, CHUNK_BYTES + 1)
-    except zlib.error as error:
+    except zlib.error as error:  # type: ignore[misc]
         raise InputError(f"a chunk of {field} is not valid zlib data: {error}", field) from None
     require(stream.eof, field, f"each chunk of {field} must be one whole zlib stream of at most 1 MiB")
     return data

@@ -31,7 +31,7 @@ class Contours:
         """
         values, inside = np.ascontiguousarray(values, np.float32), np.zeros(np.add(values.shape, 2), bool)
         inside[1:-1, 1:-1] = values >= np.float32(level) if bits is None else bits
-        flat, width = inside.ravel(), inside.shape[1]
+        flat, width = inside.ravel(), values.shape[1] + 2
         crossings = np.flatnonzero(flat[1:] != flat[:-1])
         count = len(crossings) + np.count_nonzero(flat[width:] != flat[:-width])
         points, on_rim, (sizes, hulls) = (

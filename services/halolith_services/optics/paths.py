@@ -84,7 +84,7 @@ def like(values: Array, other: Array) -> Array:
 
 def as_tensor(array: Array) -> Tensor:
     """An array for code that has only torch's form. It is not copied."""
-    return torch.from_numpy(np.require(array, requirements="CW")) if is_compiled(array) else array
+    return torch.from_numpy(np.require(array, requirements=["C", "W"])) if is_compiled(array) else array
 
 
 def on_host(array: Array) -> NDArray[Any]:

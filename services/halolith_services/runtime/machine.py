@@ -14,7 +14,7 @@ from pathlib import Path
 from halolith.version import __version__
 
 _ROOT = Path("/")
-_M_ARENA_MAX = -8  # from malloc.h
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from malloc.h
 
 
 def usable_cores() -> int:
@@ -63,9 +63,14 @@ def _numbers(path: Path) -> list[int]:
 
 
 def share_heaps() -> None:
-    """glibc gives each thread a heap, which keeps its peak for ever. With many threads, that is half as much again."""
+    """glibc gives each thread a heap, which keeps its peak for ever. With many threads, that is half as much again.
+
+    It also hands a large array back to the system when it is freed, though the next step wants another like it.
+    """
     if _has_glibc() and "MALLOC_ARENA_MAX" not in os.environ:
         ctypes.CDLL(None).mallopt(_M_ARENA_MAX, max(usable_cores() // 2, 1))
+        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 128 << 20)
 
 
 def release_memory() -> None:

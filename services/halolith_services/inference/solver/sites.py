@@ -22,10 +22,10 @@ def edge_sites(tile: Tile, step_nm: float) -> Sites:
     def drawn(points: Points) -> Floats:
         """The target, interpolated. Beyond a window that does not wrap round, its outermost pixels go on."""
         (low, left), (up, right) = np.divmod(np.array([points.imag, points.real]) / tile.pixel_nm - 0.5, 1)
-        (height, width), mode = tile.target.shape, "wrap" if tile.periodic else "clip"
+        pairs = (first.astype(int) + np.arange(2)[:, None] for first in (low, left))
         rows, columns = (
-            np.arange(size).take(first.astype(int) + np.arange(2)[:, None], mode=mode)
-            for size, first in ((height, low), (width, left))
+            at % size if tile.periodic else at.clip(0, size - 1)
+            for at, size in zip(pairs, tile.target.shape, strict=True)
         )
         below, above = (
             tile.target[row, columns[0]] * (1 - right) + tile.target[row, columns[1]] * right for row in rows

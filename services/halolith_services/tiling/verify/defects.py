@@ -143,7 +143,7 @@ def _joins(islands: _Side, pieces: _Side, pairs: Pairs, exits: Bits | None = Non
     meetings, beyond = islands.meetings(pieces, pairs), None
     suspects = set(np.flatnonzero(meetings > 1).tolist())
     if exits is not None:
-        suspects |= {label for label in map(islands.at, np.argwhere(exits)) if meetings[label]}
+        suspects |= {label for row, column in np.argwhere(exits) if meetings[label := islands.at((row, column))]}
         beyond = (scipy.ndimage.label(exits, _TOUCHING)[0] + len(pieces.pieces.is_set)) * exits if suspects else None
     for label in sorted(suspects):
         box = islands.pieces.box(label)

@@ -96,7 +96,7 @@ def printed_share(aerial: Raster, threshold: float) -> Raster:
     strips = samples_by_strip(
         [Print(np.pad(aerial, 1, "edge").astype(np.float32), 0j, 1, threshold)], range(1, len(aerial) + 1)
     )
-    return np.vstack([counts[:, 1:-1] for _, (counts,) in strips]).astype(np.float32) / SUBSAMPLES**2
+    return (np.vstack([counts[:, 1:-1] for _, (counts,) in strips]) / SUBSAMPLES**2).astype(np.float32)
 
 
 def intensity_at(aerial: Raster, places_px: Points) -> NDArray[np.float64]:
