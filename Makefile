@@ -15,7 +15,7 @@ demo: .venv/runs
 test: install
 	$(BIN)/python scripts/get_helm.py
 	$(BIN)/python -m compileall -q clients/python services  # many tests start a process
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses=3 --dist=worksteal  # on two cores, since many tests wait
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses=3 --dist=loadfile --no-loadscope-reorder  # on two cores, since many tests wait
 
 install: .venv/installed
 

@@ -11,6 +11,12 @@ from halolith_services.tiling.pipeline.results import Results
 from tests.support import ROOT, SAMPLE, issue_certificates, server, write_layout
 
 
+def pytest_collection_modifyitems(items):
+    """The slow folders go first, so that no worker is left alone with a long file at the end."""
+    slow = ("system", "deployment", "tiling", "client", "inference", "optics")
+    items.sort(key=lambda one: (*slow, one.path.parent.name).index(one.path.parent.name))
+
+
 @pytest.fixture(scope="session", autouse=True)
 def private_environment(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:

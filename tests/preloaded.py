@@ -1,9 +1,10 @@
 """Importing this loads all that is slow to load, for the processes that are forked afterwards."""
 
 import importlib
-import sys
 
-from halolith_services.compiled.jit import Kernel
+from kubernetes.client import BatchV1Api, CoreV1Api  # noqa: F401
+
+from halolith_services.compiled.__main__ import load_all
 
 for name in (
     *("torch", "halolith.cli", "halolith.batch.cluster", "halolith.report.page"),
@@ -14,6 +15,4 @@ for name in (
     ),
 ):
     importlib.import_module(name)
-for module in [one for name, one in sys.modules.items() if name.startswith("halolith_services.compiled.")]:
-    for kernel in [one for one in vars(module).values() if isinstance(one, Kernel)]:
-        kernel.load()
+load_all()

@@ -21,7 +21,8 @@ from halolith_services.runtime.limits import Limits
 from tests.support import small_tile
 
 ON_ANOTHER_MACHINE = """
-import sys, numpy as np
+import os, sys, numpy as np
+os.cpu_count = lambda: 1
 from halolith_services.compiled import jit
 if sys.argv[1] == "16":
     jit.cpu_features = lambda: "+avx512f"  # only the lanes follow this, and LLVM splits them for the real machine
@@ -84,6 +85,7 @@ def test_the_transform_is_right_with_no_avx_and_with_sixteen_lanes(width, tmp_pa
 def loaded(monkeypatch, tmp_path, caplog):
     """Loads a kernel as a new process would, and gives whether it was compiled and whether the user was told."""
     monkeypatch.setenv("HALOLITH_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr(os, "cpu_count", lambda: 1)
 
     def load():
         caplog.clear()

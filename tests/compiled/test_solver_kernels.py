@@ -7,6 +7,8 @@ import pytest
 from scipy import ndimage
 
 from halolith.moves import Edges, Moves
+from halolith.outline import Outline
+from halolith_services.inference.model import Tile
 from halolith_services.inference.registry import create_model
 from halolith_services.inference.solver import filters
 from halolith_services.inference.solver.area_loss import AreaLoss
@@ -61,8 +63,11 @@ def test_a_filter(function):
     assert_alike(function, noise(0, 2))
 
 
-def test_straightening():
-    assert_alike(lambda target, field: straightener(target, 18)(field, 0.4), noise(0, 2) > 0, noise(1, 2), within=2e-4)
+@pytest.mark.parametrize("resolution_px", [3, 18])
+def test_straightening(resolution_px):
+    assert_alike(
+        lambda target, field: straightener(target, resolution_px)(field, 0.4), noise(0, 2) > 0, noise(1, 2), within=2e-4
+    )
 
 
 @pytest.mark.parametrize("optimiser", [Adam(epsilon=0.05), Momentum(0.9)])
@@ -144,3 +149,12 @@ def test_a_whole_solve(name, settings):
         model.setup(device)
         masks.append(model.predict(small_tile(size=96, periodic=False), model.Settings(**settings)))
     assert abs(masks[0] - masks[1]).mean() < 2e-3 < masks[0].mean()
+
+
+@pytest.mark.parametrize("size", [1, 2, 5, 12, 20])
+@pytest.mark.parametrize("name", ["multiscale-ilt", "edge-opc"])
+def test_a_period_of_a_few_pixels(name, size):
+    square = Outline.of([np.array([[1, 1], [1, 6], [6, 6], [6, 1]]) * float(size)])
+    model, tile = create_model(name), Tile(filled(square, size, size, 8), SMALL, 8, periodic=True, outline=square)
+    mask = model.predict(tile, model.Settings(iterations=10))
+    assert mask.shape == (size, size) and np.isfinite(mask).all()

@@ -7,6 +7,7 @@ from halolith.errors import InputError
 from halolith_services.halo.planner import ModelField, Options, make_plan
 from halolith_services.halo.spans import halo_spans, overlap_spans
 from halolith_services.process.catalogue import NODES
+from halolith_services.runtime.limits import Limits
 from halolith_services.sizes import fast_size
 
 NODE, ILT = NODES["45nm"], ModelField("multiscale-ilt", 64)
@@ -57,6 +58,11 @@ def test_a_tile_that_is_fitted_to_the_layout_has_no_more_halo_than_the_usual_one
         assert window == fast_size(window) <= 2560 and fitted.tile_size >= usual
         saved.append(plain.halo_share - fitted.halo_share)
     assert min(saved) == 0 and max(saved) > 0.05
+
+
+def test_a_fitted_tile_keeps_within_the_servers_limit():
+    plan = make_plan(NODES["7nm"], ILT, Options(8), (0, 0, 11_200, 11_200), limits=Limits(window_px=1536))
+    assert plan.largest_window_px <= 1536**2
 
 
 def test_a_capped_halo_is_warned_of():

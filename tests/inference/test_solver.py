@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from safetensors import safe_open
+from safetensors.numpy import load_file, save_file
 
 from halolith.errors import InputError
 from halolith_services.inference import kernel_cache
@@ -134,6 +135,17 @@ def test_a_checkpoint_of_something_else_is_refused(tmp_path):
     ]:
         with pytest.raises(InputError, match=cause):
             predict("levelset-ilt", tile, **settings)
+
+
+@pytest.mark.parametrize("name", ["logits", "second_moment", "residual"])
+def test_a_checkpoint_whose_arrays_were_cut_is_refused(name, tmp_path):
+    predict("multiscale-ilt", small_tile(), iterations=3, checkpoint_dir=tmp_path, save_freq=2)
+    (saved,) = tmp_path.iterdir()
+    with safe_open(saved, "np") as file:
+        marks, arrays = file.metadata(), load_file(saved)
+    save_file(arrays | {name: arrays[name][..., :8, :].copy()}, saved, marks)
+    with pytest.raises(InputError, match="not those that it was saved with"):
+        predict("multiscale-ilt", small_tile(), iterations=3, resume_from=saved)
 
 
 def test_tiles_never_share_a_checkpoint(tmp_path):

@@ -146,7 +146,9 @@ def bordered(image: Plane, border: int) -> Plane:
 
 @cache
 def _binomial(passes: int) -> Row:
-    return np.array([math.comb(2 * passes, at) / 4**passes for at in range(2 * passes + 1)], np.float32)
+    return np.array(
+        [math.comb(2 * passes, at) / 4**passes for at in range(2 * passes + 1)] if passes else [0, 1, 0], np.float32
+    )
 
 
 @inner

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import atexit
 import hashlib
 import logging
 import os
+import subprocess
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -103,7 +106,19 @@ def _compiled(function: Callable[..., Any]) -> Any:
 
 @cache
 def _announce() -> None:
+    """Tell the user why this run is slow, and have another core compile the kernels that it will need later."""
     log.warning("compiling the CPU kernels for this machine: that takes up to half a minute, and is done only once")
+    with suppress(OSError):
+        Locator().ensure_cache_path()
+        (_folder() / "begun").touch(exist_ok=False)  # so that of all processes, only the first gets help
+        if (os.cpu_count() or 1) > 1:
+            quiet, command = subprocess.DEVNULL, [sys.executable, "-P", "-m", __package__]
+            atexit.register(_stop, subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet))
+
+
+def _stop(process: subprocess.Popen[bytes]) -> None:
+    process.kill()
+    process.wait()
 
 
 def _folder() -> Path:

@@ -44,6 +44,7 @@ def moved_vertices(fragments: Fragments, offsets_nm: Row, most: complex) -> Doub
 
 def sums_along(image: Plane, vertices: DoubleTable, counts: Row) -> Row:
     """For each pair of `moved_vertices`, the sum of an image at the middles of so many equal pieces between them."""
+    image = image if min(image.shape) > 1 else np.pad(image, (0, 1), "edge")
     ends, sums = (vertices.reshape(-1, 4).T * (1 / STEPS)).astype(np.float32, order="C"), np.empty_like(counts)
     shared(_sum_along, -(-len(counts) // LANES), 16 * len(counts), image, ends, counts, sums)
     return sums
@@ -129,14 +130,14 @@ def _move(fragments: Fragments, offsets_nm: Row, width: float, height: float, ve
 
 @kernel
 def _sum_along(first: int, stop: int, image: Plane, ends: Plane, counts: Row, sums: Row) -> None:
-    height, width = image.shape
+    top, end = (image.shape[0] - 1) * (1 - 2e-7), (image.shape[1] - 1) * (1 - 2e-7)  # short of the last, in float32 too
     for at in range(first * LANES, stop * LANES, LANES):
         x, y, count, found, piece = load(ends[0], at), load(ends[1], at), load(counts, at), filled(0), 0.5
         right, up = (load(ends[2], at) - x) / count, (load(ends[3], at) - y) / count
         while total(where(count > piece, 1, 0)):
             row, column = (
-                clamp(y + up * piece - 0.5, 0, height - 1.001),
-                clamp(x + right * piece - 0.5, 0, width - 1.001),
+                clamp(y + up * piece - 0.5, 0, top),
+                clamp(x + right * piece - 0.5, 0, end),
             )
             found += where(count > piece, between(image, 0, 0, row, column), 0)
             piece += 1

@@ -104,7 +104,7 @@ def make_plan(
             and plan.geometry == "halo"
             and not (options.repeats.columns or options.repeats.rows)
         ):
-            plan = replace(plan, tile_size=_fitted_tile_size(plan, node, options.pixel_nm, extent))
+            plan = replace(plan, tile_size=_fitted_tile_size(plan, node, options.pixel_nm, extent, limits))
         if extent:
             plan = _with_grid(plan, options, extent, clip, limits, math.ceil(node.resolution_nm / options.pixel_nm))
     require(
@@ -123,10 +123,13 @@ def auto_tile_size(halo_px: int) -> int:
     return fast_size(window, 32) - 2 * halo_px
 
 
-def _fitted_tile_size(plan: Plan, node: ProcessNodeConfig, pixel_nm: float, extent: Extent) -> int:
+def _fitted_tile_size(plan: Plan, node: ProcessNodeConfig, pixel_nm: float, extent: Extent, limits: Limits) -> int:
     """The tile size, from the plan's up to what memory allows, at which an extent's windows have the least area."""
     left, bottom, right, top = _in_pixels(extent, pixel_nm)
-    borders_px, largest = 2 * plan.halo_px, min(_SOLVER_WINDOW_PX * node.oversampling(pixel_nm), _FITTED_WINDOW_PX)
+    borders_px, largest = (
+        2 * plan.halo_px,
+        min(_SOLVER_WINDOW_PX * node.oversampling(pixel_nm), _FITTED_WINDOW_PX, limits.window_px - plan.halo_px),
+    )
     windows = {fast_size(one, 32) for one in range(plan.tile_size + borders_px, largest + 1, 32)}
 
     def along(start: int, stop: int, tile_size: int) -> int:

@@ -112,12 +112,16 @@ class Engine:
     def models(self) -> list[LithographyModel[Any]]:
         """The models that this server runs. One package's broken model does not hide the rest."""
         found = []
-        for name in self._options.models or registered():
+        for name in self._names:
             try:
                 found.append(self._model(name))
             except HalolithError as error:
                 log.warning("%s", error)
         return found
+
+    @cached_property
+    def _names(self) -> tuple[str, ...]:
+        return self._options.models or tuple(registered())
 
     def configure(
         self, name: str, texts: Mapping[str, str], node: ProcessNodeConfig, pixel_nm: float

@@ -48,9 +48,12 @@ def periodic_kernels(optics: Optics, defocus_nm: float, period_nm: float) -> Ker
     for some in torch.arange(len(points)).split(_POINTS_AT_ONCE):
         fy, fx = frequency + points[some].T.float()[:, :, None] * optics.cutoff_per_nm
         fy, fx = torch.broadcast_tensors(fy[:, :, None], fx[:, None, :])
-        fields = (pupil(optics, fy, fx, defocus_nm) * weights[some].sqrt().float()[:, None, None])[:, None]
+        lit = point, y, x = (fy.square() + fx.square() <= optics.cutoff_per_nm**2).nonzero(as_tuple=True)
+        passed = pupil(optics, fy[lit], fx[lit], defocus_nm) * weights[some].sqrt().float()[point]
         if kind != "scalar":
-            fields = fields * field_in_resist(optics, fy, fx, angles[some, None, None].float()).transpose(0, 1)
+            passed = passed * field_in_resist(optics, fy[lit], fx[lit], angles[some].float()[point])
+        fields = passed.new_zeros(len(some), parts, *fy.shape[1:])
+        fields[point, :, y, x] = passed.reshape(parts, -1).T
         rows[:, some], clear = _real_rows(fields), clear + clear_field(fields.flatten(0, 1))
     require(clear > 0, "node.obscuration", "no light from the source passes the lens: make the obscuration smaller")
     if kind != "scalar" or optics.obscuration:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from itertools import accumulate
 
 from halolith_services.inference.solver.filters import blur, clipped, coarsen, edge_ramp, refine
 from halolith_services.inference.solver.level import REFRESH_STEPS, Level, Problem
@@ -21,6 +22,19 @@ def start(problem: Problem, recipe: Recipe, mask: Array | None = None) -> State:
     """The state before the first step, with logits made from `mask`, or from the target if there is none."""
     coarse = coarsen(problem.target if mask is None else mask, recipe.stages[0].coarsening)
     return State.fresh(0, (2 * coarse - 1) * recipe.start_logit)
+
+
+def fits(state: State, problem: Problem, recipe: Recipe) -> bool:
+    """Whether a state's arrays are what the recipe has at its step. The compiled kernels take that on trust."""
+    ends = accumulate(stage.steps for stage in recipe.stages)
+    stage = next(one for one, end in zip(recipe.stages, ends, strict=True) if state.step <= end)
+    (*leading, height, width), arrays = problem.target.shape, (state.logits, state.first_moment, state.second_moment)
+    grid = (height // stage.coarsening, width // stage.coarsening)
+    return (
+        all(one.shape == (*leading, *grid) for one in arrays)
+        and state.residual.shape in ((), (*leading, len(recipe.foci_nm), *grid))
+        and all(one.dtype == problem.target.dtype for one in (*arrays, state.residual))
+    )
 
 
 def descend(problem: Problem, recipe: Recipe, state: State) -> Iterator[State]:

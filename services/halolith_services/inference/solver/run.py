@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from halolith.errors import require
 from halolith.wire import Raster
 from halolith_services.inference.model import Tile
 from halolith_services.inference.solver.checkpoints import Checkpoints
 from halolith_services.inference.solver.finish import finished
 from halolith_services.inference.solver.frame import Frame
 from halolith_services.inference.solver.level import Problem, stage_imager
-from halolith_services.inference.solver.loop import descend, level_set, start
+from halolith_services.inference.solver.loop import descend, fits, level_set, start
 from halolith_services.inference.solver.mend import mended
 from halolith_services.inference.solver.recipe import Recipe
 from halolith_services.inference.solver.settings import SolverSettings
@@ -108,6 +109,11 @@ def _descended(
     """The level set after the recipe's stages, on the grid of its settling."""
     saved = Checkpoints(tile, recipe).load(settings.resume_from, device) if settings.resume_from else None
     state = saved or start(problem, recipe, guesses)
+    require(
+        not saved or fits(state, problem, recipe),
+        "model.settings.resume_from",
+        "the checkpoint's arrays are not those that it was saved with",
+    )
     for state in descend(problem, recipe, state):  # noqa: B020 (the last state is the result)
         if settings.checkpoint_dir and state.step % settings.save_freq == 0:
             Checkpoints(tile, recipe).save(settings.checkpoint_dir, state, settings.resumes_earlier_targets)
