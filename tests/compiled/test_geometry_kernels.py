@@ -6,12 +6,13 @@ import contourpy
 import klayout.db as db
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import ndimage, sparse
 
 from halolith.outline import Outline
 from halolith.wire import LATTICE_MARGIN, lattice
 from halolith_services.compiled.contours import Contours, simplify
-from halolith_services.compiled.pieces import Pieces
+from halolith_services.compiled.fields import gaussian
+from halolith_services.compiled.pieces import Pieces, chains
 from halolith_services.compiled.prints import upsample
 from halolith_services.compiled.segments import facing_pairs
 from halolith_services.process.node import MaskRules
@@ -152,6 +153,18 @@ def test_shots_are_the_trapezoids_of_a_plain_sweep(seed, manhattan):
     ring = db.Polygon(db.Box(0, 0, 9, 9))
     ring.insert_hole(db.Box(3, 3, 6, 6))
     assert check.shot_count([ring]) == check.shot_count([ring.resolved_holes()]) == 4
+
+
+@pytest.mark.parametrize("sigma_px", [0.5, 1.25, 9])
+def test_the_gaussian_blur_is_scipys(sigma_px):
+    assert abs(gaussian(noise(0), sigma_px) - ndimage.gaussian_filter(noise(0), sigma_px, mode="nearest")).max() < 1e-6
+
+
+@SEEDS
+def test_chains_are_scipys_connected_components(seed):
+    one, other = np.random.default_rng(seed).integers(0, 200, (2, 150))
+    links = sparse.coo_array((np.ones(150), (one, other)), (200, 200))
+    assert np.array_equal(chains(200, one, other), sparse.csgraph.connected_components(links, directed=False)[1])
 
 
 def test_an_image_is_read_between_its_pixels_by_parabolas():

@@ -20,13 +20,14 @@ from numpy.typing import NDArray
 
 from halolith_services.compiled.jit import Ints, IntTable, Plane, inner, kernel
 from halolith_services.compiled.lanes import LANES
-from halolith_services.compiled.vector_ir import Complex, Real
+from halolith_services.compiled.vector_ir import Complex, Real, prefetch
 
 Line = Annotated[NDArray[np.float32], 3]
 
 # About how many instructions a pass takes for each entry, by its radix. A larger one would not fit the registers.
 _COSTS = {2: 8.0, 3: 9.5, 4: 9.0, 5: 11.0, 6: 10.5, 8: 12.5, 9: 16.0, 10: 14.5, 12: 15.0}
 _TWIDDLE_COST = 6
+_FETCHES = 3  # with each butterfly, which comes to about one cache line for each entry
 _CACHED_BYTES = 24 << 10  # of a line, that stay in the first cache
 
 
@@ -44,6 +45,8 @@ class Axis(NamedTuple):
     """Where each lies after it."""
     again: Ints
     """Where each entry of a transformed line goes, to be transformed again."""
+    fetches: int
+    """How many times a transform asks for what is coming."""
     code: int
     """The address of the machine code that makes the passes."""
 
@@ -86,7 +89,15 @@ def axis_of(size: int) -> Axis:
         np.exp(2j * np.pi * turns).astype(np.complex64),
     )
     inputs, outputs = (np.argsort(one).astype(np.int32) for one in (given, made))
-    return Axis(table, waves.view(np.float32).reshape(-1, 2), inputs, outputs, inputs[made], _transform.address())
+    return Axis(
+        table,
+        waves.view(np.float32).reshape(-1, 2),
+        inputs,
+        outputs,
+        inputs[made],
+        _FETCHES * sum(size // one for one in radices),
+        _transform.address(),
+    )
 
 
 @cache
@@ -100,19 +111,19 @@ def _cheapest(size: int) -> tuple[float, tuple[int, ...]]:
 
 
 @inner
-def transform(line: Line, axis: Axis) -> None:
-    """Transform a line in place."""
-    _call(axis.code, line, axis.passes, axis.turns)
+def transform(line: Line, axis: Axis, coming: NDArray[Any]) -> None:
+    """Transform a line in place. That leaves the way to memory idle, so the array that is `coming` next is fetched."""
+    _call(axis.code, line, axis.passes, axis.turns, coming.ctypes.data, coming.nbytes // axis.fetches)
 
 
 @kernel
-def _transform(line: Line, passes: IntTable, turns: Plane) -> None:
+def _transform(line: Line, passes: IntTable, turns: Plane, coming: int, stride: int) -> None:
     for index in range(len(passes)):
-        _butterflies(line, passes[index], turns)
+        coming = _butterflies(line, passes[index], turns, coming, stride)
 
 
 @intrinsic
-def _call(context: Any, code: Any, line: Any, passes: Any, turns: Any) -> Any:
+def _call(context: Any, code: Any, line: Any, passes: Any, turns: Any, coming: Any, stride: Any) -> Any:
     """Call `_transform` by its address. By name, it would be compiled anew into each kernel, for a second each."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
@@ -120,17 +131,18 @@ def _call(context: Any, code: Any, line: Any, passes: Any, turns: Any) -> Any:
         function = builder.inttoptr(values[0], kind.as_pointer())
         context.call_conv.call_function(builder, function, types.none, signature.args[1:], values[1:])
 
-    return types.void(code, line, passes, turns), emit
+    return types.void(code, line, passes, turns, types.int64, types.int64), emit
 
 
 @intrinsic
-def _butterflies(context: Any, line: Any, one_pass: Any, turns: Any) -> Any:
-    """One pass, with a loop of its own for each radix."""
+def _butterflies(context: Any, line: Any, one_pass: Any, turns: Any, coming: Any, stride: Any) -> Any:
+    """One pass, with a loop of its own for each radix. Gives the address that fetching has come to."""
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        fetched = cgutils.alloca_once_value(builder, values[3])
         entries, row, table = (
             context.make_array(kind)(context, builder, one).data
-            for kind, one in zip(signature.args, values, strict=True)
+            for kind, one in zip(signature.args[:3], values[:3], strict=True)
         )
         number = cgutils.intp_t
         given, span, start, stop, first_turn = (
@@ -138,6 +150,9 @@ def _butterflies(context: Any, line: Any, one_pass: Any, turns: Any) -> Any:
         )
 
         def butterfly(radix: int, at: Any, turn: Any) -> None:
+            for _ in range(_FETCHES):
+                prefetch(builder, builder.load(fetched))
+                builder.store(builder.add(builder.load(fetched), values[4]), fetched)
             places = (builder.add(at, builder.mul(span, number(leg))) for leg in range(radix))
             addresses = [builder.gep(entries, [builder.mul(one, number(2 * LANES))]) for one in places]
             legs = [Complex.at(builder, one, LANES) for one in addresses]
@@ -161,8 +176,9 @@ def _butterflies(context: Any, line: Any, one_pass: Any, turns: Any) -> Any:
                         turn = builder.add(first_turn, builder.mul(loop.index, number(radix - 1)))
                         turn = builder.gep(table, [builder.mul(turn, number(2))]) if branch is twiddled else None
                         butterfly(radix, builder.add(block, loop.index), turn)
+        return builder.load(fetched)
 
-    return types.void(line, one_pass, turns), emit
+    return types.int64(line, one_pass, turns, coming, stride), emit
 
 
 def _dft(values: list[Complex]) -> list[Complex]:

@@ -32,6 +32,18 @@ def blur(image: Plane, passes: int, kept: float = 0.0) -> Plane:
     return add_blur(image, passes, 1 - kept, 0.0, image, kept, np.empty_like(image))
 
 
+def gaussian(image: Plane, sigma_px: float) -> Plane:
+    """An image that is not periodic under a Gaussian blur, cut off at four σ. Its outermost pixels go on beyond it."""
+    reach = max(int(4 * sigma_px + 0.5), 1)
+    taps, padded = (
+        np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma_px) ** 2),
+        np.pad(image.astype(np.float32), reach, "edge"),
+    )
+    taps, row = (taps / taps.sum()).astype(np.float32), Scratch(padded.shape[1:])
+    shared(_blur, len(padded), padded.size, padded, taps, 1.0, 0.0, padded, 0.0, row, result := np.empty_like(padded))
+    return result[reach:-reach, reach:-reach]
+
+
 def add_blur(
     image: Plane, passes: int, weight: float, constant: float, other: Plane, other_weight: float, result: Plane
 ) -> Plane:

@@ -9,8 +9,10 @@ from __future__ import annotations
 
 import math
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from halolith_services.compiled.cores import Scratch, aligned, reused, shared
 from halolith_services.compiled.fft import Axis, Line, axis_of, transform
@@ -130,6 +132,12 @@ def _row_pairs(count: int) -> IntTable:
 
 
 @inner
+def _next(lines: NDArray[Any], k: int, index: int) -> tuple[int, int]:
+    """The line that the loops come to next: that of the next kernel, or else the first kernel's next."""
+    return (k + 1, index) if k + 1 < len(lines) else (0, min(index + 1, lines.shape[1] - 1))
+
+
+@inner
 def _clear(line: Line) -> None:
     for entry in range(len(line)):
         put(line, entry, waves(filled(0), 0))
@@ -154,7 +162,7 @@ def _columns_in(
             _clear(line)
             for f in range(len(values)):
                 put(line, slots[f], get(weights, f) * get(values, f) * scale)
-            transform(line, y)
+            transform(line, y, kernels.values[_next(kernels.values, k, panel)])
             for strip in range(len(rows)):
                 turn(line, rows[strip], strips[k, strip], panel * LANES)
 
@@ -181,7 +189,7 @@ def _columns_out(
             column, weights, scale = columns[k, panel], kernels.values[k, panel], kernels.scales[k]
             for at in range(len(slots)):
                 put(line, slots[at], get(column, at))
-            transform(line, y)
+            transform(line, y, columns[_next(columns, k, panel)])
             for f in range(len(sums)):
                 put(sums, f, get(sums, f) + get(weights, f) * get(line, bins[f]) * scale)
 
@@ -204,7 +212,7 @@ def _real_rows_in(
         for start in range(0, len(line), LANES):
             for part in range(2):
                 read_square(image, pairs[2 * pair + part], min(start, len(line) - LANES), line, x.inputs, part)
-        transform(line, x)
+        transform(line, x, image[2 * LANES * (pair + 1) : 2 * LANES * (pair + 2)])
         for f in range(bins.shape[1]):
             direct, mirrored = get(line, bins[0, f]) * 0.5, conj(get(line, bins[1, f])) * 0.5
             put(parted[0], f, direct + mirrored)
@@ -226,7 +234,7 @@ def _real_rows_out(
             odd = waves(-imag(odd), real(odd))
             put(line, slots[0, f], get(line, slots[0, f]) + even + odd)
             put(line, slots[1, f], get(line, slots[1, f]) + conj(even - odd))
-        transform(line, x)
+        transform(line, x, image[2 * LANES * pair : 2 * LANES * (pair + 1)])
         for part in range(2):
             for start in range(0, len(line), LANES):
                 write_square(image, pairs[2 * pair + part], min(start, len(line) - LANES), line, x.outputs, part)
@@ -255,7 +263,7 @@ def _squared_rows(
             _clear(line)
             for f in range(len(slots)):
                 put(line, slots[f], get(values, f))
-            transform(line, x)
+            transform(line, x, strips[_next(strips, k, strip)])
             for at in range(len(line)):
                 field, so_far = get(line, at), get(sums, at) if adding or k else filled(0)
                 put(sums, at, so_far + real(field) * real(field) + imag(field) * imag(field))
@@ -284,6 +292,6 @@ def _weighted_rows(
             field = fields[k, strip]
             for at in range(len(line)):
                 put(line, x.again[at], conj(get(field, at)) * get(weights, at))
-            transform(line, x)
+            transform(line, x, fields[_next(fields, k, strip)])
             for panel in range(len(bins)):
                 turn(line, bins[panel], columns[k, panel], strip * LANES)

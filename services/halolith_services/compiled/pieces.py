@@ -55,12 +55,27 @@ class Pieces:
         return np.array(np.divmod(np.unique(pairs[:count]), 1 << 32))
 
 
+def chains(count: int, one: Indices, other: Indices) -> NDArray[np.int64]:
+    """For each of so many things, of which some pairs are linked, the number of its chain. The first one's is 0."""
+    _join(roots := np.arange(count, dtype=np.int32), one, other)
+    return np.unique(roots, return_inverse=True)[1]
+
+
 @inner
 def _root(parents: Ints, run: int) -> int:
     while parents[run] != run:
         parents[run] = parents[parents[run]]
         run = parents[run]
     return run
+
+
+@kernel
+def _join(parents: Ints, ones: Indices, others: Indices) -> None:
+    for link in range(len(ones)):
+        one, other = _root(parents, ones[link]), _root(parents, others[link])
+        parents[max(one, other)] = min(one, other)
+    for index in range(len(parents)):
+        parents[index] = parents[parents[index]]
 
 
 @kernel

@@ -33,6 +33,12 @@ def facing_pairs(middles: Points, halves: Points, normals: Points, reach: float,
     return np.array(np.divmod(pairs[:count], 1 << 32))
 
 
+def close_pairs(points: Points, reach: float) -> NDArray[np.int64]:
+    """The pairs of points within reach of each other, as `facing_pairs` gives them."""
+    points = np.ascontiguousarray(points)
+    return facing_pairs(points, np.zeros_like(points), np.zeros_like(points), reach, 1.0)
+
+
 def trapezoid_count(start: Points, end: Points, polygon: Indices) -> NDArray[np.int64]:
     """How many trapezoids each polygon falls into, when it is cut along x from every vertex to the nearest edge.
 

@@ -267,3 +267,10 @@ def transposed(rows: list[Real]) -> list[Real]:
             for at, first in enumerate(firsts)
         ]
     return rows
+
+
+def prefetch(builder: Any, address: Any) -> None:
+    """Begin to bring what lies at an address, given as an integer, into the second cache. No address is wrong."""
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [builder.inttoptr(address, cgutils.voidptr_t), _INT(0), _INT(2), _INT(1)])

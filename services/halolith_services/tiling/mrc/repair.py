@@ -20,6 +20,7 @@ import numpy as np
 import scipy
 
 from halolith.wire import Raster
+from halolith_services.compiled.fields import gaussian
 from halolith_services.process.node import MaskRules
 from halolith_services.tiling.layouts.polygons import cut_off
 from halolith_services.tiling.mrc.check import FACING_DEG, Violation, rule_span_px, violations
@@ -102,7 +103,7 @@ class Repairer:
             return left
         rule_px = max(self.rules.min_width_nm, self.rules.min_space_nm, self.tracer.pixel_nm) / self.tracer.pixel_nm
         solid = ((values - 0.5) * _RAMP_PX + 0.5).clip(0, 1)
-        smooth = scipy.ndimage.gaussian_filter(solid, _SIGMA_RULES * rule_px, mode="nearest")
+        smooth = gaussian(solid, _SIGMA_RULES * rule_px)
         values += (smooth - values) * (1 - self._beyond_px(area, set(found).difference(left)) / rule_px).clip(0, 1)
         return left
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from halolith.moves import Edges, Floats, Moves, Points
 from halolith.outline import Outline
 from halolith.v1.inference_pb2 import MoveOptions
-from halolith_services.nearby import as_rows, tree_of
+from halolith_services.compiled.segments import close_pairs
 from halolith_services.tiling.calls.model import Model, Moved
 from halolith_services.tiling.layouts.cutouts import Cutout
 from halolith_services.tiling.layouts.mosaic import Mosaic
@@ -62,9 +62,11 @@ def stitch_fragments(
         if core != home and len(theirs.offsets_nm) and len(wanted := np.flatnonzero(_within(middles, owned))):
             there = Edges(theirs.fragments).middle
             shared = np.flatnonzero(_within(there, _bounds(middles[wanted]).enlarged(rules.resolution_nm)))
-            apart_nm, index = tree_of(there[shared]).query(as_rows(middles[wanted]))
-            same = apart_nm < _SAME_PLACE_RESOLUTIONS * rules.resolution_nm
-            offsets_nm[wanted[same]] = theirs.offsets_nm[shared[index[same]]]
+            both = np.concatenate([middles[wanted], there[shared]])
+            ours, its = np.sort(close_pairs(both, _SAME_PLACE_RESOLUTIONS * rules.resolution_nm), axis=0)
+            order = np.argsort(-abs(both[ours] - both[its]), kind="stable")  # the nearest is set last
+            same = order[((ours < len(wanted)) & (its >= len(wanted)))[order]]
+            offsets_nm[wanted[ours[same]]] = theirs.offsets_nm[shared[its[same] - len(wanted)]]
 
     zone = near.box_nm(near.home(0, beyond_px)).to_itype(rules.grid_nm)
     # A neighbour sees what lies this near the seam as this tile does, and so retreats alike.

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import klayout.db as db
 import numpy as np
-import scipy
 from numpy.typing import NDArray
 
 from halolith.moves import Indices, Points
 from halolith.v1 import metrics_pb2 as pb
-from halolith_services.nearby import tree_of
+from halolith_services.compiled.pieces import chains
+from halolith_services.compiled.segments import close_pairs
 from halolith_services.process.node import ProcessCorner, ProcessNodeConfig
 from halolith_services.sites import Sites
 from halolith_services.tiling.layouts.biased import biased
@@ -160,9 +160,7 @@ def _groups(node: ProcessNodeConfig, places_nm: Points, marks: NDArray[np.int64]
     """The indices, in order, of each chain of places that lie close together and have equal rows of `marks`."""
     if not (count := len(places_nm)):
         return []
-    tree, marks = tree_of(places_nm), marks.reshape(count, -1)
-    one, other = tree.query_pairs(SAME_PLACE_RESOLUTIONS * node.resolution_nm, output_type="ndarray").T
+    (one, other), marks = close_pairs(places_nm, SAME_PLACE_RESOLUTIONS * node.resolution_nm), marks.reshape(count, -1)
     alike = (marks[one] == marks[other]).all(axis=1)
-    links = scipy.sparse.coo_array((np.ones(alike.sum()), (one[alike], other[alike])), (count, count))
-    group = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
+    group = chains(count, one[alike], other[alike])
     return np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
