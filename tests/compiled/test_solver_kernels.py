@@ -51,6 +51,7 @@ def assert_alike(function, *arrays, within=1e-5):
         lambda image: filters.dilate(image, 1, 3),
         lambda image: filters.wrapped(image, 60),
         lambda image: filters.clipped(image, 0.5),
+        lambda image: filters.halved(image[..., 1:, 1:]),
         lambda image: filters.refine(image, 2),
         lambda image: filters.refine(image, 4, "bicubic"),
         lambda image: sigmoid(image, 30.0),

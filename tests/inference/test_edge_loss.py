@@ -114,6 +114,18 @@ def test_the_gradient_reaches_the_mask_through_an_image_on_coarser_pixels():
     assert float((gradient * along).sum()) == pytest.approx(float(high - low) / 4e-3 * (143 / 8) ** 2, rel=0.01)
 
 
+def test_a_draft_on_halved_pixels_gives_all_but_the_same_gradient():
+    tile, stage = small_tile(), replace(RECIPE.settling.stage, draft_pairs=48)
+    mask, problem = (
+        tile.target[None] * np.float32(0.8),
+        Problem(tile.target[None], SMALL, 8, True, sites=[edge_sites(tile, 21)]),
+    )
+    halved, whole = (Level(problem, RECIPE, one) for one in (stage, replace(stage, draft_pairs=0)))
+    assert halved.rough_gradient(mask, 0, halved.no_residual)[0].shape == (1, 32, 32)
+    found, expected = (one.gradient(mask, 0, one.no_residual, mask)[0] for one in (halved, whole))
+    assert abs(found - expected).max() < 0.01 * abs(expected).max()
+
+
 def test_undoing_the_pixels_average_gives_the_image_of_the_shapes_themselves():
     fine = torch.zeros(512, 512)
     fine[:, (torch.arange(512) + 3) % 128 < 61] = 1

@@ -95,7 +95,15 @@ class EdgePixels:
 
     def descend(self, gradient: Plane, step: AdamStep) -> None:
         """Take a step within the limits, and bring `mask`, the share of each pixel that is covered, up to date."""
-        shared(_adam_beside, *self._work, self.values, gradient, step, self.mask)
+        shared(
+            _adam_beside,
+            *self._work,
+            self.values,
+            bordered(gradient, 2),
+            len(gradient) / len(self.mask),
+            step,
+            self.mask,
+        )
 
     def distance(self) -> Plane:
         """The distance field as it now is. That ends the steps, and frees the mask."""
@@ -122,10 +130,13 @@ def _adam_all(first: int, stop: int, values: Row, mean: Row, square: Row, gradie
 
 
 @kernel
-def _adam_beside(first: int, stop: int, values: Plane, gradient: Plane, step: AdamStep, mask: Plane) -> None:
+def _adam_beside(
+    first: int, stop: int, values: Plane, gradient: Plane, scale: float, step: AdamStep, mask: Plane
+) -> None:
     for at in range(first * LANES, stop * LANES, LANES):
         y, x = load(values[_Y], at), load(values[_X], at)
-        moved = load(values[_DISTANCE], at) - _adam(values[_FIRST], values[_SECOND], at, pick(gradient, y, x), step)
+        pull = between(gradient, 2, 2, (y + 0.5) * scale - 0.5, (x + 0.5) * scale - 0.5)
+        moved = load(values[_DISTANCE], at) - _adam(values[_FIRST], values[_SECOND], at, pull, step)
         moved = clamp(moved, load(values[_LOWEST], at), load(values[_HIGHEST], at))
         store(values[_DISTANCE], at, moved)
         place(mask, y, x, clamp(moved + 0.5, 0, 1))

@@ -10,6 +10,7 @@ import cmath
 import math
 from collections.abc import Iterator
 from functools import cache, lru_cache
+from itertools import product
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
@@ -149,36 +150,44 @@ def _butterflies(context: Any, line: Any, one_pass: Any, turns: Any, coming: Any
             builder.sext(builder.load(builder.gep(row, [number(at)])), number) for at in range(5)
         )
 
-        def butterfly(radix: int, at: Any, turn: Any) -> None:
-            for _ in range(_FETCHES):
-                prefetch(builder, builder.load(fetched))
-                builder.store(builder.add(builder.load(fetched), values[4]), fetched)
-            places = (builder.add(at, builder.mul(span, number(leg))) for leg in range(radix))
-            addresses = [builder.gep(entries, [builder.mul(one, number(2 * LANES))]) for one in places]
-            legs = [Complex.at(builder, one, LANES) for one in addresses]
-            for leg in range(1, radix) if turn is not None else ():
-                parts = (builder.load(builder.gep(turn, [number(2 * leg - part)])) for part in (2, 1))
-                legs[leg] *= Complex(*(Real.filled(builder, one, LANES) for one in parts))
-            for value, address in zip(_dft(legs), addresses, strict=True):
-                value.store(address)
+        def butterflies(radix: int, turning: bool) -> None:
+            """One flat loop. In two, LLVM would set up a pointer for each leg before every few butterflies."""
+            legs_apart, entry = builder.mul(span, number(2 * LANES)), number(2 * LANES)
+            at, index = (cgutils.alloca_once_value(builder, one) for one in (builder.mul(start, entry), number(0)))
+            with cgutils.for_range(builder, builder.sdiv(builder.sub(stop, start), number(radix))):
+                for _ in range(_FETCHES):
+                    prefetch(builder, builder.load(fetched))
+                    builder.store(builder.add(builder.load(fetched), values[4]), fetched)
+                first, turn = (
+                    builder.gep(entries, [builder.load(at)]),
+                    builder.mul(builder.load(index), number(radix - 1)),
+                )
+                addresses = [builder.gep(first, [builder.mul(legs_apart, number(leg))]) for leg in range(radix)]
+                turn = builder.gep(table, [builder.mul(builder.add(first_turn, turn), number(2))])
+                _butterfly(builder, addresses, turn if turning else None)
 
-        for radix in _COSTS:
-            with (
-                builder.if_then(builder.icmp_signed("==", given, number(radix))),
-                builder.if_else(builder.icmp_signed("<", first_turn, number(0))) as (plain, twiddled),
-            ):
-                for branch in (plain, twiddled):
-                    with (
-                        branch,
-                        cgutils.for_range_slice(builder, start, stop, builder.mul(span, given)) as (block, _),
-                        cgutils.for_range(builder, span) as loop,
-                    ):
-                        turn = builder.add(first_turn, builder.mul(loop.index, number(radix - 1)))
-                        turn = builder.gep(table, [builder.mul(turn, number(2))]) if branch is twiddled else None
-                        butterfly(radix, builder.add(block, loop.index), turn)
+                wraps = builder.icmp_signed("==", following := builder.add(builder.load(index), number(1)), span)
+                skipped = builder.select(wraps, builder.mul(legs_apart, number(radix - 1)), number(0))
+                builder.store(builder.select(wraps, number(0), following), index)
+                builder.store(builder.add(builder.load(at), builder.add(entry, skipped)), at)
+
+        for radix, turning in product(_COSTS, (False, True)):
+            has_turns = builder.icmp_signed(">=" if turning else "<", first_turn, number(0))
+            with builder.if_then(builder.and_(builder.icmp_signed("==", given, number(radix)), has_turns)):
+                butterflies(radix, turning)
         return builder.load(fetched)
 
     return types.int64(line, one_pass, turns, coming, stride), emit
+
+
+def _butterfly(builder: Any, addresses: list[Any], turns: Any) -> None:
+    """Transform the entries at some addresses, after turning all but the first, if there are `turns`."""
+    legs = [Complex.at(builder, one, LANES) for one in addresses]
+    for leg in range(1, len(legs)) if turns is not None else ():
+        parts = (builder.load(builder.gep(turns, [cgutils.intp_t(2 * leg - part)])) for part in (2, 1))
+        legs[leg] *= Complex(*(Real.filled(builder, one, LANES) for one in parts))
+    for value, address in zip(_dft(legs), addresses, strict=True):
+        value.store(address)
 
 
 def _dft(values: list[Complex]) -> list[Complex]:

@@ -71,6 +71,13 @@ def dilate(image: Plane, low: int, high: int) -> Plane:
     return result
 
 
+def halve(image: Plane) -> Plane:
+    """The image on pixels twice as wide, each by the weights [1 3 3 1] / 8 along both axes."""
+    result, row = np.empty([size // 2 for size in image.shape], np.float32), Scratch(image.shape[1:])
+    shared(_halve, len(result), image.size, image, row, row, result)
+    return result
+
+
 def refine(image: Plane, factor: int, mode: str) -> Plane:
     """The image on finer pixels, by "bilinear" or "bicubic" interpolation as torch has them."""
     place = (np.arange(factor) + 0.5) / factor - 0.5
@@ -218,6 +225,23 @@ def _dilate(first: int, stop: int, image: Plane, low: int, high: int, largest: R
             for by in range(-low, high + 1):
                 found = maximum(found, load(largest, x + by))
             store(result[y], x, found)
+
+
+@kernel
+def _halve(first: int, stop: int, image: Plane, sums: Row, whole: Row, result: Plane) -> None:
+    for y in range(first, stop):
+        a, b, c, d = (
+            image[_wrap(2 * y - 1, len(image))],
+            image[2 * y],
+            image[2 * y + 1],
+            image[_wrap(2 * y + 2, len(image))],
+        )
+        for x in range(0, len(sums), LANES):
+            store(sums, x, (load(a, x) + load(d, x)) * (1 / 64) + (load(b, x) + load(c, x)) * (3 / 64))
+        for x in range(0, len(sums), LANES):
+            store(whole, x, load(sums, x - 1) + load(sums, x + 2) + (load(sums, x) + load(sums, x + 1)) * 3)
+        for x in range(np.uint64(result.shape[1])):
+            result[y, x] = whole[x + x]
 
 
 @kernel

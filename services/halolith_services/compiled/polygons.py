@@ -42,10 +42,13 @@ def moved_vertices(fragments: Fragments, offsets_nm: Row, most: complex) -> Doub
     return vertices
 
 
-def sums_along(image: Plane, vertices: DoubleTable, counts: Row) -> Row:
-    """For each pair of `moved_vertices`, the sum of an image at the middles of so many equal pieces between them."""
+def sums_along(image: Plane, scale: float, vertices: DoubleTable, counts: Row) -> Row:
+    """For each pair of `moved_vertices`, the sum of an image at the middles of so many equal pieces between them.
+
+    The image has `scale` pixels for each of theirs.
+    """
     image = image if min(image.shape) > 1 else np.pad(image, (0, 1), "edge")
-    ends, sums = (vertices.reshape(-1, 4).T * (1 / STEPS)).astype(np.float32, order="C"), np.empty_like(counts)
+    ends, sums = (vertices.reshape(-1, 4).T * (scale / STEPS)).astype(np.float32, order="C"), np.empty_like(counts)
     shared(_sum_along, -(-len(counts) // LANES), 16 * len(counts), image, ends, counts, sums)
     return sums
 

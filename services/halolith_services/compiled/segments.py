@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import math
+from typing import Annotated
 
 import numpy as np
 from numpy.typing import NDArray
 
 from halolith_services.compiled.jit import Doubles, DoubleTable, Indices, Points, inner, kernel
 
+_Ends = Annotated[NDArray[np.complex128], 3]
+
 _CELLS_FOR_A_SEGMENT = 4
+_MIXERS = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9, 0x27D4EB2F165667C5], np.uint64)
+_ALL_BITS = np.uint64(2**64 - 1)
 
 
 def facing_pairs(middles: Points, halves: Points, normals: Points, reach: float, facing: float) -> NDArray[np.int64]:
@@ -153,3 +158,26 @@ def _sweep(
             active[left] = active[at]
             left += edges[active[at], 1] > y
         size = left
+
+
+@kernel
+def least_digest(ends: _Ends, half: float, steps: float) -> int:
+    """The least digest of any of some sets of segments `[set, (start, end), segment]`, under the square's symmetries.
+
+    A segment counts as far as it lies within `half` of the origin along both axes, rounded to so many `steps` a unit.
+    """
+    least = _ALL_BITS
+    for index in range(8 * len(ends)):
+        own, digest = ends[index // 8], np.uint64(0)
+        for at in range(own.shape[1]):
+            x0, y0 = min(max(own[0, at].real, -half), half), min(max(own[0, at].imag, -half), half)
+            x1, y1 = min(max(own[1, at].real, -half), half), min(max(own[1, at].imag, -half), half)
+            if index & 4:
+                x0, y0, x1, y1 = y0, x0, y1, x1
+            x, y, mixed = (x0 + x1) * (1 - 2 * (index & 1)), (y0 + y1) * (1 - (index & 2)), np.uint64(0)
+            if max(abs(x), abs(y)) < 2 * half - 1e-3:
+                for part, number in enumerate((x, y, abs(x1 - x0), abs(y1 - y0))):
+                    mixed += np.uint64(np.int64(np.rint(number * steps))) * _MIXERS[part]
+                digest += (mixed ^ (mixed >> np.uint64(31))) * _MIXERS[0]
+        least = min(least, digest)
+    return int(least & np.uint64(0xFFFFFFFF))

@@ -67,6 +67,10 @@ class HopkinsImager(Projection):
         """For a mask given as the share of each pixel that is open, and an image on other pixels."""
         return replace(self, grid=_grid(image_shape, self.grid), image_grid=image_shape, coverage=True)
 
+    def of_halved(self) -> HopkinsImager:
+        """For the same shares, once they are halved onto the image's pixels. A quarter as many are then transformed."""
+        return replace(self, shape=self.image_shape, blur_px=self.blur_px / 2, halved=True)
+
     def strongest(self, pairs: int) -> HopkinsImager:
         """A rougher image, from the first few packed kernels."""
         return replace(self, pairs=pairs)

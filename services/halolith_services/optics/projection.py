@@ -30,6 +30,8 @@ class Projection:
 
     Otherwise the mask is taken as samples, and the image's first lies where the mask's does.
     """
+    halved: bool = False
+    """Whether those shares come from pixels half as wide, by the weights [1 3 3 1] / 8."""
     amplitudes: tuple[float, float] = (0.0, 1.0)
     """What the mask passes where it is 0, and where it is 1."""
     blur_px: float = 0.0
@@ -68,7 +70,8 @@ class Projection:
 
         def along(axis: int) -> NDArray[np.complex128]:
             per_px = np.arange(-self.half[axis], self.half[axis] + 1) / self.shape[axis] * self.coverage
-            return np.exp(1j * np.pi * per_px * (self.shape[axis] / self.image_shape[axis] - 1)) / np.sinc(per_px)
+            averaging = np.sinc(per_px / 2) * np.cos(np.pi * per_px / 2) ** 3 if self.halved else np.sinc(per_px)
+            return np.exp(1j * np.pi * per_px * (self.shape[axis] / self.image_shape[axis] - 1)) / averaging
 
         return np.outer(along(0), along(1) * (self.amplitudes[1] - self.amplitudes[0]) / math.prod(self.shape))
 

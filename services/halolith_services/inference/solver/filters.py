@@ -56,6 +56,18 @@ def coarsen(image: Array, factor: int) -> Array:
     return reduce(operator.add, (rows[..., first:width:factor] for first in range(factor))) / factor**2
 
 
+def halved(image: Array) -> Array:
+    """`image` on pixels twice as wide, each by the weights [1 3 3 1] / 8 along both axes.
+
+    That lets a tenth as much alias as a mean does. Its transpose is a quarter of `refine`.
+    """
+    if is_compiled(image):
+        return each_window(fields.halve, image)
+    image = wrapped(image, 1)
+    image = (image[..., :-2:2, :] + image[..., 3::2, :]).add_(image[..., 1:-1:2, :] + image[..., 2::2, :], alpha=3)
+    return (image[..., :-2:2] + image[..., 3::2]).add_(image[..., 1:-1:2] + image[..., 2::2], alpha=3).div_(64)
+
+
 def refine(image: Array, factor: int, mode: str = "bilinear") -> Array:
     """`image` interpolated onto pixels `factor` times as fine. `mode` is that of torch's `interpolate`."""
     if factor == 1:

@@ -13,7 +13,7 @@ from halolith_services.inference.kernel_cache import node_imager
 from halolith_services.inference.solver.area_loss import AreaLoss
 from halolith_services.inference.solver.compiling import TorchCompiled
 from halolith_services.inference.solver.edge_loss import EdgeLoss
-from halolith_services.inference.solver.filters import coarsen
+from halolith_services.inference.solver.filters import coarsen, halved, refine
 from halolith_services.inference.solver.mask_loss import add_mask_gradient
 from halolith_services.inference.solver.recipe import Recipe, Stage
 from halolith_services.inference.solver.straightening import straightener
@@ -65,17 +65,21 @@ class Level:
         # The losses know only what should be bright. Under absorber, that is all but the drawn shapes.
         inverted = node.mask.drawn == "absorber" and recipe.gaussian_sigma_px is None
         bright = 1 - problem.target if inverted else problem.target
+        draft, self._draft_px = self.imager.strongest(stage.draft_pairs) if stage.draft_pairs else self.imager, 1
+        # A draft can do with the image's pixels, since the residual also makes up for the little that they lose.
+        is_finer = stage.edges and recipe.stages[0].coarsening == 2 * stage.coarsening
+        if is_finer and stage.draft_pairs and isinstance(draft, HopkinsImager):
+            draft, self._draft_px = draft.of_halved(), 2
         if stage.edges:
             sites = [replace(one, normal=-one.normal) for one in problem.sites] if inverted else problem.sites
             coarsest = recipe.stages[0].coarsening
             target, image_nm = coarsen(bright, coarsest), problem.pixel_nm * coarsest
             self._loss = EdgeLoss(recipe, stage.edges, target, sites, image_nm, node.resolution_nm)
-            self._loss_gradient = partial(self._loss.gradient, scale=self.resolution_px**2)
+            self._loss_gradient = partial(self._loss.gradient, scale=(self.resolution_px / self._draft_px) ** 2)
         else:
             self._loss = AreaLoss(recipe, stage, coarsen(bright, stage.coarsening), self.resolution_px)
             self._loss_gradient = self._loss.gradient
         self._straightener = straightener(self.target, self.resolution_px) if stage.straightening else None
-        draft = self.imager.strongest(stage.draft_pairs) if stage.draft_pairs else self.imager
         self._draft = TorchCompiled(draft) if problem.compile_forward else draft
 
     def straightened(self, field: Array, rate: float) -> Array:
@@ -89,7 +93,14 @@ class Level:
 
         Given `true_mask`, the residual is measured afresh, so that the image is that mask's, with every kernel.
         """
-        aerial, fields = self._draft.forward(mask)
+        gradient, residual = self.rough_gradient(mask, progress, residual, true_mask)
+        return add_mask_gradient(refine(gradient, self._draft_px), mask, self._stage), residual
+
+    def rough_gradient(
+        self, mask: Array, progress: float, residual: Array, true_mask: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The same without `mask_loss`, and perhaps on pixels twice as wide, for those who read it only at edges."""
+        aerial, fields = self._draft.forward(halved(mask) if self._draft_px == 2 else mask)
         if true_mask is not None and self._stage.draft_pairs:
             residual = self.imager.image(true_mask)
             residual -= aerial
@@ -97,7 +108,7 @@ class Level:
             aerial += self._backdrop
         image_gradient = self._loss_gradient(aerial, progress, residual)
         del aerial
-        return add_mask_gradient(self._draft.adjoint(fields, image_gradient), mask, self._stage), residual
+        return self._draft.adjoint(fields, image_gradient), residual
 
 
 def stage_imager(problem: Problem, recipe: Recipe, stage: Stage) -> Imager:

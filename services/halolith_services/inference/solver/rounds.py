@@ -7,6 +7,7 @@ from typing import Protocol
 
 from halolith_services.compiled.descent import AdamStep, EdgePixels
 from halolith_services.inference.solver.distance import coverage
+from halolith_services.inference.solver.filters import refine
 from halolith_services.inference.solver.mrc_limits import BESIDE_PX, FARTHEST_PX, mrc_limits, room_of
 from halolith_services.inference.solver.recipe import Adam
 from halolith_services.inference.solver.state import State
@@ -33,7 +34,7 @@ class Rounds(Protocol):
         """The share of each pixel that is now covered."""
 
     def descend(self, gradient: Array, optimiser: Adam, rate: float, step: int) -> None:
-        """Take one step, cut off at the limits."""
+        """Take one step, cut off at the limits. The gradient may be on wider pixels."""
 
     def distance(self) -> Array:
         """End the round, and give the distance field that it has come to."""
@@ -67,6 +68,7 @@ class _InTorch:
         return coverage(self._state.logits)
 
     def descend(self, gradient: Array, optimiser: Adam, rate: float, step: int) -> None:
+        gradient = refine(gradient, self._beside.shape[-1] // gradient.shape[-1])
         self._state.descend(gradient.mul_(self._beside), optimiser, rate, step)
         self._state.logits.clamp_(*self._bounds)
 

@@ -58,7 +58,7 @@ def settle(
             mask, progress = rounds.mask(), stage.progress(step)
             # Counted from the end, so that the last steps see the whole image.
             stale = step == 0 or (stage.steps - step) % REFRESH_STEPS == REFRESH_STEPS // 2
-            gradient, residual = level.gradient(mask, progress, residual, mask if stale else None)
+            gradient, residual = level.rough_gradient(mask, progress, residual, mask if stale else None)
             rounds.descend(gradient, settling.optimiser, value_at(stage.learning_rate, progress), step)
             del mask, gradient
         distance = rounds.distance()

@@ -6,6 +6,7 @@ import numpy as np
 
 from halolith.moves import Edges, Points
 from halolith.outline import Outline
+from halolith_services.compiled.segments import least_digest
 
 # In λ/NA.
 _CONTEXT = 1.5  # the half side of the square that is compared
@@ -14,8 +15,6 @@ _ANCHOR_SLACK = 0.1  # how far apart two copies of a fault may be found, from th
 
 _MOST_ANCHORS = 8
 _STEPS_PER_NM = 100
-_TURNS = 1j ** np.arange(4)
-_MIXERS = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9, 0x27D4EB2F165667C5], np.uint64)
 
 
 class Patterns:
@@ -48,16 +47,4 @@ class Patterns:
 
     def _digest(self, ends: Points) -> int:
         """The least digest over the anchors and the eight symmetries, of edges `[anchor, (start, end), edge]`."""
-        half_nm = _CONTEXT * self._resolution_nm
-        ends = ends.real.clip(-half_nm, half_nm) + 1j * ends.imag.clip(-half_nm, half_nm)
-        ends = np.multiply.outer(_TURNS, np.concatenate([ends, ends.conj()]))
-        twice_middle, size = ends.sum(axis=-2), _folded(ends[..., 1, :] - ends[..., 0, :])
-        inside = np.maximum(abs(twice_middle.real), abs(twice_middle.imag)) < 2 * half_nm - 1e-3
-        numbers = np.stack([twice_middle.real, twice_middle.imag, size.real, size.imag], axis=-1)
-        mixed = (np.rint(numbers * _STEPS_PER_NM).astype(np.int64).view(np.uint64) * _MIXERS).sum(axis=-1)
-        mixed = (mixed ^ (mixed >> np.uint64(31))) * _MIXERS[0]
-        return int((mixed * inside).sum(axis=-1).min()) % 2**32
-
-
-def _folded(points: Points) -> Points:
-    return abs(points.real) + 1j * abs(points.imag)
+        return least_digest(np.ascontiguousarray(ends), _CONTEXT * self._resolution_nm, _STEPS_PER_NM)

@@ -53,7 +53,7 @@ class Assists:
         The edges must have settled first. They would take up a bar's pull on the print, so the gradient that is left is
         the bar's worth.
         """
-        gain = -sampled(as_tensor(gradient), self._centres_px)
+        gain = -sampled(as_tensor(gradient), self._centres_px * (gradient.shape[-1] / self._level.target.shape[-1]))
         self._kept = torch.zeros_like(gain).index_add_(0, self._one, gain[self._other] * self._weight) > _LEAST_GAIN
 
     def drop_those_in_danger(self, mask: Array, printing_only: bool = False) -> None:

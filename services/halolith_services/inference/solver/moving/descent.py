@@ -101,7 +101,7 @@ class _Descent:
         self._tile.check_cancelled()
         offsets, offsets_nm, moving = self._offsets, self._offsets.nm, self._moving
         mask = self._mask(offsets_nm)
-        gradient, self._residual = self._level.gradient(mask, progress, self._residual, mask if refresh else None)
+        gradient, self._residual = self._level.rough_gradient(mask, progress, self._residual, mask if refresh else None)
         rate_nm = value_at(moving.learning_rate, progress) * self._tile.node.resolution_nm
         offsets.descend(self._shapes.gradient(offsets_nm, gradient[0]), moving.optimiser, rate_nm)
         return gradient[0]

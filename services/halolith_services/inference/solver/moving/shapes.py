@@ -27,7 +27,10 @@ class Shapes(Protocol):
         """The share of each pixel that is inside, once the fragments have moved by their offsets."""
 
     def gradient(self, offsets_nm: Array, by_pixel: Array) -> Array:
-        """The integral of a gradient `[y, x]` along each moved fragment, over the length that it was drawn with."""
+        """The integral of a gradient `[y, x]` along each moved fragment, over the length that it was drawn with.
+
+        The gradient may be on wider pixels.
+        """
 
 
 def shapes_of(edges: Edges, pixel_nm: float, kept_nm: complex, pixels: Array) -> Shapes:
@@ -56,7 +59,10 @@ class _Compiled:
 
     def gradient(self, offsets_nm: Array, by_pixel: Array) -> Array:
         vertices = moved_vertices(self._fragments, offsets_nm, self._kept_px)
-        sums, ends = sums_along(windows(by_pixel)[0], vertices, self._counts), vertices.view(complex).ravel()
+        sums, ends = (
+            sums_along(windows(by_pixel)[0], len(by_pixel) / self._shape[0], vertices, self._counts),
+            vertices.view(complex).ravel(),
+        )
         sums *= ((ends[1::2] - ends[::2]) * self._pull).real
         return sums
 
@@ -85,7 +91,9 @@ class _InTorch:
     def gradient(self, offsets_nm: Array, by_pixel: Array) -> Array:
         starts, ends = self._moved(offsets_nm)
         middles = starts[self._fragment].lerp(ends[self._fragment], self._bounds.mean(0))
-        sums = torch.zeros_like(offsets_nm).index_add_(0, self._fragment, sampled(by_pixel, middles))
+        sums = torch.zeros_like(offsets_nm).index_add_(
+            0, self._fragment, sampled(by_pixel, middles * (len(by_pixel) / self._shape[0]))
+        )
         return sums * ((ends - starts) * self._pull).sum(-1)
 
     def _moved(self, offsets_nm: Array) -> tuple[Array, Array]:
