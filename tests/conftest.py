@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -15,6 +16,7 @@ def pytest_collection_modifyitems(items):
     """The slow folders go first, so that no worker is left alone with a long file at the end."""
     slow = ("system", "deployment", "tiling", "client", "inference", "optics")
     items.sort(key=lambda one: (*slow, one.path.parent.name).index(one.path.parent.name))
+    gc.freeze()  # or every collection would walk through all that the tests have imported
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -1,5 +1,6 @@
 """Importing this loads all that is slow to load, for the processes that are forked afterwards."""
 
+import gc
 import importlib
 
 from kubernetes.client import BatchV1Api, CoreV1Api  # noqa: F401
@@ -16,3 +17,4 @@ for name in (
 ):
     importlib.import_module(name)
 load_all()
+gc.freeze()

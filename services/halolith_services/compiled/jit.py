@@ -10,7 +10,7 @@ import subprocess
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache, update_wrapper
 from pathlib import Path
 from typing import Annotated, Any, Generic, ParamSpec, TypeVar, get_args, get_origin, get_type_hints
@@ -18,7 +18,7 @@ from typing import Annotated, Any, Generic, ParamSpec, TypeVar, get_args, get_or
 import numpy as np
 from numpy.typing import NDArray
 
-from halolith_services.cache_folder import cache_folder
+from halolith_services.cache_folder import cache_folder, turn_to_make
 
 log = logging.getLogger(__name__)
 
@@ -92,7 +92,8 @@ def _compiled(function: Callable[..., Any]) -> Any:
     try:
         with _caching_in_our_folder():
             dispatcher.enable_caching()
-        dispatcher.compile(signature)
+        with nullcontext() if files else turn_to_make(f"{function.__module__}.{function.__qualname__}"):
+            dispatcher.compile(signature)
     except Exception as error:
         log.info("%s is not cached: %s", function.__qualname__, error)
         for file in files:

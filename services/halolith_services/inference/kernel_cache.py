@@ -7,7 +7,9 @@ import logging
 import math
 import threading
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -15,7 +17,7 @@ import safetensors.numpy
 from safetensors import SafetensorError
 
 from halolith.files import atomic_write
-from halolith_services.cache_folder import cache_folder
+from halolith_services.cache_folder import cache_folder, turn_to_make
 from halolith_services.optics.imaging import HopkinsImager
 from halolith_services.optics.kernels import periodic_kernels, tabulated_kernels, tapered
 from halolith_services.optics.paths import (
@@ -113,14 +115,22 @@ def _cached(key: tuple[Optics, *tuple[float, ...]], build: Callable[[], Kernels]
 def _from_disk_or_built(key: Hashable, build: Callable[[], Kernels]) -> Kernels:
     """The disk only saves time: a file that is damaged, or cannot be written, costs a rebuild and no more."""
     path = cache_folder() / "kernels" / hashlib.sha256(repr((_DISK_VERSION, key)).encode()).hexdigest()
-    try:
+    if kernels := _stored(path):
+        return kernels
+    with turn_to_make(path.name):
+        return _stored(path) or _store(path, build())
+
+
+def _stored(path: Path) -> Kernels | None:
+    with suppress(OSError, SafetensorError):
         stored = path.read_bytes()
         if hashlib.sha256(stored[32:]).digest() == stored[:32]:
             arrays = safetensors.numpy.load(stored[32:])
             return Kernels(arrays["spectra"].view(np.complex64).copy(), arrays["period_nm"].item())
-    except (OSError, SafetensorError):
-        pass
-    kernels = build()
+    return None
+
+
+def _store(path: Path, kernels: Kernels) -> Kernels:
     spectra = np.ascontiguousarray(on_host(kernels.spectra)).view(np.float32)
     data = safetensors.numpy.save({"spectra": spectra, "period_nm": np.array([kernels.period_nm], float)})
     try:

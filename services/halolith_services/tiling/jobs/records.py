@@ -43,8 +43,8 @@ class Record:
         return job
 
     def encode(self) -> bytes:
-        """The record as JSON."""
-        job = json_format.MessageToDict(self.job, preserving_proto_field_name=True)
+        """The record as JSON. A job that has ended is never planned again, and so is kept without its kernel tables."""
+        job = json_format.MessageToDict(self.shown() if self.ended else self.job, preserving_proto_field_name=True)
         return json.dumps({"version": VERSION, "request_digest": self.request_digest, "job": job}).encode()
 
     @classmethod
