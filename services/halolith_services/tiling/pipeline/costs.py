@@ -1,11 +1,11 @@
 """What a stage costs, in core-seconds for each square λ/NA of a tile's window. Fitted to the benchmarks' block."""
 
-TRACING_S = 1.3e-4  # with its seams
-VERIFYING_S = 8e-4
+TRACING_S = 9e-5  # with its seams
+VERIFYING_S = 1.4e-4
 
-_SENDING_S = 4e-5  # rasterising, and the way to the model and back
-_SOLVER_STEP_S = 1.9e-5
-_MOVING_STEP_S = 1.6e-5
+_SENDING_S = 2e-5  # rasterising, and the way to the model and back
+_SOLVER_STEP_S = 5.5e-6
+_MOVING_STEP_S = 4.5e-6
 _FINISHING_STEPS = 32
 
 
