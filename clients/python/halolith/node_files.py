@@ -22,7 +22,18 @@ VERSION = 1
 
 
 def read_node_file(path: StrPath) -> pb.ProcessNode:
-    fields = {"name": Path(path).stem, **read_toml(path)}
+    return _read(path, {"name": Path(path).stem, **read_toml(path)})
+
+
+def read_stack_file(path: StrPath) -> pb.MaskStack:
+    """A mask stack from a file that holds its keys alone, or a table `[stack]`, or a node with `[mask.stack]`."""
+    fields = read_toml(path)
+    version, mask = fields.pop("version", VERSION), fields.get("mask", fields)
+    require(isinstance(mask, dict) and (mask is fields or "stack" in mask), "node", f"{path} has no [mask.stack] table")
+    return _read(path, {"version": version, "mask": {"stack": mask.get("stack", fields)}}).mask.stack
+
+
+def _read(path: StrPath, fields: dict[str, Any]) -> pb.ProcessNode:
     version = fields.pop("version", VERSION)
     require(str(version) == str(VERSION), "node", f"{path} has version {version!r}: upgrade Halolith to read it")
     try:
@@ -75,7 +86,7 @@ def _set(message: Message, field: FieldDescriptor, value: Any, key: str) -> None
         square = isinstance(value, list) and all(isinstance(row, list) and len(row) == len(value) for row in value)
         require(square, "", f"{key} must be a square list of lists")
         value, wanted, given = [cell for row in value for cell in row], "lists of numbers", "this"
-    elif key == "reduction":
+    elif key in ("reduction", "mask.bias_nm"):
         value, wanted = value if isinstance(value, list) else [value], "a number, or [x, y]"
     elif key == "zernike_waves":
         wanted = "a table of terms and waves, like { 9 = 0.02 }"

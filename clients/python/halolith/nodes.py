@@ -10,9 +10,11 @@ import numpy as np
 
 from halolith.errors import require
 from halolith.files import StrPath, decode_text, read_bytes
-from halolith.node_files import read_node_file
+from halolith.node_files import read_node_file, read_stack_file
 from halolith.v1 import process_pb2 as pb
 from halolith.wire import keywords
+
+_LONGEST_EUV_NM = 50
 
 # What the contest fixes and its files leave unsaid. Its dose scales amplitude, and ours intensity.
 _ICCAD_PERIOD_NM = 2048
@@ -20,12 +22,40 @@ _ICCAD_DEFOCUS_NM = 25
 _ICCAD_FOLDERS = {"M1OPC": 0, "M1OPC_def": _ICCAD_DEFOCUS_NM}
 
 
-def choose_node(node: StrPath | pb.ProcessNode | None, kernels: StrPath | None, drawn: str | None) -> pb.NodeChoice:
+def choose_node(
+    node: StrPath | pb.ProcessNode | None,
+    kernels: StrPath | None,
+    drawn: str | None,
+    mask_stack: StrPath | pb.MaskStack | None = None,
+) -> pb.NodeChoice:
+    """The message for a node or kernels, with a tone and a mask stack in place of its own, if they are given."""
     choice, tones = _named(node, kernels), keywords(pb.Drawn.DESCRIPTOR)
     drawn = None if drawn is None else str(drawn).lower()
     require(drawn is None or drawn in tones, "node.drawn", f"drawn must be {' or '.join(tones)}, not {drawn!r}")
     choice.drawn = pb.Drawn.ValueType(tones.get(drawn or "", 0))
+    if isinstance(mask_stack, pb.MaskStack):
+        choice.stack.CopyFrom(mask_stack)
+    elif file := node_file_in(mask_stack):
+        choice.stack.CopyFrom(read_stack_file(file))
+    elif mask_stack is not None:
+        choice.stack_name = str(mask_stack)
     return choice
+
+
+def thin_mask_note(node: pb.ProcessNode) -> str:
+    """What it can cost that a mask is taken as thin, on an EUV or immersion node. Otherwise empty."""
+    is_euv = node.wavelength_nm < _LONGEST_EUV_NM
+    if node.mask.HasField("stack") or node.kernel_tables or not (is_euv or node.numerical_aperture >= 1):
+        return ""
+    if any(node.mask.bias_nm):
+        cost = f"even a fitted mask bias leaves widths up to {0.5 if is_euv else 1.5} nm off"
+    else:
+        cost = (
+            "a real one moves edges by 1 to 2.5 nm"
+            if is_euv
+            else "real widths can be 14 nm off, or 3.5 nm once calibrated"
+        )
+    return f"the mask is modelled as thin: {cost} (see --mask-stack)"
 
 
 def _named(node: StrPath | pb.ProcessNode | None, kernels: StrPath | None) -> pb.NodeChoice:
@@ -39,8 +69,8 @@ def _named(node: StrPath | pb.ProcessNode | None, kernels: StrPath | None) -> pb
     return pb.NodeChoice(custom=read_node_file(node)) if node_file_in(node) else pb.NodeChoice(name=str(node))
 
 
-def node_file_in(node: StrPath | pb.ProcessNode | None) -> StrPath | None:
-    """`node` if it names a file, and not a built-in node."""
+def node_file_in(node: StrPath | pb.ProcessNode | pb.MaskStack | None) -> StrPath | None:
+    """A node or a mask stack if it names a file, and not a built-in one."""
     return node if isinstance(node, os.PathLike) or (isinstance(node, str) and node.lower().endswith(".toml")) else None
 
 

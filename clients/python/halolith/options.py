@@ -87,6 +87,8 @@ class Options:
     """A folder of ICCAD-2013 kernels, in place of a node."""
     drawn: Literal["clear", "absorber"] | None = None
     """Replaces the node's tone: whether drawn shapes are openings in the mask, or absorber."""
+    mask_stack: StrPath | process_pb2.MaskStack | None = None
+    """Makes the mask thick: "euv-tantalum", "arf-attenuated", a TOML file, or a message."""
     model: str = DEFAULT_MODEL
     settings: Mapping[str, object] = field(default_factory=dict)
     pixel_nm: float | None = None
@@ -115,11 +117,17 @@ class Options:
     def node_file(self) -> StrPath | None:
         return node_file_in(self.node)
 
+    @property
+    def stack_file(self) -> StrPath | None:
+        return node_file_in(self.mask_stack)
+
     def flags(self) -> list[str]:
         """As the command line takes them, less those at their defaults."""
         values = {one.name: getattr(self, one.name) for one in fields(self) if getattr(self, one.name) != one.default}
         if isinstance(self.node, process_pb2.ProcessNode):
             values["node"] = f"{self.node.name}.toml"
+        if isinstance(self.mask_stack, process_pb2.MaskStack):
+            values["mask_stack"] = "stack.toml"
         settings = values.pop("settings")
         switches = [] if values.pop("verify", True) else ["--no-verify"]
         switches += (
@@ -128,7 +136,7 @@ class Options:
         return _flags(values) + switches + [f"--set={key}={_as_text(value)}" for key, value in settings.items()]
 
     def node_choice(self) -> process_pb2.NodeChoice:
-        return choose_node(self.node, self.kernels, self.drawn)
+        return choose_node(self.node, self.kernels, self.drawn, self.mask_stack)
 
     def tiling(self) -> halo_pb2.TilingOptions:
         with _as_input_errors():

@@ -55,6 +55,8 @@ def shard(
             options = replace(options, kernels=_local(options.kernels, Path(folder, "kernels")))
         if options.node_file:
             options = replace(options, node=_local(options.node_file, Path(folder, "node")))
+        if options.stack_file:
+            options = replace(options, mask_stack=_local(options.stack_file, Path(folder, "stack")))
         layout = selection.of(_local(source, Path(folder, "layout")))
         job = client.submit(layout, options, oasis=oasis, shard=pb.Shard(index=index, count=count))
         with progress_bar() as on_progress:

@@ -26,6 +26,7 @@ def train(
     node: flags.Node = None,
     kernels: flags.Kernels = None,
     drawn: flags.Drawn = None,
+    mask_stack: flags.MaskStack = None,
     pixel_nm: flags.PixelNm = None,
     layout: Annotated[
         list[Path] | None, Option(help="A layout to learn from. Repeatable.", show_default="generated ones")
@@ -44,7 +45,7 @@ def train(
 ) -> None:
     """Train weights for neural-ilt."""
     require_writable(output, inputs=layout or ())
-    process = chosen_node(choose_node(node, kernels, flags.tone(drawn)))
+    process = chosen_node(choose_node(node, kernels, flags.tone(drawn), mask_stack))
     pixel_nm = chosen_pixel_nm(process, pixel_nm)
     windows = [
         one

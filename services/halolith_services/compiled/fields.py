@@ -78,6 +78,13 @@ def halve(image: Plane) -> Plane:
     return result
 
 
+def edge_pictures(image: Plane, faintest: float) -> tuple[Plane, Plane]:
+    """The squares of the image's slopes along x and along y, each over the whole slope."""
+    of_x, of_y = np.empty_like(image), np.empty_like(image)
+    shared(_edge_pictures, len(image), image.size, image, faintest, of_x, of_y)
+    return of_x, of_y
+
+
 def refine(image: Plane, factor: int, mode: str) -> Plane:
     """The image on finer pixels, by "bilinear" or "bicubic" interpolation as torch has them."""
     place = (np.arange(factor) + 0.5) / factor - 0.5
@@ -242,6 +249,18 @@ def _halve(first: int, stop: int, image: Plane, sums: Row, whole: Row, result: P
             store(whole, x, load(sums, x - 1) + load(sums, x + 2) + (load(sums, x) + load(sums, x + 1)) * 3)
         for x in range(np.uint64(result.shape[1])):
             result[y, x] = whole[x + x]
+
+
+@kernel
+def _edge_pictures(first: int, stop: int, image: Plane, faintest: float, of_x: Plane, of_y: Plane) -> None:
+    for y in range(first, stop):
+        row, above = image[y], image[_wrap(y + 1, len(image))]
+        for x in range(0, len(row), LANES):
+            rising, falling = load(above, x + 1) - load(row, x), load(row, x + 1) - load(above, x)
+            along_x, along_y = (rising + falling) * 0.5, (rising - falling) * 0.5
+            by_size = 1 / sqrt(along_x * along_x + along_y * along_y + faintest * faintest)
+            store(of_x[y], x, along_x * along_x * by_size)
+            store(of_y[y], x, along_y * along_y * by_size)
 
 
 @kernel

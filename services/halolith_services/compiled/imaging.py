@@ -3,11 +3,14 @@
 A spectrum's panel is a line to transform along y. The result is turned over into *strips*, which have neighbouring y in
 their lanes and are transformed along x. Only the band's own columns are ever transformed, and every product and square
 is taken while its line is in the cache.
+
+A field may come from several spectra, its *channels*. Each kernel then has that many weights in a row.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
@@ -44,11 +47,12 @@ class Band:
         self._columns, self._rows, self._pairs = in_lanes(len(fx)), in_lanes(shape[0]), _row_pairs(shape[0])
         self._column, self._row = (Scratch((size, 2, LANES)) for size in shape)
         self._real_row = Scratch((shape[1], LANES))
+        self._fx_zero = fx.index(0)
         self._fy_in, self._fy_out = self._y.inputs[self._fy], self._y.outputs[self._fy]
         self._fx_in, self._fx_out = self._x.inputs[self._fx], self._x.outputs[self._fx]
 
-    def analyse(self, image: Plane, weights: Weights) -> Panels:
-        """The band of a real image's spectrum, times `weights`."""
+    def analyse(self, image: Plane, weights: Weights, onto: Panels | None = None) -> Panels:
+        """The band of a real image's spectrum, times `weights`. It is added `onto` another, if given."""
         columns, parted = (
             reused("between passes", (1, len(self._columns), self._pairs.size, 2, LANES)),
             Scratch((2, self._columns.size, 2, LANES)),
@@ -66,62 +70,58 @@ class Band:
             self._columns,
             columns[0],
         )
-        return self._from_columns(columns, self._pairs, weights, None)
+        spectrum = aligned(weights.values.shape[1:]) if onto is None else onto
+        self._from_columns(columns, self._pairs, weights, spectrum[None], onto is not None)
+        return spectrum
 
     def synthesise(self, spectrum: Panels, weights: Weights, image: Plane) -> None:
         """Set `image` to the real part of the sum over a spectrum times `weights`. This is `analyse` transposed."""
-        strips = self._to_strips(spectrum, weights, self._pairs)[0]
+        strips = self._to_strips(spectrum[None], weights, self._pairs)[0]
         shared(
             _real_rows_out, len(strips) // 2, self._size, strips, self._fx_in, self._x, self._row, self._pairs, image
         )
 
-    def intensity(self, spectrum: Panels, kernels: Weights, image: Plane, keep: bool) -> PanelSets:
-        """Set `image` to the sum of the squared fields of a spectrum under some kernels.
+    def intensity(
+        self, spectra: PanelSets, kernels: Weights, added: Plane | None, image: Plane, keep: bool
+    ) -> PanelSets:
+        """Set `image` to the sum of the squared fields of some channels under some kernels.
 
-        The result is those fields, if they are to be kept for `adjoint`.
+        A constant may be `added` to each field, as rows of a real and an imaginary part. The result is the fields, if
+        they are to be kept for `adjoint`.
         """
-        fields = aligned((len(kernels.values) * keep, len(self._rows), *self._row.shape))
-        for some in self._few_at_a_time(kernels):
-            strips = self._to_strips(spectrum, kernels.only(some), self._rows)
+        fields = aligned((len(kernels.values) // len(spectra) * keep, len(self._rows), *self._row.shape))
+        for some, own in self._few_at_a_time(kernels, len(spectra)):
+            strips = self._to_strips(spectra, own, self._rows)
+            if added is not None:
+                strips[:, :, self._fx_zero] += added[some, None, :, None]
             lines = self._fx_in[0], self._x, self._row, fields[some], self._real_row
             shared(_squared_rows, len(self._rows), strips.size // 2, strips, *lines, self._rows, image, some.start > 0)
         return fields
 
-    def adjoint(self, fields: PanelSets, kernels: Weights, image: Plane, onto: Panels | None) -> Panels:
-        """Half the conjugate gradient of Σ image·intensity by the spectrum. It is added `onto` another, if given."""
-        for some in self._few_at_a_time(kernels):
+    def adjoint(self, fields: PanelSets, kernels: Weights, image: Plane, onto: PanelSets) -> None:
+        """Add half the conjugate gradient of Σ image·intensity by each channel `onto` a spectrum."""
+        for some, own in self._few_at_a_time(kernels, len(onto)):
             columns = reused("between passes", (len(fields[some]), len(self._columns), self._rows.size, 2, LANES))
             lines = self._x, self._real_row, self._row, self._fx_out[0, self._columns]
             shared(_weighted_rows, len(self._rows), columns.size // 2, fields[some], image, self._rows, *lines, columns)
-            onto = self._from_columns(columns, self._rows, kernels.only(some), onto)
-        assert onto is not None
-        return onto
+            self._from_columns(columns, self._rows, own, onto, True)
 
-    def _few_at_a_time(self, kernels: Weights) -> list[slice]:
+    def _few_at_a_time(self, kernels: Weights, channels: int) -> Iterator[tuple[slice, Weights]]:
         at_once = max(_FIELD_BYTES // (8 * self._size), 1)
-        return [slice(first, first + at_once) for first in range(0, len(kernels.values), at_once)]
+        for first in range(0, len(kernels.values) // channels, at_once):
+            yield slice(first, first + at_once), kernels.only(slice(first * channels, (first + at_once) * channels))
 
-    def _to_strips(self, spectrum: Panels, weights: Weights, rows: IntTable) -> PanelSets:
-        strips = reused("between passes", (len(weights.values), len(rows), self._columns.size, 2, LANES))
-        shared(
-            _columns_in,
-            len(spectrum),
-            strips.size // 2,
-            weights,
-            spectrum,
-            self._fy_in,
-            self._y,
-            self._column,
-            self._y.outputs[rows],
-            strips,
-        )
+    def _to_strips(self, spectra: PanelSets, weights: Weights, rows: IntTable) -> PanelSets:
+        shape = (len(weights.values) // len(spectra), len(rows), self._columns.size, 2, LANES)
+        strips, lines = reused("between passes", shape), (self._fy_in, self._y, self._column, self._y.outputs[rows])
+        shared(_columns_in, len(self._columns), strips.size // 2, weights, spectra, *lines, strips)
         return strips
 
-    def _from_columns(self, columns: PanelSets, rows: IntTable, weights: Weights, onto: Panels | None) -> Panels:
-        spectrum = aligned(weights.values.shape[1:]) if onto is None else onto
+    def _from_columns(
+        self, columns: PanelSets, rows: IntTable, weights: Weights, spectra: PanelSets, adding: bool
+    ) -> None:
         lines = self._y.inputs[rows.ravel()], self._y, self._column, self._fy_out
-        shared(_columns_out, len(spectrum), columns.size // 2, columns, *lines, weights, spectrum, onto is not None)
-        return spectrum
+        shared(_columns_out, len(self._columns), columns.size // 2, columns, *lines, weights, spectra, adding)
 
 
 @lru_cache(64)
@@ -148,21 +148,27 @@ def _columns_in(
     first: int,
     stop: int,
     kernels: Weights,
-    spectrum: Panels,
+    spectra: PanelSets,
     slots: Ints,
     y: Axis,
     line: Line,
     rows: IntTable,
     strips: PanelSets,
 ) -> None:
-    """For each kernel, its product with the spectrum, transformed along y and turned into strips."""
+    """For each kernel, its product with the channels, transformed along y and turned into strips."""
     for panel in range(first, stop):
-        for k in range(len(kernels.values)):
-            weights, scale, values = kernels.values[k, panel], kernels.scales[k], spectrum[panel]
+        for k in range(len(strips)):
+            own = k * len(spectra)
+            weights, scale, values = kernels.values[own, panel], kernels.scales[own], spectra[0, panel]
             _clear(line)
             for f in range(len(values)):
                 put(line, slots[f], get(weights, f) * get(values, f) * scale)
-            transform(line, y, kernels.values[_next(kernels.values, k, panel)])
+            for channel in range(1, len(spectra)):
+                own += 1
+                weights, scale, values = kernels.values[own, panel], kernels.scales[own], spectra[channel, panel]
+                for f in range(len(values)):
+                    put(line, slots[f], get(line, slots[f]) + get(weights, f) * get(values, f) * scale)
+            transform(line, y, kernels.values[_next(kernels.values, own, panel)])
             for strip in range(len(rows)):
                 turn(line, rows[strip], strips[k, strip], panel * LANES)
 
@@ -177,21 +183,23 @@ def _columns_out(
     line: Line,
     bins: Ints,
     kernels: Weights,
-    spectrum: Panels,
+    spectra: PanelSets,
     adding: bool,
 ) -> None:
-    """The sum over the kernels of each one times its own columns, transformed along y."""
+    """For each channel, the sum over the kernels of each one times its own columns, transformed along y."""
     for panel in range(first, stop):
-        sums = spectrum[panel]
-        if not adding:
-            _clear(sums)
+        for channel in range(0 if adding else len(spectra)):
+            _clear(spectra[channel, panel])
         for k in range(len(columns)):
-            column, weights, scale = columns[k, panel], kernels.values[k, panel], kernels.scales[k]
+            column = columns[k, panel]
             for at in range(len(slots)):
                 put(line, slots[at], get(column, at))
             transform(line, y, columns[_next(columns, k, panel)])
-            for f in range(len(sums)):
-                put(sums, f, get(sums, f) + get(weights, f) * get(line, bins[f]) * scale)
+            for channel in range(len(spectra)):
+                own = k * len(spectra) + channel
+                weights, scale, sums = kernels.values[own, panel], kernels.scales[own], spectra[channel, panel]
+                for f in range(len(sums)):
+                    put(sums, f, get(sums, f) + get(weights, f) * get(line, bins[f]) * scale)
 
 
 @kernel

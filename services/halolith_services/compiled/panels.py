@@ -60,7 +60,9 @@ class Weights(NamedTuple):
 
     def only(self, some: slice) -> Weights:
         """Some of the spectra."""
-        return Weights(self.values[some], self.scales[some])
+        if not (values := self.values[some]).flags.c_contiguous:
+            (values := aligned(values.shape, np.int16))[:] = self.values[some]
+        return Weights(values, np.ascontiguousarray(self.scales[some]))
 
 
 @lru_cache(64)

@@ -161,20 +161,21 @@ def _sweep(
 
 
 @kernel
-def least_digest(ends: _Ends, half: float, steps: float) -> int:
-    """The least digest of any of some sets of segments `[set, (start, end), segment]`, under the square's symmetries.
+def least_digest(ends: _Ends, half: float, steps: float, symmetries: int) -> int:
+    """The least digest of any of some sets of segments `[set, (start, end), segment]`, under some symmetries.
 
+    Two of those mirror x, four mirror y too, and eight are all of the square's.
     A segment counts as far as it lies within `half` of the origin along both axes, rounded to so many `steps` a unit.
     """
     least = _ALL_BITS
-    for index in range(8 * len(ends)):
-        own, digest = ends[index // 8], np.uint64(0)
+    for index in range(symmetries * len(ends)):
+        own, turn, digest = ends[index // symmetries], index % symmetries, np.uint64(0)
         for at in range(own.shape[1]):
             x0, y0 = min(max(own[0, at].real, -half), half), min(max(own[0, at].imag, -half), half)
             x1, y1 = min(max(own[1, at].real, -half), half), min(max(own[1, at].imag, -half), half)
-            if index & 4:
+            if turn & 4:
                 x0, y0, x1, y1 = y0, x0, y1, x1
-            x, y, mixed = (x0 + x1) * (1 - 2 * (index & 1)), (y0 + y1) * (1 - (index & 2)), np.uint64(0)
+            x, y, mixed = (x0 + x1) * (1 - 2 * (turn & 1)), (y0 + y1) * (1 - (turn & 2)), np.uint64(0)
             if max(abs(x), abs(y)) < 2 * half - 1e-3:
                 for part, number in enumerate((x, y, abs(x1 - x0), abs(y1 - y0))):
                     mixed += np.uint64(np.int64(np.rint(number * steps))) * _MIXERS[part]

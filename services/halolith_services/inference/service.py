@@ -141,9 +141,26 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
             )
         yield from (pb.SimulateTileResponse(aerial=chunk) for chunk in raster_chunks(images))
 
+    def SolveStack(
+        self, request: pb.SolveStackRequest, context: grpc.ServicerContext
+    ) -> Iterator[pb.SolveStackResponse]:
+        """The progress of fitting a thick mask's filters, and then how well they fit."""
+        from halolith_services.inference.stack_fit import solve_stack
+
+        node = chosen_node(request.node)
+        require(node.mask.stack, "node", f"{node.name} has a thin mask: give it a mask stack")
+        with self._engine.admitted():
+            yield from solve_stack(node.optics)
+
     def BuildKernels(self, request: pb.BuildKernelsRequest, context: grpc.ServicerContext) -> pb.BuildKernelsResponse:
         """A node's coherent kernels at one focus."""
         node, period_nm = chosen_node(request.node), request.period_nm
+        require(
+            not node.mask.stack,
+            "node.mask.stack",
+            f"{node.name} has a thick mask, whose kernels also act on the mask's edges, and a kernel file has no place "
+            "for that: export a node without mask.stack",
+        )
         node.require_imageable((ProcessCorner(defocus_nm=request.defocus_nm),), "defocus_nm")
         require(request.count, "count", "ask for at least one kernel")
         low, high = (resolutions * node.resolution_nm for resolutions in (1, _WIDEST_KERNEL_PERIOD))

@@ -72,7 +72,7 @@ class HopkinsImager(Projection):
         return replace(self, shape=self.image_shape, blur_px=self.blur_px / 2, halved=True)
 
     def strongest(self, pairs: int) -> HopkinsImager:
-        """A rougher image, from the first few packed kernels."""
+        """A rougher image, from the first few packed kernels, and without what a mask's edges add."""
         return replace(self, pairs=pairs)
 
     def image(self, mask: Array) -> Array:

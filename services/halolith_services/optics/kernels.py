@@ -7,55 +7,36 @@ We find the strongest of those and pack them two to a complex kernel, h = a + ib
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from halolith.errors import require
+from halolith_services.optics.beams import frequencies, passing_beams
 from halolith_services.optics.paths import (
     Tensor,
     torch,
 )
-from halolith_services.optics.polarisation import field_in_resist, polarised
-from halolith_services.optics.pupil import pupil
-from halolith_services.optics.source import sample_source
+from halolith_services.optics.polarisation import field_in_resist
 from halolith_services.optics.windows import Kernels
 from halolith_services.process.node import KernelTable, Optics
 
 _FLAT_SHARE = 0.75  # of the radius, before the taper begins
 _GUARD_STEPS = 3  # frequency steps by which the taper widens the band
-_SOURCE_POINTS = (1_500, 40_000)
-_LARGEST_SHAPES = 0.5  # the frequency, in NA/λ, below which a layout's power grows no more
-_POINTS_AT_ONCE = 128
+LARGEST_SHAPES = 0.5  # the frequency, in NA/λ, below which a layout's power grows no more
 _BLUR_SHIFTS = 5  # along each axis
-_MATRIX_BUDGET = 10_000_000  # source points x frequencies
 
 
 def periodic_kernels(optics: Optics, defocus_nm: float, period_nm: float) -> Kernels:
     """The kernels of an endless array of square cells. Keeping all of them gives Abbe's sum exactly."""
-    widest_sigma = math.sqrt(2) if optics.source.shape == "array" else optics.source.sigma_outer
-    half = math.floor((1 + widest_sigma) * optics.cutoff_per_nm * period_nm)
-    fewest, most = _SOURCE_POINTS
-    kind = optics.source.polarization
-    thrift = 6 if kind == "unpolarized" else 3 if optics.exact_zeroth_order else 1  # a point is up to six fields
-    affordable = min(_MATRIX_BUDGET // (2 * half + 1) ** 2, most) // thrift
-    points, weights = sample_source(optics.source, max(affordable, fewest))
-    angles = torch.zeros_like(weights)
-    if kind != "scalar":
-        points, weights, angles = polarised(kind, points, weights)
-
-    frequency, parts = torch.arange(-half, half + 1) / period_nm, 1 if kind == "scalar" else 3
-    rows, clear = torch.empty(2, len(points), parts, len(frequency) ** 2), 0.0
-    for some in torch.arange(len(points)).split(_POINTS_AT_ONCE):
-        fy, fx = frequency + points[some].T.float()[:, :, None] * optics.cutoff_per_nm
-        fy, fx = torch.broadcast_tensors(fy[:, :, None], fx[:, None, :])
-        lit = point, y, x = (fy.square() + fx.square() <= optics.cutoff_per_nm**2).nonzero(as_tuple=True)
-        passed = pupil(optics, fy[lit], fx[lit], defocus_nm) * weights[some].sqrt().float()[point]
-        if kind != "scalar":
-            passed = passed * field_in_resist(optics, fy[lit], fx[lit], angles[some].float()[point])
-        fields = passed.new_zeros(len(some), parts, *fy.shape[1:])
-        fields[point, :, y, x] = passed.reshape(parts, -1).T
-        rows[:, some], clear = _real_rows(fields), clear + clear_field(fields.flatten(0, 1))
-    require(clear > 0, "node.obscuration", "no light from the source passes the lens: make the obscuration smaller")
+    beams, frequency = passing_beams(optics, defocus_nm, period_nm), frequencies(optics, period_nm)
+    kind, counts = optics.source.polarization, [one.shape[0] for one in beams]
+    rows, clear = torch.empty(2, sum(counts), 1 if kind == "scalar" else 3, len(frequency) ** 2), 0.0
+    for own, one in zip(rows.split(counts, 1), beams, strict=True):
+        passed = one.amplitude[None]
+        fields = one.spread(passed if kind == "scalar" else passed * field_in_resist(optics, one.fy, one.fx, one.angle))
+        own[:], clear = real_rows(fields), clear + clear_field(fields.flatten(0, 1))
+    require_light(clear)
     if kind != "scalar" or optics.obscuration:
         rows /= math.sqrt(clear)
     rows, count = rows.flatten(0, 2), optics.kernel_count
@@ -73,7 +54,7 @@ def blurred(kernels: Kernels, blur_nm: float, count: int) -> Kernels:
     shifts = _waves(places * blur_nm, kernels.spectra.shape[-1] // 2, kernels.period_nm)
     shifts *= (weights / weights.sum()).sqrt()[:, None]
     shifted = kernels.spectra * shifts[:, None, None, :, None] * shifts[:, None, None, :]
-    return Kernels(_strongest(_real_rows(shifted).flatten(0, 3), count), kernels.period_nm)
+    return Kernels(_strongest(real_rows(shifted).flatten(0, 3), count), kernels.period_nm)
 
 
 def tabulated_kernels(table: KernelTable) -> Kernels:
@@ -81,7 +62,7 @@ def tabulated_kernels(table: KernelTable) -> Kernels:
     spectra = torch.tensor(np.frombuffer(table.spectra, "<c8")).reshape(-1, table.size, table.size)
     require(spectra.isfinite().all(), "node.kernel_tables", "the kernels hold a value that is not a finite number")
     spectra *= torch.tensor(table.weights).sqrt()[:, None, None]
-    return Kernels(_strongest(_real_rows(spectra).flatten(0, 1), 2 * len(spectra)), table.period_nm)
+    return Kernels(_strongest(real_rows(spectra).flatten(0, 1), 2 * len(spectra)), table.period_nm)
 
 
 def tapered(kernels: Kernels, radius_nm: float, exact_zeroth_order: bool = False) -> Kernels:
@@ -101,7 +82,7 @@ def tapered(kernels: Kernels, radius_nm: float, exact_zeroth_order: bool = False
     if exact_zeroth_order:
         in_space += taper * (whole - in_space).sum((1, 2), keepdim=True) / taper.sum()
     spectra = to_frequency @ in_space @ to_frequency.T
-    return Kernels(spectra * math.sqrt(clear_field(kernels.spectra) / clear_field(spectra)), kernels.period_nm)
+    return replace(kernels, spectra=spectra * math.sqrt(clear_field(kernels.spectra) / clear_field(spectra)))
 
 
 def clear_field(spectra: Tensor) -> float:
@@ -109,12 +90,28 @@ def clear_field(spectra: Tensor) -> float:
     return float(spectra[:, spectra.shape[1] // 2, spectra.shape[2] // 2].abs().square().sum())
 
 
+def require_light(clear: float) -> None:
+    """Refuse optics whose clear field has no intensity."""
+    require(clear > 0, "node.obscuration", "no light from the source passes the lens: make the obscuration smaller")
+
+
+def layout_amplitude(frequency: Tensor) -> Tensor:
+    """How strong each order of a mask of sharp edges is: its power falls as the cube of `frequency`, in NA/λ."""
+    return (frequency[:, None].square() + frequency.square() + LARGEST_SHAPES**2).flatten() ** -0.75
+
+
+def brighten(kernels: Tensor, powers: Tensor, dropped: Tensor) -> None:
+    """Make the weaker half of some kernels, which have these `powers`, brighter by what the dropped ones had."""
+    first = len(kernels) // 2
+    kernels[first:] *= (1 + dropped / powers[first:].sum().clamp(min=1e-20)).clamp(1, 4).sqrt()
+
+
 def _waves(position_nm: Tensor, half: int, period_nm: float) -> Tensor:
     """exp(2πi·x·f) as `[x, f]`."""
     return (2j * math.pi / period_nm * position_nm[:, None] * torch.arange(-half, half + 1)).exp().to(torch.complex64)
 
 
-def _real_rows(spectra: Tensor) -> Tensor:
+def real_rows(spectra: Tensor) -> Tensor:
     """`[(Re h, Im h), ..., frequency]`. A real kernel is held whole by its real Hartley transform, Re + Im."""
     direct, mirrored = (spectra.real + spectra.imag).flatten(-2), (spectra.real - spectra.imag).flatten(-2)
     return torch.stack([direct + mirrored.flip(-1), direct.flip(-1) - mirrored]) / 2
@@ -122,35 +119,34 @@ def _real_rows(spectra: Tensor) -> Tensor:
 
 def _strongest(rows: Tensor, count: int) -> Tensor:
     """The `count` real kernels that best stand for `rows`, by singular value decomposition, packed in pairs."""
-    return _packed(_principal_rows(rows, count))
+    return packed(principal_rows(rows, count))
 
 
 def _strongest_for_layouts(rows: Tensor, count: int, frequency: Tensor) -> Tensor:
     """Like `_strongest`, for masks whose light is mostly in the low orders, and in a lit field nearly all in one.
 
     The first kernel is the one mixture of rows that holds all of the zeroth order, so the others are blind to a clear
-    field. Those are chosen for a mask of sharp edges, whose power falls as the cube of `frequency`, in NA/λ. The weaker
-    half of them is made brighter by what the dropped ones would have added.
+    field. Those are chosen for a mask of sharp edges, and make up for the dropped ones. `frequency` is in NA/λ.
     """
     mixture = torch.nn.functional.normalize(rows[:, rows.shape[1] // 2].double(), dim=0).float()
     first = mixture @ rows
-    amplitude = (frequency[:, None].square() + frequency.square() + _LARGEST_SHAPES**2).flatten() ** -0.75
+    amplitude = layout_amplitude(frequency)
     weighted = rows.addr_(mixture, first, alpha=-1).mul_(amplitude)
-    others = _principal_rows(weighted, count - 1)
-    weaker = others[len(others) // 2 :]
-    dropped = torch.linalg.vector_norm(weighted, dim=1).double().square().sum() - others.double().square().sum()
-    weaker *= (1 + dropped / weaker.square().sum().clamp(min=1e-20)).clamp(1, 4).sqrt()
-    return _packed(torch.cat([first[None], others / amplitude]))
+    others = principal_rows(weighted, count - 1)
+    powers = others.double().square().sum(1)
+    brighten(others, powers, torch.linalg.vector_norm(weighted, dim=1).double().square().sum() - powers.sum())
+    return packed(torch.cat([first[None], others / amplitude]))
 
 
-def _packed(hartley: Tensor) -> Tensor:
+def packed(hartley: Tensor) -> Tensor:
+    """Real kernels, given as `real_rows` has them, as half as many complex spectra `[k, fy, fx]`."""
     size = math.isqrt(hartley.shape[1])
     hartley = torch.cat([hartley, hartley.new_zeros(len(hartley) % 2, size * size)])
     real_kernels = torch.complex(hartley + hartley.flip(1), hartley - hartley.flip(1)) / 2
     return (real_kernels[0::2] + 1j * real_kernels[1::2]).reshape(-1, size, size)
 
 
-def _principal_rows(rows: Tensor, count: int) -> Tensor:
+def principal_rows(rows: Tensor, count: int) -> Tensor:
     """σ_k·v_k for the `count` largest singular values, by seeded subspace iteration (Halko et al., 2011)."""
     width = min(count + 48, *rows.shape)
     if rows.shape[1] <= min(4 * width, len(rows)):  # so few frequencies are quicker to take whole

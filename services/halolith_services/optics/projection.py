@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +13,16 @@ from halolith_services.optics.paths import (
     Shape,
 )
 from halolith_services.optics.windows import WindowKernels
+
+
+class Term(NamedTuple):
+    """One picture's share in the spectrum that goes under one channel of the kernels."""
+
+    channel: int
+    picture: int
+    """0 for the mask itself, and else one of its `edge_pictures`."""
+    weights: NDArray[np.complex128]
+    """What the transform of the picture's pixels, `[fy, fx]`, is multiplied by."""
 
 
 @dataclass(frozen=True)
@@ -28,19 +39,32 @@ class Projection:
     coverage: bool = False
     """Whether to take the mask as the share of each pixel that is open, and to give the image at its pixels' centres.
 
-    Otherwise the mask is taken as samples, and the image's first lies where the mask's does.
+    Otherwise the mask is taken as samples, unless it `sees_edges`, and the image's first lies where the mask's does.
     """
     halved: bool = False
     """Whether those shares come from pixels half as wide, by the weights [1 3 3 1] / 8."""
     amplitudes: tuple[float, float] = (0.0, 1.0)
     """What the mask passes where it is 0, and where it is 1."""
+    pixel_nm: float = 1.0
+    bias_nm: tuple[float, float] = (0.0, 0.0)
+    """How far the edges of the openings move outwards, along x and along y."""
     blur_px: float = 0.0
     """σ of a Gaussian on the image, in the mask's pixels."""
     flare: float = 0.0
     as_spline: bool = False
     """Give the coefficients of the cubic B-spline through the image, which are the image sharpened a little."""
     pairs: int | None = None
-    """How many of the packed kernels to use, if not all."""
+    """How many of the packed kernels to use, if not all. Such a rough image also leaves out what edges add."""
+
+    @property
+    def channels(self) -> int:
+        """How many of each kernel's channels are used."""
+        return self.kernels.channels if self.pairs is None else 1
+
+    @property
+    def sees_edges(self) -> bool:
+        """Whether the image depends on the mask's `edge_pictures`."""
+        return self.pairs is None and (self.channels > 1 or any(self.bias_nm))
 
     @property
     def image_shape(self) -> Shape:
@@ -61,19 +85,38 @@ class Projection:
         """Whether the image differs from the summed squares of the fields."""
         return self.grid != self.image_shape or bool(self.blur_px) or self.as_spline
 
-    def mask_weights(self) -> NDArray[np.complex128]:
-        """What turns the transform of the mask's pixels, `[fy, fx]`, into the spectrum of the light that they let by.
+    def mask_terms(self) -> list[Term]:
+        """What turns the mask's pictures into the spectrum of the light that it lets by, and a thick one's edges.
+
+        Moving both edges of a line out by b gives its spectrum times cos(2πfb), and its edges' times b·sinc(2fb).
+        """
+        step, pixels = self.amplitudes[1] - self.amplitudes[0], self._pixel_weights()
+        if not self.sees_edges:
+            return [Term(0, 0, pixels * step)]
+        fy, fx = np.ix_(*(np.arange(-half, half + 1) / size for half, size in zip(self.half, self.shape, strict=True)))
+        edges = pixels * np.exp(-1j * np.pi * (fy + fx)) / (np.sinc(fy) * np.sinc(fx) * self.pixel_nm)
+        turns = 2 * np.hypot(fx * self.bias_nm[0], fy * self.bias_nm[1]) / self.pixel_nm
+        moved = [(picture, abs(step) * nm * np.sinc(turns)) for picture, nm in enumerate(self.bias_nm, start=1) if nm]
+        return [
+            Term(0, 0, pixels * step * np.cos(np.pi * turns)),
+            *(Term(0, picture, edges * by) for picture, by in moved),
+            *(Term(channel, channel, edges) for channel in range(1, self.channels)),
+        ]
+
+    def _pixel_weights(self) -> NDArray[np.complex128]:
+        """What turns the transform of a picture's pixels into its spectrum.
 
         Averaging over a pixel multiplies a spectrum by a sinc, which is undone here. Samples lie at pixel centres, so
         those of the image are shifted from those of the mask.
         """
 
         def along(axis: int) -> NDArray[np.complex128]:
-            per_px = np.arange(-self.half[axis], self.half[axis] + 1) / self.shape[axis] * self.coverage
+            per_px = np.arange(-self.half[axis], self.half[axis] + 1) / self.shape[axis]
             averaging = np.sinc(per_px / 2) * np.cos(np.pi * per_px / 2) ** 3 if self.halved else np.sinc(per_px)
-            return np.exp(1j * np.pi * per_px * (self.shape[axis] / self.image_shape[axis] - 1)) / averaging
+            shift_px = (self.shape[axis] / self.image_shape[axis] - 1) / 2 * self.coverage
+            return np.exp(2j * np.pi * per_px * shift_px) / (averaging if self.coverage or self.sees_edges else 1)
 
-        return np.outer(along(0), along(1) * (self.amplitudes[1] - self.amplitudes[0]) / math.prod(self.shape))
+        return np.outer(along(0), along(1) / math.prod(self.shape))
 
     def image_weights(self) -> NDArray[np.float64]:
         """What turns the transform of the summed squares, `[fy, fx ≥ 0]`, into the image's: the blur and the spline."""

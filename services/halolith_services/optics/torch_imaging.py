@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import math
+import operator
+from functools import reduce
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from halolith_services.optics.fourier import analyse, fold, synthesise, unfold
+from halolith_services.optics.mask_edges import edge_pictures, through_edges
 from halolith_services.optics.paths import Shape
 from halolith_services.optics.projection import Projection
 
@@ -21,45 +25,59 @@ class TorchImaging:
         self._shape, self._grid, self._image_shape = projection.shape, projection.grid, projection.image_shape
         self._half, self._image_half, self._regrids = projection.half, projection.image_half, projection.regrids
         self._outside, self._flare = projection.amplitudes[0], projection.flare
-        self._spectra = projection.kernels.spectra(projection.half)[:, : projection.pairs]
+        kernels, terms = projection.kernels, projection.mask_terms()
+        spectra = kernels.spectra(projection.half).unflatten(1, (-1, kernels.channels))
+        self._spectra, self._dark = spectra[:, : projection.pairs, : projection.channels], None
+        self._routes, self._sees_edges = tuple((one.channel, one.picture) for one in terms), projection.sees_edges
         with torch.inference_mode(False):
-            self._mask_weights = torch.from_numpy(projection.mask_weights()).to(self._spectra)
+            self._mask_weights = torch.from_numpy(np.stack([one.weights for one in terms])).to(self._spectra)
             self._image_weights = torch.from_numpy(projection.image_weights()).to(self._spectra.real)
+            if kernels.dark:
+                padded = np.stack([np.pad(one, (0, spectra.shape[1] - len(one))) for one in kernels.dark])
+                self._dark = torch.from_numpy(padded).to(self._spectra)[:, : projection.pairs]
 
     def image(self, mask: Tensor) -> Tensor:
-        spectrum = self._spectrum(mask)
-        at_once = max(_FIELD_BUDGET // (len(self._spectra) * math.prod(self._grid)), 1)
-        first, *others = self._spectra.split(at_once, dim=1)
-        intensity = _sum_of_squares(self._fields(spectrum, first))
-        for kernels in others:
-            intensity = intensity + _sum_of_squares(self._fields(spectrum, kernels))
-        return self._in_resist(intensity)
+        spectra, at_once = self._channels(mask), max(_FIELD_BUDGET // (len(self._spectra) * math.prod(self._grid)), 1)
+        parts = (slice(first, first + at_once) for first in range(0, self._spectra.shape[1], at_once))
+        return self._in_resist(reduce(operator.add, (_sum_of_squares(self._fields(spectra, one)) for one in parts)))
 
-    def forward(self, mask: Tensor) -> tuple[Tensor, Tensor]:
-        fields = self._fields(self._spectrum(mask), self._spectra)
-        return self._in_resist(_sum_of_squares(fields)), fields
+    def forward(self, mask: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+        fields = self._fields(self._channels(mask), slice(None))
+        return self._in_resist(_sum_of_squares(fields)), (fields, mask)
 
-    def adjoint(self, fields: Tensor, image_gradient: Tensor) -> Tensor:
+    def adjoint(self, kept: tuple[Tensor, Tensor], image_gradient: Tensor) -> Tensor:
         """Each step of `forward` transposed, last first: ∂L/∂m = 2·Re Σ h_k† ∗ (field_k · ∂L/∂I)."""
-        rows, columns = self._spectra.shape[-2:]
+        (fields, mask), (rows, columns) = kept, self._spectra.shape[-2:]
         weighted = fields * self._regrid(image_gradient, self._grid).unsqueeze(-3)
         spectra = torch.fft.fft2(weighted)[..., :rows, :columns]
-        spectrum = (spectra * self._spectra.conj()).sum((-4, -3)) * self._mask_weights.conj()
-        return synthesise(fold(spectrum) * (1 - self._flare), self._shape)
+        by_channel = [(spectra * one.conj()).sum((-4, -3)) for one in self._spectra.unbind(2)]
+        by_picture = [torch.zeros_like(by_channel[0])] * (3 if self._sees_edges else 1)
+        for (channel, picture), weights in zip(self._routes, self._mask_weights, strict=True):
+            by_picture[picture] = by_picture[picture] + by_channel[channel] * weights.conj()
+        gradient, *by_edges = (synthesise(fold(one) * (1 - self._flare), self._shape) for one in by_picture)
+        return gradient + through_edges(mask, *by_edges) if by_edges else gradient
 
-    def _spectrum(self, mask: Tensor) -> Tensor:
-        spectrum = unfold(analyse(mask, self._half)) * self._mask_weights
+    def _channels(self, mask: Tensor) -> list[Tensor]:
+        pictures = [
+            unfold(analyse(one, self._half)) for one in (mask, *(edge_pictures(mask) if self._sees_edges else ()))
+        ]
+        spectra = [torch.zeros_like(pictures[0])] * self._spectra.shape[2]
+        for (channel, picture), weights in zip(self._routes, self._mask_weights, strict=True):
+            spectra[channel] = spectra[channel] + pictures[picture] * weights
         if self._outside:
-            spectrum[..., self._half[0], self._half[1]] += self._outside
-        return spectrum[..., None, None, :, :]
+            spectra[0][..., self._half[0], self._half[1]] += self._outside
+        return [one[..., None, None, :, :] for one in spectra]
 
     def _in_resist(self, intensity: Tensor) -> Tensor:
         flared = intensity * (1 - self._flare) + self._flare if self._flare else intensity
         return self._regrid(flared, self._image_shape)
 
-    def _fields(self, spectrum: Tensor, kernels: Tensor) -> Tensor:
+    def _fields(self, spectra: list[Tensor], some: slice) -> Tensor:
+        product = reduce(operator.add, map(operator.mul, self._spectra[:, some].unbind(2), spectra))
+        if self._dark is not None:
+            product[..., self._half[0], self._half[1]] += self._dark[:, some]
         # Leaving zero frequency off the origin only tilts each field's phase, which no intensity can see.
-        fields: Tensor = torch.fft.ifft2(kernels * spectrum, self._grid, norm="forward")
+        fields: Tensor = torch.fft.ifft2(product, self._grid, norm="forward")
         return fields
 
     def _regrid(self, image: Tensor, shape: Shape) -> Tensor:

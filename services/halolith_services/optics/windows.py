@@ -27,6 +27,11 @@ class Kernels:
 
     spectra: Array
     period_nm: float
+    dark: NDArray[np.complex64] | None = None
+    """For a thick mask, what each kernel's field gets from the absorber.
+
+    Each kernel then has three spectra in a row: for the openings, their edges along y, and their edges along x.
+    """
 
 
 class WindowKernels:
@@ -41,9 +46,10 @@ class WindowKernels:
         self._spectra, self._panels, self._lock = dict[Shape, Tensor](), dict[Shape, list[Weights]](), threading.Lock()
         self.half: Shape = (max(self._reach(one, 0) for one in sets), max(self._reach(one, 1) for one in sets))
         """The highest frequencies, in waves along each side."""
-        self.foci, self.pairs = len(sets), max(len(one.spectra) for one in sets)
+        self.foci, self.dark = len(sets), [one.dark for one in sets if one.dark is not None]
+        self.channels, self._count = 3 if self.dark else 1, max(len(one.spectra) for one in sets)
         self.bytes = (
-            (4 if device == "cpu" else 8) * self.foci * self.pairs * math.prod(2 * one + 1 for one in self.half)
+            (4 if device == "cpu" else 8) * self.foci * self._count * math.prod(2 * one + 1 for one in self.half)
         )
 
     @classmethod
@@ -56,7 +62,7 @@ class WindowKernels:
         with self._lock, torch.inference_mode(False):  # whoever asks first, they must serve autograd too
             if half not in self._spectra:
                 sets = [as_tensor(one.spectra) for one in self._sets]
-                whole = sets[0].new_zeros(self.foci, self.pairs, 2 * half[0] + 1, 2 * half[1] + 1)
+                whole = sets[0].new_zeros(self.foci, self._count, 2 * half[0] + 1, 2 * half[1] + 1)
                 for slot, spectra, one in zip(whole, sets, self._sets, strict=True):
                     along_y, along_x = (as_tensor(matrix).to(whole) for matrix in self._sincs(one, half))
                     slot[: len(spectra)] = along_y @ (spectra @ along_x.T)

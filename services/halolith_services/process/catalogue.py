@@ -1,11 +1,31 @@
-"""The built-in process nodes. They are typical of their kind, and none is any fab's."""
+"""The built-in process nodes and mask stacks. They are typical of their kind, and none is any fab's."""
 
 from __future__ import annotations
 
-from halolith.errors import NotFoundError
+from halolith.errors import NotFoundError, require
 from halolith_services.process.node import MaskBlank, MaskRules, ProcessCorner, ProcessNodeConfig, Resist, Source
+from halolith_services.process.stack import Layer, MaskStack
 
 DEFAULT_NODE = "45nm"
+
+_TANTALUM = MaskStack(
+    absorber=(Layer(0.9567, 0.0343, 60.0),),
+    cap=(Layer(0.8863, 0.01706, 2.5), Layer(0.9099, 0.01547, 0.8)),  # Ru, and where it mixes with Si
+    mirror=(
+        Layer(0.999, 0.001826, 2.283),  # Si
+        Layer(0.9693, 0.004333, 1.661),  # MoSi₂
+        Layer(0.9238, 0.006435, 2.052),  # Mo
+        Layer(0.9693, 0.004333, 1.045),
+    ),
+    mirror_periods=40,
+    substrate=Layer(0.978, 0.01083),
+    chief_ray_deg=6.0,
+    focus_depth_nm=102.0,
+)
+STACKS = {  # each with the wavelength that its indices are for
+    "euv-tantalum": (13.5, _TANTALUM),
+    "arf-attenuated": (193.0, MaskStack(absorber=(Layer(2.343, 0.586, 72.0),), substrate=Layer(1.563))),
+}
 
 
 def _corners(dose_pct: int, defocus_nm: float) -> tuple[ProcessCorner, ...]:
@@ -92,6 +112,19 @@ NODES = {
             resist=Resist(1.7, blur_nm=8),
         ),
         ProcessNodeConfig(
+            "euv",
+            13.5,
+            0.33,
+            Source("annular", 0.2, 0.9, polarization="unpolarized"),
+            pixel_size_nm=2,
+            optical_radius_nm=200,
+            resist_threshold=0.3,
+            corners=tuple(ProcessCorner(dose, focus) for focus in (-30.0, 30.0) for dose in (0.98, 1.02)),
+            mask_rules=MaskRules.square(6),
+            mask=MaskBlank(stack=_TANTALUM),
+            resist=Resist(blur_nm=1.5),
+        ),
+        ProcessNodeConfig(
             "euv-high-na",
             13.5,
             0.55,
@@ -114,3 +147,17 @@ def get_node(name: str) -> ProcessNodeConfig:
     if name.lower() not in NODES:
         raise NotFoundError(f"there is no node {name!r}: choose one of {', '.join(NODES)}, or a .toml file", "node")
     return NODES[name.lower()]
+
+
+def get_stack(name: str, node: ProcessNodeConfig) -> MaskStack:
+    """The built-in stack of that name, if it is for the node's wavelength."""
+    if name.lower() not in STACKS:
+        raise NotFoundError(f"there is no mask stack {name!r}: choose {', '.join(STACKS)}, or a .toml file", "node")
+    wavelength_nm, stack = STACKS[name.lower()]
+    require(
+        abs(node.wavelength_nm / wavelength_nm - 1) < 0.01,
+        "node.mask.stack",
+        f"the stack {name} is for {wavelength_nm:g} nm, and {node.name} has {node.wavelength_nm:g} nm: "
+        "choose another node, or give a stack of your own",
+    )
+    return stack

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -11,7 +12,7 @@ from google.protobuf.message import Message
 from halolith.errors import require
 from halolith.v1 import process_pb2 as pb
 from halolith.wire import keywords
-from halolith_services.process.catalogue import DEFAULT_NODE, get_node
+from halolith_services.process.catalogue import DEFAULT_NODE, get_node, get_stack
 from halolith_services.process.node import (
     KernelTable,
     MaskBlank,
@@ -21,13 +22,18 @@ from halolith_services.process.node import (
     Resist,
     Source,
 )
+from halolith_services.process.stack import Layer, MaskStack
 
 
 def chosen_node(choice: pb.NodeChoice) -> ProcessNodeConfig:
     node = node_from(choice.custom) if choice.HasField("custom") else get_node(choice.name or DEFAULT_NODE)
-    if not choice.drawn:
-        return node
-    return replace(node, mask=replace(node.mask, drawn=_keyword(choice, "drawn", "clear", "node.drawn")))
+    mask = replace(node.mask, drawn=_keyword(choice, "drawn", node.mask.drawn, "node.drawn"))
+    if choice.HasField("stack") or choice.stack_name:
+        mask = replace(
+            mask, stack=get_stack(choice.stack_name, node) if choice.stack_name else _stack_from(choice.stack)
+        )
+    radius_nm = choice.custom.optical_radius_nm if choice.HasField("custom") else node.optical_radius_nm
+    return node if mask == node.mask else replace(node, mask=mask, optical_radius_nm=radius_nm)
 
 
 def chosen_pixel_nm(node: ProcessNodeConfig, pixel_nm: float | None) -> float:
@@ -53,10 +59,13 @@ def node_from(message: pb.ProcessNode) -> ProcessNodeConfig:
         for table in message.kernel_tables
     )
     fields["mask"] = MaskBlank(
-        _keyword(message.mask, "drawn", "clear", "node.mask"), message.mask.absorber_transmission
+        _keyword(message.mask, "drawn", "clear", "node.mask"),
+        message.mask.absorber_transmission,
+        _stack_from(message.mask.stack) if message.mask.HasField("stack") else None,
+        _pair(message.mask.bias_nm, 0.0),
     )
     fields["resist"] = Resist(**_set_fields(message.resist))
-    fields["reduction"] = tuple(message.reduction or [4.0]) * (1 if len(message.reduction) > 1 else 2)
+    fields["reduction"] = _pair(message.reduction, 4.0)
     fields["zernike_waves"] = tuple(sorted(pair for pair in message.zernike_waves.items() if pair[1]))
     fields["given_print_rules"] = tuple(_set_fields(fields.pop("print_rules", pb.PrintRules())).items())
     return ProcessNodeConfig(**fields)
@@ -74,7 +83,7 @@ def node_message(node: ProcessNodeConfig) -> pb.ProcessNode:
     fields["source"]["polarization"] = f"POLARIZATION_{node.source.polarization.upper()}"
     fields["mask"]["drawn"] = f"DRAWN_{node.mask.drawn.upper()}"
     fields["zernike_waves"] = dict(node.zernike_waves)
-    for key in ("source.polarization", "mask.drawn", "mask.absorber_transmission", "resist.index", "resist.blur_nm"):
+    for key in ("source.polarization", *(f"{table}.{name}" for table in ("mask", "resist") for name in fields[table])):
         table, name = key.split(".")
         if key not in used:
             del fields[table][name]
@@ -100,6 +109,19 @@ def _source_from(message: pb.Source) -> Source:
     side = max(math.isqrt(len(cells)), 1)
     rows = tuple(cells[start : start + side] for start in range(0, len(cells), side))
     return Source(**{**_set_fields(message), **words, "intensity": rows})
+
+
+def _stack_from(message: pb.MaskStack) -> MaskStack:
+    films = {
+        name: tuple(Layer(**_set_fields(one)) for one in getattr(message, name))
+        for name in ("absorber", "cap", "mirror")
+    }
+    return MaskStack(**_set_fields(message) | films | {"substrate": Layer(**_set_fields(message.substrate))})
+
+
+def _pair(values: Sequence[float], default: float) -> Any:
+    """Values along x and y, where one stands for both."""
+    return tuple(values or [default]) * (1 if len(values) > 1 else 2)
 
 
 def _set_fields(message: Message) -> dict[str, Any]:

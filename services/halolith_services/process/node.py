@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 import struct
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
 from typing import Literal, get_args
 
 from halolith.errors import require
+from halolith_services.process.stack import MaskStack
 
 SourceShape = Literal["circular", "annular", "dipole", "quasar", "array"]
 Polarization = Literal["scalar", "unpolarized", "x", "y", "azimuthal", "xy"]
@@ -18,9 +19,11 @@ MAX_CORNERS = 32
 WATER_INDEX = 1.44
 ARF_RESOLUTION_NM = 193 / 1.35
 _PIXELS_PER_RESOLUTION = 18
+_RADIUS_RESOLUTIONS = (5, 8)  # the longer is for light through a thick mask, whose narrow spaces have little contrast
 _ZERNIKE_TERMS = 36
 _LEAST_PRINT_RESOLUTIONS = 0.15
 _ARF_EPE_LIMIT_NM = 15  # the ICCAD-2013 contest's
+MOST_BIAS_RESOLUTIONS = 0.15
 _LEAST_WAVELENGTH_NM = 2  # no scanner works below it, and every one does when counted in µm
 
 
@@ -118,13 +121,20 @@ class MaskBlank:
     drawn: Drawn = "clear"
     absorber_transmission: float = 0.0
     """In intensity, at a phase of 180°."""
+    stack: MaskStack | None = None
+    """Where given, the mask is thick, and this replaces `absorber_transmission`."""
+    bias_nm: tuple[float, float] = (0.0, 0.0)
+    """How far each edge of an opening lies outside the drawn one, along x and along y."""
 
     def __post_init__(self) -> None:
         _require_within(self.absorber_transmission, 0, 0.5, "mask.absorber_transmission")
+        require(len(self.bias_nm) == 2, "node.mask.bias_nm", "mask.bias_nm must be one number, or [x, y]")
+        if self.stack:
+            object.__setattr__(self, "absorber_transmission", 0.0)
 
     @property
     def amplitudes(self) -> tuple[float, float]:
-        """What passes outside the drawn shapes, and inside them."""
+        """What passes outside the drawn shapes, and inside them. For a thick mask, it is only how open each is."""
         absorber = -math.sqrt(self.absorber_transmission)
         return (absorber, 1.0) if self.drawn == "clear" else (1.0, absorber)
 
@@ -179,6 +189,7 @@ class Optics:
     obscuration: float
     exact_zeroth_order: bool
     """Whether kernels are built in the way that errs least. A node with no extension must keep the images it had."""
+    stack: MaskStack | None = None
 
     @property
     def cutoff_per_nm(self) -> float:
@@ -202,7 +213,7 @@ class ProcessNodeConfig:
     """The off-nominal conditions. Nominal is always there besides."""
     mask_rules: MaskRules = MaskRules()
     kernel_count: int = 96
-    """Real-valued kernels kept for each focus."""
+    """Real-valued kernels kept for each focus. A thick mask gets more where it needs them."""
     kernel_tables: tuple[KernelTable, ...] = ()
     """Where given, these stand in for the source and pupil."""
     mask: MaskBlank = MaskBlank()
@@ -226,8 +237,9 @@ class ProcessNodeConfig:
             f"wavelength_nm is {self.wavelength_nm:g}, which looks like µm: write {1000 * self.wavelength_nm:g}",
         )
         _require_positive(self.numerical_aperture, "numerical_aperture")
+        stack = self.mask.stack
         derived = {
-            "optical_radius_nm": 10 * self.resolution_nm / 2,
+            "optical_radius_nm": _RADIUS_RESOLUTIONS[bool(stack and not stack.mirror)] * self.resolution_nm,
             "pixel_size_nm": 2.0 ** round(math.log2(self.resolution_nm / _PIXELS_PER_RESOLUTION)),
             "immersion_index": WATER_INDEX if self.numerical_aperture >= 1 else 1.0,
         }
@@ -255,6 +267,9 @@ class ProcessNodeConfig:
         )
         self.require_imageable(self.process_window, "node.corners")
         self._check_lens_and_resist()
+        self._check_mask()
+        if self.mask.stack:
+            object.__setattr__(self, "corners", _on_both_sides(self.corners))
         self._check_print_rules()
 
     def _check_print_rules(self) -> None:
@@ -290,13 +305,26 @@ class ProcessNodeConfig:
             "node.kernel_tables",
             f"kernel tables stand in for the source and the lens: leave out {', '.join(sorted(of_lens))}",
         )
+
+    def _check_mask(self) -> None:
+        most_nm = MOST_BIAS_RESOLUTIONS * self.resolution_nm
+        for bias_nm in self.mask.bias_nm:
+            _require_within(bias_nm, -most_nm, most_nm, "mask.bias_nm")
+        if stack := self.mask.stack:
+            require(not self.kernel_tables, "node.mask.stack", "kernel tables are for a thin mask: leave out the stack")
+            require(
+                self.numerical_aperture / min(self.reduction) + abs(stack.chief_sine) < 0.9,
+                "node.mask.stack",
+                "light would graze the mask: raise reduction, or lower mask.stack.chief_ray_deg",
+            )
+            stack.require_light(self.wavelength_nm)
         if self.mask.drawn == "clear":
             require(
                 self.field_intensity * max(corner.dose for corner in self.process_window) < self.resist_threshold
                 or not self.field_intensity,
                 "node.resist_threshold",
-                f"the empty field would print: flare and mask.absorber_transmission give it "
-                f"{self.field_intensity:.3g}, so resist_threshold must be above that",
+                f"the empty field would print: flare and mask.{'stack.absorber' if stack else 'absorber_transmission'} "
+                f"give it {self.field_intensity:.3g}, so resist_threshold must be above that",
             )
 
     @property
@@ -309,6 +337,8 @@ class ProcessNodeConfig:
             "source.polarization": (self.source.polarization, "scalar"),
             "mask.drawn": (self.mask.drawn, "clear"),
             "mask.absorber_transmission": (self.mask.absorber_transmission, 0),
+            "mask.stack": (self.mask.stack and astuple(self.mask.stack), None),
+            "mask.bias_nm": (self.mask.bias_nm, (0, 0)),
             "resist.index": (self.resist.index, 0),
             "resist.blur_nm": (self.resist.blur_nm, 0),
             "reduction": (self.reduction, (4, 4)),
@@ -330,7 +360,21 @@ class ProcessNodeConfig:
     def field_intensity(self) -> float:
         """The image far from any drawn shape."""
         clear = self.kernel_tables[0].clear_field if self.kernel_tables else 1.0
-        return self.flare + (1 - self.flare) * clear * self.mask.amplitudes[0] ** 2
+        passed = self.mask.amplitudes[0] ** 2
+        if self.mask.stack and self.mask.drawn == "clear":
+            passed = self.mask.stack.dark_intensity(self.wavelength_nm)
+        return self.flare + (1 - self.flare) * clear * passed
+
+    @property
+    def mask_symmetries(self) -> int:
+        """In how many of the square's eight positions the mask treats a shape alike.
+
+        With 4 it may be mirrored in x and y, and with 2 in x alone.
+        """
+        stack = self.mask.stack
+        if stack and stack.chief_ray_deg:
+            return 2
+        return 4 if len({*self.mask.bias_nm}) > 1 or (stack and len({*self.reduction}) > 1) else 8
 
     @property
     def rayleigh_depth_nm(self) -> float:
@@ -401,4 +445,14 @@ class ProcessNodeConfig:
             self.zernike_waves,
             self.obscuration,
             exact_zeroth_order=bool(self.extensions) and not self.kernel_tables,
+            stack=self.mask.stack,
         )
+
+
+def _on_both_sides(corners: tuple[ProcessCorner, ...]) -> tuple[ProcessCorner, ...]:
+    """Corners that all lie to one side of focus, with their twins on the other. Only a thin mask prints those alike."""
+    if len({one.defocus_nm > 0 for one in corners if one.defocus_nm}) != 1:
+        return corners
+    both = corners + tuple(replace(one, defocus_nm=-one.defocus_nm) for one in corners if one.defocus_nm)
+    require(len(both) <= MAX_CORNERS, "node.corners", "a thick mask needs corners on both sides of focus: give those")
+    return both

@@ -44,7 +44,7 @@ from halolith_services.tiling.pipeline.workers import StartHelper, Workers
 from halolith_services.tiling.storage.library import Library, work_area
 from halolith_services.tiling.storage.store import Store
 from halolith_services.tiling.tiles.grid import box_from, box_message, plan_request
-from halolith_services.tiling.tiles.parallel import reporting
+from halolith_services.tiling.tiles.parallel import OnProgress, reporting
 
 log = logging.getLogger(__name__)
 
@@ -253,8 +253,11 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
             plan_request(request.node, request.tiling, request.layout.HasField("region"), extent)
         )
         corners = [corner_from(corner) for corner in request.corners] or [NOMINAL]
-        images = blank_images(grid, corners)
-        for done in fill_images(images, shapes, grid, corners, self._peers, Cancellation.of_call(context)):
+        images, cancellation = blank_images(grid, corners), Cancellation.of_call(context)
+        if request.send_progress and grid.node.mask.stack:
+            solving = reporting(lambda on_progress: self._peers.solve_stack(grid.node, on_progress, cancellation))
+            yield from (pb.SimulateLayoutResponse(progress=part) for part in solving if part)
+        for done in fill_images(images, shapes, grid, corners, self._peers, cancellation):
             if request.send_progress:
                 yield pb.SimulateLayoutResponse(progress=pb.Progress(step="imaging", done=done, total=len(grid)))
         frame = pb.ImageFrame(
@@ -274,7 +277,7 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
         """A fit's progress, and then the fitted node."""
         from halolith_services.tiling.metrology.calibrate import calibrate  # its libraries are slow to load
 
-        for part in self._probing(lambda probe: calibrate(request, self._library, probe), context):
+        for part in self._probing(request.node, lambda probe: calibrate(request, self._library, probe), context):
             yield (
                 pb.CalibrateResponse(progress=part)
                 if isinstance(part, pb.Progress)
@@ -287,7 +290,7 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
 
     def AnalyseWindow(self, request: pb.AnalyseWindowRequest, context: Context) -> Iterator[pb.AnalyseWindowResponse]:
         """An analysis's progress, and then how a mask prints through focus and dose."""
-        for part in self._probing(lambda probe: analyse_window(request, self._library, probe), context):
+        for part in self._probing(request.node, lambda probe: analyse_window(request, self._library, probe), context):
             yield (
                 pb.AnalyseWindowResponse(progress=part)
                 if isinstance(part, pb.Progress)
@@ -306,9 +309,16 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
         """Run one task for another tiler."""
         return self._worker.run(request, Cancellation.of_call(context))
 
-    def _probing(self, work: Callable[[Probe], T], context: Context) -> Iterator[pb.Progress | T]:
+    def _probing(
+        self, node: process_pb2.NodeChoice, work: Callable[[Probe], T], context: Context
+    ) -> Iterator[pb.Progress | T]:
         cancellation = Cancellation.of_call(context)
-        return reporting(lambda on_progress: work(Probe(self._planning, self._peers, on_progress, cancellation)))
+
+        def run(on_progress: OnProgress) -> T:
+            self._peers.solve_stack(chosen_node(node), on_progress, cancellation)
+            return work(Probe(self._planning, self._peers, on_progress, cancellation))
+
+        return reporting(run)
 
     def _keep_expiring(self) -> None:
         while not self._draining.is_set():

@@ -145,7 +145,8 @@ def _check(run: Run, pods: Pods) -> None:
     )
     require(re.fullmatch(r"[0-9.]+([kMGT]|[KMGT]i)", pods.memory), "memory", "write the memory like 4Gi or 500Mi")
     require(suffix_of(run.output) in POLYGON_FORMATS, "output", f"{run.output} must end in .gds or .oas")
-    named = (run.layout.source, run.output, run.job_dir, run.options.kernels, run.options.node_file)
+    options = run.options
+    named = (run.layout.source, run.output, run.job_dir, options.kernels, options.node_file, options.stack_file)
     for path in (one for one in named if isinstance(one, str | os.PathLike)):
         require(
             is_url(path) or (pods.claim and _is_under(path, pods.mount)),

@@ -87,14 +87,16 @@ def nodes(
     name: Annotated[
         str | None, Argument(metavar="[NAME]", help="One node alone.", autocompletion=completion.nodes)
     ] = None,
+    mask_stack: flags.MaskStack = None,
     as_toml: Annotated[bool, Option("--toml", help="Print NAME as a node file to edit.")] = False,
     as_json: flags.Json = False,
 ) -> None:
     """List the built-in process nodes."""
     require(name or not as_toml, "", "--toml prints one node: name it, as in `halolith nodes krf --toml`")
+    require(name or not mask_stack, "", "--mask-stack is for one node: name it")
     require(not (as_toml and as_json), "", "give --toml or --json, and not both")
     with connection.client() as client:
-        found = [client.node(Options(node=name))] if name else list(client.catalogue().nodes)
+        found = [client.node(Options(node=name, mask_stack=mask_stack))] if name else list(client.catalogue().nodes)
     if as_toml:
         print(
             node_toml(found[0], "Typical values, and no fab's. Edit them, or fit them with `halolith calibrate`."),
@@ -110,12 +112,13 @@ def nodes(
             *(f"{value:g}" for value in (node.wavelength_nm, node.numerical_aperture, node.optical_radius_nm)),
             f"{node.source.sigma_inner:g}–{node.source.sigma_outer:g}",
             plain(node.source)["polarization"].replace("unspecified", "scalar"),
+            "thick" if node.mask.HasField("stack") else "thin",
             f"{node.pixel_size_nm:g}",
             f"{node.mask_rules.min_width_nm:g}",
         )
         for node in found
     )
-    print_table(("node", "λ (nm)", "NA", "radius (nm)", "σ", "light", "pixel (nm)", "mask rule (nm)"), rows)
+    print_table(("node", "λ (nm)", "NA", "radius (nm)", "σ", "light", "mask", "pixel (nm)", "mask rule (nm)"), rows)
 
 
 def _um(box: BoxNm) -> str:

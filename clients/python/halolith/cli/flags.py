@@ -68,6 +68,15 @@ Drawn = Annotated[
         rich_help_panel=_PROCESS,
     ),
 ]
+MaskStack = Annotated[
+    str | None,
+    Option(
+        metavar="NAME|FILE",
+        help="Make the mask thick: euv-tantalum, arf-attenuated, or a .toml file.",
+        show_default="the node's",
+        rich_help_panel=_PROCESS,
+    ),
+]
 MaskLayer = Annotated[list[str] | None, Option(help="Needed if the mask file has several, and not --layer.")]
 MaskCell = Annotated[str | None, Option(help="Needed if the mask file has several, and not --cell.")]
 PeriodicNm = Annotated[
@@ -133,6 +142,7 @@ class Process:
     node: Node = None
     kernels: Kernels = None
     drawn: Drawn = None
+    mask_stack: MaskStack = None
     pixel_nm: PixelNm = None
     tile_size: Annotated[
         str, Option(metavar="auto|N", help="The side of a tile's core, in pixels.", rich_help_panel=_TILING)
@@ -147,6 +157,7 @@ class Process:
             node=self.node,
             kernels=self.kernels,
             drawn=tone(self.drawn),
+            mask_stack=self.mask_stack,
             pixel_nm=self.pixel_nm,
             tile_size=_pixels_or_auto(self.tile_size, "--tile-size"),
             halo=_pixels_or_auto(self.halo, "--halo"),

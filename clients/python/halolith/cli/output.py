@@ -6,6 +6,7 @@ import json
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from itertools import groupby
 from typing import Any
 
@@ -18,6 +19,7 @@ from rich.table import Table
 from rich.text import Text
 
 from halolith import session
+from halolith.nodes import thin_mask_note
 from halolith.v1 import halo_pb2, metrics_pb2, process_pb2
 from halolith.v1 import tiling_pb2 as pb
 from halolith.verdict import Verdict
@@ -29,6 +31,18 @@ def say(line: str, alarm: bool = False) -> None:
         Console(stderr=True).print(Text(line, "bold red"), soft_wrap=True)
     else:
         print(line, file=sys.stderr, flush=True)
+
+
+@cache
+def note(text: str) -> None:
+    """Say a remark, once in a run."""
+    say(f"note: {text}")
+
+
+def say_if_thin(node: process_pb2.ProcessNode) -> None:
+    """Say what a thin mask can cost, on the nodes where that is much."""
+    if text := thin_mask_note(node):
+        note(text)
 
 
 def print_json(fields: dict[str, Any]) -> None:
@@ -105,6 +119,7 @@ def plan_fields(plan: halo_pb2.Plan) -> dict[str, Any]:
 def say_plan(plan: halo_pb2.Plan) -> None:
     say(plan.provenance)
     say(named_node(plan.node))
+    say_if_thin(plan.node)
     for warning in plan.warnings:
         say(f"warning: {warning}")
 
@@ -127,6 +142,9 @@ def step_bar() -> Iterator[session.StepProgress]:
 
     def update(progress: pb.Progress) -> None:
         nonlocal step, tenths
+        if progress.notice:
+            note(progress.notice)
+            return
         if progress.step != step:
             step, tenths = progress.step, 0
             bar.reset(task, description=step)
@@ -148,19 +166,20 @@ def step_bar() -> Iterator[session.StepProgress]:
 def progress_bar() -> Iterator[session.Progress]:
     """A job's plan, and then its tiles and each step after them."""
     with step_bar() as show:
-        shown, told = pb.Progress(), set[str]()
+        planned, solving = False, True
 
         def update(job: pb.Job) -> None:
-            nonlocal shown
-            if not shown.step:
+            nonlocal planned, solving
+            if not planned:
                 say_plan(job.plan)
-            for text in (text for text in job.notices if text not in told):
-                say(f"note: {text}")
-                told.add(text)
-            if shown.step in ("", "tiles"):
-                show(shown := pb.Progress(step="tiles", done=tiles_done(job), total=job.tiles_total))
-            if job.HasField("progress"):
-                show(shown := job.progress)
+            for text in job.notices:
+                note(text)
+            step = job.progress if job.HasField("progress") else None
+            if solving and not (step and tiles_done(job) < job.tiles_total):  # a step may come before the tiles too
+                show(pb.Progress(step="tiles", done=tiles_done(job), total=job.tiles_total))
+            if step:
+                show(step)
+            planned, solving = True, solving and not (step and tiles_done(job) == job.tiles_total)
 
         yield update
 

@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from halolith.cli import flags
-from halolith.cli.output import named_node, plain, print_json, print_table, say, step_bar
+from halolith.cli.output import named_node, plain, print_json, print_table, say, say_if_thin, step_bar
 from halolith.errors import InputError, require
 from halolith.extras import require_extra
 from halolith.files import StrPath, require_writable
@@ -43,6 +43,7 @@ def calibrate(
     mask: Annotated[Path | None, Argument(metavar="[MASK]", help="The mask that --gauges lie on.")] = None,
     node: flags.Node = None,
     drawn: flags.Drawn = None,
+    mask_stack: flags.MaskStack = None,
     prints: Annotated[
         Path | None, Option(metavar="FOLDER", help="Sub-folders, each with a mask.* and a print.*.")
     ] = None,
@@ -54,7 +55,7 @@ def calibrate(
         list[str] | None,
         Option(
             metavar="KEY,...",
-            help="Of threshold, blur, focus_offset, flare, absorber_transmission and etch_bias.",
+            help="Of threshold, blur, focus_offset, flare, absorber_transmission, mask_bias and etch_bias.",
             show_default="threshold,blur",
         ),
     ] = None,
@@ -66,7 +67,7 @@ def calibrate(
     as_json: flags.Json = False,
 ) -> None:
     """Fit a node to your own prints or measured widths."""
-    options = Options(node=node, drawn=flags.tone(drawn), pixel_nm=pixel_nm)
+    options = Options(node=node, drawn=flags.tone(drawn), mask_stack=mask_stack, pixel_nm=pixel_nm)
     _require_output(output, ".toml", [one for one in (options.node_file, sheet) if one])
     _require_output(report, ".html")
     keys = [key for text in fit or () for key in text.split(",") if key.strip()]
@@ -96,6 +97,7 @@ def calibrate(
         if outliers := found.outlier_rows():
             print(f"\nleft out as outliers (the worst {len(outliers[:_OUTLIERS_SHOWN])} of {len(outliers)}):")
             print_table(("name", "place", ""), outliers[:_OUTLIERS_SHOWN])
+    say_if_thin(found.node)
     if blank := sum(not one.HasField("measured_nm") for one in lines):
         say(f"{blank} of {len(lines)} rows have no measured width, and were passed over")
     for warning in found.response.warnings:
@@ -110,6 +112,7 @@ def window(
     target: Annotated[Path | None, Option(help="What should print. --layer, --cell and --region are then its.")] = None,
     node: flags.Node = None,
     drawn: flags.Drawn = None,
+    mask_stack: flags.MaskStack = None,
     pixel_nm: flags.PixelNm = None,
     periodic_nm: flags.PeriodicNm = None,
     mask_layer: flags.MaskLayer = None,
@@ -132,7 +135,12 @@ def window(
     _require_output(output, ".png", [one for one in (mask, target) if one])
     _require_output(table, ".csv", [sheet] if sheet else [])
     options = Options(
-        node=node, drawn=flags.tone(drawn), pixel_nm=pixel_nm, periodic_nm=periodic_nm, waive=flags.union(waive)
+        node=node,
+        drawn=flags.tone(drawn),
+        mask_stack=mask_stack,
+        pixel_nm=pixel_nm,
+        periodic_nm=periodic_nm,
+        waive=flags.union(waive),
     )
     lines = read_gauges(sheet) if sheet else ()
     with connection.client(device) as client, step_bar() as on_progress:
@@ -146,6 +154,7 @@ def window(
             latitude_pct=latitude_pct,
             on_progress=on_progress,
         )
+    say_if_thin(found.response.node)
     if output:
         found.write_plots(output)
     if table:
@@ -162,6 +171,7 @@ def kernels(
     output: Annotated[Path, Option("--output", "-o", metavar="DIR", help="A new folder for them.")],
     connection: flags.Connection,
     node: flags.Node = None,
+    mask_stack: flags.MaskStack = None,
     count: Annotated[int, Option(min=1, max=4096, help="Complex kernels for each focus.")] = 24,
     period_nm: Annotated[
         float | None, Option(help="The side of the window that they are for.", show_default="256 of the node's pixels")
@@ -172,7 +182,7 @@ def kernels(
 ) -> None:
     """Write a node's kernels in the format of the ICCAD-2013 contest, for other tools."""
     with connection.client() as client:
-        found = client.export_kernels(output, Options(node=node), count, period_nm, defocus_nm)
+        found = client.export_kernels(output, Options(node=node, mask_stack=mask_stack), count, period_nm, defocus_nm)
     focus, defocus = found.kernel_tables
     print(
         f"wrote {output}: {len(focus.weights)} kernels of {focus.size} x {focus.size} "

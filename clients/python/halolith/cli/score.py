@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from halolith.cli import flags
-from halolith.cli.output import named_node, plain, print_json, print_table, say, step_bar, tone_of
+from halolith.cli.output import named_node, plain, print_json, print_table, say, say_if_thin, step_bar, tone_of
 from halolith.cli.reports import Reports
 from halolith.cli.verdicts import Strict, end_with
 from halolith.errors import require
@@ -45,6 +45,7 @@ def evaluate(
             evaluation = client.evaluate(drawn, written, options, on_progress=on_progress)
         reports.write(client, drawn, written, options, evaluation)
     node, warnings = evaluation.response.node, list(evaluation.response.warnings)
+    say_if_thin(node)
     for warning in warnings:
         say(f"warning: {warning}")
     if as_json:
@@ -88,6 +89,7 @@ def simulate(
         require_extra("pictures", "matplotlib")
     layout, corner = selection.of(source), ProcessCorner(dose=dose, defocus_nm=defocus_nm)
     with connection.client(device) as client, step_bar() as on_progress:
+        say_if_thin(client.node(process.options()))
         polygons = contours if is_image else output
         simulation = client.simulate(layout, process.options(), [corner], polygons, on_progress=on_progress)
     if axes:

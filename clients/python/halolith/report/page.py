@@ -10,6 +10,7 @@ import numpy as np
 from halolith.files import StrPath, atomic_write
 from halolith.hotspots import PRINT_DEFECTS, describe, places, window_limits, worst
 from halolith.layout_calls import LayoutCalls
+from halolith.nodes import thin_mask_note
 from halolith.options import Layout, LayoutLike, Options
 from halolith.pictures import drawing
 from halolith.pictures.markup import PAGE_HEAD, figure, table, text, verdict_box
@@ -140,6 +141,7 @@ def _settings(evaluation: Evaluation, result: Result | None) -> list[tuple[str, 
     rows: list[tuple[str, object]] = [
         ("node", f"{node.name}: λ {node.wavelength_nm:g} nm, NA {node.numerical_aperture:g}"),
         ("drawn shapes", "absorber" if node.mask.drawn == process_pb2.DRAWN_ABSORBER else "clear"),
+        ("mask", "thick, by its stack" if node.mask.HasField("stack") else thin_mask_note(node) or "thin"),
         ("resist threshold", f"{node.resist_threshold:g}"),
         ("corners", corners or "none"),
         ("mask rules", ", ".join(f"{name} {value:g} {unit}" for name, value, unit in limits if value) or "none"),

@@ -791,3 +791,89 @@ class BuildKernelsResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___BuildKernelsResponse: _TypeAlias = BuildKernelsResponse  # noqa: Y015
+
+@_typing.final
+class SolveStackRequest(_message.Message):
+    """Whose stack to solve."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NODE_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def node(self) -> _process_pb2.NodeChoice:
+        """A process with a mask stack."""
+
+    def __init__(
+        self,
+        *,
+        node: _process_pb2.NodeChoice | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["node", b"node"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["node", b"node"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SolveStackRequest: _TypeAlias = SolveStackRequest  # noqa: Y015
+
+@_typing.final
+class StackFit(_message.Message):
+    """How far the orders that a model gives lie from the rigorous ones, as shares of a clear field's amplitude."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RMS_ERROR_FIELD_NUMBER: _builtins.int
+    LARGEST_ERROR_FIELD_NUMBER: _builtins.int
+    THIN_RMS_ERROR_FIELD_NUMBER: _builtins.int
+    rms_error: _builtins.float
+    """Of the edge filters, over all gratings."""
+    largest_error: _builtins.float
+    """Of the edge filters, in the worst order."""
+    thin_rms_error: _builtins.float
+    """Of the thin mask that fits best."""
+    def __init__(
+        self,
+        *,
+        rms_error: _builtins.float = ...,
+        largest_error: _builtins.float = ...,
+        thin_rms_error: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["largest_error", b"largest_error", "rms_error", b"rms_error", "thin_rms_error", b"thin_rms_error"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___StackFit: _TypeAlias = StackFit  # noqa: Y015
+
+@_typing.final
+class SolveStackResponse(_message.Message):
+    """Progress any number of times, then the fit."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DONE_FIELD_NUMBER: _builtins.int
+    TOTAL_FIELD_NUMBER: _builtins.int
+    FIT_FIELD_NUMBER: _builtins.int
+    done: _builtins.int
+    """Gratings solved so far."""
+    total: _builtins.int
+    """Gratings in all."""
+    @_builtins.property
+    def fit(self) -> Global___StackFit:
+        """In the last message."""
+
+    def __init__(
+        self,
+        *,
+        done: _builtins.int = ...,
+        total: _builtins.int = ...,
+        fit: Global___StackFit | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["fit", b"fit"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["done", b"done", "fit", b"fit", "total", b"total"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SolveStackResponse: _TypeAlias = SolveStackResponse  # noqa: Y015

@@ -57,6 +57,11 @@ class InferenceServiceStub:
                 request_serializer=halolith_dot_v1_dot_inference__pb2.SimulateTileRequest.SerializeToString,
                 response_deserializer=halolith_dot_v1_dot_inference__pb2.SimulateTileResponse.FromString,
                 _registered_method=True)
+        self.SolveStack = channel.unary_stream(
+                '/halolith.v1.InferenceService/SolveStack',
+                request_serializer=halolith_dot_v1_dot_inference__pb2.SolveStackRequest.SerializeToString,
+                response_deserializer=halolith_dot_v1_dot_inference__pb2.SolveStackResponse.FromString,
+                _registered_method=True)
         self.BuildKernels = channel.unary_unary(
                 '/halolith.v1.InferenceService/BuildKernels',
                 request_serializer=halolith_dot_v1_dot_inference__pb2.BuildKernelsRequest.SerializeToString,
@@ -98,6 +103,13 @@ class InferenceServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def SolveStack(self, request, context):
+        """Solves a node's mask stack and fits its edge filters, unless that is cached. Any other call would do so in silence.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def BuildKernels(self, request, context):
         """A node's coherent kernels at one focus, for other tools.
         """
@@ -127,6 +139,11 @@ def add_InferenceServiceServicer_to_server(servicer, server):
                     servicer.SimulateTile,
                     request_deserializer=halolith_dot_v1_dot_inference__pb2.SimulateTileRequest.FromString,
                     response_serializer=halolith_dot_v1_dot_inference__pb2.SimulateTileResponse.SerializeToString,
+            ),
+            'SolveStack': grpc.unary_stream_rpc_method_handler(
+                    servicer.SolveStack,
+                    request_deserializer=halolith_dot_v1_dot_inference__pb2.SolveStackRequest.FromString,
+                    response_serializer=halolith_dot_v1_dot_inference__pb2.SolveStackResponse.SerializeToString,
             ),
             'BuildKernels': grpc.unary_unary_rpc_method_handler(
                     servicer.BuildKernels,
@@ -245,6 +262,33 @@ class InferenceService:
             '/halolith.v1.InferenceService/SimulateTile',
             halolith_dot_v1_dot_inference__pb2.SimulateTileRequest.SerializeToString,
             halolith_dot_v1_dot_inference__pb2.SimulateTileResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SolveStack(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/halolith.v1.InferenceService/SolveStack',
+            halolith_dot_v1_dot_inference__pb2.SolveStackRequest.SerializeToString,
+            halolith_dot_v1_dot_inference__pb2.SolveStackResponse.FromString,
             options,
             channel_credentials,
             insecure,

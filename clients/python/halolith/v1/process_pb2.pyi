@@ -120,6 +120,92 @@ DRAWN_ABSORBER: Drawn.ValueType  # 2
 Global___Drawn: _TypeAlias = Drawn  # noqa: Y015
 
 @_typing.final
+class Film(_message.Message):
+    """A film of a mask, whose refractive index at the node's wavelength is n + ik."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    N_FIELD_NUMBER: _builtins.int
+    K_FIELD_NUMBER: _builtins.int
+    THICKNESS_NM_FIELD_NUMBER: _builtins.int
+    n: _builtins.float
+    """The real part of its index."""
+    k: _builtins.float
+    """Its extinction coefficient, which is positive where it absorbs."""
+    thickness_nm: _builtins.float
+    """On the mask itself, and not scaled to the wafer. A substrate has none."""
+    def __init__(
+        self,
+        *,
+        n: _builtins.float = ...,
+        k: _builtins.float = ...,
+        thickness_nm: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["k", b"k", "n", b"n", "thickness_nm", b"thickness_nm"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Film: _TypeAlias = Film  # noqa: Y015
+
+@_typing.final
+class MaskStack(_message.Message):
+    """The films of a thick mask. With a mirror it reflects. With none, light comes through the substrate."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ABSORBER_FIELD_NUMBER: _builtins.int
+    SUBSTRATE_FIELD_NUMBER: _builtins.int
+    CAP_FIELD_NUMBER: _builtins.int
+    MIRROR_FIELD_NUMBER: _builtins.int
+    MIRROR_PERIODS_FIELD_NUMBER: _builtins.int
+    CHIEF_RAY_DEG_FIELD_NUMBER: _builtins.int
+    FOCUS_DEPTH_NM_FIELD_NUMBER: _builtins.int
+    mirror_periods: _builtins.int
+    """How often that period repeats."""
+    chief_ray_deg: _builtins.float
+    """The tilt of the light, towards +y."""
+    focus_depth_nm: _builtins.float
+    """How far under the absorber's top the lens looks. Default: where the mirror seems to reflect."""
+    @_builtins.property
+    def absorber(self) -> _containers.RepeatedCompositeFieldContainer[Global___Film]:
+        """The patterned layers, from the side that the light comes from. Their walls are upright."""
+
+    @_builtins.property
+    def substrate(self) -> Global___Film:
+        """What all the layers lie on."""
+
+    @_builtins.property
+    def cap(self) -> _containers.RepeatedCompositeFieldContainer[Global___Film]:
+        """Unpatterned layers, from the absorber towards the substrate."""
+
+    @_builtins.property
+    def mirror(self) -> _containers.RepeatedCompositeFieldContainer[Global___Film]:
+        """One period of the multilayer under the cap, in the same order."""
+
+    def __init__(
+        self,
+        *,
+        absorber: _abc.Iterable[Global___Film] | None = ...,
+        substrate: Global___Film | None = ...,
+        cap: _abc.Iterable[Global___Film] | None = ...,
+        mirror: _abc.Iterable[Global___Film] | None = ...,
+        mirror_periods: _builtins.int = ...,
+        chief_ray_deg: _builtins.float = ...,
+        focus_depth_nm: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_focus_depth_nm", b"_focus_depth_nm", "focus_depth_nm", b"focus_depth_nm", "substrate", b"substrate"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_focus_depth_nm", b"_focus_depth_nm", "absorber", b"absorber", "cap", b"cap", "chief_ray_deg", b"chief_ray_deg", "focus_depth_nm", b"focus_depth_nm", "mirror", b"mirror", "mirror_periods", b"mirror_periods", "substrate", b"substrate"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__focus_depth_nm: _TypeAlias = _typing.Literal["focus_depth_nm"]  # noqa: Y015
+    _WhichOneofArgType__focus_depth_nm: _TypeAlias = _typing.Literal["_focus_depth_nm", b"_focus_depth_nm"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__focus_depth_nm) -> _WhichOneofReturnType__focus_depth_nm | None: ...
+
+Global___MaskStack: _TypeAlias = MaskStack  # noqa: Y015
+
+@_typing.final
 class MaskBlank(_message.Message):
     """What a mask is made of."""
 
@@ -127,19 +213,31 @@ class MaskBlank(_message.Message):
 
     DRAWN_FIELD_NUMBER: _builtins.int
     ABSORBER_TRANSMISSION_FIELD_NUMBER: _builtins.int
+    STACK_FIELD_NUMBER: _builtins.int
+    BIAS_NM_FIELD_NUMBER: _builtins.int
     drawn: Global___Drawn.ValueType
     """Its tone."""
     absorber_transmission: _builtins.float
     """In intensity, at a phase of 180 degrees. 0.06 is the usual attenuated phase-shift mask."""
+    @_builtins.property
+    def stack(self) -> Global___MaskStack:
+        """Where set, the mask is thick, and this replaces absorber_transmission."""
+
+    @_builtins.property
+    def bias_nm(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """How far each edge of an opening lies outside the drawn one: one number, or along x and along y."""
+
     def __init__(
         self,
         *,
         drawn: Global___Drawn.ValueType = ...,
         absorber_transmission: _builtins.float = ...,
+        stack: Global___MaskStack | None = ...,
+        bias_nm: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["stack", b"stack"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["absorber_transmission", b"absorber_transmission", "drawn", b"drawn"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["absorber_transmission", b"absorber_transmission", "bias_nm", b"bias_nm", "drawn", b"drawn", "stack", b"stack"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -438,7 +536,7 @@ class ProcessNode(_message.Message):
     resist_threshold: _builtins.float
     """The intensity that prints, as a fraction of a clear field. Default 0.225."""
     kernel_count: _builtins.int
-    """Real-valued kernels kept for each focus. Default 96."""
+    """Real-valued kernels kept for each focus. Default 96. A thick mask gets more where it needs them."""
     obscuration: _builtins.float
     """The blocked centre of the pupil, as a share of its radius."""
     focus_offset_nm: _builtins.float
@@ -544,13 +642,21 @@ class NodeChoice(_message.Message):
     NAME_FIELD_NUMBER: _builtins.int
     CUSTOM_FIELD_NUMBER: _builtins.int
     DRAWN_FIELD_NUMBER: _builtins.int
+    STACK_NAME_FIELD_NUMBER: _builtins.int
+    STACK_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """As given by ListNodes."""
     drawn: Global___Drawn.ValueType
     """Where set, replaces the node's tone."""
+    stack_name: _builtins.str
+    """"euv-tantalum" or "arf-attenuated"."""
     @_builtins.property
     def custom(self) -> Global___ProcessNode:
         """A whole description."""
+
+    @_builtins.property
+    def stack(self) -> Global___MaskStack:
+        """One's own."""
 
     def __init__(
         self,
@@ -558,13 +664,20 @@ class NodeChoice(_message.Message):
         name: _builtins.str = ...,
         custom: Global___ProcessNode | None = ...,
         drawn: Global___Drawn.ValueType = ...,
+        stack_name: _builtins.str = ...,
+        stack: Global___MaskStack | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["custom", b"custom", "name", b"name", "node", b"node"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["custom", b"custom", "mask_stack", b"mask_stack", "name", b"name", "node", b"node", "stack", b"stack", "stack_name", b"stack_name"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["custom", b"custom", "drawn", b"drawn", "name", b"name", "node", b"node"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["custom", b"custom", "drawn", b"drawn", "mask_stack", b"mask_stack", "name", b"name", "node", b"node", "stack", b"stack", "stack_name", b"stack_name"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_mask_stack: _TypeAlias = _typing.Literal["stack_name", "stack"]  # noqa: Y015
+    _WhichOneofArgType_mask_stack: _TypeAlias = _typing.Literal["mask_stack", b"mask_stack"]  # noqa: Y015
     _WhichOneofReturnType_node: _TypeAlias = _typing.Literal["name", "custom"]  # noqa: Y015
     _WhichOneofArgType_node: _TypeAlias = _typing.Literal["node", b"node"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_mask_stack) -> _WhichOneofReturnType_mask_stack | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType_node) -> _WhichOneofReturnType_node | None: ...
 
 Global___NodeChoice: _TypeAlias = NodeChoice  # noqa: Y015

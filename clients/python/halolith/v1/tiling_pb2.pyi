@@ -942,22 +942,26 @@ class Progress(_message.Message):
     STEP_FIELD_NUMBER: _builtins.int
     DONE_FIELD_NUMBER: _builtins.int
     TOTAL_FIELD_NUMBER: _builtins.int
+    NOTICE_FIELD_NUMBER: _builtins.int
     step: _builtins.str
     """What is being done, as one word for people to read: "tracing", "verifying" and so on."""
     done: _builtins.int
     """Parts finished."""
     total: _builtins.int
     """Parts in all."""
+    notice: _builtins.str
+    """Where set, a line for the user. A job has these in its notices."""
     def __init__(
         self,
         *,
         step: _builtins.str = ...,
         done: _builtins.int = ...,
         total: _builtins.int = ...,
+        notice: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["done", b"done", "step", b"step", "total", b"total"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["done", b"done", "notice", b"notice", "step", b"step", "total", b"total"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

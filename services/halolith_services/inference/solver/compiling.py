@@ -58,7 +58,7 @@ class TorchCompiled:
     def __init__(self, imager: Imager) -> None:
         self._imager = imager.in_torch
 
-    def forward(self, given: Array) -> tuple[Array, Tensor]:
+    def forward(self, given: Array) -> tuple[Array, Any]:
         """The image, and the fields that `adjoint` needs."""
         imager, mask = self._imager, as_tensor(given)
         sizes = tuple(value.shape if isinstance(value, torch.Tensor) else value for value in vars(imager).values())
@@ -66,6 +66,6 @@ class TorchCompiled:
         image, fields = compiled.get(key, lambda: _Compiled(imager, mask))(imager, mask)
         return like(image, given), fields
 
-    def adjoint(self, fields: Tensor, image_gradient: Array) -> Array:
+    def adjoint(self, fields: Any, image_gradient: Array) -> Array:
         """The gradient with respect to the mask."""
         return like(self._imager.adjoint(fields, as_tensor(image_gradient)), image_gradient)

@@ -11,11 +11,14 @@ from halolith.v1 import halo_pb2, inference_pb2, process_pb2
 from halolith.v1.halo_pb2_grpc import HaloPlannerServiceStub
 from halolith.v1.inference_pb2_grpc import InferenceServiceStub
 from halolith.wire import Raster, raster_chunks, read_raster
+from halolith_services.process.messages import node_message
+from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.runtime.limits import Limits
-from halolith_services.runtime.logs import job_metadata
+from halolith_services.runtime.logs import job_metadata, notice
 from halolith_services.runtime.machine import usable_cores
 from halolith_services.tiling.calls.replicas import Connect, Kind, Offer, Replicas, answer_to
+from halolith_services.tiling.tiles.parallel import OnProgress
 
 _QUICK_S = 60
 _PLANNER_WAIT_S = 10
@@ -84,6 +87,25 @@ class Peers:
             return answer_to(stub.DescribeModel.future(request, timeout=_QUICK_S, metadata=job_metadata()), attempt)
 
         return self.replicas.call(request.model.name, call, cancellation, quick=True)
+
+    def solve_stack(self, node: ProcessNodeConfig, on_progress: OnProgress, cancellation: Cancellation) -> None:
+        """Have a thick mask's filters fitted, and give notice of how well they fit. A thin mask needs nothing."""
+
+        def call(stub: InferenceServiceStub, attempt: Cancellation) -> inference_pb2.SolveStackResponse:
+            choice = process_pb2.NodeChoice(custom=node_message(node))
+            responses = stub.SolveStack(inference_pb2.SolveStackRequest(node=choice), metadata=job_metadata())
+            with attempt.calling(responses.cancel):
+                while not (response := next(responses)).HasField("fit"):
+                    on_progress("solving the mask stack", response.done, response.total)
+            return response
+
+        if node.mask.stack:
+            fit = (solved := self.replicas.call(None, call, cancellation)).fit
+            notice(
+                f"the mask is thick: its filters fit {solved.total} rigorously solved gratings to {fit.rms_error:.1%} "
+                f"rms of a clear field's amplitude, and {fit.largest_error:.1%} at worst; "
+                f"a thin mask would leave {fit.thin_rms_error:.1%} rms"
+            )
 
     def kernels(
         self, request: inference_pb2.BuildKernelsRequest, cancellation: Cancellation

@@ -48,6 +48,7 @@ def evaluate(
 ) -> pb.EvaluateMaskResponse:
     """The scores of an uploaded mask, and of its target used as its own mask."""
     (graph, scorer, mask), library = planning.evaluation(request), planning.library
+    planning.peers.solve_stack(scorer.grid.node, on_progress, cancellation)
     executor, tasks = (
         Executor(Results(graph, store), workers, on_progress, cancellation),
         list(map(graph.stages[0], scorer.tiles(mask))),

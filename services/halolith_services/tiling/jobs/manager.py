@@ -224,6 +224,7 @@ class Jobs:
         def count(outcome: Outcome, tiles: int) -> None:
             metrics.tiles.labels(outcome).inc(tiles)
             with self._changed:
+                job.ClearField("progress")
                 setattr(job, f"tiles_{outcome}", getattr(job, f"tiles_{outcome}") + tiles)
                 self._announce(live)
 

@@ -44,6 +44,7 @@ class Runner:
         cancellation: Cancellation,
     ) -> None:
         self._plan, self._library, self._store = plan, planning.library, store
+        planning.peers.solve_stack(plan.grid.node, on_progress, cancellation)
         self._job, self._unverified_reason = planning.stages(plan)
         self._executor = Executor(Results(self._job.graph, store), workers, on_progress, cancellation)
 

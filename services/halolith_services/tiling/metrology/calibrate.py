@@ -18,10 +18,12 @@ from halolith_services.tiling.metrology.emulator import Emulator
 from halolith_services.tiling.metrology.fitting import Fit, Fitter
 from halolith_services.tiling.metrology.measurements import Measurements, of_gauges, of_print
 from halolith_services.tiling.metrology.parameters import (
+    BIASES,
     BLUR,
     ETCH,
     FOCUS,
     THRESHOLD,
+    TRANSMISSION,
     Parameter,
     chosen_keys,
     parameters_of,
@@ -37,6 +39,7 @@ _KERNELS = 256
 _MOST_PRINT_POINTS = 16_000
 _MOST_PRINTS = 1000
 _FINE_RESOLUTIONS = 0.002
+_APART_RESOLUTIONS = 0.003  # edges of the two orientations that err so differently are worth a word
 _POOR_RESOLUTIONS = 0.02  # a mean error beyond this is no fit to trust
 
 
@@ -46,6 +49,11 @@ def calibrate(request: pb.CalibrateRequest, library: Library, probe: Probe) -> p
     if request.HasField("anchor"):
         return _anchored(request, node, probe)
     keys = chosen_keys(request.fit) or [THRESHOLD, BLUR]
+    require(
+        not (node.mask.stack and TRANSMISSION in keys),
+        "fit",
+        f"the mask stack decides what the absorber passes: leave {TRANSMISSION} out of the fit",
+    )
     imaged = _closely_imaged(node) if node.extensions or set(keys) - {THRESHOLD, ETCH} else node
     for key in ("optical_radius_nm", "kernel_count"):
         if request.node.HasField("custom") and not request.node.custom.HasField(key):
@@ -75,7 +83,7 @@ def calibrate(request: pb.CalibrateRequest, library: Library, probe: Probe) -> p
         after=_summary(fit.errors_nm[kept]),
         held_out=None if fit.held_out_nm is None else _summary(fit.held_out_nm[kept]),
         residuals=_residuals(data, fit),
-        warnings=_warnings(node, free, fit),
+        warnings=[*_warnings(node, free, fit), *([] if BIASES[0] in keys else _by_orientation(node, data, fit))],
     )
 
 
@@ -134,7 +142,7 @@ def _fitted(node: ProcessNodeConfig, parameter: Parameter, fitted: float, half: 
     value, uncertainty = parameter.value(fitted), None
     if math.isfinite(half):
         uncertainty = float(f"{max(abs(parameter.value(fitted + way * half) - value) for way in (-1, 1)):.2g}")
-    value = round(value, 3 if parameter.key.endswith("_nm") else 5)
+    value = round(value, 3 if "_nm" in parameter.key else 5)
     start = value_in(node, parameter.key)
     return analysis_pb2.FittedValue(key=parameter.key, start=start, value=value, uncertainty=uncertainty)
 
@@ -189,3 +197,22 @@ def _warnings(node: ProcessNodeConfig, free: Sequence[Parameter], fit: Fit) -> I
         yield f"the fit is poor, with a mean error of {mean_nm:.1f} nm: check the tone, the source and the data's scale"
     if fit.held_out_nm is None:
         yield "there are too few prints or patterns to hold any out, so the error on new ones is not known"
+
+
+def _by_orientation(node: ProcessNodeConfig, data: Sequence[Measurements], fit: Fit) -> Iterator[str]:
+    """A warning if upright and level edges are left with errors that differ by far more than their scatter."""
+    normal = np.concatenate([one.edges.normal[:, 0] for one in data])
+    growth_nm = fit.errors_nm * np.concatenate([one.polarity / one.edges.normal.shape[1] for one in data])
+    upright, level = (growth_nm[abs(part) > 0.95] for part in (normal.real, normal.imag))
+    if min(len(upright), len(level)) < 3:
+        return
+    apart_nm = np.median(level) - np.median(upright)
+    scatter_nm = math.hypot(
+        *(1.86 * np.median(abs(one - np.median(one))) / math.sqrt(len(one)) for one in (upright, level))
+    )
+    if abs(apart_nm) > max(3 * scatter_nm, _APART_RESOLUTIONS * node.resolution_nm):
+        yield (
+            f"the errors differ by orientation: horizontal lines print {2 * abs(apart_nm):.2g} nm "
+            f"{'narrower' if apart_nm > 0 else 'wider'} than vertical ones, beyond what the node explains. "
+            "A thick mask does that: add mask_bias to --fit, which fits mask.bias_nm, or give --mask-stack"
+        )

@@ -1,7 +1,7 @@
 """What the model predicts for a set of measurements, at any parameters, without imaging again.
 
-The image is smooth in blur, focus and the absorber's amplitude. So each edge's profile is sampled once at a few values
-of each, and interpolated by a polynomial. Threshold, flare and etch bias act on the profile directly.
+The image is smooth in blur, focus, the absorber's amplitude and the mask's bias. So each edge's profile is sampled
+once at a few values of each, and interpolated by a polynomial. Threshold, flare and etch bias act on it directly.
 """
 
 from __future__ import annotations
@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import scipy
@@ -17,12 +18,14 @@ from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.tiling.metrology.edges import edge_shifts_nm
 from halolith_services.tiling.metrology.measurements import Measurements
 from halolith_services.tiling.metrology.parameters import (
+    BIASES,
     BLUR,
     ETCH,
     FLARE,
     FOCUS,
     THRESHOLD,
     TRANSMISSION,
+    Parameter,
     parameters_of,
     with_values,
 )
@@ -31,6 +34,7 @@ from halolith_services.tiling.verify.epe import Floats
 
 _BLURS = 6
 _AMPLITUDES = 3  # the image is a parabola in the amplitude
+_BIAS_DEGREE = 3
 _SPARE_FOCI = 5  # beyond one for each radian by which defocus turns the rim of the pupil
 
 
@@ -53,13 +57,17 @@ class Emulator:
         if FOCUS in fitted or len(self._foci) > count:
             self._foci = _chebyshev(low, high, count).round(3)
 
+        self._biases = _Biases([known[key] for key in BIASES], [key in fitted for key in BIASES])
+
         points, step = data.edges.profile(node), f"imaging {data.name or 'gauges'}"
         bare = {THRESHOLD: 0.99, BLUR: 0.0, FOCUS: 0.0, FLARE: 0.0}
         self._table = np.array(
             [
                 probe.sample(variant, data.mask, points, self._foci.tolist(), np.sqrt(self._variances).tolist(), step)
-                for amplitude in self._amplitudes
-                for variant in [with_values(replace(node, corners=()), bare | {TRANSMISSION: float(amplitude) ** 2})]
+                for bias, amplitude in product(self._biases.tried, self._amplitudes)
+                for variant in [
+                    with_values(replace(node, corners=()), bare | bias | {TRANSMISSION: float(amplitude) ** 2})
+                ]
             ]
         )
 
@@ -69,11 +77,42 @@ class Emulator:
         `values` holds every parameter by its key, in the fit's own terms (see `Parameter`).
         """
         data = self._data
-        mixture = np.outer(_lagrange(self._amplitudes, values[TRANSMISSION]), _lagrange(self._variances, values[BLUR]))
+        blank = np.outer(self._biases.weights(values), _lagrange(self._amplitudes, values[TRANSMISSION]))
+        mixture = np.outer(blank, _lagrange(self._variances, values[BLUR]))
         by_focus = np.tensordot(mixture.astype(np.float32), self._table, 2)
         image = np.einsum("mf,fmes->mes", _lagrange(self._foci, data.defocus_nm + values[FOCUS]), by_focus)
         exposure = (values[FLARE] + (1 - values[FLARE]) * image) * data.dose[:, None, None]
         return (edge_shifts_nm(self._node, exposure - values[THRESHOLD]) + values[ETCH]).sum(axis=1) * data.polarity
+
+
+class _Biases:
+    """The mask biases at which to image, and the weights that interpolate between them by a cubic.
+
+    For both axes they are the Padua points: those of a Chebyshev grid whose indices have an even sum.
+    """
+
+    def __init__(self, axes: list[Parameter], fitted: list[bool]) -> None:
+        self._free, degree = [one for one, free in zip(axes, fitted, strict=True) if free], _BIAS_DEGREE
+        counts = [degree + 1 + axis for axis in range(len(self._free))]
+        indices = [one for one in np.ndindex(*counts) if len(one) < 2 or sum(one) % 2 == 0]
+        self._powers = np.array([one for one in np.ndindex(*counts) if sum(one) <= degree])
+        shares = np.cos(np.pi * np.array(indices) / (np.array(counts) - 1))
+        self.tried = [
+            {
+                one.key: (one.low + one.high + at * (one.high - one.low)) / 2
+                for one, at in zip(self._free, row, strict=True)
+            }
+            for row in shares.tolist()
+        ]
+        self._inverse = np.linalg.inv([self._terms(one) for one in self.tried])
+
+    def weights(self, values: dict[str, float]) -> Floats:
+        """The weight of each bias that was `tried`, for those in `values`."""
+        return self._terms(values) @ self._inverse
+
+    def _terms(self, values: dict[str, float]) -> Floats:
+        shares = np.array([(2 * values[one.key] - one.low - one.high) / (one.high - one.low) for one in self._free])
+        return (shares**self._powers).prod(axis=1)
 
 
 def _chebyshev(low: float, high: float, count: int) -> Floats:

@@ -1,8 +1,7 @@
-"""A mask to calibrate on: lines through pitch, line ends and contacts, with a cut line for each."""
+"""A mask to calibrate on: lines through pitch both ways, line ends and contacts, with a cut line for each."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
@@ -29,6 +28,7 @@ _CONTACT_PITCHES = {0.85: (1.6, 2.2, _ISOLATED), 1.1: (1.9, 2.6, _ISOLATED)}
 _CUT_BEYOND = 0.3
 
 _GRID_NM = 0.1
+_IN_A_ROW = 6
 
 
 @dataclass(frozen=True)
@@ -47,10 +47,10 @@ class _Pattern:
 def draw_gauges(node: ProcessNodeConfig, file_format: int) -> pb.DrawGaugesResponse:
     """A mask file of test patterns sized for a node, with a gauge for each pattern at best focus and to each side."""
     patterns, drawn, written = list(_patterns(node)), db.Region(), format_of(file_format, _GRID_NM)
-    across, step_nm = math.ceil(math.sqrt(len(patterns))), 10 * round((_SIDE + _APART) * node.resolution_nm / 10)
+    step_nm = 10 * round((_SIDE + _APART) * node.resolution_nm / 10)
     gauges = []
     for index, pattern in enumerate(patterns):
-        x_nm, y_nm = (step_nm * (place + 0.5) for place in reversed(divmod(index, across)))
+        x_nm, y_nm = (step_nm * (place + 0.5) for place in reversed(divmod(index, _IN_A_ROW)))
         placed = db.DTrans(db.DTrans.M45 if pattern.turned else db.DTrans.R0, x_nm, y_nm)
         drawn.insert([db.Polygon((placed * box).to_itype(_GRID_NM)) for box in pattern.boxes_nm])
         half_nm = round(pattern.drawn_nm / 2 + _CUT_BEYOND * node.resolution_nm)
@@ -100,3 +100,7 @@ def _patterns(node: ProcessNodeConfig) -> Iterator[_Pattern]:
         for pitch in pitches:
             boxes = [db.DBox(nm(width)).moved(x, y) for x, y in product(places(pitch), repeat=2)]
             yield _Pattern(named("contact", width, pitch), boxes, nm(width))
+    # New patterns go last, so that a sheet from an earlier release still lies on the mask.
+    for width, every in _LINE_PITCHES.items():
+        others = (one for one in every if width != narrowest or one not in _UPRIGHT_PITCHES)
+        yield from (lines("across", width, pitch, turned=True) for pitch in others)

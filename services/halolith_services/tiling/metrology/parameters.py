@@ -9,11 +9,15 @@ from dataclasses import dataclass, replace
 from functools import reduce
 
 from halolith.errors import require
-from halolith_services.process.node import ProcessNodeConfig
+from halolith_services.process.node import MOST_BIAS_RESOLUTIONS, ProcessNodeConfig
 
 THRESHOLD, BLUR, FOCUS = "resist_threshold", "resist.blur_nm", "focus_offset_nm"
 FLARE, TRANSMISSION, ETCH = "flare", "mask.absorber_transmission", "etch_bias_nm"
+BIASES = ("mask.bias_nm.x", "mask.bias_nm.y")
 
+_KEYS = (THRESHOLD, BLUR, FOCUS, FLARE, TRANSMISSION, *BIASES, ETCH)
+_BOTH_BIASES = ("mask_bias", "mask.bias_nm")
+_BIAS_RESOLUTIONS = 0.07  # how far from its start a mask bias may be fitted
 _SHORT_NAMES = {
     "threshold": THRESHOLD,
     "blur": BLUR,
@@ -69,35 +73,46 @@ def parameters_of(node: ProcessNodeConfig) -> dict[str, Parameter]:
             ETCH, node.etch_bias_nm, node.etch_bias_nm - size_nm / 5, node.etch_bias_nm + size_nm / 5, size_nm / 700
         ),
     )
-    return {one.key: one for one in found}
+    reach_nm, most_nm = _BIAS_RESOLUTIONS * size_nm, 0.999 * MOST_BIAS_RESOLUTIONS * size_nm
+    biases = (
+        Parameter(key, nm, max(nm - reach_nm, -most_nm), min(nm + reach_nm, most_nm), size_nm / 700)
+        for key, nm in zip(BIASES, node.mask.bias_nm, strict=True)
+    )
+    return {one.key: one for one in (*found, *biases)}
 
 
 def chosen_keys(asked: Sequence[str]) -> list[str]:
     """The full keys, in a fixed order, of the parameters asked for by key or short name. An unknown one is an error."""
-    keys = (THRESHOLD, BLUR, FOCUS, FLARE, TRANSMISSION, ETCH)
-    known, chosen = {key: key for key in keys} | _SHORT_NAMES, set()
+    known: dict[str, tuple[str, ...]] = {
+        name: (key,) for name, key in (*zip(_KEYS, _KEYS, strict=True), *_SHORT_NAMES.items())
+    }
+    known, chosen = known | dict.fromkeys(_BOTH_BIASES, BIASES), set[str]()
     for name in asked:
         spelt = name.strip().lower().replace("-", "_").replace(" ", "_")
-        guess = "".join(f" (did you mean {known[one]}?)" for one in difflib.get_close_matches(spelt, known, 1))
-        require(spelt in known, "fit", f"{name!r} cannot be fitted{guess}: choose from {', '.join(keys)}")
-        chosen.add(known[spelt])
-    return [key for key in keys if key in chosen]
+        guess = "".join(
+            f" (did you mean {' and '.join(known[one])}?)" for one in difflib.get_close_matches(spelt, known, 1)
+        )
+        require(spelt in known, "fit", f"{name!r} cannot be fitted{guess}: choose from {', '.join(_KEYS)}")
+        chosen.update(known[spelt])
+    return [key for key in _KEYS if key in chosen]
 
 
 def value_in(node: ProcessNodeConfig, key: str) -> float:
     """The node's value for a key, which may be dotted, like `resist.blur_nm`."""
+    if key in BIASES:
+        return node.mask.bias_nm[BIASES.index(key)]
     return float(reduce(getattr, key.split("."), node))  # type: ignore[arg-type]
 
 
 def with_values(node: ProcessNodeConfig, values: dict[str, float]) -> ProcessNodeConfig:
     """A copy of the node with some of its fittable parameters set to new values, given by key."""
-    now = {key: value_in(node, key) for key in (THRESHOLD, BLUR, FOCUS, FLARE, TRANSMISSION, ETCH)} | values
+    now = {key: value_in(node, key) for key in _KEYS} | values
     return replace(
         node,
         resist_threshold=now[THRESHOLD],
         resist=replace(node.resist, blur_nm=now[BLUR]),
         focus_offset_nm=now[FOCUS],
         flare=now[FLARE],
-        mask=replace(node.mask, absorber_transmission=now[TRANSMISSION]),
+        mask=replace(node.mask, absorber_transmission=now[TRANSMISSION], bias_nm=(now[BIASES[0]], now[BIASES[1]])),
         etch_bias_nm=now[ETCH],
     )

@@ -14,6 +14,7 @@ from halolith.errors import CancelledError, HalolithError
 from halolith.status import error_named
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.runtime.cancellation import Cancellation
+from halolith_services.runtime.logs import on_notice
 from halolith_services.tiling.tiles.grid import Grid, Tile
 
 T = TypeVar("T")
@@ -28,14 +29,16 @@ _MAX_THREADS = 512
 
 
 def reporting(work: Callable[[OnProgress], T]) -> Iterator[pb.Progress | T]:
-    """What `work` reports, as it does so, and then its result."""
+    """What `work` reports, as it does so, with any notices, and then its result."""
     reports: SimpleQueue[pb.Progress | None] = SimpleQueue()
 
     def report(step: str, done: int, total: int) -> None:
         reports.put(pb.Progress(step=step, done=done, total=total))
 
+    context = contextvars.copy_context()
+    context.run(on_notice.set, lambda text: reports.put(pb.Progress(step="starting", total=1, notice=text)))
     with ThreadPoolExecutor(1, "halolith-call") as pool:
-        result = pool.submit(contextvars.copy_context().run, work, report)
+        result = pool.submit(context.run, work, report)
         result.add_done_callback(lambda _: reports.put(None))
         latest: pb.Progress | None = pb.Progress(step="starting", total=1)
         while True:
@@ -44,6 +47,7 @@ def reporting(work: Callable[[OnProgress], T]) -> Iterator[pb.Progress | T]:
             if latest is None:
                 break
             yield latest
+            latest = pb.Progress(step=latest.step, done=latest.done, total=latest.total)
         yield result.result()
 
 

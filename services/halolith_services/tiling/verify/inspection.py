@@ -126,7 +126,7 @@ class Inspection:
 
         @cache
         def patterns(of_mask: bool) -> Patterns:
-            return Patterns(mask if of_mask else self.drawing, self.node.resolution_nm)
+            return Patterns(mask if of_mask else self.drawing, self.node.resolution_nm, self.node.mask_symmetries)
 
         def hotspot(fault: Fault) -> pb.Hotspot:
             spot = self._hotspot(fault.kind, fault.place_nm)

@@ -20,14 +20,15 @@ _STEPS_PER_NM = 100
 class Patterns:
     """The edges of an outline, ready to give a digest of the pattern round any place."""
 
-    def __init__(self, outline: Outline, resolution_nm: float) -> None:
-        edges, self._resolution_nm = Edges(outline), resolution_nm
+    def __init__(self, outline: Outline, resolution_nm: float, symmetries: int = 8) -> None:
+        """`symmetries` is as the node's `mask_symmetries`."""
+        edges, self._resolution_nm, self._symmetries = Edges(outline), resolution_nm, symmetries
         self._ends = np.array([edges.start, edges.end])
         parts = np.array([self._ends.real, self._ends.imag])
         self._low, self._high = parts.min(axis=1), parts.max(axis=1)
 
     def at(self, place_nm: complex) -> int:
-        """A 32-bit digest of the shapes round a place, which is the same when they are moved, turned or mirrored.
+        """A 32-bit digest of the shapes round a place, which is the same when they are moved, and under the symmetries.
 
         A fault's place depends on the pixels, so the shapes are taken round the vertex nearest to it, or failing that
         round the nearest point of an edge. Where several are about as near, the least digest counts.
@@ -46,5 +47,5 @@ class Patterns:
         return 0
 
     def _digest(self, ends: Points) -> int:
-        """The least digest over the anchors and the eight symmetries, of edges `[anchor, (start, end), edge]`."""
-        return least_digest(np.ascontiguousarray(ends), _CONTEXT * self._resolution_nm, _STEPS_PER_NM)
+        """The least digest over the anchors and the symmetries, of edges `[anchor, (start, end), edge]`."""
+        return least_digest(np.ascontiguousarray(ends), _CONTEXT * self._resolution_nm, _STEPS_PER_NM, self._symmetries)
