@@ -2,7 +2,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import batches, blocks, bounds, chips, clips, moved, optics, process, speed, verdicts
+from benchmarks import batches, blocks, bounds, chips, clips, moved, optics, process, speed, thick, verdicts
 from benchmarks.bench import Bench
 
 TABLES = {
@@ -19,6 +19,10 @@ TABLES = {
     "calibration": process.calibration,
     "gauges": process.gauges,
     "taper": optics.taper,
+    "gratings": thick.gratings,
+    "thick": thick.thick,
+    "bias": thick.bias,
+    "setup": thick.setup,
     "seams": chips.seams,
     "commercial": moved.commercial,
     "opc": moved.opc,

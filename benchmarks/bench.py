@@ -66,10 +66,10 @@ class Bench:
         return self.data / "layouts" / name
 
     def judge(self, target: Path, *flags: str) -> dict[str, int]:
-        return json.loads(self._tool("score", target, self.mask, "--mrc", "20", *flags))
+        return json.loads(self.tool("score", target, self.mask, "--mrc", "20", *flags))
 
     def abbe(self, node: Path, target: Path, *flags: object) -> dict[str, float]:
-        return json.loads(self._tool("abbe", node, target, self.mask, *flags))
+        return json.loads(self.tool("abbe", node, target, self.mask, *flags))
 
     def run(self, *arguments: object, tree: Path = ROOT) -> Run:
         """`tree` is the checkout whose code runs."""
@@ -93,7 +93,7 @@ class Bench:
         fields = json.loads(text) if (text := output.read_text()).startswith("{") else {}
         return Run(fields, time.perf_counter() - started, _children_cpu_s() - cpu_s, peak / 1e6)
 
-    def _tool(self, name: str, *arguments: object) -> str:
+    def tool(self, name: str, *arguments: object) -> str:
         return subprocess.check_output(
             [sys.executable, "-m", f"benchmarks.judges.{name}", *map(str, arguments)], text=True, cwd=ROOT
         )

@@ -40,9 +40,9 @@ SAMPLE = [
 """Boxes in nm."""
 
 
-def write_layout(path, boxes_nm, layer=(11, 0)):
+def write_layout(path, boxes_nm, layer=(11, 0), unit_um=0.0001):
     layout = db.Layout()
-    layout.dbu = 0.0001
+    layout.dbu = unit_um
     shapes = layout.create_cell("TOP").shapes(layout.layer(*layer))
     for box in boxes_nm:
         shapes.insert(db.DBox(*(value / 1000 for value in box)))
