@@ -61,7 +61,7 @@ def thick(bench: Bench) -> Table:
 
 def bias(bench: Bench) -> Table:
     yield "node", "fitted", "held out: rms (nm)", "outliers", "bias: x, y (nm)", "seconds"
-    for name, keys in product(_NODES, ("threshold,blur,focus,mask_bias", "threshold,blur,mask_bias", "threshold,blur")):
+    for name, keys in product(_NODES, ("threshold,blur,focus,mask_bias", "threshold,blur,focus")):
         gauges = (bench.data / f"mask3d/{name}_gauges.{suffix}" for suffix in ("csv", "gds"))
         flags = ("--node", _node(bench, f"{name}.thin"), "--fit", keys, "-o", bench.scratch / "fitted.toml")
         fields = (run := bench.run("calibrate", "--gauges", *gauges, *flags)).fields

@@ -12,9 +12,7 @@ from halolith.errors import require
 from halolith.files import StrPath, decode_text, read_bytes
 from halolith.node_files import read_node_file, read_stack_file
 from halolith.v1 import process_pb2 as pb
-from halolith.wire import keywords
-
-_LONGEST_EUV_NM = 50
+from halolith.wire import LONGEST_EUV_NM, keywords
 
 # What the contest fixes and its files leave unsaid. Its dose scales amplitude, and ours intensity.
 _ICCAD_PERIOD_NM = 2048
@@ -44,7 +42,7 @@ def choose_node(
 
 def thin_mask_note(node: pb.ProcessNode) -> str:
     """What it can cost that a mask is taken as thin, on an EUV or immersion node. Otherwise empty."""
-    is_euv = node.wavelength_nm < _LONGEST_EUV_NM
+    is_euv = node.wavelength_nm < LONGEST_EUV_NM
     if node.mask.HasField("stack") or node.kernel_tables or not (is_euv or node.numerical_aperture >= 1):
         return ""
     if any(node.mask.bias_nm):

@@ -17,6 +17,7 @@ from halolith.v1 import geometry_pb2 as pb
 Raster = NDArray[np.float32]
 """`[y, x]` or `[plane, y, x]`, with y up."""
 
+LONGEST_EUV_NM = 50
 DEFAULT_MODEL = "multiscale-ilt"
 CHUNK_BYTES = 1 << 20
 MAX_RASTER_VALUES = 1 << 26

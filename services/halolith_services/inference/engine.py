@@ -183,14 +183,14 @@ class Engine:
 
         return self._workers.run(aligned, work, kind=object()).shifted(-x * tile.pixel_nm, -y * tile.pixel_nm)
 
-    def simulate(self, tile: Tile, foci_nm: tuple[float, ...], rows: range, columns: range) -> Raster:
+    def simulate(self, tile: Tile, foci_nm: tuple[float, ...], rows: range, columns: range, compact: bool) -> Raster:
         """The aerial images `[focus, y, x]` of a tile whose target is a mask, at some of its pixels."""
 
         def work(tiles: Sequence[Tile]) -> list[Raster]:
             from halolith_services.inference.simulate import aerial_images
 
             prepare_thread(now=False)
-            return [aerial_images(one, foci_nm, rows, columns, self._device) for one in tiles]
+            return [aerial_images(one, foci_nm, rows, columns, self._device, compact) for one in tiles]
 
         return self._workers.run(tile, work, kind=object())
 

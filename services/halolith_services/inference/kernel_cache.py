@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import threading
 from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from weakref import WeakValueDictionary
 
@@ -14,13 +15,15 @@ from halolith_services.inference.disk_cache import Arrays, from_disk_or_built
 from halolith_services.optics.edge_filters import EdgeFilters, MaskSide, fit_filters
 from halolith_services.optics.imaging import HopkinsImager
 from halolith_services.optics.kernels import periodic_kernels, tabulated_kernels, tapered
-from halolith_services.optics.paths import Shape, as_tensor, on_host
+from halolith_services.optics.paths import Shape, as_tensor, on_host, prepare_thread
 from halolith_services.optics.thick_kernels import thick_kernels
 from halolith_services.optics.windows import Kernels, WindowKernels
 from halolith_services.process.node import Optics, ProcessNodeConfig
 from halolith_services.runtime.cache import OnceCache
+from halolith_services.runtime.machine import usable_cores
 
 _WIDEST_EXACT_PERIOD = 4  # optical radii
+_BUILT_AT_ONCE = 2  # each takes up to half a GB
 _KEPT_BYTES = 128 << 20  # of the latest windows' kernels, beyond those in use
 
 _decomposed: OnceCache[Kernels] = OnceCache("kernels", 32)
@@ -52,10 +55,7 @@ def hopkins_imager(
     of the kernel tables. Any other window gets the one set that is tapered to the optical radius.
     """
     window_nm = (shape[0] * pixel_nm, shape[1] * pixel_nm)
-    key, sets = (
-        (optics, foci_nm, window_nm, periodic, device),
-        [_kernels_for(optics, one, window_nm, periodic) for one in foci_nm],
-    )
+    key, sets = (optics, foci_nm, window_nm, periodic, device), _at_each_focus(optics, foci_nm, window_nm, periodic)
     with _lock:
         kernels = _in_use.setdefault(key, WindowKernels(sets, window_nm, device))
         _latest[:] = [kernels, *(one for one in _latest if one is not kernels)]
@@ -86,20 +86,31 @@ def forget() -> None:
         _latest.clear()
 
 
-def _kernels_for(optics: Optics, focus_nm: float, window_nm: tuple[float, float], periodic: bool) -> Kernels:
+def _at_each_focus(
+    optics: Optics, foci_nm: tuple[float, ...], window_nm: tuple[float, float], periodic: bool
+) -> list[Kernels]:
+    """The kernels for a window. Those that are not in memory are built two at a time."""
     if not (optics.tables or optics.zernike_waves or optics.stack):
-        focus_nm = abs(focus_nm)  # a perfect lens images a thin mask alike on both sides of focus
-    if periodic and window_nm[0] == window_nm[1]:
-        period_nm = window_nm[0]
-        own = optics.tables[0].period_nm if optics.tables else min(period_nm, _WIDEST_EXACT_PERIOD * optics.radius_nm)
-        if math.isclose(period_nm, own):
-            return _kernels(optics, focus_nm, own)
+        foci_nm = tuple(map(abs, foci_nm))  # a perfect lens images a thin mask alike on both sides of focus
+    own_nm = optics.tables[0].period_nm if optics.tables else min(window_nm[0], _WIDEST_EXACT_PERIOD * optics.radius_nm)
+    exact = periodic and window_nm[0] == window_nm[1] and math.isclose(window_nm[0], own_nm)
 
+    def at(focus_nm: float) -> Kernels:
+        return _kernels(optics, focus_nm, own_nm) if exact else _tapered(optics, float(focus_nm))
+
+    missing = {one for one in foci_nm if (optics, one, *[own_nm] * exact) not in _decomposed}
+    if min(len(missing), usable_cores()) > 1:
+        with ThreadPoolExecutor(_BUILT_AT_ONCE, "halolith-kernels", lambda: prepare_thread(now=False)) as pool:
+            list(pool.map(at, sorted(missing)))
+    return list(map(at, foci_nm))
+
+
+def _tapered(optics: Optics, focus_nm: float) -> Kernels:
     def build() -> Kernels:
         whole = _kernels(optics, focus_nm, optics.tables[0].period_nm if optics.tables else 2 * optics.radius_nm)
         return tapered(replace(whole, spectra=as_tensor(whole.spectra)), optics.radius_nm, optics.exact_zeroth_order)
 
-    return _cached((optics, float(focus_nm)), build)
+    return _cached((optics, focus_nm), build)
 
 
 def _kernels(optics: Optics, focus_nm: float, period_nm: float) -> Kernels:

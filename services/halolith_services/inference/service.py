@@ -137,7 +137,7 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
             mask, keep, halo_px = self._read(requests, "mask", header.window, node, pixel_nm, drawn)
             tile = Tile(mask, node, pixel_nm, header.window.periodic, halo_px, cancelled=ended(context))
             images = self._engine.simulate(
-                tile, foci_nm, *(lattice(one.start, one.stop, header.step_px) for one in keep)
+                tile, foci_nm, *(lattice(one.start, one.stop, header.step_px) for one in keep), header.compact
             )
         yield from (pb.SimulateTileResponse(aerial=chunk) for chunk in raster_chunks(images))
 

@@ -17,10 +17,13 @@ from halolith_services.optics.paths import (
 from halolith_services.sizes import fast_size
 
 
-def aerial_images(tile: Tile, foci_nm: tuple[float, ...], rows: range, columns: range, device: str) -> Raster:
+def aerial_images(
+    tile: Tile, foci_nm: tuple[float, ...], rows: range, columns: range, device: str, compact: bool = False
+) -> Raster:
     """The aerial images `[focus, y, x]` of the mask in `tile.target`, one for each of `foci_nm`.
 
-    They are given at some rows and columns, which have one step and may reach beyond the window.
+    They are given at some rows and columns, which have one step and may reach beyond the window. A `compact` image
+    is quicker, and a little less exact.
     """
     height, width = shape = tile.target.shape
     if not tile.periodic:
@@ -33,10 +36,9 @@ def aerial_images(tile: Tile, foci_nm: tuple[float, ...], rows: range, columns: 
         if shape == (height, width)
         else np.pad(tile.target, ((0, shape[0] - height), (0, shape[1] - width)))
     )
-    imager, step = (
-        node_imager(tile.node, foci_nm, shape, tile.pixel_nm, tile.periodic, device),
-        math.gcd(rows.step, rows.start, columns.start, *shape),
-    )
+    imager = node_imager(tile.node, foci_nm, shape, tile.pixel_nm, tile.periodic, device)
+    imager = imager.compact(tile.pixel_nm / tile.node.resolution_nm) if compact else imager
+    step = math.gcd(rows.step, rows.start, columns.start, *shape)
     while step > 1 and (shape[0] < step * imager.grid[0] or shape[1] < step * imager.grid[1]):
         step = math.gcd(step, step // 2)
     images = on_host(replace(imager, image_grid=(shape[0] // step, shape[1] // step)).image(placed(mask, device)))

@@ -21,6 +21,9 @@ class OnceCache(Generic[T]):
         self._entries: OrderedDict[Hashable, Future[T]] = OrderedDict()
         self._lock = threading.Lock()
 
+    def __contains__(self, key: Hashable) -> bool:
+        return key in self._entries
+
     def get(self, key: Hashable, build: Callable[[], T]) -> T:
         mine: Future[T] = Future()
         with self._lock:

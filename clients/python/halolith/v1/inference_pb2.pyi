@@ -634,6 +634,7 @@ class SimulateTileHeader(_message.Message):
     OUTLINE_CHUNKS_FIELD_NUMBER: _builtins.int
     WIDTH_PX_FIELD_NUMBER: _builtins.int
     HEIGHT_PX_FIELD_NUMBER: _builtins.int
+    COMPACT_FIELD_NUMBER: _builtins.int
     step_px: _builtins.int
     """Above 1, only a coarser lattice of the image is sent, from which the rest can be interpolated: the pixels whose row
     and column in the window are multiples of this, from six such steps before `keep` to six after it.
@@ -644,6 +645,8 @@ class SimulateTileHeader(_message.Message):
     """The width of the window, for an outline."""
     height_px: _builtins.int
     """Its height."""
+    compact: _builtins.bool
+    """Form the fields on a grid of a third as many points. That moves an intensity by under 0.001."""
     @_builtins.property
     def window(self) -> Global___Window:
         """What the mask stands for."""
@@ -661,10 +664,11 @@ class SimulateTileHeader(_message.Message):
         outline_chunks: _builtins.int = ...,
         width_px: _builtins.int = ...,
         height_px: _builtins.int = ...,
+        compact: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["window", b"window"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["defocus_nm", b"defocus_nm", "height_px", b"height_px", "outline_chunks", b"outline_chunks", "step_px", b"step_px", "width_px", b"width_px", "window", b"window"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["compact", b"compact", "defocus_nm", b"defocus_nm", "height_px", b"height_px", "outline_chunks", b"outline_chunks", "step_px", b"step_px", "width_px", b"width_px", "window", b"window"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

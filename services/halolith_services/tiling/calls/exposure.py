@@ -42,6 +42,7 @@ def at_each_focus(
     keep: Area,
     corners: Sequence[ProcessCorner],
     cancellation: Cancellation,
+    compact: bool = False,
 ) -> dict[float, Raster]:
     """The same at dose 1, once for each focus that the corners have. An outline is from the window's corner."""
     foci = sorted({corner.defocus_nm for corner in corners})
@@ -56,6 +57,7 @@ def at_each_focus(
         window=grid.window_message(window, window if grid.periodic else keep),
         defocus_nm=foci,
         step_px=step_px,
+        compact=compact,
         height_px=window.shape[0],
         width_px=window.shape[1],
     )

@@ -11,6 +11,7 @@ import numpy as np
 from halolith.errors import require
 from halolith.v1 import analysis_pb2
 from halolith.v1 import tiling_pb2 as pb
+from halolith.wire import LONGEST_EUV_NM
 from halolith_services.process.messages import chosen_node, node_message
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.tiling.metrology.anchor import anchored_threshold
@@ -35,7 +36,7 @@ from halolith_services.tiling.storage.library import Library
 from halolith_services.tiling.verify.epe import Floats
 
 _RADIUS_RESOLUTIONS = 8
-_KERNELS = 256
+_KERNELS, _EUV_KERNELS = 256, 128  # the error that they leave in nm grows with λ/NA
 _MOST_PRINT_POINTS = 16_000
 _MOST_PRINTS = 1000
 _FINE_RESOLUTIONS = 0.002
@@ -64,7 +65,7 @@ def calibrate(request: pb.CalibrateRequest, library: Library, probe: Probe) -> p
     require(
         count >= len(keys), "fit", f"{count} measurements cannot fix {len(keys)} parameters: give more, or fit fewer"
     )
-    emulators = [Emulator(imaged, keys, one, probe) for one in data]
+    emulators = [Emulator(imaged, keys, one, replace(probe, compact=BIASES[0] in keys)) for one in data]
 
     def errors_at(fitted: Floats) -> Floats:
         probe.cancellation.check()
@@ -97,7 +98,7 @@ def _closely_imaged(node: ProcessNodeConfig) -> ProcessNodeConfig:
     return replace(
         node,
         optical_radius_nm=max(node.optical_radius_nm, float(f"{_RADIUS_RESOLUTIONS * node.resolution_nm:.3g}")),
-        kernel_count=max(node.kernel_count, _KERNELS),
+        kernel_count=max(node.kernel_count, _EUV_KERNELS if node.wavelength_nm < LONGEST_EUV_NM else _KERNELS),
         resist=replace(node.resist, index=node.optics.resist_index),  # an extension, so the zeroth order is exact
     )
 

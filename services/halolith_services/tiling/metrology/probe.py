@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import klayout.db as db
 import numpy as np
@@ -15,7 +16,7 @@ from halolith.wire import Raster
 from halolith_services.process.messages import node_message
 from halolith_services.process.node import ProcessCorner, ProcessNodeConfig
 from halolith_services.runtime.cancellation import Cancellation
-from halolith_services.tiling.calls.exposure import expose
+from halolith_services.tiling.calls.exposure import at_each_focus
 from halolith_services.tiling.calls.peers import Peers
 from halolith_services.tiling.layouts.polygons import Polygons
 from halolith_services.tiling.metrology.edges import Points
@@ -26,6 +27,8 @@ from halolith_services.tiling.verify.grids import context_px, fine_request
 from halolith_services.tiling.verify.prints import intensity_at
 
 _FOCI_AT_ONCE = 3  # bounds the memory of a window's kernels and images
+_CLUSTER_PX = 256
+_SPLINE_PX = 8  # beyond a point, that its interpolation feels
 _SIZE_STEP_PX = 64  # so that windows share sizes, and with them kernels
 
 
@@ -40,6 +43,8 @@ class Probe:
     tiling: halo_pb2.TilingOptions | None = None
     period_about_nm: db.DBox | None = None
     """The box that the period is centred on. None unless the mask is periodic."""
+    compact: bool = False
+    """Whether to image on a smaller grid, which is quicker and a little less exact."""
 
     def period_nm(self, node: ProcessNodeConfig) -> db.DBox | None:
         """The box that the mask repeats in, or None if it is not periodic."""
@@ -74,16 +79,23 @@ class Probe:
 
         def work(tile: Tile, cancellation: Cancellation) -> None:
             own = np.flatnonzero(owners == tile.row * len(grid.plan.columns) + tile.column)
-            margin_px = context_px(node, grid.pixel_nm) + math.ceil(4 * max(blurs_nm) / grid.pixel_nm)
-            keep = _around(flat_px[own]).grown(margin_px)
+            blur_px = 8 * math.ceil(max(blurs_nm) / grid.pixel_nm / 2)  # four σ, in sizes that transform fast
+            keep = _around(flat_px[own], _SIZE_STEP_PX).grown(context_px(node, grid.pixel_nm) + blur_px)
             window = tile.window if grid.periodic else keep.grown(math.ceil(node.optical_radius_nm / grid.pixel_nm))
-            lit, at = mask.raster(grid.box_nm(window), grid.pixel_nm), flat_px[own] - complex(keep.x0, keep.y0)
+            lit = mask.raster(grid.box_nm(window), grid.pixel_nm)
+            patches = [
+                (own[some], _around(flat_px[own[some]], 16).grown(blur_px + _SPLINE_PX) & keep)
+                for some in _clusters(flat_px[own])
+            ]
             for first in range(0, len(foci_nm), _FOCI_AT_ONCE):
                 corners = [ProcessCorner(defocus_nm=focus) for focus in foci_nm[first : first + _FOCI_AT_ONCE]]
-                for index, image in enumerate(expose(self.peers, grid, lit, window, keep, corners, cancellation)):
-                    for row, blur_nm in zip(values, blurs_nm, strict=True):
-                        blurred = _blurred(image, blur_nm / grid.pixel_nm)
-                        row[first + index, own] = intensity_at(blurred, at)
+                images = at_each_focus(self.peers, grid, lit, window, keep, corners, cancellation, self.compact)
+                for (index, corner), (some, patch) in product(enumerate(corners, first), patches):
+                    blurred = _blurred(
+                        images[corner.defocus_nm][patch.within(keep)], np.divide(blurs_nm, grid.pixel_nm)
+                    )
+                    at = flat_px[some] - complex(patch.x0, patch.y0)
+                    values[:, index, some] = [intensity_at(image, at) for image in blurred]
 
         tiles = [grid.at(*divmod(int(number), len(grid.columns))) for number in np.unique(owners)]
         finished = over_tiles(grid, tiles, work, self.peers.imaging_at_once, self.cancellation)
@@ -101,18 +113,24 @@ def _owners(grid: Grid, points_px: Points) -> np.ndarray:
     return rows * len(grid.plan.columns) + columns
 
 
-def _around(points_px: Points) -> Area:
+def _clusters(points_px: Points) -> list[np.ndarray]:
+    """The indices of the points in each square of a coarse grid. Only the pixels round those need be blurred."""
+    squares = points_px.real // _CLUSTER_PX + 1j * (points_px.imag // _CLUSTER_PX)
+    return [np.flatnonzero(squares == one) for one in np.unique(squares)]
+
+
+def _around(points_px: Points, step_px: int) -> Area:
     x0, y0 = math.floor(points_px.real.min()), math.floor(points_px.imag.min())
     spans = (points_px.real.max() - x0, points_px.imag.max() - y0)
-    width, height = (_SIZE_STEP_PX * (int(span) // _SIZE_STEP_PX + 1) for span in spans)
+    width, height = (step_px * (int(span) // step_px + 1) for span in spans)
     return Area(x0, y0, x0 + width, y0 + height)
 
 
-def _blurred(image: Raster, sigma_px: float) -> Raster:
-    """The image under a Gaussian blur, done by a cosine transform, which is exact for a σ under one pixel too."""
-    if not sigma_px:
-        return image
+def _blurred(image: Raster, sigmas_px: np.ndarray) -> Raster:
+    """The image under each of some Gaussian blurs, by a cosine transform, which is exact for a σ under a pixel too."""
+    if not sigmas_px.any():
+        return np.stack([image] * len(sigmas_px))
     along_y, along_x = (
-        np.exp(-((np.pi * sigma_px * np.arange(n) / n) ** 2) / 2, dtype=np.float32) for n in image.shape
+        np.exp(-(np.outer(np.pi * sigmas_px / n, np.arange(n)) ** 2) / 2, dtype=np.float32) for n in image.shape
     )
-    return scipy.fft.idctn(scipy.fft.dctn(image) * along_y[:, None] * along_x)
+    return scipy.fft.idctn(scipy.fft.dctn(image) * along_y[:, :, None] * along_x[:, None], axes=(1, 2))
