@@ -20,7 +20,11 @@ def widths_and_shift(client, node, row, folder, periodic):
     boxes = [(a, b, c, d) if upright else (b, a, d, c) for a, b, c, d in spaces]
     path, focus_nm = write_layout(folder / "grating.gds", boxes, unit_um=1e-6), node.corners[-1].defocus_nm
     layout = Layout(path, region_um=None if periodic else tuple(np.array([-1, -1, 1, 1]) * pitch_nm / 2000))
-    options = Options(node=node, periodic_nm=pitch_nm, pixel_nm=pitch_nm / 64) if periodic else Options(node=node)
+    options = (
+        Options(node=node, periodic_nm=pitch_nm, pixel_nm=pitch_nm / 64)
+        if periodic
+        else Options(node=node, pixel_nm=node.pixel_size_nm / 2)
+    )
     found = client.simulate(layout, options, [ProcessCorner(defocus_nm=way * focus_nm) for way in (0, -1, 1)])
 
     edges, first_nm = [], found.extent.left_nm if upright else found.extent.bottom_nm

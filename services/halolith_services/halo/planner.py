@@ -24,6 +24,10 @@ _MAX_SPANS = 50_000  # keeps a plan within one message
 _MAX_COORDINATE_NM = 2e9
 _SOLVER_BYTES_PER_PX = 250  # at the pixel that the optics call for
 _RASTER_BYTES_PER_PX = 24
+_STACK_BYTES_PER_PX = (
+    240,
+    60,
+)  # for a thick mask's larger kernels: one that passes the light, and one that reflects it
 
 
 @dataclass(frozen=True)
@@ -150,7 +154,8 @@ def _in_pixels(extent: Extent, pixel_nm: float) -> tuple[int, int, int, int]:
 
 def tile_memory_bytes(plan: Plan, node: ProcessNodeConfig, pixel_nm: float) -> int:
     solver_share = 1 / node.oversampling(pixel_nm) ** 2
-    return round(plan.largest_window_px * (_RASTER_BYTES_PER_PX + _SOLVER_BYTES_PER_PX * solver_share))
+    thick = _STACK_BYTES_PER_PX[bool(node.mask.stack.mirror)] if node.mask.stack else 0
+    return round(plan.largest_window_px * (_RASTER_BYTES_PER_PX + (_SOLVER_BYTES_PER_PX + thick) * solver_share))
 
 
 def _sized_plan(node: ProcessNodeConfig, model: ModelField | None, options: Options) -> Plan:

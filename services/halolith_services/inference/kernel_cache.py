@@ -14,7 +14,7 @@ import numpy as np
 from halolith_services.inference.disk_cache import Arrays, from_disk_or_built
 from halolith_services.optics.edge_filters import EdgeFilters, MaskSide, fit_filters
 from halolith_services.optics.imaging import HopkinsImager
-from halolith_services.optics.kernels import periodic_kernels, tabulated_kernels, tapered
+from halolith_services.optics.kernels import FLAT_SHARE, periodic_kernels, tabulated_kernels, tapered
 from halolith_services.optics.paths import Shape, as_tensor, on_host, prepare_thread
 from halolith_services.optics.thick_kernels import thick_kernels
 from halolith_services.optics.windows import Kernels, WindowKernels
@@ -23,6 +23,7 @@ from halolith_services.runtime.cache import OnceCache
 from halolith_services.runtime.machine import usable_cores
 
 _WIDEST_EXACT_PERIOD = 4  # optical radii
+_FLAT_THROUGH_A_STACK = 0.9  # of the radius. Such a mask's narrow spaces have little contrast, and feel the taper most
 _BUILT_AT_ONCE = 2  # each takes up to half a GB
 _KEPT_BYTES = 128 << 20  # of the latest windows' kernels, beyond those in use
 
@@ -108,7 +109,9 @@ def _at_each_focus(
 def _tapered(optics: Optics, focus_nm: float) -> Kernels:
     def build() -> Kernels:
         whole = _kernels(optics, focus_nm, optics.tables[0].period_nm if optics.tables else 2 * optics.radius_nm)
-        return tapered(replace(whole, spectra=as_tensor(whole.spectra)), optics.radius_nm, optics.exact_zeroth_order)
+        flat = _FLAT_THROUGH_A_STACK if optics.stack and not optics.stack.mirror else FLAT_SHARE
+        whole = replace(whole, spectra=as_tensor(whole.spectra))
+        return tapered(whole, optics.radius_nm, optics.exact_zeroth_order, flat)
 
     return _cached((optics, focus_nm), build)
 

@@ -21,7 +21,7 @@ from halolith_services.optics.polarisation import field_in_resist
 from halolith_services.optics.windows import Kernels
 from halolith_services.process.node import KernelTable, Optics
 
-_FLAT_SHARE = 0.75  # of the radius, before the taper begins
+FLAT_SHARE = 0.75  # of the radius, before the taper begins
 _GUARD_STEPS = 3  # frequency steps by which the taper widens the band
 LARGEST_SHAPES = 0.5  # the frequency, in NA/λ, below which a layout's power grows no more
 _BLUR_SHIFTS = 5  # along each axis
@@ -65,18 +65,19 @@ def tabulated_kernels(table: KernelTable) -> Kernels:
     return Kernels(_strongest(real_rows(spectra).flatten(0, 1), 2 * len(spectra)), table.period_nm)
 
 
-def tapered(kernels: Kernels, radius_nm: float, exact_zeroth_order: bool = False) -> Kernels:
-    """Kernels that fall smoothly to zero at `radius_nm` (at most half their period), with the same clear field.
+def tapered(kernels: Kernels, radius_nm: float, exact_zeroth_order: bool = False, flat: float = FLAT_SHARE) -> Kernels:
+    """Kernels that fall from a share `flat` of `radius_nm` to zero there, with the same clear field.
 
-    The taper rings near the pupil's rim, so a source that lies there loses or gains a little of its zeroth order. For
-    an exact one, each kernel gets that back as a broad, faint spot. Otherwise all orders are scaled to make up for it.
+    The radius is at most half their period. The taper rings near the pupil's rim, so a source that lies there loses or
+    gains a little of its zeroth order. For an exact one, each kernel gets that back as a broad, faint spot. Otherwise
+    all orders are scaled to make up for it.
     """
     size = kernels.spectra.shape[-1]
     position = torch.linspace(-radius_nm, radius_nm, 2 * (size + _GUARD_STEPS) + 1, dtype=torch.float64)[:-1]
     to_space = _waves(position, size // 2, kernels.period_nm)
     to_frequency = _waves(position, size // 2 + _GUARD_STEPS, kernels.period_nm).mH
 
-    fall = ((torch.hypot(position[:, None], position) / radius_nm - _FLAT_SHARE) / (1 - _FLAT_SHARE)).clamp(0, 1)
+    fall = ((torch.hypot(position[:, None], position) / radius_nm - flat) / (1 - flat)).clamp(0, 1)
     whole, taper = to_space @ kernels.spectra @ to_space.T, (fall * math.pi / 2).cos().square().float()
     in_space = whole * taper
     if exact_zeroth_order:

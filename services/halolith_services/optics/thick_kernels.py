@@ -28,6 +28,7 @@ from halolith_services.process.node import Optics
 
 _WIDTH_ERROR = 0.05  # in λ/NA, over the share of a layout's diffracted light that is left out. Measured on ArF gratings
 _TOLERANCE_NM = 0.25
+_FEW_FREQUENCIES = 1000
 _MOST_KERNELS = 320  # unless the node asks for more
 
 
@@ -35,8 +36,8 @@ def thick_kernels(optics: Optics, filters: EdgeFilters, defocus_nm: float, perio
     """The kernels of an endless array of square cells: `optics.kernel_count` of them, or more if they would err much.
 
     Each kernel is one mixture of the source points' fields, the same in every channel. The first four hold all that a
-    uniform picture sends. The others are found from the channels summed with random signs, which takes a third of the
-    memory, and nearly keeps their principal directions.
+    uniform picture sends. Where there are many frequencies, the others are found from the channels summed with random
+    signs, which takes a third of the time and memory, and nearly keeps their principal directions.
     """
     beams, frequency = passing_beams(optics, defocus_nm, period_nm), frequencies(optics, period_nm)
     waves, weights = [_waves(optics, filters, one) for one in beams], _weights(frequency / optics.cutoff_per_nm)
@@ -45,19 +46,24 @@ def thick_kernels(optics: Optics, filters: EdgeFilters, defocus_nm: float, perio
     def rows_of(own: Beams, values: Tensor) -> Tensor:
         return real_rows(own.spread(values)).flatten(0, 2)
 
+    blocks = 3 if weights.shape[1] <= _FEW_FREQUENCIES else 1
     counts = [2 * own.shape[0] * values.shape[1] for own, values in zip(beams, waves, strict=True)]
-    summed, uniform, total = torch.zeros(sum(counts), weights.shape[1]), torch.empty(sum(counts), 4), torch.zeros(())
+    summed, uniform, total = (
+        torch.zeros(sum(counts), blocks, weights.shape[1]),
+        torch.empty(sum(counts), 4),
+        torch.zeros(()),
+    )
     for own, values, into, at_zero in zip(beams, waves, summed.split(counts), uniform.split(counts), strict=True):
         for picture in range(4):
             rows = rows_of(own, values[picture])
             at_zero[:, picture] = rows[:, rows.shape[1] // 2]
             if picture:
-                into += rows.mul_(weights[picture - 1] * signs[picture - 1])
+                into[:, picture % blocks] += rows.mul_(weights[picture - 1] * signs[picture - 1])
                 total += rows.square().sum()
     require_light(clear := float((uniform[:, 0] + uniform[:, 1]).square().sum()))
 
     exact = torch.linalg.qr(uniform[:, [1, 0, 2, 3]]).Q
-    summed.addmm_(exact, exact.T @ summed, alpha=-1)
+    (summed := summed.flatten(1)).addmm_(exact, exact.T @ summed, alpha=-1)
     allowed = _TOLERANCE_NM * optics.cutoff_per_nm / _WIDTH_ERROR
     principal = principal_rows(summed, max(optics.kernel_count - 4, 1))
     left_out = 1 - (torch.linalg.vector_norm(principal) / torch.linalg.vector_norm(summed, dim=1).norm()) ** 2

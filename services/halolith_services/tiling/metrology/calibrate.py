@@ -37,6 +37,7 @@ from halolith_services.tiling.verify.epe import Floats
 
 _RADIUS_RESOLUTIONS = 8
 _KERNELS, _EUV_KERNELS = 256, 128  # the error that they leave in nm grows with λ/NA
+_BIAS_KERNELS = 384  # a mask bias is told from a threshold only by small differences between pitches
 _MOST_PRINT_POINTS = 16_000
 _MOST_PRINTS = 1000
 _FINE_RESOLUTIONS = 0.002
@@ -55,7 +56,7 @@ def calibrate(request: pb.CalibrateRequest, library: Library, probe: Probe) -> p
         "fit",
         f"the mask stack decides what the absorber passes: leave {TRANSMISSION} out of the fit",
     )
-    imaged = _closely_imaged(node) if node.extensions or set(keys) - {THRESHOLD, ETCH} else node
+    imaged = _closely_imaged(node, keys) if node.extensions or set(keys) - {THRESHOLD, ETCH} else node
     for key in ("optical_radius_nm", "kernel_count"):
         if request.node.HasField("custom") and not request.node.custom.HasField(key):
             node = replace(node, **{key: getattr(imaged, key)})
@@ -88,17 +89,18 @@ def calibrate(request: pb.CalibrateRequest, library: Library, probe: Probe) -> p
     )
 
 
-def _closely_imaged(node: ProcessNodeConfig) -> ProcessNodeConfig:
+def _closely_imaged(node: ProcessNodeConfig, keys: Sequence[str]) -> ProcessNodeConfig:
     """The node with a long optical radius and many kernels.
 
     The fitted values are then the process's own, free of the error of a short radius or few kernels.
     """
     if node.kernel_tables:
         return node
+    kernels = _BIAS_KERNELS if BIASES[0] in keys else _KERNELS
     return replace(
         node,
         optical_radius_nm=max(node.optical_radius_nm, float(f"{_RADIUS_RESOLUTIONS * node.resolution_nm:.3g}")),
-        kernel_count=max(node.kernel_count, _EUV_KERNELS if node.wavelength_nm < LONGEST_EUV_NM else _KERNELS),
+        kernel_count=max(node.kernel_count, _EUV_KERNELS if node.wavelength_nm < LONGEST_EUV_NM else kernels),
         resist=replace(node.resist, index=node.optics.resist_index),  # an extension, so the zeroth order is exact
     )
 
