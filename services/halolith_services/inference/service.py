@@ -136,9 +136,8 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
             drawn = self._rasterised(requests, header, pixel_nm) if header.outline_chunks else None
             mask, keep, halo_px = self._read(requests, "mask", header.window, node, pixel_nm, drawn)
             tile = Tile(mask, node, pixel_nm, header.window.periodic, halo_px, cancelled=ended(context))
-            images = self._engine.simulate(
-                tile, foci_nm, *(lattice(one.start, one.stop, header.step_px) for one in keep), header.compact
-            )
+            rows, columns = (lattice(one.start, one.stop, header.step_px) for one in keep)
+            images = self._engine.simulate(tile, foci_nm, rows, columns, header.compact)
         yield from (pb.SimulateTileResponse(aerial=chunk) for chunk in raster_chunks(images))
 
     def SolveStack(
