@@ -2,6 +2,7 @@
 
 import csv
 import tomllib
+import weakref
 from dataclasses import replace
 
 import klayout.db as db
@@ -14,6 +15,7 @@ from halolith import Options
 from halolith.node_files import node_toml
 from halolith.v1.process_pb2 import ProcessCorner
 from halolith_services.inference.kernel_cache import node_imager
+from halolith_services.optics.imaging import HopkinsImager
 from halolith_services.optics.windows import Kernels, WindowKernels
 from halolith_services.process.catalogue import NODES
 from halolith_services.process.messages import node_message
@@ -137,3 +139,12 @@ def test_the_compiled_path_gives_torchs_image_and_gradient(imager, pairs):
         found.append([np.asarray(one) for one in (image, imager.adjoint(fields, kind(weights)))])
     for compiled, plain in zip(*found, strict=True):
         assert abs(compiled - plain).max() < 3e-4 * abs(plain).max()
+
+
+def test_a_windows_kernels_are_freed_with_its_imager_and_wait_for_no_garbage_collection():
+    kernels = WindowKernels.of(np.ones((1, 2, 5, 5), np.complex64))
+    imager, alive = HopkinsImager.exact(kernels, (32, 32)), weakref.ref(kernels)
+    imager.image(np.ones((32, 32), np.float32))
+    imager.image(torch.ones(32, 32))
+    del imager, kernels
+    assert alive() is None

@@ -46,7 +46,11 @@ class Imager(Protocol):
 
 
 class HopkinsImager(Projection):
-    """Partially coherent imaging, as a sum of coherent systems."""
+    """Partially coherent imaging, as a sum of coherent systems.
+
+    Each path gets a copy of the imager. A ring of references would keep a window's kernels, which are most of its
+    memory, until the next garbage collection.
+    """
 
     @classmethod
     def exact(cls, kernels: WindowKernels, shape: Shape) -> HopkinsImager:
@@ -97,12 +101,12 @@ class HopkinsImager(Projection):
     def in_torch(self) -> Any:
         from halolith_services.optics.torch_imaging import TorchImaging
 
-        return TorchImaging(self)
+        return TorchImaging(replace(self))
 
     @cached_property
     def _compiled(self) -> CompiledImaging | None:
         """None for the odd period whose side the kernels cannot transform. torch then stands in."""
-        return CompiledImaging(self) if CompiledImaging.can_take(self) else None
+        return CompiledImaging(replace(self)) if CompiledImaging.can_take(self) else None
 
 
 @dataclass(frozen=True)
