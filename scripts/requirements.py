@@ -7,7 +7,7 @@ from pathlib import Path
 
 _CLIENT_ONLY = {"kubernetes", "matplotlib", "pyyaml"}
 _INFERENCE_ONLY = {"safetensors", "torch"}
-_TILING_ONLY = {"contourpy", "filelock", "fsspec", "klayout", "numba", "pillow", "pydantic", "s3fs", "scipy"}
+_TILING_ONLY = {"contourpy", "ezdxf", "filelock", "fsspec", "klayout", "numba", "pillow", "pydantic", "s3fs", "scipy"}
 
 LEFT_OUT = {
     "halo": _CLIENT_ONLY | _INFERENCE_ONLY | _TILING_ONLY,

@@ -48,6 +48,8 @@ class Config:
     keep_days: float = 7.0
     patience_s: float = 300.0
     tiling_workers: tuple[str, ...] = ()
+    own_backends: bool = False
+    """Whether `halo` and `inference` are servers of the tiler's own process."""
 
 
 @contextmanager
@@ -86,7 +88,8 @@ def _start_backends(stack: ExitStack, folder: Path, config: Config, embedded: bo
     halo, inference = _halo(config, embedded), _inference(config, embedded)
     halo_address = _start(stack, halo, Endpoint(f"unix:{folder}/halo"), config)
     inference_address = _start(stack, inference, Endpoint(f"unix:{folder}/inference"), config)
-    return replace(config, halo=halo_address, inference=(inference_address,), security=Security()), [halo, inference]
+    config = replace(config, halo=halo_address, inference=(inference_address,), security=Security(), own_backends=True)
+    return config, [halo, inference]
 
 
 def _start(
@@ -124,7 +127,7 @@ def private(device: str, data_dir: str, workers: int) -> AbstractContextManager[
     return embedded(Config(device=device, workers=workers, data_dir=data_dir))
 
 
-def _tiling(config: Config, embedded: bool, with_helpers: bool = True) -> Service:
+def _tiling(config: Config, embedded: bool, with_helpers: bool = True, only_job: str = "") -> Service:
     """One that is `embedded`, like a worker, leaves the job folder's other jobs alone."""
     from halolith_services.tiling.service import TilerOptions, TilingService
 
@@ -138,6 +141,8 @@ def _tiling(config: Config, embedded: bool, with_helpers: bool = True) -> Servic
         config.patience_s,
         config.tiling_workers,
         partial(_helper, config) if with_helpers and shared else None,
+        None if embedded else partial(_helper, config),
+        only_job,
         config.workers,
     )
 
@@ -149,8 +154,11 @@ def _tiling(config: Config, embedded: bool, with_helpers: bool = True) -> Servic
 
 
 @contextmanager
-def _helper(config: Config) -> Iterator[str]:
-    """A tiler in a new process, which ends when this one does. It runs this module."""
+def _helper(config: Config, job_id: str = "") -> Iterator[str]:
+    """A tiler in a new process, which ends when this one does. It runs this module.
+
+    Given a stored job, it goes on with that, and calls on no server of this process.
+    """
     from pydantic import TypeAdapter  # the planner's image does without it
 
     with ExitStack() as stack:
@@ -162,7 +170,7 @@ def _helper(config: Config) -> Iterator[str]:
         stack.enter_context(process)
         stack.callback(process.kill)
         assert process.stdin and process.stdout
-        process.stdin.write(TypeAdapter(Config).dump_json(config) + f"\n{address}\n".encode())
+        process.stdin.write(TypeAdapter(Config).dump_json(config) + f"\n{address}\n{job_id}\n".encode())
         process.stdin.flush()
         if not process.stdout.readline():
             raise HalolithError("the helper process did not start")
@@ -172,12 +180,15 @@ def _helper(config: Config) -> Iterator[str]:
 def _help() -> None:
     from pydantic import TypeAdapter
 
-    config, address = TypeAdapter(Config).validate_json(input()), input()
+    config, address, job_id = TypeAdapter(Config).validate_json(input()), input(), input()
+    folder, servers = Path(address.removeprefix("unix:")).parent, ExitStack()
     share_heaps()
-    server = Server(_tiling(config, embedded=True, with_helpers=False), Endpoint(address))
+    if job_id and config.own_backends:
+        config, _ = _start_backends(servers, folder, config, embedded=False)
+    server = Server(_tiling(config, embedded=True, with_helpers=bool(job_id), only_job=job_id), Endpoint(address))
     print(server.address, flush=True)
     sys.stdin.read()
-    shutil.rmtree(Path(address.removeprefix("unix:")).parent, ignore_errors=True)
+    shutil.rmtree(folder, ignore_errors=True)
     os._exit(0)
 
 

@@ -7,27 +7,39 @@
 Arrays are `[y, x]` with y up: row 0 is the lowest.
 """
 
-from halolith.aio import AsyncClient
-from halolith.client import Client, evaluate, optimize
-from halolith.credentials import Credentials
-from halolith.errors import HalolithError, InputError
-from halolith.metrology import Calibration, WindowAnalysis
-from halolith.options import Layout, Options
-from halolith.results import Evaluation, Result, Simulation
-from halolith.verdict import Verdict
-from halolith.wire import DEFAULT_MODEL
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from halolith.aio import AsyncClient
+    from halolith.client import Client, evaluate, optimize
+    from halolith.contours import Contours
+    from halolith.credentials import Credentials
+    from halolith.errors import HalolithError, InputError
+    from halolith.metrology import Calibration, WindowAnalysis
+    from halolith.options import Layout, Options
+    from halolith.prints import Print
+    from halolith.results import Evaluation, Result, Simulation
+    from halolith.verdict import Verdict
+    from halolith.wire import DEFAULT_MODEL
+
+_HOMES = ("aio", "client", "contours", "errors", "metrology", "prints", "results", "verdict", "wire")
 
 __all__ = [
     "DEFAULT_MODEL",
     "AsyncClient",
     "Calibration",
     "Client",
+    "Contours",
     "Credentials",
     "Evaluation",
     "HalolithError",
     "InputError",
     "Layout",
     "Options",
+    "Print",
     "Result",
     "Simulation",
     "Verdict",
@@ -35,3 +47,17 @@ __all__ = [
     "evaluate",
     "optimize",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """The SDK loads when it is first used, so that a process which needs only its errors starts without gRPC."""
+    if not name.startswith("_"):
+        found = {key: value for home in _HOMES for key, value in vars(import_module(f"halolith.{home}")).items()}
+        globals().update({key: found[key] for key in __all__ if key in found})
+    if name not in globals():
+        raise AttributeError(f"module 'halolith' has no attribute {name!r}")
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

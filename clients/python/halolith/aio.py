@@ -87,6 +87,7 @@ class AsyncClient:
     simulate = _awaitable(Client.simulate)
     window = _awaitable(Client.window)
     calibrate = _awaitable(Client.calibrate)
+    contours = _awaitable(Client.contours)
     draw_gauges = _awaitable(Client.draw_gauges)
     node = _awaitable(Client.node)
     export_kernels = _awaitable(Client.export_kernels)

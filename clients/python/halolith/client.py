@@ -54,9 +54,9 @@ class Client(LayoutCalls, ProcessCalls):
         suffix = output_suffix(output, layout, [*POLYGON_FORMATS, *IMAGE_SUFFIXES]) if output is not None else ""
         require(
             suffix in POLYGON_FORMATS
-            or not (options.keep_layout or options.reticle or options.mirror or options.assist_layer),
+            or not (options.keep_layout or options.reticle or options.mirror or options.assist_layer or options.invert),
             "output",
-            "a picture has no layers, cells or reticle scale: write .gds or .oas",
+            "a picture has no layers, cells, frame or reticle scale: write .gds or .oas",
         )
         job = self.submit(layout, options, oasis=POLYGON_FORMATS.get(suffix) == pb.FILE_FORMAT_OASIS)
         try:

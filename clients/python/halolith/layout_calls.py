@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
+from halolith.contours import Contours
+from halolith.extras import require_extra
 from halolith.files import StrPath
 from halolith.options import POLYGON_FORMATS, Layout, Options
 from halolith.outline import read_outline
@@ -59,6 +62,41 @@ class LayoutCalls(Session):
 
         return self._call(call)
 
+    def contours(
+        self,
+        picture: StrPath,
+        design: Stored,
+        output: StrPath | None = None,
+        *,
+        pixel_nm: float | None = None,
+        near_um: tuple[float, float] | None = None,
+        report: StrPath | None = None,
+    ) -> Contours:
+        """Find an electron microscope's picture in its design, and write its outlines in the design's coordinates.
+
+        `pixel_nm` may be a few percent off. `near_um` is a point near the picture's centre, which a grating needs.
+        """
+        source = None if isinstance(design, pb.LayoutSelection | Result) else Layout.of(design)
+        if report:
+            require_extra("pictures", "matplotlib")
+            output_suffix(report, source, [".html"])
+        request = pb.FindContoursRequest(
+            format=POLYGON_FORMATS[output_suffix(output, source, POLYGON_FORMATS)] if output else None,
+            picture=self.upload(picture, pixel_nm),
+            design=self.upload(design, pixel_nm),
+            near_nm=[1000 * um for um in near_um or ()],
+            send_view=bool(report),
+        )
+        first, *rest = self._call(lambda: list(self.stub.FindContours(request, timeout=self._timeout_s)))
+        if output:
+            with polygon_file(output) as file:
+                file.writelines(one.data for one in rest)
+        found = Contours(first.fit, Path(output) if output else None)
+        if report:
+            request.design.region.CopyFrom(rest[0].view.extent)
+            found.write_report(report, Path(picture).name, rest[0].view, self.polygons_um(request.design))
+        return found
+
     def rasterise(self, layout: Stored, pixel_nm: float) -> Raster:
         """The share of each pixel that is drawn, from the lower left corner of the region, or else of the shapes."""
         request = pb.RasteriseLayoutRequest(layout=self.upload(layout, pixel_nm), pixel_nm=pixel_nm)
@@ -72,7 +110,7 @@ class LayoutCalls(Session):
 
     def info(self, layout: Stored, pixel_nm: float | None = None) -> pb.DescribeLayoutResponse:
         stored = self.upload(layout, pixel_nm)
-        request = pb.DescribeLayoutRequest(layout_id=stored.layout_id, cell=stored.cell, image_pixel_nm=pixel_nm)
+        request = pb.DescribeLayoutRequest(layout_id=stored.layout_id, cell=stored.cell, image_pixel_nm=pixel_nm, dxf_unit=stored.dxf_unit)
         return self._call(lambda: self.stub.DescribeLayout(request, timeout=self._timeout_s))
 
     def polygons_um(self, layout: Stored) -> list[NDArray[np.float64]]:

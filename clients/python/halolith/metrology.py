@@ -1,36 +1,17 @@
-"""What calibration and process-window analysis take, and give back."""
+"""What calibration and process-window analysis give back."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
 
-from halolith.errors import require
 from halolith.extras import require_extra
 from halolith.files import StrPath, atomic_write
 from halolith.node_files import write_node_file
 from halolith.sheets import write_sheet
 from halolith.v1 import analysis_pb2, process_pb2
 from halolith.v1 import tiling_pb2 as pb
-
-
-def print_files(folder: StrPath) -> Iterator[tuple[str, Path, Path]]:
-    """The name, mask and print of each sub-folder. A folder that holds the two files itself is one such."""
-    require(Path(folder).is_dir(), "prints", f"there is no folder {folder}")
-    inner = sorted(one for one in Path(folder).iterdir() if one.is_dir() and not one.name.startswith((".", "__")))
-    for one in inner or [Path(folder)]:
-        mask, printed = (
-            sorted(path for path in one.iterdir() if path.name.lower().startswith(f"{stem}."))
-            for stem in ("mask", "print")
-        )
-        require(
-            len(mask) == len(printed) == 1,
-            "prints",
-            f"{one} must hold one mask.* and one print.*, and has {len(mask)} and {len(printed)}",
-        )
-        yield one.name, mask[0], printed[0]
 
 
 @dataclass(frozen=True)

@@ -39,6 +39,12 @@ class Layout:
     """Needed where there are several top cells."""
     region_um: tuple[float, float, float, float] | None = None
     """Left, bottom, right, top. Shapes outside it count as neighbours."""
+    unit: str | None = None
+    """For a DXF file: the unit of its lengths, as "um" or "mm", in place of the one that it states."""
+    reduction: float | tuple[float, float] | None = None
+    """For a mask that has lost its note: how many times the wafer's scale it is at, or that along x and along y."""
+    mirror: bool = False
+    """For such a mask: whether x is negated."""
 
     @classmethod
     def of(cls, layout: LayoutLike) -> Layout:
@@ -56,21 +62,20 @@ class Layout:
 
     def flags(self) -> list[str]:
         """As the command line takes them."""
-        region = self.region_um and ",".join(f"{value:.12g}" for value in self.region_um)
-        return _flags({"layer": self._layers, "cell": self.cell, "region": region})
+        values = {"layer": self._layers, "cell": self.cell, "region": _listed(self.region_um), "unit": self.unit}
+        return _flags(values) + ["--reticle"] * bool(self.reduction) + ["--mirror"] * self.mirror
 
     def selection(self, layout_id: str, pixel_nm: float | None) -> pb.LayoutSelection:
         with _as_input_errors():
-            region = None
-            if self.region_um is not None:
-                left, bottom, right, top = (round(1000 * value, 6) for value in self.region_um)
-                region = geometry_pb2.BoxNm(left_nm=left, bottom_nm=bottom, right_nm=right, top_nm=top)
             return pb.LayoutSelection(
                 layout_id=layout_id,
                 layer=self._layers or "",
                 cell=self.cell or "",
-                region=region,
+                region=_box_nm(self.region_um),
                 image_pixel_nm=pixel_nm,
+                dxf_unit=self.unit or "",
+                reduction=[self.reduction] if isinstance(self.reduction, int | float) else self.reduction,
+                mirrored=self.mirror,
             )
 
 
@@ -106,6 +111,9 @@ class Options:
     reticle: bool = False
     mirror: bool = False
     flat: bool = False
+    max_vertices: int | None = None
+    invert: tuple[float, float, float, float] | None = None
+    """Left, bottom, right and top in µm, of a frame within which to write the other polarity."""
     verify: bool = True
     """Whether a job checks the mask that it wrote. False is `--no-verify`."""
     epe_limit_nm: float | None = None
@@ -128,7 +136,7 @@ class Options:
             values["node"] = f"{self.node.name}.toml"
         if isinstance(self.mask_stack, process_pb2.MaskStack):
             values["mask_stack"] = "stack.toml"
-        settings = values.pop("settings")
+        settings, values["invert"] = values.pop("settings"), _listed(self.invert)
         switches = [] if values.pop("verify", True) else ["--no-verify"]
         switches += (
             f"--{name.replace('_', '-')}" for name in list(values) if values[name] is True and values.pop(name)
@@ -163,6 +171,8 @@ class Options:
                 reticle=self.reticle,
                 mirror=self.mirror,
                 flat=self.flat,
+                max_vertices=self.max_vertices,
+                invert=_box_nm(self.invert),
             )
 
     def as_target(self, layout: pb.LayoutSelection) -> pb.LayoutSelection:
@@ -182,6 +192,17 @@ class Options:
         if layout is not None:
             spec.layout.CopyFrom(self.as_target(layout))
         return spec
+
+
+def _box_nm(box_um: tuple[float, float, float, float] | None) -> geometry_pb2.BoxNm | None:
+    if box_um is None:
+        return None
+    left, bottom, right, top = (round(1000 * value, 6) for value in box_um)
+    return geometry_pb2.BoxNm(left_nm=left, bottom_nm=bottom, right_nm=right, top_nm=top)
+
+
+def _listed(numbers: tuple[float, ...] | None) -> str | None:
+    return None if numbers is None else ",".join(f"{value:.12g}" for value in numbers)
 
 
 def _flags(values: Mapping[str, object]) -> list[str]:

@@ -10,9 +10,10 @@ from pathlib import Path
 from halolith.errors import require
 from halolith.files import StrPath, require_writable
 from halolith.gauges import read_gauges, write_gauges
-from halolith.metrology import Calibration, WindowAnalysis, print_files
+from halolith.metrology import Calibration, WindowAnalysis
 from halolith.nodes import write_iccad_kernels
 from halolith.options import POLYGON_FORMATS, LayoutLike, Options
+from halolith.prints import Print, read_prints
 from halolith.session import (
     DEFAULTS,
     Session,
@@ -51,18 +52,20 @@ class ProcessCalls(Session):
         self,
         options: Options = DEFAULTS,
         *,
-        prints: StrPath | Mapping[str, tuple[LayoutLike, LayoutLike]] | None = None,
+        prints: StrPath | Mapping[str, Print | tuple[LayoutLike, LayoutLike]] | None = None,
         gauges: StrPath | Sequence[Gauge] = (),
         mask: Stored | None = None,
         anchor_nm: tuple[float, float] | None = None,
         fit: Sequence[str] = (),
+        nominal_dose: float | None = None,
         on_progress: StepProgress | None = None,
     ) -> Calibration:
         """Fit the node of `options` to data, or else set its threshold by the width and pitch of `anchor_nm`.
 
-        `prints` is a folder, or each name's mask and print. `gauges`, a sheet or a list, lie on `mask`.
+        `prints` is a folder, or each name's `Print`, or its mask and print. `gauges`, a sheet or a list, lie on `mask`.
+        Doses in a sheet or a folder are divided by `nominal_dose`.
         """
-        request = pb.CalibrateRequest(node=options.node_choice(), fit=fit, gauges=_gauges(gauges))
+        request = pb.CalibrateRequest(node=options.node_choice(), fit=fit, gauges=_gauges(gauges, nominal_dose))
         require(
             bool(request.gauges) == (mask is not None), "gauges", "gauges and the mask that they lie on go together"
         )
@@ -71,10 +74,17 @@ class ProcessCalls(Session):
         if anchor_nm:
             request.anchor.width_nm, request.anchor.pitch_nm = anchor_nm
         if isinstance(prints, str | os.PathLike):
-            prints = {name: (exposed, printed) for name, exposed, printed in print_files(prints)}
-        for name, pair in (prints or {}).items():
-            exposed, printed = (self.upload(layout, options.pixel_nm) for layout in pair)
-            request.prints.add(name=name, mask=exposed, print=printed)
+            prints = read_prints(prints, nominal_dose)
+        for name, given in (prints or {}).items():
+            one = given if isinstance(given, Print) else Print(*given)
+            request.prints.add(
+                name=name,
+                mask=self.upload(one.mask, options.pixel_nm or one.pixel_nm),
+                print=self.upload(one.printed, one.pixel_nm or options.pixel_nm),
+                dose=one.dose,
+                defocus_nm=one.defocus_nm,
+                near_nm=[1000 * um for um in one.near_um or ()],
+            )
         call = partial(self.stub.Calibrate, request, timeout=self._timeout_s)
         return Calibration(self._call(lambda: after_progress(call(), on_progress)).calibration)
 
@@ -88,11 +98,12 @@ class ProcessCalls(Session):
         tolerance_nm: float | None = None,
         focus_nm: float | None = None,
         latitude_pct: float | None = None,
+        nominal_dose: float | None = None,
         on_progress: StepProgress | None = None,
     ) -> WindowAnalysis:
         """How `mask` prints through focus and dose: on cut lines, from a sheet or a list, or at a target's edges."""
         request = pb.AnalyseWindowRequest(
-            gauges=_gauges(gauges),
+            gauges=_gauges(gauges, nominal_dose),
             mask=self.upload(mask, options.pixel_nm),
             node=options.node_choice(),
             tiling=options.tiling(),
@@ -131,5 +142,5 @@ class ProcessCalls(Session):
         return node
 
 
-def _gauges(gauges: StrPath | Sequence[Gauge]) -> Sequence[Gauge]:
-    return read_gauges(gauges) if isinstance(gauges, str | os.PathLike) else gauges
+def _gauges(gauges: StrPath | Sequence[Gauge], nominal_dose: float | None) -> Sequence[Gauge]:
+    return read_gauges(gauges, nominal_dose) if isinstance(gauges, str | os.PathLike) else gauges

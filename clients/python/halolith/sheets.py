@@ -7,7 +7,7 @@ import io
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from halolith.errors import InputError
@@ -19,6 +19,9 @@ _NUMBER = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
 _GROUPED = r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"  # 1,234 or 1.234: thousands in one country, decimals in another
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _NOT_TAKEN_AS_TEXT = re.compile(rf"(?i)^(?![^\W\d])|^(true|false)$|^({_MONTHS})[a-z]*[-/ ]?[0-9]")
+
+ColumnOf = Callable[[str], tuple[str, int] | None]
+"""Gives the column that a head stands for, and its rank. Of two heads for one column, the lower rank is taken."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,10 @@ class Sheet:
     rows: list[Row]
     decimal_mark: str | None
     """None where the numbers do not show which it is."""
+    passed_over: list[str]
+    """The heads of all other columns."""
+    is_unicode: bool
+    """False if its code page had to be guessed, or some bytes could not be read."""
 
     def number(self, text: str) -> float:
         """Raises ValueError, with the cure."""
@@ -52,31 +59,33 @@ class Sheet:
         return value
 
 
-def read_sheet(path: StrPath, columns: Mapping[str, str], needed: Sequence[str], text: str) -> Sheet:
-    """`columns` gives the column for each spelling of a head, in lower case with only letters and digits.
+def read_sheet(path: StrPath, column_of: ColumnOf, needed: Sequence[str], text: str) -> Sheet:
+    """The known columns of a CSV file.
 
     The header is the first line that has all the `needed`. All columns but `text` hold numbers.
     """
     content = decode_text(data := read_bytes(path))
     if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path} is a workbook: save its sheet as CSV")
+    is_unicode = "\ufffd" not in content
     if b"\0" not in data and content.replace("\ufffd", "").isascii():  # any other letter shows that it is UTF-8
         content = decode_text(data.decode("cp1252", errors="replace").encode())
     lines = content.replace("\0", "").split("\n")
-    start, delimiter, heads = _header(path, lines, columns, needed)
-    names = [columns.get(_spelling(head)) for head in heads]
+    start, delimiter, heads = _header(path, lines, column_of, needed)
+    names = _named(heads, column_of)
     if twice := next((name for name in names if name and names.count(name) > 1), None):
         raise InputError(f"{path}, line {start + 1}: two columns both give {twice}: remove or rename one")
 
     rows = []
     for line, cells in _records(path, lines[start + 1 :], delimiter, start + 2):
         known = {name: _cleaned(cell, name == text) for name, cell in zip(names, cells, strict=False) if name}
-        repeated = [columns.get(_spelling(cell)) for cell in cells[: len(names)]] == names
+        repeated = _named(cells[: len(names)], column_of) == names
         if any(known.values()) and not repeated and not (cells[0].lstrip().startswith("#") and not any(cells[1:])):
             rows.append(Row(line, known, any(cell.strip() for cell in cells[len(heads) :])))
     numbers = [cell for row in rows for name, cell in row.cells.items() if name != text]
     named = {name: head.strip() for name, head in zip(names, heads, strict=True) if name}
-    return Sheet(named, rows, _decimal_mark(numbers, delimiter))
+    others = [head.strip() for name, head in zip(names, heads, strict=True) if head.strip() and not name]
+    return Sheet(named, rows, _decimal_mark(numbers, delimiter), others, is_unicode)
 
 
 def write_sheet(path: StrPath, heads: Sequence[str], rows: Iterable[Sequence[str | float | None]]) -> None:
@@ -92,18 +101,21 @@ def write_sheet(path: StrPath, heads: Sequence[str], rows: Iterable[Sequence[str
         file.write(text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig"))
 
 
-def _spelling(head: str) -> str:
-    return re.sub("[^a-z0-9]", "", unicodedata.normalize("NFKC", head).lower().replace("μ", "u"))
+def _named(heads: Sequence[str], column_of: ColumnOf) -> list[str | None]:
+    ranked = [column_of(head) for head in heads]
+    best = dict(sorted(filter(None, ranked), reverse=True))
+    return [one[0] if one and best[one[0]] == one[1] else None for one in ranked]
 
 
 def _header(
-    path: StrPath, lines: Sequence[str], columns: Mapping[str, str], needed: Sequence[str]
+    path: StrPath, lines: Sequence[str], column_of: ColumnOf, needed: Sequence[str]
 ) -> tuple[int, str, list[str]]:
     fewest, nearest = list(needed), 0
     for index, line in enumerate(lines[:_HEADER_WITHIN_LINES]):
         for delimiter in _DELIMITERS:
             heads = next(csv.reader([line[:20_000]], delimiter=delimiter, skipinitialspace=True), [])
-            missing = [name for name in needed if name not in {columns.get(_spelling(head)) for head in heads}]
+            names = _named(heads, column_of)
+            missing = [name for name in needed if name not in names]
             if not missing:
                 return index, delimiter, heads
             if len(missing) < len(fewest):

@@ -61,6 +61,8 @@ class SecurityFlags:
 class LimitFlags:
     max_upload_mb: _Limit = Limits.upload_bytes // _MB
     max_unpacked_mb: _Limit = Limits.unpacked_bytes // _MB
+    max_reading_s: _Limit = int(Limits.reading_s)
+    max_reading_mb: _Limit = Limits.reading_bytes // _MB
     max_window_px: _Limit = Limits.window_px
     max_iterations: _Limit = Limits.iterations
     max_tiles: _Limit = Limits.tiles
@@ -71,6 +73,8 @@ class LimitFlags:
         return Limits(
             upload_bytes=self.max_upload_mb * _MB,
             unpacked_bytes=self.max_unpacked_mb * _MB,
+            reading_s=self.max_reading_s,
+            reading_bytes=self.max_reading_mb * _MB,
             window_px=self.max_window_px,
             iterations=self.max_iterations,
             tiles=self.max_tiles,

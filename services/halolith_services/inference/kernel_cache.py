@@ -91,8 +91,8 @@ def _at_each_focus(
     optics: Optics, foci_nm: tuple[float, ...], window_nm: tuple[float, float], periodic: bool
 ) -> list[Kernels]:
     """The kernels for a window. Those that are not in memory are built two at a time."""
-    if not (optics.tables or optics.zernike_waves or optics.stack):
-        foci_nm = tuple(map(abs, foci_nm))  # a perfect lens images a thin mask alike on both sides of focus
+    if optics.source.is_symmetric and not (optics.tables or optics.zernike_waves or optics.stack):
+        foci_nm = tuple(map(abs, foci_nm))  # a perfect lens then images a thin mask alike on both sides of focus
     own_nm = optics.tables[0].period_nm if optics.tables else min(window_nm[0], _WIDEST_EXACT_PERIOD * optics.radius_nm)
     exact = periodic and window_nm[0] == window_nm[1] and math.isclose(window_nm[0], own_nm)
 

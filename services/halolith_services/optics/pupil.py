@@ -34,7 +34,8 @@ def pupil(optics: Optics, fy: Tensor, fx: Tensor, defocus_nm: float) -> Tensor:
 def zernike(term: int, radius: Tensor, angle: Tensor) -> Tensor:
     """In Fringe order, and 1 at the rim. The radial part is ρᵐ·Pₖ(2ρ² − 1), with P the Jacobi polynomial (0, m).
 
-    Terms come in groups of equal m + k. Within a group m falls, and the cosine comes before the sine.
+    Terms come in groups of equal m + k. Within a group m falls, and the cosine comes before the sine. The 37th and
+    last is the spherical term that would end the next group.
     """
     in_order = [
         (m, group - m, wave)
@@ -42,6 +43,6 @@ def zernike(term: int, radius: Tensor, angle: Tensor) -> Tensor:
         for m in range(group, -1, -1)
         for wave in (torch.cos, torch.sin)[: 1 + (m > 0)]
     ]
-    m, k, wave = in_order[term - 1]
+    m, k, wave = [*in_order, (0, 6, torch.cos)][term - 1]
     radial = scipy.special.eval_jacobi(k, 0, m, 2 * radius.numpy() ** 2 - 1)
     return radius**m * torch.from_numpy(radial).to(radius) * wave(m * angle)

@@ -11,7 +11,7 @@ from google.protobuf.message import Message
 
 from halolith.errors import require
 from halolith.v1 import process_pb2 as pb
-from halolith.wire import keywords
+from halolith.wire import DEFAULT_REDUCTION, keywords
 from halolith_services.process.catalogue import DEFAULT_NODE, get_node, get_stack
 from halolith_services.process.node import (
     KernelTable,
@@ -65,7 +65,7 @@ def node_from(message: pb.ProcessNode) -> ProcessNodeConfig:
         _pair(message.mask.bias_nm, 0.0),
     )
     fields["resist"] = Resist(**_set_fields(message.resist))
-    fields["reduction"] = _pair(message.reduction, 4.0)
+    fields["reduction"] = _pair(message.reduction, DEFAULT_REDUCTION)
     fields["zernike_waves"] = tuple(sorted(pair for pair in message.zernike_waves.items() if pair[1]))
     fields["given_print_rules"] = tuple(_set_fields(fields.pop("print_rules", pb.PrintRules())).items())
     return ProcessNodeConfig(**fields)

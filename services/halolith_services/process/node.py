@@ -8,6 +8,7 @@ from dataclasses import astuple, dataclass, field, replace
 from typing import Literal, get_args
 
 from halolith.errors import require
+from halolith.wire import DEFAULT_REDUCTION
 from halolith_services.process.stack import MaskStack
 
 SourceShape = Literal["circular", "annular", "dipole", "quasar", "array"]
@@ -20,7 +21,7 @@ WATER_INDEX = 1.44
 ARF_RESOLUTION_NM = 193 / 1.35
 _PIXELS_PER_RESOLUTION = 18
 _RADIUS_RESOLUTIONS = (5, 8)  # the longer is for light through a thick mask, whose narrow spaces have little contrast
-_ZERNIKE_TERMS = 36
+_ZERNIKE_TERMS = 37
 _LEAST_PRINT_RESOLUTIONS = 0.15
 _ARF_EPE_LIMIT_NM = 15  # the ICCAD-2013 contest's
 MOST_BIAS_RESOLUTIONS = 0.15
@@ -65,6 +66,11 @@ class Source:
             cells = [value for row in self.intensity for value in row]
             check(all(len(row) == len(self.intensity) for row in self.intensity), "the source array must be square")
             check(any(cells) and all(0 <= v < math.inf for v in cells), "the source array must be >= 0, and not all 0")
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether it is the same after half a turn. Only then does a thin mask image alike on both sides of focus."""
+        return self.shape != "array" or self.intensity == tuple(row[::-1] for row in self.intensity[::-1])
 
 
 @dataclass(frozen=True)
@@ -218,7 +224,7 @@ class ProcessNodeConfig:
     """Where given, these stand in for the source and pupil."""
     mask: MaskBlank = MaskBlank()
     resist: Resist = Resist()
-    reduction: tuple[float, float] = (4.0, 4.0)
+    reduction: tuple[float, float] = (DEFAULT_REDUCTION, DEFAULT_REDUCTION)
     """Along x, and along y."""
     zernike_waves: tuple[tuple[int, float], ...] = ()
     """Fringe terms, in order, each with its size."""
@@ -288,7 +294,7 @@ class ProcessNodeConfig:
         for along_axis in self.reduction:
             _require_within(along_axis, 1, math.inf, "reduction")
         for term, waves in self.zernike_waves:
-            require(1 <= term <= _ZERNIKE_TERMS, "node.zernike_waves", f"zernike_waves has terms 1 to 36, not {term}")
+            require(1 <= term <= _ZERNIKE_TERMS, "node.zernike_waves", f"zernike_waves has terms 1 to 37, not {term}")
             _require_within(waves, -2, 2, f"zernike_waves.{term}")
         _require_within(self.obscuration, 0, 0.9, "obscuration")
         require(

@@ -9,6 +9,10 @@ from dataclasses import dataclass
 class Limits:
     upload_bytes: int = 1 << 30
     unpacked_bytes: int = 4 << 30
+    reading_s: float = 30
+    """The time to read the smallest file in. A larger one gets more."""
+    reading_bytes: int = 1 << 30
+    """Likewise, the memory."""
     window_px: int = 8192
     """The side of the largest square window; other shapes may have as many pixels."""
     iterations: int = 20_000

@@ -35,6 +35,7 @@ from halolith_services.tiling.jobs.halo_trials import sufficient_halo_px, try_ha
 from halolith_services.tiling.jobs.manager import Jobs
 from halolith_services.tiling.jobs.simulate import blank_images, contours, fill_images
 from halolith_services.tiling.jobs.stitching import stitch_windows
+from halolith_services.tiling.jobs.suspects import StartApart, Suspects
 from halolith_services.tiling.metrology.gauge_mask import draw_gauges
 from halolith_services.tiling.metrology.probe import Probe
 from halolith_services.tiling.metrology.window import analyse_window
@@ -70,6 +71,10 @@ class TilerOptions:
     workers: Sequence[str] = ()
     """Tilers that share `data_dir`, and run every task in this one's place."""
     start_helper: StartHelper | None = None
+    start_apart: StartApart | None = None
+    """With `owns_jobs`: how to run a job that may have killed an earlier server."""
+    only_job: str = ""
+    """In the process that it starts: the job to pick up."""
     processes: int = 0
     """With the helpers. Zero for one on each core, as far as memory goes."""
 
@@ -86,7 +91,8 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
         self._peers = Peers(options.halo, options.inference, connect, options.patience_s, limits)
         self._planning = Planning(self._library, self._peers)
         self._workers = Workers(self._peers, options.workers, connect, options.start_helper, options.processes)
-        self._jobs = Jobs(self._planning, self._store, self._workers, limits.queued_jobs, options.owns_jobs)
+        suspects = Suspects(self._store, options.start_apart) if options.start_apart else None
+        self._jobs = Jobs(self._planning, self._store, self._workers, limits.queued_jobs, suspects)
         self._worker = Worker(self._planning, self._store, self._workers)
         self._draining = threading.Event()
 
@@ -96,8 +102,8 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
 
     def start(self) -> None:
         """Pick up unfinished jobs and begin to expire old ones, if this tiler owns its job folder."""
-        if self._options.owns_jobs:
-            self._jobs.pick_up()
+        if self._options.owns_jobs or self._options.only_job:
+            self._jobs.pick_up(self._options.only_job)
         if self._options.owns_jobs and self._options.keep_days:
             threading.Thread(target=self._keep_expiring, name="halolith-expiry", daemon=True).start()
 
@@ -283,6 +289,12 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
                 if isinstance(part, pb.Progress)
                 else pb.CalibrateResponse(calibration=part)
             )
+
+    def FindContours(self, request: pb.FindContoursRequest, context: Context) -> Iterator[pb.FindContoursResponse]:
+        """Where a picture lies in its design, and its outlines there."""
+        from halolith_services.tiling.metrology.contours import find_contours  # its libraries are slow to load
+
+        return find_contours(request, self._library, Cancellation.of_call(context))
 
     def DrawGauges(self, request: pb.DrawGaugesRequest, context: Context) -> pb.DrawGaugesResponse:
         """A test mask for a node, and the cut lines to measure on its print."""

@@ -1,13 +1,11 @@
 """The window in which to choose layers, a region and a node."""
 
-from __future__ import annotations
-
 import json
 import shutil
 import tempfile
-from collections.abc import Callable
-from functools import cache
+from functools import lru_cache
 from pathlib import Path
+from typing import Callable, List, Optional
 
 import pya
 
@@ -26,8 +24,8 @@ class Dialog(pya.QDialog):
         self._scratch = tempfile.TemporaryDirectory(prefix="halolith-")
         self._folder = Path(self._scratch.name)
         self.corrected = self._folder / "mask.oas"
-        self.overlay: Overlay | None = None
-        self._indexes: list[int] = []
+        self.overlay: Optional[Overlay] = None
+        self._indexes: List[int] = []
 
         self.layers, self.region, self.checked_mask = pya.QListWidget(), pya.QLineEdit(), pya.QComboBox()
         self.layers.selectionMode, self.layers.maximumHeight = pya.QAbstractItemView.ExtendedSelection, 90
@@ -46,7 +44,7 @@ class Dialog(pya.QDialog):
         self.runner = Runner(self._folder, self.bar, self.log, self._set_busy)
 
         actions = {"Correct": self.correct, "Check": self.check, "Save mask...": self._ask_to_save, "Clear": self.clear}
-        actions |= {"Cancel": self.runner.cancel, "Use the view": self.use_the_view}
+        actions.update({"Cancel": self.runner.cancel, "Use the view": self.use_the_view})
         self.buttons = {text: _button(text, action) for text, action in actions.items()}
         self._lay_out()
         self._set_busy(False)
@@ -76,7 +74,8 @@ class Dialog(pya.QDialog):
             self._run([self._listing("nodes", self.node), self._listing("models", self.model)])
 
     def correct(self) -> None:
-        if target := self._target():
+        target = self._target()
+        if target:
             assert self.overlay
             self.checked_mask.currentText = _CORRECTED
             self._run(correcting(target, self.corrected, self.model.currentText, self._flags(), self.overlay))
@@ -85,18 +84,22 @@ class Dialog(pya.QDialog):
         choice = self.checked_mask.currentText
         if choice == _CORRECTED and not self.corrected.exists():
             self.log.plainText = "Nothing has been corrected yet: press Correct, or choose another mask."
-        elif target := self._target():
+            return
+        target = self._target()
+        if target:
             assert self.overlay and self._cellview
             mask = target
             if choice == _CORRECTED:
-                self.overlay.show_mask(mask := self.corrected)
+                mask = self.corrected
+                self.overlay.show_mask(mask)
             elif choice != _AS_DRAWN:
                 layer = self._indexes[self.checked_mask.currentIndex - 2]
                 mask = write_layers(self._cellview.cell, [layer], self._folder / "given.oas")
             self._run(checking(target, mask, self._flags(), self.overlay))
 
     def use_the_view(self) -> None:
-        if view := pya.LayoutView.current():
+        view = pya.LayoutView.current()
+        if view:
             box = view.box()
             self.region.text = ",".join(f"{um:.3f}" for um in (box.left, box.bottom, box.right, box.top))
 
@@ -112,10 +115,11 @@ class Dialog(pya.QDialog):
             self.log.appendPlainText(f"Cannot write {path}: {error.strerror}")
 
     def _ask_to_save(self) -> None:
-        if name := pya.QFileDialog.getSaveFileName(self, "Save the mask", "mask.oas", "OASIS (*.oas)"):
+        name = pya.QFileDialog.getSaveFileName(self, "Save the mask", "mask.oas", "OASIS (*.oas)")
+        if name:
             self.save(Path(name))
 
-    def _target(self) -> Path | None:
+    def _target(self) -> Optional[Path]:
         layers = [self._indexes[self.layers.row(item)] for item in self.layers.selectedItems()]
         if not (self._cellview and self._cellview.is_valid()):
             self.log.plainText = "Open a layout, and then choose Tools > Halolith again."
@@ -128,7 +132,7 @@ class Dialog(pya.QDialog):
             return write_layers(self._cellview.cell, layers, self._folder / "layout.oas", waived)
         return None
 
-    def _flags(self) -> list[str]:
+    def _flags(self) -> List[str]:
         given = {"node": self.node.currentText, "region": self.region.text}
         flags = [f"--{name}={text.strip()}" for name, text in given.items() if text.strip()]
         return flags + [WAIVING] * (self.waived.currentIndex > 0)
@@ -143,9 +147,9 @@ class Dialog(pya.QDialog):
 
         return Stage(f"Listing the {kind}", [kind, "--json"], fill)
 
-    def _run(self, stages: list[Stage]) -> None:
+    def _run(self, stages: List[Stage]) -> None:
         texts = (self.node.currentText, self.model.currentText, self.server.text, self.command.text)
-        for name, text in zip(_REMEMBERED, texts):  # noqa: B905, since KLayout's Python may be 3.9
+        for name, text in zip(_REMEMBERED, texts):
             pya.Application.instance().set_config(f"halolith-{name}", text)
         server = [f"--server={self.server.text.strip()}"] if self.server.text.strip() else []
         self.runner.start(self.command.text, [Stage(one.title, [*one.arguments, *server], one.then) for one in stages])
@@ -171,14 +175,15 @@ class Dialog(pya.QDialog):
 
     def _row(self, *widgets: pya.QWidget) -> pya.QWidget:
         """With a parent, or Python would free it."""
-        row = pya.QHBoxLayout(holder := pya.QWidget(self))
+        holder = pya.QWidget(self)
+        row = pya.QHBoxLayout(holder)
         row.setContentsMargins(0, 0, 0, 0)
         for widget in widgets:
             row.addWidget(widget)
         return holder
 
 
-@cache
+@lru_cache(None)
 def _the_dialog() -> Dialog:
     return Dialog(pya.MainWindow.instance())
 

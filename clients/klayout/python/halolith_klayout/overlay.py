@@ -1,8 +1,7 @@
 """What is shown over the open layout. The layout itself is never changed."""
 
-from __future__ import annotations
-
 from pathlib import Path
+from typing import List
 
 import pya
 
@@ -14,7 +13,7 @@ _PREFIX = "Halolith "
 class Overlay:
     def __init__(self, view: pya.LayoutView) -> None:
         self.view = view
-        self.markers: list[pya.Marker] = []
+        self.markers: List[pya.Marker] = []
 
     def show_mask(self, path: Path) -> None:
         self._show("mask", path, _MASK_COLOUR, _DOTTED, width=1)
@@ -27,7 +26,8 @@ class Overlay:
         found = pya.ReportDatabase(_PREFIX + "hotspots")
         found.load(str(path))
         for value in (value for item in found.each_item() for value in item.each_value() if value.is_box()):
-            self.markers.append(marker := pya.Marker(self.view))
+            marker = pya.Marker(self.view)
+            self.markers.append(marker)
             marker.set(value.box())
             marker.color, marker.line_width, marker.vertex_size = _HOTSPOT_COLOUR, 3, 0
         self.view.add_rdb(found)

@@ -1,9 +1,7 @@
 """Running stages one after another, with a bar and a log."""
 
-from __future__ import annotations
-
-from collections.abc import Callable
 from pathlib import Path
+from typing import Callable, List, Optional
 
 import pya
 
@@ -20,8 +18,8 @@ class Runner:
     ) -> None:
         self._folder, self._bar, self._log, self._on_busy = folder, bar, log, on_busy
         self._program, self._cancelled = "", False
-        self._stages: list[Stage] = []
-        self.command: Command | None = None
+        self._stages: List[Stage] = []
+        self.command: Optional[Command] = None
         """The one that runs, or that ran last."""
         self.verdict = pya.QLabel()
         """On the mask that was checked last."""
@@ -33,7 +31,7 @@ class Runner:
     def busy(self) -> bool:
         return bool(self._stages)
 
-    def start(self, program: str, stages: list[Stage]) -> None:
+    def start(self, program: str, stages: List[Stage]) -> None:
         self._program, self._stages, self._cancelled = program, stages, False
         self._log.clear()
         self.verdict.clear()
@@ -67,9 +65,10 @@ class Runner:
         self._timer.stop()
         if self._cancelled:
             return self._end("Cancelled")
-        if text := (command.output * (stage.arguments[0] == "evaluate") + command.remarks).rstrip():
+        text, verdict = (command.output * (stage.arguments[0] == "evaluate") + command.remarks).rstrip(), command.verdict
+        if text:
             self._log.appendPlainText(text)
-        if verdict := command.verdict:
+        if verdict:
             self.verdict.text = verdict
             self.verdict.styleSheet = _PASSED_STYLE if verdict.startswith("PASSED") else _FAILED_STYLE
         if command.status:

@@ -1,10 +1,7 @@
 """Correct and Check, each as a list of commands."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from pathlib import Path
+from typing import Callable, List, NamedTuple, Sequence
 
 import pya
 
@@ -14,8 +11,7 @@ _DRAWN, _WAIVED = pya.LayerInfo(1, 0), pya.LayerInfo(2, 0)
 WAIVING = "--waive=2/0"
 
 
-@dataclass(frozen=True)
-class Stage:
+class Stage(NamedTuple):
     title: str
     arguments: Sequence[object]
     then: Callable[[], None]
@@ -35,13 +31,13 @@ def write_layers(cell: pya.Cell, layers: Sequence[int], path: Path, waived: Sequ
     return path
 
 
-def correcting(target: Path, mask: Path, model: str, flags: Sequence[str], overlay: Overlay) -> list[Stage]:
+def correcting(target: Path, mask: Path, model: str, flags: Sequence[str], overlay: Overlay) -> List[Stage]:
     """Checking follows, and does what the job's own check would."""
     arguments = ["optimize", target, "-o", mask, f"--model={model}", "--no-verify", *flags]
     return [Stage("Correcting", arguments, lambda: overlay.show_mask(mask)), *checking(target, mask, flags, overlay)]
 
 
-def checking(target: Path, mask: Path, flags: Sequence[str], overlay: Overlay) -> list[Stage]:
+def checking(target: Path, mask: Path, flags: Sequence[str], overlay: Overlay) -> List[Stage]:
     markers, printed = target.with_name("hotspots.lyrdb"), target.with_name("print.oas")
     unwaived = [flag for flag in flags if flag != WAIVING]
     return [

@@ -10,14 +10,17 @@ import logging
 import os
 import signal
 import sys
+import threading
+import time
 from collections import Counter
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from typer.core import TyperCommand
+from typer.core import TyperCommand, TyperGroup
 
-from halolith.cli import batch, correct, describe, jobs, process, score
+from halolith.cli import batch, calibrate, contours, correct, describe, jobs, process, score
 from halolith.cli.groups import with_groups_expanded
 from halolith.cli.output import say
 from halolith.embedded import server_commands
@@ -37,6 +40,10 @@ _FLAGS = {
     "grid_nm": "--mask-grid-nm",
     "assist_layer": "--assist-layer",
     "keep_layout": "--keep-layout",
+    "invert": "--invert",
+    "max_vertices": "--max-vertices",
+    "dxf_unit": "--unit",
+    "nominal_dose": "--nominal-dose",
     "fit": "--fit",
     "tolerance_nm": "--tolerance-nm",
     "focus_nm": "--focus-nm",
@@ -44,7 +51,20 @@ _FLAGS = {
 }
 
 
-class _Command(TyperCommand):
+class _PlainSwitches:
+    def get_params(self, ctx: Any) -> list[Any]:
+        """Typer's help would show a type beside a flag that takes no value."""
+        parameters: list[Any] = super().get_params(ctx)  # type: ignore[misc]
+        for one in parameters:
+            one.metavar = "" if getattr(one, "is_flag", False) else one.metavar
+        return parameters
+
+
+class _Group(_PlainSwitches, TyperGroup):
+    pass
+
+
+class _Command(_PlainSwitches, TyperCommand):
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         """Scripts override a flag by giving it again, so that is no error."""
         given = Counter(self.make_parser(ctx).parse_args(list(args))[2])
@@ -56,7 +76,7 @@ class _Command(TyperCommand):
 
 
 def build_app() -> typer.Typer:
-    app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False)
+    app = typer.Typer(cls=_Group, no_args_is_help=True, pretty_exceptions_enable=False)
     app.callback(help="Inverse lithography and OPC: a layout goes in, and a mask that prints it comes out.")(_root)
     everyday: list[Callable[..., None]] = [
         correct.optimize,
@@ -65,7 +85,8 @@ def build_app() -> typer.Typer:
         score.simulate,
         process.window,
         process.gauges,
-        process.calibrate,
+        contours.contours,
+        calibrate.calibrate,
         process.kernels,
         describe.info,
         describe.models,
@@ -74,7 +95,7 @@ def build_app() -> typer.Typer:
     for command in (*everyday, *server_commands()):
         app.command(cls=_Command)(_explaining(with_groups_expanded(command)))
     for name, group in (("jobs", jobs), ("batch", batch)):
-        inner = typer.Typer(no_args_is_help=True, help=group.__doc__)
+        inner = typer.Typer(cls=_Group, no_args_is_help=True, help=group.__doc__)
         for verb, command in group.COMMANDS.items():
             inner.command(verb, cls=_Command)(_explaining(with_groups_expanded(command)))
         app.add_typer(inner, name=name)
@@ -92,7 +113,16 @@ def main() -> None:
     logging.basicConfig(level=logging.WARNING, format="warning: %(message)s")
     logging.getLogger("halolith.client").setLevel(logging.ERROR)  # commands end with the verdict themselves
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that private servers clean up
+    if stop_file := os.environ.get("HALOLITH_STOP_FILE"):
+        threading.Thread(target=_interrupt_on, args=[Path(stop_file)], name="halolith-stop", daemon=True).start()
     build_app()(prog_name="halolith")
+
+
+def _interrupt_on(path: Path) -> None:
+    """Act as on Ctrl-C once a file appears. On Windows, a program with no console can send no signal."""
+    while not path.exists():
+        time.sleep(0.1)
+    signal.raise_signal(signal.SIGTERM)
 
 
 def _print_version(asked: bool) -> None:

@@ -19,11 +19,12 @@ def info(
     connection: flags.Connection,
     cell: flags.Cell = None,
     pixel_nm: flags.PixelNm = None,
+    unit: flags.Unit = None,
     as_json: flags.Json = False,
 ) -> None:
     """List a layout's cells, layers, unit, extent and shape counts, and what made a mask."""
     with connection.client() as client:
-        found = client.info(Layout(source, cell=cell), pixel_nm)
+        found = client.info(Layout(source, cell=cell, unit=unit), pixel_nm)
     if as_json:
         print_json(plain(found))
         return
@@ -45,6 +46,7 @@ def _print_origin(origin: MaskOrigin) -> None:
     facts = {
         "mask": f"cell {origin.cell}, layer {' with assists on '.join(origin.layers)}",
         "scale": f"{scale} times the wafer's{', mirrored' * origin.mirrored}",
+        "tone": "inverted: the shapes are all that is not the mask" * origin.HasField("inverted_within"),
         "node": f"{origin.node}, drawn shapes {plain(origin)['drawn']}",
         "model": " ".join([origin.model.name, *settings]),
         "input": origin.input_sha256 and f"SHA-256 {origin.input_sha256}",

@@ -15,7 +15,7 @@ from halolith.credentials import Credentials, read_tokens
 from halolith.errors import InputError, require
 from halolith.files import StrPath, read_toml
 from halolith.options import Layout, Options
-from halolith.wire import DEFAULT_MODEL
+from halolith.wire import DEFAULT_MODEL, DEFAULT_REDUCTION
 
 
 class WriterName(StrEnum):
@@ -35,10 +35,10 @@ class DeviceName(StrEnum):
 
 
 _LAYOUT, _PROCESS, _TILING, _FILE, _RUNNING = "Layout", "Process and model", "Tiling", "The mask file", "Where to run"
-_VERDICT = "The verdict"
+_VERDICT, _NOTELESS = "The verdict", "A mask that has lost its note"
 
 Input = Annotated[
-    Path, Argument(metavar="INPUT", help="GDSII, OASIS, DXF, CIF or GLP, packed or not; or PNG, TIFF or NPY.")
+    Path, Argument(metavar="INPUT", help="GDSII, OASIS, DXF, CIF or GLP, packed or not; or PNG, TIFF, JPEG or NPY.")
 ]
 Json = Annotated[bool, Option("--json", help="Print one JSON object on stdout.")]
 
@@ -47,6 +47,15 @@ Layer = Annotated[
     Option(help="As 11/0, 11/* or a name. Needed if several hold shapes. Repeatable.", rich_help_panel=_LAYOUT),
 ]
 Cell = Annotated[str | None, Option(help="Needed if there are several top cells.", rich_help_panel=_LAYOUT)]
+Unit = Annotated[
+    str | None,
+    Option(
+        metavar="nm|um|mm|mil|in",
+        help="Of the lengths in a DXF file.",
+        show_default="the file's",
+        rich_help_panel=_LAYOUT,
+    ),
+]
 Node = Annotated[
     str | None,
     Option(
@@ -113,26 +122,35 @@ class Selection:
     region: Annotated[
         str | None, Option(metavar="X0,Y0,X1,Y1", help="Work on this area alone, in µm.", rich_help_panel=_LAYOUT)
     ] = None
+    unit: Unit = None
 
     def of(self, path: StrPath) -> Layout:
-        if self.region is None:
-            return Layout(path, union(self.layer), self.cell)
-        try:
-            left, bottom, right, top = map(float, self.region.split(","))
-        except ValueError:
-            raise InputError(f"--region takes four numbers in µm, as X0,Y0,X1,Y1, not {self.region!r}") from None
-        return Layout(path, union(self.layer), self.cell, (left, bottom, right, top))
+        return Layout(path, union(self.layer), self.cell, box_um(self.region, "--region"), self.unit)
 
     def of_mask(
         self, client: Client, path: Path, layers: list[str] | None, cell: str | None, pixel_nm: float | None
     ) -> Layout:
         """Where the mask file leaves a choice that its own flags do not make, this cell and layer make it."""
-        layer = union(layers)
-        if (found := client.info(path, pixel_nm)).HasField("origin") and cell in (None, found.origin.cell):
-            return Layout(path, layer, cell)
-        cell = cell or (self.cell if len(found.top_cells) > 1 else None)
-        layer = layer or (union(self.layer) if len(client.info(Layout(path, cell=cell), pixel_nm).layers) > 1 else None)
-        return Layout(path, layer, cell)
+        layer, whole = union(layers), Layout(path, unit=self.unit)
+        if (found := client.info(whole, pixel_nm)).HasField("origin") and cell in (None, found.origin.cell):
+            return replace(whole, layer=layer, cell=cell)
+        chosen = replace(whole, cell=cell or (self.cell if len(found.top_cells) > 1 else None))
+        several = not layer and len(client.info(chosen, pixel_nm).layers) > 1
+        return replace(chosen, layer=union(self.layer) if several else layer)
+
+
+@dataclass(frozen=True)
+class Reticle:
+    """How a mask is written, where it has lost the note that says so."""
+
+    reticle: Annotated[
+        bool, Option("--reticle", help="The mask is at the node's reduction.", rich_help_panel=_NOTELESS)
+    ] = False
+    mirror: Annotated[bool, Option("--mirror", help="Its x is negated.", rich_help_panel=_NOTELESS)] = False
+
+    def of(self, mask: Layout, client: Client, options: Options) -> Layout:
+        factors = client.node(options).reduction or [DEFAULT_REDUCTION] if self.reticle else []
+        return replace(mask, reduction=(factors[0], factors[-1]) if factors else None, mirror=self.mirror)
 
 
 @dataclass(frozen=True)
@@ -206,6 +224,14 @@ class Correction(Process):
     flat: Annotated[bool, Option("--flat", help="Write repeats in full, and not as cells.", rich_help_panel=_FILE)] = (
         False
     )
+    max_vertices: Annotated[
+        int | None,
+        Option(min=8, help="The most that a polygon may have.", show_default="4,000", rich_help_panel=_FILE),
+    ] = None
+    invert: Annotated[
+        str | None,
+        Option(metavar="X0,Y0,X1,Y1", help="Write the other polarity within this frame, in µm.", rich_help_panel=_FILE),
+    ] = None
     no_verify: Annotated[
         bool, Option("--no-verify", help="Skip the check of the written mask.", rich_help_panel=_VERDICT)
     ] = False
@@ -236,6 +262,8 @@ class Correction(Process):
             reticle=self.reticle,
             mirror=self.mirror,
             flat=self.flat,
+            max_vertices=self.max_vertices,
+            invert=box_um(self.invert, "--invert"),
             verify=not self.no_verify,
             epe_limit_nm=self.epe_limit_nm,
             waive=union(self.waive),
@@ -294,6 +322,16 @@ class Connection:
 
 def union(layers: list[str] | None) -> str | None:
     return ",".join(layers) if layers else None
+
+
+def box_um(text: str | None, flag: str) -> tuple[float, float, float, float] | None:
+    if text is None:
+        return None
+    try:
+        left, bottom, right, top = map(float, text.split(","))
+    except ValueError:
+        raise InputError(f"{flag} takes four numbers in µm, as X0,Y0,X1,Y1, not {text!r}") from None
+    return left, bottom, right, top
 
 
 def tone(name: DrawnName | None) -> Literal["clear", "absorber"] | None:

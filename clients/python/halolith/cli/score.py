@@ -24,6 +24,7 @@ def evaluate(
     mask: Annotated[Path, Argument(metavar="MASK", help="Any mask, in the target's coordinates.")],
     selection: flags.Selection,
     process: flags.Process,
+    reticle: flags.Reticle,
     reports: Reports,
     connection: flags.Connection,
     mask_layer: flags.MaskLayer = None,
@@ -40,7 +41,7 @@ def evaluate(
     drawn = selection.of(target)
     reports.check()
     with connection.client(device) as client:
-        written = selection.of_mask(client, mask, mask_layer, mask_cell, options.pixel_nm)
+        written = reticle.of(selection.of_mask(client, mask, mask_layer, mask_cell, options.pixel_nm), client, options)
         with step_bar() as on_progress:
             evaluation = client.evaluate(drawn, written, options, on_progress=on_progress)
         reports.write(client, drawn, written, options, evaluation)
@@ -68,6 +69,7 @@ def simulate(
     ],
     selection: flags.Selection,
     process: flags.Process,
+    reticle: flags.Reticle,
     connection: flags.Connection,
     contours: Annotated[Path | None, Option(help="Also write the printed shapes: .gds or .oas.")] = None,
     dose: Annotated[float, Option(help="A factor on intensity.")] = 1.0,
@@ -91,6 +93,7 @@ def simulate(
     with connection.client(device) as client, step_bar() as on_progress:
         say_if_thin(client.node(process.options()))
         polygons = contours if is_image else output
+        layout = reticle.of(layout, client, process.options())
         simulation = client.simulate(layout, process.options(), [corner], polygons, on_progress=on_progress)
     if axes:
         simulation.write_picture(output)

@@ -38,6 +38,7 @@ def write_report(
         result, mask_name = mask, mask.path.name if mask.path else "mask.npy"
     else:
         result, mask_name = None, Layout.of(mask).name
+    scaled = "".join(f" {flag}" for flag in (mask.flags() if isinstance(mask, Layout) else ()) if "=" not in flag)
     drawn, written = client.upload(target, options.pixel_nm), client.upload(mask, options.pixel_nm)
     scores, plan = evaluation.response, result.plan if result else None
     viewer = Viewer(client, drawn, written, options, evaluation)
@@ -75,7 +76,7 @@ def write_report(
         *(close_up(spot, f"Limited to a {line}") for spot, line in window_limits(evaluation.metrics.window)),
         "</div>",
         text("h2", "To run it again"),
-        text("pre", _command(target, mask_name, options, result)),
+        text("pre", _command(target, mask_name, options, result) + scaled),
         table(("setting", "value"), _settings(evaluation, result)),
         table(("software", "version"), _versions(client)),
     ]

@@ -7,6 +7,8 @@ from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
+from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
+from halolith.v1 import geometry_pb2 as _geometry_pb2
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -17,6 +19,34 @@ else:
     from typing_extensions import TypeAlias as _TypeAlias, Never as _Never
 
 DESCRIPTOR: _descriptor.FileDescriptor
+
+class _Tone:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _ToneEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Tone.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    TONE_UNSPECIFIED: _Tone.ValueType  # 0
+    """Never sent."""
+    TONE_BRIGHT_SHAPES: _Tone.ValueType  # 1
+    """They are brighter than the ground."""
+    TONE_DARK_SHAPES: _Tone.ValueType  # 2
+    """They are darker."""
+    TONE_RIMS_ALONE: _Tone.ValueType  # 3
+    """They differ from it mostly by their rims."""
+
+class Tone(_Tone, metaclass=_ToneEnumTypeWrapper):
+    """How shapes show in a picture."""
+
+TONE_UNSPECIFIED: Tone.ValueType  # 0
+"""Never sent."""
+TONE_BRIGHT_SHAPES: Tone.ValueType  # 1
+"""They are brighter than the ground."""
+TONE_DARK_SHAPES: Tone.ValueType  # 2
+"""They are darker."""
+TONE_RIMS_ALONE: Tone.ValueType  # 3
+"""They differ from it mostly by their rims."""
+Global___Tone: _TypeAlias = Tone  # noqa: Y015
 
 @_typing.final
 class Gauge(_message.Message):
@@ -304,3 +334,169 @@ class PlaceWindow(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___PlaceWindow: _TypeAlias = PlaceWindow  # noqa: Y015
+
+@_typing.final
+class EdgeDistances(_message.Message):
+    """How far the edges in a picture lie from the nearest of its design's. The picture's frame is no edge."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    COUNT_FIELD_NUMBER: _builtins.int
+    MEAN_ABS_NM_FIELD_NUMBER: _builtins.int
+    MEAN_NM_FIELD_NUMBER: _builtins.int
+    P95_ABS_NM_FIELD_NUMBER: _builtins.int
+    MAX_ABS_NM_FIELD_NUMBER: _builtins.int
+    WORST_X_NM_FIELD_NUMBER: _builtins.int
+    WORST_Y_NM_FIELD_NUMBER: _builtins.int
+    UNMATCHED_SHARE_FIELD_NUMBER: _builtins.int
+    count: _builtins.int
+    """Points on the picture's edges, about a pixel apart."""
+    mean_abs_nm: _builtins.float
+    """The mean magnitude."""
+    mean_nm: _builtins.float
+    """The mean, which is positive where shapes are larger than drawn."""
+    p95_abs_nm: _builtins.float
+    """The magnitude that 95% of the points are within."""
+    max_abs_nm: _builtins.float
+    """The largest magnitude."""
+    worst_x_nm: _builtins.float
+    """Where that is."""
+    worst_y_nm: _builtins.float
+    """Where that is."""
+    unmatched_share: _builtins.float
+    """The share of the design's edges within the frame that have none of the picture's near: within 10 pixels more than
+    the mean magnitude. A missing shape shows here alone.
+    """
+    def __init__(
+        self,
+        *,
+        count: _builtins.int = ...,
+        mean_abs_nm: _builtins.float = ...,
+        mean_nm: _builtins.float = ...,
+        p95_abs_nm: _builtins.float = ...,
+        max_abs_nm: _builtins.float = ...,
+        worst_x_nm: _builtins.float = ...,
+        worst_y_nm: _builtins.float = ...,
+        unmatched_share: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["count", b"count", "max_abs_nm", b"max_abs_nm", "mean_abs_nm", b"mean_abs_nm", "mean_nm", b"mean_nm", "p95_abs_nm", b"p95_abs_nm", "unmatched_share", b"unmatched_share", "worst_x_nm", b"worst_x_nm", "worst_y_nm", b"worst_y_nm"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___EdgeDistances: _TypeAlias = EdgeDistances  # noqa: Y015
+
+@_typing.final
+class PictureFit(_message.Message):
+    """Where a picture lies in its design."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CENTRE_X_NM_FIELD_NUMBER: _builtins.int
+    CENTRE_Y_NM_FIELD_NUMBER: _builtins.int
+    TURN_DEG_FIELD_NUMBER: _builtins.int
+    PIXEL_X_NM_FIELD_NUMBER: _builtins.int
+    PIXEL_Y_NM_FIELD_NUMBER: _builtins.int
+    TONE_FIELD_NUMBER: _builtins.int
+    CORRELATION_FIELD_NUMBER: _builtins.int
+    FRAME_NM_FIELD_NUMBER: _builtins.int
+    LEFT_OUT_SHARE_FIELD_NUMBER: _builtins.int
+    DISTANCES_FIELD_NUMBER: _builtins.int
+    WARNINGS_FIELD_NUMBER: _builtins.int
+    centre_x_nm: _builtins.float
+    """Of the whole picture."""
+    centre_y_nm: _builtins.float
+    """Of the whole picture."""
+    turn_deg: _builtins.float
+    """Anticlockwise, from the design's x to the picture's."""
+    pixel_x_nm: _builtins.float
+    """The width of a pixel, as fitted."""
+    pixel_y_nm: _builtins.float
+    """Its height."""
+    tone: Global___Tone.ValueType
+    """How its shapes show."""
+    correlation: _builtins.float
+    """Of the picture with the design, both on coarse pixels. From 0 to 1."""
+    left_out_share: _builtins.float
+    """The share of the picture that was left out as a data bar, or as filling."""
+    @_builtins.property
+    def frame_nm(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """The x and y of each of the four corners of the part that was used, anticlockwise from its lower left."""
+
+    @_builtins.property
+    def distances(self) -> Global___EdgeDistances:
+        """Of its edges to the design's."""
+
+    @_builtins.property
+    def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """What the user should know."""
+
+    def __init__(
+        self,
+        *,
+        centre_x_nm: _builtins.float = ...,
+        centre_y_nm: _builtins.float = ...,
+        turn_deg: _builtins.float = ...,
+        pixel_x_nm: _builtins.float = ...,
+        pixel_y_nm: _builtins.float = ...,
+        tone: Global___Tone.ValueType = ...,
+        correlation: _builtins.float = ...,
+        frame_nm: _abc.Iterable[_builtins.float] | None = ...,
+        left_out_share: _builtins.float = ...,
+        distances: Global___EdgeDistances | None = ...,
+        warnings: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["distances", b"distances"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["centre_x_nm", b"centre_x_nm", "centre_y_nm", b"centre_y_nm", "correlation", b"correlation", "distances", b"distances", "frame_nm", b"frame_nm", "left_out_share", b"left_out_share", "pixel_x_nm", b"pixel_x_nm", "pixel_y_nm", b"pixel_y_nm", "tone", b"tone", "turn_deg", b"turn_deg", "warnings", b"warnings"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PictureFit: _TypeAlias = PictureFit  # noqa: Y015
+
+@_typing.final
+class PictureView(_message.Message):
+    """A picture and its edges in the design's coordinates, for an overlay."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PNG_FIELD_NUMBER: _builtins.int
+    EXTENT_FIELD_NUMBER: _builtins.int
+    X_NM_FIELD_NUMBER: _builtins.int
+    Y_NM_FIELD_NUMBER: _builtins.int
+    DISTANCE_NM_FIELD_NUMBER: _builtins.int
+    png: _builtins.bytes
+    """The part that was used, turned upright, on at most 1,200 pixels a side."""
+    @_builtins.property
+    def extent(self) -> _geometry_pb2.BoxNm:
+        """The area that it covers."""
+
+    @_builtins.property
+    def x_nm(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Of up to 30,000 points on its edges."""
+
+    @_builtins.property
+    def y_nm(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Likewise."""
+
+    @_builtins.property
+    def distance_nm(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """How far outside the design each lies."""
+
+    def __init__(
+        self,
+        *,
+        png: _builtins.bytes = ...,
+        extent: _geometry_pb2.BoxNm | None = ...,
+        x_nm: _abc.Iterable[_builtins.float] | None = ...,
+        y_nm: _abc.Iterable[_builtins.float] | None = ...,
+        distance_nm: _abc.Iterable[_builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["extent", b"extent"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["distance_nm", b"distance_nm", "extent", b"extent", "png", b"png", "x_nm", b"x_nm", "y_nm", b"y_nm"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PictureView: _TypeAlias = PictureView  # noqa: Y015

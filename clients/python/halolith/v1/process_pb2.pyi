@@ -575,7 +575,7 @@ class ProcessNode(_message.Message):
 
     @_builtins.property
     def zernike_waves(self) -> _containers.ScalarMap[_builtins.int, _builtins.float]:
-        """The lens's aberrations: Fringe Zernike terms 1 to 36, each 1 at the rim, in waves."""
+        """The lens's aberrations: Fringe Zernike terms 1 to 37, each 1 at the rim, in waves."""
 
     @_builtins.property
     def print_rules(self) -> Global___PrintRules:

@@ -168,7 +168,7 @@ Global___GetCatalogueResponse: _TypeAlias = GetCatalogueResponse  # noqa: Y015
 
 @_typing.final
 class UploadLayoutRequest(_message.Message):
-    """A piece of a GDSII, OASIS, GLP, PNG, TIFF or NPY file, gzipped or not. The format is told from the content."""
+    """A piece of a GDSII, OASIS, DXF, CIF, GLP, PNG, TIFF, JPEG or NPY file, packed or not. The format is told from the content."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -222,6 +222,9 @@ class LayoutSelection(_message.Message):
     REGION_FIELD_NUMBER: _builtins.int
     IMAGE_PIXEL_NM_FIELD_NUMBER: _builtins.int
     WAIVED_LAYER_FIELD_NUMBER: _builtins.int
+    DXF_UNIT_FIELD_NUMBER: _builtins.int
+    REDUCTION_FIELD_NUMBER: _builtins.int
+    MIRRORED_FIELD_NUMBER: _builtins.int
     layout_id: _builtins.str
     """From UploadLayout."""
     cell: _builtins.str
@@ -236,9 +239,19 @@ class LayoutSelection(_message.Message):
     """For what should print: another layer of the cell, named like the first. Faults inside its shapes are listed apart,
     and do not fail the mask.
     """
+    dxf_unit: _builtins.str
+    """For a DXF file: the unit of its lengths, in place of the one that it states. As "nm", "um", "mm", "mil" or "in"."""
+    mirrored: _builtins.bool
+    """For such a mask: whether x is negated."""
     @_builtins.property
     def region(self) -> _geometry_pb2.BoxNm:
         """Work on this area alone. Shapes outside it still count as neighbours."""
+
+    @_builtins.property
+    def reduction(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """For a mask that has no note of what made it: how many times larger than on the wafer it is written. One number, or
+        along x and along y.
+        """
 
     def __init__(
         self,
@@ -249,10 +262,13 @@ class LayoutSelection(_message.Message):
         region: _geometry_pb2.BoxNm | None = ...,
         image_pixel_nm: _builtins.float | None = ...,
         waived_layer: _builtins.str = ...,
+        dxf_unit: _builtins.str = ...,
+        reduction: _abc.Iterable[_builtins.float] | None = ...,
+        mirrored: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_image_pixel_nm", b"_image_pixel_nm", "image_pixel_nm", b"image_pixel_nm", "region", b"region"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_image_pixel_nm", b"_image_pixel_nm", "cell", b"cell", "image_pixel_nm", b"image_pixel_nm", "layer", b"layer", "layout_id", b"layout_id", "region", b"region", "waived_layer", b"waived_layer"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_image_pixel_nm", b"_image_pixel_nm", "cell", b"cell", "dxf_unit", b"dxf_unit", "image_pixel_nm", b"image_pixel_nm", "layer", b"layer", "layout_id", b"layout_id", "mirrored", b"mirrored", "reduction", b"reduction", "region", b"region", "waived_layer", b"waived_layer"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__image_pixel_nm: _TypeAlias = _typing.Literal["image_pixel_nm"]  # noqa: Y015
     _WhichOneofArgType__image_pixel_nm: _TypeAlias = _typing.Literal["_image_pixel_nm", b"_image_pixel_nm"]  # noqa: Y015
@@ -269,11 +285,14 @@ class DescribeLayoutRequest(_message.Message):
     LAYOUT_ID_FIELD_NUMBER: _builtins.int
     CELL_FIELD_NUMBER: _builtins.int
     IMAGE_PIXEL_NM_FIELD_NUMBER: _builtins.int
+    DXF_UNIT_FIELD_NUMBER: _builtins.int
     layout_id: _builtins.str
     """From UploadLayout."""
     cell: _builtins.str
     """Count layers under this cell. Default: under all top cells."""
     image_pixel_nm: _builtins.float
+    """As in LayoutSelection."""
+    dxf_unit: _builtins.str
     """As in LayoutSelection."""
     def __init__(
         self,
@@ -281,10 +300,11 @@ class DescribeLayoutRequest(_message.Message):
         layout_id: _builtins.str = ...,
         cell: _builtins.str = ...,
         image_pixel_nm: _builtins.float | None = ...,
+        dxf_unit: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_image_pixel_nm", b"_image_pixel_nm", "image_pixel_nm", b"image_pixel_nm"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_image_pixel_nm", b"_image_pixel_nm", "cell", b"cell", "image_pixel_nm", b"image_pixel_nm", "layout_id", b"layout_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_image_pixel_nm", b"_image_pixel_nm", "cell", b"cell", "dxf_unit", b"dxf_unit", "image_pixel_nm", b"image_pixel_nm", "layout_id", b"layout_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__image_pixel_nm: _TypeAlias = _typing.Literal["image_pixel_nm"]  # noqa: Y015
     _WhichOneofArgType__image_pixel_nm: _TypeAlias = _typing.Literal["_image_pixel_nm", b"_image_pixel_nm"]  # noqa: Y015
@@ -346,6 +366,7 @@ class MaskOrigin(_message.Message):
     SCALE_X_FIELD_NUMBER: _builtins.int
     SCALE_Y_FIELD_NUMBER: _builtins.int
     MIRRORED_FIELD_NUMBER: _builtins.int
+    INVERTED_WITHIN_FIELD_NUMBER: _builtins.int
     format: _builtins.int
     """The version of this record."""
     version: _builtins.str
@@ -374,6 +395,10 @@ class MaskOrigin(_message.Message):
     def layers(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Its layer, and then that of its assist features if they are apart."""
 
+    @_builtins.property
+    def inverted_within(self) -> _geometry_pb2.BoxNm:
+        """Set for a file in the other polarity. The mask is all of this box, at wafer scale, that the file leaves free."""
+
     def __init__(
         self,
         *,
@@ -389,10 +414,11 @@ class MaskOrigin(_message.Message):
         scale_x: _builtins.float = ...,
         scale_y: _builtins.float = ...,
         mirrored: _builtins.bool = ...,
+        inverted_within: _geometry_pb2.BoxNm | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["model", b"model"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["inverted_within", b"inverted_within", "model", b"model"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cell", b"cell", "drawn", b"drawn", "format", b"format", "input_sha256", b"input_sha256", "layers", b"layers", "mirrored", b"mirrored", "model", b"model", "node", b"node", "node_digest", b"node_digest", "scale_x", b"scale_x", "scale_y", b"scale_y", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cell", b"cell", "drawn", b"drawn", "format", b"format", "input_sha256", b"input_sha256", "inverted_within", b"inverted_within", "layers", b"layers", "mirrored", b"mirrored", "model", b"model", "node", b"node", "node_digest", b"node_digest", "scale_x", b"scale_x", "scale_y", b"scale_y", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -570,6 +596,8 @@ class MaskOptions(_message.Message):
     RETICLE_FIELD_NUMBER: _builtins.int
     MIRROR_FIELD_NUMBER: _builtins.int
     FLAT_FIELD_NUMBER: _builtins.int
+    MAX_VERTICES_FIELD_NUMBER: _builtins.int
+    INVERT_FIELD_NUMBER: _builtins.int
     format: Global___FileFormat.ValueType
     """The file format."""
     writer: _inference_pb2.Writer.ValueType
@@ -592,6 +620,12 @@ class MaskOptions(_message.Message):
     """Negates x."""
     flat: _builtins.bool
     """Writes what repeats in full, and not as a cell that is placed many times."""
+    max_vertices: _builtins.int
+    """The most vertices of a polygon, counting the first again at the end. At least 8. Default and most: 4,001."""
+    @_builtins.property
+    def invert(self) -> _geometry_pb2.BoxNm:
+        """Where set, writes the other polarity: all of this frame, at wafer scale, but the mask's shapes."""
+
     def __init__(
         self,
         *,
@@ -605,10 +639,12 @@ class MaskOptions(_message.Message):
         reticle: _builtins.bool = ...,
         mirror: _builtins.bool = ...,
         flat: _builtins.bool = ...,
+        max_vertices: _builtins.int = ...,
+        invert: _geometry_pb2.BoxNm | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_grid_nm", b"_grid_nm", "_mrc_nm", b"_mrc_nm", "grid_nm", b"grid_nm", "mrc_nm", b"mrc_nm"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_grid_nm", b"_grid_nm", "_mrc_nm", b"_mrc_nm", "grid_nm", b"grid_nm", "invert", b"invert", "mrc_nm", b"mrc_nm"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_grid_nm", b"_grid_nm", "_mrc_nm", b"_mrc_nm", "assist_layer", b"assist_layer", "flat", b"flat", "format", b"format", "grid_nm", b"grid_nm", "keep_layout", b"keep_layout", "layer", b"layer", "mirror", b"mirror", "mrc_nm", b"mrc_nm", "reticle", b"reticle", "writer", b"writer"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_grid_nm", b"_grid_nm", "_mrc_nm", b"_mrc_nm", "assist_layer", b"assist_layer", "flat", b"flat", "format", b"format", "grid_nm", b"grid_nm", "invert", b"invert", "keep_layout", b"keep_layout", "layer", b"layer", "max_vertices", b"max_vertices", "mirror", b"mirror", "mrc_nm", b"mrc_nm", "reticle", b"reticle", "writer", b"writer"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__grid_nm: _TypeAlias = _typing.Literal["grid_nm"]  # noqa: Y015
     _WhichOneofArgType__grid_nm: _TypeAlias = _typing.Literal["_grid_nm", b"_grid_nm"]  # noqa: Y015
@@ -1972,23 +2008,114 @@ class SimulateLayoutResponse(_message.Message):
 Global___SimulateLayoutResponse: _TypeAlias = SimulateLayoutResponse  # noqa: Y015
 
 @_typing.final
+class FindContoursRequest(_message.Message):
+    """A picture, and the design that it shows a part of."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PICTURE_FIELD_NUMBER: _builtins.int
+    DESIGN_FIELD_NUMBER: _builtins.int
+    NEAR_NM_FIELD_NUMBER: _builtins.int
+    FORMAT_FIELD_NUMBER: _builtins.int
+    SEND_VIEW_FIELD_NUMBER: _builtins.int
+    format: Global___FileFormat.ValueType
+    """Of the file of outlines."""
+    send_view: _builtins.bool
+    """Where set, a view follows the fit."""
+    @_builtins.property
+    def picture(self) -> Global___LayoutSelection:
+        """A PNG, TIFF or JPEG file, with its image_pixel_nm, which may be 5% off."""
+
+    @_builtins.property
+    def design(self) -> Global___LayoutSelection:
+        """The picture is looked for in its region, or else over all of it."""
+
+    @_builtins.property
+    def near_nm(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """The x and y of a point near the picture's centre. Without it, a place that is ambiguous is INVALID_ARGUMENT."""
+
+    def __init__(
+        self,
+        *,
+        picture: Global___LayoutSelection | None = ...,
+        design: Global___LayoutSelection | None = ...,
+        near_nm: _abc.Iterable[_builtins.float] | None = ...,
+        format: Global___FileFormat.ValueType = ...,
+        send_view: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["design", b"design", "picture", b"picture"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["design", b"design", "format", b"format", "near_nm", b"near_nm", "picture", b"picture", "send_view", b"send_view"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FindContoursRequest: _TypeAlias = FindContoursRequest  # noqa: Y015
+
+@_typing.final
+class FindContoursResponse(_message.Message):
+    """The fit first, then any view, then the file."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FIT_FIELD_NUMBER: _builtins.int
+    VIEW_FIELD_NUMBER: _builtins.int
+    DATA_FIELD_NUMBER: _builtins.int
+    data: _builtins.bytes
+    """The next bytes of the file. Its shapes lie on the design's layer, and are cut off at the picture's frame."""
+    @_builtins.property
+    def fit(self) -> _analysis_pb2.PictureFit:
+        """The first message."""
+
+    @_builtins.property
+    def view(self) -> _analysis_pb2.PictureView:
+        """If it was asked for."""
+
+    def __init__(
+        self,
+        *,
+        fit: _analysis_pb2.PictureFit | None = ...,
+        view: _analysis_pb2.PictureView | None = ...,
+        data: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["data", b"data", "fit", b"fit", "part", b"part", "view", b"view"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["data", b"data", "fit", b"fit", "part", b"part", "view", b"view"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_part: _TypeAlias = _typing.Literal["fit", "view", "data"]  # noqa: Y015
+    _WhichOneofArgType_part: _TypeAlias = _typing.Literal["part", b"part"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_part) -> _WhichOneofReturnType_part | None: ...
+
+Global___FindContoursResponse: _TypeAlias = FindContoursResponse  # noqa: Y015
+
+@_typing.final
 class MeasuredPrint(_message.Message):
-    """A mask, and how it printed at nominal dose and focus."""
+    """A mask, and how it printed."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
     NAME_FIELD_NUMBER: _builtins.int
     MASK_FIELD_NUMBER: _builtins.int
     PRINT_FIELD_NUMBER: _builtins.int
+    DOSE_FIELD_NUMBER: _builtins.int
+    DEFOCUS_NM_FIELD_NUMBER: _builtins.int
+    NEAR_NM_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """Any text."""
+    dose: _builtins.float
+    """The factor on intensity that it was exposed with. Default 1."""
+    defocus_nm: _builtins.float
+    """The defocus that the scanner was set to."""
     @_builtins.property
     def mask(self) -> Global___LayoutSelection:
         """What was exposed."""
 
     @_builtins.property
     def print(self) -> Global___LayoutSelection:
-        """The finished shapes, in the mask's coordinates."""
+        """The finished shapes, in the mask's coordinates. Or a picture of any part of them, as FindContours takes."""
+
+    @_builtins.property
+    def near_nm(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """For a picture: the x and y of a point near its centre."""
 
     def __init__(
         self,
@@ -1996,12 +2123,17 @@ class MeasuredPrint(_message.Message):
         name: _builtins.str = ...,
         mask: Global___LayoutSelection | None = ...,
         print: Global___LayoutSelection | None = ...,
+        dose: _builtins.float | None = ...,
+        defocus_nm: _builtins.float = ...,
+        near_nm: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["mask", b"mask", "print", b"print"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_dose", b"_dose", "dose", b"dose", "mask", b"mask", "print", b"print"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["mask", b"mask", "name", b"name", "print", b"print"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_dose", b"_dose", "defocus_nm", b"defocus_nm", "dose", b"dose", "mask", b"mask", "name", b"name", "near_nm", b"near_nm", "print", b"print"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__dose: _TypeAlias = _typing.Literal["dose"]  # noqa: Y015
+    _WhichOneofArgType__dose: _TypeAlias = _typing.Literal["_dose", b"_dose"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__dose) -> _WhichOneofReturnType__dose | None: ...
 
 Global___MeasuredPrint: _TypeAlias = MeasuredPrint  # noqa: Y015
 

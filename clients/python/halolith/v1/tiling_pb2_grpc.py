@@ -132,6 +132,11 @@ class TilingServiceStub:
                 request_serializer=halolith_dot_v1_dot_tiling__pb2.CalibrateRequest.SerializeToString,
                 response_deserializer=halolith_dot_v1_dot_tiling__pb2.CalibrateResponse.FromString,
                 _registered_method=True)
+        self.FindContours = channel.unary_stream(
+                '/halolith.v1.TilingService/FindContours',
+                request_serializer=halolith_dot_v1_dot_tiling__pb2.FindContoursRequest.SerializeToString,
+                response_deserializer=halolith_dot_v1_dot_tiling__pb2.FindContoursResponse.FromString,
+                _registered_method=True)
         self.DrawGauges = channel.unary_unary(
                 '/halolith.v1.TilingService/DrawGauges',
                 request_serializer=halolith_dot_v1_dot_tiling__pb2.DrawGaugesRequest.SerializeToString,
@@ -298,6 +303,13 @@ class TilingServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def FindContours(self, request, context):
+        """Where an electron microscope's picture lies in its design, and its outlines in the design's coordinates.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def DrawGauges(self, request, context):
         """A test mask for a node, and the cut lines to measure on its print.
         """
@@ -430,6 +442,11 @@ def add_TilingServiceServicer_to_server(servicer, server):
                     servicer.Calibrate,
                     request_deserializer=halolith_dot_v1_dot_tiling__pb2.CalibrateRequest.FromString,
                     response_serializer=halolith_dot_v1_dot_tiling__pb2.CalibrateResponse.SerializeToString,
+            ),
+            'FindContours': grpc.unary_stream_rpc_method_handler(
+                    servicer.FindContours,
+                    request_deserializer=halolith_dot_v1_dot_tiling__pb2.FindContoursRequest.FromString,
+                    response_serializer=halolith_dot_v1_dot_tiling__pb2.FindContoursResponse.SerializeToString,
             ),
             'DrawGauges': grpc.unary_unary_rpc_method_handler(
                     servicer.DrawGauges,
@@ -973,6 +990,33 @@ class TilingService:
             '/halolith.v1.TilingService/Calibrate',
             halolith_dot_v1_dot_tiling__pb2.CalibrateRequest.SerializeToString,
             halolith_dot_v1_dot_tiling__pb2.CalibrateResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def FindContours(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/halolith.v1.TilingService/FindContours',
+            halolith_dot_v1_dot_tiling__pb2.FindContoursRequest.SerializeToString,
+            halolith_dot_v1_dot_tiling__pb2.FindContoursResponse.FromString,
             options,
             channel_credentials,
             insecure,

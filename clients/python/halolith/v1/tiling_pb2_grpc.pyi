@@ -74,6 +74,8 @@ class TilingServiceStub:
     """The aerial image of a layout, and the contours that print."""
     Calibrate: _grpc.UnaryStreamMultiCallable[_tiling_pb2.CalibrateRequest, _tiling_pb2.CalibrateResponse]
     """Fits a node to measurements."""
+    FindContours: _grpc.UnaryStreamMultiCallable[_tiling_pb2.FindContoursRequest, _tiling_pb2.FindContoursResponse]
+    """Where an electron microscope's picture lies in its design, and its outlines in the design's coordinates."""
     DrawGauges: _grpc.UnaryUnaryMultiCallable[_tiling_pb2.DrawGaugesRequest, _tiling_pb2.DrawGaugesResponse]
     """A test mask for a node, and the cut lines to measure on its print."""
     AnalyseWindow: _grpc.UnaryStreamMultiCallable[_tiling_pb2.AnalyseWindowRequest, _tiling_pb2.AnalyseWindowResponse]
@@ -131,6 +133,8 @@ class TilingServiceAsyncStub(TilingServiceStub):
     """The aerial image of a layout, and the contours that print."""
     Calibrate: _aio.UnaryStreamMultiCallable[_tiling_pb2.CalibrateRequest, _tiling_pb2.CalibrateResponse]  # type: ignore[assignment]
     """Fits a node to measurements."""
+    FindContours: _aio.UnaryStreamMultiCallable[_tiling_pb2.FindContoursRequest, _tiling_pb2.FindContoursResponse]  # type: ignore[assignment]
+    """Where an electron microscope's picture lies in its design, and its outlines in the design's coordinates."""
     DrawGauges: _aio.UnaryUnaryMultiCallable[_tiling_pb2.DrawGaugesRequest, _tiling_pb2.DrawGaugesResponse]  # type: ignore[assignment]
     """A test mask for a node, and the cut lines to measure on its print."""
     AnalyseWindow: _aio.UnaryStreamMultiCallable[_tiling_pb2.AnalyseWindowRequest, _tiling_pb2.AnalyseWindowResponse]  # type: ignore[assignment]
@@ -299,6 +303,14 @@ class TilingServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_tiling_pb2.CalibrateResponse], _abc.AsyncIterator[_tiling_pb2.CalibrateResponse]]:
         """Fits a node to measurements."""
+
+    @_abc_1.abstractmethod
+    def FindContours(
+        self,
+        request: _tiling_pb2.FindContoursRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_tiling_pb2.FindContoursResponse], _abc.AsyncIterator[_tiling_pb2.FindContoursResponse]]:
+        """Where an electron microscope's picture lies in its design, and its outlines in the design's coordinates."""
 
     @_abc_1.abstractmethod
     def DrawGauges(

@@ -12,6 +12,7 @@ from halolith.v1 import tiling_pb2 as pb
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.tiling.layouts.origins import node_digest
+from halolith_services.tiling.layouts.reticles import scale_hint
 from halolith_services.tiling.pipeline.executor import Executor
 from halolith_services.tiling.pipeline.graph import Task
 from halolith_services.tiling.pipeline.planning import Planning
@@ -72,6 +73,7 @@ def evaluate(
             [
                 *library.warnings(request.target, "target"),
                 *library.warnings(request.mask, "mask"),
+                *filter(None, [scale_hint(mask.extent_nm, target.extent_nm, scorer.grid.node.reduction)]),
                 *_other_process(library.origin(request.mask, "mask"), scorer.grid.node),
             ]
         ),

@@ -9,7 +9,7 @@ import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from functools import partial
@@ -33,6 +33,7 @@ from halolith_services.tiling.earlier_releases import require_sound
 from halolith_services.tiling.jobs.batches import Batches
 from halolith_services.tiling.jobs.records import Record, digest_of, id_for, is_job_id, job_folder
 from halolith_services.tiling.jobs.runner import Runner
+from halolith_services.tiling.jobs.suspects import Suspects
 from halolith_services.tiling.pipeline.executor import Outcome
 from halolith_services.tiling.pipeline.job_plan import JobPlan
 from halolith_services.tiling.pipeline.planning import Planning
@@ -59,10 +60,12 @@ class _Live:
 class Jobs:
     """The jobs of one tiler, and those that others have left in its job folder."""
 
-    def __init__(self, planning: Planning, store: Store, workers: Workers, max_waiting: int, picks_up: bool) -> None:
-        """Unless this server `picks_up` its jobs again, a shard that is killed leaves none behind."""
+    def __init__(
+        self, planning: Planning, store: Store, workers: Workers, max_waiting: int, suspects: Suspects | None
+    ) -> None:
+        """Only a server that picks up its jobs again has `suspects`. On any other, a killed shard leaves no job behind."""
         self._planning, self._store, self._workers = planning, store, workers
-        self._max_waiting, self._picks_up, self._batches = max_waiting, picks_up, Batches(store)
+        self._max_waiting, self._suspects, self._batches = max_waiting, suspects, Batches(store)
         self._live: dict[str, _Live] = {}
         self._changed = threading.Condition()
         self._pool = ThreadPoolExecutor(_RUNNING_JOBS, "halolith-job")
@@ -84,15 +87,15 @@ class Jobs:
             if earlier := self._earlier(job_id, digest):
                 return earlier
             record = Record(job, digest)
-            if self._picks_up or not spec.HasField("shard"):
+            if self._suspects or not spec.HasField("shard"):
                 self._keep(record)
             self._enqueue(record, plan)
             return record.shown()
 
-    def pick_up(self) -> None:
-        """Go on with the jobs that an earlier server left unfinished."""
+    def pick_up(self, job_id: str = "") -> None:
+        """Go on with the jobs that an earlier server left unfinished, or with one of them."""
         with self._changed:
-            for record in reversed(self._records()):
+            for record in [self._record(job_id)] if job_id else reversed(self._records()):
                 if not record.ended and not record.is_batch:
                     record.job.state = pb.JOB_STATE_QUEUED
                     self._enqueue(record, None)
@@ -245,12 +248,19 @@ class Jobs:
             job.state, job.tiles_solved, job.tiles_reused, job.tiles_empty = pb.JOB_STATE_RUNNING, 0, 0, 0
             self._announce(live)
         try:
-            with self._stopping.calling(live.cancellation.cancel):
+            suspects, state = self._suspects, pb.JOB_STATE_SUCCEEDED
+            deaths = suspects.deaths(job.job_id) if suspects and not plan else 0
+            with (
+                self._stopping.calling(live.cancellation.cancel),
+                suspects.running(job.job_id, deaths) if suspects else nullcontext(),
+            ):
                 on_notice.set(tell)
-                runner = Runner(
-                    plan or self._plan_again(live), self._planning, self._store, self._workers, show, live.cancellation
-                )
-                outcome = runner.run(job, partial(setattr, job, "tiles_total"), count)
+                if suspects and deaths:
+                    state, outcome = self._follow(live, suspects.run_apart(job.job_id, live.cancellation)), pb.Job()
+                else:
+                    plan = plan or self._plan_again(live)
+                    runner = Runner(plan, self._planning, self._store, self._workers, show, live.cancellation)
+                    outcome = runner.run(job, partial(setattr, job, "tiles_total"), count)
         except CancelledError:
             if live.cancelled_by_caller:
                 self._end(live, pb.JOB_STATE_CANCELLED)
@@ -259,7 +269,16 @@ class Jobs:
             failure = pb.JobError(status=known.STATUS, message=str(known), field=known.field)
             self._end(live, pb.JOB_STATE_FAILED, pb.Job(error=failure))
         else:
-            self._end(live, pb.JOB_STATE_SUCCEEDED, outcome)
+            self._end(live, state, outcome)
+
+    def _follow(self, live: _Live, changes: Iterator[pb.Job]) -> pb.JobState.ValueType:
+        """Show what becomes of a job that runs elsewhere, and give the state that it ends in."""
+        for job in changes:
+            with self._changed:
+                live.record.job.CopyFrom(job)
+                live.record.job.state = pb.JOB_STATE_RUNNING
+                self._announce(live)
+        return job.state
 
     def _plan_again(self, live: _Live) -> JobPlan:
         """After a restart, the other services may still be on their way up."""

@@ -109,15 +109,16 @@ class Runner:
     def _mask(self, tasks: list[Task], outcome: pb.Job) -> Iterator[bytes]:
         plan, key = self._plan, self._job.graph.key
         cell = plan.shapes.cell.name if plan.cell == plan.input_cell else plan.cell.decode()
-        origin = plan.output.origin(plan.grid.node, cell)
+        origin = plan.output.origin(plan.grid, cell)
         origin.input_sha256, origin.model.name = plan.spec.layout.layout_id, plan.spec.model.name
         origin.model.settings.update(
             {name: text for name, text in plan.model.settings.items() if name not in plan.model.path_settings}
         )
         distinct = {key(task): task for task in tasks}
         blocks = ((distinct[key(task)], None if plan.spec.mask.flat else plan.cell_origin(task.tile)) for task in tasks)
-        pieces = mask_file(plan.output, plan.cell, note := note_of(origin), blocks, self._executor.read, outcome)
-        if plan.spec.mask.keep_layout:
+        note, keeping = note_of(origin), plan.spec.mask.keep_layout
+        pieces = mask_file(plan.output, plan.cell, b"" if keeping else note, blocks, self._executor.read, outcome)
+        if keeping:
             yield with_mask(self._library.whole(plan.spec.layout), b"".join(pieces), cell, plan.output, note)
         yield from pieces
 

@@ -89,5 +89,5 @@ def stitch_windows(
             )
         promised = header.tile_count
         require(len(paths) == promised, "header.tile_count", f"{promised} tiles were promised, and {len(paths)} came")
-        note = note_of(output.origin(grid.node, _CELL))
+        note = note_of(output.origin(grid, _CELL))
         yield from stitch(Stitching(grid, rules), output, _CELL, paths, lambda tile: np.load(paths[tile]), note)

@@ -1,27 +1,24 @@
-"""Reading layouts that are given as pictures: PNG, TIFF and NPY.
+"""Reading layouts that are given as pictures: PNG, TIFF, JPEG and NPY.
 
 White is drawn. By default the picture's lower left corner is the origin.
 """
 
 from __future__ import annotations
 
-import warnings
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 import klayout.db as db
 import numpy as np
-from PIL import Image, ImageOps
 
 from halolith.errors import InputError, require
 from halolith.images import FRAME_MARK
-from halolith.wire import MAX_RASTER_VALUES, Raster
+from halolith.wire import Raster
 from halolith_services.tiling.layouts.origins import note_in
+from halolith_services.tiling.layouts.pictures import opened, require_size
 from halolith_services.tiling.tiles.grid import Area
 from halolith_services.tiling.tiles.tracer import Tracer
-
-NPY = b"\x93NUMPY"
-SIGNATURES = (NPY, b"\x89PNG", b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 FRAME = "halolith.frame"
 """The name under which a layout made from a picture keeps the picture's whole box."""
@@ -29,23 +26,41 @@ FRAME = "halolith.frame"
 _STEPS = 100  # database units to a pixel
 
 
-def read_image(path: Path, is_array: bool, pixel_nm: float | None) -> db.Layout:
-    """The layout traced from a picture, or from an NPY file if `is_array`, with its shapes on layer 1/0.
+@dataclass(frozen=True)
+class Picture:
+    """An instrument's picture."""
 
-    A two-level picture gives its pixels exactly. In any other, grey is the share of a pixel that is drawn.
-    """
-    try:
-        coverage = _from_array(path) if is_array else _from_picture(path)
-    except InputError:
-        raise
-    except Exception as error:  # the decoders raise many kinds
-        cause = str(error).replace(str(path), "it")
-        raise InputError(f"the picture is damaged, or of a kind that cannot be read: {cause}", "layout") from None
-    pixel_nm, corner_nm = _own_frame(path, coverage.shape) or (pixel_nm, db.DVector())
+    grey: Raster
+    """On any scale."""
+    frame: tuple[float, db.DVector] | None
+    """The pixel size and lower left corner, in nm, if Halolith wrote it."""
+
+
+def read_picture(path: Path) -> Picture:
+    """The first picture of a PNG, TIFF or JPEG file. Instruments often store a thumbnail after it."""
+    image = opened(path)
+    grey = np.asarray(image if image.mode.startswith(("I", "F")) else image.convert("RGB").convert("F"), np.float32)
+    require(np.isfinite(grey).all(), "layout", "the picture holds values that are not numbers")
+    return Picture(grey[::-1], _own_frame(path, grey.shape))
+
+
+def checked_pixel_nm(pixel_nm: float | None) -> float:
+    """The size that a caller has given for a picture's pixels, which must be there."""
     if pixel_nm is None or not 1e-2 <= pixel_nm <= 1e4:
         raise InputError(
             "a picture states no scale: give its pixel size, from 0.01 to 10000 nm, with --pixel-nm", "layout"
         )
+    return pixel_nm
+
+
+def read_image(path: Path, is_array: bool, given_nm: float | None) -> db.Layout:
+    """The layout traced from a picture, or from an NPY file if `is_array`, with its shapes on layer 1/0.
+
+    A two-level picture gives its pixels exactly. In any other, grey is the share of a pixel that is drawn.
+    """
+    coverage = _from_array(path) if is_array else _from_picture(path)
+    stated_nm, corner_nm = _own_frame(path, coverage.shape) or (given_nm, db.DVector())
+    pixel_nm = checked_pixel_nm(stated_nm)
     require(coverage.max() >= 0.5, "layout", "nothing in the picture is drawn: shapes are white, on black")
 
     levels = np.unique(coverage)
@@ -75,36 +90,27 @@ def _own_frame(path: Path, shape: tuple[int, ...]) -> tuple[float, db.DVector] |
     return None
 
 
-def _require_size(height: int, width: int) -> None:
-    require(
-        0 < height * width <= MAX_RASTER_VALUES,
-        "layout",
-        f"the picture is {width:,} x {height:,}: it must have between 1 and {MAX_RASTER_VALUES:,} pixels",
-    )
-
-
 def _from_array(path: Path) -> Raster:
     """The drawn share of each pixel of an NPY file, which is `[y, x]` with y up, like every array in Halolith."""
-    array = np.load(path, mmap_mode="r", allow_pickle=False)
+    try:
+        array = np.load(path, mmap_mode="r", allow_pickle=False)
+    except Exception as error:  # its header is Python, whose parser raises many kinds
+        raise InputError(f"the array is damaged, or of a kind that cannot be read: {error}", "layout") from None
     require(
         array.ndim == 2 and array.dtype.kind in "buif",
         "layout",
         "the array must be two-dimensional, and hold real numbers",
     )
-    _require_size(*array.shape)
+    require_size(*array.shape)
     return _scaled(array)
 
 
 def _from_picture(path: Path) -> Raster:
-    with warnings.catch_warnings(action="ignore"), Image.open(path, formats=("PNG", "TIFF")) as opened:
-        _require_size(opened.height, opened.width)
-        require(
-            getattr(opened, "n_frames", 1) == 1, "layout", "the file holds several pictures: save the one to use alone"
-        )
-        image = ImageOps.exif_transpose(opened)
-        if image.mode.startswith(("I", "F")):
-            return _scaled(np.asarray(image)[::-1])
-        red_green_blue_alpha = np.asarray(image.convert("RGBA"))[::-1]
+    image = opened(path)
+    require(image.info["pages"] == 1, "layout", "the file holds several pictures: save the one to use alone")
+    if image.mode.startswith(("I", "F")):
+        return _scaled(np.asarray(image)[::-1])
+    red_green_blue_alpha = np.asarray(image.convert("RGBA"))[::-1]
     # Any strong colour is drawn, and whatever is transparent is not.
     shade, opacity = _scaled(red_green_blue_alpha[..., :3].max(axis=2)), _scaled(red_green_blue_alpha[..., 3])
     return opacity if opacity.min() < 1 and shade.min() == shade.max() else shade * opacity

@@ -2,14 +2,30 @@
 
 from __future__ import annotations
 
+import graphlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import islice
 
 import klayout.db as db
 
-_CIRCLE_TOLERANCE_UM = 1e-4
+from halolith.errors import InputError
+
+CIRCLE_TOLERANCE_UM = 1e-4
 _MAX_LOOKED_AT = 5_000_000  # on one layer of one cell
 _MAX_NAMED = 10
+_FRAME_SHARE = 1 / 20  # of a cell's box, the least that a shape covers to be taken for a frame
+_MANY_HIDDEN, _MOST_TRIED = 10, 200
+
+
+def refuse_loops(placed: Mapping[str, Iterable[str]]) -> None:
+    """Raise an error that names a cell which holds itself, given the cells that each one places."""
+    try:
+        graphlib.TopologicalSorter(placed).prepare()
+    except graphlib.CycleError as error:
+        name, *others, _ = error.args[1][::-1]
+        through = f", through {', '.join(others[:_MAX_NAMED])}" if others else ""
+        raise InputError(f"the cell {name} holds itself{through}: break the loop", "layout") from None
 
 
 def readable_names(layout: db.Layout) -> dict[str, bytes]:
@@ -57,7 +73,7 @@ def rounded_paths(layout: db.Layout) -> list[str]:
             shapes.clear()
             shapes.insert(others)
             for path in paths:
-                for polygon in _polygons_of(path, _CIRCLE_TOLERANCE_UM / layout.dbu):
+                for polygon in polygons_of(path, CIRCLE_TOLERANCE_UM / layout.dbu):
                     shapes.insert(polygon)
     return ["a layer has millions of paths, so their round ends and circles get only 32 vertices a turn"] * coarse
 
@@ -80,7 +96,36 @@ def without_area(top: db.Cell, layers: Sequence[int]) -> list[str]:
     return [f"{shapes_lost} and are left out: fill any outline that should print"]
 
 
-def _polygons_of(path: db.Path, tolerance: float) -> Iterator[db.Polygon | db.Path]:
+def hidden_shapes(top: db.Cell, layers: Sequence[int]) -> list[str]:
+    """A warning of a shape that hides many far smaller ones, or all the others, as a frame on their layer would."""
+    layout = top.layout()
+    for cell in map(layout.cell, (top.cell_index(), *top.called_cells())):
+        whole = sum(map(cell.bbox, layers), db.Box())
+        for shapes in (one for one in map(cell.shapes, layers) if 0 < one.size() <= _MAX_LOOKED_AT):
+            region = db.Region(shapes)
+            region.merged_semantics = False
+            for frame in islice(region.with_area(int(whole.area() * _FRAME_SHARE) + 1, None, False).each(), 20):
+                box, alone = frame.bbox(), frame.bbox() == whole and cell.cell_index() == top.cell_index()
+                within = islice(db.RecursiveShapeIterator(layout, cell, list(layers), box, True).each(), _MOST_TRIED)
+                boxes = [one.shape().bbox().transformed(one.trans()).enlarged(1) for one in within]
+                small = db.Region([one for one in boxes if 4 * _narrow_side(one) < _narrow_side(box)])
+                small.merged_semantics = False
+                count = small.inside(db.Region(frame)).count()
+                if count >= _MANY_HIDDEN or (alone and count == len(boxes) - 1 > 0):
+                    um, more = box.to_dtype(layout.dbu), " or more" * (len(boxes) == _MOST_TRIED)
+                    return [
+                        f"a shape of {um.width():g} x {um.height():g} µm in cell {cell.name} hides {count}{more} others, "
+                        "and only their union is drawn: if it is a frame, move it to another layer"
+                    ]
+    return []
+
+
+def _narrow_side(box: db.Box) -> int:
+    return min(box.width(), box.height())
+
+
+def polygons_of(path: db.Path, tolerance: float) -> Iterator[db.Polygon | db.Path]:
+    """A path with round ends as polygons that stray from it by `tolerance` at most. Any other path as it is."""
     if not (path.is_round() and path.width):
         yield path
         return

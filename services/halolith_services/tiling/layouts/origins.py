@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import mmap
+import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -16,10 +17,12 @@ from halolith.v1 import tiling_pb2 as pb
 from halolith_services.process.messages import node_message
 from halolith_services.process.node import ProcessNodeConfig
 
-FORMAT = 1
+FORMAT, INVERTED_FORMAT = 1, 2  # a release that knew only the first would misread an inverted mask
 
 MARK = b'{"halolith_mask":'
-_MAX_BYTES = 30_000  # fits one GDSII record
+_MAX_BYTES = 30_000
+_GDSII_HEAD = re.compile(b"\0\6\0\2..\0\x1c\1\2(.{24})", re.DOTALL)  # as far as the library's dates
+_PROPATTR, _PROPVALUE = b"\0\6\x2b\2", b"\x2c\6"
 
 
 def node_digest(node: ProcessNodeConfig) -> str:
@@ -46,16 +49,47 @@ def note_in(path: Path, mark: bytes) -> Any:
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
         start = data.rfind(mark)
         text = data[start + len(mark) : start + _MAX_BYTES].decode("latin-1") if start >= 0 else ""
-    with suppress(ValueError, RecursionError):
-        return json.JSONDecoder().raw_decode(text)[0]
-    return None
+    return _first_value(text)
 
 
 def origin_in(path: Path) -> pb.MaskOrigin | None:
     """The origin that a mask file's note records. None for a file with no note, or with one that cannot be right."""
     try:
-        origin = json_format.ParseDict(note_in(path, MARK), pb.MaskOrigin(), ignore_unknown_fields=True)
-    except (TypeError, json_format.ParseError):
+        origin = json_format.ParseDict(_note_of_mask(path), pb.MaskOrigin(), ignore_unknown_fields=True)
+    except (TypeError, AttributeError, json_format.ParseError):
         return None
-    require(origin.format <= FORMAT, "layout", f"a later release ({origin.version}) wrote this mask: upgrade Halolith")
+    require(origin.format <= INVERTED_FORMAT, "layout", f"a later release ({origin.version}) wrote this mask: upgrade Halolith")
     return origin if all(1 <= scale <= 1000 for scale in (origin.scale_x, origin.scale_y)) else None
+
+
+def _note_of_mask(path: Path) -> Any:
+    """The note's JSON value: from the properties of a GDSII file's elements, or else in one piece.
+
+    It is in one piece in OASIS, and after the end of a GDSII library of release 385a0d6. A GDSII file with dates has
+    been saved by another program, which may have changed its scale, so its properties do not count.
+    """
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        head, at = _GDSII_HEAD.match(data[:64]), data.rfind(_PROPVALUE + MARK) - 8
+        if not head or at < 0 or data[at : at + 4] != _PROPATTR:
+            return note_in(path, MARK)
+        note, parts = b"", 0
+        while not any(head[1]) and data[at : at + 6] == _PROPATTR + (parts + 1).to_bytes(2) and len(note) < _MAX_BYTES:
+            end = at + 6 + max(int.from_bytes(data[at + 6 : at + 8]), 4)
+            note, parts = note + data[at + 10 : end], parts + 1
+            at = _next_record(data, end, _PROPATTR)
+    return _first_value(note[len(MARK) :].decode("latin-1"))
+
+
+def _next_record(data: mmap.mmap, at: int, head: bytes) -> int:
+    """Where the next GDSII record that begins with `head` lies, if it is in this element or the next."""
+    for _ in range(10):
+        if data[at : at + 4] == head:
+            break
+        at += int.from_bytes(data[at : at + 2])
+    return at
+
+
+def _first_value(text: str) -> Any:
+    with suppress(ValueError, RecursionError):
+        return json.JSONDecoder().raw_decode(text)[0]
+    return None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import bz2
+import errno
 import gzip
 import lzma
 import mmap
@@ -16,8 +17,8 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from halolith.errors import InputError, require
-from halolith.wire import CHUNK_BYTES, file_chunks
 
+_CHUNK_BYTES = 1 << 20
 _MAX_PACKING = 200  # real layouts shrink up to about 50 times
 _ALWAYS_UNPACKED_BYTES = 64 << 20
 _COMPRESSED = {b"\x1f\x8b": ("gzip", gzip.open), b"\xfd7zXZ": ("xz", lzma.open), b"BZh": ("bzip2", bz2.open)}
@@ -43,12 +44,13 @@ class Allowance:
         )
 
 
-def unpacked(file: IO[bytes], folder: Path, allowance: Allowance) -> Path:
-    """Unpack a file into `folder`, and return the path of the plain file.
+def unpacked(path: Path, allowance: Allowance) -> Path:
+    """Unpack a file within its own folder, and return the path of the plain file.
 
     Each kind of packing is undone once at most, as in a .tar.xz of a .gds.gz.
     """
-    path, undone = _saved(file, folder / "0", allowance), set[str]()
+    allowance.check(path.stat().st_size)
+    folder, undone = path.parent, set[str]()
     while True:
         with ExitStack() as stack:
             packed = stack.enter_context(path.open("rb"))
@@ -60,7 +62,7 @@ def unpacked(file: IO[bytes], folder: Path, allowance: Allowance) -> Path:
             try:
                 inner = _saved(_opened(kind, packed, stack), folder / str(len(undone)), allowance)
             except _DAMAGE as error:
-                if isinstance(error, OSError) and error.errno:  # this machine's disk, and not the file
+                if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):  # the disk's fault
                     raise
                 raise InputError(f"the {kind} file is damaged or cut short: {error}", "layout") from None
             except (RuntimeError, NotImplementedError) as error:
@@ -79,16 +81,16 @@ def oasis_blocks(data: bytes | mmap.mmap) -> Generator[Iterator[bytes], None, No
         stream, step = zlib.decompressobj(-15), 256
         try:
             while not stream.eof and (packed := stream.unconsumed_tail or data[at : (at := at + step)]):
-                yield stream.decompress(packed, CHUNK_BYTES)
-                step = min(4 * step, CHUNK_BYTES)
+                yield stream.decompress(packed, _CHUNK_BYTES)
+                step = min(4 * step, _CHUNK_BYTES)
         except zlib.error:
             return
 
     return (inflated(head.end()) for head in _CBLOCK.finditer(data))
 
 
-def check_oasis(path: Path, allowance: Allowance) -> None:
-    """Raise InputError if an OASIS file's compressed records unpack to more than the allowance."""
+def check_oasis(path: Path, allowance: Allowance) -> int:
+    """The size of an OASIS file with its compressed records unpacked. Raises InputError if it is over the allowance."""
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
         size, blocks = len(data), oasis_blocks(data)
         try:
@@ -96,6 +98,7 @@ def check_oasis(path: Path, allowance: Allowance) -> None:
                 allowance.check(size := size + len(piece))
         finally:
             blocks.close()
+    return size
 
 
 def _kind_of(head: bytes) -> str:
@@ -131,7 +134,7 @@ def _only_layout(kind: str, names: Sequence[str]) -> str:
 
 def _saved(file: IO[bytes], path: Path, allowance: Allowance) -> Path:
     with path.open("wb") as plain:
-        for data in file_chunks(file):
+        while data := file.read(_CHUNK_BYTES):
             allowance.check(plain.tell() + len(data))
             plain.write(data)
     return path

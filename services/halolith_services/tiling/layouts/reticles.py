@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import klayout.db as db
 
+from halolith.errors import require
+from halolith.v1 import tiling_pb2 as pb
 from halolith_services.tiling.layouts.polygons import Polygons, Repeat
 
 
@@ -19,6 +21,21 @@ class Scale:
     x: float = 1
     y: float = 1
     mirrored: bool = False
+
+    @classmethod
+    def stated(cls, selection: pb.LayoutSelection, field: str) -> Scale:
+        """The scale that a caller says a mask is written at."""
+        factors = list(selection.reduction) or [1]
+        require(
+            len(factors) <= 2 and all(1 <= one <= 1000 for one in factors),
+            f"{field}.reduction",
+            "a reduction is one number from 1 to 1000, or one for x and one for y",
+        )
+        return cls(factors[0], factors[-1], selection.mirrored)
+
+    def __str__(self) -> str:
+        size = f"{self.x:g}" + f" x {self.y:g}" * (self.x != self.y)
+        return f"at {size} times the wafer's scale, and {'' if self.mirrored else 'not '}mirrored"
 
     @property
     def of_unit(self) -> float:
@@ -76,6 +93,20 @@ class _OnWafer(Polygons):
             Repeat(_scaled(one.box_nm, 1 / x, 1 / y), one.axis, one.pitch_nm / abs(self._factors[one.axis]))
             for one in self._written.repeats(_scaled(within_nm, x, y), tile_nm * self._most)
         ]
+
+
+def scale_hint(mask_nm: db.DBox, target_nm: db.DBox, reduction: tuple[float, float]) -> str:
+    """Advice for a mask whose extent is far nearer to its target's once a reticle's scale is undone. Else empty."""
+
+    def overlap(scale: Scale) -> float:
+        undone = _scaled(mask_nm, *(1 / factor for factor in scale.factors))
+        return (undone & target_nm).area() / (undone + target_nm).area() if undone.overlaps(target_nm) else 0
+
+    best = max((Scale(*size, mirrored) for size in ((1, 1), reduction) for mirrored in (False, True)), key=overlap)
+    if overlap(best) < max(2 * overlap(Scale()), 0.3):
+        return ""
+    flags = " ".join(["--reticle"] * ((best.x, best.y) != (1, 1)) + ["--mirror"] * best.mirrored)
+    return f"by its extent, the mask seems to be {best}: if so, give {flags}"
 
 
 def _stretched(region: db.Region, x: float, y: float) -> db.Region:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import struct
 from dataclasses import dataclass
 
 import klayout.db as db
@@ -15,6 +16,8 @@ from halolith_services.tiling.tiles.rings import Rings
 
 MAX_VERTICES = 4000
 
+_ZONE = struct.Struct("<4i")
+
 
 @dataclass(frozen=True)
 class Block:
@@ -24,6 +27,8 @@ class Block:
     """The second has the assist features, where they are put apart."""
     counts: pb.Job
     """What this block adds to its job's."""
+    zone: db.Box
+    """The part of the mask that it stands for. Those of neighbours abut."""
 
     @classmethod
     def cut(
@@ -39,59 +44,66 @@ class Block:
 
         Given what is `drawn`, polygons that overlap none of it are assist features, and go on the second layer.
         """
-        layers, counts = (db.Region(), db.Region()), pb.MaskSummary()
-        for layer, region in zip(layers, [merged] if drawn is None else merged.split_overlapping(drawn), strict=False):
-            within = cut_off(region, box)
-            counts.shots += shot_count(within.each()) if rules.counts_shots else 0
-            for polygon in within.each():
-                for piece in writable(polygon):
-                    layer.insert(piece)
-                    counts.polygons, counts.vertices = counts.polygons + 1, counts.vertices + piece.num_points()
+        parts = (merged, db.Region()) if drawn is None else merged.split_overlapping(drawn)
+        counts = pb.MaskSummary()
+        main, assists = (in_pieces(cut_off(region, box), counts, rules.counts_shots) for region in parts)
+        layers = main, assists
         counts.violations_left = sum(
             box.left <= at.x < box.right and box.bottom <= at.y < box.top for at in (fault.centre for fault in left)
         )
-        return cls(layers, pb.Job(mask=counts, places_mended=mended)) if counts.polygons or mended else None
+        return cls(layers, pb.Job(mask=counts, places_mended=mended), box) if counts.polygons or mended else None
 
     def encode(self) -> bytes:
-        """The counts, and then the polygons as an OASIS file."""
+        """The counts and the zone, and then the polygons as an OASIS file."""
         layout, options = db.Layout(), db.SaveLayoutOptions()
         cell = layout.create_cell("BLOCK")
         for number, region in enumerate(self.layers):
             cell.shapes(layout.layer(number, 0)).insert(region)
         options.format, options.oasis_compression_level, options.write_context_info = "OASIS", 0, False
-        return with_counts(self.counts, layout.write_bytes(options))
+        return with_head(self.counts, self.zone, layout.write_bytes(options))
 
     @classmethod
     def decode(cls, data: bytes) -> Block:
         """What `encode` was given."""
-        (counts, oasis), layout, layers = split_counts(data), db.Layout(), (db.Region(), db.Region())
+        (counts, zone, oasis), layout, layers = split_head(data), db.Layout(), (db.Region(), db.Region())
         layout.read_bytes(oasis)
         for number, region in enumerate(layers):
             region.insert(layout.top_cell().shapes(layout.layer(number, 0)))
-        return cls(layers, counts)
+        return cls(layers, counts, zone)
 
 
-def with_counts(counts: pb.Job, data: bytes) -> bytes:
-    """Some data with a block's counts before it."""
-    head = counts.SerializeToString(deterministic=True)
+def with_head(counts: pb.Job, zone: db.Box, data: bytes) -> bytes:
+    """Some data with a block's counts and zone before it."""
+    head = _ZONE.pack(zone.left, zone.bottom, zone.right, zone.top) + counts.SerializeToString(deterministic=True)
     return bytes([len(head)]) + head + data
 
 
-def split_counts(data: bytes) -> tuple[pb.Job, bytes]:
-    """The two arguments of `with_counts`."""
-    return pb.Job.FromString(data[1 : 1 + data[0]]), data[1 + data[0] :]
+def split_head(data: bytes) -> tuple[pb.Job, db.Box, bytes]:
+    """The arguments of `with_head`."""
+    return pb.Job.FromString(data[1 + _ZONE.size : 1 + data[0]]), db.Box(*_ZONE.unpack_from(data, 1)), data[1 + data[0] :]
 
 
-def writable(polygon: db.Polygon) -> list[db.Polygon]:
-    """A polygon as pieces that a file can hold: with no holes, and at most `MAX_VERTICES` each."""
-    return _without_slivers(_pieces(polygon), polygon)
+def in_pieces(merged: db.Region, counts: pb.MaskSummary, with_shots: bool, most: int = MAX_VERTICES) -> db.Region:
+    """Some polygons as `writable` pieces, which are added to `counts`."""
+    pieces = db.Region()
+    counts.shots += shot_count(merged.each()) if with_shots else 0
+    for polygon in merged.each():
+        for piece in writable(polygon, most):
+            pieces.insert(piece)
+            counts.polygons, counts.vertices = counts.polygons + 1, counts.vertices + piece.num_points()
+    return pieces
 
 
-def _pieces(polygon: db.Polygon) -> list[db.Polygon]:
+def writable(polygon: db.Polygon, most: int = MAX_VERTICES) -> list[db.Polygon]:
+    """A polygon as pieces that a file can hold: with no holes, and at `most` so many vertices each."""
+    return _without_slivers(_pieces(polygon, most), polygon)
+
+
+def _pieces(polygon: db.Polygon, most: int) -> list[db.Polygon]:
     """A polygon in halves until each is small enough. A cut of no width, which adds vertices, leads to each hole."""
-    if polygon.num_points() + 4 * polygon.holes() <= MAX_VERTICES:
+    if polygon.num_points() + 4 * polygon.holes() <= most:
         return [polygon.resolved_holes() if polygon.holes() else polygon]
-    return [piece for half in polygon.split() for piece in _pieces(half)]
+    return [piece for half in polygon.split() for piece in _pieces(half, most)]
 
 
 def _without_slivers(pieces: list[db.Polygon], whole: db.Polygon) -> list[db.Polygon]:

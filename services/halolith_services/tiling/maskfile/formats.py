@@ -6,7 +6,7 @@ import re
 import struct
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import ClassVar
 
 import klayout.db as db
@@ -20,6 +20,7 @@ Placement = tuple[bytes, int, int]
 
 NOTE_NAME = "HALOLITH"
 
+_PROPERTY_BYTES = 126
 _NOWHERE = 2**31 - 8  # beyond any mask
 
 
@@ -38,14 +39,15 @@ class Format(ABC):
 
     @abstractmethod
     def head(self, note: bytes = b"") -> bytes:
-        """The bytes that begin a file. Give the same `note` here as to `tail`."""
+        """The bytes that begin a file. Give the same `note` here as to `noted`: each format holds it in one of the two."""
 
     @abstractmethod
-    def tail(self, note: bytes = b"") -> bytes:
-        """The bytes that end a file.
+    def tail(self) -> bytes:
+        """The bytes that end a file."""
 
-        Each format puts the note into either the head or the tail, where other readers pass it over.
-        """
+    def noted(self, records: Iterable[bytes], note: bytes) -> Iterator[bytes]:
+        """The records of the top cell, with the note among them if the format holds it there."""
+        return iter(records)
 
     @abstractmethod
     def opening(self, name: bytes) -> bytes:
@@ -98,12 +100,33 @@ class Gdsii(Format):
     NAME, KLAYOUT_NAME, MAX_LAYER = "GDSII", "GDS2", 65535
 
     def head(self, note: bytes = b"") -> bytes:
-        """The library's header records, as KLayout writes them. The note goes into the tail."""
+        """The library's header records, as KLayout writes them."""
         return self._by_klayout()[: -len(self.opening(b"CELL") + self.closing() + self.tail())]
 
-    def tail(self, note: bytes = b"") -> bytes:
-        """The ENDLIB record, at which readers stop. A note follows it as a PROPVALUE, with an ENDLIB of its own."""
-        return _record(0x0400) + (_record(0x2C06, note) + _record(0x0400) if note else b"")
+    def tail(self) -> bytes:
+        """The ENDLIB record."""
+        return _record(0x0400)
+
+    def noted(self, records: Iterable[bytes], note: bytes) -> Iterator[bytes]:
+        """The records, with the note as properties 1, 2 and so on of the cell's first elements.
+
+        The format allows an element 126 bytes of them. Where there are too few elements, the last takes the rest.
+        """
+        parts = [
+            _record(0x2B02, number.to_bytes(2)) + _record(0x2C06, note[at : at + _PROPERTY_BYTES])
+            for number, at in enumerate(range(0, len(note), _PROPERTY_BYTES), start=1)
+        ]
+        held, ends, at, records = b"", list[int](), 0, iter(records)
+        while len(ends) < len(parts) and (data := next(records, None)) is not None:
+            held += data
+            while len(ends) < len(parts) and at < len(held) and held[at : at + 4] != self.closing():
+                ends += [at] * (held[at : at + 4] == _record(0x1100))
+                at += int.from_bytes(held[at : at + 2])
+        ends += ends[-1:] * (len(parts) - len(ends))
+        for start, end, part in zip([0, *ends], ends, parts, strict=False):
+            yield held[start:end] + part
+        yield held[ends[-1] if ends else 0 :]
+        yield from records
 
     def opening(self, name: bytes) -> bytes:
         """The BGNSTR record, with no dates, and the STRNAME record that begin a cell."""
@@ -139,8 +162,8 @@ class Oasis(Format):
         start = b"%SEMI-OASIS\r\n\x01" + _string(b"1.0") + b"\x07" + struct.pack("<d", steps_per_um) + bytes(13)
         return start + (b"\x1c\x14" + _string(NOTE_NAME.encode()) + b"\x0b" + _string(note) if note else b"")
 
-    def tail(self, note: bytes = b"") -> bytes:
-        """The END record, padded to 256 bytes, with no checksum. The note goes into the head."""
+    def tail(self) -> bytes:
+        """The END record, padded to 256 bytes, with no checksum."""
         return b"\x02" + _string(bytes(252)) + b"\x00"
 
     def opening(self, name: bytes) -> bytes:

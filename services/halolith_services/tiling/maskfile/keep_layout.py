@@ -8,7 +8,8 @@ from fractions import Fraction
 
 import klayout.db as db
 
-from halolith.errors import require
+from halolith.errors import InputError, require
+from halolith_services.tiling.maskfile.conforming import conform, lost_properties
 from halolith_services.tiling.maskfile.formats import NOTE_NAME, Gdsii
 from halolith_services.tiling.maskfile.output_format import OutputFormat
 from halolith_services.tiling.mrc.polygon_rules import MAX_UNITS
@@ -33,37 +34,73 @@ def _refinement(layout: db.Layout, output: OutputFormat) -> int:
     return finer
 
 
-def changes_on_keeping(layout: db.Layout, unit_nm: float, output: OutputFormat) -> Iterator[str]:
-    """Warnings of what changes in a layout when it is written beside its mask."""
-    if (finer := _refinement(layout, output)) > 1:
-        yield (
-            f"the layout's unit goes from {unit_nm:g} to {unit_nm / finer:g} nm, to hold the mask: "
-            f"no shape moves, and a mask grid of {unit_nm:g} nm would keep the unit"
-        )
-    odd = [cell.name for cell in layout.each_cell() if re.search("[^!-~]", cell.name)]
-    if odd and isinstance(output.format, Gdsii):
-        yield f"{len(odd):,} cell names, such as {odd[0]!r}, get a $ for each odd character: OASIS keeps them"
+def changes_on_keeping(layout: db.Layout, output: OutputFormat) -> list[str]:
+    """Warnings of what changes in a whole layout when it is written beside its mask. The layout is changed.
+
+    It is written and read back on trial, so that what cannot be kept is refused before any solving.
+    """
+    try:
+        changes = list(_prepare(layout, output))
+        options = db.LoadLayoutOptions()
+        options.warn_level = 0
+        db.Layout(False).read_bytes(_written(layout, output), options)
+    except RuntimeError as error:
+        cause, other = re.sub(r" in (file|Layout)\b.*", "", str(error)), "OASIS" if _is_gdsii(output) else "GDSII"
+        raise InputError(
+            f"{output.format.NAME} cannot hold this layout ({cause[:200]}): write {other}, or the mask alone",
+            "mask.keep_layout",
+        ) from None
+    return changes
 
 
 def with_mask(layout: db.Layout, mask: bytes, cell: str, output: OutputFormat, note: bytes) -> bytes:
-    """A file of the layout, which is changed, and the mask. No shape moves: the unit only gets finer if need be."""
+    """A file of a whole layout, which is changed, and the mask."""
+    list(_prepare(layout, output))
+    written = db.Layout()
+    written.read_bytes(mask)
+    layout.create_cell(cell).copy_tree(written.top_cell())
+    if not _is_gdsii(output):
+        layout.set_property(NOTE_NAME, note.decode())
+        return _written(layout, output)
+    before, opening, rest = _written(layout, output).rpartition(output.format.opening(cell.encode()))
+    return b"".join([before, opening, *output.format.noted([rest], note)])
+
+
+def _prepare(layout: db.Layout, output: OutputFormat) -> Iterator[str]:
+    """Make a layout fit to be written, and tell each change. No shape moves: the unit only gets finer if need be."""
     if (finer := _refinement(layout, output)) > 1:
+        yield (
+            f"the layout's unit goes from {1000 * layout.dbu:g} to {1000 * layout.dbu / finer:g} nm, to hold the mask: "
+            f"no shape moves, and a mask grid of {1000 * layout.dbu:g} nm would keep the unit"
+        )
         layout.dbu /= finer
         layout.transform(db.ICplxTrans(finer))
     for index in layout.layer_indexes():
         if (info := layout.get_info(index)).layer < 0:  # neither format has a layer with a name alone
             taken = {one.layer for one in layout.layer_infos()}
             layout.set_info(index, db.LayerInfo(min(set(range(1, len(taken) + 2)) - taken), 0, info.name))
-    written = db.Layout()
-    written.read_bytes(mask)
-    layout.create_cell(cell).copy_tree(written.top_cell())
+    layout.delete_property(NOTE_NAME)
+    yield from conform(layout, _is_gdsii(output), output.max_vertices)
+    if _is_gdsii(output):
+        yield from lost_properties(layout)
+        if odd := list(filter(re.compile("[^!-~]").search, map(_name_of, layout.each_cell()))):
+            yield f"{len(odd):,} cell names, such as {odd[0]!r}, get a $ for each odd character: OASIS keeps them"
 
-    options, gdsii = db.SaveLayoutOptions(), isinstance(output.format, Gdsii)
-    options.format = output.format.KLAYOUT_NAME
+
+def _written(layout: db.Layout, output: OutputFormat) -> bytes:
+    options = db.SaveLayoutOptions()
+    options.format, options.gds2_max_vertex_count = output.format.KLAYOUT_NAME, output.max_vertices + 1
     options.write_context_info = options.gds2_write_timestamps = options.oasis_strict_mode = False
     options.gds2_libname, options.oasis_substitution_char = layout.meta_info_value("libname") or "LIB", ""
-    layout.delete_property(NOTE_NAME)
-    if not gdsii:
-        layout.set_property(NOTE_NAME, note.decode())
-    data = layout.write_bytes(options)
-    return data[: -len(output.format.tail())] + output.format.tail(note) if gdsii else data
+    return layout.write_bytes(options)
+
+
+def _is_gdsii(output: OutputFormat) -> bool:
+    return isinstance(output.format, Gdsii)
+
+
+def _name_of(cell: db.Cell) -> str:
+    try:
+        return cell.name
+    except RuntimeError:
+        return "one that is not UTF-8"

@@ -15,27 +15,33 @@ from halolith.v1 import tiling_pb2 as pb
 from halolith.version import __version__
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.tiling.layouts.mosaic import Mosaic
-from halolith_services.tiling.layouts.origins import FORMAT, node_digest
+from halolith_services.tiling.layouts.origins import FORMAT, INVERTED_FORMAT, node_digest
 from halolith_services.tiling.layouts.polygons import Polygons
 from halolith_services.tiling.layouts.reticles import Scale
-from halolith_services.tiling.maskfile.blocks import Block, split_counts, with_counts
+from halolith_services.tiling.maskfile.blocks import MAX_VERTICES, Block, in_pieces, split_head, with_head
 from halolith_services.tiling.maskfile.formats import Format, Layer, format_of
+from halolith_services.tiling.mrc.polygon_rules import MAX_UNITS
+from halolith_services.tiling.tiles.grid import Grid, box_from, box_message
+
+_FEWEST_VERTICES = 8
 
 
 class Records(NamedTuple):
     """A block as a run of GDSII or OASIS records that stands alone, and what it adds to its job's counts."""
 
     counts: pb.Job
+    zone: db.Box
+    """The block's, where the records lie, in steps of the mask grid."""
     data: bytes
 
     def encode(self) -> bytes:
-        """The counts, and then the records."""
-        return with_counts(*self)
+        """The counts and the zone, and then the records."""
+        return with_head(*self)
 
     @classmethod
     def decode(cls, data: bytes) -> Records:
         """What `encode` was given."""
-        return cls(*split_counts(data))
+        return cls(*split_head(data))
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,6 +65,9 @@ class OutputFormat:
     layers: tuple[Layer, ...]
     """The mask's, and then that of its assist features if they are apart."""
     scale: Scale
+    max_vertices: int = MAX_VERTICES
+    frame: db.Box | None = None
+    """Where set, all of this box but the mask is written. It is in steps of the grid."""
 
     @classmethod
     def of(cls, options: pb.MaskOptions, node: ProcessNodeConfig, grid_nm: float, drawn_on: Layer) -> OutputFormat:
@@ -69,7 +78,11 @@ class OutputFormat:
         scale = replace(
             Scale(node.reduction[0], node.reduction[1]) if options.reticle else Scale(), mirrored=options.mirror
         )
-        output = cls(options.format, grid_nm, tuple(layers), scale)
+        most = options.max_vertices or MAX_VERTICES + 1
+        require(most >= _FEWEST_VERTICES, "mask.max_vertices", f"allow a polygon {_FEWEST_VERTICES} vertices or more")
+        # GDSII gives the first vertex again at the end, and some writers count that.
+        output = cls(options.format, grid_nm, tuple(layers), scale, min(most - 1, MAX_VERTICES))
+        output = replace(output, frame=_frame(options, output)) if options.HasField("invert") else output
         file = output.format
         for layer, field in zip(layers, ("mask.layer", "mask.assist_layer"), strict=False):
             require(
@@ -84,10 +97,13 @@ class OutputFormat:
         """The encoder of the file's records."""
         return format_of(self.file_format, self.grid_nm * self.scale.of_unit)
 
-    def origin(self, node: ProcessNodeConfig, cell: str) -> pb.MaskOrigin:
-        """The note that says what made the mask, but for its model and its input."""
+    def origin(self, grid: Grid, cell: str) -> pb.MaskOrigin:
+        """The note that says what made the mask on a grid, but for its model and its input."""
+        node, reach_nm = grid.node, grid.clip_nm or grid.box_nm(grid.whole).enlarged(grid.node.resolution_nm)
+        inverted = None if self.frame is None else db.DBox(reach_nm.to_itype(self.grid_nm) & self.frame) * self.grid_nm
         return pb.MaskOrigin(
-            format=FORMAT,
+            format=FORMAT if inverted is None else INVERTED_FORMAT,
+            inverted_within=None if inverted is None else box_message(inverted),
             version=__version__,
             node=node.name,
             node_digest=node_digest(node),
@@ -99,24 +115,67 @@ class OutputFormat:
             mirrored=self.scale.mirrored,
         )
 
-    def records(self, block: Block | None, shift: db.Vector) -> Records | None:
-        """A tile's block, if it has one, shifted by some steps of the mask grid and encoded."""
-        if block is None:
+    def records(self, block: Block | None, shift: db.Vector, frame: db.Box | None = None) -> Records | None:
+        """A tile's block, if it has one, shifted by some steps of the mask grid and encoded.
+
+        `frame` is this format's own, as far as it matters to the block, and from the block's origin.
+        """
+        if block is None or (frame is not None and not frame.overlaps(block.zone)):
             return None
+        if frame is not None:
+            zone = block.zone & frame
+            block = self._cut_again(replace(block, layers=(db.Region(zone) - block.layers[0], db.Region()), zone=zone))
+        elif self.max_vertices < MAX_VERTICES:
+            block = self._cut_again(block)
+        return self._encoded(block, shift)
+
+    def field_round(self, zones: db.Region) -> Records | None:
+        """In the other polarity, all of the frame that no block stands for."""
+        if self.frame is None:
+            return None
+        field = (db.Region(self.frame) - zones).decompose_trapezoids_to_region()
+        counts = pb.MaskSummary(polygons=field.count(), vertices=4 * field.count())
+        return self._encoded(Block((field, db.Region()), pb.Job(mask=counts), self.frame), db.Vector())
+
+    def _cut_again(self, block: Block) -> Block:
+        counts, with_shots = pb.MaskSummary(violations_left=block.counts.mask.violations_left), block.counts.mask.shots > 0
+        main, assists = (in_pieces(one.merged(), counts, with_shots, self.max_vertices) for one in block.layers)
+        return Block((main, assists), pb.Job(mask=counts, places_mended=block.counts.places_mended), block.zone)
+
+    def _encoded(self, block: Block, shift: db.Vector) -> Records:
         layers = zip(block.layers, self.layers, strict=False)
         parts = (self.format.polygons(self.scale.written(region.moved(shift)), layer) for region, layer in layers)
-        return Records(block.counts, b"".join(parts))
+        return Records(block.counts, block.zone.moved(shift), b"".join(parts))
 
     def read_back(self, written: list[tuple[Placed, Records]]) -> Polygons:
-        """The polygons of the very records that go into the file, at wafer scale and with all layers together."""
+        """The polygons of the very records that go into the file, as the mask that they stand for on the wafer."""
         parts = []
         for placed, records in written:
             layout, region = db.Layout(), db.Region()
             layout.read_bytes(self.format.whole(b"BLOCK", records.data))
             for layer in layout.layer_indexes():
                 region.insert(layout.top_cell().shapes(layer))
+            if self.frame is not None:
+                region = self.scale.written(db.Region(records.zone)) - region
             parts.append((region, db.Vector(*self.scale.place(placed.origin or db.Vector()))))
         return self.scale.undone(Mosaic(parts, self.format.unit_nm))
+
+
+def _frame(options: pb.MaskOptions, output: OutputFormat) -> db.Box:
+    box, stretch = options.invert, max(output.scale.x, output.scale.y) / output.scale.of_unit
+    most_nm = MAX_UNITS / 2 * output.grid_nm / stretch
+    require(
+        box.left_nm < box.right_nm and box.bottom_nm < box.top_nm,
+        "mask.invert",
+        "a frame runs from its lower left corner to its upper right: X0,Y0,X1,Y1",
+    )
+    require(
+        max(-box.left_nm, -box.bottom_nm, box.right_nm, box.top_nm) < most_nm,
+        "mask.invert",
+        f"on this mask grid, the frame must lie within {most_nm / 1000:,.0f} µm of the origin: use a coarser grid",
+    )
+    require(not options.assist_layer, "mask.invert", "in the other polarity, assists are holes: they can have no layer")
+    return box_from(box).to_itype(output.grid_nm)
 
 
 def layer_named(text: str, field: str) -> Layer:

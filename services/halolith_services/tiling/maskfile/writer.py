@@ -33,26 +33,35 @@ def mask_file(
     for block, origin in blocks:
         in_place.append(block) if origin is None else origins[block].append(origin)
 
-    def counted(records: Records | None, times: int) -> bytes:
+    zones = db.Region()
+
+    def counted(records: Records | None, places: Sequence[db.Vector] = (db.Vector(),)) -> bytes:
         if records is None:
             return b""
-        job.places_mended += times * records.counts.places_mended
+        job.places_mended += len(places) * records.counts.places_mended
         for count in _COUNTS:
-            setattr(job.mask, count, getattr(job.mask, count) + times * getattr(records.counts.mask, count))
+            setattr(job.mask, count, getattr(job.mask, count) + len(places) * getattr(records.counts.mask, count))
+        for place in places if output.frame is not None else ():
+            zones.insert(records.zone.moved(place))
         return records.data
+
+    def top_records() -> Iterator[bytes]:
+        yield from map(counted, read(in_place))
+        yield counted(output.field_round(zones))
+        placed = [(name, *output.scale.place(origin)) for name, places in cells.items() for origin in places]
+        job.mask.grid_nm, job.mask.cells, job.mask.placements = output.grid_nm, len(cells), len(placed)
+        yield file.placements(placed)
 
     yield file.head(note)
     cells: dict[bytes, list[db.Vector]] = {}
     for places, records in zip(origins.values(), read(list(origins)), strict=True):
-        if data := counted(records, len(places)):
+        if data := counted(records, places):
             if (name := b"HL_" + hashlib.sha256(data).hexdigest()[:16].encode()) not in cells:
                 yield file.opening(name) + data + file.closing()
             cells.setdefault(name, []).extend(places)
     yield file.opening(cell)
-    yield from (counted(records, 1) for records in read(in_place))
-    placed = [(name, *output.scale.place(origin)) for name, places in cells.items() for origin in places]
-    job.mask.grid_nm, job.mask.cells, job.mask.placements = output.grid_nm, len(cells), len(placed)
-    yield file.placements(placed) + file.closing() + file.tail(note)
+    yield from file.noted(top_records(), note)
+    yield file.closing() + file.tail()
 
 
 def measured(pieces: Iterable[bytes], summary: pb.MaskSummary) -> Iterator[bytes]:

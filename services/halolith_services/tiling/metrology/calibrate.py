@@ -17,7 +17,7 @@ from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.tiling.metrology.anchor import anchored_threshold
 from halolith_services.tiling.metrology.emulator import Emulator
 from halolith_services.tiling.metrology.fitting import Fit, Fitter
-from halolith_services.tiling.metrology.measurements import Measurements, of_gauges, of_print
+from halolith_services.tiling.metrology.measurements import Measurements, of_gauges
 from halolith_services.tiling.metrology.parameters import (
     BIASES,
     BLUR,
@@ -31,6 +31,7 @@ from halolith_services.tiling.metrology.parameters import (
     value_in,
     with_values,
 )
+from halolith_services.tiling.metrology.prints import of_print
 from halolith_services.tiling.metrology.probe import Probe
 from halolith_services.tiling.storage.library import Library
 from halolith_services.tiling.verify.epe import Floats
@@ -61,7 +62,7 @@ def calibrate(request: pb.CalibrateRequest, library: Library, probe: Probe) -> p
         if request.node.HasField("custom") and not request.node.custom.HasField(key):
             node = replace(node, **{key: getattr(imaged, key)})
     known = parameters_of(imaged)
-    data, free = _measurements(request, node, library), [known[key] for key in keys]
+    data, free = _measurements(request, node, library, probe), [known[key] for key in keys]
     count = sum(len(one.weight) for one in data)
     require(
         count >= len(keys), "fit", f"{count} measurements cannot fix {len(keys)} parameters: give more, or fit fewer"
@@ -71,7 +72,8 @@ def calibrate(request: pb.CalibrateRequest, library: Library, probe: Probe) -> p
     def errors_at(fitted: Floats) -> Floats:
         probe.cancellation.check()
         values = {key: one.start for key, one in known.items()} | dict(zip(keys, fitted.tolist(), strict=True))
-        return np.concatenate([emulator.errors_nm(values) for emulator in emulators])
+        errors = zip(data, (emulator.errors_nm(values) for emulator in emulators), strict=True)
+        return np.concatenate([one.at_best_place(nm, _POOR_RESOLUTIONS * node.resolution_nm) for one, nm in errors])
 
     probe.on_progress("fitting", 0, 1)
     patterns = np.concatenate([one.pattern * len(data) + index for index, one in enumerate(data)])
@@ -85,7 +87,7 @@ def calibrate(request: pb.CalibrateRequest, library: Library, probe: Probe) -> p
         after=_summary(fit.errors_nm[kept]),
         held_out=None if fit.held_out_nm is None else _summary(fit.held_out_nm[kept]),
         residuals=_residuals(data, fit),
-        warnings=[*_warnings(node, free, fit), *([] if BIASES[0] in keys else _by_orientation(node, data, fit))],
+        warnings=[*(text for one in data for text in one.warnings), *_warnings(node, free, fit), *([] if BIASES[0] in keys else _by_orientation(node, data, fit))],
     )
 
 
@@ -117,19 +119,13 @@ def _anchored(request: pb.CalibrateRequest, node: ProcessNodeConfig, probe: Prob
     )
 
 
-def _measurements(request: pb.CalibrateRequest, node: ProcessNodeConfig, library: Library) -> list[Measurements]:
+def _measurements(request: pb.CalibrateRequest, node: ProcessNodeConfig, library: Library, probe: Probe) -> list[Measurements]:
     require(request.prints or request.gauges, "prints", "there is nothing to fit to: give prints, gauges or an anchor")
     require(len(request.prints) <= _MOST_PRINTS, "prints", f"give at most {_MOST_PRINTS:,} prints")
-    data = [
-        of_print(
-            one.name,
-            library.shapes(one.print, "prints.print"),
-            library.mask(one.mask, "prints.mask"),
-            node,
-            _MOST_PRINT_POINTS // len(request.prints),
-        )
-        for one in request.prints
-    ]
+    data = []
+    for one in request.prints:
+        probe.on_progress("reading", len(data), len(request.prints))
+        data.append(of_print(one, library, node, _MOST_PRINT_POINTS // len(request.prints), probe.cancellation))
     return data + (
         [of_gauges(request.gauges, library.mask(request.gauge_mask, "gauge_mask"))] if request.gauges else []
     )

@@ -19,6 +19,7 @@ from halolith_services.tiling.calls.model import Model
 from halolith_services.tiling.calls.peers import Peers
 from halolith_services.tiling.layouts.cutouts import Drawing
 from halolith_services.tiling.layouts.polygons import Polygons, Repeat
+from halolith_services.tiling.layouts.reticles import scale_hint
 from halolith_services.tiling.layouts.survey import feature_warnings
 from halolith_services.tiling.maskfile.keep_layout import changes_on_keeping
 from halolith_services.tiling.pipeline.graph import Call, Graph
@@ -70,7 +71,7 @@ class Planning:
         )
         _epe_limit_nm(spec, plan.grid.node.resolution_nm)
         self.library.waived(spec.layout)
-        tiles.warnings.extend(_changes_on_writing(plan))
+        tiles.warnings.extend(_changes_on_writing(plan, self.library))
         tiles.warnings.extend(self.library.warnings(spec.layout))
         tiles.warnings.extend(feature_warnings(shapes, extent_nm, plan.grid.node, tiles.pixel_nm))
         return plan
@@ -125,11 +126,8 @@ class Planning:
         node = chosen_node(choice)
         limit_nm, waived = _epe_limit_nm(request, node.resolution_nm), self.library.waived(request.target, "target")
         extent_nm, mask_nm = work_area(target, request.target, "target"), mask.extent_nm
-        require(
-            mask_nm.empty() or mask_nm.overlaps(extent_nm),
-            "mask",
-            "the mask lies wholly outside the target: both must be in the same coordinates",
-        )
+        hint = scale_hint(mask_nm, target.extent_nm, node.reduction) or "both must be in the same coordinates"
+        require(mask_nm.empty() or mask_nm.overlaps(extent_nm), "mask", f"the mask lies wholly outside the target: {hint}")
         asked = fine_request(choice, request.tiling, extent_nm, request.target.HasField("region"), mask_nm)
         tile_nm = asked.options.tile_size_px * asked.options.pixel_nm or node.resolution_nm
         grid = self.grid(_with_repeats(asked, mask.repeats(box_from(asked.extent), tile_nm)))
@@ -174,10 +172,17 @@ def _epe_limit_nm(request: pb.JobSpec | pb.EvaluateMaskRequest, resolution_nm: f
     return limit_nm
 
 
-def _changes_on_writing(plan: JobPlan) -> Iterator[str]:
+def _changes_on_writing(plan: JobPlan, library: Library) -> Iterator[str]:
     """Warnings of what the mask file cannot hold as it is."""
+    require(
+        plan.output.frame is None or plan.extent_nm.to_itype(plan.output.grid_nm).inside(plan.output.frame),
+        "mask.invert",
+        "the frame must hold the whole drawing, which spans {0.left:g},{0.bottom:g},{0.right:g},{0.top:g} µm".format(
+            plan.extent_nm * 1e-3
+        ),
+    )
     if plan.spec.mask.keep_layout:
-        yield from changes_on_keeping(plan.shapes.layout, plan.shapes.unit_nm, plan.output)
+        yield from changes_on_keeping(library.whole(plan.spec.layout), plan.output)
     elif plan.cell != plan.input_cell:
         name = plan.shapes.cell.name
         yield f"{plan.output.format.NAME} cannot hold the name {name!r}: it becomes {plan.cell.decode()}"

@@ -191,8 +191,12 @@ def encoded(
 
     @graph.stage("writing", blocks.grid, Records)
     def encode(tile: Tile) -> Call:
-        shift = stitching.rules.origin(blocks.grid, tile.core)[0] if cell_origin(tile) is None else db.Vector()
-        return Call(OutputFormat.records, output, blocks(tile), shift)
+        grid, origin, frame = blocks.grid, stitching.rules.origin(blocks.grid, tile.core)[0], None
+        if output.frame is not None:  # only the part near the tile, so that equal tiles get equal keys
+            near_nm = grid.box_nm(tile.window.grown(max(tile.window.shape)))
+            frame = (output.frame & near_nm.to_itype(output.grid_nm)).moved(-origin)
+        shift = origin if cell_origin(tile) is None else db.Vector()
+        return Call(OutputFormat.records, output, blocks(tile), shift, frame)
 
     return encode
 

@@ -15,10 +15,11 @@ from halolith_services.process.messages import given
 from halolith_services.runtime.cache import OnceCache
 from halolith_services.runtime.limits import Limits
 from halolith_services.tiling.layouts import images
+from halolith_services.tiling.layouts.inverted import Inverted
 from halolith_services.tiling.layouts.mosaic import Mosaic
-from halolith_services.tiling.layouts.oddities import without_area
+from halolith_services.tiling.layouts.oddities import hidden_shapes, without_area
 from halolith_services.tiling.layouts.polygons import Polygons
-from halolith_services.tiling.layouts.reading import Reading, read_layout
+from halolith_services.tiling.layouts.reading import Reading, read_layout, read_picture
 from halolith_services.tiling.layouts.reticles import Scale
 from halolith_services.tiling.layouts.selection import Shapes, choose_cell, filled_layers, flat_count, select, top_cells
 from halolith_services.tiling.storage.store import Store
@@ -65,15 +66,23 @@ class Library:
     def mask(self, selection: pb.LayoutSelection, field: str = "layout") -> Polygons:
         """The selected shapes as a mask, at wafer scale.
 
-        In a file that Halolith wrote, any reticle scale is undone, and the cell and layers need not be named.
+        In a file that Halolith wrote, any reticle scale or inversion is undone, and the cell and layers need not be
+        named. For any other, the selection may give a scale to undo.
         """
         layout, origin = self._reading(selection, field).layout, self.origin(selection, field)
+        stated = Scale.stated(selection, field)
         if origin is None:
-            return self.shapes(selection, field)
+            return stated.undone(self.shapes(selection, field))
         filled = filled_layers(layout, [layout.cell(origin.cell)])
         layers = selection.layer or ",".join(layer for layer in origin.layers if layer in filled)
-        shapes = select(layout, origin.cell, layers, self._limits, field)
-        return Scale(origin.scale_x, origin.scale_y, origin.mirrored).undone(shapes)
+        scale = Scale(origin.scale_x, origin.scale_y, origin.mirrored)
+        require(
+            (not selection.reduction or (stated.x, stated.y) == (scale.x, scale.y)) and stated.mirrored <= scale.mirrored,
+            field,
+            f"the mask's own note says that it is {scale}: leave out --reticle and --mirror",
+        )
+        shapes = scale.undone(select(layout, origin.cell, layers, self._limits, field))
+        return Inverted(shapes, box_from(origin.inverted_within)) if origin.HasField("inverted_within") else shapes
 
     def mask_or_nothing(self, selection: pb.LayoutSelection, field: str = "layout") -> Polygons:
         """The same as `mask`, except that a file with no shapes at all gives an empty mask, which can be judged."""
@@ -92,7 +101,8 @@ class Library:
         if not filled_layers((reading := self._reading(selection, field)).layout, top_cells(reading.layout)):
             return list(reading.warnings)
         shapes = self.shapes(selection, field)
-        return [*reading.warnings, *without_area(shapes.cell, shapes.layer_indexes)]
+        chosen = shapes.cell, shapes.layer_indexes
+        return [*reading.warnings, *without_area(*chosen), *hidden_shapes(*chosen)]
 
     def raw_name(self, selection: pb.LayoutSelection, cell: str) -> bytes:
         """A cell's name as the bytes that the file has, which may not be UTF-8."""
@@ -101,7 +111,12 @@ class Library:
     def whole(self, selection: pb.LayoutSelection) -> db.Layout:
         """A fresh copy of the whole layout, with its texts and properties, which the caller may change."""
         with self._store.open_layout(selection.layout_id, "layout.layout_id") as file:
-            return read_layout(file, self._limits, given(selection, "image_pixel_nm"), whole=True).layout
+            return read_layout(file, self._limits, given(selection, "image_pixel_nm"), True, selection.dxf_unit).layout
+
+    def picture(self, selection: pb.LayoutSelection, field: str) -> images.Picture | None:
+        """The grey levels of a PNG, TIFF or JPEG file. None for a layout of any other format."""
+        with self._store.open_layout(selection.layout_id, f"{field}.layout_id") as file:
+            return read_picture(file, self._limits)
 
     def describe(self, request: pb.DescribeLayoutRequest) -> pb.DescribeLayoutResponse:
         """A summary of a layout: its unit, top cells, origin and warnings, and each layer's shape count and extent."""
@@ -129,9 +144,9 @@ class Library:
 
         def read() -> Reading:
             with self._store.open_layout(layout_id, f"{field}.layout_id") as file:
-                return read_layout(file, self._limits, image_pixel_nm)
+                return read_layout(file, self._limits, image_pixel_nm, dxf_unit=named.dxf_unit)
 
-        return self._open.get((layout_id, image_pixel_nm), read)
+        return self._open.get((layout_id, image_pixel_nm, named.dxf_unit), read)
 
 
 def work_area(shapes: Polygons, selection: pb.LayoutSelection, field: str = "layout") -> db.DBox:

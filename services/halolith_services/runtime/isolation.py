@@ -1,0 +1,125 @@
+"""Running a function in a process of its own, where a crash, a hang or a flood of memory costs only that call.
+
+Starting Python for each call would be slow. So one small process imports the function, and forks for each.
+"""
+
+from __future__ import annotations
+
+import atexit
+import json
+import os
+import resource
+import signal
+import socket
+import subprocess
+import sys
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NoReturn
+
+from halolith.errors import HalolithError
+
+_IDLE_S = 3.0  # after which the forking process ends, and gives its memory back
+_TRIES = 3
+
+
+class KilledError(Exception):
+    """A call that ended with no answer, by this signal."""
+
+    def __init__(self, number: int) -> None:
+        self.timed_out, self.name = number == signal.SIGALRM, signal.strsignal(number) if number else "no answer"
+
+
+class Isolated:
+    """The function that a module gives to `serve` when it is run. Its argument and its result are JSON values."""
+
+    def __init__(self, module: str) -> None:
+        self._command, self._lock = [sys.executable, "-P", "-m", module], threading.Lock()
+        self._control: socket.socket | None = None
+        self._started: list[subprocess.Popen[bytes]] = []
+        atexit.register(self._end)
+
+    def __call__(self, argument: object) -> Any:
+        """The function's result. Raises `KilledError` if its process dies."""
+        for attempt in range(_TRIES):  # the forking process may be ending just now
+            own, theirs = socket.socketpair()
+            with own, own.makefile("rb") as lines, suppress(ConnectionError):
+                with theirs:
+                    self._hand_over(theirs)
+                own.sendall(json.dumps(argument).encode() + b"\n")
+                if lines.readline():
+                    answer = json.loads((lines.read().splitlines() or [b'{"signal": 0}'])[-1])
+                    if "signal" in answer:
+                        raise KilledError(answer["signal"])
+                    return answer["result"]
+            if attempt:
+                self._end()
+        raise HalolithError(f"a process could not be started: try `{' '.join(self._command)}` to see why")
+
+    def _hand_over(self, line: socket.socket) -> None:
+        with self._lock:
+            if self._control:
+                with suppress(ConnectionError):
+                    socket.send_fds(self._control, [b"."], [line.fileno()])
+                    return
+                self._control.close()
+            self._control, theirs = socket.socketpair()
+            with theirs:  # a session of its own keeps Ctrl-C from it
+                quiet = subprocess.DEVNULL
+                process = subprocess.Popen(self._command, 0, None, theirs.fileno(), quiet, quiet, start_new_session=True)
+            self._started = [process, *(one for one in self._started if one.poll() is None)]
+            socket.send_fds(self._control, [b"."], [line.fileno()])
+
+    def _end(self) -> None:
+        with self._lock:
+            if self._control:
+                self._control.close()
+            self._control = None
+            for process in self._started:
+                with suppress(subprocess.TimeoutExpired):
+                    process.wait(0.5)
+
+
+def serve(function: Callable[[Any], object]) -> NoReturn:
+    """Answer the calls of an `Isolated`, which come as sockets over stdin, until it goes or falls silent."""
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    with socket.socket(fileno=0) as control, suppress(TimeoutError):
+        control.settimeout(_IDLE_S)
+        while lines := socket.recv_fds(control, 1, 1)[1]:
+            if not os.fork():
+                control.close()
+                _watch(function, socket.socket(fileno=lines[0]))
+            os.close(lines[0])
+            _reap(os.WNOHANG)
+    _reap(0)
+    os._exit(0)
+
+
+def allow(seconds: float, memory_bytes: int) -> None:
+    """Within a call: end it after so many more seconds, and refuse it more memory than this."""
+    signal.setitimer(signal.ITIMER_REAL, seconds)
+    most = resource.getrlimit(resource.RLIMIT_DATA)[1]
+    resource.setrlimit(resource.RLIMIT_DATA, (memory_bytes if most < 0 else min(memory_bytes, most), most))
+
+
+def _watch(function: Callable[[Any], object], line: socket.socket) -> NoReturn:
+    """Run one call in a further process, and tell the caller if a signal ends that."""
+    try:
+        line.sendall(b"begun\n")
+        if child := os.fork():
+            if os.WIFSIGNALED(status := os.waitpid(child, 0)[1]):
+                line.sendall(b"\n" + json.dumps({"signal": os.WTERMSIG(status)}).encode())
+        else:
+            with suppress(OSError):  # if memory does run out, Linux then takes this process, and not the server
+                Path("/proc/self/oom_score_adj").write_text("1000")
+            line.sendall(json.dumps({"result": function(json.loads(line.makefile("rb").readline()))}).encode())
+    finally:
+        os._exit(0)
+
+
+def _reap(options: int) -> None:
+    with suppress(ChildProcessError):
+        while os.waitpid(-1, options)[0]:
+            pass

@@ -1,0 +1,109 @@
+"""What one DXF entity draws, as points x + iy in its block's own coordinates, seen from above."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import klayout.db as db
+import numpy as np
+from ezdxf.math import ConstructionArc, bulge_to_arc
+from ezdxf.render import TraceBuilder
+from numpy.typing import NDArray
+
+from halolith_services.tiling.layouts.dxf.document import Entity
+
+Points = NDArray[np.complex128]
+
+_CONTROL_POINT = 16  # a vertex's flag: it shapes a spline, and does not lie on it
+_TAPER_SEGMENTS = 720  # to a turn
+
+
+@dataclass(frozen=True)
+class Figure:
+    """An entity's curves, flattened."""
+
+    lines: Sequence[Points] = ()
+    """Of no width. They are outlines where they close, alone or with others on their layer."""
+    hatched: Sequence[Points] = ()
+    """Lines that close among themselves, round a filled area."""
+    solids: Sequence[Points] = ()
+    """Filled polygons."""
+
+
+def figure_of(entity: Entity, tolerance: float) -> Figure | None:
+    """What an entity draws, with its curves within `tolerance`. None if it is of a kind that draws no area."""
+    match entity.dxftype():
+        case "LINE":
+            return Figure([_points((entity.dxf.start, entity.dxf.end))])
+        case "CIRCLE" | "ARC" | "ELLIPSE" | "SPLINE":
+            return Figure([_points(entity.flattening(tolerance))])
+        case "SOLID" | "TRACE" | "3DFACE":
+            return Figure(solids=[_points(entity.wcs_vertices())])
+        case "HATCH" | "MPOLYGON":
+            return Figure(hatched=[_on_plane(entity, one) for one in _boundary(entity, tolerance)])
+        case "LWPOLYLINE":
+            widths = [entity.dxf.const_width] * 2
+            vertices = [(x, y, *(own if any(own) else widths), bulge) for x, y, *own, bulge in entity.lwpoints]
+            return _polyline(entity, vertices, entity.closed, tolerance)
+        case "POLYLINE" if entity.is_2d_polyline or entity.is_3d_polyline:
+            start, end = entity.dxf.default_start_width, entity.dxf.default_end_width
+            vertices = [
+                (*own.location.vec2, own.get("start_width", start), own.get("end_width", end), own.bulge)
+                for own in (one.dxf for one in entity.vertices)
+                if not own.flags & _CONTROL_POINT
+            ]
+            return _polyline(entity, vertices, entity.is_closed, tolerance)
+    return None
+
+
+def _polyline(entity: Entity, vertices: Sequence[Sequence[float]], closed: bool, tolerance: float) -> Figure:
+    """Each vertex has its x and y, and the two widths and the bulge of the segment that follows it."""
+    if len(vertices) < 2:
+        return Figure()
+    middle = _bulged([(x, y, bulge) for x, y, *_, bulge in vertices], closed, tolerance)
+    widths = {abs(width) for one in vertices[: None if closed else -1] for width in one[2:4]}
+    if widths == {0}:
+        return Figure([_on_plane(entity, middle)])
+    if len(widths) > 1:
+        faces = TraceBuilder.from_polyline(entity, _TAPER_SEGMENTS).faces()
+        return Figure(solids=[_on_plane(entity, _points(face)) for face in faces])
+    if middle[0] == middle[-1]:  # begin and end within the first segment, so that its first corner is mitred too
+        middle = np.array([(2 * middle[0] + middle[1]) / 3, *middle[1:], (middle[0] + 2 * middle[1]) / 3])
+    path = db.DPath([db.DPoint(one.real, one.imag) for one in middle / tolerance], max(widths) / tolerance)
+    return Figure(solids=[_on_plane(entity, _points(path.polygon().each_point_hull()) * tolerance)])
+
+
+def _bulged(vertices: Sequence[Sequence[float]], closed: bool, tolerance: float) -> Points:
+    """The line through some vertices, each with its x, its y and the bulge of the arc to the next."""
+    points = [complex(*vertices[0][:2])]
+    for (*start, bulge), (*end, _) in pairwise([*vertices, *vertices[:closed]]):
+        if abs(bulge) * math.dist(start, end) > tolerance:
+            centre, first, last, radius = bulge_to_arc(start, end, bulge)
+            arc = ConstructionArc(centre, radius, math.degrees(first), math.degrees(last))
+            points += list(_points(arc.flattening(tolerance)))[1:-1][:: 1 if bulge > 0 else -1]
+        points.append(complex(*end))
+    return np.array(points)
+
+
+def _boundary(hatch: Entity, tolerance: float) -> Iterator[Points]:
+    for path in hatch.paths:
+        if getattr(path, "vertices", None):
+            yield _bulged(path.vertices, True, tolerance)
+        for edge in getattr(path, "edges", ()):
+            curved = hasattr(edge, "construction_tool")
+            yield _points(edge.construction_tool().flattening(tolerance) if curved else (edge.start, edge.end))
+
+
+def _on_plane(entity: Entity, points: Points) -> Points:
+    """Points in an entity's own coordinates as those of its block. A mirrored entity is often stored from below."""
+    ocs = entity.ocs()
+    x, y = _points((ocs.ux, ocs.uy))
+    return points.real * x + points.imag * y
+
+
+def _points(vectors: Iterable[Any]) -> Points:
+    return np.array([complex(one.x, one.y) for one in vectors], complex)

@@ -1,0 +1,97 @@
+"""Parting a picture into shapes and ground, through noise and uneven light. The design says only which is which."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from halolith.wire import Raster
+from halolith_services.tiling.sem.frame import Mask
+from halolith_services.tiling.sem.pose import Floats
+
+_RIM_PX = 4  # pixels this near an edge say little about the levels
+_SAMPLED_PX = 200  # along the longer side, to fit the levels to
+_DEGREES = (2, 4)  # of the ground's level, in each round. The contrast's is half that
+_CLEAR_STEP = 10  # a step should stand this many times over the noise, once that is smoothed
+_RIMS_ALONE = 4  # a rim that is this many times the step, or a step this near the noise, is followed as a ridge
+
+
+@dataclass(frozen=True)
+class Phases:
+    """A picture's shapes, to within a few pixels."""
+
+    inside: Raster
+    """Above zero in the shapes, and smooth."""
+    levelled: Raster
+    """The picture with its uneven light taken out, and a step or a rim of about one."""
+    noise: float
+    """The rms of one pixel of that."""
+    tone: int
+    """1 if the shapes are brighter than the ground, −1 if darker, and 0 if only their rims show."""
+
+
+def phases_of(grey: Raster, live: Mask, drawn: Mask) -> Phases:
+    """The shapes in the live part of a picture, given where they are `drawn`."""
+    rough = ndimage.correlate(grey, np.outer([1, -2, 1], [1, -2, 1]) / 6)
+    noise, smooth, shapes = 1.48 * float(np.median(abs(rough[live][::7]))), _blurred(grey, live, 1.5), drawn
+    for degree in _DEGREES:
+        ground, contrast, scatter = _levels(smooth, live, shapes, degree)
+        step, over = float(np.median(contrast[::8, ::8])), (smooth - ground - contrast / 2)[live][::7]
+        peak = max(np.percentile(over, [1, 99]).tolist(), key=abs)
+        if abs(step) < max(_RIMS_ALONE * scatter, abs(peak) / _RIMS_ALONE):
+            ridges = (smooth - ground - contrast / 2) / peak > 0.4
+            inside = _blurred(_between(ridges | ~live, drawn) - np.float32(0.5), live, 1.5)
+            return Phases(inside, (grey - ground) / peak, noise / abs(peak), 0)
+        levelled = (grey - ground) / (step * (contrast / step).clip(0.4, 2.5))
+        blur_px = min(max(_CLEAR_STEP * noise / abs(step) / (2 * math.sqrt(math.pi)), 1), 8)
+        inside = _blurred(levelled, live, blur_px) - 0.5
+        shapes = inside > 0
+    for sign in (1, -1):  # specks, and then pinholes
+        pieces = ndimage.label(sign * inside > 0)[0]
+        inside = np.where((np.bincount(pieces.ravel()) < (4 * blur_px) ** 2)[pieces] & (pieces > 0), -inside, inside)
+    return Phases(inside, levelled, noise / abs(step), 1 if step > 0 else -1)
+
+
+def _levels(grey: Raster, live: Mask, shapes: Mask, degree: int) -> tuple[Raster, Raster, float]:
+    """The ground's grey and what a shape adds to it, each as a polynomial over the picture, and the scatter left."""
+    far = ndimage.maximum_filter(shapes, 2 * _RIM_PX + 1) == ndimage.minimum_filter(shapes, 2 * _RIM_PX + 1)
+    step = max(max(grey.shape) // _SAMPLED_PX, 1)
+    y, x = (np.linspace(-1, 1, size) for size in grey.shape)
+    rows, columns = (step * one for one in np.nonzero(live[::step, ::step]))
+    terms = [np.polynomial.legendre.legvander2d(y[rows], x[columns], [one] * 2) for one in (degree, degree // 2)]
+    design, wanted = np.hstack([terms[0], terms[1] * shapes[rows, columns, None]]), grey[rows, columns]
+    stiffness = 1e-4 * np.concatenate([np.arange(one.shape[1]) > 0 for one in terms]) + 1e-9
+    weight = trust = np.where(far[rows, columns], 1, 0.02)
+    for _ in range(4):
+        weighted = design.T * (weight / weight.sum())
+        amounts = np.linalg.solve(weighted @ design + np.diag(stiffness), weighted @ wanted)
+        off = abs(wanted - design @ amounts)
+        scatter = 1.48 * float(np.median(off[trust == trust.max()])) + 1e-3 * float(wanted.std())
+        weight = trust / np.maximum(off / scatter, 1)
+
+    def over_picture(coefficients: Floats) -> Raster:
+        along_y, along_x = (np.polynomial.legendre.legvander(one, math.isqrt(len(coefficients)) - 1) for one in (y, x))
+        return (along_y @ coefficients.reshape(along_y.shape[1], -1) @ along_x.T).astype(np.float32)
+
+    ground, contrast = map(over_picture, np.split(amounts, [terms[0].shape[1]]))
+    return ground, contrast, scatter
+
+
+def _between(ridges: Mask, drawn: Mask) -> Mask:
+    """The areas between ridges that are mostly drawn, each out to the middle of its ridges."""
+    areas = ndimage.label(~ridges)[0]
+    sizes = np.bincount(areas.ravel())
+    areas[(sizes < _RIM_PX**2)[areas]] = 0
+    nearest = ndimage.distance_transform_edt(areas == 0, return_distances=False, return_indices=True)
+    return (np.bincount(areas.ravel(), drawn.ravel(), len(sizes)) > sizes / 2)[areas[tuple(nearest)]]
+
+
+def _blurred(image: Raster, live: Mask, sigma_px: float) -> Raster:
+    """A Gaussian blur of the live pixels alone."""
+    if live.all():
+        return ndimage.gaussian_filter(image, sigma_px)
+    weight = ndimage.gaussian_filter(live.astype(np.float32), sigma_px)
+    return ndimage.gaussian_filter(image * live, sigma_px) / np.maximum(weight, 1e-6)
