@@ -2,7 +2,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import batches, blocks, bounds, chips, clips, moved, optics, process, speed, thick, verdicts
+from benchmarks import batches, blocks, bounds, chips, clips, moved, optics, pictures, process, speed, thick, verdicts
 from benchmarks.bench import Bench
 
 TABLES = {
@@ -18,6 +18,8 @@ TABLES = {
     "vector": process.vector,
     "calibration": process.calibration,
     "gauges": process.gauges,
+    "pictures": pictures.pictures,
+    "micrographs": pictures.micrographs,
     "taper": optics.taper,
     "gratings": thick.gratings,
     "thick": thick.thick,

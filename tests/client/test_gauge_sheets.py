@@ -4,7 +4,7 @@ import random
 import pytest
 
 from halolith.errors import InputError
-from halolith.gauges import read_gauges, write_gauges
+from halolith.gauges import read_gauge_sheet, read_gauges, write_gauges
 from halolith.v1.analysis_pb2 import Gauge
 
 SHEET = """name,x1_nm,y1_nm,x2_nm,y2_nm,measured_nm,dose,defocus_nm
@@ -89,3 +89,48 @@ def test_a_fuzzed_sheet_is_read_or_refused_and_never_crashes(tmp_path):
         except InputError:
             outcomes.add(InputError)
     assert outcomes == {list, InputError}
+
+
+FEM = "name,x1,y1,x2,y2,{},{},CD\n{}a,0,0,400,0,{},{},210\nb,0,0,400,0,{},{},220\n"
+EXPOSED = [
+    Gauge(name=name, x2_nm=400, defocus_nm=focus, dose=dose, measured_nm=width)
+    for name, focus, dose, width in (("a", -200, 1, 210), ("b", 100, 1.1, 220))
+]
+
+
+@pytest.mark.parametrize(
+    ("cells", "nominal", "told"),
+    [
+        (("Focus", "Dose", "", -0.2, 1, 0.1, 1.1), None, "Focus as the defocus (µm, judging by its values)"),
+        (("Focus (um)", "Dose (mJ/cm2)", "", -0.2, 20, 0.1, 22), 20, "(mJ/cm², over a nominal dose of 20)"),
+        (("Defocus", "Exposure", "", -200, 20, 100, 22), 20, "Defocus as the defocus (nm); Exposure as the dose"),
+        (("Focus offset [µm]", "energy_mJ", "", -0.2, 2, 0.1, 2.2), 2, "Focus offset [µm] as the defocus (µm)"),
+        (("Focus", "Energy", ",nm,nm,nm,nm,µm,mJ/cm²,nm\n", -0.2, 20, 0.1, 22), 20, "Focus as the defocus (µm);"),
+        (("Focus", "Energy", "", "-0.2 um", "20 mJ/cm2", "100 nm", "22 mJ/cm2"), 20, "mJ/cm²"),
+        (("focus", "Dose (%)", "", -200, 100, 100, 110), None, "% of the nominal"),
+        (("focus", "Dose (%)", "", -200, 0, 100, "+10"), None, "% off the nominal"),
+    ],
+)
+def test_a_focus_exposure_sheet_is_read_in_its_own_units_and_says_which(tmp_path, cells, nominal, told):
+    (path := tmp_path / "fem.csv").write_text(FEM.format(*cells))
+    sheet = read_gauge_sheet(path, nominal)
+    assert sheet.gauges == EXPOSED and told in sheet.columns
+
+
+@pytest.mark.parametrize("head", ["Dose", "Exposure", "Energy (mJ/cm²)"])
+def test_doses_that_are_no_factors_need_the_nominal_one(tmp_path, head):
+    with pytest.raises(InputError, match="from 20 to 22: say with --nominal-dose"):
+        read(tmp_path, FEM.format("Focus", head, "", 0, 20, 0, 22))
+
+
+@pytest.mark.parametrize(
+    ("saved", "warning"),
+    [
+        (FEM.format("Z", "dose", "", 1, 1, 2, 1), "the column Z looks like a dose or a focus"),
+        (FEM.format("Energy", "dose", "", 20, 1, 22, 1.1), "the column Energy looks like"),
+        (FEM.format("focus", "Exposure", "", 0, "A1", 0, "A2"), "the column Exposure looks like"),
+        (SHEET.replace("dense µ", "линия").encode("cp1251"), "not in UTF-8, so names such as 'ëèíèÿ'"),
+    ],
+)
+def test_what_may_be_misread_gets_a_warning(tmp_path, caplog, saved, warning):
+    assert read(tmp_path, saved) and warning in caplog.text

@@ -1,7 +1,9 @@
 """The KLayout package, in a real KLayout on a virtual screen."""
 
+import ast
 import json
 import os
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -78,3 +80,9 @@ def test_cancel_and_clear_leave_the_layout_as_it_was(seen):
 def test_a_mistake_is_explained_in_the_window(seen):
     assert seen["bad node"]["bar"] == "Failed" and "no-such-node" in seen["bad node"]["log"]
     assert "full path" in seen["bad command"]["log"]
+
+
+def test_the_package_keeps_to_python_3_6():
+    for path in (ROOT / "clients/klayout").rglob("*.py"):
+        ast.parse(text := path.read_text(), feature_version=(3, 6))
+        assert not re.search(r"__future__|dataclass|import cache|\b(list|tuple|dict|set)\[| \|=? ", text), path

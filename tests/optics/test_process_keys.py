@@ -97,6 +97,7 @@ def test_zernike_terms_are_in_fringe_order():
         11: r**3 * math.sin(3 * a),
         26: r**5 * math.cos(5 * a),
         36: 252 * r**10 - 630 * r**8 + 560 * r**6 - 210 * r**4 + 30 * r**2 - 1,
+        37: 924 * r**12 - 2772 * r**10 + 3150 * r**8 - 1680 * r**6 + 420 * r**4 - 42 * r**2 + 1,
     }
     assert {term: float(zernike(term, radius, angle)) for term in known} == pytest.approx(known, abs=1e-5)
 
@@ -149,3 +150,11 @@ def test_tiled_equals_untiled_in_a_clear_field(client, tmp_path):
     whole, tiled = (client.simulate(path, Options(node="7nm", drawn="absorber", tile_size=size)) for size in (1024, 65))
     assert whole.aerial[-1, 350] == pytest.approx(1, abs=1e-3)
     assert abs(tiled.aerial - whole.aerial).max() < 1e-3
+
+
+def test_under_a_lopsided_source_a_grating_moves_to_opposite_sides_on_the_two_sides_of_focus():
+    rows = ((0,) * 5, (0,) * 5, (0, 0.5, 0, 1, 0), (0,) * 5, (0,) * 5)
+    node, mask = replace(SMALL, source=Source("array", intensity=rows)), torch.tensor(np.cos(PHASE) > 0).float()
+    images = node_imager(node, (-60.0, 60.0), (64, 64), 200 / 64, True, "cpu").image(mask.expand(64, 64))[:, 0].numpy()
+    before, after = np.angle(images @ np.exp(1j * PHASE))
+    assert abs(before) > 0.01 and after == pytest.approx(-before, rel=0.02)

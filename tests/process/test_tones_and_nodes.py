@@ -44,7 +44,7 @@ def test_a_node_survives_its_file(tmp_path, node):
         (ARF + "flare = '2%'", "flare must be a number, not 2%"),
         (ARF + "flare = 2", "flare must lie between 0 and 0.5"),
         (ARF + "reduction = [4, 8, 2]", r"one number, or \[x, y\]"),
-        (ARF + "zernike_waves = { 37 = 0.1 }", "terms 1 to 36"),
+        (ARF + "zernike_waves = { 38 = 0.1 }", "terms 1 to 37"),
         (ARF + "zernike_waves = { coma = 0.1 }", "like { 9 = 0.02 }"),
         (ARF + "resist = { index = 1.2 }", "above the NA"),
         (ARF + "mask = { absorber_transmission = 0.3 }", "the empty field would print"),

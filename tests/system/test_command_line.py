@@ -151,3 +151,9 @@ def test_the_shell_completes_commands_flags_and_names(typed, offered):
         "COMP_CWORD": str(len(typed.split())),
     }
     assert run(env=os.environ | asked).stdout.split() == offered
+
+
+@pytest.mark.parametrize("command", [(), ("optimize",), ("jobs", "list")])
+def test_help_shows_no_type_beside_a_flag_that_takes_no_value(command):
+    printed = run(*command, "--help").stdout
+    assert "--help" in printed and "bool" not in printed.lower()

@@ -1,9 +1,12 @@
 """Real processes, really killed. Each finished mask must equal that of an undisturbed run."""
 
+import os
 import resource
+import signal
 import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 
 import pytest
@@ -164,3 +167,45 @@ def test_twenty_clients_at_once_get_the_right_mask_or_busy(backends, client, tmp
         answers = list(pool.map(one, layouts))
     assert all(answer in (mask, "busy") for answer, mask in zip(answers, expected, strict=True))
     assert answers.count("busy") <= 12
+
+
+KILLER = """
+import os
+from halolith_services.inference.registry import create_model
+
+class Killer(type(create_model("dummy-identity"))):
+    'Ends its process.'
+
+    NAME = "killer"
+
+    def predict(self, *arguments):
+        os.abort()
+"""
+
+
+def test_a_job_that_killed_a_server_fails_after_the_restart_and_the_server_lives(sample, tmp_path):
+    (tmp_path / "killer.py").write_text(KILLER)
+    (info := tmp_path / "killer-1.dist-info").mkdir()
+    (info / "METADATA").write_text("Metadata-Version: 2.1\nName: killer\nVersion: 1\n")
+    (info / "entry_points.txt").write_text("[halolith.models]\nkiller = killer:Killer\n")
+    flags = ["--model", "killer", "--model", "dummy-identity", "--data-dir", tmp_path / "jobs"]
+    options = {"command": [sys.executable, "-P", "-m", "halolith"], "env": os.environ | {"PYTHONPATH": str(tmp_path)}}
+    with server("all", *flags, **options) as doomed, halolith.Client(doomed.address, retries=0) as client:
+        with suppress(HalolithError):
+            client.submit(sample, Options(model="killer"))
+        assert doomed.wait(60) == -signal.SIGABRT
+    with server("all", *flags, **options) as again, halolith.Client(again.address) as client:
+        with pytest.raises(HalolithError, match="killed a server, and then a process of its own"):
+            client.wait(client.jobs()[0].job_id)
+        assert client.optimize(
+            sample, tmp_path / "m.gds", Options(model="dummy-identity", verify=False)
+        ).job.mask.polygons
+
+
+def test_a_stop_file_cancels_the_job_on_its_server_as_ctrl_c_does(backends, layout, tmp_path):
+    with server("tiling", *backends, "--data-dir", tmp_path) as tiler, halolith.Client(tiler.address) as client:
+        command = [*HALOLITH, "optimize", layout, "-o", tmp_path / "never.gds", *FLAGS, "--server", tiler.address]
+        with subprocess.Popen(command, env=os.environ | {"HALOLITH_STOP_FILE": str(tmp_path / "stop")}) as stopped:
+            part_way(tmp_path)
+            (tmp_path / "stop").touch()
+        assert stopped.returncode == 1 and client.jobs()[0].state == pb.JOB_STATE_CANCELLED

@@ -49,9 +49,10 @@ def test_the_readmes_commands_lead_to_a_mask_and_a_report(shell, tmp_path):
 def test_the_tutorial_finds_the_process_and_ends_with_a_working_reticle(shell, tmp_path, address):
     script = "\n".join([f"export HALOLITH_SERVER={address}", *blocks("docs/tutorial.md", "sh")])
     printed = shell(script.replace("source .venv/bin/activate", ""))
-    fitted = tomllib.loads((tmp_path / "out/fitted.toml").read_text())
-    assert fitted["resist_threshold"] == pytest.approx(0.28, abs=0.003)
-    assert fitted["resist"]["blur_nm"] == pytest.approx(16, abs=1.5)
+    for name in ("fitted", "pictured"):
+        fitted = tomllib.loads((tmp_path / f"out/{name}.toml").read_text())
+        assert fitted["resist_threshold"] == pytest.approx(0.28, abs=0.003)
+        assert fitted["resist"]["blur_nm"] == pytest.approx(16, abs=1.5)
     assert printed.count("PASSED") == 3 and "4 times the wafer's" in printed
     assert {"fit.html", "report.html", "window.png"} <= {path.name for path in (tmp_path / "out").iterdir()}
 

@@ -2,6 +2,7 @@
 
 import gzip
 import resource
+from concurrent.futures import ThreadPoolExecutor
 
 import gdstk
 import psutil
@@ -13,12 +14,15 @@ from halolith.errors import InputError
 from tests.support import scattered_boxes, server, write_layout
 
 IDENTITY = Options(model="dummy-identity")
+DXF = b"0\nSECTION\n2\nBLOCKS\n0\nBLOCK\n2\nA\n0\nCIRCLE\n40\n1\n0\nENDBLK\n0\nENDSEC\n"
+DXF += b"0\nSECTION\n2\nENTITIES\n%s\n0\nENDSEC\n"
+MINSERT = b"0\nINSERT\n2\nA\n70\n30000\n71\n30000\n44\n1.00003\n45\n1.00003"
 
 
 @pytest.fixture(scope="module")
 def capped():
     with (
-        server("all", "--model", "dummy-identity") as process,
+        server("all", "--model", "dummy-identity", "--max-reading-s", 3) as process,
         halolith.Client(process.address, timeout_s=60) as client,
     ):
         if hasattr(resource, "prlimit"):
@@ -71,6 +75,14 @@ def doublings(folder):
     return written(library, folder)
 
 
+def nested(folder):
+    library = gdstk.Library()
+    cell = library.new_cell("leaf").add(gdstk.rectangle((0, 0), (1, 1)))
+    for level in range(3000):
+        cell = library.new_cell(f"in{level}").add(gdstk.Reference(cell))
+    return written(library, folder)
+
+
 def repetition(side):
     def make(folder):
         library, square = gdstk.Library(), gdstk.rectangle((0, 0), (0.001, 0.001))
@@ -85,8 +97,13 @@ BAD = {
     "truncated GDSII": (truncated("gds"), "cut short"),
     "truncated OASIS": (truncated("oas"), "cut short"),
     "truncated gzip": (truncated("gds.gz"), "cut short"),
-    "a cell in itself": (looped(1), "itself"),
-    "a loop of cells": (looped(3), "itself"),
+    "a cell in itself": (looped(1), "cell c0 holds itself"),
+    "a loop of cells": (looped(3), r"cell c. holds itself, through c., c."),
+    "a CIF symbol in itself": (lambda _: b"DS 1 1 1;9 RING;L M1;B 9 9 0 0;C 1 T 30 0;DF;C 1;E", "RING .* holds itself"),
+    "such a loop in odd CIF": (lambda _: b"DS 1 1 1;L M1;B 9 9 0 0;Call#1;DF;C 1;E", "crashed its reader"),
+    "cells nested without end": (nested, "nested 3,000 deep"),
+    "a circle of endless vertices": (lambda _: DXF % b"0\nCIRCLE\n10\n0\n20\n0\n40\n1e9", "too long|too much memory"),
+    "a flood of placements": (lambda _: DXF % MINSERT, "too long|too much memory"),
     "arrays of arrays": (arrays, "8,100,000,000 shapes"),
     "doubling cells": (doublings, "shapes, over the limit"),
     "a repeated shape": (repetition(70_000), "shapes, over the limit"),
@@ -105,3 +122,19 @@ def test_a_bad_file_is_refused_and_the_server_lives_on(capped, sample, tmp_path,
     with pytest.raises(InputError, match=cause):
         capped.optimize(path, tmp_path / "mask.gds", IDENTITY)
     assert capped.optimize(sample, tmp_path / "mask.gds", IDENTITY).job.mask.polygons
+
+
+def test_while_bad_files_arrive_another_clients_job_ends_with_the_right_mask(capped, tmp_path):
+    layout = write_layout(tmp_path / "good.gds", scattered_boxes(300, 6000))
+    options = Options(model="dummy-identity", tile_size=200, verify=False)
+    with halolith.Client(capped.address) as other, ThreadPoolExecutor() as pool:
+        refusals = []
+        for kind in [one for one in BAD if "loop" in one or "itself" in one or "truncated" in one] * 3:
+            (path := tmp_path / f"bad {len(refusals)}").write_bytes(BAD[kind][0](tmp_path))
+            refusals.append(pool.submit(capped.info, path))
+            if len(refusals) == 1:
+                job = pool.submit(other.optimize, layout, tmp_path / "beside.gds", options)
+    assert all(isinstance(one.exception(), InputError) for one in refusals)
+    assert (
+        job.result().path.read_bytes() == halolith.optimize(layout, tmp_path / "alone.gds", options).path.read_bytes()
+    )

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import struct
 from dataclasses import replace
 
 import gdstk
@@ -11,7 +12,7 @@ import pytest
 from halolith import Layout, Options
 from halolith.errors import InputError
 from halolith.version import __version__
-from tests.support import SAMPLE, region_of, run, write_array, write_layout
+from tests.support import SAMPLE, boxes_region, differ_by_at_most, region_of, run, write_array, write_layout
 
 IDENTITY = Options(node="7nm", model="dummy-identity", writer="vsb", pixel_nm=5, tile_size=100, halo=8, verify=False)
 FORMATS = pytest.mark.parametrize("suffix", ["gds", "oas"])
@@ -125,9 +126,103 @@ def test_no_path_goes_into_a_mask(client, tmp_path):
         ({"mask_layer": "metal"}, "m.gds", "like 11/0"),
         ({"assist_layer": "11/0"}, "m.gds", "other than the mask's"),
         ({"mask_layer": "99999/0"}, "m.gds", "write OASIS"),
+        ({"invert": (0, 0, 0.5, 0.5)}, "m.gds", "hold the whole drawing, which spans 0,0,0.9,0.7"),
+        ({"invert": (9, 9, -9, -9)}, "m.gds", "lower left corner"),
+        ({"invert": (-9, -9, 9, 9), "assist_layer": "2/0"}, "m.gds", "assists are holes"),
+        ({"max_vertices": 3}, "m.gds", "8 vertices or more"),
         ({"reticle": True}, "m.png", "write .gds or .oas"),
     ],
 )
 def test_what_the_file_cannot_hold_is_refused_before_solving(client, sample, tmp_path, changes, output, cause):
     with pytest.raises(InputError, match=cause):
         client.optimize(sample, tmp_path / output, Options(model="dummy-failing", **changes))
+
+
+def records_of(path):
+    """The kind and the data of each record of a GDSII file, to its very last byte."""
+    data, at = path.read_bytes(), 0
+    while at < len(data):
+        size, kind = struct.unpack_from(">HB", data, at)
+        yield kind, data[at + 4 : at + size]
+        at += size
+
+
+@pytest.mark.parametrize("keep", [False, True])
+def test_the_note_lies_within_a_gdsii_library_as_properties_that_the_format_allows(client, tmp_path, keep):
+    layout = write_layout(tmp_path / "in.gds", [(200 * x, 0, 200 * x + 90, 400) for x in range(12)])
+    path = client.optimize(layout, tmp_path / "mask.gds", replace(IDENTITY, keep_layout=keep)).path
+    kinds = bytes(kind for kind, _ in records_of(path))
+    assert kinds.index(0x04) == len(kinds) - 1
+    assert kinds.count(0x2C) == kinds.count(b"\x10\x2b\x2c\x11") > 1  # XY, PROPATTR, PROPVALUE and ENDEL
+    assert all(len(data) <= 126 for kind, data in records_of(path) if kind == 0x2C)
+    assert client.info(path).origin.model.name == "dummy-identity"
+
+
+def test_a_note_after_the_end_of_the_library_is_still_read(client, tmp_path):
+    fields = {"format": 1, "cell": "TOP", "layers": ["11/0"], "scale_x": 4, "scale_y": 4}
+    note = json.dumps({"halolith_mask": fields}, separators=",:").encode().ljust(200, b"\0")
+    path = write_layout(tmp_path / "earlier.gds", [(0, 0, 400, 800)])
+    path.write_bytes(path.read_bytes() + struct.pack(">HH", 204, 0x2C06) + note + b"\0\4\4\0")
+    assert client.polygons_um(path)[0].max(axis=0).tolist() == [0.1, 0.2]
+
+
+def test_a_reticle_that_has_lost_its_note_gets_a_hint_and_is_read_with_flags(client, address, sample, tmp_path):
+    options = Options(node="7nm", model="edge-opc", reticle=True, mirror=True)
+    result, layout = client.optimize(sample, tmp_path / "noted.gds", options), db.Layout()
+    layout.read(str(result.path))
+    layout.write(str(lost := tmp_path / "lost.gds"))
+    assert (
+        "4 times the wafer's scale, and mirrored"
+        in client.evaluate(sample, lost, Options(node="7nm")).response.warnings[0]
+    )
+    flags = ["--node", "7nm", "--reticle", "--mirror", "--json", "--server", address]
+    found = json.loads(run("evaluate", sample, lost, *flags).stdout)
+    assert found["passed"] and found["l2_nm2"] == pytest.approx(result.job.verification.l2_nm2, rel=1e-3)
+    for name, mask in (("noted.npy", result.path), ("lost.npy", lost)):
+        run("simulate", mask, "-o", tmp_path / name, *flags)
+    assert (tmp_path / "noted.npy").read_bytes() == (tmp_path / "lost.npy").read_bytes()
+    with pytest.raises(InputError, match="own note says that it is at 4 times"):
+        client.polygons_um(Layout(result.path, reduction=5))
+
+
+@pytest.mark.parametrize(("suffix", "changes"), [("gds", {}), ("oas", {"reticle": True, "mirror": True})])
+def test_the_other_polarity_is_the_frame_less_the_mask_and_is_judged_as_the_mask(client, tmp_path, suffix, changes):
+    layout = write_array(tmp_path / "array.gds", [(0, 0, 90, 400)], 30, 1, (200, 0), extra_nm=[(0, 3000, 500, 3100)])
+    options = Options(node="7nm", model="rule-based-opc", tile_size=128, **changes)
+    plain = client.optimize(layout, tmp_path / f"plain.{suffix}", options)
+    other = client.optimize(layout, tmp_path / f"other.{suffix}", replace(options, invert=(-0.1, -0.1, 20, 9)))
+    frame = boxes_region([(-100, -100, 20_000, 9000)]).transformed(
+        db.IMatrix2d(*(-4, 0, 0, 4) if changes else (1, 0, 0, 1))
+    )
+    assert other.job.mask.placements and (read_by_both(other.path) ^ (frame - region_of(plain.path))).is_empty()
+    for metrics in (other.job.verification, client.evaluate(layout, other.path, options).metrics):
+        assert metrics.l2_nm2 == pytest.approx(plain.job.verification.l2_nm2, rel=1e-3)
+        assert metrics.headline == plain.job.verification.headline
+
+
+@pytest.mark.parametrize("invert", [None, (-1, -1, 2, 2)])
+def test_no_polygon_has_more_vertices_than_an_older_writer_takes(client, sample, tmp_path, invert):
+    options = Options(node="7nm", tile_size=112, settings={"effort": "fast"}, invert=invert)
+    whole = client.optimize(sample, tmp_path / "whole.gds", options)
+    cut = client.optimize(sample, tmp_path / "cut.gds", replace(options, max_vertices=20))
+    sizes = [len(data) // 8 for kind, data in records_of(cut.path) if kind == 0x10]
+    assert max(sizes) <= 20 and len(sizes) == cut.job.mask.polygons > whole.job.mask.polygons
+    assert cut.verdict.passed and differ_by_at_most(read_by_both(cut.path), region_of(whole.path), 0.3)
+
+
+@FORMATS
+def test_what_a_format_cannot_hold_of_a_kept_layout_changes_its_form_and_not_its_shapes(client, tmp_path, suffix):
+    layout = db.Layout()
+    top, fill, layer = layout.create_cell("TOP"), layout.create_cell("FILL"), layout.layer(2, 0)
+    top.shapes(layout.layer(1, 0)).insert(db.Box(0, 0, 400, 400)).set_property("net", "VDD")
+    top.shapes(layer).insert(db.Path([db.Point(10 * x, 1000 + 20 * ((x + 1) // 2 % 2)) for x in range(9000)], 2))
+    top.shapes(layer).insert(db.Path([db.Point(0, 3000)], 800, 400, 400, True))
+    fill.shapes(layer).insert(db.Box(0, 0, 50, 50))
+    top.insert(db.CellInstArray(fill.cell_index(), db.Trans(0, -900), db.Vector(100, 0), db.Vector(0, 100), 33_000, 1))
+    layout.write(str(source := tmp_path / "in.oas"))
+    options = replace(IDENTITY, keep_layout=True, mask_grid_nm=1)
+    result = client.optimize(Layout(source, "1/0"), tmp_path / f"out.{suffix}", options)
+    for kept in (region_of(result.path, (2, 0), "TOP"), by_gdstk(result.path, "TOP", (2, 0))):
+        assert kept.count() == 33_002 and kept.area() == pytest.approx(region_of(source, (2, 0)).area(), rel=1e-3)
+    told = " ".join(result.plan.warnings)
+    assert [words in told for words in ("2 of the paths", "1 of the arrays", "'net'")] == [suffix == "gds"] * 3

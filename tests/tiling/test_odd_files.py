@@ -6,7 +6,9 @@ import hashlib
 import io
 import json
 import lzma
+import os
 import struct
+import subprocess
 import tarfile
 import zipfile
 from contextlib import nullcontext
@@ -25,7 +27,7 @@ from halolith_services.launch import Config, serving
 from halolith_services.runtime.limits import Limits
 from halolith_services.tiling.jobs.records import Record
 from halolith_services.tiling.maskfile.formats import Gdsii, Oasis, _compressed
-from tests.support import boxes_region, region_of, run, write_layout
+from tests.support import HALOLITH, boxes_region, region_of, run, write_layout
 
 IDENTITY = Options(model="dummy-identity", writer="vsb", pixel_nm=10, verify=False)
 BAR, OTHER = (0, 0, 200, 800), (600, 0, 800, 800)
@@ -260,3 +262,21 @@ def test_a_dxf_file_may_have_spaces_at_the_ends_of_its_lines(client, tmp_path):
     layout.write(str(path := tmp_path / "bar.dxf"))
     (padded := tmp_path / "padded.dxf").write_text(path.read_text().replace("\n", "  \n") + "  ")
     assert [one.tolist() for one in client.polygons_um(padded)] == [one.tolist() for one in client.polygons_um(path)]
+
+
+def test_a_frame_that_hides_the_shapes_of_its_layer_is_named(client, tmp_path):
+    pillars = [(100 + 400 * x, 100, 300 + 400 * x, 300) for x in range(5)]
+    path = write_layout(tmp_path / "a.gds", [(0, 0, 2000, 2000), *pillars])
+    assert "a shape of 2 x 2 µm in cell TOP hides 5 others" in warnings_on(client, path)
+    assert not warnings_on(client, write_layout(tmp_path / "b.gds", [(0, 50, 2000, 350), *pillars]))
+
+
+def test_what_the_reader_warns_of_reaches_the_result_on_a_terminal_too(tmp_path):
+    leaf = gdstk.Cell("LEAF").add(bar())
+    data = saved(tmp_path / "a.gds", gdstk.Reference(leaf, magnification=2), cells=[leaf]).read_bytes()
+    (tmp_path / "a.gds").write_bytes(data.replace(b"\0\6\x1a\1\0\0", b"\0\6\x1a\1\0\4"))
+    screen, terminal = os.openpty()
+    done = subprocess.run([*HALOLITH, "info", tmp_path / "a.gds"], stdout=terminal, stderr=subprocess.PIPE, text=True)
+    assert "Absolute transformations" in done.stderr and b"Absolute" not in os.read(screen, 9999)
+    os.close(screen)
+    os.close(terminal)

@@ -100,7 +100,9 @@ class _Reader:
                 sheet.passed_over.append(sheet.heads.pop(name))
                 continue
             try:
-                self._units[name] = self._unit(name, own.pop() if len(own - {""}) == len(own) == 1 else stated[name], numbers)
+                self._units[name] = self._unit(
+                    name, own.pop() if len(own - {""}) == len(own) == 1 else stated[name], numbers
+                )
             except ValueError as error:
                 raise InputError(f"{path}: the column {head} {error}", "gauges") from None
 
@@ -143,7 +145,7 @@ class _Reader:
     def warnings(self, gauges: list[Gauge]) -> Iterator[str]:
         """What may have been misread."""
         for head in filter(looks_like_a_condition, self.sheet.passed_over):
-            yield f"the column {head} looks like a dose or a focus, and is passed over: to use it, name it dose or defocus"
+            yield f"the column {head} looks like a dose or a focus, and is not used: to use it, name it dose or focus"
         if "judging" in self._units.get("defocus_nm", Unit("")).name:
             yield f"the column {self.sheet.heads['defocus_nm']} states no unit, and is so small that it is taken as µm"
         if self._nominal_dose and "over a nominal" not in self._units.get("dose", Unit("")).name:

@@ -81,7 +81,7 @@ class LayoutCalls(Session):
             require_extra("pictures", "matplotlib")
             output_suffix(report, source, [".html"])
         request = pb.FindContoursRequest(
-            format=POLYGON_FORMATS[output_suffix(output, source, POLYGON_FORMATS)] if output else None,
+            format=POLYGON_FORMATS[output_suffix(output, source, POLYGON_FORMATS)] if output else pb.FILE_FORMAT_GDSII,
             picture=self.upload(picture, pixel_nm),
             design=self.upload(design, pixel_nm),
             near_nm=[1000 * um for um in near_um or ()],
@@ -110,7 +110,9 @@ class LayoutCalls(Session):
 
     def info(self, layout: Stored, pixel_nm: float | None = None) -> pb.DescribeLayoutResponse:
         stored = self.upload(layout, pixel_nm)
-        request = pb.DescribeLayoutRequest(layout_id=stored.layout_id, cell=stored.cell, image_pixel_nm=pixel_nm, dxf_unit=stored.dxf_unit)
+        request = pb.DescribeLayoutRequest(
+            layout_id=stored.layout_id, cell=stored.cell, image_pixel_nm=pixel_nm, dxf_unit=stored.dxf_unit
+        )
         return self._call(lambda: self.stub.DescribeLayout(request, timeout=self._timeout_s))
 
     def polygons_um(self, layout: Stored) -> list[NDArray[np.float64]]:

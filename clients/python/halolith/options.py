@@ -171,7 +171,7 @@ class Options:
                 reticle=self.reticle,
                 mirror=self.mirror,
                 flat=self.flat,
-                max_vertices=self.max_vertices,
+                max_vertices=self.max_vertices or 0,
                 invert=_box_nm(self.invert),
             )
 

@@ -68,7 +68,9 @@ class Isolated:
             self._control, theirs = socket.socketpair()
             with theirs:  # a session of its own keeps Ctrl-C from it
                 quiet = subprocess.DEVNULL
-                process = subprocess.Popen(self._command, 0, None, theirs.fileno(), quiet, quiet, start_new_session=True)
+                process = subprocess.Popen(
+                    self._command, 0, None, theirs.fileno(), quiet, quiet, start_new_session=True
+                )
             self._started = [process, *(one for one in self._started if one.poll() is None)]
             socket.send_fds(self._control, [b"."], [line.fileno()])
 

@@ -65,7 +65,10 @@ class Runner:
         self._timer.stop()
         if self._cancelled:
             return self._end("Cancelled")
-        text, verdict = (command.output * (stage.arguments[0] == "evaluate") + command.remarks).rstrip(), command.verdict
+        text, verdict = (
+            (command.output * (stage.arguments[0] == "evaluate") + command.remarks).rstrip(),
+            command.verdict,
+        )
         if text:
             self._log.appendPlainText(text)
         if verdict:

@@ -34,5 +34,3 @@ def require_output(path: Path | None, suffix: str, inputs: Sequence[StrPath] = (
         require_writable(path, inputs)
         if suffix in (".html", ".png"):
             require_extra("pictures", "matplotlib")
-
-

@@ -119,5 +119,3 @@ def kernels(
     )
     if found.flare or found.etch_bias_nm or found.HasField("mask"):
         say("warning: kernels hold the lens, source and blur, but not this node's mask blank, flare or etch bias")
-
-

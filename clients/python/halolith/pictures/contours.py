@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import io
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
-from matplotlib.collections import PolyCollection
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from PIL import Image
@@ -38,12 +39,14 @@ def _overlay(view: analysis_pb2.PictureView, design_um: Sequence[NDArray[np.floa
     axes = drawing.add_subplot(xlabel="x (µm)", ylabel="y (µm)")
     grey = np.asarray(Image.open(io.BytesIO(view.png), formats=["PNG"]))
     axes.imshow(grey, "gray", vmin=0, vmax=255, extent=(left, right, bottom, top))
-    axes.add_collection(PolyCollection(design_um, facecolors="none", edgecolors="#3ddc4a", linewidths=0.7), False)
+    edges = {edge for ring in design_um for edge in pairwise(map(tuple, [*ring, ring[0]]))}
+    drawn = [edge for edge in edges if edge[::-1] not in edges]  # the cut to a hole is no edge
+    axes.add_collection(LineCollection(drawn, colors="#3ddc4a", linewidths=0.7), False)
     x, y, off_nm = np.array(view.x_nm) / 1000, np.array(view.y_nm) / 1000, np.array(view.distance_nm)
     dots = axes.scatter(x, y, 2, off_nm, cmap="coolwarm", vmin=-most_nm, vmax=most_nm, linewidths=0, zorder=3)
     drawing.colorbar(dots, label="outside the design (nm)", extend="both", shrink=0.7)
     axes.set(xlim=(left, right), ylim=(bottom, top))
-    return png(drawing)
+    return png(drawing, colours=None)
 
 
 def _histogram(view: analysis_pb2.PictureView) -> bytes:

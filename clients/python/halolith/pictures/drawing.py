@@ -139,8 +139,10 @@ def _um(box: BoxNm) -> tuple[float, float, float, float]:
     return box.left_nm / 1000, box.right_nm / 1000, box.bottom_nm / 1000, box.top_nm / 1000
 
 
-def png(figure: Figure, colours: int = 128) -> bytes:
-    """With a palette, which makes it a third of the size."""
+def png(figure: Figure, colours: int | None = 128) -> bytes:
+    """With a palette of so many `colours`, which makes it a third of the size. None keeps them all."""
     figure.savefig(full := io.BytesIO(), format="png", dpi=130, bbox_inches="tight")
+    if colours is None:
+        return full.getvalue()
     Image.open(full).convert("RGB").quantize(colours, Image.Quantize.MAXCOVERAGE).save(small := io.BytesIO(), "PNG")
     return small.getvalue()

@@ -63,7 +63,7 @@ class Jobs:
     def __init__(
         self, planning: Planning, store: Store, workers: Workers, max_waiting: int, suspects: Suspects | None
     ) -> None:
-        """Only a server that picks up its jobs again has `suspects`. On any other, a killed shard leaves no job behind."""
+        """Only a server that picks up its jobs has `suspects`. On any other, a killed shard leaves no job behind."""
         self._planning, self._store, self._workers = planning, store, workers
         self._max_waiting, self._suspects, self._batches = max_waiting, suspects, Batches(store)
         self._live: dict[str, _Live] = {}

@@ -1,4 +1,4 @@
-"""Jobs that were running when a server died. Any of them may have killed it, so each goes on in a process of its own."""
+"""Jobs that were running when a server died. Any may have killed it, so each goes on in a process of its own."""
 
 from __future__ import annotations
 

@@ -108,14 +108,14 @@ def hidden_shapes(top: db.Cell, layers: Sequence[int]) -> list[str]:
                 box, alone = frame.bbox(), frame.bbox() == whole and cell.cell_index() == top.cell_index()
                 within = islice(db.RecursiveShapeIterator(layout, cell, list(layers), box, True).each(), _MOST_TRIED)
                 boxes = [one.shape().bbox().transformed(one.trans()).enlarged(1) for one in within]
-                small = db.Region([one for one in boxes if 4 * _narrow_side(one) < _narrow_side(box)])
+                small = db.Region([db.Polygon(one) for one in boxes if 4 * _narrow_side(one) < _narrow_side(box)])
                 small.merged_semantics = False
                 count = small.inside(db.Region(frame)).count()
                 if count >= _MANY_HIDDEN or (alone and count == len(boxes) - 1 > 0):
                     um, more = box.to_dtype(layout.dbu), " or more" * (len(boxes) == _MOST_TRIED)
                     return [
-                        f"a shape of {um.width():g} x {um.height():g} µm in cell {cell.name} hides {count}{more} others, "
-                        "and only their union is drawn: if it is a frame, move it to another layer"
+                        f"a shape of {um.width():g} x {um.height():g} µm in cell {cell.name} hides {count}{more} "
+                        "others, and only their union is drawn: if it is a frame, move it to another layer"
                     ]
     return []
 

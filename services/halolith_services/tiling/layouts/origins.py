@@ -58,7 +58,11 @@ def origin_in(path: Path) -> pb.MaskOrigin | None:
         origin = json_format.ParseDict(_note_of_mask(path), pb.MaskOrigin(), ignore_unknown_fields=True)
     except (TypeError, AttributeError, json_format.ParseError):
         return None
-    require(origin.format <= INVERTED_FORMAT, "layout", f"a later release ({origin.version}) wrote this mask: upgrade Halolith")
+    require(
+        origin.format <= INVERTED_FORMAT,
+        "layout",
+        f"a later release ({origin.version}) wrote this mask: upgrade Halolith",
+    )
     return origin if all(1 <= scale <= 1000 for scale in (origin.scale_x, origin.scale_y)) else None
 
 

@@ -102,7 +102,7 @@ def scale_hint(mask_nm: db.DBox, target_nm: db.DBox, reduction: tuple[float, flo
         undone = _scaled(mask_nm, *(1 / factor for factor in scale.factors))
         return (undone & target_nm).area() / (undone + target_nm).area() if undone.overlaps(target_nm) else 0
 
-    best = max((Scale(*size, mirrored) for size in ((1, 1), reduction) for mirrored in (False, True)), key=overlap)
+    best = max((Scale(x, y, mirrored) for x, y in ((1, 1), reduction) for mirrored in (False, True)), key=overlap)
     if overlap(best) < max(2 * overlap(Scale()), 0.3):
         return ""
     flags = " ".join(["--reticle"] * ((best.x, best.y) != (1, 1)) + ["--mirror"] * best.mirrored)

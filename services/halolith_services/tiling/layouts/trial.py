@@ -5,6 +5,7 @@ GDSII, OASIS and pictures are read to see that they can be. Text formats are tur
 
 from __future__ import annotations
 
+import errno
 import os
 import re
 from collections import Counter
@@ -50,7 +51,6 @@ _OTHER_FILES = {
     rb".*\bMACRO \S+": "a LEF file",
     rb"magic\s": "a Magic cell",
 }
-
 
 
 @dataclass(frozen=True)

@@ -80,7 +80,11 @@ def with_head(counts: pb.Job, zone: db.Box, data: bytes) -> bytes:
 
 def split_head(data: bytes) -> tuple[pb.Job, db.Box, bytes]:
     """The arguments of `with_head`."""
-    return pb.Job.FromString(data[1 + _ZONE.size : 1 + data[0]]), db.Box(*_ZONE.unpack_from(data, 1)), data[1 + data[0] :]
+    return (
+        pb.Job.FromString(data[1 + _ZONE.size : 1 + data[0]]),
+        db.Box(*_ZONE.unpack_from(data, 1)),
+        data[1 + data[0] :],
+    )
 
 
 def in_pieces(merged: db.Region, counts: pb.MaskSummary, with_shots: bool, most: int = MAX_VERTICES) -> db.Region:

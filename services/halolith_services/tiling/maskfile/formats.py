@@ -39,7 +39,7 @@ class Format(ABC):
 
     @abstractmethod
     def head(self, note: bytes = b"") -> bytes:
-        """The bytes that begin a file. Give the same `note` here as to `noted`: each format holds it in one of the two."""
+        """The bytes that begin a file. Give the same `note` here as to `noted`: each format uses one of the two."""
 
     @abstractmethod
     def tail(self) -> bytes:

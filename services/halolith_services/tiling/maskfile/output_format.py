@@ -138,7 +138,10 @@ class OutputFormat:
         return self._encoded(Block((field, db.Region()), pb.Job(mask=counts), self.frame), db.Vector())
 
     def _cut_again(self, block: Block) -> Block:
-        counts, with_shots = pb.MaskSummary(violations_left=block.counts.mask.violations_left), block.counts.mask.shots > 0
+        counts, with_shots = (
+            pb.MaskSummary(violations_left=block.counts.mask.violations_left),
+            block.counts.mask.shots > 0,
+        )
         main, assists = (in_pieces(one.merged(), counts, with_shots, self.max_vertices) for one in block.layers)
         return Block((main, assists), pb.Job(mask=counts, places_mended=block.counts.places_mended), block.zone)
 

@@ -67,17 +67,26 @@ def calibrate(request: pb.CalibrateRequest, library: Library, probe: Probe) -> p
     require(
         count >= len(keys), "fit", f"{count} measurements cannot fix {len(keys)} parameters: give more, or fit fewer"
     )
-    emulators = [Emulator(imaged, keys, one, replace(probe, compact=BIASES[0] in keys)) for one in data]
+    imaging = replace(probe, compact=BIASES[0] in keys)
+    emulators = [Emulator(imaged, keys, one, imaging) for one in data]
 
-    def errors_at(fitted: Floats) -> Floats:
+    def each_at(fitted: Floats) -> Iterator[tuple[Measurements, Floats]]:
         probe.cancellation.check()
         values = {key: one.start for key, one in known.items()} | dict(zip(keys, fitted.tolist(), strict=True))
-        errors = zip(data, (emulator.errors_nm(values) for emulator in emulators), strict=True)
-        return np.concatenate([one.at_best_place(nm, _POOR_RESOLUTIONS * node.resolution_nm) for one, nm in errors])
+        return zip(data, [emulator.errors_nm(values) for emulator in emulators], strict=True)
+
+    def errors_at(fitted: Floats) -> Floats:
+        return np.concatenate([one.at_best_place(nm, node.resolution_nm) for one, nm in each_at(fitted)])
 
     probe.on_progress("fitting", 0, 1)
     patterns = np.concatenate([one.pattern * len(data) + index for index, one in enumerate(data)])
-    fit = Fitter(free, errors_at, _weights(data), patterns, _FINE_RESOLUTIONS * node.resolution_nm).fit()
+    fit = (fitter := Fitter(free, errors_at, _weights(data), patterns, _FINE_RESOLUTIONS * node.resolution_nm)).fit()
+    if any(one.floating for one in data):  # what is left of their moves is then small enough to be linear
+        for index, (one, errors_nm) in enumerate(each_at(fit.values)):
+            if one.floating:
+                data[index] = one.moved(errors_nm, node.resolution_nm)
+                emulators[index] = Emulator(imaged, keys, data[index], imaging)
+        fit = fitter.fit()
     values = [_fitted(node, *each) for each in zip(free, fit.values, fit.uncertainties, strict=True)]
     kept = ~fit.outliers
     return pb.Calibration(
@@ -87,7 +96,11 @@ def calibrate(request: pb.CalibrateRequest, library: Library, probe: Probe) -> p
         after=_summary(fit.errors_nm[kept]),
         held_out=None if fit.held_out_nm is None else _summary(fit.held_out_nm[kept]),
         residuals=_residuals(data, fit),
-        warnings=[*(text for one in data for text in one.warnings), *_warnings(node, free, fit), *([] if BIASES[0] in keys else _by_orientation(node, data, fit))],
+        warnings=[
+            *(text for one in data for text in one.warnings),
+            *_warnings(node, free, fit),
+            *([] if BIASES[0] in keys else _by_orientation(node, data, fit)),
+        ],
     )
 
 
@@ -119,10 +132,12 @@ def _anchored(request: pb.CalibrateRequest, node: ProcessNodeConfig, probe: Prob
     )
 
 
-def _measurements(request: pb.CalibrateRequest, node: ProcessNodeConfig, library: Library, probe: Probe) -> list[Measurements]:
+def _measurements(
+    request: pb.CalibrateRequest, node: ProcessNodeConfig, library: Library, probe: Probe
+) -> list[Measurements]:
     require(request.prints or request.gauges, "prints", "there is nothing to fit to: give prints, gauges or an anchor")
     require(len(request.prints) <= _MOST_PRINTS, "prints", f"give at most {_MOST_PRINTS:,} prints")
-    data = []
+    data = list[Measurements]()
     for one in request.prints:
         probe.on_progress("reading", len(data), len(request.prints))
         data.append(of_print(one, library, node, _MOST_PRINT_POINTS // len(request.prints), probe.cancellation))

@@ -65,7 +65,9 @@ def point_of(numbers: Sequence[float]) -> complex | None:
 
 def ambiguity(places: Sequence[Place]) -> str:
     """Words on several places that fit a picture."""
-    centres = " and ".join(f"{at.real / 1000:.3f},{at.imag / 1000:.3f}" for at in (p.pose.centre_nm for p in places[:2]))
+    centres = " and ".join(
+        f"{at.real / 1000:.3f},{at.imag / 1000:.3f}" for at in (p.pose.centre_nm for p in places[:2])
+    )
     return f"the picture's place is ambiguous, since it fits about as well with its centre at {centres} µm"
 
 

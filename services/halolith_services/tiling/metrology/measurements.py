@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,9 +11,11 @@ from numpy.typing import NDArray
 from halolith.errors import require
 from halolith.v1.analysis_pb2 import Gauge
 from halolith_services.tiling.layouts.polygons import Polygons
-from halolith_services.tiling.metrology.edges import Cuts, Edges
+from halolith_services.tiling.metrology.edges import Cuts, Edges, Points
+from halolith_services.tiling.sem.pose import Pose, motions
 from halolith_services.tiling.verify.epe import Floats
 
+_SCATTER_RESOLUTIONS = 0.02
 _STIFFNESS = 1e-3  # holds what a picture's edges cannot show, such as its place along a grating
 
 
@@ -36,24 +38,31 @@ class Measurements:
     name: str = ""
     """The print's name. Empty for gauges."""
     gauges: Sequence[Gauge] = ()
-    slack: Floats | None = None
-    """For a picture whose place was found: how each error changes with each of the six numbers of that place."""
+    floating: bool = False
+    """Whether it is a picture whose place was found against the mask, and belongs against the model's print."""
     warnings: Sequence[str] = ()
 
-    def at_best_place(self, errors_nm: Floats, scatter_nm: float) -> Floats:
-        """The errors that are left once a picture is moved to where they are least.
-
-        Its place was found against the mask, and belongs against the print that the model gives. Errors far beyond
-        `scatter_nm` count for less.
-        """
-        if self.slack is None:
+    def at_best_place(self, errors_nm: Floats, resolution_nm: float) -> Floats:
+        """The errors that are left, to first order, once a floating picture is moved to where they are least."""
+        if not self.floating:
             return errors_nm
-        left_nm = errors_nm
+        return errors_nm - (self._moves_nm(errors_nm, resolution_nm) * self.edges.normal[:, 0].conj()).real
+
+    def moved(self, errors_nm: Floats, resolution_nm: float) -> Measurements:
+        """The same measurements at that place."""
+        places = self.edges.place + self._moves_nm(errors_nm, resolution_nm)[:, None]
+        return replace(self, edges=replace(self.edges, place=places))
+
+    def _moves_nm(self, errors_nm: Floats, resolution_nm: float) -> Points:
+        """How far each point moves under the affine map that leaves the least error. Large errors count for less."""
+        points = (self.edges.place[:, 0] - self.edges.place.mean()) / resolution_nm
+        slopes, left_nm = motions(points, self.edges.normal[:, 0]), errors_nm
         for _ in range(4):
-            weighted = self.slack.T * (weight := 1 / np.hypot(1, left_nm / scatter_nm)) / weight.sum()
-            move = np.linalg.solve(weighted @ self.slack + _STIFFNESS * np.eye(6), weighted @ errors_nm)
-            left_nm = errors_nm - self.slack @ move
-        return left_nm
+            weight = 1 / np.hypot(1, left_nm / (_SCATTER_RESOLUTIONS * resolution_nm))
+            weighted = slopes.T * weight / weight.sum()
+            change = np.linalg.solve(weighted @ slopes + _STIFFNESS * np.eye(6), weighted @ errors_nm)
+            left_nm = errors_nm - slopes @ change
+        return Pose(0, 0).changed(change)(points)
 
 
 def of_gauges(gauges: Sequence[Gauge], mask: Polygons) -> Measurements:

@@ -22,7 +22,7 @@ from halolith_services.tiling.layouts.selection import Shapes
 from halolith_services.tiling.metrology.contours import ambiguity, point_of
 from halolith_services.tiling.metrology.edges import Edges, Points
 from halolith_services.tiling.metrology.measurements import Measurements
-from halolith_services.tiling.sem.pose import Pose, motions
+from halolith_services.tiling.sem.pose import Pose
 from halolith_services.tiling.sem.survey import SemPicture
 from halolith_services.tiling.storage.library import Library
 
@@ -82,7 +82,7 @@ def _of_picture(
     told = f"the print {asked.name!r}: {ambiguity(places)}; the first is taken, unless near_um says otherwise"
     return replace(
         _at_points(mask, places_nm, normals),
-        slack=motions((places_nm - places_nm.mean()) / node.resolution_nm, normals),
+        floating=True,
         warnings=[told] * (len(places) > 1 and near_nm is None),
     )
 
@@ -119,4 +119,6 @@ def _of_shapes(printed: Shapes, mask: Polygons, node: ProcessNodeConfig, most: i
 
 def _at_points(mask: Polygons, places_nm: Points, normals: Points) -> Measurements:
     ones = np.ones(len(places_nm))
-    return Measurements(mask, Edges(places_nm[:, None], normals[:, None]), ones, ones, 0 * ones, ones, 0 * ones.astype(int))
+    return Measurements(
+        mask, Edges(places_nm[:, None], normals[:, None]), ones, ones, 0 * ones, ones, 0 * ones.astype(int)
+    )

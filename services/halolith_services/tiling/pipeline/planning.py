@@ -127,7 +127,9 @@ class Planning:
         limit_nm, waived = _epe_limit_nm(request, node.resolution_nm), self.library.waived(request.target, "target")
         extent_nm, mask_nm = work_area(target, request.target, "target"), mask.extent_nm
         hint = scale_hint(mask_nm, target.extent_nm, node.reduction) or "both must be in the same coordinates"
-        require(mask_nm.empty() or mask_nm.overlaps(extent_nm), "mask", f"the mask lies wholly outside the target: {hint}")
+        require(
+            mask_nm.empty() or mask_nm.overlaps(extent_nm), "mask", f"the mask lies wholly outside the target: {hint}"
+        )
         asked = fine_request(choice, request.tiling, extent_nm, request.target.HasField("region"), mask_nm)
         tile_nm = asked.options.tile_size_px * asked.options.pixel_nm or node.resolution_nm
         grid = self.grid(_with_repeats(asked, mask.repeats(box_from(asked.extent), tile_nm)))

@@ -9,12 +9,13 @@ from scipy import spatial
 from halolith.errors import require
 from halolith.moves import counting
 from halolith_services.tiling.layouts.polygons import Polygons
+from halolith_services.tiling.sem.edges import Outlines
 from halolith_services.tiling.sem.pose import Floats, Points, Pose, motions
 from halolith_services.tiling.tiles.rings import Rings
 
 _STEPS, _MOST_POINTS = 15, 4000
 _INDEPENDENT = 50  # about how many stretches of edge in a picture err independently
-_SCALE_KNOWN, _STRAIN_KNOWN = 0.02, 0.005  # how well a microscope knows its scale, and how alike its axes are
+_SCALE_KNOWN, _STRAIN_KNOWN = 0.02, 0.003  # how well a microscope knows its scale, and how alike its axes are
 
 
 class DesignEdges:
@@ -41,22 +42,29 @@ class DesignEdges:
         off = (points_nm - self.points[nearest]) / way
         return np.copysign(np.hypot(off.imag, np.maximum(abs(off.real) - abs(half), 0)), off.imag), 1j * way
 
-    def fitted(self, pose: Pose, points_px: Points, normals: Points, pixel_nm: float) -> Pose:
-        """The pose at which a picture's edges best follow these, but for one bias that they all share.
+    def fitted(self, pose: Pose, outlines: Outlines, pixel_nm: float) -> Pose:
+        """The pose at which a picture's edges best follow these.
 
-        Where the edges cannot tell its scale from that bias, as on a lone line, the scale stays `pixel_nm`.
+        A print differs from its design by a bias, which depends on an edge's direction and its bend. That is fitted
+        too, and then dropped, so that the pose does not hide it. Where the edges cannot tell the two apart, as on a
+        lone line, the scale stays `pixel_nm`.
         """
-        points_px, normals = (one[:: len(one) // _MOST_POINTS + 1] for one in (points_px, normals))
+        some = np.flatnonzero(outlines.seen)[:: outlines.seen.sum() // _MOST_POINTS + 1]
+        points_px, normals, bends = outlines.points[some], outlines.normals[some], outlines.bends[some]
+        biases = np.column_stack([np.ones(len(some)), (normals**2).real, (normals**2).imag, bends, abs(bends)])
+        known = (pixel_nm * np.array([30, 30, _SCALE_KNOWN, 0.1, _STRAIN_KNOWN, _STRAIN_KNOWN, *[10] * 5])) ** -2
+        amounts = np.zeros(5)
         for _ in range(_STEPS):
             off_nm, outwards = self.distances_nm(pose(points_px))
-            spread_nm = 1.48 * np.median(abs(off_nm - np.median(off_nm))) + 0.05 * pixel_nm
+            rest_nm = abs(off_nm - biases @ amounts)
+            spread_nm = 1.48 * np.median(rest_nm) + 0.05 * pixel_nm
             facing = (normals * pose.pixel_nm * outwards.conj()).real > 0
-            weight = facing / (1 + ((off_nm - np.median(off_nm)) / (2 * spread_nm)) ** 2) + 1e-9
-            slopes = np.column_stack([motions(points_px, outwards), -np.ones(len(off_nm))])
+            weight = facing / (1 + (rest_nm / (2 * spread_nm)) ** 2) + 1e-9
+            slopes = np.column_stack([motions(points_px, outwards), -biases])
             weighted = slopes.T * (weight * _INDEPENDENT / weight.sum() / spread_nm**2)
-            known = (pixel_nm * np.array([30, 30, _SCALE_KNOWN, 0.1, _STRAIN_KNOWN, _STRAIN_KNOWN, 100])) ** -2
-            strayed = [0, 0, abs(pose.pixel_nm) - pixel_nm, 0, pose.strain_nm.real, pose.strain_nm.imag, 0]
-            pose = pose.changed(-np.linalg.solve(weighted @ slopes + np.diag(known), weighted @ off_nm + known * strayed)[:6])
+            strayed = [0, 0, abs(pose.pixel_nm) - pixel_nm, 0, pose.strain_nm.real, pose.strain_nm.imag, *[0] * 5]
+            step = -np.linalg.solve(weighted @ slopes + np.diag(known), weighted @ off_nm + known * strayed)
+            pose, amounts = pose.changed(step[:6]), step[6:]
         return pose
 
 

@@ -45,6 +45,6 @@ def _within_filling(grey: Raster) -> Mask:
     within = np.ones(grey.shape, bool)
     for axis in (0, 1):
         within &= np.maximum.accumulate(noisy, axis) & np.flip(np.maximum.accumulate(np.flip(noisy, axis), axis), axis)
-    if within.all() or within.mean() < 0.6 or noisy[within].mean() < 0.9:  # else its plain parts are the sample's own
+    if not 0.6 < within.mean() < 0.998 or noisy[within].mean() < 0.9:  # else its plain parts are the sample's own
         return np.ones(grey.shape, bool)
     return ndimage.minimum_filter(within, 4 * _MARGIN_PX + 1, mode="constant")

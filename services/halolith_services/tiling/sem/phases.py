@@ -15,7 +15,9 @@ from halolith_services.tiling.sem.pose import Floats
 _RIM_PX = 4  # pixels this near an edge say little about the levels
 _SAMPLED_PX = 200  # along the longer side, to fit the levels to
 _DEGREES = (2, 4)  # of the ground's level, in each round. The contrast's is half that
+_STIFF = (1e-4, 2e-3)  # how much each of the two resists any change over the picture
 _CLEAR_STEP = 10  # a step should stand this many times over the noise, once that is smoothed
+_CLEAR_LEVEL = 0.25  # of the step, past its middle. Noise seldom gets so far
 _RIMS_ALONE = 4  # a rim that is this many times the step, or a step this near the noise, is followed as a ridge
 
 
@@ -45,13 +47,20 @@ def phases_of(grey: Raster, live: Mask, drawn: Mask) -> Phases:
             ridges = (smooth - ground - contrast / 2) / peak > 0.4
             inside = _blurred(_between(ridges | ~live, drawn) - np.float32(0.5), live, 1.5)
             return Phases(inside, (grey - ground) / peak, noise / abs(peak), 0)
-        levelled = (grey - ground) / (step * (contrast / step).clip(0.4, 2.5))
-        blur_px = min(max(_CLEAR_STEP * noise / abs(step) / (2 * math.sqrt(math.pi)), 1), 8)
+        # Deep in a shape, only the shape's own grey is known. It is kept wherever the contrast is not to be believed.
+        gain = (contrast / step).clip(0.3, 3)
+        share: Raster = ndimage.uniform_filter(shapes.astype(np.float32), 8 * _RIM_PX)
+        ground += (contrast - step * gain) * share
+        levelled: Raster = (grey - ground) / (step * gain).astype(np.float32)
+        faintest = abs(step) * float(np.percentile(gain[live][::97], 10))
+        blur_px = min(max(_CLEAR_STEP * noise / faintest / (2 * math.sqrt(math.pi)), 1), 8)
         inside = _blurred(levelled, live, blur_px) - 0.5
         shapes = inside > 0
     for sign in (1, -1):  # specks, and then pinholes
         pieces = ndimage.label(sign * inside > 0)[0]
-        inside = np.where((np.bincount(pieces.ravel()) < (4 * blur_px) ** 2)[pieces] & (pieces > 0), -inside, inside)
+        clear_px = np.bincount(pieces.ravel(), (sign * inside > _CLEAR_LEVEL).ravel())
+        slight = (clear_px < (2.5 * blur_px) ** 2) | (np.bincount(pieces.ravel()) < (5 * blur_px) ** 2)
+        inside = np.where(slight[pieces] & (pieces > 0), -inside, inside)
     return Phases(inside, levelled, noise / abs(step), 1 if step > 0 else -1)
 
 
@@ -63,7 +72,9 @@ def _levels(grey: Raster, live: Mask, shapes: Mask, degree: int) -> tuple[Raster
     rows, columns = (step * one for one in np.nonzero(live[::step, ::step]))
     terms = [np.polynomial.legendre.legvander2d(y[rows], x[columns], [one] * 2) for one in (degree, degree // 2)]
     design, wanted = np.hstack([terms[0], terms[1] * shapes[rows, columns, None]]), grey[rows, columns]
-    stiffness = 1e-4 * np.concatenate([np.arange(one.shape[1]) > 0 for one in terms]) + 1e-9
+    stiffness = np.concatenate(
+        [1e-9 + by * (np.arange(one.shape[1]) > 0) for by, one in zip(_STIFF, terms, strict=True)]
+    )
     weight = trust = np.where(far[rows, columns], 1, 0.02)
     for _ in range(4):
         weighted = design.T * (weight / weight.sum())

@@ -96,7 +96,9 @@ class Placer:
             step = np.linalg.solve(normal + 1e-3 * np.trace(normal) * np.eye(4), slopes.T @ rest).view(complex)
             shift, growth = (step * self._step * pose.pixel_nm).tolist()
             pose = Pose(pose.centre_nm + shift, pose.pixel_nm + growth / self._side_px)
-        plausible = abs(cmath.log(pose.pixel_nm / self._pixel_nm)) < 1.3 * math.hypot(math.radians(MOST_TURN_DEG), MOST_SCALE)
+        plausible = abs(cmath.log(pose.pixel_nm / self._pixel_nm)) < 1.3 * math.hypot(
+            math.radians(MOST_TURN_DEG), MOST_SCALE
+        )
         return Place(pose, float(rest @ rest / (wanted @ wanted)) if plausible else 1.0, bool(amounts[0] > 0))
 
     def _reduce(self, grey: Raster, live: Mask, side_px: int) -> float:

@@ -58,8 +58,12 @@ class SemPicture:
     """A picture of part of a design, whose pixel is roughly known."""
 
     def __init__(self, grey: Raster, pixel_nm: float, design: Polygons, cancellation: Cancellation) -> None:
-        require(min(grey.shape) >= _LEAST_SIDE_PX, "picture", f"a picture needs {_LEAST_SIDE_PX} pixels a side, or more")
-        require(max(grey.shape) <= 16 * min(grey.shape), "picture", "the picture is over 16 times as long as it is wide")
+        require(
+            min(grey.shape) >= _LEAST_SIDE_PX, "picture", f"a picture needs {_LEAST_SIDE_PX} pixels a side, or more"
+        )
+        require(
+            max(grey.shape) <= 16 * min(grey.shape), "picture", "the picture is over 16 times as long as it is wide"
+        )
         self.binning = step = math.ceil(math.sqrt(grey.size / _MOST_PIXELS))
         height, width = (size // step for size in grey.shape)
         self.grey: Raster = grey[: height * step, : width * step].reshape(height, step, width, step).mean((1, 3))
@@ -68,24 +72,23 @@ class SemPicture:
         self.placer = Placer(self.grey, self.live, design, self.pixel_nm)
 
     def places(self, within_nm: db.DBox, near_nm: complex | None) -> list[Place]:
-        """The places that fit about equally well: the nearest to `near_nm` first, or else the best. There is one or more."""
+        """The one or more places that fit about equally well: the nearest to `near_nm` first, or else the best."""
         found = rivals(self.placer.places(within_nm, near_nm, self._cancellation), 3 * self.placer.coarse_nm)
         require(found[0].misfit < _MOST_MISFIT, "picture", _NOWHERE)
         return found if near_nm is None else sorted(found, key=lambda one: abs(one.pose.centre_nm - near_nm))
 
     def survey(self, place: Place, allowed_nm: float = 0) -> Survey:
-        """The picture's edges at one of its places. They must follow the design's, though they may stray `allowed_nm`."""
+        """The picture's edges at one of its places. They must follow the design's, but may stray `allowed_nm`."""
         phases = phases_of(self.grey, self.live, self._drawn(place.pose))
         self._cancellation.check()
         outlines = outlines_of(phases, self.live)
         require(outlines.seen.any(), "picture", _NOWHERE)
         box_nm = self.box_nm(place.pose)
         edges = DesignEdges(self._design, box_nm.enlarged(box_nm.width() / 4), self.pixel_nm)
-        pose = edges.fitted(place.pose, outlines.points[outlines.seen], outlines.normals[outlines.seen], self.pixel_nm)
+        pose = edges.fitted(place.pose, outlines, self.pixel_nm)
         found = Survey(self, pose, outlines, edges, phases.tone, place.misfit)
         by_chance = np.median(abs(edges.distances_nm(pose(pixels_of(self.live.shape)[self.live][::499]))[0]))
         scatter = np.median(abs(found.distances_nm - np.median(found.distances_nm)))
-        if __debug__ and __import__("os").environ.get("DBG"): print("misfit %.2f chance %.2f"%(place.misfit, scatter/by_chance))
         if scatter > max(_MOST_OF_CHANCE * by_chance, allowed_nm, self.pixel_nm / 2):
             raise InputError(_NOWHERE, "picture")
         return found

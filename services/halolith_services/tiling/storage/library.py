@@ -77,7 +77,8 @@ class Library:
         layers = selection.layer or ",".join(layer for layer in origin.layers if layer in filled)
         scale = Scale(origin.scale_x, origin.scale_y, origin.mirrored)
         require(
-            (not selection.reduction or (stated.x, stated.y) == (scale.x, scale.y)) and stated.mirrored <= scale.mirrored,
+            (not selection.reduction or (stated.x, stated.y) == (scale.x, scale.y))
+            and stated.mirrored <= scale.mirrored,
             field,
             f"the mask's own note says that it is {scale}: leave out --reticle and --mirror",
         )

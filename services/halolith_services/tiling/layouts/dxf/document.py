@@ -7,8 +7,9 @@ sections that matter are taken here.
 from __future__ import annotations
 
 import io
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 from ezdxf.entities import factory
@@ -73,14 +74,14 @@ class Document:
     def _code_page(self) -> str:
         return str(self.header.get("$DWGCODEPAGE", "")).strip().upper()
 
-    def _load(self, groups: Iterator[list[DXFTag]]) -> None:
+    def _load(self, groups: Iterable[list[DXFTag]]) -> None:
         section, block = "", None
         for tags in groups:
             kind = tags[0].value
             if kind == "SECTION":
                 section = str(tags[1].value).strip()
                 block = self.model if section == "ENTITIES" else None
-                pairs = zip(tags[2:], tags[3:], strict=False)
+                pairs = pairwise(tags[2:])
                 self.header |= {name.value.strip(): value.value for name, value in pairs if name.code == 9}
             elif kind in ("ENDSEC", "ENDBLK"):
                 section, block = section * (kind == "ENDBLK"), None

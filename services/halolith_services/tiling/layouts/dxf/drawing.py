@@ -44,7 +44,9 @@ def read_dxf(data: bytes, given_unit: str) -> tuple[db.Layout, list[str]]:
         nothing = ": ".join(["the DXF file holds no shapes", *drawing.warnings()])
         require(not drawing.layout.cell(0).bbox().empty(), "layout", nothing)
         return drawing.layout, [*warnings, *drawing.warnings()]
-    raise InputError(f"with its lengths in {unit}, the drawing reaches over 1 m: give the right unit", "layout.dxf_unit")
+    raise InputError(
+        f"with its lengths in {unit}, the drawing reaches over 1 m: give the right unit", "layout.dxf_unit"
+    )
 
 
 def _unit(document: Document, given: str) -> tuple[str, list[str]]:
@@ -71,8 +73,8 @@ class _Linear:
     x: complex
     y: complex
 
-    def __call__(self, points: Points | complex) -> Points:
-        return np.real(points) * self.x + np.imag(points) * self.y
+    def __call__(self, points: Points) -> Points:
+        return points.real * self.x + points.imag * self.y
 
     def split(self) -> tuple[_Linear, db.ICplxTrans]:
         """It as a map that a cell is drawn through, and then a turn or a mirror by which that cell is placed."""
@@ -103,7 +105,7 @@ class _Drawing:
             kinds = [f"{count:,} {kind}{self._first_place(kind)}" for kind, count in self._left_out.items()]
             yield f"these draw no area, and are left out: {'; '.join(kinds)}"
         if self._mixed:
-            yield f"both filled shapes and closed outlines count as drawn, on layer {', '.join(self._mixed[:_MAX_NAMED])}"
+            yield f"filled shapes and closed outlines are both drawn, on layer {', '.join(self._mixed[:_MAX_NAMED])}"
         if names := sorted(self._document.guessed_names):
             yield f"the file states no code page, so names such as {names[0]!r} are read as Windows-1252"
 
@@ -170,7 +172,7 @@ class _Drawing:
         if not (block and block.entities and (x.conjugate() * y).imag):
             self._left_out[f"INSERT of {name}, which is {'empty or flat' if block else 'not defined'}"] += 1
             return
-        drawn_through, turn = _Linear(complex(scale(x)), complex(scale(y))).split()
+        drawn_through, turn = _Linear(*scale(np.array([x, y])).tolist()).split()
         inner = self._cell(block, drawn_through, layer if _borrows_layer(self._document, block) else "0")
         columns, rows = max(own.column_count, 1), max(own.row_count, 1)
         at, across, up = scale(
@@ -230,11 +232,10 @@ def _array(
 
 
 def _overlapping(cell: db.Cell, layer: int) -> Iterator[int]:
-    """The number of each placement whose box on a layer holds that of another or of a shape, or lies within it."""
+    """The number of each placement whose box on a layer overlaps that of another, or of a shape."""
     boxes, placed = db.Shapes(), [one.bbox(layer) for one in cell.each_inst()]
     for box in (*placed, *(one.bbox() for one in cell.shapes(layer).each())) if placed else ():
         boxes.insert(box)
     for at, box in enumerate(placed):
-        others = (one.box for one in boxes.each_overlapping(box) if box.inside(one.box) or one.box.inside(box))
-        if not box.empty() and next(islice(others, 1, None), None) is not None:
+        if not box.empty() and next(islice(boxes.each_overlapping(box), 1, None), None) is not None:
             yield at

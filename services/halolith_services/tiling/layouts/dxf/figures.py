@@ -11,7 +11,7 @@ from typing import Any
 import klayout.db as db
 import numpy as np
 from ezdxf.math import ConstructionArc, bulge_to_arc
-from ezdxf.render import TraceBuilder
+from ezdxf.render.trace import TraceBuilder
 from numpy.typing import NDArray
 
 from halolith_services.tiling.layouts.dxf.document import Entity
