@@ -38,6 +38,7 @@ def read(tmp_path, saved):
         "CD-SEM export, lot 12\n\n" + SHEET.replace("\n0", "\n,,,\n\n0").replace(",,1", ",N/A,1"),
         SHEET.replace("x1_nm", "X1 (nm)").replace("measured_nm", "CD").replace("defocus_nm", "Focus"),
         SHEET.replace("measured_nm", "CD [µm]").replace("71.25", "0.07125").replace("80.5", "80.5 nm"),
+        SHEET.replace("\n", "\n-,-,-,-,-,-,-,-\n", 1),
         SHEET.replace("\n", ",remark\n"),
     ],
 )
@@ -129,6 +130,7 @@ def test_doses_that_are_no_factors_need_the_nominal_one(tmp_path, head):
         (FEM.format("Z", "dose", "", 1, 1, 2, 1), "the column Z looks like a dose or a focus"),
         (FEM.format("Energy", "dose", "", 20, 1, 22, 1.1), "the column Energy looks like"),
         (FEM.format("focus", "Exposure", "", 0, "A1", 0, "A2"), "the column Exposure looks like"),
+        (SHEET + "Total,2400,3000,2700,3200,151.75,2.05,0\n", "the last row, Total, is taken for a summary"),
         (SHEET.replace("dense µ", "линия").encode("cp1251"), "not in UTF-8, so names such as 'ëèíèÿ'"),
     ],
 )

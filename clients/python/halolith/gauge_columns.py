@@ -35,7 +35,7 @@ _UNITS = {
     "µm": r"(u|[^\x00-\x7f]{1,2})m|microns?|micromet(er|re)s?",  # each code page has its own bytes for µ
     "mm": "mm",
     "Å": "å|angstroms?",
-    "mJ/cm²": r"mj([ /_]*cm(\^?-?2|[^\x00-\x7f]{1,2})?)?",
+    "mJ/cm²": r"m ?j([ /_]*cm(\^?-?2|[^\x00-\x7f]{1,2})?)?",
     "J/m²": r"j/m\^?2",
     "µC/cm²": r"uc/cm\^?2",
     "ms": "ms|msec",

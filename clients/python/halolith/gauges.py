@@ -32,6 +32,7 @@ _HEADS = ("name", *ENDS, "drawn_nm", "measured_nm", "dose", "defocus_nm", "weigh
 _NOT_MEASURED = {"", "-", "–", "na", "n/a", "#n/a", "nan", "null", "none"}
 _MEANINGS = {"drawn_nm": "the drawn width", "measured_nm": "the measured width", "defocus_nm": "the defocus"}
 _MEANINGS |= {"dose": "the dose", "weight": "the weight", "name": "the name"} | dict.fromkeys(ENDS, "the ends")
+_SUMMARIES = ("total", "sum", "mean", "average")
 _ROWS_NAMED = 10
 
 
@@ -90,8 +91,11 @@ class _Reader:
     def __init__(self, path: StrPath, nominal_dose: float | None) -> None:
         sheet = read_sheet(path, column_of, ENDS, text="name")
         stated = {name: unit_in(head) for name, head in sheet.heads.items()}
-        if sheet.rows and (units := _row_of_units(sheet.rows[0])):
+        if sheet.rows and (units := _row_of_units(sheet.rows[0])) is not None:
             stated, sheet = stated | units, replace(sheet, rows=sheet.rows[1:])
+        self._summary = sheet.rows[-1].cells.get("name", "") if sheet.rows else ""
+        if self._summary.lower().rstrip(":") in _SUMMARIES:
+            sheet = replace(sheet, rows=sheet.rows[:-1])
         self.sheet, self._nominal_dose, self._units = sheet, nominal_dose, dict[str, Unit]()
         for name, head in list(sheet.heads.items()):
             cells = [split_unit(row.cells.get(name, "")) for row in sheet.rows] * (name != "name")
@@ -146,6 +150,8 @@ class _Reader:
         """What may have been misread."""
         for head in filter(looks_like_a_condition, self.sheet.passed_over):
             yield f"the column {head} looks like a dose or a focus, and is not used: to use it, name it dose or focus"
+        if self._summary.lower().rstrip(":") in _SUMMARIES:
+            yield f"the last row, {self._summary}, is taken for a summary and left out"
         if "judging" in self._units.get("defocus_nm", Unit("")).name:
             yield f"the column {self.sheet.heads['defocus_nm']} states no unit, and is so small that it is taken as µm"
         if self._nominal_dose and "over a nominal" not in self._units.get("dose", Unit("")).name:
@@ -170,8 +176,9 @@ class _Reader:
         return value if unit.factor == 1 else round(value * unit.factor + unit.offset, 6)
 
 
-def _row_of_units(row: Row) -> dict[str, str]:
-    """The unit of each column that has one, if this row holds units and no numbers. Else empty."""
+def _row_of_units(row: Row) -> dict[str, str] | None:
+    """The unit of each column that has one, if this is a row of units, which has no number."""
     cells = {name: split_unit(text) for name, text in row.cells.items() if name != "name"}
     numbers = any(char.isdigit() for rest, _ in cells.values() for char in rest)
-    return {} if numbers else {name: unit for name, (_, unit) in cells.items() if unit}
+    units = {name: unit for name, (_, unit) in cells.items() if unit}
+    return None if numbers or not (units or row.cells.get("x1_nm") in ("-", "–")) else units

@@ -19,6 +19,7 @@ from halolith_services.tiling.layouts.oddities import undefined_cells
 from halolith_services.tiling.layouts.polygons import Polygons, Repeat
 
 _MAX_LISTED = 40
+_MAX_REACH = 2**31 - 2**20
 _MAX_TRIED = 200
 _MAX_FILLING = 16
 _PITCHES_TRIED = (1, 2, 4, 8)  # what lies over an array may come again only after several of its pitches
@@ -147,6 +148,12 @@ def select(
     indexes = tuple(index for index in _choose_layers(layout, cell, named, f"{field}.layer") if index not in apart)
     require(
         indexes, f"{field}.waived_layer", "that would waive the whole drawing: draw waivers on a layer of their own"
+    )
+    box = sum(map(cell.bbox, indexes), db.Box())
+    require(
+        max(-box.left, -box.bottom, box.right, box.top) < _MAX_REACH,
+        field,
+        f"cell {cell.name} reaches the end of 32-bit coordinates: if the file is sound, save it with a coarser unit",
     )
     count = sum(flat_count(cell, index) for index in indexes)
     require(

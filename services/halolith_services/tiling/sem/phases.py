@@ -48,10 +48,9 @@ def phases_of(grey: Raster, live: Mask, drawn: Mask) -> Phases:
             inside = _blurred(_between(ridges | ~live, drawn) - np.float32(0.5), live, 1.5)
             return Phases(inside, (grey - ground) / peak, noise / abs(peak), 0)
         # Deep in a shape, only the shape's own grey is known. It is kept wherever the contrast is not to be believed.
-        gain = (contrast / step).clip(0.3, 3)
+        gain: Raster = (contrast / step).clip(0.3, 3)
         share: Raster = ndimage.uniform_filter(shapes.astype(np.float32), 8 * _RIM_PX)
-        ground += (contrast - step * gain) * share
-        levelled: Raster = (grey - ground) / (step * gain).astype(np.float32)
+        levelled = np.asarray((grey - ground - (contrast - step * gain) * share) / (step * gain), np.float32)
         faintest = abs(step) * float(np.percentile(gain[live][::97], 10))
         blur_px = min(max(_CLEAR_STEP * noise / faintest / (2 * math.sqrt(math.pi)), 1), 8)
         inside = _blurred(levelled, live, blur_px) - 0.5

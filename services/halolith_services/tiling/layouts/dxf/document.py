@@ -52,7 +52,9 @@ class Document:
         """Names whose code page the file does not state."""
         try:
             self._load(group_tags(tagger.tag_compiler(repair.tag_reorder_layer(_tags(data))), 0))
-        except (DXFError, IndexError) as error:
+        except InputError:
+            raise
+        except (DXFError, ValueError, IndexError) as error:
             raise InputError(f"the DXF file is damaged or cut short: {str(error)[:200]!r}", "layout") from None
 
     def name(self, text: str) -> str:

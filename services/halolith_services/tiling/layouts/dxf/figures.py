@@ -10,10 +10,12 @@ from typing import Any
 
 import klayout.db as db
 import numpy as np
+from ezdxf.lldxf.const import DXFError
 from ezdxf.math import ConstructionArc, bulge_to_arc
 from ezdxf.render.trace import TraceBuilder
 from numpy.typing import NDArray
 
+from halolith.errors import InputError
 from halolith_services.tiling.layouts.dxf.document import Entity
 
 Points = NDArray[np.complex128]
@@ -36,6 +38,14 @@ class Figure:
 
 def figure_of(entity: Entity, tolerance: float) -> Figure | None:
     """What an entity draws, with its curves within `tolerance`. None if it is of a kind that draws no area."""
+    try:
+        return _figure(entity, tolerance)
+    except (DXFError, ValueError, TypeError, IndexError, ZeroDivisionError) as error:
+        which = f"{entity.dxftype()} on layer {entity.dxf.layer[:40]!a}"
+        raise InputError(f"the DXF file has a damaged {which} ({error}): draw it again", "layout") from None
+
+
+def _figure(entity: Entity, tolerance: float) -> Figure | None:
     match entity.dxftype():
         case "LINE":
             return Figure([_points((entity.dxf.start, entity.dxf.end))])
