@@ -22,12 +22,12 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(scope="session", autouse=True)
 def private_environment(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
+        compiled_before = os.environ.get("HALOLITH_TEST_CACHE")  # by CI, while it installs
         for name in [name for name in os.environ if name.startswith("HALOLITH_") and name != "HALOLITH_DATA"]:
             patch.delenv(name)
         base = tmp_path_factory.getbasetemp()  # all workers of a run share their kernels
-        patch.setenv(
-            "HALOLITH_CACHE_DIR", str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache")
-        )
+        fresh = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
+        patch.setenv("HALOLITH_CACHE_DIR", compiled_before or str(fresh))
         yield
 
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 import struct
 from dataclasses import replace
 
@@ -147,15 +148,21 @@ def records_of(path):
         at += size
 
 
-@pytest.mark.parametrize("keep", [False, True])
-def test_the_note_lies_within_a_gdsii_library_as_properties_that_the_format_allows(client, tmp_path, keep):
-    layout = write_layout(tmp_path / "in.gds", [(200 * x, 0, 200 * x + 90, 400) for x in range(12)])
-    path = client.optimize(layout, tmp_path / "mask.gds", replace(IDENTITY, keep_layout=keep)).path
+@pytest.mark.parametrize("changes", [{}, {"keep_layout": True}, {"flat": True}])
+def test_the_note_lies_within_a_gdsii_library_and_on_no_polygon(client, sample, tmp_path, changes):
+    path = client.optimize(sample, tmp_path / "mask.gds", replace(IDENTITY, **changes)).path
     kinds = bytes(kind for kind, _ in records_of(path))
     assert kinds.index(0x04) == len(kinds) - 1
-    assert kinds.count(0x2C) == kinds.count(b"\x10\x2b\x2c\x11") > 1  # XY, PROPATTR, PROPVALUE and ENDEL
+    bare = re.sub(rb"\x0a\x12\x10(\x2b\x2c){1,4}\x11", b"", kinds)  # SREF, SNAME, XY, properties and ENDEL
+    assert 0x2C not in bare and (bare == kinds) == (kinds.count(0x05) == 1) == ("flat" in changes)
     assert all(len(data) <= 126 for kind, data in records_of(path) if kind == 0x2C)
-    assert client.info(path).origin.model.name == "dummy-identity"
+    origin = client.info(path).origin
+    assert (
+        origin.model.name == "dummy-identity" and (read_by_both(path, cell=origin.cell) ^ region_of(sample)).is_empty()
+    )
+
+    again = client.optimize(Layout(path, cell=origin.cell), tmp_path / "again.gds", replace(IDENTITY, keep_layout=True))
+    assert client.info(again.path).origin.input_sha256 == hashlib.sha256(path.read_bytes()).hexdigest()
 
 
 def test_a_note_after_the_end_of_the_library_is_still_read(client, tmp_path):
@@ -205,7 +212,7 @@ def test_no_polygon_has_more_vertices_than_an_older_writer_takes(client, sample,
     options = Options(node="7nm", tile_size=112, settings={"effort": "fast"}, invert=invert)
     whole = client.optimize(sample, tmp_path / "whole.gds", options)
     cut = client.optimize(sample, tmp_path / "cut.gds", replace(options, max_vertices=20))
-    sizes = [len(data) // 8 for kind, data in records_of(cut.path) if kind == 0x10]
+    sizes = [len(data) // 8 for kind, data in records_of(cut.path) if kind == 0x10 and len(data) > 8]
     assert max(sizes) <= 20 and len(sizes) == cut.job.mask.polygons > whole.job.mask.polygons
     assert cut.verdict.passed and differ_by_at_most(read_by_both(cut.path), region_of(whole.path), 0.3)
 

@@ -22,7 +22,7 @@ FORMAT, INVERTED_FORMAT = 1, 2  # a release that knew only the first would misre
 MARK = b'{"halolith_mask":'
 _MAX_BYTES = 30_000
 _GDSII_HEAD = re.compile(b"\0\6\0\2..\0\x1c\1\2(.{24})", re.DOTALL)  # as far as the library's dates
-_PROPATTR, _PROPVALUE = b"\0\6\x2b\2", b"\x2c\6"
+_PROPATTR, _ENDLIB = b"\0\6\x2b\2", b"\0\4\4\0"
 
 
 def node_digest(node: ProcessNodeConfig) -> str:
@@ -67,17 +67,20 @@ def origin_in(path: Path) -> pb.MaskOrigin | None:
 
 
 def _note_of_mask(path: Path) -> Any:
-    """The note's JSON value: from the properties of a GDSII file's elements, or else in one piece.
+    """The note's JSON value: from the properties of a GDSII file's placements, or else in one piece.
 
-    It is in one piece in OASIS, and after the end of a GDSII library of release 385a0d6. A GDSII file with dates has
-    been saved by another program, which may have changed its scale, so its properties do not count.
+    It is in one piece in OASIS, in the name of a flat GDSII library, and after the end of one of release 385a0d6. A
+    GDSII file with dates has been saved by another program, which may have changed its scale, so a note within it does
+    not count.
     """
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-        head, at = _GDSII_HEAD.match(data[:64]), data.rfind(_PROPVALUE + MARK) - 8
+        head, at = _GDSII_HEAD.match(data[:64]), data.rfind(MARK) - 10
+        if head and any(head[1]) and data[at + 2 : at + 6] != _ENDLIB:
+            return None
         if not head or at < 0 or data[at : at + 4] != _PROPATTR:
             return note_in(path, MARK)
         note, parts = b"", 0
-        while not any(head[1]) and data[at : at + 6] == _PROPATTR + (parts + 1).to_bytes(2) and len(note) < _MAX_BYTES:
+        while data[at : at + 6] == _PROPATTR + (parts + 1).to_bytes(2) and len(note) < _MAX_BYTES:
             end = at + 6 + max(int.from_bytes(data[at + 6 : at + 8]), 4)
             note, parts = note + data[at + 10 : end], parts + 1
             at = _next_record(data, end, _PROPATTR)

@@ -6,8 +6,8 @@ import re
 import struct
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
-from typing import ClassVar
+from collections.abc import Iterable
+from typing import ClassVar, NamedTuple
 
 import klayout.db as db
 
@@ -18,10 +18,18 @@ Layer = tuple[int, int]
 Placement = tuple[bytes, int, int]
 """One placed copy of a cell: the cell's name, and its x and y in database units."""
 
-NOTE_NAME = "HALOLITH"
+NOTE_NAME, NOTE_CELL = "HALOLITH", b"HALOLITH_NOTE"
 
-_PROPERTY_BYTES = 126
+_PROPERTY_BYTES, _PROPERTIES = 126, 4  # the most that GDSII allows a property, and a placement
 _NOWHERE = 2**31 - 8  # beyond any mask
+
+
+class Noted(NamedTuple):
+    """The head and the tail of a file with a note, and the records that its top cell gets for it."""
+
+    head: bytes
+    records: bytes
+    tail: bytes
 
 
 class Format(ABC):
@@ -38,16 +46,16 @@ class Format(ABC):
         self.unit_nm = unit_nm
 
     @abstractmethod
-    def head(self, note: bytes = b"") -> bytes:
-        """The bytes that begin a file. Give the same `note` here as to `noted`: each format uses one of the two."""
+    def head(self) -> bytes:
+        """The bytes that begin a file."""
 
     @abstractmethod
     def tail(self) -> bytes:
         """The bytes that end a file."""
 
-    def noted(self, records: Iterable[bytes], note: bytes) -> Iterator[bytes]:
-        """The records of the top cell, with the note among them if the format holds it there."""
-        return iter(records)
+    @abstractmethod
+    def noted(self, note: bytes, flat: bool) -> Noted:
+        """The parts of a file that has a note, where other readers pass it over. A `flat` one may place no cell."""
 
     @abstractmethod
     def opening(self, name: bytes) -> bytes:
@@ -99,34 +107,29 @@ class Gdsii(Format):
 
     NAME, KLAYOUT_NAME, MAX_LAYER = "GDSII", "GDS2", 65535
 
-    def head(self, note: bytes = b"") -> bytes:
+    def head(self, name: bytes = b"LIB") -> bytes:
         """The library's header records, as KLayout writes them."""
-        return self._by_klayout()[: -len(self.opening(b"CELL") + self.closing() + self.tail())]
+        head = self._by_klayout()[: -len(self.opening(b"CELL") + self.closing() + self.tail())]
+        return head.replace(_record(0x0206, b"LIB"), _record(0x0206, name), 1)
 
     def tail(self) -> bytes:
         """The ENDLIB record."""
         return _record(0x0400)
 
-    def noted(self, records: Iterable[bytes], note: bytes) -> Iterator[bytes]:
-        """The records, with the note as properties 1, 2 and so on of the cell's first elements.
+    def noted(self, note: bytes, flat: bool) -> Noted:
+        """The note as properties 1, 2 and so on of placements of an empty cell. In a flat file, as the library's name.
 
-        The format allows an element 126 bytes of them. Where there are too few elements, the last takes the rest.
+        On polygons, properties would keep KLayout from merging those with their neighbours.
         """
+        if flat or not note:
+            return Noted(self.head(b"LIB " + note if note else b"LIB"), b"", self.tail())
         parts = [
             _record(0x2B02, number.to_bytes(2)) + _record(0x2C06, note[at : at + _PROPERTY_BYTES])
             for number, at in enumerate(range(0, len(note), _PROPERTY_BYTES), start=1)
         ]
-        held, ends, at, records = b"", list[int](), 0, iter(records)
-        while len(ends) < len(parts) and (data := next(records, None)) is not None:
-            held += data
-            while len(ends) < len(parts) and at < len(held) and held[at : at + 4] != self.closing():
-                ends += [at] * (held[at : at + 4] == _record(0x1100))
-                at += int.from_bytes(held[at : at + 2])
-        ends += ends[-1:] * (len(parts) - len(ends))
-        for start, end, part in zip([0, *ends], ends, parts, strict=False):
-            yield held[start:end] + part
-        yield held[ends[-1] if ends else 0 :]
-        yield from records
+        start, end = self.placements([(NOTE_CELL, 0, 0)])[:-4], _record(0x1100)
+        placed = (start + b"".join(parts[at : at + _PROPERTIES]) + end for at in range(0, len(parts), _PROPERTIES))
+        return Noted(self.head(), b"".join(placed), self.opening(NOTE_CELL) + self.closing() + self.tail())
 
     def opening(self, name: bytes) -> bytes:
         """The BGNSTR record, with no dates, and the STRNAME record that begin a cell."""
@@ -153,14 +156,15 @@ class Oasis(Format):
 
     NAME, KLAYOUT_NAME, MAX_LAYER = "OASIS", "OASIS", 2**31 - 2
 
-    def head(self, note: bytes = b"") -> bytes:
-        """The magic bytes and the START record, with the unit as a double and no tables.
-
-        A note follows as a PROPERTY of the file.
-        """
+    def head(self) -> bytes:
+        """The magic bytes and the START record, with the unit as a double and no tables."""
         steps_per_um = float(f"{1000 / self.unit_nm:.12g}")
-        start = b"%SEMI-OASIS\r\n\x01" + _string(b"1.0") + b"\x07" + struct.pack("<d", steps_per_um) + bytes(13)
-        return start + (b"\x1c\x14" + _string(NOTE_NAME.encode()) + b"\x0b" + _string(note) if note else b"")
+        return b"%SEMI-OASIS\r\n\x01" + _string(b"1.0") + b"\x07" + struct.pack("<d", steps_per_um) + bytes(13)
+
+    def noted(self, note: bytes, flat: bool) -> Noted:
+        """The note as a PROPERTY of the file."""
+        record = note and b"\x1c\x14" + _string(NOTE_NAME.encode()) + b"\x0b" + _string(note)
+        return Noted(self.head() + record, b"", self.tail())
 
     def tail(self) -> bytes:
         """The END record, padded to 256 bytes, with no checksum."""

@@ -9,8 +9,9 @@ from fractions import Fraction
 import klayout.db as db
 
 from halolith.errors import InputError, require
+from halolith_services.tiling.layouts.origins import MARK
 from halolith_services.tiling.maskfile.conforming import conform, lost_properties
-from halolith_services.tiling.maskfile.formats import NOTE_NAME, Gdsii
+from halolith_services.tiling.maskfile.formats import NOTE_CELL, NOTE_NAME, Gdsii
 from halolith_services.tiling.maskfile.output_format import OutputFormat
 from halolith_services.tiling.mrc.polygon_rules import MAX_UNITS
 
@@ -62,8 +63,9 @@ def with_mask(layout: db.Layout, mask: bytes, cell: str, output: OutputFormat, n
     if not _is_gdsii(output):
         layout.set_property(NOTE_NAME, note.decode())
         return _written(layout, output)
-    before, opening, rest = _written(layout, output).rpartition(output.format.opening(cell.encode()))
-    return b"".join([before, opening, *output.format.noted([rest], note)])
+    file, noted = output.format, output.format.noted(note, flat=False)
+    before, opening, rest = _written(layout, output).rpartition(file.opening(cell.encode()))
+    return b"".join([before, opening, noted.records, rest.removesuffix(file.tail()), noted.tail])
 
 
 def _prepare(layout: db.Layout, output: OutputFormat) -> Iterator[str]:
@@ -79,7 +81,9 @@ def _prepare(layout: db.Layout, output: OutputFormat) -> Iterator[str]:
         if (info := layout.get_info(index)).layer < 0:  # neither format has a layer with a name alone
             taken = {one.layer for one in layout.layer_infos()}
             layout.set_info(index, db.LayerInfo(min(set(range(1, len(taken) + 2)) - taken), 0, info.name))
-    layout.delete_property(NOTE_NAME)
+    layout.delete_property(NOTE_NAME)  # the layout may be a mask itself
+    if layout.has_cell(NOTE_CELL.decode()):
+        layout.delete_cell(layout.cell(NOTE_CELL.decode()).cell_index())
     yield from conform(layout, _is_gdsii(output), output.max_vertices)
     if _is_gdsii(output):
         yield from lost_properties(layout)
@@ -91,7 +95,10 @@ def _written(layout: db.Layout, output: OutputFormat) -> bytes:
     options = db.SaveLayoutOptions()
     options.format, options.gds2_max_vertex_count = output.format.KLAYOUT_NAME, output.max_vertices + 1
     options.write_context_info = options.gds2_write_timestamps = options.oasis_strict_mode = False
-    options.gds2_libname, options.oasis_substitution_char = layout.meta_info_value("libname") or "LIB", ""
+    options.gds2_libname, options.oasis_substitution_char = (
+        (layout.meta_info_value("libname") or "LIB").partition(f" {MARK.decode()}")[0],
+        "",
+    )
     return layout.write_bytes(options)
 
 

@@ -45,14 +45,7 @@ def mask_file(
             zones.insert(records.zone.moved(place))
         return records.data
 
-    def top_records() -> Iterator[bytes]:
-        yield from map(counted, read(in_place))
-        yield counted(output.field_round(zones))
-        placed = [(name, *output.scale.place(origin)) for name, places in cells.items() for origin in places]
-        job.mask.grid_nm, job.mask.cells, job.mask.placements = output.grid_nm, len(cells), len(placed)
-        yield file.placements(placed)
-
-    yield file.head(note)
+    yield (noted := file.noted(note, output.flat)).head
     cells: dict[bytes, list[db.Vector]] = {}
     for places, records in zip(origins.values(), read(list(origins)), strict=True):
         if data := counted(records, places):
@@ -60,8 +53,11 @@ def mask_file(
                 yield file.opening(name) + data + file.closing()
             cells.setdefault(name, []).extend(places)
     yield file.opening(cell)
-    yield from file.noted(top_records(), note)
-    yield file.closing() + file.tail()
+    yield from map(counted, read(in_place))
+    yield counted(output.field_round(zones))
+    placed = [(name, *output.scale.place(origin)) for name, places in cells.items() for origin in places]
+    job.mask.grid_nm, job.mask.cells, job.mask.placements = output.grid_nm, len(cells), len(placed)
+    yield file.placements(placed) + noted.records + file.closing() + noted.tail
 
 
 def measured(pieces: Iterable[bytes], summary: pb.MaskSummary) -> Iterator[bytes]:

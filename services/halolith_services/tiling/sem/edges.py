@@ -23,7 +23,7 @@ from halolith_services.tiling.sem.rims import edge_offset_px
 _FRAME_PX = 3  # an outline this near the end of the live area is taken for the frame
 _REACH_PX = (4, 14)  # of a profile, to each side
 _SAMPLE_PX = 0.5
-_PASSES, _ROUNDS = 2, 3
+_ROUNDS = 3
 _WANTED_PX = 0.15  # the noise in a point's place. Profiles are averaged along the edge until it is that low
 _ALONG_PX = (1.5, 8)
 _BEND_PX, _BENT = 10, 0.4  # the second in radians
@@ -64,7 +64,7 @@ def outlines_of(phases: Phases, live: Mask) -> Outlines:
     edge = _at(ndimage.minimum_filter(live, 3, mode="constant").astype(np.float32), points) > 0.5
     edge = along(edge.astype(float), 1) > 0.05  # all that does not run along the frame
     along_px = _ALONG_PX[0]
-    for _ in range(_PASSES):  # the first outline may lie some pixels off, where its bends are not the edge's
+    for roughly in (True, False):  # the first outline may lie some pixels off, where its bends are not the edge's
         smooth = along.keeping_bends(points, along_px)
         smooth += along.keeping_bends(points - smooth, along_px)  # which gives back what smoothing takes off a bend
         points = np.where(along(inner.astype(float), along_px) > 0.99, smooth, points)
@@ -72,7 +72,7 @@ def outlines_of(phases: Phases, live: Mask) -> Outlines:
         normals = -1j * np.exp(1j * np.angle(along(tangents * inner, 2) + 1e-6 * tangents))
         along = replace(along, curvature=along((along(normals, 1, order=1) / normals).imag * clear, 3))
         offsets, usable = _usable(phases.inside, live, points, normals)
-        moved, gain, along_px = _matched(phases, points, normals, offsets, usable & inner[:, None], along)
+        moved, gain, along_px = _matched(phases, points, normals, offsets, usable & inner[:, None], along, roughly)
         points = _kept_live(points, points + normals * moved * edge, live)
     bends = 2.5 * _BEND_PX * along(along.curvature, _BEND_PX)
     centre = complex(live.shape[1] - 1, live.shape[0] - 1) / 2
@@ -108,7 +108,7 @@ def _kept_live(before: Points, after: Points, live: Mask) -> Points:
 
 
 def _matched(
-    phases: Phases, points: Points, normals: Points, offsets: Floats, usable: Mask, along: _Along
+    phases: Phases, points: Points, normals: Points, offsets: Floats, usable: Mask, along: _Along, roughly: bool
 ) -> tuple[Floats, Floats, float]:
     """How far out the edge lies from each point, how strong it is there, and how far along it that was averaged."""
     moved = np.zeros(len(points))
@@ -126,7 +126,7 @@ def _matched(
         damping = 0.02 * np.diag(normal.mean(axis=0).diagonal() * (0.01, 0.1, 1) + 1e-12)
         _, more, shift = np.linalg.solve(normal + damping, rest[..., None])[..., 0].T
         moved += bool(left) * (shift / np.maximum(1 + more, 0.5)).clip(-1.5, 1.5)
-    return moved + edge_offset_px(offsets, mean, usable.mean(axis=0), phases.tone != 0), 1 + more, along_px
+    return moved + edge_offset_px(offsets, mean, usable.mean(axis=0), phases.tone != 0, roughly), 1 + more, along_px
 
 
 def _usable(inside: Raster, live: Mask, points: Points, normals: Points) -> tuple[Floats, Mask]:

@@ -7,23 +7,21 @@ best of those gives the edge.
 
 from __future__ import annotations
 
-from itertools import product
-
 import numpy as np
 from scipy import optimize
 
 from halolith_services.tiling.sem.pose import Floats
 
 _DEPTH_PX = np.arange(-30, 30, 0.25) + 0.125  # outwards from the edge
-_POWERS = (1, 2, 6)  # a rim fades as exp(−depthᵖ): with a cusp, as a bell, or as a band
+_CUSP, _BELL, _BAND = 1, 2, 6  # a rim fades as exp(−depthᵖ), with one of these powers
 # A narrow rim fits about as well anywhere. Then it is put astride, or else on the side whose grey is nearer its own.
 _HANDICAPS = (1, 1.1, 1.5)
 _CLEARLY_BETTER = 0.5  # the share of a plain step's rms error that one with a rim must get under
 _LEAST_ERROR = 0.0015  # of the profile's range. Interpolating between pixels alone leaves about that
 
 
-def edge_offset_px(offsets_px: Floats, profile: Floats, weight: Floats, has_step: bool) -> float:
-    """The offset of the edge in a mean profile, which runs from inside to outside."""
+def edge_offset_px(offsets_px: Floats, profile: Floats, weight: Floats, has_step: bool, roughly: bool = False) -> float:
+    """The offset of the edge in a mean profile, which runs from inside to outside. It is quicker found `roughly`."""
     weight, scale = np.sqrt(weight / weight.mean()), np.ptp(profile)
 
     def fit(power: int, sides: Floats, start_px: float) -> tuple[float, float]:
@@ -42,9 +40,10 @@ def edge_offset_px(offsets_px: Floats, profile: Floats, weight: Floats, has_step
 
     peak = abs(over := profile - (profile[0] + profile[-1]) / 2).argmax()
     astride, *sides = np.ones_like(_DEPTH_PX), 1.0 * (_DEPTH_PX < 0), 1.0 * (_DEPTH_PX > 0)
-    found = [(error * _CLEARLY_BETTER, px) for error, px in [fit(_POWERS[0], 0 * astride, 0)] if has_step]
+    found = [(error * _CLEARLY_BETTER, px) for error, px in [fit(_BELL, 0 * astride, 0)] if has_step]
     rims = zip((astride, *sides[:: 1 if over[peak] > 0 else -1]), _HANDICAPS, strict=True)
-    for (rim, handicap), power, start_px in product(rims, _POWERS, (0, offsets_px[peak].clip(-3, 3))):
-        error, edge_px = fit(power, rim, start_px)
+    for rim, handicap in rims:
+        bell = min(fit(_BELL, rim, start_px) for start_px in (0, offsets_px[peak].clip(-3, 3)))
+        error, edge_px = min([bell, *(fit(power, rim, bell[1]) for power in (() if roughly else (_CUSP, _BAND)))])
         found.append((error * handicap, edge_px))
     return min(found)[1]
