@@ -26,6 +26,7 @@ _WIDEST_EXACT_PERIOD = 4  # optical radii
 _FLAT_THROUGH_A_STACK = 0.9  # of the radius. Such a mask's narrow spaces have little contrast, and feel the taper most
 _BUILT_AT_ONCE = 2  # each takes up to half a GB
 _KEPT_BYTES = 128 << 20  # of the latest windows' kernels, beyond those in use
+_ALWAYS_KEPT = 2  # or two threads that each come back to a window would drop each other's
 
 _decomposed: OnceCache[Kernels] = OnceCache("kernels", 32)
 _fitted: OnceCache[Arrays] = OnceCache("edge filters", 32)
@@ -60,7 +61,7 @@ def hopkins_imager(
     with _lock:
         kernels = _in_use.setdefault(key, WindowKernels(sets, window_nm, device))
         _latest[:] = [kernels, *(one for one in _latest if one is not kernels)]
-        while len(_latest) > 1 and sum(one.bytes for one in _latest) > _KEPT_BYTES:
+        while len(_latest) > _ALWAYS_KEPT and sum(one.bytes for one in _latest) > _KEPT_BYTES:
             _latest.pop()
     return replace(HopkinsImager.exact(kernels, shape), pixel_nm=pixel_nm)
 

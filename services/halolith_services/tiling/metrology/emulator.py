@@ -61,15 +61,12 @@ class Emulator:
 
         points, step = data.edges.profile(node), f"imaging {data.name or 'gauges'}"
         bare = {THRESHOLD: 0.99, BLUR: 0.0, FOCUS: 0.0, FLARE: 0.0}
-        self._table = np.array(
-            [
-                probe.sample(variant, data.mask, points, self._foci.tolist(), np.sqrt(self._variances).tolist(), step)
-                for bias, amplitude in product(self._biases.tried, self._amplitudes)
-                for variant in [
-                    with_values(replace(node, corners=()), bare | bias | {TRANSMISSION: float(amplitude) ** 2})
-                ]
-            ]
-        )
+        variants = [
+            with_values(replace(node, corners=()), bare | bias | {TRANSMISSION: float(amplitude) ** 2})
+            for bias, amplitude in product(self._biases.tried, self._amplitudes)
+        ]
+        blurs_nm = np.sqrt(self._variances).tolist()
+        self._table = probe.samples(variants, data.mask, points, self._foci.tolist(), blurs_nm, step)
 
     def errors_nm(self, values: dict[str, float]) -> Floats:
         """The error of each measurement: predicted less measured.

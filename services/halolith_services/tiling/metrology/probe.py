@@ -68,14 +68,27 @@ class Probe:
 
         Each blur comes on top of the node's own. Progress is reported under the name `step`.
         """
+        return self.samples([node], mask, points, foci_nm, blurs_nm, step)[0]
+
+    def samples(
+        self,
+        nodes: Sequence[ProcessNodeConfig],
+        mask: Polygons,
+        points: Points,
+        foci_nm: Sequence[float],
+        blurs_nm: Sequence[float],
+        step: str,
+    ) -> Raster:
+        """The same for each of some nodes that differ only in their mask blanks, and so share each window's kernels."""
         flat = points.ravel()
         box = db.DBox(flat.real.min(), flat.imag.min(), flat.real.max(), flat.imag.max()).enlarged(1, 1)
-        grid = self._grid(node, self.period_about_nm or box)
+        grids = [self._grid(one, self.period_about_nm or box) for one in nodes]
+        node, grid = nodes[0], grids[0]
         flat_px = (flat - complex(grid.plan.origin_x_nm, grid.plan.origin_y_nm)) / grid.pixel_nm
         if grid.periodic:
             flat_px = flat_px.real % grid.plan.tile_size_px + 1j * (flat_px.imag % grid.plan.tile_size_px)
         owners = _owners(grid, flat_px)
-        values = np.empty((len(blurs_nm), len(foci_nm), len(flat)), np.float32)
+        values = np.empty((len(nodes), len(blurs_nm), len(foci_nm), len(flat)), np.float32)
 
         def work(tile: Tile, cancellation: Cancellation) -> None:
             own = np.flatnonzero(owners == tile.row * len(grid.plan.columns) + tile.column)
@@ -87,21 +100,21 @@ class Probe:
                 (own[some], _around(flat_px[own[some]], 16).grown(blur_px + _SPLINE_PX) & keep)
                 for some in _clusters(flat_px[own])
             ]
-            for first in range(0, len(foci_nm), _FOCI_AT_ONCE):
+            for first, (which, its) in product(range(0, len(foci_nm), _FOCI_AT_ONCE), enumerate(grids)):
                 corners = [ProcessCorner(defocus_nm=focus) for focus in foci_nm[first : first + _FOCI_AT_ONCE]]
-                images = at_each_focus(self.peers, grid, lit, window, keep, corners, cancellation, self.compact)
+                images = at_each_focus(self.peers, its, lit, window, keep, corners, cancellation, self.compact)
                 for (index, corner), (some, patch) in product(enumerate(corners, first), patches):
                     blurred = _blurred(
                         images[corner.defocus_nm][patch.within(keep)], np.divide(blurs_nm, grid.pixel_nm)
                     )
                     at = flat_px[some] - complex(patch.x0, patch.y0)
-                    values[:, index, some] = [intensity_at(image, at) for image in blurred]
+                    values[which][:, index, some] = [intensity_at(image, at) for image in blurred]
 
         tiles = [grid.at(*divmod(int(number), len(grid.columns))) for number in np.unique(owners)]
         finished = over_tiles(grid, tiles, work, self.peers.imaging_at_once, self.cancellation)
         for done, _ in enumerate(finished, start=1):
             self.on_progress(step, done, len(tiles))
-        return values.reshape(*values.shape[:2], *points.shape)
+        return values.reshape(*values.shape[:3], *points.shape)
 
 
 def _owners(grid: Grid, points_px: Points) -> np.ndarray:
