@@ -116,8 +116,8 @@ class Runner:
         )
         distinct = {key(task): task for task in tasks}
         blocks = ((distinct[key(task)], None if plan.spec.mask.flat else plan.cell_origin(task.tile)) for task in tasks)
-        note, keeping = note_of(origin), plan.spec.mask.keep_layout
-        pieces = mask_file(plan.output, plan.cell, b"" if keeping else note, blocks, self._executor.read, outcome)
+        note, keeping, flat = note_of(origin), plan.spec.mask.keep_layout, plan.spec.mask.flat
+        pieces = mask_file(plan.output, plan.cell, b"" if keeping else note, blocks, self._executor.read, outcome, flat)
         if keeping:
             yield with_mask(self._library.whole(plan.spec.layout), b"".join(pieces), cell, plan.output, note)
         yield from pieces

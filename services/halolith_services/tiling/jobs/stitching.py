@@ -59,6 +59,7 @@ def stitch(
         ((encode(tile), None) for tile in grid.reached_from(tiles)),
         partial(map, result),
         pb.Job(),
+        flat=True,
     )
 
 

@@ -65,7 +65,6 @@ class OutputFormat:
     layers: tuple[Layer, ...]
     """The mask's, and then that of its assist features if they are apart."""
     scale: Scale
-    flat: bool = False
     max_vertices: int = MAX_VERTICES
     frame: db.Box | None = None
     """Where set, all of this box but the mask is written. It is in steps of the grid."""
@@ -82,7 +81,7 @@ class OutputFormat:
         most = options.max_vertices or MAX_VERTICES + 1
         require(most >= _FEWEST_VERTICES, "mask.max_vertices", f"allow a polygon {_FEWEST_VERTICES} vertices or more")
         # GDSII gives the first vertex again at the end, and some writers count that.
-        output = cls(options.format, grid_nm, tuple(layers), scale, options.flat, min(most - 1, MAX_VERTICES))
+        output = cls(options.format, grid_nm, tuple(layers), scale, min(most - 1, MAX_VERTICES))
         output = replace(output, frame=_frame(options, output)) if options.HasField("invert") else output
         file = output.format
         for layer, field in zip(layers, ("mask.layer", "mask.assist_layer"), strict=False):

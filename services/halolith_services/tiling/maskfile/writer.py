@@ -24,10 +24,12 @@ def mask_file(
     blocks: Iterable[tuple[T, db.Vector | None]],
     read: Callable[[Sequence[T]], Iterable[Records | None]],
     job: pb.Job,
+    flat: bool = False,
 ) -> Iterator[bytes]:
     """A mask file's bytes. Each distinct block is `read` once, and its counts are added to `job` as it passes.
 
-    A block that comes with an origin is a cell, and is placed there. Cells that came out alike are written once.
+    A block that comes with an origin is a cell, and is placed there. Cells that came out alike are written once. A
+    `flat` file has no such block, and places no cell for its note either.
     """
     file, origins, in_place = output.format, defaultdict[T, list[db.Vector]](list), list[T]()
     for block, origin in blocks:
@@ -45,7 +47,7 @@ def mask_file(
             zones.insert(records.zone.moved(place))
         return records.data
 
-    yield (noted := file.noted(note, output.flat)).head
+    yield (noted := file.noted(note, flat)).head
     cells: dict[bytes, list[db.Vector]] = {}
     for places, records in zip(origins.values(), read(list(origins)), strict=True):
         if data := counted(records, places):

@@ -12,7 +12,7 @@ from scipy import optimize
 
 from halolith_services.tiling.sem.pose import Floats
 
-_DEPTH_PX = np.arange(-30, 30, 0.25) + 0.125  # outwards from the edge
+_DEPTH_PX: Floats = np.arange(-30, 30, 0.25) + 0.125  # outwards from the edge
 _CUSP, _BELL, _BAND = 1, 2, 6  # a rim fades as exp(−depthᵖ), with one of these powers
 # A narrow rim fits about as well anywhere. Then it is put astride, or else on the side whose grey is nearer its own.
 _HANDICAPS = (1, 1.1, 1.5)
@@ -39,7 +39,7 @@ def edge_offset_px(offsets_px: Floats, profile: Floats, weight: Floats, has_step
         return float(np.hypot(np.sqrt(np.mean(found.fun**2)), _LEAST_ERROR)), float(found.x[0])
 
     peak = abs(over := profile - (profile[0] + profile[-1]) / 2).argmax()
-    astride, *sides = np.ones_like(_DEPTH_PX), 1.0 * (_DEPTH_PX < 0), 1.0 * (_DEPTH_PX > 0)
+    astride, *sides = np.ones_like(_DEPTH_PX), (_DEPTH_PX < 0).astype(float), (_DEPTH_PX > 0).astype(float)
     found = [(error * _CLEARLY_BETTER, px) for error, px in [fit(_BELL, 0 * astride, 0)] if has_step]
     rims = zip((astride, *sides[:: 1 if over[peak] > 0 else -1]), _HANDICAPS, strict=True)
     for rim, handicap in rims:
