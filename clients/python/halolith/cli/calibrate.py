@@ -9,7 +9,6 @@ from typer import Argument, Option
 from halolith.cli import flags
 from halolith.cli.measured import GaugeFile, NominalDose, require_output, told_sheet
 from halolith.cli.output import named_node, plain, print_json, print_table, say, say_if_thin, step_bar
-from halolith.errors import InputError
 from halolith.gauges import GaugeSheet
 from halolith.options import Layout, Options
 from halolith.prints import read_prints
@@ -65,7 +64,7 @@ def calibrate(
             prints=exposed,
             gauges=lines,
             mask=on_mask,
-            anchor_nm=_anchor(anchor),
+            anchor_nm=flags.numbers(anchor, 2, ":", "--anchor takes WIDTH:PITCH in nm, such as 65:130"),
             fit=keys,
             on_progress=on_progress,
         )
@@ -89,13 +88,3 @@ def calibrate(
         say(f"{blank} of {len(lines)} rows have no measured width, and were passed over")
     for warning in found.response.warnings:
         say(f"warning: {warning}")
-
-
-def _anchor(text: str | None) -> tuple[float, float] | None:
-    if text is None:
-        return None
-    try:
-        width_nm, pitch_nm = map(float, text.split(":"))
-    except ValueError:
-        raise InputError(f"--anchor takes WIDTH:PITCH in nm, such as 65:130, not {text!r}") from None
-    return width_nm, pitch_nm

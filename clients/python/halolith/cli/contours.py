@@ -7,7 +7,6 @@ from typer import Argument, Option
 
 from halolith.cli import flags
 from halolith.cli.output import plain, print_json, say
-from halolith.errors import InputError
 
 
 def contours(
@@ -22,7 +21,7 @@ def contours(
     as_json: flags.Json = False,
 ) -> None:
     """Find a SEM picture in its design, and write its outlines in the design's coordinates."""
-    layout, near_um = selection.of(design), _point(near)
+    layout, near_um = selection.of(design), flags.numbers(near, 2, ",", "--near takes two numbers in µm, as X,Y")
     with connection.client() as client:
         found = client.contours(picture, layout, output, pixel_nm=pixel_nm, near_um=near_um, report=report)
     for warning in found.fit.warnings:
@@ -31,13 +30,3 @@ def contours(
         print_json({"output": str(output)} | plain(found.fit))
     else:
         print(f"wrote {output}", *(f"  {name:38}{value}" for name, value in found.rows()), sep="\n")
-
-
-def _point(text: str | None) -> tuple[float, float] | None:
-    if text is None:
-        return None
-    try:
-        x, y = map(float, text.split(","))
-    except ValueError:
-        raise InputError(f"--near takes two numbers in µm, as X,Y, not {text!r}") from None
-    return x, y

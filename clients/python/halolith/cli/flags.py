@@ -1,10 +1,11 @@
 """The flags that commands share, and how their text becomes values. A dataclass is a group of flags."""
 
 import os
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
 
@@ -324,14 +325,18 @@ def union(layers: list[str] | None) -> str | None:
     return ",".join(layers) if layers else None
 
 
-def box_um(text: str | None, flag: str) -> tuple[float, float, float, float] | None:
+def numbers(text: str | None, count: int, separator: str, usage: str) -> Any:
+    """The tuple of so many numbers that a flag's text lists, or None for no text. `usage` begins the error."""
     if text is None:
         return None
-    try:
-        left, bottom, right, top = map(float, text.split(","))
-    except ValueError:
-        raise InputError(f"{flag} takes four numbers in µm, as X0,Y0,X1,Y1, not {text!r}") from None
-    return left, bottom, right, top
+    with suppress(ValueError):
+        if len(found := tuple(map(float, text.split(separator)))) == count:
+            return found
+    raise InputError(f"{usage}, not {text!r}")
+
+
+def box_um(text: str | None, flag: str) -> tuple[float, float, float, float] | None:
+    return numbers(text, 4, ",", f"{flag} takes four numbers in µm, as X0,Y0,X1,Y1")
 
 
 def tone(name: DrawnName | None) -> Literal["clear", "absorber"] | None:

@@ -68,14 +68,19 @@ def rounded_paths(layout: db.Layout) -> list[str]:
                 shape.path.is_round() for shape, _ in zip(shapes.each(db.Shapes.SPaths), range(1000), strict=False)
             )
         elif any(shape.round_path for shape in shapes.each(db.Shapes.SPaths)):
-            paths, others = [shape.path for shape in shapes.each(db.Shapes.SPaths)], db.Shapes()
-            others.insert(shapes, db.Shapes.SAll & ~db.Shapes.SPaths)
-            shapes.clear()
-            shapes.insert(others)
-            for path in paths:
+            for path, _ in take_paths(shapes):
                 for polygon in polygons_of(path, CIRCLE_TOLERANCE_UM / layout.dbu):
                     shapes.insert(polygon)
     return ["a layer has millions of paths, so their round ends and circles get only 32 vertices a turn"] * coarse
+
+
+def take_paths(shapes: db.Shapes) -> list[tuple[db.Path, int]]:
+    """Remove the paths from some shapes, which need not be editable, and give each with the id of its properties."""
+    paths, others = [(one.path, one.prop_id) for one in shapes.each(db.Shapes.SPaths)], db.Shapes()
+    others.insert(shapes, db.Shapes.SAll & ~db.Shapes.SPaths)
+    shapes.clear()
+    shapes.insert(others)
+    return paths
 
 
 def without_area(top: db.Cell, layers: Sequence[int]) -> list[str]:

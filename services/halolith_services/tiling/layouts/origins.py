@@ -74,11 +74,13 @@ def _note_of_mask(path: Path) -> Any:
     not count.
     """
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-        head, at = _GDSII_HEAD.match(data[:64]), data.rfind(MARK) - 10
+        if (start := data.rfind(MARK)) < 0:
+            return None
+        head, at = _GDSII_HEAD.match(data[:64]), start - 10  # where the record before the mark's would begin
         if head and any(head[1]) and data[at + 2 : at + 6] != _ENDLIB:
             return None
         if not head or at < 0 or data[at : at + 4] != _PROPATTR:
-            return note_in(path, MARK)
+            return _first_value(data[start + len(MARK) : start + _MAX_BYTES].decode("latin-1"))
         note, parts = b"", 0
         while data[at : at + 6] == _PROPATTR + (parts + 1).to_bytes(2) and len(note) < _MAX_BYTES:
             end = at + 6 + max(int.from_bytes(data[at + 6 : at + 8]), 4)

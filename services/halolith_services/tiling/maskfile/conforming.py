@@ -9,7 +9,7 @@ from itertools import product
 import klayout.db as db
 
 from halolith.errors import require
-from halolith_services.tiling.layouts.oddities import CIRCLE_TOLERANCE_UM, polygons_of
+from halolith_services.tiling.layouts.oddities import CIRCLE_TOLERANCE_UM, polygons_of, take_paths
 
 _MOST_COPIES = 32767  # of a GDSII array, along each side
 _MOST_SHAPES = 50_000_000  # in GDSII, which gives a shape 64 bytes or more and has no repetitions
@@ -35,12 +35,7 @@ def conform(layout: db.Layout, gdsii: bool, most_vertices: int) -> Iterator[str]
     paths = 0
     for shapes in (cell.shapes(layer) for cell, layer in every):
         if shapes.size() <= _MOST_SHAPES and not all(fits(one.path) for one in shapes.each(db.Shapes.SPaths)):
-            others = db.Shapes()
-            others.insert(shapes, db.Shapes.SAll & ~db.Shapes.SPaths)
-            own = [(one.path, one.prop_id) for one in shapes.each(db.Shapes.SPaths)]
-            shapes.clear()
-            shapes.insert(others)
-            for path, properties in own:
+            for path, properties in take_paths(shapes):
                 paths += not fits(path)
                 for one in [path] if fits(path) else polygons_of(path, CIRCLE_TOLERANCE_UM / layout.dbu):
                     shape = one.polygon() if isinstance(one, db.Path) and not fits(path) else one
