@@ -41,7 +41,8 @@ def aerial_images(
     step = math.gcd(rows.step, rows.start, columns.start, *shape)
     while step > 1 and (shape[0] < step * imager.grid[0] or shape[1] < step * imager.grid[1]):
         step = math.gcd(step, step // 2)
-    images = on_host(replace(imager, image_grid=(shape[0] // step, shape[1] // step)).image(placed(mask, device)))
+    imager = replace(imager, image_grid=(shape[0] // step, shape[1] // step), coverage=True)
+    images = on_host(imager.image(placed(mask, device)))
     if rows.step == 1:
         return images[:, rows.start : rows.stop, columns.start : columns.stop]
     return images.take(np.array(rows) // step, 1, mode="wrap").take(np.array(columns) // step, 2, mode="wrap")

@@ -69,7 +69,7 @@ class HopkinsImager(Projection):
 
     def of_coverage(self, image_shape: Shape) -> HopkinsImager:
         """For a mask given as the share of each pixel that is open, and an image on other pixels."""
-        return replace(self, grid=_grid(image_shape, self.grid), image_grid=image_shape, coverage=True)
+        return replace(self, grid=_grid(image_shape, self.grid), image_grid=image_shape, coverage=True, centred=True)
 
     def of_halved(self) -> HopkinsImager:
         """For the same shares, once they are halved onto the image's pixels. A quarter as many are then transformed."""

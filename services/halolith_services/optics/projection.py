@@ -37,10 +37,9 @@ class Projection:
     grid: Shape
     image_grid: Shape | None = None
     coverage: bool = False
-    """Whether to take the mask as the share of each pixel that is open, and to give the image at its pixels' centres.
-
-    Otherwise the mask is taken as samples, unless it `sees_edges`, and the image's first lies where the mask's does.
-    """
+    """Whether the mask is the share of each pixel that is open. Otherwise it is samples, unless it `sees_edges`."""
+    centred: bool = False
+    """Whether the image is given at the centres of its own pixels. Otherwise its first lies where the mask's does."""
     halved: bool = False
     """Whether those shares come from pixels half as wide, by the weights [1 3 3 1] / 8."""
     amplitudes: tuple[float, float] = (0.0, 1.0)
@@ -113,7 +112,7 @@ class Projection:
         def along(axis: int) -> NDArray[np.complex128]:
             per_px = np.arange(-self.half[axis], self.half[axis] + 1) / self.shape[axis]
             averaging = np.sinc(per_px / 2) * np.cos(np.pi * per_px / 2) ** 3 if self.halved else np.sinc(per_px)
-            shift_px = (self.shape[axis] / self.image_shape[axis] - 1) / 2 * self.coverage
+            shift_px = (self.shape[axis] / self.image_shape[axis] - 1) / 2 * self.centred
             return np.exp(2j * np.pi * per_px * shift_px) / (averaging if self.coverage or self.sees_edges else 1)
 
         return np.outer(along(0), along(1) / math.prod(self.shape))
