@@ -18,6 +18,7 @@ import grpc
 
 from halolith.channel import is_unix, open_channel, split_address
 from halolith.errors import HalolithError, require
+from halolith_services.runtime.isolation import isolated
 from halolith_services.runtime.limits import Limits
 from halolith_services.runtime.machine import share_heaps
 from halolith_services.runtime.security import Security
@@ -26,6 +27,7 @@ from halolith_services.runtime.server import Endpoint, Server, Service
 Role = Literal["halo", "tiling", "inference", "worker", "all"]
 
 _MAX_SOCKET_FOLDER_CHARS = 60  # a Unix socket's whole path has about 100
+_READER = "halolith_services.tiling.layouts.trial"
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,7 @@ def serving(role: Role, listen: str, config: Config) -> Iterator[str]:
 @contextmanager
 def embedded(config: Config) -> Iterator[str]:
     """Run the three servers privately, on sockets that only this user can open. Gives the tiler's address."""
+    isolated(_READER).prepare()  # it loads on another core while the services do on this one
     with ExitStack() as stack:
         folder = _private_folder(stack)
         config = replace(config, data_dir=config.data_dir or str(folder / "jobs"), grace_s=0)

@@ -45,6 +45,15 @@ def test_a_crash_a_hang_and_a_flood_each_cost_one_call(isolated):
 def test_the_forking_process_is_started_again_if_it_has_gone(isolated):
     os.kill(first := isolated("sound")[1], signal.SIGKILL)
     time.sleep(0.01)
+    assert isolated("sound")[0] == 1  # perhaps from the spare process, which was forked before
+    assert isolated("sound")[1] != first
+
+
+def test_a_spare_process_that_has_gone_costs_no_call(isolated):
+    first = isolated("sound")[1]
+    time.sleep(0.05)
+    os.killpg(first, signal.SIGKILL)
+    time.sleep(0.01)
     assert isolated("sound")[1] != first
 
 

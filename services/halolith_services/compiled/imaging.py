@@ -12,7 +12,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,6 +38,17 @@ from halolith_services.compiled.panels import Panels, PanelSets, Weights, in_lan
 _FIELD_BYTES = 3 << 20  # between the two passes at once
 
 
+class _Strips(NamedTuple):
+    """Where the rows of some strips lie in a line along y, before its transform and after it."""
+
+    inputs: Ints
+    outputs: IntTable
+
+    @classmethod
+    def of(cls, rows: IntTable, y: Axis) -> _Strips:
+        return cls(y.inputs[rows.ravel()], y.outputs[rows])
+
+
 class Band:
     """Some frequencies of images of one shape. Each sum over them has the sign exp(+2πi·f·x), and is unscaled."""
 
@@ -45,38 +56,26 @@ class Band:
         self._size, self._y, self._x = math.prod(shape), axis_of(shape[0]), axis_of(shape[1])
         self._fy, self._fx = np.array(fy) % shape[0], np.outer([1, -1], fx) % shape[1]
         self._columns, self._rows, self._pairs = in_lanes(len(fx)), in_lanes(shape[0]), _row_pairs(shape[0])
+        self._by_row, self._by_pair = (_Strips.of(one, self._y) for one in (self._rows, self._pairs))
         self._column, self._row = (Scratch((size, 2, LANES)) for size in shape)
         self._real_row = Scratch((shape[1], LANES))
         self._fx_zero = fx.index(0)
         self._fy_in, self._fy_out = self._y.inputs[self._fy], self._y.outputs[self._fy]
         self._fx_in, self._fx_out = self._x.inputs[self._fx], self._x.outputs[self._fx]
+        self._panel_bins, self._parted = self._fx_out[0, self._columns], Scratch((2, self._columns.size, 2, LANES))
 
     def analyse(self, image: Plane, weights: Weights, onto: Panels | None = None) -> Panels:
         """The band of a real image's spectrum, times `weights`. It is added `onto` another, if given."""
-        columns, parted = (
-            reused("between passes", (1, len(self._columns), self._pairs.size, 2, LANES)),
-            Scratch((2, self._columns.size, 2, LANES)),
-        )
-        shared(
-            _real_rows_in,
-            len(self._pairs) // 2,
-            self._size,
-            image,
-            self._pairs,
-            self._x,
-            self._row,
-            self._fx_out,
-            parted,
-            self._columns,
-            columns[0],
-        )
+        columns = reused("between passes", (1, len(self._columns), self._pairs.size, 2, LANES))
+        lines = self._x, self._row, self._fx_out, self._parted, self._columns
+        shared(_real_rows_in, len(self._pairs) // 2, self._size, image, self._pairs, *lines, columns[0])
         spectrum = aligned(weights.values.shape[1:]) if onto is None else onto
-        self._from_columns(columns, self._pairs, weights, spectrum[None], onto is not None)
+        self._from_columns(columns, self._by_pair, weights, spectrum[None], onto is not None)
         return spectrum
 
     def synthesise(self, spectrum: Panels, weights: Weights, image: Plane) -> None:
         """Set `image` to the real part of the sum over a spectrum times `weights`. This is `analyse` transposed."""
-        strips = self._to_strips(spectrum[None], weights, self._pairs)[0]
+        strips = self._to_strips(spectrum[None], weights, self._by_pair)[0]
         shared(
             _real_rows_out, len(strips) // 2, self._size, strips, self._fx_in, self._x, self._row, self._pairs, image
         )
@@ -91,7 +90,7 @@ class Band:
         """
         fields = aligned((len(kernels.values) // len(spectra) * keep, len(self._rows), *self._row.shape))
         for some, own in self._few_at_a_time(kernels, len(spectra)):
-            strips = self._to_strips(spectra, own, self._rows)
+            strips = self._to_strips(spectra, own, self._by_row)
             if added is not None:
                 strips[:, :, self._fx_zero] += added[some, None, :, None]
             lines = self._fx_in[0], self._x, self._row, fields[some], self._real_row
@@ -102,25 +101,28 @@ class Band:
         """Add half the conjugate gradient of Σ image·intensity by each channel `onto` a spectrum."""
         for some, own in self._few_at_a_time(kernels, len(onto)):
             columns = reused("between passes", (len(fields[some]), len(self._columns), self._rows.size, 2, LANES))
-            lines = self._x, self._real_row, self._row, self._fx_out[0, self._columns]
+            lines = self._x, self._real_row, self._row, self._panel_bins
             shared(_weighted_rows, len(self._rows), columns.size // 2, fields[some], image, self._rows, *lines, columns)
-            self._from_columns(columns, self._rows, own, onto, True)
+            self._from_columns(columns, self._by_row, own, onto, True)
 
     def _few_at_a_time(self, kernels: Weights, channels: int) -> Iterator[tuple[slice, Weights]]:
         at_once = max(_FIELD_BYTES // (8 * self._size), 1)
+        if len(kernels.values) <= at_once * channels:
+            yield slice(0, at_once), kernels
+            return
         for first in range(0, len(kernels.values) // channels, at_once):
             yield slice(first, first + at_once), kernels.only(slice(first * channels, (first + at_once) * channels))
 
-    def _to_strips(self, spectra: PanelSets, weights: Weights, rows: IntTable) -> PanelSets:
-        shape = (len(weights.values) // len(spectra), len(rows), self._columns.size, 2, LANES)
-        strips, lines = reused("between passes", shape), (self._fy_in, self._y, self._column, self._y.outputs[rows])
+    def _to_strips(self, spectra: PanelSets, weights: Weights, rows: _Strips) -> PanelSets:
+        shape = (len(weights.values) // len(spectra), len(rows.outputs), self._columns.size, 2, LANES)
+        strips, lines = reused("between passes", shape), (self._fy_in, self._y, self._column, rows.outputs)
         shared(_columns_in, len(self._columns), strips.size // 2, weights, spectra, *lines, strips)
         return strips
 
     def _from_columns(
-        self, columns: PanelSets, rows: IntTable, weights: Weights, spectra: PanelSets, adding: bool
+        self, columns: PanelSets, rows: _Strips, weights: Weights, spectra: PanelSets, adding: bool
     ) -> None:
-        lines = self._y.inputs[rows.ravel()], self._y, self._column, self._fy_out
+        lines = rows.inputs, self._y, self._column, self._fy_out
         shared(_columns_out, len(self._columns), columns.size // 2, columns, *lines, weights, spectra, adding)
 
 

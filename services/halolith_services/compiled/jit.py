@@ -92,8 +92,9 @@ def _compiled(function: Callable[..., Any]) -> Any:
     try:
         with _caching_in_our_folder():
             dispatcher.enable_caching()
-        with nullcontext() if files else turn_to_make(f"{function.__module__}.{function.__qualname__}"):
-            dispatcher.compile(signature)
+        if not (files and _restored(dispatcher, signature)):
+            with nullcontext() if files else turn_to_make(f"{function.__module__}.{function.__qualname__}"):
+                dispatcher.compile(signature)
     except Exception as error:
         log.info("%s is not cached: %s", function.__qualname__, error)
         for file in files:
@@ -103,6 +104,19 @@ def _compiled(function: Callable[..., Any]) -> Any:
             (dispatcher := numba.njit(nogil=True, **_OPTIONS)(function)).compile(signature)
     dispatcher.disable_compile()
     return dispatcher
+
+
+def _restored(dispatcher: Any, signature: tuple[Any, ...]) -> bool:
+    """Take a function's code from the cache, if it can be had without Numba's compiler.
+
+    Numba's own way loads all of that first, and SciPy with it, which takes half a second. This way is private to Numba.
+    """
+    from numba.core.compiler_lock import global_compiler_lock
+
+    with global_compiler_lock, suppress(AttributeError, TypeError):
+        if result := dispatcher._cache._load_overload(signature, dispatcher.targetctx):
+            dispatcher.add_overload(result)
+    return bool(dispatcher.signatures)
 
 
 @cache

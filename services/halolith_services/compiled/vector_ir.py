@@ -27,21 +27,26 @@ class Real:
         return cls(builder, builder.shuffle_vector(first, first, ir.VectorType(_INT, width)(None)))
 
     @classmethod
+    def of(cls, builder: Any, stored: Any) -> Real:
+        """The values of a vector of float32 or of int16."""
+        floats = ir.VectorType(ir.FloatType(), stored.type.count)
+        return cls(builder, builder.sitofp(stored, floats) if stored.type.element == _SHORT else stored)
+
+    @classmethod
     def at(cls, builder: Any, address: Any, width: int) -> Real:
         """The vector in memory from the address of a float32 or an int16 on."""
         vector = ir.VectorType(address.type.pointee, width)
-        loaded = builder.load(builder.bitcast(address, vector.as_pointer()), align=2, typ=vector)
-        return cls(
-            builder,
-            builder.sitofp(loaded, ir.VectorType(ir.FloatType(), width)) if vector.element == _SHORT else loaded,
-        )
+        return cls.of(builder, builder.load(builder.bitcast(address, vector.as_pointer()), align=2, typ=vector))
+
+    def stored_as(self, element: Any) -> Any:
+        """What `of` takes, for one of its two kinds of number."""
+        shorts = ir.VectorType(_SHORT, self.ir.type.count)
+        return self.builder.trunc(self.apply("rint").whole(), shorts) if element == _SHORT else self.ir
 
     def store(self, address: Any) -> None:
         """Write the vector where `at` would read it."""
-        value, builder = self.ir, self.builder
-        if address.type.pointee == _SHORT:
-            value = builder.trunc(self.apply("rint").whole(), ir.VectorType(_SHORT, value.type.count))
-        builder.store(value, builder.bitcast(address, value.type.as_pointer()), align=2)
+        value = self.stored_as(address.type.pointee)
+        self.builder.store(value, self.builder.bitcast(address, value.type.as_pointer()), align=2)
 
     def __add__(self, other: Real | float) -> Real:
         return self._emit(self.builder.fadd, other)
@@ -182,7 +187,7 @@ class Complex:
 
 @dataclass(frozen=True)
 class Run:
-    """`width` values from `x` on, in a row of `length` that begins at `start`. At its ends they go one at a time."""
+    """`width` values from `x` on, in a row of `length` that begins at `start`. At its ends, lanes are masked off."""
 
     builder: Any
     start: Any
@@ -192,28 +197,23 @@ class Run:
 
     def load(self) -> Real:
         """The values, wrapping round."""
-        builder, slot = self.builder, self._slot()
+        builder, kind = self.builder, ir.VectorType(self.start.type.pointee, self.width)
+        found = cgutils.alloca_once(builder, kind)
         with builder.if_else(self._inside(), likely=True) as (inside, at_an_end):
             with inside:
-                whole = Real.at(builder, builder.gep(self.start, [self.x]), self.width).ir, builder.block
+                builder.store(builder.load(self._address(self.x), align=2, typ=kind), found)
             with at_an_end:
-                builder.call(self._copier("load"), [self.start, self.length, self.x, self.x.type(self.width), slot])
-                pieced = Real.at(builder, slot, self.width).ir, builder.block
-        either = builder.phi(whole[0].type)
-        either.add_incoming(*whole)
-        either.add_incoming(*pieced)
-        return Real(builder, either)
+                builder.store(builder.call(self._wrapper(kind), [self.start, self.length, self.x]), found)
+        return Real.of(builder, builder.load(found))
 
     def store(self, vector: Any) -> None:
         """Set the values. Those past the row's end are dropped."""
-        builder, slot = self.builder, self._slot()
+        builder, values = self.builder, Real(self.builder, vector).stored_as(self.start.type.pointee)
         with builder.if_else(self._inside(), likely=True) as (inside, at_an_end):
             with inside:
-                Real(builder, vector).store(builder.gep(self.start, [self.x]))
+                builder.store(values, self._address(self.x), align=2)
             with at_an_end:
-                Real(builder, vector).store(slot)
-                count = builder.sub(self.length, self.x)
-                builder.call(self._copier("store"), [self.start, self.length, self.x, count, slot])
+                self._masked("store", ir.VoidType(), values, self._address(self.x), _INT(2), self._in_row(self.x))
 
     def _inside(self) -> Any:
         builder, number = self.builder, self.x.type
@@ -221,32 +221,36 @@ class Run:
         places = builder.select(builder.icmp_signed(">", places, number(0)), places, number(0))
         return builder.icmp_unsigned("<", self.x, places)  # a negative x is then a huge one
 
-    def _slot(self) -> Any:
-        return self.builder.bitcast(
-            cgutils.alloca_once(self.builder, ir.VectorType(ir.FloatType(), self.width)), self.start.type
-        )
+    def _address(self, x: Any) -> Any:
+        vector = ir.VectorType(self.start.type.pointee, self.width)
+        return self.builder.bitcast(self.builder.gep(self.start, [x]), vector.as_pointer())
 
-    def _copier(self, way: str) -> Any:
-        """The function that copies some values between a periodic row and a slot. It is kept out of the hot loops."""
-        kind = ir.FunctionType(ir.VoidType(), [self.start.type, *[self.x.type] * 3, self.start.type])
-        function = cgutils.get_or_insert_function(
-            self.builder.module, kind, f"halolith_{way}_{self.start.type.pointee}"
-        )
+    def _in_row(self, x: Any) -> Any:
+        """Which lanes of a vector from `x` on lie within the row."""
+        builder = self.builder
+        first, length = (Real.filled(builder, builder.trunc(one, _INT), self.width).ir for one in (x, self.length))
+        return builder.icmp_unsigned("<", builder.add(first, first.type(list(range(self.width)))), length)
+
+    def _masked(self, way: str, result: Any, *arguments: Any) -> Any:
+        name = f"llvm.masked.{way}.v{self.width}{self.start.type.pointee.intrinsic_name}.p0"
+        kind = ir.FunctionType(result, [one.type for one in arguments])
+        return self.builder.call(cgutils.get_or_insert_function(self.builder.module, kind, name), arguments)
+
+    def _wrapper(self, vector: Any) -> Any:
+        """The function that loads from each copy of a periodic row in turn. It is kept out of the hot loops."""
+        kind = ir.FunctionType(vector, [self.start.type, self.x.type, self.x.type])
+        function = cgutils.get_or_insert_function(self.builder.module, kind, f"halolith_wrap_{vector.element}")
         if function.is_declaration:
             function.linkage = "linkonce_odr"
-            for attribute in ("noinline", "cold", "optsize"):
-                function.attributes.add(attribute)
-            builder, (start, length, x, count, slot) = ir.IRBuilder(function.append_basic_block()), function.args
-            place = cgutils.alloca_once_value(builder, builder.srem(x, length))
-            with cgutils.for_range(builder, count) as loop:
-                at = builder.load(place)
-                at = builder.select(builder.icmp_signed("<", at, at.type(0)), builder.add(at, length), at)
-                at = builder.select(builder.icmp_signed("==", at, length), at.type(0), at)
-                builder.store(builder.add(at, at.type(1)), place)
-                ends = builder.gep(start, [at]), builder.gep(slot, [loop.index])
-                source, target = ends if way == "load" else ends[::-1]
-                builder.store(builder.load(source), target)
-            builder.ret_void()
+            function.attributes.add("noinline")
+            builder, (start, length, x) = ir.IRBuilder(function.append_basic_block()), function.args
+            run, found = Run(builder, start, length, x, self.width), cgutils.alloca_once_value(builder, vector(None))
+            is_before = builder.icmp_signed("<", first := builder.srem(x, length), x.type(0))
+            first = builder.select(is_before, builder.add(first, length), first)
+            with cgutils.for_range_slice(builder, first, x.type(-self.width), builder.neg(length), inc=False) as (at, _):
+                part = run._masked("load", vector, run._address(at), _INT(2), run._in_row(at), builder.load(found))
+                builder.store(part, found)
+            builder.ret(builder.load(found))
         return function
 
 

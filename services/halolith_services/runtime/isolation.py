@@ -1,6 +1,7 @@
 """Running a function in a process of its own, where a crash, a hang or a flood of memory costs only that call.
 
-Starting Python for each call would be slow. So one small process imports the function, and forks for each.
+Starting Python for each call would be slow. So one small process imports the function, and forks for each,
+one call ahead.
 """
 
 from __future__ import annotations
@@ -15,14 +16,16 @@ import subprocess
 import sys
 import threading
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, NoReturn
 
 from halolith.errors import HalolithError
 
-_IDLE_S = 3.0  # after which the forking process ends, and gives its memory back
+_IDLE_S = 3.0  # after which the forking process and the spare one end, and give their memory back
 _TRIES = 3
+_BEGUN = b"begun\n"
 
 
 class KilledError(Exception):
@@ -36,52 +39,81 @@ class Isolated:
     """The function that a module gives to `serve` when it is run. Its argument and its result are JSON values."""
 
     def __init__(self, module: str) -> None:
-        self._command, self._lock = [sys.executable, "-P", "-m", module], threading.Lock()
-        self._control: socket.socket | None = None
-        self._started: list[subprocess.Popen[bytes]] = []
+        self._command = [sys.executable, "-P", "-m", module]
+        self._begin()
+        os.register_at_fork(after_in_child=self._begin)  # two callers cannot share the spare process
         atexit.register(self._end)
+
+    def _begin(self) -> None:
+        self._lock, self._started = threading.RLock(), list[subprocess.Popen[bytes]]()
+        self._control: socket.socket | None = None
+        self._spare: socket.socket | None = None
 
     def __call__(self, argument: object) -> Any:
         """The function's result. Raises `KilledError` if its process dies."""
-        for attempt in range(_TRIES):  # the forking process may be ending just now
-            own, theirs = socket.socketpair()
-            with own, own.makefile("rb") as lines, suppress(ConnectionError):
-                with theirs:
-                    self._hand_over(theirs)
-                own.sendall(json.dumps(argument).encode() + b"\n")
-                if lines.readline():
-                    answer = json.loads((lines.read().splitlines() or [b'{"signal": 0}'])[-1])
-                    if "signal" in answer:
-                        raise KilledError(answer["signal"])
-                    return answer["result"]
+        for attempt in range(_TRIES):  # the spare process, and the forking one, may be ending just now
+            with suppress(ConnectionError), self._take_line() as line, line.makefile("rb") as lines:
+                line.sendall(json.dumps(argument).encode() + b"\n")
+                if lines.readline() == _BEGUN:
+                    answer = lines.readline()
+                    self.prepare()
+                    return _result(answer)
             if attempt:
                 self._end()
         raise HalolithError(f"a process could not be started: try `{' '.join(self._command)}` to see why")
 
-    def _hand_over(self, line: socket.socket) -> None:
+    def prepare(self) -> None:
+        """Have a process made ready for the next call, without waiting for it."""
+        with self._lock, suppress(OSError):  # that call tries again, and tells
+            self._spare = self._take_line()
+
+    def _take_line(self) -> socket.socket:
+        """The line to the spare process, or else to a new one."""
         with self._lock:
-            if self._control:
-                with suppress(ConnectionError):
-                    socket.send_fds(self._control, [b"."], [line.fileno()])
-                    return
-                self._control.close()
-            self._control, theirs = socket.socketpair()
-            with theirs:  # a session of its own keeps Ctrl-C from it
-                quiet = subprocess.DEVNULL
-                process = subprocess.Popen(
-                    self._command, 0, None, theirs.fileno(), quiet, quiet, start_new_session=True
-                )
-            self._started = [process, *(one for one in self._started if one.poll() is None)]
-            socket.send_fds(self._control, [b"."], [line.fileno()])
+            line, self._spare = self._spare, None
+            if line is None:
+                line, theirs = socket.socketpair()
+                with theirs, ExitStack() as on_failure:
+                    on_failure.callback(line.close)
+                    self._hand_over(theirs)
+                    on_failure.pop_all()
+            return line
+
+    def _hand_over(self, line: socket.socket) -> None:
+        if self._control:
+            with suppress(ConnectionError):
+                socket.send_fds(self._control, [b"."], [line.fileno()])
+                return
+            self._control.close()
+        self._control, theirs = socket.socketpair()
+        with theirs:  # a session of its own keeps Ctrl-C from it
+            quiet = subprocess.DEVNULL
+            process = subprocess.Popen(self._command, 0, None, theirs.fileno(), quiet, quiet, start_new_session=True)
+        self._started = [process, *(one for one in self._started if one.poll() is None)]
+        socket.send_fds(self._control, [b"."], [line.fileno()])
 
     def _end(self) -> None:
         with self._lock:
-            if self._control:
-                self._control.close()
-            self._control = None
+            for one in filter(None, (self._spare, self._control)):
+                one.close()
+            self._spare = self._control = None
             for process in self._started:
                 with suppress(subprocess.TimeoutExpired):
                     process.wait(0.5)
+
+
+@cache
+def isolated(module: str) -> Isolated:
+    """The one `Isolated` of a module."""
+    return Isolated(module)
+
+
+def _result(answer: bytes) -> Any:
+    """What a line of answer holds. A signal that cuts a result short is told on the same line, after it."""
+    fields = json.loads(answer.rpartition(b"\0")[2] if answer.endswith(b"\n") else b'{"signal": 0}')
+    if "signal" in fields:
+        raise KilledError(fields["signal"])
+    return fields["result"]
 
 
 def serve(function: Callable[[Any], object]) -> NoReturn:
@@ -109,14 +141,17 @@ def allow(seconds: float, memory_bytes: int) -> None:
 def _watch(function: Callable[[Any], object], line: socket.socket) -> NoReturn:
     """Run one call in a further process, and tell the caller if a signal ends that."""
     try:
-        line.sendall(b"begun\n")
         if child := os.fork():
             if os.WIFSIGNALED(status := os.waitpid(child, 0)[1]):
-                line.sendall(b"\n" + json.dumps({"signal": os.WTERMSIG(status)}).encode())
+                line.sendall(b"\0" + json.dumps({"signal": os.WTERMSIG(status)}).encode() + b"\n")
         else:
             with suppress(OSError):  # if memory does run out, Linux then takes this process, and not the server
                 Path("/proc/self/oom_score_adj").write_text("1000")
-            line.sendall(json.dumps({"result": function(json.loads(line.makefile("rb").readline()))}).encode())
+            line.settimeout(_IDLE_S)
+            argument = json.loads(line.makefile("rb").readline())
+            line.settimeout(None)
+            line.sendall(_BEGUN)
+            line.sendall(json.dumps({"result": function(argument)}).encode() + b"\n")
     finally:
         os._exit(0)
 

@@ -19,14 +19,14 @@ import klayout.db as db
 
 from halolith.errors import InputError, require
 from halolith.v1 import tiling_pb2 as pb
-from halolith_services.runtime.isolation import Isolated, KilledError
+from halolith_services.runtime.isolation import KilledError, isolated
 from halolith_services.runtime.limits import Limits
 from halolith_services.runtime.machine import usable_memory_bytes
 from halolith_services.tiling.layouts import images, trial
 from halolith_services.tiling.layouts.native import Cells, read_natively
 from halolith_services.tiling.layouts.origins import origin_in
 
-_trial = Isolated(trial.__name__)
+_trial = isolated(trial.__name__)
 _room = threading.Semaphore(max(usable_memory_bytes() // 2 // Limits.reading_bytes, 2))  # if all flood at once
 
 
