@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from google.protobuf.wrappers_pb2 import BytesValue
 from numpy.typing import NDArray
 
 from halolith.errors import InputError, require
@@ -13,6 +14,7 @@ from halolith.v1 import geometry_pb2 as pb
 
 _CHUNK_VALUES = 100_000
 _FARTHEST_NM = 1e9
+_XY_TAG = bytes([pb.OutlineChunk.XY_NM_FIELD_NUMBER << 3 | 2])  # a field that is given with its length
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +46,11 @@ class Outline:
         values = self.vertices_nm.ravel()
         for start in range(0, len(values), _CHUNK_VALUES):
             part = slice(start, start + _CHUNK_VALUES)
-            yield pb.OutlineChunk(ring_sizes=self.ring_sizes[part].tolist(), xy_nm=values[part].tolist())
+            chunk = pb.OutlineChunk(ring_sizes=self.ring_sizes[part].tolist())
+            # Packed doubles lie on the wire as bytes would, and so go in with no Python number made of each.
+            packed = BytesValue(value=values[part].astype("<f8").tobytes()).SerializeToString()
+            chunk.MergeFromString(_XY_TAG + packed[1:])
+            yield chunk
 
 
 def read_outline(chunks: Iterable[pb.OutlineChunk | None], field: str, max_vertices: int) -> Outline:

@@ -18,7 +18,7 @@ from halolith_services.process.node import NOMINAL
 from halolith_services.raster import filled
 from halolith_services.runtime.cancellation import current_cancellation
 from halolith_services.runtime.keys import key_of
-from halolith_services.tiling.calls.exposure import expose
+from halolith_services.tiling.calls.exposure import at_each_focus
 from halolith_services.tiling.calls.peers import Peers
 from halolith_services.tiling.earlier_releases import target_raster
 from halolith_services.tiling.layouts.cutouts import Cutout
@@ -102,8 +102,9 @@ class Model:
         return Moved(read_moves((one.moves for one in responses), "moves", MAX_RASTER_VALUES))
 
     def image(self, mask: Raster, window: Area, keep: Area) -> Raster:
-        """The nominal aerial image of the part `keep` of a window's mask."""
-        return expose(self._peers, self.grid, coverage_of(mask), window, keep, [NOMINAL], current_cancellation.get())[0]
+        """The nominal aerial image of the part `keep` of a window's mask, good enough to compare with another."""
+        shown = coverage_of(mask), window, keep, [NOMINAL]
+        return at_each_focus(self._peers, self.grid, *shown, current_cancellation.get(), compact=True)[0]
 
     def _requests(
         self, drawn: Cutout, window: Area, keep: Area, header: pb.CorrectTileHeader

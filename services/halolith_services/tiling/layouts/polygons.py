@@ -127,12 +127,10 @@ def cut_off(merged: db.Region, box: db.Box) -> db.Region:
 
     KLayout's own `&` with a box links each hole to its outline by a slit, whose sides would break every mask rule.
     """
-    inside, crossing = db.Region(), []
+    pieces, processor, frame = [], db.EdgeProcessor(), [db.Polygon(box)]
     for polygon in merged.each():
-        if polygon.bbox().inside(box):
-            inside.insert(polygon)
-        elif polygon.bbox().overlaps(box):
-            crossing.append(polygon.dup())
-    for piece in db.EdgeProcessor().boolean_p2p(crossing, [db.Polygon(box)], db.EdgeProcessor.ModeAnd, False, False):
-        inside.insert(piece)
-    return inside
+        if (bbox := polygon.bbox()).inside(box):
+            pieces.append(polygon)
+        elif bbox.overlaps(box):  # one at a time is the quicker
+            pieces += processor.boolean_p2p([polygon], frame, db.EdgeProcessor.ModeAnd, False, False)
+    return db.Region(pieces)

@@ -12,7 +12,7 @@ from halolith.v1 import tiling_pb2 as pb
 from halolith_services.tiling.layouts.polygons import cut_off
 from halolith_services.tiling.mrc.check import SLIVER_UNITS, Violation, shot_count
 from halolith_services.tiling.mrc.polygon_rules import PolygonRules
-from halolith_services.tiling.tiles.rings import Rings
+from halolith_services.tiling.tiles.rings import Rings, polygon_through
 
 MAX_VERTICES = 4000
 
@@ -89,13 +89,11 @@ def split_head(data: bytes) -> tuple[pb.Job, db.Box, bytes]:
 
 def in_pieces(merged: db.Region, counts: pb.MaskSummary, with_shots: bool, most: int = MAX_VERTICES) -> db.Region:
     """Some polygons as `writable` pieces, which are added to `counts`."""
-    pieces = db.Region()
     counts.shots += shot_count(merged.each()) if with_shots else 0
-    for polygon in merged.each():
-        for piece in writable(polygon, most):
-            pieces.insert(piece)
-            counts.polygons, counts.vertices = counts.polygons + 1, counts.vertices + piece.num_points()
-    return pieces
+    pieces = [piece for polygon in merged.each() for piece in writable(polygon, most)]
+    counts.polygons += len(pieces)
+    counts.vertices += sum(piece.num_points() for piece in pieces)
+    return db.Region(pieces)
 
 
 def writable(polygon: db.Polygon, most: int = MAX_VERTICES) -> list[db.Polygon]:
@@ -130,8 +128,5 @@ def _without_slivers(pieces: list[db.Polygon], whole: db.Polygon) -> list[db.Pol
     ]
     if not dropped:
         return pieces
-    hulls = np.split(rings.vertices, np.cumsum(rings.sizes)[:-1])
-    return [
-        db.Polygon([db.Point(x, y) for x, y in hull.tolist() if complex(x, y) not in dropped], raw=True)
-        for hull in hulls
-    ]
+    hulls, kept = (np.split(one, np.cumsum(rings.sizes)[:-1]) for one in (rings.vertices, ~np.isin(start, dropped)))
+    return [polygon_through(hull[own]) for hull, own in zip(hulls, kept, strict=True)]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import klayout.db as db
@@ -14,7 +14,8 @@ from halolith.v1 import process_pb2
 from halolith.v1 import tiling_pb2 as pb
 from halolith.version import __version__
 from halolith_services.process.node import ProcessNodeConfig
-from halolith_services.tiling.layouts.mosaic import Mosaic
+from halolith_services.runtime.cache import OnceCache
+from halolith_services.tiling.layouts.mosaic import Indexed, Mosaic
 from halolith_services.tiling.layouts.origins import FORMAT, INVERTED_FORMAT, node_digest
 from halolith_services.tiling.layouts.polygons import Polygons
 from halolith_services.tiling.layouts.reticles import Scale
@@ -24,6 +25,7 @@ from halolith_services.tiling.mrc.polygon_rules import MAX_UNITS
 from halolith_services.tiling.tiles.grid import Grid, box_from, box_message
 
 _FEWEST_VERTICES = 8
+_HELD = 12  # blocks that were read back. Each lies under several tiles of the check
 
 
 class Records(NamedTuple):
@@ -152,16 +154,25 @@ class OutputFormat:
 
     def read_back(self, written: list[tuple[Placed, Records]]) -> Polygons:
         """The polygons of the very records that go into the file, as the mask that they stand for on the wafer."""
-        parts = []
-        for placed, records in written:
-            layout, region = db.Layout(), db.Region()
-            layout.read_bytes(self.format.whole(b"BLOCK", records.data))
-            for layer in layout.layer_indexes():
-                region.insert(layout.top_cell().shapes(layer))
-            if self.frame is not None:
-                region = self.scale.written(db.Region(records.zone)) - region
-            parts.append((region, db.Vector(*self.scale.place(placed.origin or db.Vector()))))
+        parts = [
+            (
+                self._lately_read.get((records.data, str(records.zone)), partial(self._read, records)),
+                db.Vector(*self.scale.place(placed.origin or db.Vector())),
+            )
+            for placed, records in written
+        ]
         return self.scale.undone(Mosaic(parts, self.format.unit_nm))
+
+    @cached_property
+    def _lately_read(self) -> OnceCache[Indexed]:
+        return OnceCache("blocks", _HELD)
+
+    def _read(self, records: Records) -> Indexed:
+        layout, region = db.Layout(), db.Region()
+        layout.read_bytes(self.format.whole(b"BLOCK", records.data))
+        for layer in layout.layer_indexes():
+            region.insert(layout.top_cell().shapes(layer))
+        return Indexed(region if self.frame is None else self.scale.written(db.Region(records.zone)) - region)
 
 
 def _frame(options: pb.MaskOptions, output: OutputFormat) -> db.Box:

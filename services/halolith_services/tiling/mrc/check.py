@@ -6,13 +6,14 @@ import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any, Literal
 
 import klayout.db as db
 import numpy as np
 from numpy.typing import NDArray
 
-from halolith.moves import counting
+from halolith.moves import Indices, Points, counting
 from halolith_services.compiled.segments import facing_pairs, trapezoid_count
 from halolith_services.process.node import MaskRules
 from halolith_services.tiling.tiles.rings import Rings
@@ -21,6 +22,7 @@ from halolith_services.tiling.tiles.tracer import HALF_UP
 FACING_DEG = 60  # edges that face each other within this angle bound a width or a space; a shape's corner does not
 SLIVER_UNITS = 5  # rounding turns a longer edge by no more than about the 5° that repair keeps in hand
 _PIECES_FOR_AN_EDGE = 16
+_ABUTTING_UNITS = 2  # the ends of a cut are rounded to the grid
 
 Stretches = NDArray[np.complex128]
 """Stretches between pairs of edges, in three rows: the two ends of the line midway, and the least distance across."""
@@ -99,21 +101,42 @@ def shot_count(polygons: Iterable[db.Polygon]) -> int:
     return int(np.minimum(trapezoid_count(start, end, polygon), trapezoid_count(1j * start, 1j * end, polygon)).sum())
 
 
+def merged_where_abutting(region: db.Region, piece: int) -> db.Region:
+    """Polygons that do not overlap, merged. Few of them abut another or have a cut to a hole, and merging is slow.
+
+    `piece` is about as long as their edges, in database units.
+    """
+    rings = Rings(polygons := list(region.each()))
+    if (abutting := _facing_edges(*rings.edges(), _ABUTTING_UNITS, piece, FACING_DEG)) is None:
+        return region.merged()
+    chosen = np.zeros(len(polygons), bool)
+    chosen[np.repeat(rings.polygon, rings.sizes)[abutting]] = True
+    merged = db.Region(list(compress(polygons, chosen))).merged() + db.Region(list(compress(polygons, ~chosen)))
+    merged.merged_semantics = False
+    return merged
+
+
 def _suspects(region: db.Region, rule: int, facing_deg: float) -> db.Edges:
     """The edges that lie within a rule of one that faces them, give or take a little. KLayout need check no others."""
     if not rule:
         return db.Edges()
     start, end = Rings(region.each_merged()).edges()
-    along, length = end - start, abs(end - start)
-    if length.sum() > _PIECES_FOR_AN_EDGE * rule * len(start):  # for a few long edges, KLayout is the quicker
+    if (chosen := _facing_edges(start, end, rule, rule, facing_deg)) is None:
         return region.edges()
-    edge, index = counting(counts := np.ceil(length / rule).astype(np.int64))
-    half = along[edge] * (0.5 / counts[edge])
-    pieces = start[edge] + half * (2 * index + 1), half, along[edge] * (1j / length[edge])
-    chosen = np.unique(edge[facing_pairs(*pieces, rule + 0.01, -math.cos(math.radians(facing_deg + 1)))])
     return db.Edges(
         [db.Edge(*one) for one in np.column_stack([start[chosen], end[chosen]]).view(float).astype(int).tolist()]
     )
+
+
+def _facing_edges(start: Points, end: Points, reach: int, piece: int, facing_deg: float) -> Indices | None:
+    """The edges that lie within reach of one that faces them. None for a few long ones, where KLayout is quicker."""
+    along, length = end - start, abs(end - start)
+    if length.sum() > _PIECES_FOR_AN_EDGE * piece * len(start):
+        return None
+    edge, index = counting(counts := np.ceil(length / piece).astype(np.int64))
+    half = along[edge] * (0.5 / counts[edge])
+    pieces = start[edge] + half * (2 * index + 1), half, along[edge] * (1j / length[edge])
+    return np.unique(edge[facing_pairs(*pieces, reach + 0.01, -math.cos(math.radians(facing_deg + 1)))])
 
 
 def _coordinates(pairs: db.EdgePairs) -> NDArray[np.complex128]:

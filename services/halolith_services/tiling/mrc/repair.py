@@ -61,7 +61,8 @@ class Repairer:
         width_nm, space_nm = (nm and nm + spare_nm for nm in (rules.min_width_nm, rules.min_space_nm))
         rules = MaskRules(width_nm, space_nm, rules.min_area_nm2 and (math.sqrt(rules.min_area_nm2) + spare_nm) ** 2)
         found = violations(region, rules, tracer.grid_nm, FACING_DEG + _SPARE_DEG, None if self.periodic else self.clip)
-        return region, [one for one in found if db.Box(one.start, one.end).touches(tracer.box(zone))]
+        box = tracer.box(zone)
+        return region, [one for one in found if db.Box(one.start, one.end).touches(box)]
 
     def repair(self, values: Raster, area: Area, zone: Area) -> tuple[db.Region, list[Violation]]:
         """Repair the violations within a zone, in place. Gives what `inspect` then does."""

@@ -11,10 +11,10 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-import scipy
 from numpy.typing import NDArray
 
 from halolith.wire import Raster
+from halolith_services.compiled.fields import dilate
 from halolith_services.tiling.calls.model import Model
 from halolith_services.tiling.layouts.cutouts import Cutout
 from halolith_services.tiling.mrc.check import Violation
@@ -89,7 +89,7 @@ class Mender:
 
         while solves < _SOLVES and _harmed(model, meant, set_in(repaired, canvas.read(near), near), near, zone):
             if solves:  # the model broke a rule that it cannot see, as at the edge of a period, so the repair must stay
-                editable[scipy.ndimage.maximum_filter(repaired != mask, 3)] = 0
+                editable[dilate(np.pad(repaired != mask, 1).astype(np.float32), 1, 1)[1:-1, 1:-1] > 0] = 0
             whole, known = model.target(drawn, window), window & canvas.known
             whole[known.within(window)] = canvas.read(known)  # beyond a region, the drawn shapes stand in for the mask
             mask = model.mend(drawn, window, zone, set_in(repaired, whole, window), set_in(editable, 0 * whole, window))

@@ -46,13 +46,16 @@ def region_of(vertices: NDArray[np.int64], sizes: Indices, hulls: Indices) -> db
     parts = dict[int, list[bytes]]()
     for ring, hull in zip(_encoded(vertices, sizes), hulls.tolist(), strict=True):
         parts.setdefault(hull, []).append(ring)
-    region = db.Region()
-    for rings in parts.values():
-        polygon = _raw_polygon(rings)
+    polygons = list(map(_raw_polygon, parts.values()))
+    for polygon in polygons:
         polygon.compress(False)  # which also turns each ring the usual way, from the usual vertex
         polygon.sort_holes()
-        region.insert(polygon)
-    return region
+    return db.Region(polygons)
+
+
+def polygon_through(vertices: NDArray[np.int64]) -> db.Polygon:
+    """The polygon with just these vertices, which go round it clockwise."""
+    return _raw_polygon(_encoded(vertices, np.array([len(vertices)])))
 
 
 def union_of(vertices: NDArray[np.int64], sizes: Indices) -> db.Region:

@@ -102,5 +102,8 @@ class Tracer:
 
 
 def _among(values: NDArray[np.float64], lines: tuple[int, ...]) -> NDArray[np.bool_]:
-    whole = values.astype(np.int64)
-    return (whole == values) & np.isin(whole, np.array(lines, np.int64), kind="table")
+    if not lines:
+        return np.zeros(len(values), bool)
+    whole, is_line = values.astype(np.int64), np.zeros(lines[-1] - lines[0] + 3, bool)
+    is_line[np.array(lines) - (lines[0] - 1)] = True
+    return (whole == values) & is_line.take(whole - (lines[0] - 1), mode="clip")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
@@ -25,7 +26,7 @@ from halolith_services.tiling.layouts.cutouts import Cutout, Drawing
 from halolith_services.tiling.layouts.mosaic import Mosaic
 from halolith_services.tiling.layouts.polygons import Polygons
 from halolith_services.tiling.maskfile.output_format import OutputFormat, Placed, Records
-from halolith_services.tiling.mrc.check import rule_span_px, shot_count
+from halolith_services.tiling.mrc.check import merged_where_abutting, rule_span_px, shot_count
 from halolith_services.tiling.tiles.grid import Area, Grid, Tile
 from halolith_services.tiling.verify.contest import contest_sites
 from halolith_services.tiling.verify.defects import Bits, drawn_bits
@@ -39,6 +40,7 @@ from halolith_services.tiling.verify.tally import Seams, Tally
 from halolith_services.tiling.verify.zones import CUT_EDGE_RESOLUTIONS, Zones, waived_area
 
 _HELD = 8  # more than the tiles of a plane's two borders that lie between one row's inside and the next
+_EDGE_RESOLUTIONS = 0.2  # the usual length of a corrected mask's edges, in λ/NA
 _MOST_VERTICES_SENT = 400_000  # beyond that, a raster is the smaller
 
 
@@ -130,7 +132,10 @@ class Scorer:
         grid, tile = self.grid, view.tile
         window_nm, core_nm = grid.box_nm(tile.window), grid.core_nm(tile)
         checked_nm = grid.box_nm(tile.core.grown(self._context_px + rule_span_px(grid.node.mask_rules, grid.pixel_nm)))
-        merged = {one: one.touching(checked_nm).merged() for one in masks}
+        merged = {one: one.touching(checked_nm) for one in masks}
+        for one, region in merged.items():
+            piece = math.ceil(_EDGE_RESOLUTIONS * grid.node.resolution_nm / one.unit_nm)
+            merged[one] = merged_where_abutting(region, piece) if in_blocks else region.merged()
         # Inside a plane, the blocks lie differently under each window, though together they are always the same.
         in_plane = self.drawn.fills(window_nm)
         as_merged = {self.aim, self.drawn, *(() if in_blocks and not (in_plane or grid.periodic) else masks)}
