@@ -65,13 +65,14 @@ def read_raster(chunks: Iterator[pb.RasterChunk], field: str, max_values: int = 
     return raster
 
 
-def read_coverage(chunks: Iterator[pb.RasterChunk], field: str, max_values: int = MAX_RASTER_VALUES) -> Raster:
-    """Take one target or mask, `[y, x]`, off the front of a stream."""
+def read_coverage(
+    chunks: Iterator[pb.RasterChunk], field: str, max_values: int = MAX_RASTER_VALUES, or_pair: bool = False
+) -> Raster:
+    """Take one target or mask, `[y, x]`, off the front of a stream. If allowed, it may be a pair, `[2, y, x]`."""
     raster = read_raster(chunks, field, max_values)
-    require(len(raster) == 1, field, f"{field} must have one plane, not {len(raster)}")
+    require(len(raster) <= 1 + or_pair, field, f"{field} must have one plane{' or two' * or_pair}, not {len(raster)}")
     require(raster.min() >= 0 and raster.max() <= 1, field, f"the values of {field} must lie between 0 and 1")
-    plane: Raster = raster[0]
-    return plane
+    return raster[0] if len(raster) == 1 else raster
 
 
 def lattice(start: int, stop: int, step_px: int) -> range:

@@ -21,6 +21,7 @@ from halolith_services.compiled.lanes import (
     minimum,
     sqrt,
     store,
+    total,
     where,
 )
 
@@ -214,10 +215,10 @@ def _blur(
             for x in range(0, width, LANES):
                 store(sums, x, load(sums, x) + (load(below, x) + load(above, x)) * tap)
         for x in range(0, width, LANES):
-            total = load(sums, x) * own + (load(sums, x - 1) + load(sums, x + 1)) * next_
+            found = load(sums, x) * own + (load(sums, x - 1) + load(sums, x + 1)) * next_
             for by in range(2, reach + 1):
-                total += (load(sums, x - by) + load(sums, x + by)) * taps[reach + by]
-            store(result[y], x, total * weight + constant + load(other[y], x) * other_weight)
+                found += (load(sums, x - by) + load(sums, x + by)) * taps[reach + by]
+            store(result[y], x, found * weight + constant + load(other[y], x) * other_weight)
 
 
 @kernel
@@ -280,10 +281,10 @@ def _refine(
             store(sums, x, load(a, x) * up[0] + load(b, x) * up[1] + load(c, x) * up[2] + load(d, x) * up[3])
         for part in range(factor):
             for x in range(0, width, LANES):
-                total = filled(0)
+                found = filled(0)
                 for tap in range(4):
-                    total += load(sums, x + starts[part] + tap) * taps[part, tap]
-                store(phase, x, total)
+                    found += load(sums, x + starts[part] + tap) * taps[part, tap]
+                store(phase, x, found)
             for x in range(width):
                 result[y, x * factor + part] = phase[x]
 
@@ -376,7 +377,10 @@ def _straighten(
     border = (len(padded) - len(field)) // 2
     for y in range(first, stop):
         for x in range(0, field.shape[1], LANES):
+            weight = load(directions[2, y], x)
+            if total(weight) == 0:
+                continue
             rows, columns, own = filled(y + border), counting_from(x + border), load(padded[y + border], x + border)
             up, right = load(directions[0, y], x) * stride_px, load(directions[1, y], x) * stride_px
             mean = (between(padded, rows, columns, up, right) + between(padded, rows, columns, -up, -right)) * 0.5
-            store(field[y], x, own + (mean - own) * load(directions[2, y], x) * share)
+            store(field[y], x, own + (mean - own) * weight * share)

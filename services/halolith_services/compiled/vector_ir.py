@@ -247,7 +247,10 @@ class Run:
             run, found = Run(builder, start, length, x, self.width), cgutils.alloca_once_value(builder, vector(None))
             is_before = builder.icmp_signed("<", first := builder.srem(x, length), x.type(0))
             first = builder.select(is_before, builder.add(first, length), first)
-            with cgutils.for_range_slice(builder, first, x.type(-self.width), builder.neg(length), inc=False) as (at, _):
+            with cgutils.for_range_slice(builder, first, x.type(-self.width), builder.neg(length), inc=False) as (
+                at,
+                _,
+            ):
                 part = run._masked("load", vector, run._address(at), _INT(2), run._in_row(at), builder.load(found))
                 builder.store(part, found)
             builder.ret(builder.load(found))

@@ -101,7 +101,7 @@ def _at_each_focus(
         return _kernels(optics, focus_nm, own_nm) if exact else _tapered(optics, float(focus_nm))
 
     missing = {one for one in foci_nm if (optics, one, *[own_nm] * exact) not in _decomposed}
-    if min(len(missing), usable_cores()) > 1:
+    if len(missing) > 1 and usable_cores() > 1:
         with ThreadPoolExecutor(_BUILT_AT_ONCE, "halolith-kernels", lambda: prepare_thread(now=False)) as pool:
             list(pool.map(at, sorted(missing)))
     return list(map(at, foci_nm))

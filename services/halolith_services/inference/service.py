@@ -207,8 +207,9 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
             "window.pixel_nm",
             f"a {pixel_nm:g} nm pixel is out of scale with {node.name}, whose default is {node.pixel_size_nm:g} nm",
         )
-        raster = read_coverage(parts(requests, field), field, self._limits.window_px**2) if raster is None else raster
-        height, width = raster.shape
+        if raster is None:
+            raster = read_coverage(parts(requests, field), field, self._limits.window_px**2, or_pair=field == "mask")
+        height, width = raster.shape[-2:]
         require(max(height, width) <= 4 * self._limits.window_px, field, "the window is too long: use smaller tiles")
         require(not window.periodic or height == width, "window.periodic", "a periodic window must be square")
         if not window.HasField("keep"):

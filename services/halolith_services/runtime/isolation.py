@@ -23,8 +23,9 @@ from typing import Any, NoReturn
 
 from halolith.errors import HalolithError
 
-_IDLE_S = 3.0  # after which the forking process and the spare one end, and give their memory back
-_TRIES = 3
+_IDLE_S = 3.0  # after which the forking process ends, and gives its memory back
+_SPARE_IDLE_S = 1.0
+_TRIES = 4
 _BEGUN = b"begun\n"
 
 
@@ -58,7 +59,7 @@ class Isolated:
                     answer = lines.readline()
                     self.prepare()
                     return _result(answer)
-            if attempt:
+            if attempt > 1:
                 self._end()
         raise HalolithError(f"a process could not be started: try `{' '.join(self._command)}` to see why")
 
@@ -147,7 +148,7 @@ def _watch(function: Callable[[Any], object], line: socket.socket) -> NoReturn:
         else:
             with suppress(OSError):  # if memory does run out, Linux then takes this process, and not the server
                 Path("/proc/self/oom_score_adj").write_text("1000")
-            line.settimeout(_IDLE_S)
+            line.settimeout(_SPARE_IDLE_S)
             argument = json.loads(line.makefile("rb").readline())
             line.settimeout(None)
             line.sendall(_BEGUN)

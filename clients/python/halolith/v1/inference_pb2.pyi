@@ -689,7 +689,7 @@ class SimulateTileRequest(_message.Message):
 
     @_builtins.property
     def mask(self) -> _geometry_pb2.RasterChunk:
-        """The share of each pixel that is open, from 0 to 1."""
+        """The share of each pixel that is open, from 0 to 1. It may have two planes, for two masks to compare."""
 
     @_builtins.property
     def outline(self) -> _geometry_pb2.OutlineChunk:
@@ -721,7 +721,7 @@ class SimulateTileResponse(_message.Message):
     AERIAL_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def aerial(self) -> _geometry_pb2.RasterChunk:
-        """Intensity at pixel centres at dose 1, with a plane for each focus."""
+        """Intensity at pixel centres at dose 1, with a plane for each focus of the first mask, and then of any second."""
 
     def __init__(
         self,

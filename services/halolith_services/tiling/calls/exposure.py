@@ -48,6 +48,20 @@ def at_each_focus(
     foci = sorted({corner.defocus_nm for corner in corners})
     if mask is None:
         return dict.fromkeys(foci, np.full(keep.shape, grid.node.field_intensity, np.float32))
+    return dict(zip(foci, images_of(peers, grid, mask, window, keep, foci, cancellation, compact), strict=True))
+
+
+def images_of(
+    peers: Peers,
+    grid: Grid,
+    mask: Raster | Outline,
+    window: Area,
+    keep: Area,
+    foci: Sequence[float],
+    cancellation: Cancellation,
+    compact: bool,
+) -> list[Raster]:
+    """The same as a list. For a pair of rasters, the second one's images follow the first one's."""
     step_px = (
         1
         if grid.periodic
@@ -68,11 +82,8 @@ def at_each_focus(
         rows, columns = (
             range(one.start % step_px, one.start % step_px + one.stop - one.start) for one in keep.within(window)
         )
-        return {
-            focus: upsample(image, step_px, LATTICE_MARGIN, rows, columns)
-            for focus, image in zip(foci, images, strict=True)
-        }
-    return dict(zip(foci, seen(grid, images, window, keep) if grid.periodic else images, strict=True))
+        return [upsample(image, step_px, LATTICE_MARGIN, rows, columns) for image in images]
+    return list(seen(grid, images, window, keep) if grid.periodic else images)
 
 
 def latent(node: ProcessNodeConfig, image: Raster) -> Raster:

@@ -14,11 +14,10 @@ from halolith.v1 import geometry_pb2
 from halolith.v1 import inference_pb2 as pb
 from halolith.v1.tiling_pb2 import JobSpec
 from halolith.wire import MAX_RASTER_VALUES, Raster, raster_chunks, read_raster
-from halolith_services.process.node import NOMINAL
 from halolith_services.raster import filled
 from halolith_services.runtime.cancellation import current_cancellation
 from halolith_services.runtime.keys import key_of
-from halolith_services.tiling.calls.exposure import at_each_focus
+from halolith_services.tiling.calls.exposure import images_of
 from halolith_services.tiling.calls.peers import Peers
 from halolith_services.tiling.earlier_releases import target_raster
 from halolith_services.tiling.layouts.cutouts import Cutout
@@ -101,10 +100,10 @@ class Model:
         responses = self._sent(requests + [pb.CorrectTileRequest(start=chunk) for chunk in chunks])
         return Moved(read_moves((one.moves for one in responses), "moves", MAX_RASTER_VALUES))
 
-    def image(self, mask: Raster, window: Area, keep: Area) -> Raster:
-        """The nominal aerial image of the part `keep` of a window's mask, good enough to compare with another."""
-        shown = coverage_of(mask), window, keep, [NOMINAL]
-        return at_each_focus(self._peers, self.grid, *shown, current_cancellation.get(), compact=True)[0]
+    def images(self, one: Raster, other: Raster, window: Area, keep: Area) -> list[Raster]:
+        """The nominal aerial images of the part `keep` of a window, under two masks that are to be compared."""
+        pair, cancellation = np.stack([coverage_of(one), coverage_of(other)]), current_cancellation.get()
+        return images_of(self._peers, self.grid, pair, window, keep, [0.0], cancellation, compact=True)
 
     def _requests(
         self, drawn: Cutout, window: Area, keep: Area, header: pb.CorrectTileHeader

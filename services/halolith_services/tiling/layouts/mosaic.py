@@ -39,7 +39,9 @@ class Mosaic(Polygons):
         """The whole polygons whose bounding boxes overlap a window, not merged, in database units."""
         box, found = self.box(window_nm), db.Region()
         for one, origin in self._parts:
-            found += db.Region([shape.polygon for shape in one.shapes.each_overlapping(box.moved(-origin))]).move(origin)
+            found += db.Region([shape.polygon for shape in one.shapes.each_overlapping(box.moved(-origin))]).move(
+                origin
+            )
         return found
 
     def any_within(self, window_nm: db.DBox) -> bool:

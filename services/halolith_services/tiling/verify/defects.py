@@ -98,8 +98,8 @@ def find_defects(drawn: Bits, prints: Iterable[Bits], resolution_px: float, cont
         bridges = list(_joins(islands, shapes, pairs, _bare_exits(printed.shape, rim, drawn_rim)))
         breaks = list(_joins(shapes, islands, pairs[::-1], _bare_exits(printed.shape, drawn_rim, rim)))
         # A loop that is cut stays one shape, and so does one that is shorted to itself. Only the gaps show those.
-        breaks += _on_others(_joins(spaces, gaps, pairs), shapes, breaks + missing)
-        bridges += _on_others(_joins(gaps, spaces, pairs[::-1]), islands, bridges + extra)
+        breaks += _on_others(_inner_joins(spaces, gaps, pairs, depth_px), shapes, breaks + missing)
+        bridges += _on_others(_inner_joins(gaps, spaces, pairs[::-1], depth_px), islands, bridges + extra)
         earlier = list(found)
         for kind, places in (
             (pb.HOTSPOT_KIND_PRINTED_ASSIST, extra),
@@ -133,6 +133,15 @@ def _alone(islands: _Side, other: _Side, pairs: Pairs, context_px: int = 0) -> I
         depth = np.minimum(pixels, islands.pieces.bits.shape - pixels).min(axis=1)
         row, column = pixels[np.lexsort((off_middle, (depth < context_px) & (depth.min() < 1)))[0]]
         yield row, column
+
+
+def _inner_joins(islands: _Side, pieces: _Side, pairs: Pairs, depth_px: int) -> Iterator[Place]:
+    """The `_joins` that keep `depth_px` from the rim. Each line end that just reaches the rim would make another."""
+    if (islands.meetings(pieces, pairs) > 1).any():
+        bits, inside = np.full_like(islands.pieces.bits, not islands.level), (slice(depth_px, -depth_px),) * 2
+        bits[inside] = islands.pieces.bits[inside]
+        inner = _Side(Pieces(bits), islands.level)
+        yield from _joins(inner, pieces, inner.pieces.overlaps(pieces.pieces))
 
 
 def _joins(islands: _Side, pieces: _Side, pairs: Pairs, exits: Bits | None = None) -> Iterator[Place]:
