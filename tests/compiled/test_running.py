@@ -115,10 +115,12 @@ def test_kernels_run_with_no_cache_where_its_folder(trouble, loaded, tmp_path):
     assert loaded()[0] and loaded()[0]
 
 
-def test_a_job_on_a_cpu_never_loads_torch(client, sample, tmp_path):
+def test_a_job_on_a_cpu_never_loads_torch_or_numbas_compiler(client, sample, tmp_path):
     client.optimize(sample, None)  # the optics' kernels are built with torch, once
-    script = "import sys, halolith; halolith.optimize(sys.argv[1], 'mask.gds'); assert 'torch' not in sys.modules"
-    subprocess.run([sys.executable, "-c", script, sample], cwd=tmp_path, check=True)
+    script = "import sys, halolith; halolith.optimize(sys.argv[1], 'mask.gds'); print(*sys.modules)"
+    modules = subprocess.check_output([sys.executable, "-c", script, sample], cwd=tmp_path, text=True).split()
+    assert "numba" in modules
+    assert not {"torch", "numba.np.linalg", "scipy.linalg"} & set(modules)
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="this machine has a GPU")

@@ -149,6 +149,21 @@ def test_a_mask_images_alike_as_pixels_and_as_an_outline_and_a_bad_request_is_re
             images(drawn, **as_outline | wrong)
 
 
+def test_a_pair_of_masks_gets_the_images_of_each_in_turn_and_three_are_refused(channel):
+    stub, masks = InferenceServiceStub(channel), np.random.default_rng(0).random((3, 48, 64), np.float32)
+    header = {"window": {"node": {"name": "7nm"}}, "defocus_nm": [0, 60]}
+
+    def images(planes):
+        requests = ({"header": header}, *({"mask": chunk} for chunk in raster_chunks(planes)))
+        responses = stub.SimulateTile(inference_pb2.SimulateTileRequest(**one) for one in requests)
+        return read_raster((one.aerial for one in responses), "aerial")
+
+    assert (pair := images(masks[:2])).shape == (4, 48, 64)
+    assert np.array_equal(pair, np.concatenate([images(masks[0]), images(masks[1])]))
+    with pytest.raises(InputError, match="one plane or two"), typed_errors("test"):
+        images(masks)
+
+
 @pytest.mark.parametrize("geometry", [{"halo": 16}, {"overlap": 16}])
 def test_split_then_stitch_gives_the_mask_of_a_job(address, sample, tmp_path, geometry):
     options = Options(model="dummy-identity", tile_size=48, **geometry)

@@ -16,7 +16,7 @@ from halolith_services.tiling.jobs.stitching import stitch
 from halolith_services.tiling.maskfile.blocks import writable
 from halolith_services.tiling.maskfile.formats import format_of
 from halolith_services.tiling.maskfile.output_format import OutputFormat
-from halolith_services.tiling.mrc.check import violations
+from halolith_services.tiling.mrc.check import merged_where_abutting, violations
 from halolith_services.tiling.mrc.polygon_rules import PolygonRules
 from halolith_services.tiling.stitch import blend
 from halolith_services.tiling.stitch.neighbourhood import Stitching
@@ -101,6 +101,16 @@ def test_a_space_is_found_though_only_one_of_its_edges_looks_at_the_other(turns)
     region = db.Region([lower, upper]).transformed(db.Trans(turns, False, 0, 0))
     assert {fault.kind for fault in violations(region, MaskRules(0, 20), 0.1)} == {"space"}
     assert violations(region, MaskRules(0, 19.5), 0.1) == []
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_merging_only_the_polygons_that_abut_gives_what_merging_all_does(tmp_path, seed):
+    stitched(path := tmp_path / "mask.gds", blobs(seed, 150, 3), 40)
+    (layout := db.Layout()).read(str(path))
+    written = db.Region([shape.polygon for shape in layout.top_cell().each_shape(0)])
+    found, wanted = merged_where_abutting(written, 500), written.merged()
+    assert written.count() > wanted.count() > 1
+    assert sorted(map(str, found.each())) == sorted(map(str, wanted.each()))
 
 
 def test_a_clean_mask_is_left_alone(tmp_path):

@@ -65,6 +65,16 @@ def test_what_runs_out_of_a_tile_is_still_judged():
     assert kinds_and_places(wire, np.roll(wire, 2, axis=0)) == []
 
 
+def test_a_cut_loop_is_a_break_and_a_line_end_that_falls_short_of_the_rim_is_none():
+    loop, stub = np.zeros((2, 100, 100), bool)
+    loop[20:80, 20:80], loop[30:70, 30:70], stub[45:55] = True, False, True
+    cut = loop.copy()
+    cut[20:30, 48:52] = False
+    assert kinds_and_places(loop, cut) == [(pb.HOTSPOT_KIND_BREAK, pytest.approx(25, abs=1), pytest.approx(50, abs=2))]
+    assert [kind for kind, *_ in kinds_and_places(cut, loop)] == [pb.HOTSPOT_KIND_BRIDGE]
+    assert kinds_and_places(stub, stub & (np.arange(100) < 98)) == []
+
+
 def test_the_figures_do_not_depend_on_the_limit_and_a_capped_one_says_so(client, tmp_path):
     layout = write_layout(tmp_path / "layout.gds", [*WIDE, SPECK])
     tight, loose = (client.evaluate(layout, layout, NEAR, limit) for limit in (2, 100))

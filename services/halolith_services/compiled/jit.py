@@ -116,6 +116,7 @@ def _restored(dispatcher: Any, signature: tuple[Any, ...]) -> bool:
     with global_compiler_lock, suppress(AttributeError, TypeError):
         if result := dispatcher._cache._load_overload(signature, dispatcher.targetctx):
             dispatcher.add_overload(result)
+            dispatcher.stats.cache_hits[signature] += 1
     return bool(dispatcher.signatures)
 
 

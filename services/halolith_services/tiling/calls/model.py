@@ -100,10 +100,10 @@ class Model:
         responses = self._sent(requests + [pb.CorrectTileRequest(start=chunk) for chunk in chunks])
         return Moved(read_moves((one.moves for one in responses), "moves", MAX_RASTER_VALUES))
 
-    def images(self, one: Raster, other: Raster, window: Area, keep: Area) -> list[Raster]:
-        """The nominal aerial images of the part `keep` of a window, under two masks that are to be compared."""
-        pair, cancellation = np.stack([coverage_of(one), coverage_of(other)]), current_cancellation.get()
-        return images_of(self._peers, self.grid, pair, window, keep, [0.0], cancellation, compact=True)
+    def images(self, window: Area, keep: Area, *masks: Raster) -> list[Raster]:
+        """The nominal aerial images of the part `keep` of a window under one mask or two, good enough to compare."""
+        planes, cancellation = np.stack([coverage_of(mask) for mask in masks]), current_cancellation.get()
+        return images_of(self._peers, self.grid, planes, window, keep, [0.0], cancellation, compact=True)
 
     def _requests(
         self, drawn: Cutout, window: Area, keep: Area, header: pb.CorrectTileHeader

@@ -39,7 +39,7 @@ def try_halos(plan: JobPlan, model: Model, cancellation: Cancellation) -> list[p
             return model.correct(plan.aim.cutout(sample, window), sample.local(keep))
 
         def printed(mask: Raster) -> Raster:
-            return printed_share(model.image(mask, whole, core), grid.node.resist_threshold)
+            return printed_share(model.images(whole, core, mask)[0], grid.node.resist_threshold)
 
         reference = solved(whole, whole)
         wanted, differences = printed(reference), []

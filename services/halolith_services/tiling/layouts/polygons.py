@@ -127,7 +127,8 @@ def cut_off(merged: db.Region, box: db.Box) -> db.Region:
 
     KLayout's own `&` with a box links each hole to its outline by a slit, whose sides would break every mask rule.
     """
-    pieces, processor, frame = [], db.EdgeProcessor(), [db.Polygon(box)]
+    pieces: list[db.Polygon] = []
+    processor, frame = db.EdgeProcessor(), [db.Polygon(box)]
     for polygon in merged.each():
         if (bbox := polygon.bbox()).inside(box):
             pieces.append(polygon)

@@ -113,6 +113,6 @@ def _harmed(model: Model, meant: Raster, actual: Raster, window: Area, zone: Are
     """Whether two masks of a window print differently within a zone."""
     if np.array_equal(meant, actual):
         return False
-    before, after = (one / model.grid.node.resist_threshold - 1 for one in model.images(meant, actual, window, zone))
+    before, after = (one / model.grid.node.resist_threshold - 1 for one in model.images(window, zone, meant, actual))
     matters = (np.minimum(before, after) < _NEAR_THRESHOLD) & (np.maximum(before, after) > -_NEAR_THRESHOLD)
     return bool((abs(after - before)[matters] > _HARM).any())

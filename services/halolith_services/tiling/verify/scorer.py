@@ -154,8 +154,8 @@ class Scorer:
             (one.unit_nm, outlines[one].ring_sizes.tobytes(), outlines[one].vertices_nm.tobytes()) for one in masks
         )
         findings = deepcopy(self._latest.get(key_of(view, *chain(*rings)), lambda: self._inspect(scene, masks)))
-        for one, mask in zip(findings, masks, strict=True):
-            one.found.shots = _shots(mask, owned_nm)
+        for finding, mask in zip(findings, masks, strict=True):
+            finding.found.shots = _shots(mask, owned_nm)
         return findings
 
     def _inspect(self, scene: _Scene, masks: Sequence[Polygons]) -> TileFindings:
