@@ -1,13 +1,14 @@
 import asyncio
+import threading
 
 import pytest
 
 import halolith
-from halolith import AsyncClient, Options
-from halolith.errors import DeadlineError, NotFoundError
+from halolith import AsyncClient, Options, session
+from halolith.errors import DeadlineError, NotFoundError, UnavailableError
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.launch import Config, serving
-from tests.support import free_address
+from tests.support import free_address, wait_until
 
 IDENTITY = Options(model="dummy-identity", tile_size=64, halo=8)
 
@@ -62,3 +63,19 @@ def test_a_call_is_tried_again_until_the_server_is_there(monkeypatch):
         assert client.jobs() == []
     late.__exit__(None, None, None)
     assert waits == sorted(waits) != []
+
+
+def test_an_upload_that_fails_before_its_file_is_read_logs_nothing(sample, tmp_path, monkeypatch, caplog):
+    failed, readers, chunks = threading.Event(), [], session.file_chunks
+
+    def late(file):
+        readers.append(threading.current_thread())
+        failed.wait(60)
+        yield from chunks(file)
+
+    monkeypatch.setattr(session, "file_chunks", late)
+    with halolith.Client(f"unix:{tmp_path}/nobody", retries=0) as client, pytest.raises(UnavailableError):
+        client.upload(sample)
+    failed.set()
+    wait_until(lambda: readers and not readers[0].is_alive())
+    assert caplog.text == ""

@@ -106,9 +106,7 @@ class Session:
         layout = Layout.of(layout)
 
         def call() -> pb.UploadLayoutResponse:
-            with _opened(layout) as file:
-                requests = (pb.UploadLayoutRequest(data=data) for data in file_chunks(file))
-                return self.stub.UploadLayout(requests, timeout=self._timeout_s)
+            return self.stub.UploadLayout(_upload_requests(_opened(layout)), timeout=self._timeout_s)
 
         return layout.selection(self._call(call).layout_id, pixel_nm)
 
@@ -253,6 +251,12 @@ def _opened(layout: Layout) -> IO[bytes]:
     np.save(file := io.BytesIO(), array)
     file.seek(0)
     return file
+
+
+def _upload_requests(file: IO[bytes]) -> Iterator[pb.UploadLayoutRequest]:
+    """A file in chunks. They close it themselves, since gRPC may ask for one after the call has failed."""
+    with file:
+        yield from (pb.UploadLayoutRequest(data=data) for data in file_chunks(file))
 
 
 def _is_zipped(path: StrPath) -> bool:
