@@ -23,7 +23,7 @@ from typing import Any, NoReturn
 
 from halolith.errors import HalolithError
 
-_IDLE_S = 3.0  # after which the forking process ends, and gives its memory back
+_IDLE_S = 600.0  # after which the forking process ends. It holds 30 MB, and takes longer to start than a small job
 _SPARE_IDLE_S = 1.0
 _TRIES = 4
 _BEGUN = b"begun\n"
