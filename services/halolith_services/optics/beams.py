@@ -61,10 +61,11 @@ def passing_beams(optics: Optics, defocus_nm: float, period_nm: float) -> list[B
 
     def beams(points: Tensor, amplitudes: Tensor, angles: Tensor) -> Beams:
         fy, fx = frequency + points.T[:, :, None] * optics.cutoff_per_nm
-        fy, fx = torch.broadcast_tensors(fy[:, :, None], fx[:, None, :])
-        lit = point, _, _ = (fy.square() + fx.square() <= optics.cutoff_per_nm**2).nonzero(as_tuple=True)
-        passed = pupil(optics, fy[lit], fx[lit], defocus_nm) * amplitudes[point]
+        passes = fy.square()[:, :, None] + fx.square()[:, None, :] <= optics.cutoff_per_nm**2
+        lit = point, y, x = passes.nonzero(as_tuple=True)
+        fy, fx = fy[point, y], fx[point, x]
+        passed = pupil(optics, fy, fx, defocus_nm) * amplitudes[point]
         shape = (len(points), len(frequency), len(frequency))
-        return Beams(shape, tuple(one.int() for one in lit), points[point], angles[point], fy[lit], fx[lit], passed)
+        return Beams(shape, tuple(one.int() for one in lit), points[point], angles[point], fy, fx, passed)
 
     return list(map(beams, *(one.float().split(_POINTS_AT_ONCE) for one in (points, weights.sqrt(), angles))))
