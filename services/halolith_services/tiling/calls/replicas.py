@@ -269,7 +269,7 @@ class Replicas(Generic[Stub]):
             try:
                 with typed_errors(replica.address):
                     replica.offer = self._kind.ask(replica.stub, max(_SURVEY_TIMEOUT_S, 2 * self._kind.silence_s))
-            except (HalolithError, ValueError) as error:  # the second, once the channel is closed
+            except Exception as error:  # of any kind, as from a closed channel, or a survey would wait for ever
                 replica.capacity = 0
                 answer.set_result(str(error))
             else:
