@@ -3,10 +3,12 @@ import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import psutil
 import pytest
 
 from halolith.errors import HalolithError
 from halolith_services.runtime.isolation import Isolated, KilledError
+from tests.support import wait_until
 
 MODULE = """
 import ctypes, os, time
@@ -47,6 +49,23 @@ def test_the_forking_process_is_started_again_if_it_has_gone(isolated):
     time.sleep(0.01)
     assert isolated("sound")[0] == 1  # perhaps from the spare process, which was forked before
     assert isolated("sound")[1] != first
+
+
+def test_the_forking_process_ends_when_idle_until_its_caller_comes_back(isolated, tmp_path):
+    (tmp_path / "risky.py").write_text(MODULE.replace("isolation.serve", "isolation._IDLE_S = 0.2\nisolation.serve"))
+
+    def has_ended(pid):
+        try:
+            return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+
+    first = isolated("sound")[1]
+    wait_until(lambda: has_ended(first))
+    isolated("sound")
+    kept = isolated("sound")[1]
+    time.sleep(0.6)
+    assert isolated("sound")[1] == isolated("sound")[1] == kept
 
 
 def test_a_spare_process_that_has_gone_costs_no_call(isolated):

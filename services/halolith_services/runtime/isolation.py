@@ -23,10 +23,12 @@ from typing import Any, NoReturn
 
 from halolith.errors import HalolithError
 
-_IDLE_S = 600.0  # after which the forking process ends. It holds 30 MB, and takes longer to start than a small job
+_IDLE_S = 3.0  # after which the forking process ends, and gives its memory back
+_IDLE_IN_USE_S = 600.0  # the same for a caller that has come back. Starting again takes longer than a small job
 _SPARE_IDLE_S = 1.0
 _TRIES = 4
 _BEGUN = b"begun\n"
+_IN_USE = b"+"
 
 
 class KilledError(Exception):
@@ -49,9 +51,11 @@ class Isolated:
         self._lock, self._started = threading.RLock(), list[subprocess.Popen[bytes]]()
         self._control: socket.socket | None = None
         self._spare: socket.socket | None = None
+        self._calls = 0
 
     def __call__(self, argument: object) -> Any:
         """The function's result. Raises `KilledError` if its process dies."""
+        self._calls += 1
         for attempt in range(_TRIES):  # the spare process, and the forking one, may be ending just now
             with suppress(ConnectionError), self._take_line() as line, line.makefile("rb") as lines:
                 line.sendall(json.dumps(argument).encode() + b"\n")
@@ -81,9 +85,10 @@ class Isolated:
             return line
 
     def _hand_over(self, line: socket.socket) -> None:
+        word = _IN_USE if self._calls > 1 else b"."
         if self._control:
             with suppress(ConnectionError):
-                socket.send_fds(self._control, [b"."], [line.fileno()])
+                socket.send_fds(self._control, [word], [line.fileno()])
                 return
             self._control.close()
         self._control, theirs = socket.socketpair()
@@ -91,7 +96,7 @@ class Isolated:
             quiet = subprocess.DEVNULL
             process = subprocess.Popen(self._command, 0, None, theirs.fileno(), quiet, quiet, start_new_session=True)
         self._started = [process, *(one for one in self._started if one.poll() is None)]
-        socket.send_fds(self._control, [b"."], [line.fileno()])
+        socket.send_fds(self._control, [word], [line.fileno()])
 
     def _end(self) -> None:
         with self._lock:
@@ -122,11 +127,13 @@ def serve(function: Callable[[Any], object]) -> NoReturn:
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     with socket.socket(fileno=0) as control, suppress(TimeoutError):
         control.settimeout(_IDLE_S)
-        while lines := socket.recv_fds(control, 1, 1)[1]:
+        while (received := socket.recv_fds(control, 1, 1))[1]:
+            word, (line,), *_ = received
+            control.settimeout(_IDLE_IN_USE_S if word == _IN_USE else _IDLE_S)
             if not os.fork():
                 control.close()
-                _watch(function, socket.socket(fileno=lines[0]))
-            os.close(lines[0])
+                _watch(function, socket.socket(fileno=line))
+            os.close(line)
             _reap(os.WNOHANG)
     _reap(0)
     os._exit(0)
