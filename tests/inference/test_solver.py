@@ -210,7 +210,7 @@ def test_a_damaged_kernel_file_is_rebuilt(monkeypatch, tmp_path):
         return imager.kernels.spectra(imager.half)
 
     first = spectra()
-    (path,) = (tmp_path / "kernels").iterdir()
+    (path,) = (tmp_path / "optics").iterdir()
     path.write_bytes(path.read_bytes()[:-4] + b"flip")
     assert torch.equal(spectra(), first)
 

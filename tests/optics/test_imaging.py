@@ -66,8 +66,8 @@ def test_transforms_match_numpy_at_the_size_that_torch_scales_twice():
 def test_tapered_kernels_end_at_the_radius_and_keep_the_clear_field():
     kernels = tapered(periodic_kernels(SMALL.optics, 0, 800), 400)
     window = WindowKernels([kernels], (2400, 2400))
-    spectra = window.spectra(window.half)[0]
-    energy = abs(np.fft.ifft2(spectra.numpy(), (240, 240))) ** 2
+    spectra = window.spectra(window.half)[0].numpy()
+    energy = abs(np.fft.ifft2(spectra, (240, 240))) ** 2
     place = np.fft.fftfreq(240, 1 / 2400)
     assert energy[:, np.hypot(place[:, None], place) > 440].sum() < 1e-4 * energy.sum()
     assert clear_field(spectra) == pytest.approx(1, abs=1e-3)

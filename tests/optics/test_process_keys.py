@@ -87,7 +87,7 @@ def test_tilt_shifts_the_image_against_its_slope():
 
 
 def test_zernike_terms_are_in_fringe_order():
-    radius, angle = torch.tensor([0.7]), torch.tensor([0.4])
+    radius, angle = np.float32(0.7), np.float32(0.4)
     r, a = 0.7, 0.4
     known = {
         4: 2 * r**2 - 1,

@@ -44,6 +44,10 @@ def train(
     device: flags.Device = flags.DeviceName.auto,
 ) -> None:
     """Train weights for neural-ilt."""
+    from halolith_services.inference.devices import NO_TORCH, resolve_device
+    from halolith_services.optics.paths import has_torch
+
+    require(has_torch(), "", NO_TORCH)
     require_writable(output, inputs=layout or ())
     process = chosen_node(choose_node(node, kernels, flags.tone(drawn), mask_stack))
     pixel_nm = chosen_pixel_nm(process, pixel_nm)
@@ -53,7 +57,6 @@ def train(
         for one in _windows(Layout(path, flags.union(layer), cell), pixel_nm, window_px, seed)
     ]
 
-    from halolith_services.inference.devices import resolve_device
     from halolith_services.inference.models.neural import training
 
     course = training.Course(steps, seed, batch_size, window_px, teachers=teachers)

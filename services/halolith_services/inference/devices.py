@@ -6,13 +6,16 @@ import logging
 import os
 import sys
 from functools import cache
+from pathlib import Path
 
 from halolith.errors import require
-from halolith_services.optics.paths import torch
+from halolith_services.optics.paths import has_torch, torch
 
 log = logging.getLogger(__name__)
 
 _DRIVER_FILES = ("/dev/nvidiactl", "/dev/dxg", "/dev/kfd")  # NVIDIA's, that of Linux on Windows, and AMD's
+
+NO_TORCH = "this needs torch, which is not installed: run `pip install torch`"
 
 
 def resolve_device(name: str) -> str:
@@ -28,12 +31,16 @@ def resolve_device(name: str) -> str:
 
 def _has_driver() -> bool:
     """Whether there may be a GPU. Asking torch would take seconds."""
-    return sys.platform == "win32" or any(map(os.path.exists, _DRIVER_FILES))
+    if sys.platform == "win32":
+        return Path(os.environ.get("SYSTEMROOT", "C:/Windows"), "System32", "nvcuda.dll").exists()
+    return any(map(os.path.exists, _DRIVER_FILES))
 
 
 @cache
 def _gpu_fault() -> str:
     """Why the GPU cannot be used, if so. A card that is too old for torch's build fails only when it first computes."""
+    if not has_torch():
+        return "torch is not installed (`pip install torch`)"
     try:
         if not torch.cuda.is_available():
             return f"torch {torch.__version__} finds no GPU"

@@ -12,10 +12,11 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from halolith_services.inference.disk_cache import Arrays, from_disk_or_built
+from halolith_services.optics.arrays import on_one_core
 from halolith_services.optics.edge_filters import EdgeFilters, MaskSide, fit_filters
 from halolith_services.optics.imaging import HopkinsImager
 from halolith_services.optics.kernels import FLAT_SHARE, periodic_kernels, tabulated_kernels, tapered
-from halolith_services.optics.paths import Shape, as_tensor, on_host, prepare_thread
+from halolith_services.optics.paths import Shape
 from halolith_services.optics.thick_kernels import thick_kernels
 from halolith_services.optics.windows import Kernels, WindowKernels
 from halolith_services.process.node import Optics, ProcessNodeConfig
@@ -102,30 +103,30 @@ def _at_each_focus(
 
     missing = {one for one in foci_nm if (optics, one, *[own_nm] * exact) not in _decomposed}
     if len(missing) > 1 and usable_cores() > 1:
-        with ThreadPoolExecutor(_BUILT_AT_ONCE, "halolith-kernels", lambda: prepare_thread(now=False)) as pool:
+        with ThreadPoolExecutor(_BUILT_AT_ONCE, "halolith-kernels") as pool:
             list(pool.map(at, sorted(missing)))
     return list(map(at, foci_nm))
 
 
 def _tapered(optics: Optics, focus_nm: float) -> Kernels:
     def build() -> Kernels:
-        whole = _kernels(optics, focus_nm, optics.tables[0].period_nm if optics.tables else 2 * optics.radius_nm)
+        whole = _built(optics, focus_nm, optics.tables[0].period_nm if optics.tables else 2 * optics.radius_nm)
         flat = _FLAT_THROUGH_A_STACK if optics.stack and not optics.stack.mirror else FLAT_SHARE
-        whole = replace(whole, spectra=as_tensor(whole.spectra))
         return tapered(whole, optics.radius_nm, optics.exact_zeroth_order, flat)
 
     return _cached((optics, focus_nm), build)
 
 
 def _kernels(optics: Optics, focus_nm: float, period_nm: float) -> Kernels:
-    def build() -> Kernels:
-        if optics.tables:
-            return tabulated_kernels(next(table for table in optics.tables if table.defocus_nm == focus_nm))
-        if optics.stack:
-            return thick_kernels(optics, edge_filters(optics), focus_nm, period_nm)
-        return periodic_kernels(optics, focus_nm, period_nm)
+    return _cached((optics, float(focus_nm), float(period_nm)), lambda: _built(optics, focus_nm, period_nm))
 
-    return _cached((optics, float(focus_nm), float(period_nm)), build)
+
+def _built(optics: Optics, focus_nm: float, period_nm: float) -> Kernels:
+    if optics.tables:
+        return tabulated_kernels(next(table for table in optics.tables if table.defocus_nm == focus_nm))
+    if optics.stack:
+        return thick_kernels(optics, edge_filters(optics), focus_nm, period_nm)
+    return periodic_kernels(optics, focus_nm, period_nm)
 
 
 def _cached(key: tuple[Optics, *tuple[float, ...]], build: Callable[[], Kernels]) -> Kernels:
@@ -133,7 +134,7 @@ def _cached(key: tuple[Optics, *tuple[float, ...]], build: Callable[[], Kernels]
 
     def as_arrays() -> Arrays:
         kernels = build()
-        spectra = np.ascontiguousarray(on_host(kernels.spectra)).view(np.float32)
+        spectra = np.ascontiguousarray(kernels.spectra).view(np.float32)
         dark = {} if kernels.dark is None else {"dark": kernels.dark.view(np.float32)}
         return {"spectra": spectra, "period_nm": np.array([kernels.period_nm], float), **dark}
 
@@ -142,4 +143,4 @@ def _cached(key: tuple[Optics, *tuple[float, ...]], build: Callable[[], Kernels]
         dark = arrays["dark"].view(np.complex64) if "dark" in arrays else None
         return Kernels(arrays["spectra"].view(np.complex64), arrays["period_nm"].item(), dark)
 
-    return _decomposed.get(key, build if key[0].tables else saved)
+    return _decomposed.get(key, on_one_core()(build) if key[0].tables else saved)

@@ -4,10 +4,14 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+
+from halolith_services.optics.arrays import on_one_core
 from halolith_services.optics.kernels import blurred, periodic_kernels, tabulated_kernels
 from halolith_services.process.node import KernelTable, ProcessNodeConfig
 
 
+@on_one_core()
 def kernel_table(node: ProcessNodeConfig, defocus_nm: float, period_nm: float, count: int) -> KernelTable:
     """The node's first `count` imaging kernels at one defocus, as a table of unit spectra and their weights.
 
@@ -21,6 +25,6 @@ def kernel_table(node: ProcessNodeConfig, defocus_nm: float, period_nm: float, c
     if node.resist.blur_nm:
         kernels = blurred(kernels, node.resist.blur_nm, 2 * count)
     spectra = kernels.spectra[:count]
-    weights = spectra.abs().square().sum((1, 2))
-    unit = (spectra / weights.sqrt().clamp(min=1e-20)[:, None, None]).numpy().astype("<c8")
+    weights = (abs(spectra) ** 2).sum((1, 2))
+    unit = (spectra / np.sqrt(weights).clip(1e-20)[:, None, None]).astype("<c8")
     return KernelTable(defocus_nm, kernels.period_nm, unit.shape[-1], tuple(weights.tolist()), unit.tobytes())

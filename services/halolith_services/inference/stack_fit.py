@@ -8,7 +8,6 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from halolith.v1 import inference_pb2 as pb
 from halolith_services.inference.kernel_cache import edge_filters
 from halolith_services.optics.edge_filters import GRATINGS
-from halolith_services.optics.paths import prepare_thread
 from halolith_services.process.node import Optics
 
 _REPORT_EVERY_S = 0.5
@@ -17,7 +16,7 @@ _REPORT_EVERY_S = 0.5
 def solve_stack(optics: Optics) -> Iterator[pb.SolveStackResponse]:
     """How many gratings are solved, until the filters are fitted or found in the cache. Then their errors."""
     solved = [0]
-    with ThreadPoolExecutor(1, "halolith-stack", lambda: prepare_thread(now=False)) as pool:
+    with ThreadPoolExecutor(1, "halolith-stack") as pool:
         fitting = pool.submit(edge_filters, optics, solved.append)
         while wait([fitting], _REPORT_EVERY_S).not_done:
             yield pb.SolveStackResponse(done=solved[-1], total=GRATINGS)

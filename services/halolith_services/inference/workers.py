@@ -9,8 +9,9 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from halolith.errors import CancelledError, HalolithError
+from halolith.errors import CancelledError, HalolithError, InputError
 from halolith_services.compiled.cores import lend
+from halolith_services.inference.devices import NO_TORCH
 from halolith_services.inference.model import Tile
 
 T = TypeVar("T")
@@ -106,4 +107,6 @@ def _attempt(batch: list[_Item]) -> list[tuple[_Item, Any]] | BaseException:
     except BaseException as error:
         if isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and _OUT_OF_MEMORY.search(str(error))):
             return HalolithError("the inference server ran out of memory: use smaller tiles, or fewer workers")
+        if isinstance(error, ModuleNotFoundError) and error.name == "torch":
+            return InputError(f"{NO_TORCH}, or keep to multiscale-ilt and edge-opc, with no vsb writer and no assists")
         return error

@@ -5,7 +5,10 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from halolith_services.optics.paths import Tensor, torch
+import numpy as np
+from numpy.typing import NDArray
+
+from halolith_services.optics.arrays import Complexes, Reals
 from halolith_services.optics.polarisation import polarised
 from halolith_services.optics.pupil import pupil
 from halolith_services.optics.source import sample_source
@@ -18,35 +21,33 @@ _MATRIX_BUDGET = 10_000_000  # source points x frequencies
 
 @dataclass(frozen=True)
 class Beams:
-    """The waves from a few source points. Each tensor has one value for each wave."""
+    """The waves from a few source points. Each array has one value for each wave."""
 
-    shape: tuple[int, int, int]
-    """How many points there are, and frequencies along y and x."""
-    index: tuple[Tensor, ...]
-    """Which of each of those a wave has."""
-    source: Tensor
+    passes: NDArray[np.bool_]
+    """Which orders pass, as `[point, fy, fx]`. The waves are in this order."""
+    source: Reals
     """As `[wave, (σy, σx)]`."""
-    angle: Tensor
+    angle: Reals
     """Of the source point's field, from x."""
-    fy: Tensor
-    fx: Tensor
+    fy: Reals
+    fx: Reals
     """The wave's place in the pupil, in 1/nm."""
-    amplitude: Tensor
+    amplitude: Complexes
     """What the lens passes, with the source point's weight."""
 
-    def spread(self, values: Tensor) -> Tensor:
-        """Values `[part, wave]` as spectra `[point, part, fy, fx]`, which are zero where no wave passes."""
-        (points, *side), (point, y, x) = self.shape, self.index
-        spectra = values.new_zeros(points, len(values), *side)
-        spectra[point, :, y, x] = values.T
+    def spread(self, values: Complexes) -> Complexes:
+        """Values `[part, wave]` as spectra `[part, point, fy, fx]`, which are zero where no wave passes."""
+        spectra = np.zeros((len(values), *self.passes.shape), np.complex64)
+        for spectrum, part in zip(spectra, values, strict=True):
+            spectrum[self.passes] = part
         return spectra
 
 
-def frequencies(optics: Optics, period_nm: float) -> Tensor:
+def frequencies(optics: Optics, period_nm: float) -> Reals:
     """The frequencies along one side, in 1/nm, that some point of the source sends through the lens."""
     widest_sigma = math.sqrt(2) if optics.source.shape == "array" else optics.source.sigma_outer
     half = math.floor((1 + widest_sigma) * optics.cutoff_per_nm * period_nm)
-    return torch.arange(-half, half + 1) / period_nm
+    return np.arange(-half, half + 1, dtype=np.float32) / np.float32(period_nm)
 
 
 def passing_beams(optics: Optics, defocus_nm: float, period_nm: float) -> list[Beams]:
@@ -55,17 +56,23 @@ def passing_beams(optics: Optics, defocus_nm: float, period_nm: float) -> list[B
     thrift = 6 if kind == "unpolarized" else 3 if optics.exact_zeroth_order else 1  # a point is up to six fields
     affordable = min(_MATRIX_BUDGET // len(frequency) ** 2, most) // thrift
     points, weights = sample_source(optics.source, max(affordable, fewest))
-    angles = torch.zeros_like(weights)
+    angles = np.zeros_like(weights)
     if kind != "scalar":
         points, weights, angles = polarised(kind, points, weights)
 
-    def beams(points: Tensor, amplitudes: Tensor, angles: Tensor) -> Beams:
+    def beams(points: Reals, amplitudes: Reals, angles: Reals) -> Beams:
         fy, fx = frequency + points.T[:, :, None] * optics.cutoff_per_nm
-        passes = fy.square()[:, :, None] + fx.square()[:, None, :] <= optics.cutoff_per_nm**2
-        lit = point, y, x = passes.nonzero(as_tuple=True)
+        passes = fy[:, :, None] ** 2 + fx[:, None, :] ** 2 <= optics.cutoff_per_nm**2
+        point, y, x = passes.nonzero()
         fy, fx = fy[point, y], fx[point, x]
         passed = pupil(optics, fy, fx, defocus_nm) * amplitudes[point]
-        shape = (len(points), len(frequency), len(frequency))
-        return Beams(shape, tuple(one.int() for one in lit), points[point], angles[point], fy, fx, passed)
+        return Beams(passes, points[point], angles[point], fy, fx, passed)
 
-    return list(map(beams, *(one.float().split(_POINTS_AT_ONCE) for one in (points, weights.sqrt(), angles))))
+    cuts = range(_POINTS_AT_ONCE, len(points), _POINTS_AT_ONCE)
+    return list(map(beams, *(np.split(one.astype(np.float32), cuts) for one in (points, np.sqrt(weights), angles))))
+
+
+def split_by_beams(rows: Reals, beams: list[Beams], axis: int = 0) -> list[Reals]:
+    """Views of an array that has equally many rows along an axis for each source point: one for each of `beams`."""
+    ends = np.cumsum([len(one.passes) for one in beams])
+    return np.split(rows, ends[:-1] * (rows.shape[axis] // ends[-1]), axis)

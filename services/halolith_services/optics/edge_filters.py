@@ -15,14 +15,10 @@ from functools import reduce
 from itertools import product
 
 import numpy as np
-from numpy.typing import NDArray
 
-from halolith_services.optics.paths import torch
+from halolith_services.optics.arrays import Complexes, Reals
 from halolith_services.optics.rcwa import diffract
 from halolith_services.process.stack import MaskStack
-
-Floats = NDArray[np.float64]
-Complexes = NDArray[np.complex128]
 
 GRATINGS = 480
 _DEGREE = 4
@@ -46,7 +42,7 @@ class MaskSide:
     numerical_aperture: float
     reduction: tuple[float, float]
 
-    def sines(self, pupil: Floats) -> Floats:
+    def sines(self, pupil: Reals) -> Reals:
         """The directions at the mask, `[..., (x, y)]`, of some places in the pupil."""
         return pupil * self.numerical_aperture / self.reduction + [0, self.stack.chief_sine]
 
@@ -60,11 +56,11 @@ class EdgeFilters:
 
     An edge's picture is its length in each unit of area, with lengths in λ/NA.
     """
-    errors: Floats
+    errors: Reals
     """The rms and the largest error, and the rms of the best thin mask, as shares of a clear field's amplitude."""
 
 
-def terms(source: Floats, pupil: Floats) -> Floats:
+def terms(source: Reals, pupil: Reals) -> Reals:
     """The polynomial's terms `[..., term]`, for light from `source` that goes to `pupil`. Each is `[..., (x, y)]`."""
     places = np.concatenate(np.broadcast_arrays(source, pupil), axis=-1)
     powers = np.polynomial.polynomial.polyvander(places, _DEGREE)
@@ -83,13 +79,10 @@ def fit_filters(side: MaskSide, on_grating: Callable[[int], None]) -> EdgeFilter
     )
     known = _Orders.joined([twin for one in (gratings, blanks) for twin in _mirrored(side, one)])
 
-    # torch keeps to one thread, so that the result does not depend on the number of cores.
-    design, wanted = (
-        torch.from_numpy(one * known.weight[:, None]) for one in (known.design(), known.jones.reshape(-1, 4))
-    )
-    stiffness = torch.from_numpy(np.outer(_POWERS.sum(axis=1), _STIFFNESS).ravel() + 1e-4)
-    normal = design.T @ design + stiffness.square().diag()
-    fitted = torch.linalg.solve(normal, design.T @ wanted.view(torch.float64)).numpy().copy().view(complex)
+    design, wanted = (one * known.weight[:, None] for one in (known.design(), known.jones.reshape(-1, 4)))
+    stiffness = np.outer(_POWERS.sum(axis=1), _STIFFNESS).ravel() + 1e-4
+    normal = design.T @ design + np.diag(stiffness**2)
+    fitted = np.linalg.solve(normal, design.T @ wanted.view(float)).view(complex)
 
     rigorous, thin = gratings.jones.reshape(-1, 4), gratings.spectra[:, :2]
     off = [gratings.design() @ fitted - rigorous, thin @ np.linalg.lstsq(thin, rigorous)[0] - rigorous]
@@ -103,27 +96,27 @@ def fit_filters(side: MaskSide, on_grating: Callable[[int], None]) -> EdgeFilter
 class _Orders:
     """Rigorous orders, with a row for each."""
 
-    source: Floats
-    pupil: Floats
-    spectra: Floats
+    source: Reals
+    pupil: Reals
+    spectra: Reals
     """Of the four pictures: 1, the openings, their edges, and the edges times cos 2θ, for a normal at θ from x."""
     jones: Complexes
-    weight: Floats
+    weight: Reals
 
     @classmethod
     def joined(cls, parts: list[_Orders]) -> _Orders:
         return cls(*map(np.concatenate, zip(*(vars(one).values() for one in parts), strict=True)))
 
-    def design(self) -> Floats:
+    def design(self) -> Reals:
         return (terms(self.source, self.pupil)[:, :, None] * self.spectra[:, None]).reshape(len(self.weight), -1)
 
 
-def _evenly(count: int, axes: int) -> Floats:
+def _evenly(count: int, axes: int) -> Reals:
     """Points that fill a unit cube evenly, by multiples of the square roots of primes."""
     return np.outer(np.arange(count) + 0.5, np.sqrt([2, 3, 5, 7, 11][:axes])) % 1
 
 
-def _in_pupil(area: float, turns: float) -> Floats:
+def _in_pupil(area: float, turns: float) -> Reals:
     return np.array([math.cos(2 * math.pi * turns), math.sin(2 * math.pi * turns)]) * math.sqrt(area)
 
 
@@ -161,7 +154,7 @@ def _blank(side: MaskSide, area: float, turns: float, dark: bool) -> _Orders:
     return _Orders(source, source, np.array([[1.0, not dark, 0, 0]]), jones, np.array([_BLANK_WEIGHT]))
 
 
-def _as_the_lens_sees(side: MaskSide, source: Floats, pupil: Floats, jones: Complexes) -> Complexes:
+def _as_the_lens_sees(side: MaskSide, source: Reals, pupil: Reals, jones: Complexes) -> Complexes:
     """Matrices between tangential fields as ones between whole fields, at the plane that the lens looks at.
 
     They are divided by the clear mask's amplitude along the chief ray, and by its phase under this light.
@@ -178,7 +171,7 @@ def _as_the_lens_sees(side: MaskSide, source: Floats, pupil: Floats, jones: Comp
     return scale[:, None, None] * _radial(leaving, 1 / cos_out, 1) @ jones @ _radial(arriving, cos_in, 1)
 
 
-def _radial(sines: Floats, along: complex | Floats, across: complex) -> Complexes:
+def _radial(sines: Reals, along: complex | Reals, across: complex) -> Complexes:
     """The matrices that scale a field's parts `along` each wave's plane of incidence, and `across` it."""
     outward = sines / np.maximum(np.linalg.norm(sines, axis=-1, keepdims=True), 1e-12)
     return across * np.eye(2) + np.asarray(along - across)[..., None, None] * outward[..., None] * outward[..., None, :]

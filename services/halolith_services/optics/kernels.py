@@ -12,11 +12,8 @@ from dataclasses import replace
 import numpy as np
 
 from halolith.errors import require
-from halolith_services.optics.beams import frequencies, passing_beams
-from halolith_services.optics.paths import (
-    Tensor,
-    torch,
-)
+from halolith_services.optics.arrays import Complexes, Reals, phasors, powers
+from halolith_services.optics.beams import frequencies, passing_beams, split_by_beams
 from halolith_services.optics.polarisation import field_in_resist
 from halolith_services.optics.windows import Kernels
 from halolith_services.process.node import KernelTable, Optics
@@ -25,24 +22,26 @@ FLAT_SHARE = 0.75  # of the radius, before the taper begins
 _GUARD_STEPS = 3  # frequency steps by which the taper widens the band
 LARGEST_SHAPES = 0.5  # the frequency, in NA/λ, below which a layout's power grows no more
 _BLUR_SHIFTS = 5  # along each axis
+_ROWS_AT_ONCE = 512
 
 
 def periodic_kernels(optics: Optics, defocus_nm: float, period_nm: float) -> Kernels:
     """The kernels of an endless array of square cells. Keeping all of them gives Abbe's sum exactly."""
     beams, frequency = passing_beams(optics, defocus_nm, period_nm), frequencies(optics, period_nm)
-    kind, counts = optics.source.polarization, [one.shape[0] for one in beams]
-    rows, clear = torch.empty(2, sum(counts), 1 if kind == "scalar" else 3, len(frequency) ** 2), 0.0
-    for own, one in zip(rows.split(counts, 1), beams, strict=True):
+    kind, points = optics.source.polarization, sum(len(one.passes) for one in beams)
+    rows, clear = np.empty((2, 1 if kind == "scalar" else 3, points, len(frequency) ** 2), np.float32), 0.0
+    for own, one in zip(split_by_beams(rows, beams, 2), beams, strict=True):
         passed = one.amplitude[None]
         fields = one.spread(passed if kind == "scalar" else passed * field_in_resist(optics, one.fy, one.fx, one.angle))
-        own[:], clear = real_rows(fields), clear + clear_field(fields.flatten(0, 1))
+        own[:] = real_rows(fields)
+        clear += clear_field(fields)
     require_light(clear)
     if kind != "scalar" or optics.obscuration:
         rows /= math.sqrt(clear)
-    rows, count = rows.flatten(0, 2), optics.kernel_count
+    matrix, count = rows.reshape(-1, len(frequency) ** 2), optics.kernel_count
     if optics.exact_zeroth_order:
-        return Kernels(_strongest_for_layouts(rows, count, frequency / optics.cutoff_per_nm), period_nm)
-    return Kernels(_strongest(rows, count), period_nm)
+        return Kernels(_strongest_for_layouts(matrix, count, frequency / optics.cutoff_per_nm), period_nm)
+    return Kernels(_strongest(matrix, count), period_nm)
 
 
 def blurred(kernels: Kernels, blur_nm: float, count: int) -> Kernels:
@@ -50,19 +49,19 @@ def blurred(kernels: Kernels, blur_nm: float, count: int) -> Kernels:
 
     A blurred image is a weighted mean of shifted ones (Gauss–Hermite quadrature), and a shift is a phase on a kernel.
     """
-    places, weights = (torch.tensor(values) for values in np.polynomial.hermite_e.hermegauss(_BLUR_SHIFTS))
+    places, weights = np.polynomial.hermite_e.hermegauss(_BLUR_SHIFTS)
     shifts = _waves(places * blur_nm, kernels.spectra.shape[-1] // 2, kernels.period_nm)
-    shifts *= (weights / weights.sum()).sqrt()[:, None]
+    shifts *= np.sqrt(weights / weights.sum())[:, None]
     shifted = kernels.spectra * shifts[:, None, None, :, None] * shifts[:, None, None, :]
-    return Kernels(_strongest(real_rows(shifted).flatten(0, 3), count), kernels.period_nm)
+    return Kernels(_strongest(real_rows(shifted), count), kernels.period_nm)
 
 
 def tabulated_kernels(table: KernelTable) -> Kernels:
     """The same imaging system as `table`, with nothing dropped, in packed form."""
-    spectra = torch.tensor(np.frombuffer(table.spectra, "<c8")).reshape(-1, table.size, table.size)
-    require(spectra.isfinite().all(), "node.kernel_tables", "the kernels hold a value that is not a finite number")
-    spectra *= torch.tensor(table.weights).sqrt()[:, None, None]
-    return Kernels(_strongest(real_rows(spectra).flatten(0, 1), 2 * len(spectra)), table.period_nm)
+    spectra = np.frombuffer(table.spectra, "<c8").reshape(-1, table.size, table.size)
+    require(np.isfinite(spectra).all(), "node.kernel_tables", "the kernels hold a value that is not a finite number")
+    weighted = spectra * np.sqrt(np.array(table.weights, np.float32))[:, None, None]
+    return Kernels(_strongest(real_rows(weighted), 2 * len(spectra)), table.period_nm)
 
 
 def tapered(kernels: Kernels, radius_nm: float, exact_zeroth_order: bool = False, flat: float = FLAT_SHARE) -> Kernels:
@@ -73,22 +72,22 @@ def tapered(kernels: Kernels, radius_nm: float, exact_zeroth_order: bool = False
     all orders are scaled to make up for it.
     """
     size = kernels.spectra.shape[-1]
-    position = torch.linspace(-radius_nm, radius_nm, 2 * (size + _GUARD_STEPS) + 1, dtype=torch.float64)[:-1]
+    position = np.linspace(-radius_nm, radius_nm, 2 * (size + _GUARD_STEPS), endpoint=False)
     to_space = _waves(position, size // 2, kernels.period_nm)
-    to_frequency = _waves(position, size // 2 + _GUARD_STEPS, kernels.period_nm).mH
+    to_frequency = _waves(position, size // 2 + _GUARD_STEPS, kernels.period_nm).conj().T
 
-    fall = ((torch.hypot(position[:, None], position) / radius_nm - flat) / (1 - flat)).clamp(0, 1)
-    whole, taper = to_space @ kernels.spectra @ to_space.T, (fall * math.pi / 2).cos().square().float()
+    fall = ((np.hypot(position[:, None], position) / radius_nm - flat) / (1 - flat)).clip(0, 1)
+    whole, taper = to_space @ kernels.spectra @ to_space.T, (np.cos(fall * math.pi / 2) ** 2).astype(np.float32)
     in_space = whole * taper
     if exact_zeroth_order:
-        in_space += taper * (whole - in_space).sum((1, 2), keepdim=True) / taper.sum()
+        in_space += taper * (whole - in_space).sum((1, 2), keepdims=True) / taper.sum()
     spectra = to_frequency @ in_space @ to_frequency.T
     return replace(kernels, spectra=spectra * math.sqrt(clear_field(kernels.spectra) / clear_field(spectra)))
 
 
-def clear_field(spectra: Tensor) -> float:
-    """The intensity behind a mask that is open everywhere."""
-    return float(spectra[:, spectra.shape[1] // 2, spectra.shape[2] // 2].abs().square().sum())
+def clear_field(spectra: Complexes) -> float:
+    """The intensity behind a mask that is open everywhere, under some kernels `[..., fy, fx]`."""
+    return float((abs(spectra[..., spectra.shape[-2] // 2, spectra.shape[-1] // 2]) ** 2).sum())
 
 
 def require_light(clear: float) -> None:
@@ -96,68 +95,86 @@ def require_light(clear: float) -> None:
     require(clear > 0, "node.obscuration", "no light from the source passes the lens: make the obscuration smaller")
 
 
-def layout_amplitude(frequency: Tensor) -> Tensor:
+def layout_amplitude(frequency: Reals) -> Reals:
     """How strong each order of a mask of sharp edges is: its power falls as the cube of `frequency`, in NA/λ."""
-    return (frequency[:, None].square() + frequency.square() + LARGEST_SHAPES**2).flatten() ** -0.75
+    return (frequency[:, None] ** 2 + frequency**2 + LARGEST_SHAPES**2).ravel() ** -0.75
 
 
-def brighten(kernels: Tensor, powers: Tensor, dropped: Tensor) -> None:
-    """Make the weaker half of some kernels, which have these `powers`, brighter by what the dropped ones had."""
+def brighten(kernels: Reals, own_powers: Reals, dropped: float) -> None:
+    """Make the weaker half of some kernels, which have these powers, brighter by what the dropped ones had."""
     first = len(kernels) // 2
-    kernels[first:] *= (1 + dropped / powers[first:].sum().clamp(min=1e-20)).clamp(1, 4).sqrt()
+    kernels[first:] *= math.sqrt(np.clip(1 + dropped / max(own_powers[first:].sum(), 1e-20), 1, 4))
 
 
-def _waves(position_nm: Tensor, half: int, period_nm: float) -> Tensor:
+def remove_mixtures(rows: Reals, mixtures: Reals) -> Reals:
+    """Take some orthonormal mixtures `[row, mixture]` out of `rows`, in place, and give the kernels that they make."""
+    kernels = mixtures.T @ rows
+    for first in range(0, len(rows), _ROWS_AT_ONCE):  # all at once would double the memory
+        rows[first : first + _ROWS_AT_ONCE] -= np.dot(mixtures[first : first + _ROWS_AT_ONCE], kernels)
+    return kernels
+
+
+def _waves(position_nm: Reals, half: int, period_nm: float) -> Complexes:
     """exp(2πi·x·f) as `[x, f]`."""
-    return (2j * math.pi / period_nm * position_nm[:, None] * torch.arange(-half, half + 1)).exp().to(torch.complex64)
+    return phasors(2 * math.pi / period_nm * np.outer(position_nm, np.arange(-half, half + 1))).astype(np.complex64)
 
 
-def real_rows(spectra: Tensor) -> Tensor:
+def real_rows(spectra: Complexes) -> Reals:
     """`[(Re h, Im h), ..., frequency]`. A real kernel is held whole by its real Hartley transform, Re + Im."""
-    direct, mirrored = (spectra.real + spectra.imag).flatten(-2), (spectra.real - spectra.imag).flatten(-2)
-    return torch.stack([direct + mirrored.flip(-1), direct.flip(-1) - mirrored]) / 2
+    flat = spectra.reshape(*spectra.shape[:-2], -1)
+    direct, mirrored = (flat.real + flat.imag) / 2, (flat.real - flat.imag) / 2
+    return np.stack([direct + mirrored[..., ::-1], direct[..., ::-1] - mirrored])
 
 
-def _strongest(rows: Tensor, count: int) -> Tensor:
+def _strongest(rows: Reals, count: int) -> Complexes:
     """The `count` real kernels that best stand for `rows`, by singular value decomposition, packed in pairs."""
-    return packed(principal_rows(rows, count))
+    return packed(principal_rows(rows.reshape(-1, rows.shape[-1]), count))
 
 
-def _strongest_for_layouts(rows: Tensor, count: int, frequency: Tensor) -> Tensor:
+def _strongest_for_layouts(rows: Reals, count: int, frequency: Reals) -> Complexes:
     """Like `_strongest`, for masks whose light is mostly in the low orders, and in a lit field nearly all in one.
 
     The first kernel is the one mixture of rows that holds all of the zeroth order, so the others are blind to a clear
     field. Those are chosen for a mask of sharp edges, and make up for the dropped ones. `frequency` is in NA/λ.
     """
-    mixture = torch.nn.functional.normalize(rows[:, rows.shape[1] // 2].double(), dim=0).float()
-    first = mixture @ rows
-    amplitude = layout_amplitude(frequency)
-    weighted = rows.addr_(mixture, first, alpha=-1).mul_(amplitude)
-    others = principal_rows(weighted, count - 1)
-    powers = others.double().square().sum(1)
-    brighten(others, powers, torch.linalg.vector_norm(weighted, dim=1).double().square().sum() - powers.sum())
-    return packed(torch.cat([first[None], others / amplitude]))
+    zeroth = rows[:, rows.shape[1] // 2, None].astype(float)
+    first = remove_mixtures(rows, (zeroth / np.linalg.norm(zeroth)).astype(np.float32))
+    rows *= (amplitude := layout_amplitude(frequency))
+    others = principal_rows(rows, count - 1)
+    brighten(others, kept := powers(others), powers(rows).sum() - kept.sum())
+    return packed(np.concatenate([first, others / amplitude]))
 
 
-def packed(hartley: Tensor) -> Tensor:
+def packed(hartley: Reals) -> Complexes:
     """Real kernels, given as `real_rows` has them, as half as many complex spectra `[k, fy, fx]`."""
     size = math.isqrt(hartley.shape[1])
-    hartley = torch.cat([hartley, hartley.new_zeros(len(hartley) % 2, size * size)])
-    real_kernels = torch.complex(hartley + hartley.flip(1), hartley - hartley.flip(1)) / 2
+    hartley = np.pad(hartley, ((0, len(hartley) % 2), (0, 0)))
+    real_kernels = (hartley + hartley[:, ::-1] + 1j * (hartley - hartley[:, ::-1])) / 2
     return (real_kernels[0::2] + 1j * real_kernels[1::2]).reshape(-1, size, size)
 
 
-def principal_rows(rows: Tensor, count: int) -> Tensor:
+def principal_rows(rows: Reals, count: int) -> Reals:
     """σ_k·v_k for the `count` largest singular values, by seeded subspace iteration (Halko et al., 2011)."""
     width = min(count + 48, *rows.shape)
     if rows.shape[1] <= min(4 * width, len(rows)):  # so few frequencies are quicker to take whole
-        values, vectors = torch.linalg.eigh((rows.T @ rows).double())
-        return (vectors * values.clamp(min=0).sqrt()).flip(1)[:, :count].T.float()
+        values, vectors = np.linalg.eigh((rows.T @ rows).astype(float))
+        return (vectors * np.sqrt(values.clip(0))).T[::-1][:count].astype(np.float32, order="C")
     if width < len(rows):
-        basis = torch.randn(len(rows), width, generator=torch.Generator().manual_seed(0))
+        basis = seeded().standard_normal((len(rows), width)).astype(np.float32)
         for _ in range(3):
-            basis = torch.linalg.qr(rows @ torch.linalg.qr(rows.T @ basis).Q).Q
+            basis = _orthonormal(rows @ _orthonormal(rows.T @ basis))
         rows = basis.T @ rows
-    _, vectors = torch.linalg.eigh(rows.double() @ rows.double().T)
-    principal: Tensor = vectors.flip(1)[:, :count].T.float() @ rows
-    return principal
+    _, vectors = np.linalg.eigh((exact := rows.astype(float)) @ exact.T)
+    return vectors.T[::-1][:count].astype(np.float32, order="C") @ rows
+
+
+def _orthonormal(columns: Reals) -> Reals:
+    """Orthonormal columns with the same span, and zeros beyond its rank. On a tall matrix, QR takes far longer."""
+    values, vectors = np.linalg.eigh((exact := columns.astype(float)).T @ exact)
+    scales = np.where(values > 1e-13 * values[-1], values, math.inf) ** -0.5
+    return (exact @ (vectors * scales)).astype(np.float32)
+
+
+def seeded() -> np.random.RandomState:
+    """Random numbers that are the same in every release of NumPy, which it promises of this class alone."""
+    return np.random.RandomState(0)

@@ -1,14 +1,16 @@
 """The choice between the two forms of the work. NumPy arrays go to the compiled kernels, and tensors to torch.
 
 `placed` makes that choice, by the device, and all that follows goes by the kind of array that it gave. So a job on a
-CPU never loads torch, which takes seconds and 200 MB. The device `cpu:0` takes a GPU's path on a CPU.
+CPU needs no torch, which takes seconds and 200 MB to load. The device `cpu:0` takes a GPU's path on a CPU.
 """
 
 from __future__ import annotations
 
-import importlib
+import importlib.util
+import sys
 import threading
 from collections.abc import Callable
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -48,13 +50,19 @@ else:
     torch, Tensor = _Torch(), Any
 
 
+@cache
+def has_torch() -> bool:
+    """Whether torch is installed. The light install does without it."""
+    return "torch" in sys.modules or importlib.util.find_spec("torch") is not None
+
+
 def prepare_thread(now: bool = True) -> None:
     """Set torch in the calling thread to use one core, and to flush denormal numbers to zero: `now`, or at first use.
 
     With more cores, its results would depend on their number.
     """
     _thread.unprepared = True
-    if now:
+    if now and has_torch():
         torch.get_num_threads()
 
 

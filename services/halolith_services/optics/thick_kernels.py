@@ -10,7 +10,8 @@ import math
 
 import numpy as np
 
-from halolith_services.optics.beams import Beams, frequencies, passing_beams
+from halolith_services.optics.arrays import Complexes, Reals, powers
+from halolith_services.optics.beams import Beams, frequencies, passing_beams, split_by_beams
 from halolith_services.optics.edge_filters import EdgeFilters, terms
 from halolith_services.optics.kernels import (
     LARGEST_SHAPES,
@@ -19,9 +20,10 @@ from halolith_services.optics.kernels import (
     packed,
     principal_rows,
     real_rows,
+    remove_mixtures,
     require_light,
+    seeded,
 )
-from halolith_services.optics.paths import Tensor, torch
 from halolith_services.optics.polarisation import field_in_resist
 from halolith_services.optics.windows import Kernels
 from halolith_services.process.node import Optics
@@ -41,71 +43,71 @@ def thick_kernels(optics: Optics, filters: EdgeFilters, defocus_nm: float, perio
     """
     beams, frequency = passing_beams(optics, defocus_nm, period_nm), frequencies(optics, period_nm)
     waves, weights = [_waves(optics, filters, one) for one in beams], _weights(frequency / optics.cutoff_per_nm)
-    signs = torch.randint(2, weights.shape, generator=torch.Generator().manual_seed(0)) * 2 - 1
+    signs = seeded().choice(np.array([-1, 1], np.float32), weights.shape)
 
-    def rows_of(own: Beams, values: Tensor) -> Tensor:
-        return real_rows(own.spread(values)).flatten(0, 2)
+    def rows_of(own: Beams, values: Complexes) -> Reals:
+        return real_rows(own.spread(values)).reshape(-1, weights.shape[1])
 
     blocks = 3 if weights.shape[1] <= _FEW_FREQUENCIES else 1
-    counts = [2 * own.shape[0] * values.shape[1] for own, values in zip(beams, waves, strict=True)]
-    summed, uniform, total = (
-        torch.zeros(sum(counts), blocks, weights.shape[1]),
-        torch.empty(sum(counts), 4),
-        torch.zeros(()),
-    )
-    for own, values, into, at_zero in zip(beams, waves, summed.split(counts), uniform.split(counts), strict=True):
+    fields = 2 * waves[0].shape[1] * sum(len(own.passes) for own in beams)
+    by_block = np.zeros((fields, blocks, weights.shape[1]), np.float32)
+    uniform = np.empty((fields, 4), np.float32)
+    total = 0.0
+    parts = split_by_beams(by_block, beams), split_by_beams(uniform, beams)
+    for own, values, into, at_zero in zip(beams, waves, *parts, strict=True):
         for picture in range(4):
             rows = rows_of(own, values[picture])
             at_zero[:, picture] = rows[:, rows.shape[1] // 2]
             if picture:
-                into[:, picture % blocks] += rows.mul_(weights[picture - 1] * signs[picture - 1])
-                total += rows.square().sum()
-    require_light(clear := float((uniform[:, 0] + uniform[:, 1]).square().sum()))
+                rows *= weights[picture - 1] * signs[picture - 1]
+                into[:, picture % blocks] += rows
+                total += powers(rows).sum()
+    require_light(clear := float(((uniform[:, 0] + uniform[:, 1]) ** 2).sum()))
 
-    exact = torch.linalg.qr(uniform[:, [1, 0, 2, 3]]).Q
-    (summed := summed.flatten(1)).addmm_(exact, exact.T @ summed, alpha=-1)
     allowed = _TOLERANCE_NM * optics.cutoff_per_nm / _WIDTH_ERROR
-    principal = principal_rows(summed, max(optics.kernel_count - 4, 1))
-    left_out = 1 - (torch.linalg.vector_norm(principal) / torch.linalg.vector_norm(summed, dim=1).norm()) ** 2
-    if left_out > allowed and optics.kernel_count < _MOST_KERNELS:
-        principal = principal_rows(summed, _MOST_KERNELS - 4)
-    mixtures = torch.linalg.qr(torch.cat([exact, summed @ principal.T], 1)).Q
-    del summed
-    kernels = torch.zeros(mixtures.shape[1], *weights.shape)
-    for own, values, mixture in zip(beams, waves, mixtures.split(counts), strict=True):
+    mixtures = _mixtures(by_block.reshape(fields, -1), uniform, optics.kernel_count, allowed)
+    del by_block, parts, into
+    kernels = np.zeros((mixtures.shape[1], *weights.shape), np.float32)
+    for own, values, mixture in zip(beams, waves, split_by_beams(mixtures, beams), strict=True):
         for channel in range(3):
             kernels[:, channel] += mixture.T @ rows_of(own, values[1 + channel])
 
-    powers = (kernels * weights).square().sum((1, 2))
-    left = total - powers.cumsum(0)
+    kept = powers(kernels * weights)
+    left = total - kept.cumsum()
     count = min(max(int((left > allowed * left[0]).sum()) + 1, optics.kernel_count, 5), len(kernels))
-    brighten(kernels[4:count], powers[4:count], left[count - 1])
-    order = powers[:count].argsort(descending=True, stable=True)
+    brighten(kernels[4:count], kept[4:count], left[count - 1])
+    order = np.argsort(-kept[:count], stable=True)
     kernels[:, 1:] /= optics.cutoff_per_nm  # from edges in λ/NA to edges in nm
-    spectra = torch.stack([packed(one) for one in kernels[order].unbind(1)], 1).flatten(0, 1)
-    dark = packed((mixtures.T @ uniform[:, :1])[order]).flatten()
-    return Kernels(spectra / math.sqrt(clear), period_nm, (dark / math.sqrt(clear)).numpy())
+    spectra = np.stack([packed(kernels[order, channel]) for channel in range(3)], 1) / math.sqrt(clear)
+    dark = packed((mixtures.T @ uniform[:, :1])[order]).ravel() / math.sqrt(clear)
+    return Kernels(spectra.reshape(-1, *spectra.shape[2:]), period_nm, dark)
 
 
-def _waves(optics: Optics, filters: EdgeFilters, beams: Beams) -> Tensor:
+def _mixtures(summed: Reals, uniform: Reals, count: int, allowed: float) -> Reals:
+    """`count` mixtures of the fields as `[field, kernel]`, or more if those leave out over an `allowed` share."""
+    exact = np.linalg.qr(uniform[:, [1, 0, 2, 3]]).Q
+    remove_mixtures(summed, exact)
+    principal = principal_rows(summed, max(count - 4, 1))
+    if 1 - powers(principal).sum() / powers(summed).sum() > allowed and count < _MOST_KERNELS:
+        principal = principal_rows(summed, _MOST_KERNELS - 4)
+    return np.linalg.qr(np.hstack([exact, summed @ principal.T])).Q
+
+
+def _waves(optics: Optics, filters: EdgeFilters, beams: Beams) -> Complexes:
     """What reaches the resist from a unit order of each of the four pictures, as `[picture, part, wave]`."""
-    pupil = torch.stack([beams.fx, beams.fy], 1) / optics.cutoff_per_nm
-    coefficients = torch.from_numpy(filters.coefficients.astype(np.complex64).view(np.float32)).flatten(1)
-    jones = torch.from_numpy(terms(beams.source.flip(1).numpy(), pupil.numpy())) @ coefficients
-    (xx, xy), (yx, yy) = jones.view(torch.complex64).reshape(-1, 4, 2, 2).permute(2, 3, 1, 0)[:, :, :, None]
+    pupil = np.stack([beams.fx, beams.fy], 1) / optics.cutoff_per_nm
+    coefficients = filters.coefficients.astype(np.complex64).view(np.float32).reshape(len(filters.coefficients), -1)
+    jones = (terms(beams.source[:, ::-1], pupil) @ coefficients).view(np.complex64)
+    (xx, xy), (yx, yy) = jones.reshape(-1, 4, 2, 2).transpose(2, 3, 1, 0)[:, :, :, None].copy()
     if optics.source.polarization == "scalar":
         return (xx + yy) / 2 * beams.amplitude
-    cos, sin = beams.angle.cos(), beams.angle.sin()
-    of_x, of_y = (field_in_resist(optics, beams.fy, beams.fx, torch.tensor(angle)) for angle in (0, math.pi / 2))
+    cos, sin = np.cos(beams.angle), np.sin(beams.angle)
+    of_x, of_y = (field_in_resist(optics, beams.fy, beams.fx, angle) for angle in (0, math.pi / 2))
     return ((xx * cos + xy * sin) * of_x + (yx * cos + yy * sin) * of_y) * beams.amplitude
 
 
-def _weights(frequency: Tensor) -> Tensor:
+def _weights(frequency: Reals) -> Reals:
     """How strong each order of each channel is in a layout. An edge is a shape's derivative, and half lie each way."""
     openings = layout_amplitude(frequency)
-    edges = (
-        openings
-        * math.pi
-        * (2 * (frequency[:, None].square() + frequency.square() + LARGEST_SHAPES**2)).sqrt().flatten()
-    )
-    return torch.stack([openings, edges, edges])
+    edges = openings * math.pi * np.sqrt(2 * (frequency[:, None] ** 2 + frequency**2 + LARGEST_SHAPES**2)).ravel()
+    return np.stack([openings, edges, edges])

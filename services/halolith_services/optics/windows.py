@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from halolith_services.compiled.panels import Weights
+from halolith_services.optics.arrays import Complexes
 from halolith_services.optics.paths import (
     Array,
     Shape,
@@ -27,7 +28,7 @@ class Kernels:
 
     spectra: Array
     period_nm: float
-    dark: NDArray[np.complex64] | None = None
+    dark: Complexes | None = None
     """For a thick mask, what each kernel's field gets from the absorber.
 
     Each kernel then has three spectra in a row: for the openings, their edges along y, and their edges along x.
