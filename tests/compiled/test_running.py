@@ -23,9 +23,9 @@ from tests.support import small_tile
 ON_ANOTHER_MACHINE = """
 import os, sys, numpy as np
 os.cpu_count = lambda: 1
-from halolith_services.compiled import jit
+from halolith_services.compiled import jit, targets
 if sys.argv[1] == "16":
-    jit.cpu_features = lambda: "+avx512f"  # only the lanes follow this, and LLVM splits them for the real machine
+    targets.cpu_features = lambda: "+avx512f"  # only the lanes follow this, and LLVM splits them for the real machine
 from halolith_services.compiled import imaging, lanes, panels
 band, weights = imaging.Band((45, 50), range(-3, 4), range(-20, 21)), panels.Weights.of(np.ones((7, 41)))
 spectrum = band.analyse(np.load("image.npy"), weights)

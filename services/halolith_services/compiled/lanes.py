@@ -15,7 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from halolith_services.compiled.jit import cpu_features
+from halolith_services.compiled.targets import cpu_features
 from halolith_services.compiled.vector_ir import Complex, Real, Run, transposed
 
 LANES = 16 if "+avx512f" in cpu_features() else 8

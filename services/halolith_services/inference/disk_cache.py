@@ -1,52 +1,46 @@
-"""Arrays that are slow to make, kept on disk between runs."""
+"""Arrays that are slow to make, kept on disk between runs, and shared among the shards of a batch run."""
 
 from __future__ import annotations
 
-import hashlib
-import logging
-from collections.abc import Callable, Hashable
-from contextlib import suppress
-from pathlib import Path
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import safetensors.numpy
 from numpy.typing import NDArray
-from safetensors import SafetensorError
 
-from halolith.files import atomic_write
-from halolith_services.cache_folder import cache_folder, turn_to_make
-
-log = logging.getLogger(__name__)
+from halolith_services.cache_folder import cached
+from halolith_services.optics.arrays import on_one_core
+from halolith_services.runtime.keys import key_of
 
 Arrays = dict[str, NDArray[Any]]
+Share = Callable[[str, Callable[[], bytes]], bytes]
+"""Gives the data that other machines have under a name. If they have none, it makes that and offers it to them."""
 
-_VERSION = 4  # raise when the same key comes to give other arrays
-
-
-def from_disk_or_built(key: Hashable, build: Callable[[], Arrays]) -> Arrays:
-    """The disk only saves time: a file that is damaged, or cannot be written, costs a rebuild and no more."""
-    path = cache_folder() / "kernels" / hashlib.sha256(repr((_VERSION, key)).encode()).hexdigest()
-    if arrays := _stored(path):
-        return arrays
-    with turn_to_make(path.name):
-        return _stored(path) or _store(path, build())
+_shares: list[Share] = []
 
 
-def _stored(path: Path) -> Arrays | None:
-    with suppress(OSError, SafetensorError):
-        stored = path.read_bytes()
-        if hashlib.sha256(stored[32:]).digest() == stored[:32]:
-            return {name: one.copy() for name, one in safetensors.numpy.load(stored[32:]).items()}
-    return None
+def from_disk_or_built(facts: Hashable, build: Callable[[], Arrays]) -> Arrays:
+    """The arrays that some facts decide: those that are shared, or those in the cache, or else new ones."""
+    name = key_of(facts)
+
+    def built() -> bytes:
+        with on_one_core():
+            return safetensors.numpy.save({key: np.ascontiguousarray(one) for key, one in build().items()})
+
+    def own() -> bytes:
+        return cached("optics", name, built)
+
+    data = _shares[-1](f"optics/{name}", own) if _shares else own()
+    return {key: one.copy() for key, one in safetensors.numpy.load(data).items()}
 
 
-def _store(path: Path, arrays: Arrays) -> Arrays:
-    data = safetensors.numpy.save(arrays := {name: np.ascontiguousarray(one) for name, one in arrays.items()})
+@contextmanager
+def sharing(share: Share) -> Iterator[None]:
+    """Within a block, this process shares what it builds."""
+    _shares.append(share)
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with atomic_write(path) as file:
-            file.write(hashlib.sha256(data).digest() + data)
-    except OSError as error:
-        log.info("kernels are not cached on disk: %s", error)
-    return arrays
+        yield
+    finally:
+        _shares.remove(share)
