@@ -1,6 +1,5 @@
 """Many shards as threads of one process, over a job folder in memory that counts what each asks of it."""
 
-import io
 import threading
 import time
 from collections import Counter
@@ -17,6 +16,7 @@ from halolith.v1 import tiling_pb2 as pb
 from halolith_services.inference.model import Footprint
 from halolith_services.inference.models.dummies import Identity
 from halolith_services.process.messages import node_message
+from halolith_services.runtime import storage
 from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.runtime.limits import Limits
 from halolith_services.tiling.calls.peers import Peers
@@ -38,32 +38,35 @@ _NODE = replace(SMALL, kernel_count=4, corners=())  # a check that is quick
 @dataclass
 class Traffic:
     requests: int = 0
+    writes: int = 0
+    """Those of the requests that S3 counts as writes."""
     names_listed: int = 0
     reads: Counter = field(default_factory=Counter)
+    """Of whole files."""
 
 
 class Bucket:
-    """As much of an fsspec object store as the job folder uses. Each request takes some time, and is counted."""
+    """As much of s3fs as the job folder uses. Each request that it would make takes some time, and is counted."""
 
-    protocol, async_impl = "bucket", True
+    protocol, async_impl = "s3", True
 
     def __init__(self, files, writes, latency_s):
         self.files, self.writes, self.latency_s, self.traffic = files, writes, latency_s, Traffic()
 
-    def _request(self):
+    def _request(self, writing=False):
         self.traffic.requests += 1
+        self.traffic.writes += writing
         time.sleep(self.latency_s)
 
-    def cat_file(self, path):
+    def cat_file(self, path, start=None, end=None):
         self._request()
-        self.traffic.reads[path] += 1
+        self.traffic.reads.update([path] * (start is None))
         if (data := self.files.get(path)) is None:
             raise FileNotFoundError(path)
-        return data
+        return data[start:end]
 
-    def isfile(self, path):
-        self._request()
-        return path in self.files
+    def info(self, path):
+        return {"size": len(self.cat_file(path, 0))}
 
     def ls(self, path, detail):
         self._request()
@@ -72,11 +75,11 @@ class Bucket:
         return sorted(names)
 
     def rm_file(self, path):
-        self._request()
+        self._request(writing=True)
         self.files.pop(path, None)
 
     def open(self, path, mode):
-        return io.BytesIO(self.cat_file(path)) if mode == "rb" else _Upload(self, path, mode)
+        return _Upload(self, path, mode)
 
 
 class _Upload:
@@ -91,7 +94,7 @@ class _Upload:
         self.close()
 
     def close(self):
-        self._bucket._request()
+        self._bucket._request(writing=True)
         self._bucket.writes.append(self._path)
         data = bytearray().join(self._parts)
         if self._mode == "wb":
@@ -128,7 +131,7 @@ def run_batch(address, layout, count, order=None, latency_s=0.0):
     """
     files, writes, start = {}, [], threading.Barrier(1 if order else count, timeout=600)
     buckets = [Bucket(files, writes, latency_s) for _ in range(count + 1)]
-    with patch.object(store, "filesystem_of", lambda index: (buckets[index], "jobs")):
+    with patch.object(storage, "filesystem_of", lambda index: (buckets[index], "jobs")):
         *stores, shared = map(store.Store, range(count + 1))
     with (
         _planning(address, shared) as planning,

@@ -58,7 +58,7 @@ def test_a_claim_is_waited_for_while_its_shard_lives(tmp_path):
     assert not waiting.is_alive() and not list(tmp_path.glob("runs/run/claims/*"))
 
 
-@pytest.mark.parametrize("claim", ["0 1000000000", "1 {now}", "junk"], ids=["old", "its own", "damaged"])
+@pytest.mark.parametrize("claim", ["0 1000000000", "1 {now}", "junk", ""], ids=["old", "its own", "damaged", "empty"])
 def test_a_dead_shards_claim_is_taken_over(tmp_path, claim):
-    (store := Store(str(tmp_path))).write("runs/run/claims/tile", [claim.format(now=int(time.time())).encode()])
+    (store := Store(str(tmp_path))).write("runs/run/claims/tile", claim.format(now=int(time.time())).encode())
     assert holds(Claims(store, "run", 1))

@@ -5,7 +5,7 @@ import tempfile
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -18,7 +18,9 @@ from halolith.files import StrPath, is_url, require_writable, suffix_of
 from halolith.options import POLYGON_FORMATS
 from halolith.session import holds_mask
 from halolith.v1 import tiling_pb2 as pb
-from halolith_services.runtime.urls import filesystem_of, storage_errors, writing_whole
+
+if TYPE_CHECKING:
+    from halolith_services.runtime.storage import Storage
 
 _INDEX_VARIABLES = {"JOB_COMPLETION_INDEX": 0, "SLURM_ARRAY_TASK_ID": 0, "LSB_JOBINDEX": 1}  # and their first values
 
@@ -38,15 +40,28 @@ def shard(
     strict: Strict = False,
 ) -> None:
     """Solve one share of a layout's tiles. Whichever shard finds all the work done writes the mask."""
+    from halolith_services.inference.disk_cache import sharing
+    from halolith_services.runtime.retries import retrying
+    from halolith_services.runtime.storage import Storage, storage_errors
+    from halolith_services.tiling.pipeline.claims import Claims
+    from halolith_services.tiling.storage.store import Store
+
     index = _scheduled_index() if index is None else index
     require(suffix_of(output) in POLYGON_FORMATS, "output", f"{output} must end in .gds or .oas")
     require(output != source, "output", f"writing {output} would replace the input: name another file")
+    require(
+        count == 1 or not job_dir.startswith("memory://"),
+        "job_dir",
+        f"other shards cannot see {job_dir}: use a shared folder or S3",
+    )
     if not is_url(output):
-        require_writable(output, inputs=[source])
+        retrying(lambda: require_writable(output, inputs=[source]), output)
+    mask = Storage(output)
     oasis = POLYGON_FORMATS[suffix_of(output)] == pb.FILE_FORMAT_OASIS
 
     with (
         tempfile.TemporaryDirectory(prefix="halolith-") as folder,
+        sharing(Claims(Store(job_dir), "optics", index).agree_on),
         Client(device=device.value, job_dir=job_dir, workers=workers) as client,
     ):
         options = correction.options()
@@ -57,8 +72,8 @@ def shard(
             options = replace(options, node=_local(options.node_file, Path(folder, "node")))
         if options.stack_file:
             options = replace(options, mask_stack=_local(options.stack_file, Path(folder, "stack")))
-        layout = selection.of(_local(source, Path(folder, "layout")))
-        job = client.submit(layout, options, oasis=oasis, shard=pb.Shard(index=index, count=count))
+        layout, own = selection.of(_fetched(source, Path(folder, "layout"))), pb.Shard(index=index, count=count)
+        job = retrying(lambda: client.submit(layout, options, oasis=oasis, shard=own), "the files of the node")
         with progress_bar() as on_progress:
             job = client.wait(job.job_id, on_progress)
         print(f"shard {index} of {count} is done (tiles: {tile_counts(job)})", flush=True)
@@ -68,20 +83,20 @@ def shard(
                 if job.missing_shards
                 else "other shards are finishing the mask"
             )
-        elif _holds(output, job):
+        elif _holds(mask, job):
             print(f"{output} is already written")
         else:
             with storage_errors(output):
-                client.download(job.job_id, output, lambda url: writing_whole(*filesystem_of(os.fspath(url))))
+                mask.write_with("", lambda opener: client.download(job.job_id, output, lambda _: opener()))
             print(f"wrote {output}: {job.mask.polygons:,} polygons")
         client.delete(job.job_id)
     end_with_job(job, strict)
 
 
-def _holds(output: str, job: pb.Job) -> bool:
-    filesystem, path = filesystem_of(output)
-    with suppress(OSError), filesystem.open(path, "rb") as file:
-        return holds_mask(file, output, job)
+def _holds(output: "Storage", job: pb.Job) -> bool:
+    """Whether the output is known to be a job's mask already. A shard may be allowed to write it, but not read it."""
+    with suppress(FileNotFoundError, PermissionError), output.open("", FileNotFoundError()) as file:
+        return holds_mask(file, output.url, job)
     return False
 
 
@@ -94,11 +109,17 @@ def _scheduled_index() -> int:
 
 def _local(path: StrPath, folder: Path) -> StrPath:
     """`path` itself, or a copy in `folder` of the file or folder at a URL."""
-    if not is_url(path):
-        return path
-    with storage_errors(str(path)):
-        filesystem, remote = filesystem_of(str(path))
-        require(filesystem.exists(remote), "", f"there is no {path}")
-        folder.mkdir()
-        filesystem.get(remote, str(copy := folder / Path(remote).name), recursive=filesystem.isdir(remote))
+    return _fetched(os.fspath(path), folder) if is_url(path) else path
+
+
+def _fetched(url: str, folder: Path) -> Path:
+    """A copy in `folder` of the file or folder at a path or a URL."""
+    from halolith_services.runtime.storage import Storage, storage_errors
+
+    folder.mkdir()
+    with storage_errors(url):
+        try:
+            Storage(url).fetch("", copy := folder / Path(url).name)
+        except FileNotFoundError:
+            raise InputError(f"there is no {url}") from None
     return copy

@@ -19,6 +19,7 @@ tiles_waiting = Gauge("halolith_tiles_waiting", "Tiles that wait in the tiler fo
 jobs_in_hand = Gauge("halolith_jobs_in_hand", "Jobs that are queued or running.")
 jobs_ended = Counter("halolith_jobs_ended", "Jobs that have ended.", ["state"])
 retries = Counter("halolith_retries", "Calls to inference that were tried again.", ["status"])
+storage_retries = Counter("halolith_storage_retries", "Calls on storage that were tried again.")
 cache_lookups = Counter("halolith_cache_lookups", "Look-ups in the caches held in memory.", ["cache", "result"])
 
 

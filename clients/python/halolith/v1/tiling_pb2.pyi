@@ -2702,10 +2702,16 @@ class RunStepResponse(_message.Message):
     KEY_FIELD_NUMBER: _builtins.int
     REUSED_FIELD_NUMBER: _builtins.int
     NOTICES_FIELD_NUMBER: _builtins.int
+    STORAGE_READS_FIELD_NUMBER: _builtins.int
+    STORAGE_WRITES_FIELD_NUMBER: _builtins.int
     key: _builtins.str
     """Of the result in the job folder. Empty if there is nothing in this tile."""
     reused: _builtins.bool
     """Never set: a tiler asks only for what is missing."""
+    storage_reads: _builtins.int
+    """Requests that read from S3 since the worker last answered. A shard counts them against its share of S3's rates."""
+    storage_writes: _builtins.int
+    """Likewise, those that wrote."""
     @_builtins.property
     def notices(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """As in Job."""
@@ -2716,10 +2722,12 @@ class RunStepResponse(_message.Message):
         key: _builtins.str = ...,
         reused: _builtins.bool = ...,
         notices: _abc.Iterable[_builtins.str] | None = ...,
+        storage_reads: _builtins.int = ...,
+        storage_writes: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "notices", b"notices", "reused", b"reused"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "notices", b"notices", "reused", b"reused", "storage_reads", b"storage_reads", "storage_writes", b"storage_writes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

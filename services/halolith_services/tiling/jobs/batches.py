@@ -35,7 +35,7 @@ class Batches:
                     self._store.put(f"shards/{other}/continued", run.encode())
                     excused |= self.ended(other)
             self._store.put(f"shards/{run}/excused", json.dumps(sorted(excused)).encode())
-            self._store.write(f"shards/{run}/job.json", [Record(job, "").encode()])
+            self._store.write(f"shards/{run}/job.json", Record(job, "").encode())
 
     def excused(self, run: str) -> set[int]:
         """The shards that ended in a run which this one continues. None counts once any of them has begun again."""

@@ -45,6 +45,10 @@ log = logging.getLogger(__name__)
 
 _RUNNING_JOBS = 4
 _MAX_NOTICES = 20
+_NO_CLAIMS = (
+    "the job folder cannot create a file only if it is absent, as S3 and NFS can: shards will do some work twice, "
+    "and the mask will be the same"
+)
 
 
 @dataclass
@@ -79,6 +83,8 @@ class Jobs:
             return earlier
         context, notices = contextvars.copy_context(), list[str]()
         context.run(on_notice.set, notices.append)
+        if spec.HasField("shard") and not self._store.try_for_shards() and spec.shard.count > 1:
+            notices.append(_NO_CLAIMS)
         plan = context.run(self._planning.job, spec, cancellation)
         job = pb.Job(job_id=job_id, state=pb.JOB_STATE_QUEUED, spec=plan.spec, notices=notices)
         job.create_time.GetCurrentTime()
@@ -313,7 +319,7 @@ class Jobs:
         log.info("job %s %s%s", job.job_id, _named(state), job.error.message and f": {job.error.message}")
 
     def _keep(self, record: Record) -> None:
-        self._store.write(f"{job_folder(record.job.job_id)}/job.json", [record.encode()])
+        self._store.write(f"{job_folder(record.job.job_id)}/job.json", record.encode())
 
     def _announce(self, live: _Live) -> None:
         live.changes += 1

@@ -10,6 +10,9 @@ from collections.abc import Callable, Iterator
 from halolith.v1 import metrics_pb2
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.runtime.cancellation import Cancellation
+from halolith_services.runtime.machine import usable_cores
+from halolith_services.runtime.pace import share_of
+from halolith_services.runtime.storage import Opener
 from halolith_services.tiling.jobs.batches import Batches
 from halolith_services.tiling.jobs.evaluation import add_up
 from halolith_services.tiling.jobs.records import job_folder
@@ -52,7 +55,8 @@ class Runner:
         """Run to the end, and give the fields that `job` gains by succeeding."""
         plan, executor = self._plan, self._executor
         if plan.spec.HasField("shard"):
-            return self._run_shard(job, on_total, on_tiles)
+            with self._store.pace.limited(share_of(job.spec.shard.count, usable_cores())):
+                return self._run_shard(job, on_total, on_tiles)
         on_tiles("empty", len(plan.grid) - len(plan.occupied))
         executor.solve(plan.occupied, on_tiles)
         return self._last_pass(f"{job_folder(job.job_id)}/mask")
@@ -85,21 +89,29 @@ class Runner:
         ended = shard.roll_call() | (batches.ended(run) if again else batches.excused(run))
         if not shard.working <= ended:
             return batches.unfinished(run, count, ended)
-        with executor.claims.holding("mask", executor.cancellation, wait=False) as held:
+        with self._store.pace.limited(None), executor.claims.holding("mask", executor.cancellation, wait=False) as held:
             if not held:
                 return pb.Job(batch_id=run)
             return batches.sound_outcome(run) or batches.finish(run, self._last_pass(batches.mask_path(run), shard))
 
     def _last_pass(self, path: str, shard: Shard | None = None) -> pb.Job:
         """Store the mask at `path`, and give its counts and verdict. It makes any final that no shard has listed."""
-        job, executor, outcome = self._job, self._executor, pb.Job(unverified_reason=self._unverified_reason)
+        job, executor = self._job, self._executor
         listed, findings = shard.gather() if shard else ({}, {})
         job.graph.keys.update(listed)
         finals = list(filter(job.graph.key, job.finals()))
         executor.make(executor.missing(task for task in finals if task not in listed))
-        self._store.write(
-            path, measured(self._mask([one for one in finals if one.stage is job.write], outcome), outcome.mask)
-        )
+
+        def write_mask(opener: Opener) -> pb.Job:
+            counts = pb.Job(unverified_reason=self._unverified_reason)
+            with opener() as file:
+                for data in measured(
+                    self._mask([one for one in finals if one.stage is job.write], counts), counts.mask
+                ):
+                    file.write(data)
+            return counts
+
+        outcome = self._store.write_with(path, write_mask)
         if job.scorer:
             tally = job.scorer.tally(self._plan.extent_nm)
             add_up([tally], [one for one in finals if one.stage is job.verify], executor, findings)

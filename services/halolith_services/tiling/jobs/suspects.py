@@ -8,7 +8,6 @@ from contextlib import AbstractContextManager, contextmanager
 
 import grpc
 
-from halolith.channel import open_channel
 from halolith.errors import HalolithError
 from halolith.v1 import tiling_pb2 as pb
 from halolith.v1.tiling_pb2_grpc import TilingServiceStub
@@ -16,8 +15,8 @@ from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.tiling.jobs.records import job_folder
 from halolith_services.tiling.storage.store import Store
 
-StartApart = Callable[[str], AbstractContextManager[str]]
-"""Starts a tiler in a new process, which goes on with the stored job of this id. Gives its address."""
+StartApart = Callable[[str], AbstractContextManager[grpc.Channel]]
+"""Starts a tiler in a new process, which goes on with the stored job of this id. Gives a channel to it."""
 
 _MOST_DEATHS = 3  # a container that runs out of memory loses all its processes, so being apart does not always help
 _CURE = "its tiles are kept, so try it again with more memory or smaller tiles"
@@ -34,11 +33,11 @@ class Suspects:
         """One more death is on record while a job runs. It is taken back if this server lives to do so."""
         if deaths >= _MOST_DEATHS:
             raise HalolithError(f"{deaths} servers died while they ran this job, so it is given up: {_CURE}")
-        self._store.write(name := f"{job_folder(job_id)}/deaths", [b"%d" % (deaths + 1)])
+        self._store.write(name := f"{job_folder(job_id)}/deaths", b"%d" % (deaths + 1))
         try:
             yield
         finally:
-            self._store.write(name, [b"%d" % deaths]) if deaths else self._store.remove(name)
+            self._store.write(name, b"%d" % deaths) if deaths else self._store.remove(name)
 
     def deaths(self, job_id: str) -> int:
         """How many servers have died while a job ran."""
@@ -50,7 +49,7 @@ class Suspects:
         while not self._one_at_a_time.acquire(timeout=0.2):
             cancellation.check()
         try:
-            with self._start_apart(job_id) as address, open_channel(address) as channel:
+            with self._start_apart(job_id) as channel:
                 call = TilingServiceStub(channel).WatchJob(pb.WatchJobRequest(job_id=job_id))
                 with cancellation.calling(call.cancel):
                     yield from (response.job for response in call)

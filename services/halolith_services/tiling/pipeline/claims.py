@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from typing import ClassVar
 from weakref import WeakValueDictionary
 
@@ -28,18 +29,20 @@ class Claims:
         """Hold a claim for the length of a block. If a live shard has it, `wait` for it, or else give False."""
         path, pause_s, ended = f"{self._folder}/{name}", _FIRST_PAUSE_S, threading.Event()
         while not self._store.create(path, self._stamp()):
-            # On a disk, a new claim is empty for a moment.
-            if self._is_stale(claim := self._store.read(path)) and (claim or pause_s > _FIRST_PAUSE_S):
-                self._store.write(path, [self._stamp()], durable=False)
+            claim = self._store.read(path)
+            is_unclear = not claim and pause_s == _FIRST_PAUSE_S  # on a disk, a new claim is empty for a moment
+            if self._is_stale(claim) and not is_unclear:
+                self._store.write(path, self._stamp(), durable=False)
                 break
-            if not wait:
+            if claim and not wait:
                 yield False
                 return
             cancellation.check(after_s=(pause_s := min(2 * pause_s, _RENEWED_S / 2)))
 
         def renew() -> None:
             while not ended.wait(_RENEWED_S):
-                self._store.write(path, [self._stamp()], durable=False)
+                with suppress(OSError):  # the task's own calls will tell, if the fault lasts
+                    self._store.write(path, self._stamp(), durable=False)
 
         (renewing := threading.Thread(target=renew, name="halolith-claim", daemon=True)).start()
         try:
@@ -48,6 +51,18 @@ class Claims:
             ended.set()
             renewing.join()
             self._store.remove(path)
+
+    def agree_on(self, name: str, make: Callable[[], bytes]) -> bytes:
+        """The data stored under a name. If there is none, all shards take that of the first to offer its own."""
+        own = cache(make)
+        while (data := self._store.get(name)) is None:
+            own()
+            with self.holding(name.replace("/", "-"), Cancellation(), wait=False) as held:
+                if held and self._store.get(name) is None:
+                    self._store.put(name, own())
+                    return own()
+            time.sleep(_RENEWED_S / 8)
+        return data
 
     def _stamp(self) -> bytes:
         return b"%d %d" % (self._index, time.time())

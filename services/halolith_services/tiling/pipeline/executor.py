@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import nullcontext
 from typing import Any, Literal
 
 from halolith.errors import LostError
@@ -34,6 +35,8 @@ class Executor:
         self.claims: Claims | Turns = Turns(self.store)
         """How it shares tasks with whoever else needs them."""
         self.is_own: Callable[[Task], bool] = lambda task: True
+        self.is_contested: Callable[[Task], bool] = lambda task: True
+        """Whether anyone else may make a task's result. If not, it takes no claim."""
         self.spent_s = 0.0
         """The estimated cost of what it has made."""
 
@@ -76,7 +79,7 @@ class Executor:
                 done.append(task)
                 self._on_progress(task.stage.name, len(done), len(own))
 
-            self._run(own, report)
+            self._run(own, report, are_missing=True)
 
     def read(self, tasks: Sequence[Task]) -> Iterator[Any]:
         """The results of some tasks of one stage, in order. One that is missing or damaged is made again."""
@@ -96,7 +99,7 @@ class Executor:
                 for _, one in over_tiles(tasks[0].stage.grid, tiles, load, lambda: _READS_AT_ONCE, self.cancellation)
             )
 
-    def _run(self, tasks: list[Task], on_done: Callable[[Task, bool], None]) -> None:
+    def _run(self, tasks: list[Task], on_done: Callable[[Task, bool], None], are_missing: bool = False) -> None:
         """Run tasks of one stage. Those that another shard or job is running are waited for at the end."""
         if not tasks:
             return
@@ -112,9 +115,10 @@ class Executor:
 
             def work(tile: Tile, cancellation: Cancellation, wait: bool = wait) -> bool:
                 key = self.graph.key(task := stage(tile))
-                with self.claims.holding(key, cancellation, wait) as held:
+                is_contested = self.is_contested(task)
+                with self.claims.holding(key, cancellation, wait) if is_contested else nullcontext(True) as held:
                     if held:
-                        if made := self.store.get(path_of(stage, key)) is None:
+                        if made := (are_missing and not is_contested) or self.store.get(path_of(stage, key)) is None:
                             self._make(task, cancellation)
                         self._stored.add(key)
                         on_done(task, made)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -15,14 +16,19 @@ from halolith_services.tiling.pipeline.graph import Graph, Stage, Task
 from halolith_services.tiling.storage.store import Store
 
 _HELD = 12  # of a stage: what a tile's neighbourhood reads, and the next column
+_SMALL_BYTES, _ALL_SMALL_BYTES = 8 << 10, 32 << 20
 
 
 class Results:
-    """The results of one graph in the job folder, by their keys. The last few of each stage stay in memory."""
+    """The results of one graph in the job folder, by their keys. The last few of each stage stay in memory.
+
+    So do the small ones that it makes, such as the many seams that need no mending. Each would cost a request to read.
+    """
 
     def __init__(self, graph: Graph, store: Store) -> None:
         self.graph, self.store = graph, store
         self._held = {stage: OnceCache[Any]("results", _HELD) for stage in graph.stages}
+        self._small, self._small_bytes = dict[str, bytes](), 0
 
     def make(self, task: Task, input_keys: Sequence[str], cancellation: Cancellation) -> str:
         """Run a task on the results with these keys, and store what it gives. Gives that result's key."""
@@ -33,14 +39,19 @@ class Results:
         if key := call.key(task.stage, keys.__getitem__):
             current_cancellation.set(cancellation)
             result = call.run(lambda one: self.load(one.stage, keys[one]) if keys[one] else None)
-            self.store.put(path_of(task.stage, key), b"" if result is None else task.stage.gives.encode(result))
+            data = b"" if result is None else task.stage.gives.encode(result)
+            self.store.put(path_of(task.stage, key), data)
+            if len(data) <= _SMALL_BYTES and self._small_bytes < _ALL_SMALL_BYTES:
+                self._small[key] = data
+                self._small_bytes += len(data) + 2 * sys.getsizeof(key)
         return key
 
     def load(self, stage: Stage, key: str) -> Any:
         """A stored result, or None if its task made nothing. Raises `LostError` if it is missing or damaged."""
 
         def read() -> Any:
-            if (data := self.store.get(path := path_of(stage, key))) is None:
+            path = path_of(stage, key)
+            if (data := self._small[key] if key in self._small else self.store.get(path)) is None:
                 raise LostError(f"{path} is gone from the job folder, or damaged: check the storage")
             return stage.gives.decode(data) if data else None
 

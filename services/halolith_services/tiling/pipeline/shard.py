@@ -14,6 +14,10 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from functools import cache
 
+import numpy as np
+import scipy
+from numpy.typing import NDArray
+
 from halolith_services.tiling.pipeline.executor import Executor, OnTiles
 from halolith_services.tiling.pipeline.graph import Task
 from halolith_services.tiling.pipeline.partition import Partition
@@ -35,6 +39,8 @@ class Shard:
         self._tiles, self._finals = grid.where(own[grid] & grid.marked(job.plan.occupied)), job.finals(own)
         self.working, self.tiles_total = self._partition.working, int(own[grid].sum())
         executor.is_own = lambda task: self._partition.owner(task) == index
+        self._contested = self._wanted_by_others(own[grid])
+        executor.is_contested = lambda task: not executor.is_own(task) or self._graph.key(task) in self._contested
 
     def solve(self, on_tiles: OnTiles) -> None:
         """Solve its own tiles."""
@@ -56,6 +62,7 @@ class Shard:
         finals = [task for task in dict.fromkeys(self._finals + left) if self._graph.key(task)]
 
         if waiting := self._make_due(finals):
+            self._contested |= self._keys_under(waiting)
             executor.make(self._affordable(executor.missing(waiting)))
             absent = defaultdict(list)
             for task in (task for task in waiting if not executor.is_stored(task)):
@@ -122,6 +129,34 @@ class Shard:
                 return
             left_s -= task.cost_s
             yield task
+
+    def _wanted_by_others(self, own: NDArray[np.bool_]) -> set[str]:
+        """The keys of all that other shards' finals need near its `own` tiles, and of repeats, which lie anywhere."""
+        plan, owners = self._job.plan, self._partition.owners
+
+        def finals_over(tiles: NDArray[np.bool_], are_own: bool) -> set[Task]:
+            under = {grid: tiles if grid is plan.grid else grid.summed_under(plan.grid, tiles) > 0 for grid in owners}
+            return set(
+                self._job.finals({grid: under[grid] & ((owners[grid] == self._index) == are_own) for grid in owners})
+            )
+
+        wanted, near, seen = finals_over(plan.grid.marked(plan.repeating), True), own, set[Task]()
+        while True:  # outwards by rings, as far as any final reads a tile of its own
+            near = scipy.ndimage.maximum_filter(near, 3)
+            ring = finals_over(near, False) - seen
+            if not (reading := {task for task in ring if self._index in self._solvers(task)}):
+                return self._keys_under(wanted)
+            seen |= ring
+            wanted |= reading
+
+    def _keys_under(self, tasks: Iterable[Task]) -> set[str]:
+        """The keys of some tasks, and of all that they read through however many stages."""
+        keys, waiting = {""}, list(tasks)
+        while waiting:
+            if (key := self._graph.key(task := waiting.pop())) not in keys:
+                keys.add(key)
+                waiting += self._graph.inputs(task)
+        return keys
 
     def _find_solvers(self, task: Task) -> frozenset[int]:
         """The shards that solve the tiles which a task reads, through however many stages."""

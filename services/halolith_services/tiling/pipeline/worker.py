@@ -33,7 +33,10 @@ class Worker:
         context = contextvars.copy_context()
         context.run(on_notice.set, notices.append)
         key = context.run(self._workers.run, results, task, [one.key for one in request.inputs], cancellation)
-        return pb.RunStepResponse(key=key, notices=notices)
+        spent = self._store.pace.take_counts()
+        return pb.RunStepResponse(
+            key=key, notices=notices, storage_reads=spent["reads"], storage_writes=spent["writes"]
+        )
 
     def _plan(self, request: pb.RunStepRequest) -> Results:
         if request.HasField("job"):

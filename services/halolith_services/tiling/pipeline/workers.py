@@ -10,7 +10,8 @@ from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass
 from functools import partial
 
-from halolith.channel import open_channel
+import grpc
+
 from halolith.errors import HalolithError, UnavailableError
 from halolith.status import typed_errors
 from halolith.v1 import tiling_pb2 as pb
@@ -20,14 +21,14 @@ from halolith_services.runtime.logs import job_metadata, notice
 from halolith_services.runtime.machine import usable_cores, usable_memory_bytes
 from halolith_services.tiling.calls.peers import Peers
 from halolith_services.tiling.calls.replicas import Connect, Kind, Offer, Replicas, answer_to
-from halolith_services.tiling.pipeline.graph import Graph, Stage, Task
+from halolith_services.tiling.pipeline.graph import Stage, Task
 from halolith_services.tiling.pipeline.results import Results
 from halolith_services.tiling.tiles.grid import Tile
 
 log = logging.getLogger(__name__)
 
-StartHelper = Callable[[], AbstractContextManager[str]]
-"""Runs a tiler in a process of its own, and gives its address."""
+StartHelper = Callable[[], AbstractContextManager[grpc.Channel]]
+"""Runs a tiler in a process of its own, and gives a channel to it."""
 
 _PIXELS_FOR_A_HELPER = 12_000_000  # of windows: less is done before a new process is ready
 _FED_BY_ONE = 4
@@ -44,7 +45,6 @@ _WORKERS: Kind[TilingServiceStub] = Kind(
 
 @dataclass(eq=False)
 class _Process:
-    address: str = ""
     stub: TilingServiceStub | None = None
     """None for this process."""
     busy: int = 0
@@ -88,7 +88,7 @@ class Workers:
 
     def run(self, results: Results, task: Task, input_keys: Sequence[str], cancellation: Cancellation) -> str:
         """Run a task wherever there is room. Gives the key of its result."""
-        call = partial(_ask, results.graph, task, input_keys)
+        call = partial(_ask, results, task, input_keys)
         if self._remote:
             return self._remote.call(None, call, cancellation)
         with self._lock:
@@ -96,7 +96,7 @@ class Workers:
             process.busy += 1
         try:
             if process.stub:
-                with suppress(UnavailableError), typed_errors(process.address):
+                with suppress(UnavailableError), typed_errors("a helper process"):
                     return call(process.stub, cancellation)
                 with self._lock, suppress(ValueError):
                     self._processes.remove(process)
@@ -116,16 +116,17 @@ class Workers:
     def _start_helper_process(self) -> None:
         assert self._start_helper
         try:
-            address = self._stack.enter_context(self._start_helper())
+            channel = self._stack.enter_context(self._start_helper())
         except (OSError, HalolithError) as error:
             log.info("going on without a helper process: %s", error)
         else:
-            self._processes.append(
-                _Process(address, TilingServiceStub(self._stack.enter_context(open_channel(address))))
-            )
+            self._processes.append(_Process(TilingServiceStub(channel)))
 
 
-def _ask(graph: Graph, task: Task, input_keys: Sequence[str], stub: TilingServiceStub, attempt: Cancellation) -> str:
+def _ask(
+    results: Results, task: Task, input_keys: Sequence[str], stub: TilingServiceStub, attempt: Cancellation
+) -> str:
+    graph = results.graph
     request = pb.RunStepRequest(
         job=graph.request if isinstance(graph.request, pb.JobSpec) else None,
         evaluation=graph.request if isinstance(graph.request, pb.EvaluateMaskRequest) else None,
@@ -137,4 +138,5 @@ def _ask(graph: Graph, task: Task, input_keys: Sequence[str], stub: TilingServic
     response: pb.RunStepResponse = answer_to(stub.RunStep.future(request, metadata=job_metadata()), attempt)
     for text in response.notices:
         notice(text)
+    results.store.pace.spend({"reads": response.storage_reads, "writes": response.storage_writes})
     return response.key

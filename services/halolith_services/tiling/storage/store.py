@@ -1,36 +1,37 @@
-"""The job folder, on a local disk or behind any fsspec URL. `docs/tiling.md` lists what lies in it."""
+"""The job folder, on a disk or behind an fsspec URL. `docs/tiling.md` lists what lies in it."""
 
 from __future__ import annotations
 
 import hashlib
 import json
 import re
-from collections.abc import Collection, Iterable
+import secrets
+from collections.abc import Collection
 from contextlib import suppress
 from datetime import datetime
-from pathlib import Path
 from typing import IO
 
 from halolith.errors import LostError, NotFoundError, require
 from halolith.wire import file_chunks
-from halolith_services.runtime.urls import filesystem_of, storage_errors, writing_whole
+from halolith_services.runtime.storage import Opener, Storage, storage_errors
+from halolith_services.seals import sealed, unsealed
 
 FORMAT = "halolith-jobs"
 VERSION = 1
 
-_HEAD_BYTES = 44
+_EXPIRING = ("tiles", "pieces", "runs", "shards", "layouts", "optics")
 
 
-class Store:
+class Store(Storage):
     """Files by their names within the job folder. Each is written whole or not at all."""
 
     def __init__(self, url: str) -> None:
         with storage_errors(f"{url} as a job folder"):
-            self._fs, self._root = filesystem_of(url)
+            super().__init__(url)
             try:
                 found = json.loads(self.read("halolith.json") or b"")
             except ValueError:  # it is new, or its marker is damaged
-                self.write("halolith.json", [json.dumps(found := {"format": FORMAT, "version": VERSION}).encode()])
+                self.write("halolith.json", json.dumps(found := {"format": FORMAT, "version": VERSION}).encode())
         require(
             isinstance(found, dict) and (found.get("format"), found.get("version")) == (FORMAT, VERSION),
             "job_dir",
@@ -39,18 +40,23 @@ class Store:
 
     def put(self, name: str, data: bytes) -> None:
         """Store something that can be made again, with a checksum."""
-        self.write(name, [_head(name, data), data], durable=False)
+        self.write(name, sealed(name, data), durable=False)
 
     def get(self, name: str) -> bytes | None:
         """What was `put` under a name. None if it is missing or damaged."""
-        head, data = (found := self.read(name) or b"")[:_HEAD_BYTES], found[_HEAD_BYTES:]
-        return data if head == _head(name, data) else None
+        return unsealed(name, self.read(name) or b"")
 
     def put_layout(self, layout_id: str, file: IO[bytes]) -> None:
         """Store an upload. A sound copy stays: writing it again would fail others who read it from S3 or NFS."""
-        if not self.holds(f"layouts/{layout_id}", layout_id):
+
+        def fill(opener: Opener) -> None:
             file.seek(0)
-            self.write(f"layouts/{layout_id}", file_chunks(file))
+            with opener() as stored:
+                for data in file_chunks(file):
+                    stored.write(data)
+
+        if not self.holds(f"layouts/{layout_id}", layout_id):
+            self.write_with(f"layouts/{layout_id}", fill)
 
     def open_layout(self, layout_id: str, field: str) -> IO[bytes]:
         """An uploaded file, once it is found to be whole."""
@@ -68,77 +74,33 @@ class Store:
             return _sha256(file) == sha256
         return False
 
-    def exists(self, name: str) -> bool:
-        """Whether a file is there, sound or not."""
-        return bool(self._fs.isfile(f"{self._root}/{name}"))
-
-    def names(self, folder: str) -> list[str]:
-        """The names of what lies in a folder."""
-        with suppress(FileNotFoundError):
-            listed = (Path(path).name for path in self._fs.ls(f"{self._root}/{folder}", detail=False))
-            return [name for name in listed if not name.endswith(".partial")]
-        return []
-
-    def open(self, name: str, missing: Exception) -> IO[bytes]:
-        """A file to read. Raises `missing` if there is none."""
-        try:
-            return self._fs.open(f"{self._root}/{name}", "rb")
-        except FileNotFoundError:
-            raise missing from None
-
-    def read(self, name: str) -> bytes | None:
-        """A file's content, or None if there is none."""
-        with suppress(FileNotFoundError):
-            return bytes(self._fs.cat_file(f"{self._root}/{name}"))
-        return None
-
-    def write(self, name: str, pieces: Iterable[bytes] = (), durable: bool = True) -> None:
-        """Write a file. One that is checked when it is read need not be `durable`."""
-        with writing_whole(self._fs, self._made_room_for(name), durable) as file:
-            for data in pieces:
-                file.write(data)
-
-    def create(self, name: str, data: bytes) -> bool:
-        """Write a small file unless it is there. Of several processes that try at once, one is told that it did."""
-        try:
-            with self._fs.open(self._made_room_for(name), "xb") as file:
-                file.write(data)
-        except OSError as error:
-            if isinstance(error, FileExistsError) or self.exists(name):  # stores differ in how they refuse
-                return False
-            self.write(name, [data])  # it has gone since, or the store has no such write, or this fails too
-        return True
-
-    def remove(self, name: str) -> None:
-        """Remove a file, if it is there."""
-        with suppress(FileNotFoundError):
-            self._fs.rm_file(f"{self._root}/{name}")
-
-    def remove_folder(self, folder: str) -> None:
-        """Remove a folder and all in it, if it is there."""
-        if self._fs.exists(path := f"{self._root}/{folder}"):
-            self._fs.rm(path, recursive=True)
-
     def sweep(self, before: datetime, keep_layouts: Collection[str]) -> None:
         """Remove all but the jobs that was written before a time."""
-        folders = [f"{top}/{name}" for top in ("tiles", "pieces", "runs", "shards") for name in self.names(top)]
-        for folder in (*folders, "layouts"):
-            for path, facts in self._fs.find(f"{self._root}/{folder}", detail=True).items():
-                written = facts.get("mtime") or facts.get("LastModified") or self._fs.modified(path)
-                seconds = written.timestamp() if isinstance(written, datetime) else written
-                if Path(path).name not in keep_layouts and seconds < before.timestamp():
-                    self._fs.rm_file(path)
+        for folder in _EXPIRING:
+            for name, written_s in self.times_written(folder):
+                if name.removeprefix("layouts/") not in keep_layouts and written_s < before.timestamp():
+                    self.remove(name)
 
-    def _made_room_for(self, name: str) -> str:
-        path = f"{self._root}/{name}"
-        if not self._fs.async_impl:
-            self._fs.makedirs(path.rpartition("/")[0], exist_ok=True)
-        return path
+    def try_for_shards(self) -> bool:
+        """Refuse a store that shards cannot work through. Gives whether it can create a file only if that is absent."""
+        cure = "use a shared folder or S3, with the rights to read, write, list and delete"
+        folder, data = f"runs/trial-{secrets.token_hex(8)}", secrets.token_bytes(8)
 
+        def require_that(holds: object, what: str) -> None:
+            require(holds, "job_dir", f"shards need a store that {what}, and {self.url} is none: {cure}")
 
-def _head(name: str, data: bytes) -> bytes:
-    """A mark, the SHA-256 of the file's own name and its data, and eight bytes that are not in use."""
-    return b"HLT1" + hashlib.sha256(f"{Path(name).name} 0 0 ".encode() + data).digest() + bytes(8)
+        try:
+            self.write(name := f"{folder}/file", data, durable=False)
+            is_exclusive = self.create_alone(name, data) is False
+            require_that(self.read(name) == data, "gives back at once what was written")
+            require_that(self.names(folder) == ["file"], "lists at once what was written")
+            self.remove(name)
+            require_that(not self.exists(name), "deletes at once")
+            if "file" in self.protocols:
+                self.remove_folder(folder)
+        except (PermissionError, NotImplementedError) as error:
+            require_that(False, f"lets them read, write, list and delete ({str(error) or 'it lacks one of those'})")
+        return is_exclusive
 
 
 def _sha256(file: IO[bytes]) -> str:
