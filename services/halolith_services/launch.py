@@ -6,27 +6,27 @@ import os
 import shutil
 import subprocess
 import sys
-import tempfile
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
-from pathlib import Path
 from typing import Literal
 
 import grpc
 
 from halolith.channel import is_unix, open_channel, split_address
+from halolith.credentials import Credentials
 from halolith.errors import HalolithError, require
 from halolith_services.runtime.isolation import isolated
 from halolith_services.runtime.limits import Limits
 from halolith_services.runtime.machine import share_heaps
+from halolith_services.runtime.private import Private, private_place
+from halolith_services.runtime.processes import python_module, start_apart
 from halolith_services.runtime.security import Security
 from halolith_services.runtime.server import Endpoint, Server, Service
 
 Role = Literal["halo", "tiling", "inference", "worker", "all"]
 
-_MAX_SOCKET_FOLDER_CHARS = 60  # a Unix socket's whole path has about 100
 _READER = "halolith_services.tiling.layouts.trial"
 
 
@@ -54,6 +54,10 @@ class Config:
     """Whether `halo` and `inference` are servers of the tiler's own process."""
 
 
+_Orders = tuple[Config, Private, str]
+"""What a helper process is told: how to serve, where, and any job to go on with."""
+
+
 @contextmanager
 def serving(role: Role, listen: str, config: Config) -> Iterator[str]:
     """Run one server for as long as the block lasts. Gives its address."""
@@ -68,30 +72,34 @@ def serving(role: Role, listen: str, config: Config) -> Iterator[str]:
     with ExitStack() as stack:
         guests: list[Service] = []
         if role in ("tiling", "all") and not config.data_dir:
-            config = replace(config, data_dir=str(_private_folder(stack)))
+            config = replace(config, data_dir=str(stack.enter_context(private_place()).folder))
         if role == "all":
-            config, guests = _start_backends(stack, _private_folder(stack), config, embedded=False)
+            config, guests = _start_backends(stack, stack.enter_context(private_place()), config, embedded=False)
         build = {"halo": _halo, "inference": _inference}.get(role, _tiling)
         yield _start(stack, build(config, embedded=role == "worker"), endpoint, config, guests)
 
 
 @contextmanager
-def embedded(config: Config) -> Iterator[str]:
-    """Run the three servers privately, on sockets that only this user can open. Gives the tiler's address."""
+def embedded(config: Config) -> Iterator[tuple[str, Credentials]]:
+    """Run the three servers so that only this user can call them. Gives the tiler's address, and what it asks for."""
     isolated(_READER).prepare()  # it loads on another core while the services do on this one
     with ExitStack() as stack:
-        folder = _private_folder(stack)
-        config = replace(config, data_dir=config.data_dir or str(folder / "jobs"), grace_s=0)
-        config, _ = _start_backends(stack, folder, config, embedded=True)
-        yield _start(stack, _tiling(config, embedded=True), Endpoint(f"unix:{folder}/tiling"), config)
+        place = stack.enter_context(private_place())
+        config = replace(config, data_dir=config.data_dir or str(place.folder / "jobs"), grace_s=0)
+        config, _ = _start_backends(stack, place, config, embedded=True)
+        yield _start(stack, _tiling(config, embedded=True), place.endpoint("tiling"), config), place.credentials
 
 
-def _start_backends(stack: ExitStack, folder: Path, config: Config, embedded: bool) -> tuple[Config, list[Service]]:
-    """On sockets in a private folder, which need no other guard. Gives the config for a tiler that calls them."""
+def _start_backends(stack: ExitStack, place: Private, config: Config, embedded: bool) -> tuple[Config, list[Service]]:
+    """The planner and inference, in a private place. Gives the config for a tiler that calls them."""
     halo, inference = _halo(config, embedded), _inference(config, embedded)
-    halo_address = _start(stack, halo, Endpoint(f"unix:{folder}/halo"), config)
-    inference_address = _start(stack, inference, Endpoint(f"unix:{folder}/inference"), config)
-    config = replace(config, halo=halo_address, inference=(inference_address,), security=Security(), own_backends=True)
+    config = replace(
+        config,
+        halo=_start(stack, halo, place.endpoint("halo"), config),
+        inference=(_start(stack, inference, place.endpoint("inference"), config),),
+        security=place.security,
+        own_backends=True,
+    )
     return config, [halo, inference]
 
 
@@ -102,13 +110,6 @@ def _start(
     server = Server(service, endpoint, guests or ())
     stack.callback(server.stop, config.grace_s)
     return server.address
-
-
-def _private_folder(stack: ExitStack) -> Path:
-    short = len(tempfile.gettempdir()) <= _MAX_SOCKET_FOLDER_CHARS
-    folder = tempfile.mkdtemp(prefix="halolith-", dir=None if short else "/tmp")
-    stack.callback(shutil.rmtree, folder, ignore_errors=True)
-    return Path(folder)
 
 
 def _halo(config: Config, embedded: bool) -> Service:
@@ -125,7 +126,7 @@ def _inference(config: Config, embedded: bool) -> Service:
     return InferenceService(options, config.limits)
 
 
-def private(device: str, data_dir: str, workers: int) -> AbstractContextManager[str]:
+def private(device: str, data_dir: str, workers: int) -> AbstractContextManager[tuple[str, Credentials]]:
     """What a client with no server starts."""
     return embedded(Config(device=device, workers=workers, data_dir=data_dir))
 
@@ -157,41 +158,37 @@ def _tiling(config: Config, embedded: bool, with_helpers: bool = True, only_job:
 
 
 @contextmanager
-def _helper(config: Config, job_id: str = "") -> Iterator[str]:
+def _helper(config: Config, job_id: str = "") -> Iterator[grpc.Channel]:
     """A tiler in a new process, which ends when this one does. It runs this module.
 
     Given a stored job, it goes on with that, and calls on no server of this process.
     """
     from pydantic import TypeAdapter  # the planner's image does without it
 
-    with ExitStack() as stack:
-        address, pipe = f"unix:{_private_folder(stack)}/helper", subprocess.PIPE
-        # A session of its own keeps Ctrl-C from it.
-        process = subprocess.Popen(
-            [sys.executable, "-P", "-m", __name__], stdin=pipe, stdout=pipe, start_new_session=True
-        )
-        stack.enter_context(process)
-        stack.callback(process.kill)
-        assert process.stdin and process.stdout
-        process.stdin.write(TypeAdapter(Config).dump_json(config) + f"\n{address}\n{job_id}\n".encode())
-        process.stdin.flush()
-        if not process.stdout.readline():
-            raise HalolithError("the helper process did not start")
-        yield address
+    with private_place() as place, start_apart(python_module(__name__), subprocess.PIPE, subprocess.PIPE) as process:
+        try:
+            assert process.stdin and process.stdout
+            process.stdin.write(TypeAdapter(_Orders).dump_json((config, place, job_id)) + b"\n")
+            process.stdin.flush()
+            if not (address := process.stdout.readline().strip().decode()):
+                raise HalolithError("the helper process did not start")
+            with open_channel(address, place.credentials) as channel:
+                yield channel
+        finally:
+            process.kill()
 
 
 def _help() -> None:
     from pydantic import TypeAdapter
 
-    config, address, job_id = TypeAdapter(Config).validate_json(input()), input(), input()
-    folder, servers = Path(address.removeprefix("unix:")).parent, ExitStack()
-    share_heaps()
+    config, place, job_id = TypeAdapter(_Orders).validate_json(sys.stdin.buffer.readline())
+    servers = ExitStack()
     if job_id and config.own_backends:
-        config, _ = _start_backends(servers, folder, config, embedded=False)
-    server = Server(_tiling(config, embedded=True, with_helpers=bool(job_id), only_job=job_id), Endpoint(address))
-    print(server.address, flush=True)
-    sys.stdin.read()
-    shutil.rmtree(folder, ignore_errors=True)
+        config, _ = _start_backends(servers, place, config, embedded=False)
+    tiler = _tiling(config, embedded=True, with_helpers=bool(job_id), only_job=job_id)
+    os.write(1, f"{_start(servers, tiler, place.endpoint('helper'), config)}\n".encode())
+    sys.stdin.buffer.read()
+    shutil.rmtree(place.folder, ignore_errors=True)
     os._exit(0)
 
 

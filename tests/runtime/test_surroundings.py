@@ -114,12 +114,13 @@ def test_on_s3_a_layout_is_written_once_a_failed_write_leaves_nothing_and_a_swee
     call = type(store._fs)._call_s3
     store.put_layout(hashlib.sha256(b"layout").hexdigest(), io.BytesIO(b"layout"))
 
-    def cut_short():
-        yield b"half"
-        raise OSError("the source failed")
+    def cut_short(opener):
+        with opener() as file:
+            file.write(b"half")
+            raise OSError("the source failed")
 
     with pytest.raises(OSError, match="source failed"):
-        store.write(f"jobs/{'0' * 16}/mask", cut_short())
+        store.write_with(f"jobs/{'0' * 16}/mask", cut_short)
     gc.collect()
     assert not filesystem.exists(f"{root}/own/jobs/{'0' * 16}/mask")
 

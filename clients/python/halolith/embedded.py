@@ -9,14 +9,17 @@ from importlib.metadata import entry_points
 from importlib.util import find_spec
 from typing import Any, Literal
 
+from halolith.credentials import Credentials
 from halolith.errors import require
 from halolith.files import StrPath
 
 _GROUP = "halolith.servers"
 
 
-def private_servers(device: str, job_dir: StrPath | None, workers: int) -> AbstractContextManager[str]:
-    """Gives the address of the tiling server."""
+def private_servers(
+    device: str, job_dir: StrPath | None, workers: int
+) -> AbstractContextManager[tuple[str, Credentials]]:
+    """Gives the address of the tiling server, and what lets a caller in."""
     start = _load("private")
     require(start, "server", "only the Halolith client is installed: name a server, or install all of Halolith")
     return start(device, os.fspath(job_dir or ""), workers)

@@ -7,7 +7,7 @@ import os
 import secrets
 import tomllib
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -51,27 +51,39 @@ def decode_text(data: bytes) -> str:
 
 def require_writable(path: StrPath, inputs: Iterable[StrPath] = ()) -> None:
     """Fail before long work, not after it."""
-    folder = Path(path).parent
-    require(not Path(path).is_dir(), "", f"{path} is a folder: name a file to write")
+    require(not os.path.isdir(path), "", f"{path} is a folder: name a file to write")  # noqa: PTH112 (never raises)
     is_input = any(Path(path).resolve() == Path(one).resolve() for one in inputs)
     require(not is_input, "", f"writing {path} would replace an input: name another file")
-    require(folder.is_dir(), "", f"cannot write {path}: make the folder {folder} first")
-    require(os.access(folder, os.W_OK), "", f"cannot write {path}: no permission to write in {folder}")
+    folder, trial = Path(path).parent, _partial_of(path)
+    try:  # only trying tells, on Windows and on a network share
+        trial.touch()
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"cannot write {path}: make the folder {folder} first") from None
+    except OSError as error:
+        cause = f"no permission to write in {folder}" if isinstance(error, PermissionError) else error.strerror
+        raise InputError(f"cannot write {path}: {cause}") from None
+    trial.unlink()
 
 
 @contextmanager
-def atomic_write(path: StrPath, durable: bool = True) -> Iterator[IO[bytes]]:
+def atomic_write(path: StrPath, durable: bool = True, mode: int = 0o666) -> Iterator[IO[bytes]]:
     """A file that replaces `path` only if the block ends well. One that is checked when read need not be `durable`."""
-    partial = Path(path).with_name(f".{secrets.token_hex(8)}.partial")
+    partial = _partial_of(path)
     try:
-        with partial.open("xb") as file:
+        with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             yield file
             file.flush()
             if durable:
                 os.fsync(file.fileno())
         partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    except BaseException:
+        with suppress(OSError):
+            partial.unlink()
+        raise
+
+
+def _partial_of(path: StrPath) -> Path:
+    return Path(path).with_name(f".{secrets.token_hex(8)}.partial")
 
 
 def read_toml(path: StrPath) -> dict[str, Any]:

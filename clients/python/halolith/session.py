@@ -69,10 +69,10 @@ class Session:
         self._timeout_s, self._retries, self._reconnect_s = timeout_s, retries, reconnect_s
         self._server, self._credentials = server, credentials
         with ExitStack() as stack:
-            self.address = server or stack.enter_context(private_servers(device.lower(), job_dir, workers))
-            self.stub = TilingServiceStub(
-                stack.enter_context(open_channel(self.address, credentials if server else None))
-            )
+            if not server:
+                server, credentials = stack.enter_context(private_servers(device.lower(), job_dir, workers))
+            self.address = server
+            self.stub = TilingServiceStub(stack.enter_context(open_channel(server, credentials)))
             self._stack = stack.pop_all()
 
     def __enter__(self) -> Self:
@@ -235,7 +235,7 @@ def polygon_file(path: StrPath, opener: Opener = atomic_write) -> Iterator[IO[by
 
 def holds_mask(file: IO[bytes], name: StrPath, job: pb.Job) -> bool:
     digest = hashlib.sha256()
-    with suppress(OSError, EOFError, zlib.error):
+    with suppress(gzip.BadGzipFile, EOFError, zlib.error):
         for data in file_chunks(cast(IO[bytes], gzip.open(file)) if _is_zipped(name) else file):  # noqa: SIM115
             digest.update(data)
     return digest.hexdigest() == job.mask.sha256

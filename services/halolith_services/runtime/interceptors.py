@@ -32,8 +32,8 @@ def explained(error: Exception) -> HalolithError:
         return error
     if isinstance(error, MemoryError):
         return BusyError("the server ran out of memory: use smaller tiles, or fewer workers")
-    if isinstance(error, OSError) and error.strerror:
-        return HalolithError(f"the server's storage failed: {error.strerror}")
+    if isinstance(error, OSError):
+        return HalolithError(f"the server's storage failed: {error.strerror or error}")
     log.error("unexpected failure", exc_info=error)
     return HalolithError(f"{type(error).__name__}: {error}")
 

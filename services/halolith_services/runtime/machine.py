@@ -8,8 +8,10 @@ import os
 import platform
 from contextlib import suppress
 from functools import cache
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
+
+import psutil
 
 from halolith.version import __version__
 
@@ -31,22 +33,24 @@ def usable_memory_bytes() -> int:
         *(one / "memory.max" for one in _cgroups("")),
         *(one / "memory.limit_in_bytes" for one in _cgroups("memory")),
     ]
-    return min(
-        [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *(n for file in files for n in _numbers(file))]
-    )
+    return min([psutil.virtual_memory().total, *(n for file in files for n in _numbers(file))])
 
 
 @cache
 def versions(service: str, *libraries: str) -> dict[str, str]:
-    """Of Halolith and of `libraries`, found without importing them."""
-    return {f"halolith ({service})": __version__} | {f"{name} ({service})": version(name) for name in libraries}
+    """Of Halolith and of those `libraries` that are installed, found without importing them."""
+    found = {f"halolith ({service})": __version__}
+    for name in libraries:
+        with suppress(PackageNotFoundError):
+            found[f"{name} ({service})"] = version(name)
+    return found
 
 
 def _cgroups(controller: str) -> list[Path]:
     """The folder of this process's group, and of each above it. Version 2 has no controller in its names."""
     found = [_ROOT / "sys/fs/cgroup" / controller]
     with suppress(OSError):
-        for line in (_ROOT / "proc/self/cgroup").read_text().splitlines():
+        for line in (_ROOT / "proc/self/cgroup").read_text("utf-8").splitlines():
             _, controllers, path = line.split(":", 2)
             if controller in controllers.split(","):
                 group = Path(path.lstrip("/"))
@@ -57,7 +61,7 @@ def _cgroups(controller: str) -> list[Path]:
 def _numbers(path: Path) -> list[int]:
     """Empty where there is no such limit."""
     try:
-        return [int(word) for word in path.read_text().split()]
+        return [int(word) for word in path.read_bytes().split()]
     except (OSError, ValueError):
         return []
 

@@ -26,6 +26,8 @@ from halolith_services.tiling.layouts import images, trial
 from halolith_services.tiling.layouts.native import Cells, read_natively
 from halolith_services.tiling.layouts.origins import origin_in
 
+_FLOODED = "the file needs too much memory for its size, or for this machine: save it again, or only a part of it"
+
 _trial = isolated(trial.__name__)
 _room = threading.Semaphore(max(usable_memory_bytes() // 2 // Limits.reading_bytes, 2))  # if all flood at once
 
@@ -72,15 +74,12 @@ def _tried(file: IO[bytes], limits: Limits, whole: bool = False, dxf_unit: str =
             with _room:
                 answer = _trial(asdict(trial.Request(str(path), whole, dxf_unit, *bounds)))
         except KilledError as error:
-            fault = "took far too long for its size" if error.timed_out else f"crashed its reader ({error.name})"
+            require(error.cause != "memory", "layout", _FLOODED)
+            fault = "took far too long for its size" if error.cause == "time" else f"crashed its reader ({error.name})"
             raise InputError(f"the file {fault}, so it is probably damaged: save it again", "layout") from None
         if "errno" in answer:
             raise OSError(answer["errno"], os.strerror(answer["errno"]))
         if "refused" in answer:
             raise InputError(answer["refused"], answer["field"])
-        require(
-            "flooded" not in answer,
-            "layout",
-            "the file needs too much memory for its size, or for this machine: save it again, or only a part of it",
-        )
+        require("flooded" not in answer, "layout", _FLOODED)
         yield trial.Tried(**answer)

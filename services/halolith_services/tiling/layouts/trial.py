@@ -78,13 +78,13 @@ class Tried:
     """Where text was turned into OASIS: the layer, datatype and name that each layer's number there stands for."""
 
 
-def answer(fields: dict[str, Any]) -> dict[str, Any]:
+def answer(fields: dict[str, Any], allow: isolation.Allow) -> dict[str, Any]:
     """The fields of a `Tried`, given those of a `Request`. Or else why there is none."""
     request = Request(**fields)
     with Path(request.path).with_name("printed").open("w+b") as printed:
         os.dup2(printed.fileno(), 1)  # KLayout can only print its warnings
         try:
-            tried = _tried(request)
+            tried = _tried(request, allow)
         except InputError as error:
             return {"refused": str(error), "field": error.field}
         except MemoryError:
@@ -99,17 +99,17 @@ def answer(fields: dict[str, Any]) -> dict[str, Any]:
     return asdict(tried)
 
 
-def _tried(request: Request) -> Tried:
-    def allow(size: int) -> None:
+def _tried(request: Request, allow: isolation.Allow) -> Tried:
+    def allow_for(size: int) -> None:
         memory_bytes = min(request.memory_bytes + _MEMORY_PER_BYTE * size, request.most_memory_bytes)
-        isolation.allow(request.seconds + _SECONDS_PER_BYTE * size, memory_bytes)
+        allow(request.seconds + _SECONDS_PER_BYTE * size, memory_bytes)
 
-    allow(packed_bytes := Path(request.path).stat().st_size)
+    allow_for(packed_bytes := Path(request.path).stat().st_size)
     path = unpacked(Path(request.path), allowance := Allowance(packed_bytes, request.unpacked_bytes))
     with path.open("rb") as plain:
         head = plain.read(4096)
     require(head, "layout", "the layout file is empty")
-    allow(check_oasis(path, allowance) if head.startswith(_OASIS) else path.stat().st_size)
+    allow_for(check_oasis(path, allowance) if head.startswith(_OASIS) else path.stat().st_size)
     if head.startswith((_GDSII, _OASIS)):
         _require_shallow(read_natively(path, request.whole, remarking=True).layout)
         return Tried("polygons", str(path))

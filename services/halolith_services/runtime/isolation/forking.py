@@ -1,4 +1,4 @@
-"""Running a function in a process of its own, where a crash, a hang or a flood of memory costs only that call.
+"""A forked process for each call, on Linux.
 
 Starting Python for each call would be slow. So one small process imports the function, and forks for each,
 one call ahead.
@@ -9,7 +9,6 @@ from __future__ import annotations
 import atexit
 import json
 import os
-import resource
 import signal
 import socket
 import subprocess
@@ -17,11 +16,13 @@ import sys
 import threading
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from functools import cache
 from pathlib import Path
 from typing import Any, NoReturn
 
-from halolith.errors import HalolithError
+from halolith_services.runtime.isolation.calls import WALL_OVER_CPU, Allow, Isolated, KilledError, lower_limit
+from halolith_services.runtime.processes import start_apart
+
+assert sys.platform == "linux"
 
 _IDLE_S = 3.0  # after which the forking process ends, and gives its memory back
 _IDLE_IN_USE_S = 600.0  # the same for a caller that has come back. Starting again takes longer than a small job
@@ -31,18 +32,11 @@ _BEGUN = b"begun\n"
 _IN_USE = b"+"
 
 
-class KilledError(Exception):
-    """A call that ended with no answer, by this signal."""
-
-    def __init__(self, number: int) -> None:
-        self.timed_out, self.name = number == signal.SIGALRM, signal.strsignal(number) if number else "no answer"
-
-
-class Isolated:
-    """The function that a module gives to `serve` when it is run. Its argument and its result are JSON values."""
+class Forking(Isolated):
+    """The forking process is started again whenever it has gone."""
 
     def __init__(self, module: str) -> None:
-        self._command = [sys.executable, "-P", "-m", module]
+        super().__init__(module, "forking")
         self._begin()
         os.register_at_fork(after_in_child=self._begin)  # two callers cannot share the spare process
         atexit.register(self._end)
@@ -54,7 +48,6 @@ class Isolated:
         self._calls = 0
 
     def __call__(self, argument: object) -> Any:
-        """The function's result. Raises `KilledError` if its process dies."""
         self._calls += 1
         for attempt in range(_TRIES):  # the spare process, and the forking one, may be ending just now
             with suppress(ConnectionError), self._take_line() as line, line.makefile("rb") as lines:
@@ -65,10 +58,9 @@ class Isolated:
                     return _result(answer)
             if attempt > 1:
                 self._end()
-        raise HalolithError(f"a process could not be started: try `{' '.join(self._command)}` to see why")
+        raise self._cannot_start()
 
     def prepare(self) -> None:
-        """Have a process made ready for the next call, without waiting for it."""
         with self._lock, suppress(OSError):  # that call tries again, and tells
             self._spare = self._take_line()
 
@@ -92,9 +84,8 @@ class Isolated:
                 return
             self._control.close()
         self._control, theirs = socket.socketpair()
-        with theirs:  # a session of its own keeps Ctrl-C from it
-            quiet = subprocess.DEVNULL
-            process = subprocess.Popen(self._command, 0, None, theirs.fileno(), quiet, quiet, start_new_session=True)
+        with theirs:
+            process = start_apart(self._command, theirs.fileno(), subprocess.DEVNULL, subprocess.DEVNULL)
         self._started = [process, *(one for one in self._started if one.poll() is None)]
         socket.send_fds(self._control, [word], [line.fileno()])
 
@@ -108,23 +99,19 @@ class Isolated:
                     process.wait(0.5)
 
 
-@cache
-def isolated(module: str) -> Isolated:
-    """The one `Isolated` of a module."""
-    return Isolated(module)
-
-
 def _result(answer: bytes) -> Any:
     """What a line of answer holds. A signal that cuts a result short is told on the same line, after it."""
     fields = json.loads(answer.rpartition(b"\0")[2] if answer.endswith(b"\n") else b'{"signal": 0}')
-    if "signal" in fields:
-        raise KilledError(fields["signal"])
-    return fields["result"]
+    if "signal" not in fields:
+        return fields["result"]
+    if (number := fields["signal"]) in (signal.SIGPROF, signal.SIGALRM):
+        raise KilledError("time")
+    raise KilledError("crash", (number and signal.strsignal(number)) or "no answer")
 
 
-def serve(function: Callable[[Any], object]) -> NoReturn:
-    """Answer the calls of an `Isolated`, which come as sockets over stdin, until it goes or falls silent."""
-    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+def serve(function: Callable[[Any, Allow], object]) -> NoReturn:
+    """Answer the calls of a `Forking`, which come as sockets over stdin, until it goes or falls silent."""
+    lower_limit("RLIMIT_CORE", 0)
     with socket.socket(fileno=0) as control, suppress(TimeoutError):
         control.settimeout(_IDLE_S)
         while (received := socket.recv_fds(control, 1, 1))[1]:
@@ -139,14 +126,13 @@ def serve(function: Callable[[Any], object]) -> NoReturn:
     os._exit(0)
 
 
-def allow(seconds: float, memory_bytes: int) -> None:
-    """Within a call: end it after so many more seconds, and refuse it more memory than this."""
-    signal.setitimer(signal.ITIMER_REAL, seconds)
-    most = resource.getrlimit(resource.RLIMIT_DATA)[1]
-    resource.setrlimit(resource.RLIMIT_DATA, (memory_bytes if most < 0 else min(memory_bytes, most), most))
+def _allow(seconds: float, memory_bytes: int) -> None:
+    signal.setitimer(signal.ITIMER_PROF, seconds)
+    signal.setitimer(signal.ITIMER_REAL, WALL_OVER_CPU * seconds)
+    lower_limit("RLIMIT_DATA", memory_bytes)
 
 
-def _watch(function: Callable[[Any], object], line: socket.socket) -> NoReturn:
+def _watch(function: Callable[[Any, Allow], object], line: socket.socket) -> NoReturn:
     """Run one call in a further process, and tell the caller if a signal ends that."""
     try:
         if child := os.fork():
@@ -159,7 +145,7 @@ def _watch(function: Callable[[Any], object], line: socket.socket) -> NoReturn:
             argument = json.loads(line.makefile("rb").readline())
             line.settimeout(None)
             line.sendall(_BEGUN)
-            line.sendall(json.dumps({"result": function(argument)}).encode() + b"\n")
+            line.sendall(json.dumps({"result": function(argument, _allow)}).encode() + b"\n")
     finally:
         os._exit(0)
 
