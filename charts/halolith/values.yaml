@@ -1,3 +1,6 @@
+# What every object's name begins with, in at most 28 characters. By default it comes from the release's name.
+fullnameOverride: ""
+
 image:
   # Images are <repository>/halo, /tiling, /inference-cpu and /inference-cuda. `make images` builds them.
   repository: halolith
@@ -33,11 +36,31 @@ limits:
 # How long the tiles under way get to finish when a pod is stopped.
 graceSeconds: 120
 
+serviceAccount:
+  # For a cloud's identity, such as eks.amazonaws.com/role-arn or iam.gke.io/gcp-service-account.
+  annotations: {}
+
+# These eight are for all pods. Each may also stand under halo, tiling, tiling.workers, modelDefaults or a model. There
+# the first four add to what stands here, and the others replace it.
+podLabels: {}
+podAnnotations: {}
+extraEnv: []
+extraEnvFrom: []
+affinity: {}
+priorityClassName: ""
+# Left empty, these meet the restricted profile, as user 10001 under a read-only root. What you give replaces the whole.
+# Where the cluster assigns the user, as OpenShift does, give {runAsNonRoot: true, seccompProfile: {type: RuntimeDefault}}.
+podSecurityContext: {}
+securityContext: {}
+
+# Here and below, a limit on cores that is lower than the request is raised to it.
 halo:
   replicas: 2
   resources:
     requests: {cpu: 50m, memory: 128Mi}
-    limits: {memory: 256Mi}
+    limits: {cpu: "1", memory: 256Mi}
+  # As in modelDefaults. tiling.workers takes this too.
+  rollingUpdate: {}
   nodeSelector: {}
   tolerations: []
 
@@ -60,7 +83,7 @@ tiling:
   # store.url, or a store.existingClaim that is ReadWriteMany. Each uses all the cores that it is given.
   workers:
     replicas: 0
-    # With neither, run them on the tiler's node, where they can mount its own volume.
+    # With neither, keep them and the tiler on one node, where they can mount its own volume.
     besideTiler: false
     resources:
       requests: {cpu: "4", memory: 4Gi}
@@ -69,7 +92,7 @@ tiling:
     tolerations: []
   resources:
     requests: {cpu: "1", memory: 2Gi}
-    limits: {memory: 4Gi}
+    limits: {cpu: "4", memory: 4Gi}
   nodeSelector: {}
   tolerations: []
 
@@ -92,6 +115,9 @@ modelDefaults:
   nodeSelector: {}
   tolerations: []
   runtimeClassName: ""
+  # A Deployment's maxUnavailable and maxSurge. Left empty, an old pod serves until its successor is ready, so an upgrade
+  # needs room for one more. A pod that holds a GPU, a weightsClaim or a place beside the tiler is stopped first.
+  rollingUpdate: {}
   # A claim that holds weights for neural-ilt.
   weightsClaim: ""
   autoscaling:

@@ -1,10 +1,13 @@
-"""As much of the Kubernetes API as batch runs use, on loopback."""
+"""As much of the Kubernetes API as batch runs and the chart's lookups use, on loopback."""
 
 import json
 import threading
+import uuid
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qs, urlsplit
+
+_LOOKED_UP = ("Service", "PersistentVolumeClaim", "Secret")
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -12,11 +15,17 @@ class _Handler(BaseHTTPRequestHandler):
         url, jobs, logs = urlsplit(self.path), self.server.jobs, self.server.logs
         query = {name: values[0] for name, values in parse_qs(url.query).items()}
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
-        if self.headers["Authorization"] != "Bearer dummy":
+        if self.headers["Authorization"] not in (None, "Bearer dummy"):  # Helm sends no token without TLS
             return 403, {"message": "the user cannot do this"}
+        if url.path == "/version":
+            return 200, {"major": "1", "minor": "33", "gitVersion": "v1.33.0"}
+        if url.path == "/api/v1":
+            kinds = [{"name": f"{kind.lower()}s", "kind": kind, "namespaced": True} for kind in _LOOKED_UP]
+            return 200, {"groupVersion": "v1", "resources": kinds}
         match self.command, url.path.partition("/namespaces/fab/")[2].split("/"):
             case "POST", ["jobs"]:
                 job = json.loads(body)
+                job["metadata"]["uid"] = str(uuid.uuid4())
                 if jobs.setdefault(job["metadata"]["name"], job) is not job:
                     return 409, {"message": "the job already exists"}
                 return 201, job
@@ -35,6 +44,16 @@ class _Handler(BaseHTTPRequestHandler):
                 return 200, {"items": found}
             case "GET", ["pods", pod, "log"]:
                 return (200, logs[pod]) if pod in logs else (400, {"message": "the container is terminated"})
+            case "GET", ["events"]:
+                if self.server.events is None:
+                    return 403, {"message": "the user cannot list events"}
+                wanted = dict(term.split("=") for term in query["fieldSelector"].split(","))
+                found = [
+                    one for one in self.server.events if one["involvedObject"]["uid"] == wanted["involvedObject.uid"]
+                ]
+                return 200, {"items": [one for one in found if one["reason"] == wanted["reason"]]}
+            case "GET", [kinds, name] if (kinds, name) in self.server.objects:
+                return 200, self.server.objects[kinds, name]
         return 404, {"message": f"{url.path} not found"}
 
     def do_GET(self):
@@ -52,9 +71,10 @@ class _Handler(BaseHTTPRequestHandler):
 
 @contextmanager
 def kubernetes_api(folder):
-    """Has `jobs` and pods' `logs` and `statuses` by name, and a `kubeconfig` that leads to it."""
+    """Has `jobs` and pods' `logs` and `statuses` by name, `events`, other `objects`, and a `kubeconfig`."""
     with ThreadingHTTPServer(("127.0.0.1", 0), _Handler) as server:
         server.jobs, server.logs, server.statuses, server.kubeconfig = {}, {}, {}, folder / "kubeconfig"
+        server.events, server.objects = [], {}
         config = {
             "current-context": "mock",
             "contexts": [{"name": "mock", "context": {"cluster": "mock", "user": "mock", "namespace": "fab"}}],

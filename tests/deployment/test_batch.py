@@ -145,6 +145,37 @@ def test_pods_that_cannot_start_are_not_running_and_an_evicted_one_hides_no_log(
     assert set(api.batch("logs", "run").stdout.splitlines()) == {"run-0-a: no log (Evicted)", "run-2-a: tiles 1/9"}
 
 
+def test_status_says_why_a_job_has_no_pods(api):
+    api.batch("submit", *ON_VOLUME, "--name", "run")
+    job = api.jobs["run"]
+
+    def refusal(minute, cause, uid=job["metadata"]["uid"]):
+        event = {"metadata": {}, "involvedObject": {"uid": uid}, "reason": "FailedCreate"}
+        return event | {"lastTimestamp": f"2026-01-01T00:0{minute}:00Z", "message": f"Error creating: {cause}"}
+
+    assert "no pod" not in api.batch("status", "run").stdout
+    api.events += [refusal(2, "exceeded quota: litho"), refusal(1, "no such account"), refusal(3, "other", "earlier")]
+    assert "\n8 with no pod: exceeded quota: litho\n" in api.batch("status", "run").stdout
+    job["status"] = {"active": 2, "succeeded": 1}
+    assert "5 with no pod: exceeded quota" in api.batch("status", "run").stdout
+    job["status"] = {"active": 2, "succeeded": 6}
+    assert "no pod" not in api.batch("status", "run").stdout
+
+    job["status"], api.events = {}, None
+    assert "may not list events in namespace fab" in api.batch("status", "run").stdout
+    job["spec"]["suspend"] = True
+    assert "8 with no pod: the Job is suspended" in api.batch("status", "run").stdout
+
+
+def test_a_runs_pods_take_what_a_cluster_asks_of_them(tmp_path):
+    flags = ["--priority-class", "night", "--pod-label", "team=litho", "--pod-annotation", "a=b=c", "--assigned-user"]
+    require_valid_manifests(text := run("batch", "submit", *ON_VOLUME, *flags, "--dry-run").stdout, tmp_path)
+    pod = yaml.safe_load(text)["spec"]["template"]
+    assert pod["metadata"] == {"labels": {"team": "litho", **cluster.LABELS}, "annotations": {"a": "b=c"}}
+    assert pod["spec"]["priorityClassName"] == "night" and pod["spec"]["securityContext"]["runAsNonRoot"]
+    assert not {"runAsUser", "runAsGroup", "fsGroup"} & pod["spec"]["securityContext"].keys()
+
+
 def test_inside_a_pod_a_context_still_counts(api, tmp_path, monkeypatch):
     (tmp_path / "namespace").write_text("the-pods-own")
     monkeypatch.setattr(cluster, "_POD_NAMESPACE", tmp_path / "namespace")
@@ -195,6 +226,8 @@ def test_a_dry_run_prints_a_valid_restricted_indexed_job(tmp_path):
         (["--node", "mine.toml"], "cannot see mine.toml"),
         (["-o", "/data/../out.gds"], "cannot see"),
         (["--name", "My_Run"], "lower-case"),
+        (["--pod-label", "team"], "NAME=VALUE"),
+        (["--pod-label", "app.kubernetes.io/name=mine"], "leave it out"),
         (["--strict", "--no-verify"], "one or the other"),
     ],
 )

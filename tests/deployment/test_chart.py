@@ -8,11 +8,13 @@ from contextlib import ExitStack
 import pytest
 import yaml
 from grpc_health.v1 import health_pb2, health_pb2_grpc
+from kubernetes.utils import parse_quantity
 
 import halolith
 from halolith.channel import open_channel
 from halolith.version import __version__
 from halolith_services.cache_folder import cache_folder
+from tests.deployment.charts import CHART, helm, matched, named, pods, render, selected
 from tests.support import (
     HALOLITH,
     ROOT,
@@ -24,7 +26,6 @@ from tests.support import (
     tool,
 )
 
-CHART = ROOT / "charts/halolith"
 EVERYTHING = {
     "image": {"pullSecrets": ["pull"]},
     "security": {"tls": {"secretName": "own-tls", "mutual": True}, "token": {"secretName": "own-token"}},
@@ -42,31 +43,6 @@ EVERYTHING = {
 INSECURE = {"security": {"tls": {"enabled": False}, "token": {"enabled": False}, "insecure": True}}
 VALUES = {path.name: yaml.safe_load(path.read_text()) for path in CHART.glob("values*.yaml")}
 VALUES |= {"everything": EVERYTHING, "insecure": INSECURE}
-
-
-def helm(*arguments, values):
-    return subprocess.run(
-        [tool("helm"), *arguments, "-f", "-"], input=json.dumps(values), capture_output=True, text=True
-    )
-
-
-def render(values, release="litho"):
-    done = helm("template", release, CHART, "--namespace", "fab", "--kube-version", "1.33", values=values)
-    assert done.returncode == 0, done.stderr
-    return [one for one in yaml.safe_load_all(done.stdout) if one]
-
-
-def named(objects, kind):
-    return {one["metadata"]["name"]: one for one in objects if one["kind"] == kind}
-
-
-def pods(objects):
-    """By the name of their owner."""
-    return {name: one["spec"]["template"] for name, one in named(objects, "Deployment").items()} | named(objects, "Pod")
-
-
-def selected(objects, labels):
-    return {name for name, pod in pods(objects).items() if labels.items() <= pod["metadata"]["labels"].items()}
 
 
 @pytest.mark.parametrize("name", sorted(VALUES))
@@ -137,10 +113,88 @@ def test_the_gpus_get_workers_which_stay_by_the_tilers_volume_unless_the_store_i
     objects = render(values := VALUES["values-gpu.yaml"])
     worker, tiler = (pods(objects)[f"litho-halolith-{name}"]["spec"] for name in ("worker", "tiling"))
     (term,) = worker["affinity"]["podAffinity"]["requiredDuringSchedulingIgnoredDuringExecution"]
-    assert selected(objects, term["labelSelector"]["matchLabels"]) == {"litho-halolith-tiling"}
+    assert matched(objects, term["labelSelector"]) == {"litho-halolith-tiling"}
     assert worker["volumes"][-1] == tiler["volumes"][-1]
     shared = values | {"tiling": values["tiling"] | {"store": {"url": "s3://bucket/jobs"}}}
-    assert "affinity" not in pods(render(shared))["litho-halolith-worker"]["spec"]
+    assert not any("affinity" in pod["spec"] for pod in pods(render(shared)).values())
+
+
+def test_a_new_tiler_joins_the_workers_that_hold_its_volume_and_a_drain_moves_them_all():
+    objects = render(VALUES["values-gpu.yaml"])
+    affinity = pods(objects)["litho-halolith-tiling"]["spec"]["affinity"]
+    (term,) = affinity["podAffinity"]["requiredDuringSchedulingIgnoredDuringExecution"]
+    # The scheduler lets the first of such pods go anywhere only if the term matches that pod itself.
+    assert matched(objects, term["labelSelector"]) == {"litho-halolith-tiling", "litho-halolith-worker"}
+    assert named(objects, "PodDisruptionBudget")["litho-halolith-worker"]["spec"]["maxUnavailable"] == "100%"
+
+
+def test_an_old_pod_serves_until_its_successor_is_ready_unless_that_needs_what_it_holds():
+    def stopped_first(values):
+        strategies = {name: one["spec"]["strategy"] for name, one in named(render(values), "Deployment").items()}
+        rolling = {name: one["rollingUpdate"] for name, one in strategies.items() if "rollingUpdate" in one}
+        return {name.rpartition("-")[2] for name, one in rolling.items() if one["maxUnavailable"]}
+
+    models = [{"name": "cpu"}, {"name": "gpu", "gpus": 1}, {"name": "disk", "weightsClaim": "weights"}]
+    assert stopped_first({"models": models}) == {"gpu", "disk"}
+    assert stopped_first({"tiling": {"workers": {"replicas": 1, "besideTiler": True}}}) == {"worker"}
+    assert stopped_first({"models": [{"name": "cpu", "rollingUpdate": {"maxUnavailable": 1}}]}) == {"cpu"}
+
+
+@pytest.mark.parametrize("name", [*sorted(VALUES), "large requests"])
+def test_every_pod_has_the_limits_that_a_quota_asks_for(name):
+    large = {"tiling": {"resources": {"requests": {"cpu": 16}}}, "halo": {"resources": {"requests": {"cpu": "1500m"}}}}
+    for pod in pods(render(VALUES.get(name, large))).values():
+        resources = pod["spec"]["containers"][0]["resources"]
+        for kind in ("cpu", "memory"):
+            assert parse_quantity(resources["limits"][kind]) >= parse_quantity(resources["requests"][kind])
+
+
+def test_the_trial_values_fit_two_cpus_even_during_an_upgrade():
+    objects = render(VALUES["values-trial.yaml"])
+    for one in named(objects, "Deployment").values():
+        assert one["spec"]["replicas"] == 1 and not one["spec"]["strategy"].get("rollingUpdate", {}).get("maxSurge")
+    resources = [pod["spec"]["containers"][0]["resources"] for pod in pods(objects).values()]
+    for bound, kind, most in [("requests", "cpu", "1"), ("limits", "cpu", "2"), ("limits", "memory", "4Gi")]:
+        assert sum(parse_quantity(one[bound][kind]) for one in resources) <= parse_quantity(most)
+
+
+def test_what_a_cluster_asks_for_reaches_every_pod_and_a_component_may_differ(tmp_path):
+    zone = {"matchExpressions": [{"key": "zone", "operator": "In", "values": ["a"]}]}
+    for_all = {
+        "podLabels": {"team": "litho", "tier": "any"},
+        "podAnnotations": {"mesh": "off"},
+        "extraEnv": [{"name": "HALOLITH_CACHE_DIR", "value": "/tmp/other"}, {"name": "REGION", "value": "a"}],
+        "extraEnvFrom": [{"configMapRef": {"name": "site"}}],
+        "affinity": {"nodeAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": {"nodeSelectorTerms": [zone]}}},
+        "priorityClassName": "night",
+        "podSecurityContext": {"runAsNonRoot": True},
+        "securityContext": {"allowPrivilegeEscalation": False},
+    }
+    own = {"podLabels": {"tier": "gpu"}, "extraEnv": [{"name": "REGION", "value": "b"}], "priorityClassName": "day"}
+    objects = render(
+        for_all
+        | {
+            "serviceAccount": {"annotations": {"eks.amazonaws.com/role-arn": "litho"}},
+            "tiling": {"workers": {"replicas": 1, "besideTiler": True}, "store": {"envSecretName": "aws"}},
+            "models": [{"name": "own", **own}, {"name": "plain"}],
+        }
+    )
+    require_valid_manifests(yaml.safe_dump_all(objects), tmp_path)
+    (account,) = named(objects, "ServiceAccount").values()
+    assert account["metadata"]["annotations"] == {"eks.amazonaws.com/role-arn": "litho"}
+    assert len(pods(objects)) == 6
+    for name, pod in pods(objects).items():
+        labels, spec, (container,) = pod["metadata"]["labels"], pod["spec"], pod["spec"]["containers"]
+        differing = labels["tier"], container["env"][1]["value"], spec["priorityClassName"]
+        assert differing == (("gpu", "b", "day") if name.endswith("own") else ("any", "a", "night"))
+        assert labels["team"] == "litho" and pod["metadata"]["annotations"]["mesh"] == "off"
+        assert len(container["env"]) == 2 and container["env"][0] == for_all["extraEnv"][0]
+        assert spec["affinity"]["nodeAffinity"] == for_all["affinity"]["nodeAffinity"]
+        assert spec["securityContext"] == for_all["podSecurityContext"]
+        assert container["securityContext"] == for_all["securityContext"]
+        shares_volume = name.endswith(("tiling", "worker"))
+        assert container["envFrom"] == [{"secretRef": {"name": "aws"}}] * shares_volume + for_all["extraEnvFrom"]
+        assert ("podAffinity" in spec["affinity"]) == shares_volume
 
 
 def test_only_the_tiler_and_its_workers_may_call_the_backends_and_no_pod_has_rights():
@@ -157,6 +211,8 @@ def test_only_the_tiler_and_its_workers_may_call_the_backends_and_no_pod_has_rig
     assert [binding["subjects"] for binding in named(objects, "RoleBinding").values()] == [
         EVERYTHING["batch"]["subjects"]
     ]
+    (role,) = named(objects, "Role").values()
+    assert any("events" in rule["resources"] and rule["verbs"] == ["list"] for rule in role["rules"])
     assert not named(render({}), "Role")
 
 
@@ -166,6 +222,8 @@ def test_only_the_tiler_and_its_workers_may_call_the_backends_and_no_pod_has_rig
         ({"security": {"tls": {"enabled": False}}}, "security.insecure"),
         ({"security": {"token": {"enabled": False}}}, "security.insecure"),
         ({"tiling": {"workers": {"replicas": 2}}}, "share the job folder"),
+        ({"halo": {"podLabels": {"app.kubernetes.io/name": "mine"}}}, "leave it out"),
+        ({"fullnameOverride": "7nm"}, "fullnameOverride"),
         ({"models": []}, "models"),
         ({"models": [{"name": "Bad_Name"}]}, "name"),
         ({"models": [{"name": "openilt"}, {"name": "openilt"}]}, "listed twice"),

@@ -1,6 +1,36 @@
-{{/* Short enough that a model's name fits after it. */}}
+{{/*
+What the name of every object begins with. It is short enough that a model's name fits after it, so two releases may
+come to the same one. Then the later gets a digest. A release that has a name keeps it.
+*/}}
 {{- define "halolith.name" -}}
-{{- ternary .Release.Name (printf "%s-halolith" .Release.Name) (contains "halolith" .Release.Name) | replace "." "-" | trunc 28 | trimSuffix "-" -}}
+{{- if not .Release.prefix -}}
+{{- $release := .Release.Name | replace "." "-" -}}
+{{- $usual := ternary $release (printf "%s-halolith" $release) (contains "halolith" $release) | trunc 28 | trimSuffix "-" -}}
+{{- /* A Service's name must begin with a letter. */ -}}
+{{- $name := ternary (printf "halolith-%s" $release | trunc 28 | trimSuffix "-") $usual (regexMatch "^[0-9]" $release) -}}
+{{- $unique := printf "%s-%s" (trunc 21 $name | trimSuffix "-") (sha256sum .Release.Name | trunc 6) -}}
+{{- $owner := include "halolith.owner" (list . $name) -}}
+{{- if or (eq (include "halolith.owner" (list . $unique)) .Release.Name) (not (has $owner (list "" .Release.Name))) -}}
+{{- $name = $unique -}}
+{{- end -}}
+{{- /* Some clusters do allow a digit there. */ -}}
+{{- if and (ne $name $usual) (eq (include "halolith.labelled" (list . "Service" (printf "%s-tiling" $usual))) .Release.Name) -}}
+{{- $name = $usual -}}
+{{- end -}}
+{{- $_ := set .Release "prefix" (.Values.fullnameOverride | default $name) -}}
+{{- end -}}
+{{- .Release.prefix -}}
+{{- end -}}
+
+{{/* The release that has a name, or has left its job folder under it. Takes (list $ name). */}}
+{{- define "halolith.owner" -}}
+{{- $service := include "halolith.labelled" (list (first .) "Service" (printf "%s-tiling" (last .))) -}}
+{{- $service | default (include "halolith.labelled" (list (first .) "PersistentVolumeClaim" (printf "%s-jobs" (last .)))) -}}
+{{- end -}}
+
+{{/* The release that an object in the cluster belongs to, if any. Takes (list $ kind name). */}}
+{{- define "halolith.labelled" -}}
+{{- lookup "v1" (index . 1) (first .).Release.Namespace (last .) | dig "metadata" "labels" "app.kubernetes.io/instance" "" -}}
 {{- end -}}
 
 {{- define "halolith.instanceLabels" -}}

@@ -1,14 +1,33 @@
 {{/*
 One server: its Deployment, Service and disruption budget. Takes a dict of
   root, role, component, image, args
-  spec      with resources, nodeSelector, tolerations, and perhaps replicas and runtimeClassName
+  spec      the component's values
   service   more for the Service's spec; annotations for its metadata
   claim     a volume claim, as a dict of name, path and readOnly
+  beside    the components whose node it must share, for the sake of that claim
+  holds     whether a new pod may need what an old one holds, such as a GPU
   env, envSecret, recreate
 */}}
 {{- define "halolith.server" -}}
 {{- $values := .root.Values }}
 {{- $own := list .root .component }}
+{{- $settings := include "halolith.settings" (list .root .spec) | fromJson }}
+{{- $env := list (dict "name" "HALOLITH_CACHE_DIR" "value" "/tmp/cache") }}
+{{- range $name, $value := .env }}
+{{- $env = append $env (dict "name" $name "value" $value) }}
+{{- end }}
+{{- $_ := set $settings "extraEnv" (concat $env ($settings.extraEnv | default list)) }}
+{{- with .envSecret }}
+{{- $_ := set $settings "extraEnvFrom" (prepend ($settings.extraEnvFrom | default list) (dict "secretRef" (dict "name" .))) }}
+{{- end }}
+{{- with .beside }}
+{{- $among := dict "key" "app.kubernetes.io/component" "operator" "In" "values" . }}
+{{- $pods := dict "matchLabels" (include "halolith.instanceLabels" $.root | fromYaml) "matchExpressions" (list $among) }}
+{{- $affinity := $settings.affinity | default dict }}
+{{- $key := "requiredDuringSchedulingIgnoredDuringExecution" }}
+{{- $terms := append (dig "podAffinity" $key list $affinity) (dict "labelSelector" $pods "topologyKey" "kubernetes.io/hostname") }}
+{{- $_ := set $settings "affinity" (mergeOverwrite $affinity (dict "podAffinity" (dict $key $terms))) }}
+{{- end }}
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -22,8 +41,7 @@ spec:
     {{- if .recreate }}
     type: Recreate
     {{- else }}
-    # A new pod may need the GPU that an old one holds.
-    rollingUpdate: {maxUnavailable: 1, maxSurge: 1}
+    rollingUpdate: {{ $settings.rollingUpdate | default (dict "maxUnavailable" (ternary 0 1 (not .holds)) "maxSurge" 1) | toJson }}
     {{- end }}
   selector:
     matchLabels:
@@ -33,18 +51,19 @@ spec:
       labels:
         {{- include "halolith.selector" $own | nindent 8 }}
         halolith/role: {{ .role }}
+        {{- with $settings.podLabels }}
+        {{- toYaml . | nindent 8 }}
+        {{- end }}
+      {{- with $settings.podAnnotations }}
+      annotations: {{ toJson . }}
+      {{- end }}
     spec:
-      {{- include "halolith.podBasics" .root | nindent 6 }}
+      {{- include "halolith.podBasics" (list .root $settings) | nindent 6 }}
       terminationGracePeriodSeconds: {{ add $values.graceSeconds 15 }}
-      {{- range $key := list "runtimeClassName" "nodeSelector" "tolerations" "affinity" }}
-      {{- with get $.spec $key }}
-      {{ $key }}: {{ toJson . }}
-      {{- end }}
-      {{- end }}
       containers:
         - name: {{ .role }}
           image: {{ .image | quote }}
-          {{- include "halolith.containerBasics" .root | nindent 10 }}
+          {{- include "halolith.containerBasics" (list .root $settings) | nindent 10 }}
           args:
             - serve
             - {{ .role }}
@@ -62,15 +81,6 @@ spec:
             {{- range .args }}
             - {{ . | quote }}
             {{- end }}
-          env:
-            - {name: HALOLITH_CACHE_DIR, value: /tmp/cache}
-            {{- range $name, $value := .env }}
-            - {name: {{ $name }}, value: {{ $value | quote }}}
-            {{- end }}
-          {{- with .envSecret }}
-          envFrom:
-            - secretRef: {name: {{ . | quote }}}
-          {{- end }}
           ports:
             - {name: grpc, containerPort: 50051}
             - {name: health, containerPort: 8081}
@@ -80,7 +90,6 @@ spec:
           readinessProbe: {grpc: {port: 8081}, periodSeconds: 10, timeoutSeconds: 10, failureThreshold: 6}
           # Reading a large layout can keep the tiler from answering for minutes.
           livenessProbe: {grpc: {port: 8081}, periodSeconds: 30, timeoutSeconds: 20, failureThreshold: 10}
-          resources: {{ toJson .spec.resources }}
           volumeMounts:
             {{- include "halolith.mounts" .root | nindent 12 }}
             {{- with .claim }}
@@ -111,7 +120,8 @@ kind: PodDisruptionBudget
 metadata:
   {{- include "halolith.metadata" $own | nindent 2 }}
 spec:
-  maxUnavailable: 1
+  {{- /* The volume can leave a drained node only when all who share it have. */}}
+  maxUnavailable: {{ ternary "1" "100%" (empty .beside) }}
   selector:
     matchLabels:
       {{- include "halolith.selector" $own | nindent 6 }}

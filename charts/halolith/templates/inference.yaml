@@ -35,6 +35,7 @@
     (printf "--batch-size=%d" (int $model.batchSize))
   )
   "spec" $model
+  "holds" (or $model.gpus $model.weightsClaim)
   "claim" (ternary dict (dict "name" $model.weightsClaim "path" "/weights" "readOnly" true) (empty $model.weightsClaim))
   "env" (ternary dict (dict "HALOLITH_WEIGHTS_DIR" "/weights") (empty $model.weightsClaim))
   "service" (dict "clusterIP" "None")

@@ -10,32 +10,32 @@
 {{- $args = append $args (printf "--inference=%s" (include "halolith.address" (list $ (printf "inference-%s" .name)))) }}
 {{- end }}
 {{- $claim := dict "name" ($store.existingClaim | default (include "halolith.componentName" (list $ "jobs"))) "path" "/data" "readOnly" false }}
+{{- $onOneNode := false }}
 {{- if dig "workers" "replicas" 0 $tiling }}
-{{- $affinity := dict }}
-{{- if not (or $store.url $store.existingClaim) }}
-{{- if not $tiling.workers.besideTiler }}
+{{- $onOneNode = not (or $store.url $store.existingClaim) }}
+{{- if and $onOneNode (not $tiling.workers.besideTiler) }}
 {{- fail "tiling.workers share the job folder: set tiling.store.url, a ReadWriteMany tiling.store.existingClaim, or tiling.workers.besideTiler" }}
-{{- end }}
-{{- $tiler := dict "matchLabels" (include "halolith.selector" (list $ "tiling") | fromYaml) }}
-{{- $term := dict "labelSelector" $tiler "topologyKey" "kubernetes.io/hostname" }}
-{{- $affinity = dict "podAffinity" (dict "requiredDuringSchedulingIgnoredDuringExecution" (list $term)) }}
 {{- end }}
 {{- include "halolith.server" (dict
   "root" $ "role" "worker" "component" "worker"
   "image" (include "halolith.image" (list $ "tiling"))
   "args" $args
-  "spec" (merge (dict "affinity" $affinity) $tiling.workers)
+  "spec" $tiling.workers
+  "beside" (ternary (list "tiling") list $onOneNode)
+  "holds" $onOneNode
   "claim" (ternary $claim dict (empty $store.url))
   "envSecret" $store.envSecretName
   "service" (dict "clusterIP" "None")
 ) }}
 {{- $args = append $args (printf "--tiling-worker=%s" (include "halolith.address" (list $ "worker"))) }}
 {{- end }}
+{{- /* A new tiler joins the workers that hold its volume. It names itself too, so with no workers it may go anywhere. */}}
 {{- include "halolith.server" (dict
   "root" $ "role" "tiling" "component" "tiling"
   "image" (include "halolith.image" (list $ "tiling"))
   "args" $args
   "spec" (merge (dict "replicas" 1) $tiling)
+  "beside" (ternary (list "tiling" "worker") list $onOneNode)
   "recreate" true
   "claim" (ternary $claim dict (empty $store.url))
   "envSecret" $store.envSecretName

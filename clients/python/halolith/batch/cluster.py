@@ -66,8 +66,13 @@ class Cluster:
         pods = self._pods_of(name) if status.active else []  # the Job counts those that cannot start as active
         running = sum(pod.status.phase == "Running" for pod in pods)
         going = "running" if running or status.succeeded else "pending"
+        has_ended = bool(ends.keys() & {"Complete", "Failed"})
         waiting = Counter(_why_waiting(pod) for pod in pods if pod.status.phase == "Pending")
-        verdict = self._verdict(name) if ends.keys() & {"Complete", "Failed"} else ""
+        causes = [f"{count} waiting: {why}" for why, count in waiting.most_common(3)]
+        due = min(job.spec.parallelism, job.spec.completions - (status.succeeded or 0))
+        if not has_ended and (missing := due - (status.active or 0)) > 0 and (why := self._why_no_pod(job)):
+            causes.insert(0, f"{missing} with no pod: {why}")
+        verdict = self._verdict(name) if has_ended else ""
         return Status(
             name=name,
             state="succeeded" if "Complete" in ends else "failed" if "Failed" in ends else going,
@@ -76,9 +81,7 @@ class Cluster:
             shards_done=status.succeeded or 0,
             failed_shards=status.failed_indexes or "",
             output=(job.metadata.annotations or {}).get(OUTPUT_ANNOTATION, ""),
-            message=(ends["Failed"].message or "")
-            if "Failed" in ends
-            else "; ".join(f"{count} waiting: {why}" for why, count in waiting.most_common(3)),
+            message=(ends["Failed"].message or "") if "Failed" in ends else "; ".join(causes),
             strict="--strict" in job.spec.template.spec.containers[0].args,
             passed={"PASSED": True, "FAILED": False}.get(verdict.partition(":")[0]),
             verdict=verdict,
@@ -97,6 +100,21 @@ class Cluster:
             self._jobs.delete_namespaced_job(
                 name, self.namespace, propagation_policy="Background", _request_timeout=_TIMEOUT_S
             )
+
+    def _why_no_pod(self, job: Any) -> str:
+        """A pod that is refused, as by a quota, leaves only an event. Empty if there is none."""
+        if job.spec.suspend:
+            return "the Job is suspended, as it is while a queue holds it"
+        try:
+            with self._explaining():
+                events = self._pods.list_namespaced_event(
+                    self.namespace,
+                    field_selector=f"involvedObject.uid={job.metadata.uid},reason=FailedCreate",
+                    _request_timeout=_TIMEOUT_S,
+                ).items
+        except AuthError:
+            return f"the Job's events may say why, but you may not list events in namespace {self.namespace}"
+        return (max(events, key=_time_seen).message or "").removeprefix("Error creating: ") if events else ""
 
     def _verdict(self, name: str) -> str:
         """From the log of the shard that wrote the mask, which is among the last to end. Empty if none has one."""
@@ -156,6 +174,10 @@ class Cluster:
 def _end_time(pod: Any) -> float:
     ends = (one.state.terminated for one in pod.status.container_statuses or () if one.state and one.state.terminated)
     return max((one.finished_at.timestamp() for one in ends if one.finished_at), default=0)
+
+
+def _time_seen(event: Any) -> float:
+    return seen.timestamp() if (seen := event.last_timestamp or event.event_time) else 0
 
 
 def _why_waiting(pod: Any) -> str:

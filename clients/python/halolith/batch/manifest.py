@@ -54,10 +54,16 @@ class Pods:
     """A Secret whose keys become environment variables, such as the AWS_ ones."""
     service_account: str | None = None
     pull_secret: str | None = None
+    priority_class: str | None = None
+    labels: tuple[tuple[str, str], ...] = ()
+    annotations: tuple[tuple[str, str], ...] = ()
+    assigned_user: bool = False
+    """Whether the cluster chooses the pods' user and group, as OpenShift does."""
 
 
 def job_manifest(run: Run, pods: Pods) -> dict[str, Any]:
     _check(run, pods)
+    metadata = _without_none({"labels": dict(pods.labels) | LABELS, "annotations": dict(pods.annotations) or None})
     return {
         "apiVersion": "batch/v1",
         "kind": "Job",
@@ -78,7 +84,7 @@ def job_manifest(run: Run, pods: Pods) -> dict[str, Any]:
                     },
                 ]
             },
-            "template": {"metadata": {"labels": dict(LABELS)}, "spec": _pod(run, pods)},
+            "template": {"metadata": metadata, "spec": _pod(run, pods)},
         },
     }
 
@@ -118,12 +124,13 @@ def _pod(run: Run, pods: Pods) -> dict[str, Any]:
         "automountServiceAccountToken": False,
         "enableServiceLinks": False,
         "runtimeClassName": pods.runtime_class,
+        "priorityClassName": pods.priority_class,
         "nodeSelector": dict(pods.node_selector) or None,
         "tolerations": [{"key": _GPU, "operator": "Exists", "effect": "NoSchedule"}] if pods.gpu else None,
         "imagePullSecrets": pods.pull_secret and [{"name": pods.pull_secret}],
         "securityContext": {
             "runAsNonRoot": True,
-            **dict.fromkeys(("runAsUser", "runAsGroup", "fsGroup"), _USER),
+            **({} if pods.assigned_user else dict.fromkeys(("runAsUser", "runAsGroup", "fsGroup"), _USER)),
             "fsGroupChangePolicy": "OnRootMismatch",
             "seccompProfile": {"type": "RuntimeDefault"},
         },
@@ -145,6 +152,8 @@ def _check(run: Run, pods: Pods) -> None:
     )
     require(re.fullmatch(r"[0-9.]+([kMGT]|[KMGT]i)", pods.memory), "memory", "write the memory like 4Gi or 500Mi")
     require(suffix_of(run.output) in POLYGON_FORMATS, "output", f"{run.output} must end in .gds or .oas")
+    for label, _ in pods.labels:
+        require(label not in LABELS, "labels", f"Halolith sets the label {label} itself: leave it out")
     options = run.options
     named = (run.layout.source, run.output, run.job_dir, options.kernels, options.node_file, options.stack_file)
     for path in (one for one in named if isinstance(one, str | os.PathLike)):

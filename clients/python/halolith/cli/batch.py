@@ -56,11 +56,28 @@ class PodFlags:
     ] = None
     service_account: Annotated[str | None, Option(rich_help_panel=_PODS)] = None
     pull_secret: Annotated[str | None, Option(rich_help_panel=_PODS)] = None
+    priority_class: Annotated[str | None, Option(rich_help_panel=_PODS)] = None
+    labels: Annotated[list[str] | None, Option("--pod-label", metavar="NAME=VALUE", rich_help_panel=_PODS)] = None
+    annotations: Annotated[
+        list[str] | None, Option("--pod-annotation", metavar="NAME=VALUE", rich_help_panel=_PODS)
+    ] = None
+    assigned_user: Annotated[
+        bool, Option("--assigned-user", help="Let the cluster choose the user, as on OpenShift.", rich_help_panel=_PODS)
+    ] = False
 
     def pods(self) -> Pods:
-        pairs = [pair.partition("=") for pair in self.node_selector or ()]
-        require(all(label and equals for label, equals, _ in pairs), "", "--node-selector takes LABEL=VALUE")
-        return Pods(**asdict(self) | {"node_selector": tuple((label, value) for label, _, value in pairs)})
+        pairs = {
+            "node_selector": _pairs(self.node_selector, "--node-selector takes LABEL=VALUE"),
+            "labels": _pairs(self.labels, "--pod-label takes NAME=VALUE"),
+            "annotations": _pairs(self.annotations, "--pod-annotation takes NAME=VALUE"),
+        }
+        return Pods(**asdict(self) | pairs)
+
+
+def _pairs(given: list[str] | None, complaint: str) -> tuple[tuple[str, str], ...]:
+    parts = [one.partition("=") for one in given or ()]
+    require(all(name and equals for name, equals, _ in parts), "", complaint)
+    return tuple((name, value) for name, _, value in parts)
 
 
 def submit(
