@@ -99,3 +99,4 @@ def bucket():
         filesystem.mkdirs("fab", exist_ok=True)
         yield "s3://fab", filesystem, ["--env-secret", "aws"], secret
     server.stop()
+    filesystem.clear_instance_cache()  # each instance knows this server's port

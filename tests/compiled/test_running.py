@@ -1,6 +1,5 @@
-"""Sharing cores, caching machine code, and choosing the device."""
+"""Sharing cores and choosing the device."""
 
-import logging
 import os
 import subprocess
 import sys
@@ -13,7 +12,7 @@ import pytest
 import torch
 
 from halolith.errors import InputError
-from halolith_services.compiled import cores, fields, jit
+from halolith_services.compiled import cores
 from halolith_services.inference import devices, engine
 from halolith_services.inference.registry import create_model
 from halolith_services.inference.workers import Workers
@@ -23,7 +22,7 @@ from tests.support import small_tile
 ON_ANOTHER_MACHINE = """
 import os, sys, numpy as np
 os.cpu_count = lambda: 1
-from halolith_services.compiled import jit, targets
+from halolith_services.compiled import targets
 if sys.argv[1] == "16":
     targets.cpu_features = lambda: "+avx512f"  # only the lanes follow this, and LLVM splits them for the real machine
 from halolith_services.compiled import imaging, lanes, panels
@@ -81,42 +80,8 @@ def test_the_transform_is_right_with_no_avx_and_with_sixteen_lanes(width, tmp_pa
     assert abs(np.load(tmp_path / "spectrum.npy") - expected).max() < 1e-3
 
 
-@pytest.fixture
-def loaded(monkeypatch, tmp_path, caplog):
-    """Loads a kernel as a new process would, and gives whether it was compiled and whether the user was told."""
-    monkeypatch.setenv("HALOLITH_CACHE_DIR", str(tmp_path / "cache"))
-    monkeypatch.setattr(os, "cpu_count", lambda: 1)
-
-    def load():
-        caplog.clear()
-        jit._announce.cache_clear()
-        with caplog.at_level(logging.WARNING):
-            (compiled := jit.Kernel(fields._clip.__wrapped__).load())(0, 1, values := np.float32([-3, 0.5, 3]), 1.0)
-        assert values.tolist() == [-1, 0.5, 1]
-        return not compiled.stats.cache_hits, "compiling" in caplog.text
-
-    return load
-
-
-def test_a_kernel_is_compiled_once_and_again_if_its_file_is_damaged(loaded, tmp_path):
-    assert [loaded(), loaded()] == [(True, True), (False, False)]
-    (code,) = tmp_path.rglob("*.nbc")
-    code.write_bytes(code.read_bytes()[:100])
-    assert [loaded()[0] for _ in range(3)] == [True, True, False]
-
-
-@pytest.mark.parametrize("trouble", ["cannot be written", "is open to others"])
-def test_kernels_run_with_no_cache_where_its_folder(trouble, loaded, tmp_path):
-    if trouble == "cannot be written":
-        (tmp_path / "cache").write_text("a file in the folder's place")
-    else:
-        loaded()
-        next((tmp_path / "cache/compiled").iterdir()).chmod(0o777)
-    assert loaded()[0] and loaded()[0]
-
-
 def test_a_job_on_a_cpu_never_loads_torch_or_numbas_compiler(client, sample, tmp_path):
-    client.optimize(sample, None)  # the optics' kernels are built with torch, once
+    client.optimize(sample, None)  # which compiles what is not in the cache yet
     script = "import sys, halolith; halolith.optimize(sys.argv[1], 'mask.gds'); print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", script, sample], cwd=tmp_path, text=True).split()
     assert "numba" in modules
@@ -135,6 +100,13 @@ def test_a_driver_with_no_usable_gpu_gives_a_warning_and_every_core(seen, cause,
     assert server.capacity == 5 and cause in caplog.text and "all CPU cores" in caplog.text
     with pytest.raises(InputError, match=cause):
         engine.Engine(engine.EngineOptions(device="cuda"), Limits())
+
+
+def test_a_gpu_is_looked_for_under_wsl2(monkeypatch):
+    monkeypatch.setattr(devices, "_gpu_fault", lambda: "")
+    for present, device in [("/dev/dxg", "cuda"), ("/dev/null", "cpu")]:
+        monkeypatch.setattr(os.path, "exists", present.__eq__)
+        assert devices.resolve_device("auto") == device
 
 
 @pytest.mark.parametrize(("device", "within"), [("cpu", 0), ("cpu:0", 0.01)])

@@ -7,7 +7,28 @@ from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qs, urlsplit
 
-_LOOKED_UP = ("Service", "PersistentVolumeClaim", "Secret")
+_KINDS = {
+    "v1": ("ConfigMap", "PersistentVolumeClaim", "Pod", "Secret", "Service", "ServiceAccount"),
+    "apps/v1": ("Deployment",),
+    "networking.k8s.io/v1": ("NetworkPolicy",),
+    "policy/v1": ("PodDisruptionBudget",),
+}
+_GROUPS = [
+    {"name": one.removesuffix("/v1"), "versions": [{"groupVersion": one, "version": "v1"}]}
+    for one in _KINDS
+    if "/" in one
+]
+_DISCOVERY = {
+    "/version": {"major": "1", "minor": "33", "gitVersion": "v1.33.0"},
+    "/api": {"kind": "APIVersions", "versions": ["v1"]},
+    "/apis": {"kind": "APIGroupList", "groups": _GROUPS},
+} | {
+    f"/apis/{group}" if "/" in group else "/api/v1": {
+        "groupVersion": group,
+        "resources": [{"name": f"{kind.lower()}s", "kind": kind, "namespaced": True} for kind in kinds],
+    }
+    for group, kinds in _KINDS.items()
+}
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -17,11 +38,8 @@ class _Handler(BaseHTTPRequestHandler):
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
         if self.headers["Authorization"] not in (None, "Bearer dummy"):  # Helm sends no token without TLS
             return 403, {"message": "the user cannot do this"}
-        if url.path == "/version":
-            return 200, {"major": "1", "minor": "33", "gitVersion": "v1.33.0"}
-        if url.path == "/api/v1":
-            kinds = [{"name": f"{kind.lower()}s", "kind": kind, "namespaced": True} for kind in _LOOKED_UP]
-            return 200, {"groupVersion": "v1", "resources": kinds}
+        if url.path in _DISCOVERY:
+            return 200, _DISCOVERY[url.path]
         match self.command, url.path.partition("/namespaces/fab/")[2].split("/"):
             case "POST", ["jobs"]:
                 job = json.loads(body)

@@ -32,14 +32,16 @@ def identity(objects):
 
 
 @pytest.fixture
-def api(tmp_path):
+def api(tmp_path, monkeypatch):
     """`install` renders a release against the objects that are there, and adds its own."""
 
     def install(release, chart=CHART):
-        objects = render({}, release, chart, ["--dry-run=server", "--kubeconfig", server.kubeconfig])
+        flags = ["--dry-run=server", "--is-upgrade", "--disable-openapi-validation", "--kubeconfig", server.kubeconfig]
+        objects = render({}, release, chart, flags)
         server.objects |= {(f"{one['kind'].lower()}s", one["metadata"]["name"]): one for one in objects}
         return objects
 
+    monkeypatch.setenv("KUBECACHEDIR", str(tmp_path / "discovered"))
     with kubernetes_api(tmp_path) as server:
         server.install = install
         yield server

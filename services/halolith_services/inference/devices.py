@@ -46,6 +46,6 @@ def _gpu_fault() -> str:
             return f"torch {torch.__version__} finds no GPU"
         if torch.fft.rfft2(torch.ones(8, 8, device="cuda")).abs().sum().item() != 64:
             return "the GPU computes wrongly"
-    except Exception as error:
-        return f"torch {torch.__version__} cannot compute on the GPU ({str(error).partition(chr(10))[0]})"
+    except Exception as error:  # which may be that of its import
+        return f"torch cannot compute on the GPU ({str(error).partition(chr(10))[0]})"
     return ""

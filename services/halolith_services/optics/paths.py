@@ -53,7 +53,7 @@ else:
 @cache
 def has_torch() -> bool:
     """Whether torch is installed. The light install does without it."""
-    return "torch" in sys.modules or importlib.util.find_spec("torch") is not None
+    return sys.modules.get("torch") is not None or importlib.util.find_spec("torch") is not None
 
 
 def prepare_thread(now: bool = True) -> None:
