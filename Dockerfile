@@ -1,5 +1,5 @@
 # Targets: halo, tiling, inference-cpu and inference-cuda. `make images` builds them.
-# BASE needs Python 3.11 or later, with venv, and libstdc++.
+# BASE needs Python 3.11 to 3.14, with venv, and libstdc++.
 # CUDA comes with torch's wheels, so a GPU needs no other base.
 ARG BASE=python:3.11-slim-bookworm
 
@@ -24,7 +24,7 @@ FROM build AS build-inference-cuda
 ARG CUDA_TORCH_SOURCES=""
 RUN --mount=type=bind,target=/source sh scripts/install_service.sh inference "${CUDA_TORCH_SOURCES}"
 
-# Only /tmp, and the tiler's job folder, are ever written.
+# Only /tmp, and the tiler's job folder, are ever written. A user that the cluster assigns is in group 0.
 FROM ${BASE} AS runtime
 # KLayout's wheel needs libexpat, which the default base lacks. Each image below imports what it will run.
 # hadolint ignore=DL3008
@@ -32,8 +32,9 @@ RUN if ! python3 -c "import ctypes; ctypes.CDLL('libexpat.so.1')" 2> /dev/null; 
         apt-get update && apt-get install --yes --no-install-recommends libexpat1 && rm -rf /var/lib/apt/lists/*; \
     fi \
     && useradd --uid 10001 --user-group --no-create-home --home-dir /tmp halolith \
-    && install -d -o halolith -g halolith /data
-ENV PATH=/opt/halolith/bin:$PATH HALOLITH_CACHE_DIR=/tmp/cache PYTHONUNBUFFERED=1
+    && install -d -o halolith -g 0 -m 775 /data
+ENV PATH=/opt/halolith/bin:$PATH HOME=/tmp PYTHONUNBUFFERED=1 \
+    HALOLITH_CACHE_DIR=/tmp/cache HALOLITH_PREBUILT_DIR=/opt/halolith/prebuilt
 USER 10001:10001
 ENTRYPOINT ["halolith"]
 

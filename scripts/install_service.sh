@@ -12,3 +12,7 @@ fi
 python3 scripts/requirements.py "$1" > /tmp/requirements.txt
 $pip install --quiet --constraint constraints.txt $PIP_SOURCES --requirement /tmp/requirements.txt
 $pip install --quiet --no-deps $PIP_SOURCES .
+case $1 in
+    tiling) /opt/halolith/bin/python -m halolith_services.prebuild /opt/halolith/prebuilt ;;
+    inference) /opt/halolith/bin/python -m halolith_services.prebuild /opt/halolith/prebuilt --optics ;;
+esac

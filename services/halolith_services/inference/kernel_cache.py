@@ -80,6 +80,12 @@ def edge_filters(optics: Optics, on_grating: Callable[[int], None] = lambda done
     return EdgeFilters(arrays["coefficients"].view(complex), arrays["errors"])
 
 
+def build_for(node: ProcessNodeConfig) -> None:
+    """Have the kernels cached that a node's tiles need, in focus and at each corner."""
+    for defocus_nm in {0.0, *(corner.defocus_nm for corner in node.corners)}:
+        _at_each_focus(node.optics, (defocus_nm + node.focus_offset_nm,), (0.0, 0.0), periodic=False)
+
+
 def forget() -> None:
     """Drop the kernels that are cached in memory. Those on disk stay."""
     _decomposed.clear()
