@@ -1,5 +1,8 @@
-PYTHON ?= python3
-BIN := .venv/bin
+# PYTHON names an interpreter. By default, the first that suits is taken.
+VENV ?= .venv
+CONSTRAINTS ?= constraints.txt
+BIN := $(VENV)/bin
+INSTALL = $(BIN)/pip install --quiet $(PIP_FLAGS) --constraint $(CONSTRAINTS)
 VERSION := $(shell cut -d '"' -f 2 clients/python/halolith/version.py)
 
 HALOLITH_DATA ?= ../shared/data
@@ -7,9 +10,9 @@ ENGINE ?= docker
 REPOSITORY ?= halolith
 IMAGES ?= halo tiling inference-cpu inference-cuda
 
-.PHONY: demo test install lint format stubs bench images test-images test-clients test-slurm
+.PHONY: demo test test-oldest install lint format stubs bench images test-images test-clients test-slurm
 
-demo: .venv/runs
+demo: $(VENV)/runs
 	$(BIN)/python examples/demo.py out
 
 test: install
@@ -17,22 +20,32 @@ test: install
 	$(BIN)/python -m compileall -q clients/python services  # many tests start a process
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses=3 --dist=loadfile --no-loadscope-reorder  # on two cores, since many tests wait
 
-install: .venv/installed
+test-oldest: build/oldest.txt
+	$(MAKE) test VENV=build/oldest CONSTRAINTS=$<
 
-.venv/runs: pyproject.toml constraints.txt
-	$(PYTHON) -m venv .venv
-	sh scripts/install_torch.sh $(BIN)/pip $(PIP_FLAGS)
-	$(BIN)/pip install --quiet $(PIP_FLAGS) --constraint constraints.txt --editable .
+build/oldest.txt: pyproject.toml
+	mkdir -p build
+	python=$$(sh scripts/find_python.sh $(PYTHON)) && "$$python" scripts/requirements.py oldest > $@
+
+install: $(VENV)/installed
+
+# All that the default models need on a CPU. That leaves out torch, which is larger than the rest together.
+$(VENV)/runs: pyproject.toml $(CONSTRAINTS)
+	python=$$(sh scripts/find_python.sh $(PYTHON)) && { [ -x $(BIN)/pip ] || "$$python" -m venv $(VENV); }
+	$(BIN)/python scripts/requirements.py laptop > $(VENV)/requirements.txt
+	$(INSTALL) --requirement $(VENV)/requirements.txt
+	$(INSTALL) --no-deps --editable .
 	touch $@
 
-.venv/installed: .venv/runs
-	$(BIN)/pip install --quiet $(PIP_FLAGS) --constraint constraints.txt --editable '.[dev]'
+$(VENV)/installed: $(VENV)/runs
+	sh scripts/install_torch.sh $(INSTALL)
+	$(INSTALL) --editable '.[dev]'
 	touch $@
 
 lint: install
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
-	$(BIN)/mypy
+	for system in linux darwin win32; do $(BIN)/mypy --platform $$system --cache-dir .mypy_cache/$$system || exit; done
 	$(BIN)/lint-imports
 	$(BIN)/buf lint
 	$(BIN)/buf format --diff --exit-code

@@ -10,7 +10,7 @@ from halolith.report.page import before_and_after
 LAYOUT = Path(__file__).with_name("latch.glp")
 
 
-def main(folder: Path) -> None:
+def main(folder: Path) -> bool:
     folder.mkdir(parents=True, exist_ok=True)
     options = halolith.Options(node=LAYOUT.with_name("dry-arf.toml"))
     print(f"correcting {LAYOUT.name} for {LAYOUT.with_name('dry-arf.toml').name}")
@@ -18,10 +18,12 @@ def main(folder: Path) -> None:
         result = client.optimize(LAYOUT, folder / "mask.gds", options)
         evaluation = client.evaluate(LAYOUT, result, options)
         print_table(("", "uncorrected", "corrected"), evaluation.rows())
+        print(result.verdict)
         (folder / "demo.png").write_bytes(before_and_after(client, LAYOUT, result, options, evaluation))
         client.report(folder / "report.html", LAYOUT, result, options, evaluation)
     print(f"wrote mask.gds, demo.png and report.html in {folder}")
+    return result.verdict.passed
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    sys.exit(0 if main(Path(sys.argv[1])) else 3)

@@ -1,4 +1,7 @@
-"""Print the libraries that one image needs: the project's, less those that its service never loads."""
+"""Print the libraries that one use needs: the project's, less those that it never loads.
+
+`oldest` prints constraints instead, which hold each library to the oldest release that the project allows.
+"""
 
 import re
 import sys
@@ -6,20 +9,25 @@ import tomllib
 from pathlib import Path
 
 _CLIENT_ONLY = {"kubernetes", "matplotlib", "pyyaml"}
-_INFERENCE_ONLY = {"safetensors", "torch"}
-_TILING_ONLY = {"contourpy", "ezdxf", "filelock", "fsspec", "klayout", "numba", "pillow", "pydantic", "s3fs", "scipy"}
+_INFERENCE_ONLY = {"safetensors", "threadpoolctl", "torch"}
+_NOT_FOR_HALOS = {"contourpy", "ezdxf", "filelock", "fsspec", "klayout", "numba", "pillow", "pydantic", "s3fs", "scipy"}
 
 LEFT_OUT = {
-    "halo": _CLIENT_ONLY | _INFERENCE_ONLY | _TILING_ONLY,
+    "halo": _CLIENT_ONLY | _INFERENCE_ONLY | _NOT_FOR_HALOS,
     "tiling": _CLIENT_ONLY | _INFERENCE_ONLY,
     "inference": _CLIENT_ONLY,  # a batch shard runs all three services in this image
+    "laptop": {"s3fs", "torch"},
 }
 
 
-def main(service: str) -> None:
-    project = tomllib.loads((Path(__file__).parent.parent / "pyproject.toml").read_text())["project"]
+def main(use: str) -> None:
+    project = tomllib.loads((Path(__file__).parent.parent / "pyproject.toml").read_text("utf-8"))["project"]
     for requirement in project["dependencies"] + project["optional-dependencies"]["s3"]:
-        if re.split("[<>=]", requirement)[0] not in LEFT_OUT[service]:
+        name = re.split("[<>=;]", requirement)[0]
+        if use == "oldest":
+            if floor := re.search(r">=([\d.]+)", requirement):
+                print(f"{name}=={floor[1]}")
+        elif name not in LEFT_OUT[use]:
             print(requirement)
 
 

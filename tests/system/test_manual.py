@@ -35,9 +35,9 @@ def shell(tmp_path):
 
 def test_the_demo_leaves_a_better_mask_and_a_picture(shell, tmp_path):
     assert blocks("README.md", "sh")[0].startswith("make demo")
-    printed = shell(re.search(r"demo: .venv/runs\n\t\$\(BIN\)/(.*)", (ROOT / "Makefile").read_text())[1])
+    printed = shell(re.search(r"demo: .*\n\t\$\(BIN\)/(.*)", (ROOT / "Makefile").read_text())[1])
     before, after = (int(word.replace(",", "")) for word in re.search(r"L2 \(nm²\) +(\S+) +(\S+)", printed).groups())
-    assert after < before / 2
+    assert after < before / 2 and "PASSED" in printed
     assert {path.name for path in (tmp_path / "out").iterdir()} == {"mask.gds", "demo.png", "report.html"}
 
 
