@@ -27,10 +27,12 @@ RUN --mount=type=bind,target=/source sh scripts/install_service.sh inference "${
 # Only /tmp, and the tiler's job folder, are ever written. A user that the cluster assigns is in group 0.
 FROM ${BASE} AS runtime
 # KLayout's wheel needs libexpat, which the default base lacks. Each image below imports what it will run.
+# That base also has no bytecode, which under a read-only root every process would compile again.
 # hadolint ignore=DL3008
 RUN if ! python3 -c "import ctypes; ctypes.CDLL('libexpat.so.1')" 2> /dev/null; then \
         apt-get update && apt-get install --yes --no-install-recommends libexpat1 && rm -rf /var/lib/apt/lists/*; \
     fi \
+    && python3 -m compileall -q -x '/(test|tests|site-packages|lib2to3|idlelib)/' "$(python3 -c 'import os; print(os.path.dirname(os.__file__))')" \
     && useradd --uid 10001 --user-group --no-create-home --home-dir /tmp halolith \
     && install -d -o halolith -g 0 -m 775 /data
 ENV PATH=/opt/halolith/bin:$PATH HOME=/tmp PYTHONUNBUFFERED=1 \

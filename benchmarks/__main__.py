@@ -3,7 +3,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks import batches, blocks, bounds, chips, clips, moved, optics, pictures, process, speed, thick, verdicts
-from benchmarks.bench import Bench
+from benchmarks.bench import Bench, print_table
 
 TABLES = {
     "edges": clips.edges,
@@ -49,11 +49,7 @@ def main(names: list[str]) -> None:
     with tempfile.TemporaryDirectory(prefix="halolith-") as folder:
         bench = Bench(Path(folder))
         for name in names or TABLES:
-            rows = TABLES[name](bench)
-            heads = next(rows)
-            print(f"\n{name}\n\n| {' | '.join(heads)} |\n{'|---' * len(heads)}|", flush=True)
-            for row in rows:
-                print(f"| {' | '.join(row)} |", flush=True)
+            print_table(name, TABLES[name](bench))
 
 
 main(sys.argv[1:])

@@ -17,8 +17,7 @@ _ORDERS = {
     "shuffled": [[5], [0], [7], [2], [4], [1], [6], [3]],
     "together": [range(8)],
 }
-_SHARES = {8: (4, 2), 64: (8, 8), 512: (32, 16)}
-_SIDE_TILES = 3
+_RUNS = [(4, 2, 3), (8, 8, 3), (32, 16, 3), (2, 2, 20)]  # shards across and up, and the tiles along the side of each
 _LATENCY_S = 0.02
 
 
@@ -44,22 +43,22 @@ def traffic(bench: Bench) -> Table:
     yield (
         "shards",
         "tiles",
-        "requests of a shard: mean / most",
-        "names listed: mean / most",
+        "reads for a tile: mean / most",
+        "writes for a tile: mean / most",
         "made twice",
         "last pass: records / pieces / read twice",
     )
     with serving("all", "127.0.0.1:0", Config(grace_s=0, device=DEVICE)) as address:
-        for count, shares in _SHARES.items():
-            layout = write_layout(bench.scratch / "wires.gds", wires(*(_SIDE_TILES * one for one in shares)))
-            batch = run_batch(address, layout, count, latency_s=_LATENCY_S)
-            counts = ([getattr(one, name) for one in batch.shards] for name in ("requests", "names_listed"))
+        for across, up, side in _RUNS:
+            layout = write_layout(bench.scratch / "wires.gds", wires(across * side, up * side))
+            batch = run_batch(address, layout, count := across * up, latency_s=_LATENCY_S)
+            counts = [one.requests - one.writes for one in batch.shards], [one.writes for one in batch.shards]
             reads = batch.last_pass.reads
             read = [sum(f"/{kind}/" in path for path in reads) for kind in ("records", "pieces")]
             yield (
                 str(count),
-                f"{count * _SIDE_TILES**2:,}",
-                *(f"{mean(own):,.1f} / {max(own):,}" for own in counts),
+                f"{count * side**2:,}",
+                *(f"{mean(own) / side**2:.1f} / {max(own) / side**2:.1f}" for own in counts),
                 f"{batch.made.total() / len(batch.made) - 1:.1%}",
                 " / ".join(f"{one:,}" for one in (*read, reads.total() - len(reads))),
             )

@@ -99,6 +99,13 @@ class Bench:
         )
 
 
+def print_table(name: str, rows: Table) -> None:
+    heads = next(rows)
+    print(f"\n{name}\n\n| {' | '.join(heads)} |\n{'|---' * len(heads)}|", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(row)} |", flush=True)
+
+
 def _children_cpu_s() -> float:
     return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
 

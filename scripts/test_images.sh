@@ -25,12 +25,12 @@ events_logger = "none"
 EOF
     printf '[storage]\ndriver = "vfs"\ngraphroot = "%s/graph"\nrunroot = "%s/run"\n' "$work" "$work" > "$CONTAINERS_STORAGE_CONF"
 
-    # Like the default base: the least of Debian, a Python built from source, and only the libraries that it links to.
+    # Like the default base: the least of Debian, a Python built from source with no bytecode, and only the libraries that it links to.
     python=$(.venv/bin/python -c 'import sys; print(sys.base_prefix)')
     [ "$python" != /usr ] || { echo "Debian's Python brings libraries that the default base lacks: use one built from source" >&2; exit 2; }
     libraries=ca-certificates,libbz2-1.0,libffi8,liblzma5,libsqlite3-0,libssl3,libuuid1,zlib1g
     mmdebstrap --quiet --variant=minbase --include="$libraries" bookworm "$work/base.tar"
-    (cd "$python" && tar --append --file "$work/base.tar" --exclude='site-packages/*' --exclude=test \
+    (cd "$python" && tar --append --file "$work/base.tar" --exclude='site-packages/*' --exclude=test --exclude=__pycache__ \
         --transform 's,^,usr/local/,S' bin/python3* lib/*)
     podman import --quiet --change ENV=PATH=/usr/local/bin:/usr/sbin:/usr/bin --change ENV=LD_LIBRARY_PATH=/usr/local/lib \
         "$work/base.tar" halolith-base
@@ -43,4 +43,5 @@ EOF
 fi
 
 .venv/bin/pytest tests/deployment/test_images.py -m images
+.venv/bin/python -m benchmarks.containers
 $ENGINE images --format '{{.Repository}} {{.Size}}' | grep halolith

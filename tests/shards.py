@@ -40,7 +40,6 @@ class Traffic:
     requests: int = 0
     writes: int = 0
     """Those of the requests that S3 counts as writes."""
-    names_listed: int = 0
     reads: Counter = field(default_factory=Counter)
     """Of whole files."""
 
@@ -71,7 +70,6 @@ class Bucket:
     def ls(self, path, detail):
         self._request()
         names = {name[len(path) + 1 :].partition("/")[0] for name in list(self.files) if name.startswith(f"{path}/")}
-        self.traffic.names_listed += len(names)
         return sorted(names)
 
     def rm_file(self, path):

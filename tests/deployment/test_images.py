@@ -1,22 +1,14 @@
-"""The images that `make images` built, running as the chart runs them. They meet on Unix sockets, with no network."""
+"""The images that `make images` built."""
 
-import os
 import subprocess
-from contextlib import ExitStack
 
 import pytest
 
-from halolith.version import __version__
-from tests.support import region_of, started
+from halolith_services.process.catalogue import NODES
+from tests.deployment.containers import container, serving
+from tests.support import region_of, write_layout
 
 pytestmark = pytest.mark.images
-
-ENGINE = os.environ.get("ENGINE", "docker")
-LOCKED = ["--rm", "--read-only", "--tmpfs=/tmp", "--cap-drop=ALL", "--security-opt=no-new-privileges", "--network=none"]
-
-
-def container(target, *options):
-    return [ENGINE, "run", *LOCKED, *options, f"{os.environ.get('REPOSITORY', 'halolith')}/{target}:{__version__}"]
 
 
 @pytest.mark.parametrize("target", ["halo", "tiling", "inference-cpu"])
@@ -30,16 +22,7 @@ def test_running_containers_correct_a_layout(client, sample, tmp_path):
     tmp_path.chmod(0o777)
     (tmp_path / "in.gds").write_bytes(sample.read_bytes())
     shared = f"--volume={tmp_path}:/shared"
-    peers = ["--halo=unix:/shared/halo", "--inference=unix:/shared/inference", "--data-dir=/tmp/jobs"]
-    with ExitStack() as stack:
-        for target, role, flags in [
-            ("halo", "halo", []),
-            ("inference-cpu", "inference", []),
-            ("tiling", "tiling", peers),
-        ]:
-            stack.enter_context(
-                started([*container(target, shared), "serve", role, f"--listen=unix:/shared/{role}", *flags])
-            )
+    with serving(tmp_path):
         call = ["optimize", "/shared/in.gds", "-o", "/shared/served.gds", "--server=unix:/shared/tiling"]
         subprocess.run([*container("halo", shared), *call], check=True)
     alone = ["shard", "/shared/in.gds", "-o", "/shared/shard.gds", "--job-dir=/tmp/jobs", "--index=0", "--count=1"]
@@ -48,3 +31,30 @@ def test_running_containers_correct_a_layout(client, sample, tmp_path):
     own = region_of(client.optimize(sample, tmp_path / "own.gds").path)
     for name in ("served.gds", "shard.gds"):
         assert (region_of(tmp_path / name) ^ own).area() < 0.01 * own.area()
+
+
+@pytest.mark.parametrize("target", ["tiling", "inference-cpu"])
+@pytest.mark.parametrize("level", ["the best", "x86-64-v3", "x86-64-v4"])
+def test_an_image_holds_every_kernel_for_avx2_and_avx512(target, level):
+    code = """
+import os, sys
+if sys.argv[1] != "the best":
+    os.environ["NUMBA_CPU_NAME"] = sys.argv[1]
+    from halolith_services.compiled.targets import variables_for
+    os.environ.update(variables_for(sys.argv[1]))
+from halolith_services.compiled.__main__ import load_all
+load_all()
+assert not os.path.exists("/tmp/cache")
+"""
+    subprocess.run([*container(target, "--entrypoint=python"), "-c", code, level], check=True)
+
+
+@pytest.mark.parametrize("node", NODES)
+def test_a_shard_makes_neither_kernels_nor_a_built_in_nodes_optics_whoever_its_user_is(node, tmp_path):
+    tmp_path.chmod(0o777)
+    width_nm = round(NODES[node].resolution_nm * 3)
+    write_layout(tmp_path / "in.gds", [(0, 0, 4 * width_nm, width_nm)])
+    options = [f"--volume={tmp_path}:/shared", "--user=1000680000:0", "--env=HALOLITH_CACHE_DIR=/shared/cache"]
+    job = ["shard", "/shared/in.gds", "-o", "/shared/mask.gds", "--job-dir=/data", "--index=0", "--count=1"]
+    subprocess.run([*container("inference-cpu", *options, "--volume=/data"), *job, f"--node={node}"], check=True)
+    assert region_of(tmp_path / "mask.gds").count() and not (tmp_path / "cache").exists()
