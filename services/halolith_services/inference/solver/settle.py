@@ -26,7 +26,7 @@ Cut at one half, it keeps lines from 0.7 of the rule up, and discs from 1.2.
 """
 
 _MOST_PASSES = 32
-_FADING = 0.1  # a shape that the blur leaves no further than this over one half has all but gone
+_FADING = 0.3  # a shape that the blur leaves no further than this over one half would be too small to grow back
 
 
 def settle(
