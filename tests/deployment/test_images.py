@@ -34,27 +34,24 @@ def test_running_containers_correct_a_layout(client, sample, tmp_path):
 
 
 @pytest.mark.parametrize("target", ["tiling", "inference-cpu"])
-@pytest.mark.parametrize("level", ["the best", "x86-64-v3", "x86-64-v4"])
-def test_an_image_holds_every_kernel_for_avx2_and_avx512(target, level):
+def test_an_image_holds_every_kernel_for_this_cpu_and_for_avx2_and_avx512(target):
     code = """
-import os, sys
-if sys.argv[1] != "the best":
-    os.environ["NUMBA_CPU_NAME"] = sys.argv[1]
-    from halolith_services.compiled.targets import variables_for
-    os.environ.update(variables_for(sys.argv[1]))
-from halolith_services.compiled.__main__ import load_all
-load_all()
+import os, subprocess
+from halolith_services.compiled.targets import levels, variables_for
+given = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
+for level in [{}, *map(variables_for, levels())]:
+    subprocess.run(["python", "-m", "halolith_services.compiled"], env=given | level, check=True)
 assert not os.path.exists("/tmp/cache")
 """
-    subprocess.run([*container(target, "--entrypoint=python"), "-c", code, level], check=True)
+    subprocess.run([*container(target, "--entrypoint=python"), "-c", code], check=True)
 
 
-@pytest.mark.parametrize("node", NODES)
-def test_a_shard_makes_neither_kernels_nor_a_built_in_nodes_optics_whoever_its_user_is(node, tmp_path):
+def test_a_shard_makes_neither_kernels_nor_a_built_in_nodes_optics_whoever_its_user_is(tmp_path):
     tmp_path.chmod(0o777)
-    width_nm = round(NODES[node].resolution_nm * 3)
-    write_layout(tmp_path / "in.gds", [(0, 0, 4 * width_nm, width_nm)])
-    options = [f"--volume={tmp_path}:/shared", "--user=1000680000:0", "--env=HALOLITH_CACHE_DIR=/shared/cache"]
-    job = ["shard", "/shared/in.gds", "-o", "/shared/mask.gds", "--job-dir=/data", "--index=0", "--count=1"]
-    subprocess.run([*container("inference-cpu", *options, "--volume=/data"), *job, f"--node={node}"], check=True)
-    assert region_of(tmp_path / "mask.gds").count() and not (tmp_path / "cache").exists()
+    for name, node in NODES.items():
+        write_layout(tmp_path / f"{name}.gds", [(0, 0, round(8 * node.resolution_nm), round(2 * node.resolution_nm))])
+    job = "halolith shard /shared/$node.gds -o /shared/$node.oas --job-dir=/data --index=0 --count=1 --node=$node"
+    script = f"for node in {' '.join(NODES)}; do {job}; done; test ! -e /tmp/cache"
+    options = [f"--volume={tmp_path}:/shared", "--volume=/data", "--user=1000680000:0", "--entrypoint=sh"]
+    subprocess.run([*container("inference-cpu", *options), "-ec", script], check=True)
+    assert all(region_of(tmp_path / f"{name}.oas").count() for name in NODES)

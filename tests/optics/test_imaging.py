@@ -9,7 +9,7 @@ from halolith.nodes import read_iccad_kernels
 from halolith_services.inference.kernel_cache import hopkins_imager
 from halolith_services.optics.fourier import analyse, synthesise
 from halolith_services.optics.imaging import GaussianImager, HopkinsImager
-from halolith_services.optics.kernels import clear_field, periodic_kernels, tapered
+from halolith_services.optics.kernels import clear_field, periodic_kernels, principal_rows, tapered
 from halolith_services.optics.windows import WindowKernels
 from halolith_services.process.catalogue import NODES
 from halolith_services.process.messages import node_from
@@ -100,3 +100,13 @@ def test_the_adjoint_matches_finite_differences(grid):
     ahead, behind = ((imager.image(mask + size * (step - 0.5)) * weights).sum() for size in (1e-4, -1e-4))
     gradient = imager.adjoint(imager.forward(mask)[1], weights)
     assert float((gradient * (step - 0.5)).sum()) == pytest.approx(float(ahead - behind) / 2e-4, rel=1e-6)
+
+
+@pytest.mark.parametrize("frequencies", [7, 21])
+def test_rounding_does_not_decide_which_of_two_equal_kernels_comes_first(frequencies):
+    """Any mixture of the x and the y derivative is as strong as any other."""
+    y, x = np.mgrid[:frequencies, :frequencies] - frequencies // 2
+    rows = np.array([one.ravel() for one in (x, y)] * 150, np.float32) / frequencies
+    mixed = (np.linalg.qr(np.random.default_rng(seed).normal(size=(300, 300))).Q @ rows for seed in (0, 1))
+    one, other = (abs(principal_rows(own.astype(np.float32), 1)) for own in mixed)
+    assert one == pytest.approx(other, abs=0.01 * one.max())

@@ -19,6 +19,7 @@ from halolith_services.optics.kernels import FLAT_SHARE, periodic_kernels, tabul
 from halolith_services.optics.paths import Shape
 from halolith_services.optics.thick_kernels import thick_kernels
 from halolith_services.optics.windows import Kernels, WindowKernels
+from halolith_services.process.messages import node_from, node_message
 from halolith_services.process.node import Optics, ProcessNodeConfig
 from halolith_services.runtime.cache import OnceCache
 from halolith_services.runtime.machine import usable_cores
@@ -82,6 +83,7 @@ def edge_filters(optics: Optics, on_grating: Callable[[int], None] = lambda done
 
 def build_for(node: ProcessNodeConfig) -> None:
     """Have the kernels cached that a node's tiles need, in focus and at each corner."""
+    node = node_from(node_message(node))  # as a job has it: keys tell 193 from 193.0
     for defocus_nm in {0.0, *(corner.defocus_nm for corner in node.corners)}:
         _at_each_focus(node.optics, (defocus_nm + node.focus_offset_nm,), (0.0, 0.0), periodic=False)
 

@@ -14,6 +14,7 @@ from halolith_services.optics.paths import Shape
 
 def analyse(image: Tensor, half: Shape) -> Tensor:
     """Σ image·exp(−2πi·f·x) for |fy| ≤ half[0] and 0 ≤ fx ≤ half[1]. Columns are cut before the second pass."""
+    image = image.contiguous()  # torch 2.6 cannot transform an expanded tensor
     columns = torch.fft.fft(torch.fft.rfft(image)[..., : half[1] + 1], dim=-2)
     return torch.cat([columns[..., image.shape[-2] - half[0] :, :], columns[..., : half[0] + 1, :]], dim=-2)
 

@@ -143,7 +143,9 @@ class GaussianImager:
         return self
 
     def _blur(self, image: Array) -> Array:
-        blurred: Array = torch.fft.irfft2(torch.fft.rfft2(image) * self.transfer, self.shape, norm="forward")
+        blurred: Array = torch.fft.irfft2(
+            torch.fft.rfft2(image.contiguous()) * self.transfer, self.shape, norm="forward"
+        )
         return blurred
 
 

@@ -23,6 +23,7 @@ _GUARD_STEPS = 3  # frequency steps by which the taper widens the band
 LARGEST_SHAPES = 0.5  # the frequency, in NA/λ, below which a layout's power grows no more
 _BLUR_SHIFTS = 5  # along each axis
 _ROWS_AT_ONCE = 512
+_TILT = 0.02
 
 
 def periodic_kernels(optics: Optics, defocus_nm: float, period_nm: float) -> Kernels:
@@ -154,17 +155,21 @@ def packed(hartley: Reals) -> Complexes:
 
 
 def principal_rows(rows: Reals, count: int) -> Reals:
-    """σ_k·v_k for the `count` largest singular values, by seeded subspace iteration (Halko et al., 2011)."""
-    width = min(count + 48, *rows.shape)
+    """σ_k·v_k for the `count` largest singular values, by seeded subspace iteration (Halko et al., 2011).
+
+    Under a symmetric source they come in equal pairs, and rounding would decide which of a pair a draft keeps. The mask
+    would then differ from one machine to the next. So the choice leans a little towards high frequencies in y.
+    """
+    width, tilt = min(count + 48, *rows.shape), 1 + _TILT * np.linspace(-1, 1, rows.shape[1]) ** 2
     if rows.shape[1] <= min(4 * width, len(rows)):  # so few frequencies are quicker to take whole
-        values, vectors = np.linalg.eigh((rows.T @ rows).astype(float))
-        return (vectors * np.sqrt(values.clip(0))).T[::-1][:count].astype(np.float32, order="C")
+        values, vectors = np.linalg.eigh(rows.T @ rows * np.outer(tilt, tilt))
+        return (vectors * np.sqrt(values.clip(0)) / tilt[:, None]).T[::-1][:count].astype(np.float32, order="C")
     if width < len(rows):
         basis = seeded().standard_normal((len(rows), width)).astype(np.float32)
         for _ in range(3):
             basis = _orthonormal(rows @ _orthonormal(rows.T @ basis))
         rows = basis.T @ rows
-    _, vectors = np.linalg.eigh((exact := rows.astype(float)) @ exact.T)
+    _, vectors = np.linalg.eigh((exact := rows * tilt) @ exact.T)
     return vectors.T[::-1][:count].astype(np.float32, order="C") @ rows
 
 
