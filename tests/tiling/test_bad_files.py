@@ -102,8 +102,12 @@ BAD = {
     "a CIF symbol in itself": (lambda _: b"DS 1 1 1;9 RING;L M1;B 9 9 0 0;C 1 T 30 0;DF;C 1;E", "RING .* holds itself"),
     "such a loop in odd CIF": (lambda _: b"DS 1 1 1;L M1;B 9 9 0 0;Call#1;DF;C 1;E", "crashed its reader"),
     "cells nested without end": (nested, "nested 3,000 deep"),
-    "a circle of endless vertices": (lambda _: DXF % b"0\nCIRCLE\n10\n0\n20\n0\n40\n1e9", "too long|too much memory"),
-    "a flood of placements": (lambda _: DXF % MINSERT, "too long|too much memory"),
+    "a circle of endless vertices": (lambda _: DXF % b"0\nCIRCLE\n10\n0\n20\n0\n40\n1e9", "reaches over 1 m"),
+    "a flood of placements": (lambda _: DXF % MINSERT, "900,000,000 times at a pitch"),
+    "many such floods": (
+        lambda _: DXF % b"\n".join([MINSERT.replace(b"30000", b"1000")] * 900),
+        "too long|too much memory",
+    ),
     "arrays of arrays": (arrays, "8,100,000,000 shapes"),
     "doubling cells": (doublings, "shapes, over the limit"),
     "a repeated shape": (repetition(70_000), "shapes, over the limit"),
@@ -138,3 +142,11 @@ def test_while_bad_files_arrive_another_clients_job_ends_with_the_right_mask(cap
     assert (
         job.result().path.read_bytes() == halolith.optimize(layout, tmp_path / "alone.gds", options).path.read_bytes()
     )
+
+
+@pytest.mark.parametrize(("kind", "cause"), [(0x56, "Raith's dialect"), (0x70, "some vendor's dialect.*0x70")])
+def test_another_vendors_dialect_is_not_called_damage(client, sample, tmp_path, kind, cause):
+    boundary = b"\0\4\x08\0"
+    (tmp_path / "in.gds").write_bytes(sample.read_bytes().replace(boundary, bytes([0, 4, kind, 0]), 1))
+    with pytest.raises(InputError, match=f"{cause}.*to polygons"):
+        client.info(tmp_path / "in.gds")

@@ -6,10 +6,13 @@ from itertools import pairwise
 
 import ezdxf
 import klayout.db as db
+import numpy as np
 import pytest
+from ezdxf.xclip import XClip
 
 from halolith import Layout, Options
 from halolith.errors import InputError
+from halolith_services.tiling.layouts.dxf.areas import Nest
 from halolith_services.tiling.layouts.dxf.drawing import read_dxf
 from tests.support import region_of, run
 
@@ -81,6 +84,13 @@ AREAS = {
         48 - 1.5 * math.pi,
     ),
     "a block that is stretched": (bare(insert("HOLE", 0, 0, "41 200 42 2 50 30"), blocks=HOLE), 100 * math.pi),
+    "a hole drawn twice": (
+        bare(circle(0, 0, 5), circle(0, 0, 4), "0 LWPOLYLINE 8 M 90 2 70 1 10 0 20 -4 42 1 10 0 20 4 42 1"),
+        9 * math.pi,
+    ),
+    "a hole drawn twice, a little smaller": (bare(circle(0, 0, 5), circle(0, 0, 4), circle(0, 0, 3.999)), 9 * math.pi),
+    "a ring whose outside is drawn twice": (bare(circle(0, 0, 5), circle(0.0003, 0, 5), circle(0, 0, 4)), 9 * math.pi),
+    "a layer in two spellings": (bare(box(0, 0, 1, 1), box(2, 0, 3, 1, "m")), 2),
     "no header": (bare(box(0, 0, 1, 1), header=""), 1),
     "far from the origin": (bare(box(110_000, 0, 110_001, 1)), 1),
     "names in a code page": (
@@ -169,11 +179,20 @@ def test_whatever_is_left_out_is_named():
         ),
         (bare(box(0, 0, 1, 1))[:-40], "", "cut short"),
         (bare(box(0, 0, "x", 1)), "", "damaged"),
-        (bare(box(0, 0, 5000, 1), header="9 $INSUNITS 70 1"), "", "in in, the drawing reaches over 1 m"),
+        (
+            bare(box(0, 0, 5000, 1), header="9 $INSUNITS 70 1"),
+            "",
+            "in inches, so the drawing reaches over 1 m.*--unit um",
+        ),
+        (
+            bare(*(circle(0, 0, 10) for _ in range(5000)), header="9 $INSUNITS 70 1"),
+            "",
+            "in inches, so its curves need",
+        ),
         (bare(box(0, 0, 1, 1)), "furlong", "no unit 'furlong'"),
         (bare("0 REGION 8 M 70 1"), "", "holds no shapes.*1 REGION"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_a_bad_drawing_is_refused_with_the_cause(data, unit, cause):
     with pytest.raises(InputError, match=cause):
@@ -191,3 +210,98 @@ def test_a_job_keeps_the_names_and_takes_the_unit(client, address, tmp_path):
     run("optimize", path, "-o", tmp_path / "m.oas", "--layer", "Фильм", "--unit", "nm", *flags, "--server", address)
     assert region_of(tmp_path / "m.oas", cell="TOP_MASK").area() == 20_000 * 6000
     assert region_of(tmp_path / "m.oas", cell="Щиды").area() == 20_000 * 6000
+
+
+def saved(document):
+    document.write(file := io.StringIO())
+    return file.getvalue().encode()
+
+
+def square(left, bottom, side):
+    return [(left, bottom), (left + side, bottom), (left + side, bottom + side), (left, bottom + side)]
+
+
+NESTED = [square(0, 0, 10), square(2, 2, 6), square(4, 4, 2)]
+
+
+@pytest.mark.parametrize(
+    ("loops", "style", "area_um2"),
+    [
+        (NESTED, 0, 68),
+        (NESTED, 1, 64),
+        (NESTED[::-1], 2, 100),
+        ([square(0, 0, 10), [(0, 3), (5, 3), (5, 7), (0, 7)]], 0, 80),
+        ([square(0, 0, 6), square(3, 3, 6)], 0, 54),
+        ([[(0, 0), (4, 4), (4, 0), (0, 4)]], 0, 8),
+    ],
+    ids=["normal", "outermost", "ignore", "a notch", "crossing loops", "a bow tie"],
+)
+def test_a_hatch_fills_as_its_style_says(loops, style, area_um2):
+    hatch = (document := ezdxf.new(units=13)).modelspace().add_hatch(dxfattribs={"layer": "M", "hatch_style": style})
+    for loop in loops:
+        hatch.paths.add_polyline_path(loop)
+    assert drawn(saved(document))[0] == pytest.approx(area_um2)
+
+
+@pytest.mark.parametrize(("change", "area_um2"), [(None, 16), ("invert_clipping_path", 24), ("disable_clipping", 40)])
+def test_a_clipped_block_shows_only_what_its_clipping_leaves(change, area_um2):
+    bar = (document := ezdxf.new(units=13)).blocks.new("BAR", (1, 1))
+    bar.add_lwpolyline([(0, 0), (10, 0), (10, 1), (0, 1)], close=True)
+    placed = document.modelspace().add_blockref("BAR", (5, 7), {"layer": "M", "xscale": 2, "yscale": 2, "rotation": 30})
+    (clip := XClip(placed)).set_block_clipping_path([(3, -1), (7, 2)])
+    if change == "invert_clipping_path":
+        clip.invert_clipping_path([(-5, -5), (20, 20)], ignore_acad_compatibility=True)
+    elif change:
+        getattr(clip, change)()
+    assert drawn(saved(document))[0] == pytest.approx(area_um2, rel=1e-4)
+
+
+def test_a_block_on_a_frozen_layer_is_left_out_and_said_to_be():
+    (document := ezdxf.new(units=13)).layers.add("Old").freeze()
+    document.blocks.new("PAD").add_lwpolyline(square(0, 0, 4), close=True, dxfattribs={"layer": "M"})
+    for x, layer in ((0, "0"), (10, "OLD")):
+        document.modelspace().add_blockref("PAD", (x, 0), {"layer": layer})
+    area_um2, _, warnings = drawn(saved(document))
+    assert area_um2 == 16 and "1 INSERT on the frozen layer Old" in warnings
+
+
+@pytest.mark.parametrize("form", ["wrapped", "flagged", "fitted", "in a hatch"])
+def test_a_closed_spline_is_an_outline(form):
+    """A uniform cubic on a square's corners encloses 61/90 of the square. Points on a circle give that circle."""
+    model, corners, area_um2 = (document := ezdxf.new(units=13)).modelspace(), square(0, 0, 6), 36 * 61 / 90
+    if form == "in a hatch":
+        path = model.add_hatch(dxfattribs={"layer": "M"}).paths.add_edge_path()
+        path.add_spline(control_points=corners + corners[:3], knot_values=range(11), periodic=1)
+    else:
+        (spline := model.add_spline(dxfattribs={"layer": "M"})).closed = True
+    if form == "wrapped":
+        spline.set_closed([(*one, 0) for one in corners])
+    elif form == "flagged":
+        spline.control_points = [(*one, 0) for one in corners]
+    elif form == "fitted":
+        spline.fit_points = [(one.real, one.imag, 0) for one in 3 * np.exp(2j * np.pi * np.arange(24) / 24)]
+        area_um2 = 9 * math.pi
+    assert drawn(saved(document))[0] == pytest.approx(area_um2, rel=1e-4)
+
+
+def test_an_outline_round_everything_is_warned_of_and_a_ring_is_not():
+    warnings = drawn(bare(circle(0, 0, 30), *(box(x, 0, x + 1, 10) for x in range(0, 10, 2))))[2]
+    assert "the 5 within it are taken as its holes" in warnings and "move it to another layer" in warnings
+    assert not drawn(bare(circle(0, 0, 5), circle(0, 0, 4)))[2]
+
+
+def test_a_zone_plate_costs_one_test_of_nesting_for_each_circle(monkeypatch):
+    tests, holds = [], Nest._holds
+    monkeypatch.setattr(Nest, "_holds", lambda *pair: tests.append(pair) or holds(*pair))
+    area_um2 = drawn(bare(*(circle(0, 0, math.sqrt(index) / 4) for index in range(1, 201))))[0]
+    assert area_um2 == pytest.approx(100 * math.pi / 16, rel=1e-3) and len(tests) == 199
+
+
+def test_two_layers_never_become_one(client, tmp_path):
+    names = ["1_core", "1_cladding", "2_via", "3_via", "4_metal"]
+    (path := tmp_path / "drawn.dxf").write_bytes(bare(*(box(0, 0, 1, at, name) for at, name in enumerate(names, 1))))
+    assert [client.polygons_um(Layout(path, layer=name))[0].max() for name in names] == [1, 2, 3, 4, 5]
+    assert client.polygons_um(Layout(path, layer="3/0"))[0].max() == 4
+    for unclear in ("1/0", "via"):
+        with pytest.raises(InputError, match="1_cladding"):
+            client.polygons_um(Layout(path, layer=unclear))

@@ -12,6 +12,11 @@ import klayout.db as db
 from halolith.errors import InputError
 from halolith_services.tiling.layouts.oddities import readable_names, refuse_loops, rounded_paths, undefined_cells
 
+_LAST_RECORD, _ENDLIB = 0x3B, 0x04  # of the kinds that GDSII defines
+_DIALECTS = dict.fromkeys((0x56, 0x58), "the file is in Raith's dialect of GDSII, with curved or moving-stage elements")
+_ANY_DIALECT = "the file is in some vendor's dialect of GDSII, with records of the kind {kind:#x}"
+_EXPORT = ": in the program that wrote it, convert all elements to polygons, and export plain GDSII"
+
 
 @dataclass(frozen=True)
 class Cells:
@@ -39,11 +44,25 @@ def read_natively(path: Path, whole: bool, remarking: bool = False) -> Cells:
             layout.start_changes()  # or it would try to sort them again
             with suppress(RuntimeError):
                 refuse_loops({cell.name: [one.cell.name for one in cell.each_inst()] for cell in layout.each_cell()})
+        if "Invalid record" in str(error) and (kind := _foreign_record(path)) is not None:
+            raise InputError(_DIALECTS.get(kind, _ANY_DIALECT).format(kind=kind) + _EXPORT, "layout") from None
         raise _explained(str(error)) from None
     if whole:
         return Cells(layout)
     raw_names = readable_names(layout)
     return Cells(layout, [*undefined_cells(layout), *rounded_paths(layout)], raw_names)
+
+
+def _foreign_record(path: Path) -> int | None:
+    """The first kind of record that GDSII does not define, in a file whose records are whole up to its end."""
+    foreign = None
+    with path.open("rb") as file:
+        while len(head := file.read(4)) == 4 and (size := int.from_bytes(head[:2])) >= 4:
+            if head[2] == _ENDLIB:
+                return foreign
+            foreign = head[2] if foreign is None and head[2] > _LAST_RECORD else foreign
+            file.seek(size - 4, 1)
+    return None
 
 
 def _explained(error: str) -> Exception:

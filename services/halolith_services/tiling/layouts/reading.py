@@ -27,6 +27,7 @@ from halolith_services.tiling.layouts.native import Cells, read_natively
 from halolith_services.tiling.layouts.origins import origin_in
 
 _FLOODED = "the file needs too much memory for its size, or for this machine: save it again, or only a part of it"
+_SLOW = "the file took far too long to read for its size: save it again as GDSII or OASIS, or only a part of it"
 
 _trial = isolated(trial.__name__)
 _room = threading.Semaphore(max(usable_memory_bytes() // 2 // Limits.reading_bytes, 2))  # if all flood at once
@@ -75,8 +76,9 @@ def _tried(file: IO[bytes], limits: Limits, whole: bool = False, dxf_unit: str =
                 answer = _trial(asdict(trial.Request(str(path), whole, dxf_unit, *bounds)))
         except KilledError as error:
             require(error.cause != "memory", "layout", _FLOODED)
-            fault = "took far too long for its size" if error.cause == "time" else f"crashed its reader ({error.name})"
-            raise InputError(f"the file {fault}, so it is probably damaged: save it again", "layout") from None
+            require(error.cause != "time", "layout", _SLOW)
+            crashed = f"the file crashed its reader ({error.name}), so it is probably damaged: save it again"
+            raise InputError(crashed, "layout") from None
         if "errno" in answer:
             raise OSError(answer["errno"], os.strerror(answer["errno"]))
         if "refused" in answer:

@@ -14,6 +14,7 @@ import klayout.db as db
 
 from halolith.errors import require
 from halolith_services.runtime.limits import Limits
+from halolith_services.tiling.layouts.dxf.layers import numbered
 from halolith_services.tiling.layouts.hierarchy import Hierarchy
 from halolith_services.tiling.layouts.oddities import undefined_cells
 from halolith_services.tiling.layouts.polygons import Polygons, Repeat
@@ -216,6 +217,8 @@ def _choose_layers(layout: db.Layout, cell: db.Cell, wanted: str, field: str) ->
     def matching(one: str) -> list[int]:
         if named := [index for index in layers.values() if layout.get_info(index).name == one]:
             return named
+        if (whole := numbered(one)) and (whole.name or not one.isdecimal()):  # as a DXF file names it
+            return [index for index in layers.values() if str(layout.get_info(index)) == str(whole)]
         if not (numbers := re.fullmatch(r"([0-9]{1,9})(?:\s*[/:]\s*([0-9]{1,9}|\*))?", one)):
             return []
         pattern = f"{int(numbers[1])}/{'*' if numbers[2] == '*' else int(numbers[2] or 0)}"

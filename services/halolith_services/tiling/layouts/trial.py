@@ -9,6 +9,7 @@ import errno
 import os
 import re
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Literal
@@ -33,7 +34,7 @@ _MAX_TEXT_BYTES = 64 << 20
 _MAX_REMARKS = 5
 _MAX_LEVELS = 200
 _SECONDS_PER_BYTE = 5e-6  # DXF, which is the slowest, takes a fifth of that
-_MEMORY_PER_BYTE = 200  # a curve in DXF becomes many vertices
+_MEMORY_PER_BYTE = 200  # each vertex of a curve in DXF counts as one byte more
 _OTHER_FILES = {
     rb"%PDF": "a PDF",
     rb"GIF8": "a GIF picture",
@@ -118,10 +119,12 @@ def _tried(request: Request, allow: isolation.Allow) -> Tried:
         return Tried("picture", str(path))
     if head.startswith(pictures.NPY):
         return Tried("array", str(path))
-    return _converted(*_from_text(path, head, request.dxf_unit), path.with_name("converted"))
+    size = path.stat().st_size
+    layout, warnings = _from_text(path, head, request.dxf_unit, lambda vertices: allow_for(size + vertices))
+    return _converted(layout, warnings, path.with_name("converted"))
 
 
-def _from_text(path: Path, head: bytes, dxf_unit: str) -> tuple[db.Layout, list[str]]:
+def _from_text(path: Path, head: bytes, dxf_unit: str, on_curves: Callable[[int], None]) -> tuple[db.Layout, list[str]]:
     def data() -> bytes:
         require(path.stat().st_size <= _MAX_TEXT_BYTES, "layout", "a text layout may have 64 MiB: save it as GDSII")
         return path.read_bytes()
@@ -129,7 +132,7 @@ def _from_text(path: Path, head: bytes, dxf_unit: str) -> tuple[db.Layout, list[
     if head.startswith(_BINARY_DXF) or _DXF.match(text := decode_text(head)):
         from halolith_services.tiling.layouts.dxf.drawing import read_dxf  # ezdxf is slow to load
 
-        return read_dxf(data(), dxf_unit)
+        return read_dxf(data(), dxf_unit, on_curves)
     if looks_like_cif(text) and not _NAMES_OTHER_FILES.search(text):
         return read_cif(decode_text(data()), path.with_name("plain.cif")), []
     if looks_like_glp(text):

@@ -19,6 +19,7 @@ from ezdxf.lldxf.encoding import decode_dxf_unicode
 from ezdxf.lldxf.extendedtags import ExtendedTags
 from ezdxf.lldxf.tags import group_tags
 from ezdxf.lldxf.types import DXFTag
+from ezdxf.math import BoundingBox2d
 from ezdxf.tools.codepage import toencoding
 
 from halolith.errors import InputError, require
@@ -43,6 +44,14 @@ class Block:
     entities: list[Entity] = field(default_factory=list)
 
 
+@dataclass(frozen=True)
+class Layer:
+    """How CAD shows a layer. A frozen one hides the whole of a block that is placed on it."""
+
+    is_frozen: bool
+    is_off: bool
+
+
 class Document:
     """What a DXF file holds, in text or in binary."""
 
@@ -50,6 +59,10 @@ class Document:
         self.header, self.blocks, self.model = dict[str, Any](), dict[str, Block](), Block("TOP")
         self.guessed_names = set[str]()
         """Names whose code page the file does not state."""
+        self.layers = dict[str, Layer]()
+        """Those in the file's table, by their names."""
+        self._objects = dict[str, list[DXFTag]]()  # by handle, those that lead from an INSERT to its clipping
+        self._extended = dict[int, str]()  # the handle of the first of those, by the INSERT's id
         try:
             self._load(group_tags(tagger.tag_compiler(repair.tag_reorder_layer(_tags(data))), 0))
         except InputError:
@@ -71,6 +84,19 @@ class Document:
     def block(self, name: str) -> Block | None:
         """The block that an INSERT names, in whatever case."""
         return self.blocks.get(name) or next((b for b in self.blocks.values() if b.name.lower() == name.lower()), None)
+
+    def clipping(self, insert: Entity) -> list[complex] | None:
+        """The outline, in its block's coordinates, of all that an INSERT shows. None unless XCLIP has clipped it."""
+        tags = self._objects.get(self._extended.get(id(insert), ""), [])
+        for key in ("ACAD_FILTER", "SPATIAL"):
+            tags = next((self._objects.get(to.value, []) for name, to in pairwise(tags) if name == (3, key)), [])
+        found: Entity = tags and factory.load(ExtendedTags(tags))
+        if not tags or not found.dxf.is_clipping_enabled:
+            return None
+        corners = list(found.boundary_vertices)  # of an inverted clipping too, these go round what is left
+        if len(corners) == 2:
+            corners = list(BoundingBox2d(corners).rect_vertices())
+        return [complex(one.x, one.y) for one in found.inverse_insert_matrix.transform_vertices(corners)]
 
     @property
     def _code_page(self) -> str:
@@ -94,11 +120,18 @@ class Document:
                 block = Block(self.name(values.get(2, "")), complex(*values.get(10, (0, 0))[:2]))
                 twice = f"the file defines the block {block.name} twice: rename or remove one"
                 require(self.blocks.setdefault(block.name, block) is block, "layout", twice)
+            elif kind == "LAYER" and section == "TABLES":
+                values = {tag.code: tag.value for tag in tags}
+                self.layers[self.name(values.get(2, ""))] = Layer(bool(values.get(70, 0) & 1), values.get(62, 1) < 0)
+            elif kind in ("DICTIONARY", "SPATIAL_FILTER") and section == "OBJECTS":
+                self._objects[next((tag.value for tag in tags if tag.code == 5), "")] = tags
             elif block and kind == "VERTEX":
                 require(block.entities and block.entities[-1].dxftype() == "POLYLINE", "layout", _STRAY_VERTEX)
                 block.entities[-1].vertices.append(_entity(tags))
             elif block and kind != "SEQEND":
-                block.entities.append(_entity(tags))
+                block.entities.append(entity := _entity(tags))
+                if kind == "INSERT" and (handle := next((tag.value for tag in tags if tag.code == 360), None)):
+                    self._extended[id(entity)] = handle
         require(not section, "layout", f"the DXF file is cut short, within its section {section[:20]}")
 
 

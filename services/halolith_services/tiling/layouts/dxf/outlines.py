@@ -1,16 +1,15 @@
-"""From lines to outlines, and from outlines to areas with holes."""
+"""From lines to outlines."""
 
 from __future__ import annotations
 
 import cmath
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import product
 
-import klayout.db as db
 import numpy as np
 
-from halolith_services.tiling.layouts.dxf.figures import Points
+from halolith.moves import Points
 
 _Way = tuple[int, bool]
 """A line's index, and whether it is followed backwards."""
@@ -32,30 +31,6 @@ def closed_rings(lines: Sequence[Points], gap: float) -> tuple[list[Points], lis
     kept = [one for index, one in enumerate(joined) if index not in loose]
     faces = (np.concatenate([kept[index][:: -1 if back else 1] for index, back in face]) for face in _faces(kept))
     return rings + [one for one in faces if _area(one) > 0], [joined[index] for index in sorted(loose)]
-
-
-def filled(outlines: Iterable[db.Polygon]) -> Iterator[db.Polygon]:
-    """The areas of some outlines. One that lies clear inside another is a hole in it, and one in a hole is filled.
-
-    Outlines that cross or touch are each filled, and one that is drawn twice counts once.
-    """
-    layout, inside = db.Layout(True), dict[db.Polygon, list[db.Polygon]]()
-    every = sorted(set(outlines), key=lambda one: (one.area(), one))
-    (shapes := layout.create_cell("OUTLINES").shapes(layout.layer())).insert(db.Region(every))
-    taken = set[db.Polygon]()
-    for outline in every:
-        box = outline.bbox().enlarged(-1)
-        near = (one.polygon for one in shapes.each_overlapping(box) if one.bbox().inside(box))
-        if free := [one for one in near if one not in taken]:
-            (candidates := db.Region(free)).merged_semantics = False
-            clear = candidates.inside(db.Region(outline)).not_interacting(db.Edges(outline))
-            inside[outline] = [one.downcast() for one in clear.each()]
-            taken.update(inside[outline])
-    solid = [one for one in every if one not in taken]
-    for outline in solid:
-        holes = inside.get(outline, [])
-        yield from (db.Region(outline) - db.Region(holes)).merged().each() if holes else [outline]
-        solid += (island for hole in holes for island in inside.get(hole, ()))
 
 
 class _Joints:
