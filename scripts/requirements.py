@@ -8,7 +8,7 @@ import sys
 import tomllib
 from pathlib import Path
 
-_CLIENT_ONLY = {"kubernetes", "matplotlib", "pyyaml"}
+_CLIENT_ONLY = {"kubernetes", "matplotlib", "openpyxl", "pyyaml"}
 _INFERENCE_ONLY = {"safetensors", "threadpoolctl", "torch"}
 _NOT_FOR_HALOS = {"contourpy", "ezdxf", "filelock", "fsspec", "klayout", "numba", "pillow", "pydantic", "s3fs", "scipy"}
 

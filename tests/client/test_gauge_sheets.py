@@ -1,6 +1,8 @@
 import csv
+import io
 import random
 
+import openpyxl
 import pytest
 
 from halolith.errors import InputError
@@ -60,7 +62,12 @@ def test_a_sheet_reads_the_same_however_it_was_saved(tmp_path, saved):
         (SHEET.replace("dose", "cd"), "two columns both give measured_nm"),
         ("x1;y1;x2;y2\n1.200;0;1.400;0\n", "thousands or decimals"),
         (SHEET.splitlines()[0], "no rows"),
-        (b"PK\3\4....", "save its sheet as CSV"),
+        (b"PK\3\4....", "cannot be read as a workbook"),
+        (b"\xd0\xcf\x11\xe0....", "save it as .xlsx"),
+        ("x1,y1,x2,y2,Width,CD_Mean\n0,0,9,0,180,207\n", "Width or CD_Mean could be the measured width"),
+        ("x1,y1,x2,y2,Mean CD (nm),Linewidth\n0,0,9,0,180,207\n", r"Mean CD \(nm\) and Linewidth"),
+        ("x1,y1,x2,y2,CD,CD after develop\n0,0,9,0,180,207\n", "CD or CD after develop could be"),
+        ("x1 y1 x2 y2 drawn cd dose\n0 0 9 0 207 1.05\n", "line 2: it has 6 cells under 7 heads"),
     ],
 )
 def test_a_bad_row_is_named(tmp_path, saved, cause):
@@ -136,3 +143,63 @@ def test_doses_that_are_no_factors_need_the_nominal_one(tmp_path, head):
 )
 def test_what_may_be_misread_gets_a_warning(tmp_path, caplog, saved, warning):
     assert read(tmp_path, saved) and warning in caplog.text
+
+
+def workbook(*sheets, hidden=()):
+    book = openpyxl.Workbook()
+    for index, rows in enumerate(sheets):
+        sheet = book.create_sheet(f"run {index}")
+        sheet.sheet_state = "hidden" if index in hidden else "visible"
+        for row in rows:
+            sheet.append(row)
+    book.save(file := io.BytesIO())
+    return file.getvalue()
+
+
+TWO = [
+    Gauge(name="a b", x2_nm=400, drawn_nm=180, measured_nm=207.125),
+    Gauge(name="7", y1_nm=50, x2_nm=400, y2_nm=50, drawn_nm=200),
+]
+CELLS = [
+    ["Name", "X1", "Y1", "X2", "Y2", "Drawn", "Measured"],
+    ["a b", 0, 0, 400, 0, 180, 207.125],
+    [7, 0, 50, 400, 50, 200],
+]
+LINED_UP = """Wafer 3, after develop
+
+Gauge name   Base X (µm)   Base Y   Head X (µm)   Head Y   Drawn CD   CD mean
+----------   -----------   ------   -----------   ------   --------   -------
+a b          0             0        0,4           0        180        207,125
+
+7            0             50       0,4           50       200        -
+"""
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        "ID;BASE_X;BASE_Y;HEAD_X;HEAD_Y;DRAWN;CD_Mean;CD_3sigma\na b;0;0;400,0;0;180;207,125;2\n7;0;50;400;50;200;;\n",
+        '# name x1 y1 x2 (nm) y2 drawn measured\n  "a b" 0 0 400.0 0 180 207.125\r\n7\t0 50 400 50 200 n/a\n',
+        LINED_UP.encode("cp1252"),
+        LINED_UP.encode("utf-16"),
+        workbook(CELLS),
+        workbook([["Notes"]], [["Wafer 3"], [], *([None, *row] for row in CELLS[:2]), [], [None, *CELLS[2]]]),
+        workbook(CELLS[:2], CELLS, hidden=[0]),
+    ],
+    ids=range(7),
+)
+def test_workbooks_spaces_and_other_heads_are_read_as_people_save_them(tmp_path, saved):
+    assert read(tmp_path, saved) == TWO
+
+
+@pytest.mark.parametrize(
+    ("saved", "cause"),
+    [
+        (workbook(CELLS, CELLS), "sheets run 0, run 1: hide all but one"),
+        (workbook([CELLS[0], [*CELLS[1][:-1], "=F2+20"]]), "line 2 .*'=F2\\+20' is not a number"),
+    ],
+    ids=["two tables", "a formula that was never worked out"],
+)
+def test_a_workbook_is_not_guessed_at(tmp_path, saved, cause):
+    with pytest.raises(InputError, match=cause):
+        read(tmp_path, saved)

@@ -10,14 +10,16 @@ from itertools import product
 
 ENDS = ("x1_nm", "y1_nm", "x2_nm", "y2_nm")
 LENGTHS = {
-    **{end: (end[:2],) for end in ENDS},
+    **{
+        end: (end[:2], *(stem for word in words for stem in (word + end[0], end[0] + word)))
+        for end, words in zip(ENDS, [("base", "start")] * 2 + [("head", "end")] * 2, strict=True)
+    },
     "drawn_nm": ("drawn", "target", "design", "drawncd", "targetcd"),
     "measured_nm": ("measured", "cd", "width", "measuredcd", "measuredwidth", "wafercd", "wafer"),
     "defocus_nm": ("defocus", "focus"),
 }
 DOSES = (0.2, 5)
 """The least and the most that a factor on the nominal dose can be."""
-
 _USUAL = {
     **{stem + unit: name for name, stems in LENGTHS.items() for stem, unit in product(stems, ("", "nm", "um"))},
     **dict.fromkeys(("name", "gauge", "gaugename", "id"), "name"),
@@ -28,6 +30,12 @@ _OTHER = {
     "dose": "(exposure|exp|expo|rel|relative)?(dose|dosis|energy|exposure)(factor|setting|value)?|exposuretime",
     "defocus_nm": "(de)?(focus|fokus|foc)(offset|setting|position|value)?",
 }
+_OF_A_WIDTH = "cd|(line)?width|meas(ured|urement)?|mean|avg|average|median"
+_A_WIDTH = re.compile(f"(sem|wafer|resist|actual)*({_OF_A_WIDTH})({_OF_A_WIDTH}|sem|wafer|resist|value)*")
+_NO_MEASURED_WIDTH = re.compile(
+    "drawn|target|design|nominal|mask|sim|model|fit|predict|sigma|std|dev(?!el)|3s|min|max|range|err|bias|diff|delta|resid|tol"
+    "|count|num|pitch|rough|cdu|dose|foc|time|date|id$"
+)
 _LIKE_A_CONDITION = re.compile(r"(?i)dos[ei]|expo|energ|mj|fo[ck]|^\W*z\b")
 _NM = {"nm": 1, "µm": 1000, "mm": 1e6, "Å": 0.1}
 _UNITS = {
@@ -74,8 +82,19 @@ def column_of(head: str) -> tuple[str, int] | None:
         return name, 0
     stem, unit = split_unit(head)
     other = (name for name, spelt in _OTHER.items() if re.fullmatch(spelt, _spelling(stem)))
-    name = _USUAL.get(_spelling(stem)) or next(other, None)
-    return (name, 1 if unit else 2) if name else None
+    if name := _USUAL.get(_spelling(stem)) or next(other, None):
+        return name, 1 if unit else 2
+    return ("measured_nm", 3) if _A_WIDTH.fullmatch(re.sub("[nu]m$", "", _spelling(stem))) else None
+
+
+def says_measured(head: str) -> bool:
+    """Whether the head of a width leaves no doubt that it is not the drawn one."""
+    return "measured" in _spelling(head)
+
+
+def looks_like_a_width(head: str) -> bool:
+    """Whether a head may be that of a measured width."""
+    return bool(re.search(_OF_A_WIDTH, _spelling(head))) and not _NO_MEASURED_WIDTH.search(_spelling(head))
 
 
 def looks_like_a_condition(head: str) -> bool:

@@ -20,6 +20,8 @@ from halolith.gauge_columns import (
     dose_unit,
     length_unit,
     looks_like_a_condition,
+    looks_like_a_width,
+    says_measured,
     split_unit,
     unit_in,
 )
@@ -93,6 +95,12 @@ class _Reader:
         stated = {name: unit_in(head) for name, head in sheet.heads.items()}
         if sheet.rows and (units := _row_of_units(sheet.rows[0])) is not None:
             stated, sheet = stated | units, replace(sheet, rows=sheet.rows[1:])
+        if not says_measured(taken := sheet.heads.get("measured_nm", "measured")):
+            rivals = [head for head in sheet.passed_over if head in sheet.numeric and looks_like_a_width(head)]
+            doubt = (
+                f"{path}: {' or '.join([taken, *rivals])} could be the measured width: name the right one measured_nm"
+            )
+            require(not rivals, "gauges", doubt)
         self._summary = sheet.rows[-1].cells.get("name", "") if sheet.rows else ""
         if self._summary.lower().rstrip(":") in _SUMMARIES:
             sheet = replace(sheet, rows=sheet.rows[:-1])

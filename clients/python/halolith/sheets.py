@@ -1,4 +1,4 @@
-"""CSV as spreadsheets and instruments save it, and as they can safely open it."""
+"""The columns and numbers of a sheet, and CSV that a spreadsheet can safely open."""
 
 from __future__ import annotations
 
@@ -7,14 +7,13 @@ import io
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from halolith.errors import InputError
-from halolith.files import StrPath, atomic_write, decode_text, read_bytes
+from halolith.files import StrPath, atomic_write
+from halolith.tables import read_table
 
-_DELIMITERS = ",;\t|"
-_HEADER_WITHIN_LINES = 200
 _NUMBER = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
 _GROUPED = r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"  # 1,234 or 1.234: thousands in one country, decimals in another
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
@@ -42,6 +41,8 @@ class Sheet:
     """None where the numbers do not show which it is."""
     passed_over: list[str]
     """The heads of all other columns."""
+    numeric: set[str]
+    """The heads of all columns that hold any number."""
     is_unicode: bool
     """False if its code page had to be guessed, or some bytes could not be read."""
 
@@ -60,32 +61,27 @@ class Sheet:
 
 
 def read_sheet(path: StrPath, column_of: ColumnOf, needed: Sequence[str], text: str) -> Sheet:
-    """The known columns of a CSV file.
+    """The known columns of a workbook, or of a table in text.
 
     The header is the first line that has all the `needed`. All columns but `text` hold numbers.
     """
-    content = decode_text(data := read_bytes(path))
-    if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{path} is a workbook: save its sheet as CSV")
-    is_unicode = "\ufffd" not in content
-    if b"\0" not in data and content.replace("\ufffd", "").isascii():  # any other letter shows that it is UTF-8
-        content = decode_text(data.decode("cp1252", errors="replace").encode())
-    lines = content.replace("\0", "").split("\n")
-    start, delimiter, heads = _header(path, lines, column_of, needed)
-    names = _named(heads, column_of)
+    table = read_table(path, lambda heads: [name for name in needed if name not in _named(heads, column_of)])
+    heads, names = [head.strip() for head in table.heads], _named(table.heads, column_of)
     if twice := next((name for name in names if name and names.count(name) > 1), None):
-        raise InputError(f"{path}, line {start + 1}: two columns both give {twice}: remove or rename one")
+        both = " and ".join([head for head, name in zip(heads, names, strict=True) if name == twice][:2])
+        raise InputError(f"{path}, line {table.line}: two columns both give {twice}, {both}: remove or rename one")
 
-    rows = []
-    for line, cells in _records(path, lines[start + 1 :], delimiter, start + 2):
+    rows, numeric = [], set[str]()
+    for line, cells in table.rows:
         known = {name: _cleaned(cell, name == text) for name, cell in zip(names, cells, strict=False) if name}
         repeated = _named(cells[: len(names)], column_of) == names
         if any(known.values()) and not repeated and not (cells[0].lstrip().startswith("#") and not any(cells[1:])):
             rows.append(Row(line, known, any(cell.strip() for cell in cells[len(heads) :])))
+            numeric.update(head for head, cell in zip(heads, cells, strict=False) if cell.strip()[:1].isdigit())
     numbers = [cell for row in rows for name, cell in row.cells.items() if name != text]
-    named = {name: head.strip() for name, head in zip(names, heads, strict=True) if name}
-    others = [head.strip() for name, head in zip(names, heads, strict=True) if head.strip() and not name]
-    return Sheet(named, rows, _decimal_mark(numbers, delimiter), others, is_unicode)
+    named = {name: head for name, head in zip(names, heads, strict=True) if name}
+    others = [head for name, head in zip(names, heads, strict=True) if head and not name]
+    return Sheet(named, rows, _decimal_mark(numbers, table.delimiter), others, numeric, table.is_unicode)
 
 
 def write_sheet(path: StrPath, heads: Sequence[str], rows: Iterable[Sequence[str | float | None]]) -> None:
@@ -105,37 +101,6 @@ def _named(heads: Sequence[str], column_of: ColumnOf) -> list[str | None]:
     ranked = [column_of(head) for head in heads]
     best = dict(sorted(filter(None, ranked), reverse=True))
     return [one[0] if one and best[one[0]] == one[1] else None for one in ranked]
-
-
-def _header(
-    path: StrPath, lines: Sequence[str], column_of: ColumnOf, needed: Sequence[str]
-) -> tuple[int, str, list[str]]:
-    fewest, nearest = list(needed), 0
-    for index, line in enumerate(lines[:_HEADER_WITHIN_LINES]):
-        for delimiter in _DELIMITERS:
-            heads = next(csv.reader([line[:20_000]], delimiter=delimiter, skipinitialspace=True), [])
-            names = _named(heads, column_of)
-            missing = [name for name in needed if name not in names]
-            if not missing:
-                return index, delimiter, heads
-            if len(missing) < len(fewest):
-                fewest, nearest = missing, index + 1
-    where = f"{path}, line {nearest}: the header lacks" if nearest else f"{path} has no header line with"
-    raise InputError(f"{where} {', '.join(fewest)}: `halolith gauges` writes a sheet to start from")
-
-
-def _records(path: StrPath, lines: Sequence[str], delimiter: str, first_line: int) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
-    line = first_line
-    try:
-        for cells in reader:
-            if sum(cell.count(delimiter) for cell in cells if "\n" in cell) > 3:
-                raise csv.Error("a quotation mark is never closed")
-            if cells:
-                yield line, cells
-            line = first_line + reader.line_num
-    except csv.Error as error:
-        raise InputError(f"{path}, line {line}: {error}") from None
 
 
 def _cleaned(cell: str, is_text: bool) -> str:
