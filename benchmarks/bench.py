@@ -133,7 +133,7 @@ def verified(*checks: dict[str, Any]) -> tuple[str, ...]:
 
 
 def abbe_defects(judged: dict[str, float]) -> float:
-    return sum(judged[kind] for kind in ("opens", "shorts", "extras", "holes"))
+    return sum(judged[kind] for kind in ("opens", "shorts", "extras", "holes", "loops", "strays"))
 
 
 def read_layout(path: Path) -> db.Layout:

@@ -8,7 +8,7 @@ import klayout.db as db
 import numpy as np
 from scipy import ndimage
 
-from halolith import Options
+from halolith import Layout, Options
 from halolith.hotspots import RULE_VIOLATIONS, places
 from halolith.node_files import node_toml
 from halolith_services.process.catalogue import NODES
@@ -17,8 +17,8 @@ from tests.layouts import odd_shapes, weak_spots
 from tests.support import boxes_region, region_of, rule_violations, write_regions
 
 RESOLUTION_NM, PERIOD_NM = 193 / 1.35, 1920
-_BUSY = (slice(100, -100),) * 2  # of the oracle's pixels
-HARMS = ("cut", "bridge", "lost assists", "lost serif", "shift", "bias")
+HARMS = ("cut", "bridge", "lost assists", "lost serif", "shift", "bias", "pad at a corner", "blob on a speck")
+EXCUSES = ("none", "waiver", "region")
 RULES = {"usual": {}, "narrow": {"min_width_nm": 55, "min_space_nm": 55, "max_epe_nm": 30}, "tight": {"max_epe_nm": 5}}
 """Under the second, pinches and near-shorts come before edge errors. Under the third, assists and serifs matter."""
 
@@ -40,6 +40,11 @@ def good_masks(client, folder):
     return made
 
 
+def speck_beside(drawn):
+    """A box that is too small to have a site, clear of the drawing."""
+    return db.Box(150).moved(drawn.bbox().left - 2200, drawn.bbox().center().y)
+
+
 def harmed(drawn, mask, harm, random):
     """The mask after one harm, and the box that the harm lies in."""
     edge = random.choice([one for one in drawn.edges().each() if one.length() > 600])
@@ -51,6 +56,16 @@ def harmed(drawn, mask, harm, random):
     near = db.Region(db.Box(3000).moved(at.x, at.y))
     if harm in ("cut", "bridge"):
         return (mask - db.Region(across) if harm == "cut" else mask + db.Region(across)).merged(), across
+    if harm == "pad at a corner":
+        side = int(random.integers(300, 2000))
+        middle = db.DPoint(edge.p1) - (db.DVector(edge.d()) + db.DVector(edge.dy(), -edge.dx())) * (
+            side / 2 / edge.length()
+        )
+        pad = db.Box(db.DBox(side + 200).moved(middle.x, middle.y))
+        return (mask + db.Region(pad)).merged(), pad
+    if harm == "blob on a speck":
+        blob = db.Box(int(random.integers(850, 1800))).moved(speck_beside(drawn).center().to_v())
+        return (mask + db.Region(blob)).merged(), blob
     if harm == "lost serif":
         corner = db.Box(int(random.integers(400, 1000))).moved(edge.x1, edge.y1)
         return mask - db.Region(corner), corner
@@ -66,39 +81,56 @@ def harmed(drawn, mask, harm, random):
 
 
 class Oracle:
-    """The three demands on the print, by the Abbe sum and by resizing the print's pixels."""
+    """The four demands on the print, by the Abbe sum and by resizing the print's pixels.
 
-    def __init__(self, abbe, node, drawn, mask):
-        self._abbe, self._size = abbe, PERIOD_NM // 2
-        scanner = abbe.Scanner(tomllib.loads(node_toml(node)), mask, (PERIOD_NM, PERIOD_NM))
+    Only a `judged` area counts, if one is given. Beyond it, the drawing stands in for the print.
+    """
+
+    def __init__(self, abbe, node, drawn, mask, judged=None, period_nm=PERIOD_NM):
+        self._abbe, self._size, self._judged = abbe, period_nm // 2, judged
+        scanner = abbe.Scanner(tomllib.loads(node_toml(node)), mask, (period_nm, period_nm))
         images = {focus: scanner.image(focus) for focus in (0, 40)}
         corners = [(images[one.defocus_nm], one.dose) for one in node.corners]
         sites = abbe.edge_sites(drawn, 40)
-        self.epe_nm = max(scanner.errors(image, sites, dose).max() for image, dose in corners)
-        x, y = (at // 10 - PERIOD_NM // 2 for at in (drawn.bbox().center().x, drawn.bbox().center().y))
-        halved = drawn.moved(-10 * x, -10 * y).transformed(db.ICplxTrans(0.5))
-        self._drawn = abbe.raster(halved, 0, 0, self._size, self._size)[_BUSY]
-        self._prints = [scanner.printed(image, (x, y), self._size, dose)[_BUSY] for image, dose in corners]
+        self._errors_nm = np.max([scanner.errors(image, sites, dose) for image, dose in corners], axis=0)
+        self._corner = np.array([drawn.bbox().center().x, drawn.bbox().center().y]) // 10 - period_nm // 2
+        self._sites = tuple(((sites[sites[:, 4] > 0, :2] - self._corner) // 2).astype(int).T[::-1])
+        self._drawn = self._raster(drawn)
+        self._prints = [scanner.printed(image, self._corner, self._size, dose) for image, dose in corners]
 
     def broken(self, rules, slack_nm):
-        """Whether a demand is broken, with the limit looser by `slack_nm`, and widths by four times that."""
-        if self.epe_nm > rules.max_epe_nm + slack_nm:
+        """Whether a demand is broken, with the limit looser by `slack_nm`, and other lengths by four times that."""
+        counts = self._raster(self._judged.sized(round(-80 * slack_nm))) if self._judged else self._drawn | True
+        if self._errors_nm[counts[self._sites]].max(initial=0) > rules.max_epe_nm + slack_nm:
             return True
         width_nm, space_nm = rules.min_width_nm - 4 * slack_nm, rules.min_space_nm - 4 * slack_nm
-        return any(
-            self._differs(one)
-            for bits, (inside_nm, outside_nm) in zip(self._prints, self._depths_nm, strict=True)
-            for one in (bits, inside_nm > width_nm / 2, outside_nm <= space_nm / 2)
+        far = counts & (sum(self._all_depths_nm[0]) > RESOLUTION_NM / 4 + 4 * slack_nm)
+        if any((far & (bits != self._drawn)).any() for bits in self._prints):
+            return True
+
+        def breaks(bits, depths_nm=None):
+            inside_nm, outside_nm = depths_nm or self._depths_nm(bits)
+            resized = bits, inside_nm > width_nm / 2, outside_nm <= space_nm / 2
+            return any(any(self._abbe.defects(self._drawn, one).values()) for one in resized)
+
+        whole = (
+            bits
+            for bits, depths_nm in zip(self._prints, self._all_depths_nm[1:], strict=True)
+            if breaks(bits, depths_nm)
         )
+        return any(counts.all() or breaks(np.where(counts, bits, self._drawn)) for bits in whole)
 
     @cached_property
-    def _depths_nm(self):
-        return [[2 * ndimage.distance_transform_edt(side) - 1 for side in (bits, ~bits)] for bits in self._prints]
+    def _all_depths_nm(self):
+        return [self._depths_nm(bits) for bits in (self._drawn, *self._prints)]
 
-    def _differs(self, bits):
-        """The judge's counts miss a loop that is cut, which leaves one gap fewer."""
-        gaps = {ndimage.label(~one, np.ones((3, 3)))[1] for one in (self._drawn, bits)}
-        return len(gaps) > 1 or any(self._abbe.defects(self._drawn, bits).values())
+    def _raster(self, region):
+        halved = region.moved(*(-10 * self._corner).tolist()).transformed(db.ICplxTrans(0.5))
+        return self._abbe.raster(halved, 0, 0, self._size, self._size)
+
+    @staticmethod
+    def _depths_nm(bits):
+        return [(2 * ndimage.distance_transform_edt(side) - 1).clip(0) for side in (bits, ~bits)]
 
 
 def faults_near(metrics, box, reach_nm):
@@ -108,15 +140,37 @@ def faults_near(metrics, box, reach_nm):
 
 
 def check_harm(client, abbe, good, folder, seed):
-    """Gives what the sum finds of the print: broken, kept, or too close to call."""
-    random, tone = np.random.default_rng(seed), ("clear", "absorber")[seed // 6 % 2]
-    harm, (drawn, mask) = HARMS[seed % 6], good(seed // 24, tone)
-    rules = "tight" if harm.startswith("lost") else random.choice(["usual", "narrow"])
+    """Gives what the sum finds of the print: broken, kept, or too close to call.
+
+    The layout lies anywhere among the pixels. A waiver or a region may excuse the harm, a part of it, or another place.
+    """
+    random, harm = np.random.default_rng(seed), HARMS[seed % len(HARMS)]
+    excuse, tone = EXCUSES[seed % len(EXCUSES)], ("clear", "absorber")[seed // len(HARMS) % 2]
+    drawn, mask = good(seed // 48, tone)
+    rules = "tight" if harm.startswith("lost") else "usual" if "speck" in harm else random.choice(["usual", "narrow"])
     mask, box = harmed(drawn, mask, harm, random)
-    target, written = write_regions(folder / "in.gds", drawn), write_regions(folder / "mask.gds", mask)
-    found = client.evaluate(target, written, options_of(rules, tone))
-    oracle, applied = Oracle(abbe, found.response.node, drawn, mask), found.metrics.print_rules
-    writable = not rule_violations(mask, 20)
+    drawn = drawn + db.Region(speck_beside(drawn)) if "speck" in harm else drawn
+    by = db.Vector(*random.integers(0, 80, 2).tolist())
+    drawn, mask, box, field = drawn.moved(by), mask.moved(by), box.moved(by), drawn.bbox().enlarged(4000)
+
+    middle = box.center() + db.Vector(*random.integers(-1200, 1200, 2).tolist())
+    near = db.Box(*random.integers(1500, 7000, 2).tolist()).moved(middle.x, middle.y)
+    inwards = field.center() - middle
+    region = db.Box(
+        middle, db.Point(field.right if inwards.x > 0 else field.left, field.top if inwards.y > 0 else field.bottom)
+    )
+    judged = {"none": None, "waiver": db.Region(field) - db.Region(near), "region": db.Region(region)}[excuse]
+    um = region.to_dtype(1e-4)
+    target = Layout(
+        write_regions(folder / "in.gds", drawn, db.Region(near)),
+        layer="1/0",
+        region_um=(um.left, um.bottom, um.right, um.top) if excuse == "region" else None,
+    )
+    period_nm = PERIOD_NM if excuse != "region" and "speck" not in harm else None
+    options = options_of(rules, tone, waive="2/0" if excuse == "waiver" else None, periodic_nm=period_nm)
+    found = client.evaluate(target, write_regions(folder / "mask.gds", mask), options)
+    oracle = Oracle(abbe, found.response.node, drawn, mask, judged, period_nm or 2400)
+    applied, writable = found.metrics.print_rules, excuse != "none" or not rule_violations(mask, 20)
     assert writable or (found.verdict.rule_violations and not found.verdict.passed)
     if oracle.broken(applied, 0.5):
         assert not found.verdict.passed and faults_near(found.metrics, box, 1.5 * RESOLUTION_NM), found.verdict

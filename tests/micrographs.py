@@ -17,6 +17,7 @@ RIMS = {
     "inside": lambda depth: (depth > 0) * np.exp(-abs(depth) / 2.5),
     "thin": lambda depth: np.exp(-((depth / 0.7) ** 2) / 2),
     "band": lambda depth: 1.0 * (abs(depth - 1.25) < 1.25),
+    "wide band": lambda depth: 1.0 * (abs(depth - 2) < 2),
     "outside": lambda depth: (depth < 0) * np.exp(-abs(depth) / 2.5),
 }
 """By the depth into a shape, in pixels."""

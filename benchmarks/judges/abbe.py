@@ -4,8 +4,8 @@
 
 One periodic window, centred on the target and up to some 60 λ/NA wide. The mask enters by the Fourier series of its
 polygons, so there is no pixel, kernel or taper. `docs/optics.md` defines the physics and the keys. Prints one
-JSON line: edge placement error (EPE), nominal and at the node's worst corner; opens, shorts, extra prints and
-holes lost or gained, at the worst corner; and the exposure latitude that all sites share.
+JSON line: edge placement error (EPE), nominal and at the node's worst corner; opens, shorts, extra prints, holes
+lost or gained, loops and strays, at the worst corner; and the exposure latitude that all sites share.
 `abbe.py --check` holds this file to closed forms. Needs numpy, scipy and klayout.
 """
 
@@ -28,6 +28,7 @@ from benchmarks.judges.score import UNIT, raster, read_shapes
 
 ARF_NM = 193 / 1.35  # λ/NA, which the 40 nm that excuse a corner scale with
 SOURCE_STEPS = 31
+STRAY = 0.25  # λ/NA
 CORNER_TURN = math.radians(30)
 FAN = np.radians([0, -30, 30, -60, 60, -90, 90])
 
@@ -257,12 +258,20 @@ def defects(drawn: np.ndarray, printed: np.ndarray) -> dict[str, int]:
         return np.bincount(pairs >> 32, minlength=count + 1)[1:]
 
     shapes, prints = meetings(drawn, printed), meetings(printed, drawn)
+    gaps = np.append(meetings(~drawn, ~printed), meetings(~printed, ~drawn))
     return {
         "opens": int(abs(shapes - 1).sum()),
         "shorts": int((prints - 1).clip(0).sum()),
         "extras": int((prints == 0).sum()),
-        "holes": int((meetings(~drawn, ~printed) == 0).sum() + (meetings(~printed, ~drawn) == 0).sum()),
+        "holes": int((gaps == 0).sum()),
+        "loops": int((gaps - 1).clip(0).sum()),
     }
+
+
+def strays(drawn: np.ndarray, printed: np.ndarray, depth_px: float) -> int:
+    """How many places print wrongly although they are over `depth_px` from any drawn edge."""
+    depth = ndimage.distance_transform_edt(drawn) + ndimage.distance_transform_edt(~drawn)
+    return ndimage.label((drawn != printed) & (depth > depth_px + 0.5))[1]
 
 
 def judge(
@@ -294,7 +303,9 @@ def judge(
     corner_nm = (box.center().x / UNIT - period_nm / 2, box.center().y / UNIT - period_nm / 2)
     shifted = target.moved(round(-corner_nm[0] * UNIT), round(-corner_nm[1] * UNIT))
     drawn = raster(shifted.transformed(db.ICplxTrans(size / period_nm)), 0, 0, size, size)
-    counts = [defects(drawn, scanner.printed(images[focus], corner_nm, size, dose)) for dose, focus in corners]
+    prints = [scanner.printed(images[focus], corner_nm, size, dose) for dose, focus in corners]
+    stray_px = STRAY * resolution_nm * size / period_nm
+    counts = [defects(drawn, one) | {"strays": strays(drawn, one, stray_px)} for one in prints]
     found |= {kind: max(count[kind] for count in counts) for kind in counts[0]}
     if tolerance_nm:  # the exposure latitude that all sites share, in focus and over a range of focus
         for name, foci in {"latitude_pct": [0.0], "latitude_over_focus_pct": [0.0, -focus_nm, focus_nm]}.items():
@@ -342,6 +353,7 @@ def check() -> None:
         (contrast(90, sigma, "scalar", mask={"drawn": "absorber"}), -binary),
         (contrast(200, (0, 0), "y", **plain), two_beams(0.5, 2 / math.pi * (1 - (193 / 200 / 1.44) ** 2) ** -0.25)),
         *zip(defects(drawn, printed).values(), (1, 1, 1, 2), strict=False),
+        *zip((strays(drawn, printed, depth_px) for depth_px in range(4)), (3, 2, 1, 0), strict=True),
         *zip(
             (fringe_zernike(j, pupil)[0] for j in range(2, 10)),
             (0.3, 0.4, -0.5, -0.07, 0.24, -0.375, -0.5, -0.125),

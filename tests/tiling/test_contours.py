@@ -37,6 +37,8 @@ def design(tmp_path_factory):
         ("dark.tif", {"rim": "inside", "ground": 0.5, "step": -0.25, "rim_height": 0.4}, DARK),
         ("thin rims.tif", {"rim": "thin", "uneven": 0.6}, BRIGHT),
         ("rims alone.png", {"step": 0, "rim_height": 0.4}, RIMS),
+        ("wide rims.png", {"rim": "wide band", "step": 0.05, "rim_height": 0.35, "noise": 0.03}, RIMS),
+        ("wide rims on dark.png", {"rim": "wide band", "step": -0.04, "rim_height": 0.35, "noise": 0.03}, RIMS),
     ],
 )
 def test_edges_are_found_to_under_a_pixel_and_the_frame_is_none(client, design, tmp_path, name, changes, tone):
@@ -63,6 +65,22 @@ def test_the_command_reports_a_bias_and_a_missing_shape_and_hides_neither_in_the
     assert found["distances"]["mean_nm"] == pytest.approx(-12, abs=1) and found["tone"] == "bright_shapes"
     assert found["distances"]["unmatched_share"] > 0.01 and found["pixel_y_nm"] == pytest.approx(5, rel=0.003)
     assert (tmp_path / "sem.html").read_text().count("data:image/png") == 2 and (tmp_path / "print.gds").exists()
+
+
+@pytest.mark.parametrize(
+    "tags",
+    [
+        {34118: "0\r\nAP_PIXEL_SIZE\r\nPixel Size = 1.367 nm\r\nAP_IMAGE_PIXEL_SIZE\r\nImage Pixel Size = 5.00 nm\r\n"},
+        {34118: "AP_IMAGE_PIXEL_SIZE\r\nImage Pixel Size = 0.005 µm\r\n".encode("latin-1")},
+        {34118: "AP_PIXEL_SIZE\r\nPixel Size = 1367.2 pm\r\n"},
+        {34682: "[Scan]\r\nPixelWidth=5e-009\r\nPixelHeight=5e-009\r\n[Image]\r\nResolutionX=280\r\n"},
+    ],
+    ids=["Zeiss", "in µm", "for 1024 pixels", "FEI"],
+)
+def test_an_instruments_own_pixel_size_is_taken(client, design, tmp_path, tags):
+    grey = Image.fromarray(np.rint(255 * MICROSCOPE.picture(DEPTH)).astype(np.uint8))
+    grey.save(tmp_path / "sem.tif", tiffinfo=tags)
+    assert client.contours(tmp_path / "sem.tif", design).fit.pixel_x_nm == pytest.approx(5, abs=0.05)
 
 
 def test_on_a_grating_the_place_is_ambiguous_until_a_point_near_it_is_given(client, tmp_path):

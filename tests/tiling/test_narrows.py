@@ -25,8 +25,8 @@ def test_the_waist_of_a_hyperbola_is_found_to_a_tenth_of_a_pixel(prints, turn):
     found = narrows(waist, *22 * rules)
     assert found and not narrows(waist, *20 * rules) and not narrows(waist, *22 * rules[::-1])
     for one in found:
-        assert (one.prints, one.is_island, one.across_nm) == (prints, False, pytest.approx(20.8, abs=0.4))
-        assert abs(one.place_nm - (13.2 - 8.4j)) < 4
+        assert (one.prints, one.is_island, one.across_nm[0]) == (prints, False, pytest.approx(20.8, abs=0.4))
+        assert abs(one.places_nm[0] - (13.2 - 8.4j)) < 4
 
 
 @pytest.mark.parametrize("prints", [True, False])
@@ -34,7 +34,7 @@ def test_the_waist_of_a_hyperbola_is_found_to_a_tenth_of_a_pixel(prints, turn):
 def test_an_island_is_as_wide_as_the_largest_circle_in_it(prints, length):
     ellipse = (1 - np.hypot((X - 0.3) / length, (Y - 5.2) / 2.4)) * (1 if prints else -1)
     (one,) = narrows(ellipse, 21, 21)
-    assert (one.prints, one.is_island, one.across_nm) == (prints, True, pytest.approx(19.2, abs=1))
+    assert (one.prints, one.is_island, one.across_nm[0]) == (prints, True, pytest.approx(19.2, abs=1))
     assert not narrows(ellipse, 17.5, 17.5)
 
 
@@ -47,4 +47,4 @@ def test_a_loop_that_is_cut_is_an_open_and_one_that_closes_is_a_short():
     cut = ring & ~((abs(Y) < 2) & (X > 0))
     for drawn, printed, kind in ((ring, cut, pb.HOTSPOT_KIND_BREAK), (cut, ring, pb.HOTSPOT_KIND_BRIDGE)):
         (one,) = find_defects(drawn, [printed], 10)
-        assert (one.kind, one.row, one.column) == (kind, pytest.approx(40, abs=2), pytest.approx(60, abs=2))
+        assert (one.kind, *one.extent[0] + 0.5) == (kind, pytest.approx(40, abs=2), pytest.approx(60, abs=2))

@@ -27,7 +27,7 @@ def frame(side, hole):
 
 
 def kinds_and_places(drawn, *prints):
-    return [(one.kind, one.row, one.column) for one in find_defects(drawn, prints, 10)]
+    return [(one.kind, *one.extent[0] + 0.5) for one in find_defects(drawn, prints, 10)]
 
 
 def test_pinholes_and_closed_holes_are_found_where_they_are(client, tmp_path):

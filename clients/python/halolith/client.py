@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import logging
+import math
 import time
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from halolith.errors import HalolithError, UnavailableError, require
+from halolith.errors import HalolithError, InputError, UnavailableError, require
 from halolith.extras import require_extra
 from halolith.files import StrPath, require_writable, suffix_of
+from halolith.hotspots import describe_hairlines
 from halolith.images import IMAGE_SUFFIXES, write_image
 from halolith.layout_calls import LayoutCalls
 from halolith.options import POLYGON_FORMATS, Layout, LayoutLike, Options
@@ -25,7 +28,7 @@ from halolith.session import (
     output_suffix,
 )
 from halolith.status import typed_errors
-from halolith.v1 import geometry_pb2
+from halolith.v1 import geometry_pb2, inference_pb2
 from halolith.v1 import tiling_pb2 as pb
 
 log = logging.getLogger(__name__)
@@ -58,7 +61,9 @@ class Client(LayoutCalls, ProcessCalls):
             "output",
             "a picture has no layers, cells, frame or reticle scale: write .gds or .oas",
         )
-        job = self.submit(layout, options, oasis=POLYGON_FORMATS.get(suffix) == pb.FILE_FORMAT_OASIS)
+        is_picture = suffix in IMAGE_SUFFIXES  # which is judged once it is written, and not as the job's polygons
+        asked = replace(options, verify=False) if is_picture else options
+        job = self.submit(layout, asked, oasis=POLYGON_FORMATS.get(suffix) == pb.FILE_FORMAT_OASIS)
         try:
             job = self.wait(job.job_id, on_progress)
         except UnavailableError:  # the job may well go on, and be fetched later
@@ -76,8 +81,12 @@ class Client(LayoutCalls, ProcessCalls):
             mask = self._stored_mask(job)
             mask.region.CopyFrom(extent)
             array = self.rasterise(mask, job.plan.pixel_nm)
+            if on_or_off := job.spec.mask.writer == inference_pb2.WRITER_PIXELS:
+                array = array.round()
             if output is not None:
-                write_image(output, array, place=(extent, job.plan.pixel_nm))
+                write_image(output, array > 0 if on_or_off else array, place=(extent, job.plan.pixel_nm))
+            if output is not None and options.verify:
+                self._judge_picture(job, layout, output, options, on_progress)
         path = None if output is None else Path(output)
         connect = partial(Client, self._server, credentials=self._credentials)
         result = Result(job, time.perf_counter() - started, connect, path, array, extent)
@@ -104,6 +113,19 @@ class Client(LayoutCalls, ProcessCalls):
         on_progress: StepProgress | None = None,
     ) -> Evaluation:
         """Score any mask. For a `Result`, the errors at its seams are also given apart."""
+        evaluation = self._scores(target, mask, options, epe_limit_nm, on_progress)
+        for warning in evaluation.response.warnings:
+            log.warning("%s", warning)
+        return evaluation
+
+    def _scores(
+        self,
+        target: LayoutLike,
+        mask: Stored,
+        options: Options,
+        epe_limit_nm: float | None,
+        on_progress: StepProgress | None,
+    ) -> Evaluation:
         request = pb.EvaluateMaskRequest(
             target=options.as_target(self.upload(target, options.pixel_nm)),
             mask=self.upload(mask, options.pixel_nm),
@@ -123,10 +145,7 @@ class Client(LayoutCalls, ProcessCalls):
             )
             return Evaluation(after_progress(responses, on_progress).scores)
 
-        evaluation = self._call(call)
-        for warning in evaluation.response.warnings:
-            log.warning("%s", warning)
-        return evaluation
+        return self._call(call)
 
     def report(
         self,
@@ -143,12 +162,36 @@ class Client(LayoutCalls, ProcessCalls):
         require_writable(path)
         write_report(path, self, Layout.of(target), mask, options, evaluation or self.evaluate(target, mask, options))
 
+    def _judge_picture(
+        self, job: pb.Job, layout: Layout, picture: StrPath, options: Options, on_progress: Progress | None
+    ) -> None:
+        """Give a job the verdict on the picture that was made of its mask."""
+
+        def show(progress: pb.Progress) -> None:
+            if on_progress:
+                (shown := pb.Job(progress=progress)).MergeFrom(job)
+                on_progress(shown)
+
+        try:
+            job.verification.CopyFrom(self._scores(layout, picture, options, None, show).metrics)
+        except InputError as error:  # as when the check is over a server's limits
+            job.unverified_reason = str(error)
+        else:
+            job.verification.made_by.CopyFrom(job.spec.model)
+            job.notices.extend([describe_hairlines(found)] if (found := job.verification.hairlines).count else [])
+
     def _array_extent(self, job: pb.Job, layout: Layout) -> geometry_pb2.BoxNm:
         """The region or period where there is one, a picture's own frame, and else the whole grid."""
         is_picture = layout.name == "array" or suffix_of(layout.name) in IMAGE_SUFFIXES
         if is_picture and not job.plan.HasField("clip"):
             return self.info(job.spec.layout, job.plan.pixel_nm).extent
-        return extent_of(job.plan)
+        extent, pixel_nm = extent_of(job.plan), job.plan.pixel_nm
+        if job.spec.mask.writer != inference_pb2.WRITER_PIXELS:
+            return extent
+        left_nm, bottom_nm = (
+            math.floor(round(nm / pixel_nm, 6)) * pixel_nm for nm in (extent.left_nm, extent.bottom_nm)
+        )
+        return geometry_pb2.BoxNm(left_nm=left_nm, bottom_nm=bottom_nm, right_nm=extent.right_nm, top_nm=extent.top_nm)
 
 
 def optimize(layout: LayoutLike, output: StrPath | None = None, options: Options = DEFAULTS) -> Result:

@@ -15,46 +15,32 @@ class Kind:
     name: str
     field: str
     """The field of `Metrics` that counts it."""
-    advice: str
-    """What a user can try."""
 
-
-_HARDER = "correct with the default model and --set effort=best"
-_FOR_THIN = f"draw it wider, or {_HARDER}"
-_FOR_CLOSE = f"draw the gap wider, or {_HARDER}"
-_FOR_RULES = "correct it again under these rules, blunt any sharp tip that is drawn there, or --waive the place"
 
 PRINT_DEFECTS = {
-    pb.HOTSPOT_KIND_BREAK: Kind("Open", "breaks", _FOR_THIN),
-    pb.HOTSPOT_KIND_BRIDGE: Kind("Short", "bridges", _FOR_CLOSE),
-    pb.HOTSPOT_KIND_MISSING: Kind("Missing shape", "missing", "check --node and --layer, or draw it larger"),
-    pb.HOTSPOT_KIND_PRINTED_ASSIST: Kind(
-        "Extra print", "printed_assists", "lower pvb_weight for fewer assists, or use --model edge-opc, which adds none"
-    ),
-    pb.HOTSPOT_KIND_PINHOLE: Kind("Pinhole", "pinholes", f"check the tone (--drawn), or {_HARDER}"),
-    pb.HOTSPOT_KIND_CLOSED_HOLE: Kind("Closed hole", "closed_holes", f"draw it larger, or {_HARDER}"),
+    pb.HOTSPOT_KIND_BREAK: Kind("Open", "breaks"),
+    pb.HOTSPOT_KIND_BRIDGE: Kind("Short", "bridges"),
+    pb.HOTSPOT_KIND_MISSING: Kind("Missing shape", "missing"),
+    pb.HOTSPOT_KIND_PRINTED_ASSIST: Kind("Extra print", "printed_assists"),
+    pb.HOTSPOT_KIND_PINHOLE: Kind("Pinhole", "pinholes"),
+    pb.HOTSPOT_KIND_CLOSED_HOLE: Kind("Closed hole", "closed_holes"),
 }
 PRINT_VIOLATIONS = {
-    pb.HOTSPOT_KIND_LOST_TO_ETCH: Kind(
-        "Loss to the etch bias", "lost_to_etch", "draw it wider than twice the node's etch_bias_nm"
-    ),
-    pb.HOTSPOT_KIND_PINCH: Kind("Pinch", "pinches", f"{_FOR_THIN}; the rule is print_rules.min_width_nm"),
-    pb.HOTSPOT_KIND_NEAR_SHORT: Kind(
-        "Near-short", "near_shorts", f"{_FOR_CLOSE}; the rule is print_rules.min_space_nm"
-    ),
-    pb.HOTSPOT_KIND_EPE: Kind(
-        "Edge placement error",
-        "misplaced_edges",
-        f"{_HARDER}; if it is too fine to print, redraw it, --waive it or raise --epe-limit-nm",
-    ),
+    pb.HOTSPOT_KIND_LOST_TO_ETCH: Kind("Loss to the etch bias", "lost_to_etch"),
+    pb.HOTSPOT_KIND_PINCH: Kind("Pinch", "pinches"),
+    pb.HOTSPOT_KIND_NEAR_SHORT: Kind("Near-short", "near_shorts"),
+    pb.HOTSPOT_KIND_STRAY: Kind("Stray", "strays"),
+    pb.HOTSPOT_KIND_EPE: Kind("Edge placement error", "misplaced_edges"),
 }
 RULE_VIOLATIONS = {
-    pb.HOTSPOT_KIND_MASK_WIDTH: Kind("Mask width", "width_violations", _FOR_RULES),
-    pb.HOTSPOT_KIND_MASK_SPACE: Kind("Mask space", "space_violations", _FOR_RULES),
-    pb.HOTSPOT_KIND_MASK_AREA: Kind("Mask area", "area_violations", _FOR_RULES),
+    pb.HOTSPOT_KIND_MASK_WIDTH: Kind("Mask width", "width_violations"),
+    pb.HOTSPOT_KIND_MASK_SPACE: Kind("Mask space", "space_violations"),
+    pb.HOTSPOT_KIND_MASK_AREA: Kind("Mask area", "area_violations"),
 }
 KINDS = PRINT_DEFECTS | PRINT_VIOLATIONS | RULE_VIOLATIONS
 """All that fail a mask, the gravest first."""
+
+_HAIRLINES_NAMED = 5
 
 
 def describe(spot: pb.Hotspot) -> str:
@@ -66,6 +52,12 @@ def describe(spot: pb.Hotspot) -> str:
     corner = f" (dose {spot.corner.dose:.4g}, defocus {spot.corner.defocus_nm:g} nm)" * spot.HasField("corner")
     copies = f", {spot.count:,} times in all" * (spot.count > 1)
     return f"{KINDS[spot.kind].name}{size.get(spot.kind, '')} at {place_of(spot)}{corner}{copies}"
+
+
+def describe_hairlines(found: pb.Hairlines) -> str:
+    named = [place_of(at) for at in found.places[:_HAIRLINES_NAMED]] + ["and more"] * (found.count > _HAIRLINES_NAMED)
+    what = "a hairline gap or sliver" if found.count == 1 else f"{found.count:,} hairline gaps or slivers"
+    return f"the drawing is taken without {what} under {found.width_nm:g} nm wide, at {'; '.join(named)}"
 
 
 def places(spot: pb.Hotspot) -> list[pb.Place]:
@@ -86,7 +78,7 @@ def window_limits(window: pb.CommonWindow) -> list[tuple[pb.Hotspot, str]]:
     ]
 
 
-def place_of(spot: pb.Hotspot) -> str:
+def place_of(spot: pb.Hotspot | pb.Place) -> str:
     return f"{spot.x_nm / 1000:.3f}, {spot.y_nm / 1000:.3f} µm"
 
 

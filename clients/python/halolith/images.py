@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 
 import numpy as np
+from numpy.typing import NDArray
 
 from halolith.files import StrPath, atomic_write, suffix_of
 from halolith.v1.geometry_pb2 import BoxNm
@@ -14,8 +15,11 @@ IMAGE_SUFFIXES = (".png", ".tif", ".tiff", ".npy")
 FRAME_MARK = '{"halolith_picture":'
 
 
-def write_image(path: StrPath, raster: Raster, white: float = 1.0, place: tuple[BoxNm, float] | None = None) -> None:
+def write_image(
+    path: StrPath, raster: Raster | NDArray[np.bool_], white: float = 1.0, place: tuple[BoxNm, float] | None = None
+) -> None:
     """NPY and TIFF hold the float values. PNG is 8-bit grey, from 0 to `white`. Pictures have their top row first.
+    A raster of booleans has one bit for each pixel in both.
 
     Given a `place`, its extent and its pixel, the file says so where other readers do not look.
     """
@@ -33,6 +37,6 @@ def write_image(path: StrPath, raster: Raster, white: float = 1.0, place: tuple[
         elif suffix == ".png":
             (texts := PngImagePlugin.PngInfo()).add_text("Comment", note)
             grey = np.rint(raster[::-1] / white * 255).clip(0, 255).astype(np.uint8)
-            Image.fromarray(grey).save(file, "PNG", pnginfo=texts)
+            Image.fromarray(raster[::-1] if raster.dtype == bool else grey).save(file, "PNG", pnginfo=texts)
         else:
             Image.fromarray(raster[::-1]).save(file, "TIFF", description=note)

@@ -25,7 +25,7 @@ POLYGON_FORMATS = {
     **dict.fromkeys((".oas", ".oasis"), pb.FILE_FORMAT_OASIS),
 }
 
-_WRITERS = {"mbmw": inference_pb2.WRITER_MBMW, "vsb": inference_pb2.WRITER_VSB}
+_WRITERS = {"mbmw": inference_pb2.WRITER_MBMW, "vsb": inference_pb2.WRITER_VSB, "pixels": inference_pb2.WRITER_PIXELS}
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,8 @@ class Options:
     overlap: int | None = None
     periodic_nm: float | None = None
     mrc_nm: float | None = None
-    writer: Literal["mbmw", "vsb"] = "mbmw"
+    writer: Literal["mbmw", "vsb", "pixels"] = "mbmw"
+    """With "pixels", each pixel of `pixel_nm` is on or off, as a maskless stepper's are."""
     mask_grid_nm: float | None = None
     mask_layer: str | None = None
     """As "11/0". By default, the input's."""
@@ -158,7 +159,7 @@ class Options:
 
     def mask(self, file_format: pb.FileFormat.ValueType) -> pb.MaskOptions:
         writer = str(self.writer).lower()
-        require(writer in _WRITERS, "mask.writer", f"the writer must be mbmw or vsb, not {self.writer!r}")
+        require(writer in _WRITERS, "mask.writer", f"the writer must be mbmw, vsb or pixels, not {self.writer!r}")
         with _as_input_errors():
             return pb.MaskOptions(
                 format=file_format,

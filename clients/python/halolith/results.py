@@ -123,6 +123,7 @@ def _shown(metrics: metrics_pb2.Metrics) -> dict[str, str]:
         "Opens / shorts / missing shapes": figures("breaks", "bridges", "missing"),
         "Extra prints / pinholes / closed holes": figures("printed_assists", "pinholes", "closed_holes"),
         f"Edges beyond {metrics.epe_limit_nm:g} nm, at any corner": figures("misplaced_edges"),
+        f"Strays beyond {metrics.stray_limit_nm:.3g} nm": figures("strays") if metrics.stray_limit_nm else NOT_CHECKED,
         "Pinches / near-shorts / losses to etch": figures("pinches", "near_shorts", "lost_to_etch"),
         "EPE mean / 95% / worst (nm)": errors("epe"),
         "The same at the worst corner": errors("epe_over_corners"),

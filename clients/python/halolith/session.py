@@ -21,7 +21,7 @@ from halolith.cells import cell_file, is_cell
 from halolith.channel import open_channel
 from halolith.credentials import Credentials
 from halolith.embedded import private_servers
-from halolith.errors import BusyError, CancelledError, HalolithError, UnavailableError, require
+from halolith.errors import BusyError, CancelledError, HalolithError, InputError, UnavailableError, require
 from halolith.files import StrPath, atomic_write, open_input, require_writable, suffix_of
 from halolith.images import IMAGE_SUFFIXES
 from halolith.options import POLYGON_FORMATS, Layout, LayoutLike, Options
@@ -93,8 +93,10 @@ class Session:
         if isinstance(layout, pb.LayoutSelection):
             return layout
         if isinstance(layout, Result):
-            if not layout.path or layout.array is not None:
+            if not layout.path:
                 return self._stored_mask(layout.job)
+            if layout.array is not None:
+                return self.upload(layout.path)
             with open_input(layout.path) as file:
                 unchanged = holds_mask(file, layout.path, layout.job)
             require(
@@ -246,7 +248,10 @@ def _opened(layout: Layout) -> IO[bytes]:
         return open_input(layout.source)
     if is_cell(layout.source):
         return io.BytesIO(cell_file(layout.source))
-    array = np.asarray(layout.source)
+    try:
+        array = np.asarray(layout.source)
+    except (RuntimeError, TypeError, ValueError):  # a tensor that needs a gradient, or lies on a GPU, or ragged lists
+        raise InputError("this is no plain array: of a tensor, give `tensor.detach().cpu()`", "layout") from None
     require(array.dtype.kind in "buif", "layout", "a layout is a path, a cell, or an array of real numbers")
     np.save(file := io.BytesIO(), array)
     file.seek(0)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+from halolith.advice import advice_for
 from halolith.hotspots import KINDS, PRINT_DEFECTS, PRINT_VIOLATIONS, RULE_VIOLATIONS, describe, place_of, worst
 from halolith.v1 import metrics_pb2 as pb
 
@@ -29,7 +30,7 @@ class Verdict:
 
     @property
     def print_violations(self) -> int:
-        """Edges beyond the EPE limit, pinches and near-shorts, at any corner, and what the etch bias takes away."""
+        """Misplaced edges, strays, pinches and near-shorts at any corner, and what the etch bias takes away."""
         return sum(map(self._count, PRINT_VIOLATIONS))
 
     @property
@@ -70,8 +71,9 @@ class Verdict:
 
         shown = self._worst(metrics.hotspots)
         for kind, known in KINDS.items():
-            if own := [spot for spot in shown if spot.kind == kind]:
-                lines += [f"{known.name}: {known.advice}.", *(f"  {describe(spot)}" for spot in own)]
+            own = [(advice_for(spot, metrics), spot) for spot in shown if spot.kind == kind]
+            for advice in dict(own):
+                lines += [f"{known.name}: {advice}.", *(f"  {describe(spot)}" for its, spot in own if its == advice)]
         if len(shown) >= _PLACES and len(metrics.hotspots) > len(shown):
             lines.append("and more: --markers writes them for KLayout")
         return lines
@@ -93,11 +95,13 @@ class Verdict:
             return f"edges and pinches {NOT_CHECKED} (an earlier release judged this mask)"
         found = (
             (metrics.misplaced_edges, f"{_counted(metrics.misplaced_edges, 'edge')} beyond {limit}"),
+            (metrics.strays, _counted(metrics.strays, "stray")),
             (metrics.pinches, _counted(metrics.pinches, "pinch", "pinches")),
             (metrics.near_shorts, _counted(metrics.near_shorts, "near-short")),
             (metrics.lost_to_etch, f"{_counted(metrics.lost_to_etch, 'loss', 'losses')} to the etch bias"),
         )
         kept = f"every edge within {limit}" if any(metrics.epe.counts) else "no edge to measure"
+        kept += f" (strays {NOT_CHECKED}: an earlier release judged this mask)" * (not metrics.stray_limit_nm)
         return ", ".join(text for count, text in found if count) or kept
 
     @property

@@ -61,6 +61,34 @@ def chains(count: int, one: Indices, other: Indices) -> NDArray[np.int64]:
     return np.unique(roots, return_inverse=True)[1]
 
 
+def members(chain: Indices) -> list[Indices]:
+    """The indices, in order, of the things in each of some `chains`."""
+    return np.split(np.argsort(chain, kind="stable"), np.cumsum(np.bincount(chain)))[:-1]
+
+
+def spread(labels: NDArray[np.int32], within: Bitmap) -> tuple[IntTable, IntTable]:
+    """For each pixel `within`, the label that is nearest by a way that stays within, and the steps of that way."""
+    nearest = np.pad(np.where(within, labels, -1).astype(np.int32), 1, constant_values=-1)
+    steps, queue = np.zeros_like(nearest), np.empty(np.count_nonzero(within), np.int64)
+    seeds = np.flatnonzero(nearest > 0)
+    queue[: len(seeds)] = seeds
+    _spread(nearest.ravel(), nearest.shape[1], queue, len(seeds), steps.ravel())
+    return nearest[1:-1, 1:-1].clip(0), steps[1:-1, 1:-1]
+
+
+@kernel
+def _spread(labels: Ints, width: int, queue: Indices, count: int, steps: Ints) -> None:
+    """Breadth first from the pixels in the queue, into those whose label is 0."""
+    for place in range(len(queue)):
+        if place == count:
+            return
+        at = queue[place]
+        for by in (1, -1, width, -width, width + 1, width - 1, 1 - width, -1 - width):
+            if labels[at + by] == 0:
+                labels[at + by], steps[at + by], queue[count] = labels[at], steps[at] + 1, at + by
+                count += 1
+
+
 @inner
 def _root(parents: Ints, run: int) -> int:
     while parents[run] != run:

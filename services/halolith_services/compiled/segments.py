@@ -8,7 +8,7 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
-from halolith_services.compiled.jit import Doubles, DoubleTable, Indices, Points, inner, kernel
+from halolith_services.compiled.jit import Doubles, DoubleTable, Indices, Plane, Points, inner, kernel
 
 _Ends = Annotated[NDArray[np.complex128], 3]
 
@@ -65,6 +65,31 @@ def trapezoid_count(start: Points, end: Points, polygon: Indices) -> NDArray[np.
         counts,
     )
     return counts
+
+
+def distances_to(start: Points, end: Points, shape: tuple[int, ...], most: float) -> Plane:
+    """How far each pixel lies from the nearest segment, up to `most`. Coordinates are whole at pixels' centres."""
+    squares = np.full(shape, most**2, np.float32)
+    _nearer(np.ascontiguousarray(start), np.ascontiguousarray(end), most, squares)
+    return np.sqrt(squares, out=squares)
+
+
+@kernel
+def _nearer(start: Points, end: Points, most: float, squares: Plane) -> None:
+    """Lower each pixel to the square of its distance from each segment, which is taken a short piece at a time."""
+    for index in range(len(start)):
+        count = int(abs(end[index] - start[index]) / (4 * most)) + 1
+        along = (end[index] - start[index]) / count
+        scale = 1 / max(along.real**2 + along.imag**2, 1e-18)
+        for piece in range(count):
+            first = start[index] + piece * along
+            left, bottom = first.real + min(along.real, 0) - most, first.imag + min(along.imag, 0) - most
+            for row in range(max(int(bottom), 0), min(int(bottom + abs(along.imag) + 2 * most) + 1, len(squares))):
+                line, y = squares[row], row - first.imag
+                for column in range(max(int(left), 0), min(int(left + abs(along.real) + 2 * most) + 1, len(line))):
+                    x = column - first.real
+                    share = min(max((x * along.real + y * along.imag) * scale, 0.0), 1.0)
+                    line[column] = min(line[column], (x - share * along.real) ** 2 + (y - share * along.imag) ** 2)
 
 
 @kernel

@@ -57,7 +57,7 @@ class Tile:
     """Whether the window wraps round. If not, empty field lies beyond it."""
     halo_px: int = 0
     """How much of each side is context only, and will be dropped."""
-    writer: Literal["mbmw", "vsb"] = "mbmw"
+    writer: Literal["mbmw", "vsb", "pixels"] = "mbmw"
     layout_tag: str = ""
     """Shared by the tiles of one layout."""
     cancelled: threading.Event = field(default_factory=threading.Event)

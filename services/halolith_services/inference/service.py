@@ -107,7 +107,11 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
                 pixel_nm,
                 header.window.periodic,
                 halo_px,
-                writer="vsb" if header.writer == pb.WRITER_VSB else "mbmw",
+                writer="vsb"
+                if header.writer == pb.WRITER_VSB
+                else "pixels"
+                if header.writer == pb.WRITER_PIXELS
+                else "mbmw",
                 layout_tag=header.layout_tag,
                 cancelled=ended(context),
                 outline=self._read_outline(requests, "outline", header.outline_chunks),

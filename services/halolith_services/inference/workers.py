@@ -108,5 +108,7 @@ def _attempt(batch: list[_Item]) -> list[tuple[_Item, Any]] | BaseException:
         if isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and _OUT_OF_MEMORY.search(str(error))):
             return HalolithError("the inference server ran out of memory: use smaller tiles, or fewer workers")
         if isinstance(error, ModuleNotFoundError) and error.name == "torch":
-            return InputError(f"{NO_TORCH}, or keep to multiscale-ilt and edge-opc, with no vsb writer and no assists")
+            return InputError(
+                f"{NO_TORCH}, or keep to multiscale-ilt and edge-opc, with the mbmw writer and no assists"
+            )
         return error

@@ -29,11 +29,14 @@ _STRIP_PIXELS = 1 << 18  # KLayout answers in Python floats, so ask for a few at
 
 
 def complete_verdict(metrics: metrics_pb2.Metrics) -> None:
-    """Bring up to date a check that looked only for defects and mask-rule violations, and say what it left out."""
-    metrics.not_checked.extend(("misplaced_edges", "pinches", "near_shorts", "lost_to_etch"))
-    for spot in (*metrics.hotspots, *metrics.worst_sites, *metrics.cut_edge.hotspots):
-        spot.count = 1
-    Verdict(metrics).stamp()
+    """Bring up to date the check of any earlier release, and say what it left out."""
+    if not metrics.stray_limit_nm and "strays" not in metrics.not_checked:
+        metrics.not_checked.append("strays")
+    if not metrics.HasField("passed"):  # it looked only for defects and mask-rule violations
+        metrics.not_checked.extend(("misplaced_edges", "pinches", "near_shorts", "lost_to_etch"))
+        for spot in (*metrics.hotspots, *metrics.worst_sites, *metrics.cut_edge.hotspots):
+            spot.count = 1
+        Verdict(metrics).stamp()
 
 
 def require_sound(job: pb.Job, mask: IO[bytes]) -> None:

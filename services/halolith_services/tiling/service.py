@@ -42,7 +42,7 @@ from halolith_services.tiling.metrology.window import analyse_window
 from halolith_services.tiling.pipeline.planning import Planning
 from halolith_services.tiling.pipeline.worker import Worker
 from halolith_services.tiling.pipeline.workers import StartHelper, Workers
-from halolith_services.tiling.storage.library import Library, work_area
+from halolith_services.tiling.storage.library import Library, frame_of, work_area
 from halolith_services.tiling.storage.store import Store
 from halolith_services.tiling.tiles.grid import box_from, box_message, plan_request
 from halolith_services.tiling.tiles.parallel import OnProgress, reporting
@@ -254,10 +254,14 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
     ) -> Iterator[pb.SimulateLayoutResponse]:
         """The aerial image of a layout, and the contours that print."""
         shapes = self._library.mask(request.layout)
-        extent = box_from(request.centre_on) if request.HasField("centre_on") else work_area(shapes, request.layout)
-        grid = self._planning.grid(
-            plan_request(request.node, request.tiling, request.layout.HasField("region"), extent)
-        )
+        whole, is_clipped, period_nm = frame_of(shapes), request.layout.HasField("region"), request.tiling.periodic_nm
+        if request.HasField("centre_on"):
+            extent = box_from(request.centre_on)
+        elif whole and not (is_clipped or period_nm):
+            extent, is_clipped = whole, True  # so that the image lies over the picture
+        else:
+            extent = work_area(shapes, request.layout, period_nm=period_nm)
+        grid = self._planning.grid(plan_request(request.node, request.tiling, is_clipped, extent))
         corners = [corner_from(corner) for corner in request.corners] or [NOMINAL]
         images, cancellation = blank_images(grid, corners), Cancellation.of_call(context)
         if request.send_progress and grid.node.mask.stack:
@@ -266,15 +270,18 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
         for done in fill_images(images, shapes, grid, corners, self._peers, cancellation):
             if request.send_progress:
                 yield pb.SimulateLayoutResponse(progress=pb.Progress(step="imaging", done=done, total=len(grid)))
+        shown = grid.area_of(extent) & grid.whole if extent is whole else grid.whole
         frame = pb.ImageFrame(
-            extent=box_message(grid.box_nm(grid.whole)),
+            extent=box_message(grid.box_nm(shown)),
             pixel_nm=grid.pixel_nm,
             resist_threshold=grid.node.resist_threshold,
             node=grid.node.name,
             drawn=grid.plan.node.mask.drawn or process_pb2.DRAWN_CLEAR,
         )
         yield pb.SimulateLayoutResponse(frame=frame)
-        yield from (pb.SimulateLayoutResponse(aerial=chunk) for chunk in raster_chunks(images))
+        yield from (
+            pb.SimulateLayoutResponse(aerial=chunk) for chunk in raster_chunks(images[:, *shown.within(grid.whole)])
+        )
         if request.HasField("contours"):
             pieces = contours(images[0], grid, shapes.layer, pb.MaskOptions(format=request.contours))
             yield from (pb.SimulateLayoutResponse(contours=data) for data in in_chunks(pieces))

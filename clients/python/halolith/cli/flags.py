@@ -22,6 +22,7 @@ from halolith.wire import DEFAULT_MODEL, DEFAULT_REDUCTION
 class WriterName(StrEnum):
     mbmw = "mbmw"
     vsb = "vsb"
+    pixels = "pixels"
 
 
 class DrawnName(StrEnum):
@@ -202,7 +203,11 @@ class Correction(Process):
     mrc_nm: MrcNm = None
     writer: Annotated[
         WriterName,
-        Option(help="mbmw for curves, vsb for Manhattan shapes.", case_sensitive=False, rich_help_panel=_PROCESS),
+        Option(
+            help="mbmw for curves, vsb for Manhattan shapes, pixels for a maskless stepper.",
+            case_sensitive=False,
+            rich_help_panel=_PROCESS,
+        ),
     ] = WriterName.mbmw
     mask_grid_nm: Annotated[
         float | None,

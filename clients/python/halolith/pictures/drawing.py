@@ -50,6 +50,8 @@ def epe_histogram(before: metrics_pb2.Metrics, after: metrics_pb2.Metrics) -> by
         counts = np.array(metrics.epe.counts)
         edges = (np.arange(len(counts) + 1) - len(counts) / 2) * metrics.epe.bin_nm
         axes.stairs(counts, edges, fill=True, color=colour, alpha=0.65, label=label)
+    if "epe_over_corners" not in after.not_checked:  # which is what the verdict goes by
+        axes.stairs(after.epe_over_corners.counts, edges, color=_TARGET, label="with the mask, at the worst corner")
     for sign in (-1, 1):
         axes.axvline(sign * after.epe_limit_nm, color=_TARGET, linestyle=":", label="limit" if sign > 0 else None)
     axes.set_yscale("symlog", linthresh=1)

@@ -17,11 +17,14 @@ _CATEGORIES = {kind: known.name for kind, known in KINDS.items()} | {  # scripts
 }
 _CUT_EDGE = "At the cut edge of the region"
 _WAIVED = "Waived"
+_NOT_IN_A_NAME = re.compile(
+    "[\x00-\x1f\ud800-\udfff\ufffe\uffff:]"
+)  # XML lacks these, and KLayout parts names at a colon
 
 
 def write_markers(path: StrPath, metrics: pb.Metrics, cell: str) -> None:
     """A category for each kind of hotspot, an item for each hotspot, and a box round each of its copies."""
-    cell = re.sub("[\x00-\x1f:]", "_", cell)  # XML cannot hold the former, and KLayout reads a variant after a colon
+    cell = _NOT_IN_A_NAME.sub("_", cell)
     root = Element("report-database")
     _add(root, {"description": "Halolith hotspots and mask-rule violations", "top-cell": cell})
     categories, cells, items = (SubElement(root, name) for name in ("categories", "cells", "items"))

@@ -33,6 +33,8 @@ class _WriterEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Writer.ValueTy
     """Multi-beam: curves."""
     WRITER_VSB: _Writer.ValueType  # 2
     """Variable shaped beam: Manhattan shapes."""
+    WRITER_PIXELS: _Writer.ValueType  # 3
+    """A maskless stepper: each pixel of the job is on or off."""
 
 class Writer(_Writer, metaclass=_WriterEnumTypeWrapper):
     """The kind of machine that will write the mask."""
@@ -43,6 +45,8 @@ WRITER_MBMW: Writer.ValueType  # 1
 """Multi-beam: curves."""
 WRITER_VSB: Writer.ValueType  # 2
 """Variable shaped beam: Manhattan shapes."""
+WRITER_PIXELS: Writer.ValueType  # 3
+"""A maskless stepper: each pixel of the job is on or off."""
 Global___Writer: _TypeAlias = Writer  # noqa: Y015
 
 class _Moving:

@@ -8,6 +8,7 @@ from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
+from halolith.v1 import inference_pb2 as _inference_pb2
 from halolith.v1 import process_pb2 as _process_pb2
 import builtins as _builtins
 import sys
@@ -56,6 +57,8 @@ class _HotspotKindEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_HotspotKi
     """A gap between finished shapes is narrower than the print rules allow."""
     HOTSPOT_KIND_LOST_TO_ETCH: _HotspotKind.ValueType  # 14
     """A drawn shape or gap, or a part of one, is so narrow that no resist could be etched to it."""
+    HOTSPOT_KIND_STRAY: _HotspotKind.ValueType  # 15
+    """The print lies further outside the drawing, or further inside it, than it may anywhere."""
 
 class HotspotKind(_HotspotKind, metaclass=_HotspotKindEnumTypeWrapper):
     """What is wrong at a place."""
@@ -90,7 +93,33 @@ HOTSPOT_KIND_NEAR_SHORT: HotspotKind.ValueType  # 13
 """A gap between finished shapes is narrower than the print rules allow."""
 HOTSPOT_KIND_LOST_TO_ETCH: HotspotKind.ValueType  # 14
 """A drawn shape or gap, or a part of one, is so narrow that no resist could be etched to it."""
+HOTSPOT_KIND_STRAY: HotspotKind.ValueType  # 15
+"""The print lies further outside the drawing, or further inside it, than it may anywhere."""
 Global___HotspotKind: _TypeAlias = HotspotKind  # noqa: Y015
+
+class _Cause:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _CauseEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Cause.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    CAUSE_UNSPECIFIED: _Cause.ValueType  # 0
+    """Nothing that is known."""
+    CAUSE_PITCH: _Cause.ValueType  # 1
+    """The drawing there has a pitch that the node cannot resolve."""
+    CAUSE_DRAWN_NARROW: _Cause.ValueType  # 2
+    """The drawing there is itself narrower than the print rules allow."""
+
+class Cause(_Cause, metaclass=_CauseEnumTypeWrapper):
+    """What makes a fault certain, however the mask is corrected."""
+
+CAUSE_UNSPECIFIED: Cause.ValueType  # 0
+"""Nothing that is known."""
+CAUSE_PITCH: Cause.ValueType  # 1
+"""The drawing there has a pitch that the node cannot resolve."""
+CAUSE_DRAWN_NARROW: Cause.ValueType  # 2
+"""The drawing there is itself narrower than the print rules allow."""
+Global___Cause: _TypeAlias = Cause  # noqa: Y015
 
 @_typing.final
 class Place(_message.Message):
@@ -133,6 +162,7 @@ class Hotspot(_message.Message):
     COUNT_FIELD_NUMBER: _builtins.int
     COPIES_FIELD_NUMBER: _builtins.int
     PATTERN_FIELD_NUMBER: _builtins.int
+    CAUSE_FIELD_NUMBER: _builtins.int
     kind: Global___HotspotKind.ValueType
     """What is wrong."""
     x_nm: _builtins.float
@@ -147,6 +177,8 @@ class Hotspot(_message.Message):
     """How many times it occurs, this place included."""
     pattern: _builtins.int
     """Equal for faults of one kind among the same shapes, however those are moved, turned by right angles or mirrored."""
+    cause: Global___Cause.ValueType
+    """For a fault of the print."""
     @_builtins.property
     def corner(self) -> _process_pb2.ProcessCorner:
         """For a defect, the first corner that shows it, taking nominal first. For an edge error, a pinch or a near-short,
@@ -169,10 +201,11 @@ class Hotspot(_message.Message):
         count: _builtins.int = ...,
         copies: _abc.Iterable[Global___Place] | None = ...,
         pattern: _builtins.int = ...,
+        cause: Global___Cause.ValueType = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["corner", b"corner"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["capped", b"capped", "copies", b"copies", "corner", b"corner", "count", b"count", "kind", b"kind", "pattern", b"pattern", "size_nm", b"size_nm", "x_nm", b"x_nm", "y_nm", b"y_nm"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["capped", b"capped", "cause", b"cause", "copies", b"copies", "corner", b"corner", "count", b"count", "kind", b"kind", "pattern", b"pattern", "size_nm", b"size_nm", "x_nm", b"x_nm", "y_nm", b"y_nm"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -377,6 +410,40 @@ class CommonWindow(_message.Message):
 Global___CommonWindow: _TypeAlias = CommonWindow  # noqa: Y015
 
 @_typing.final
+class Hairlines(_message.Message):
+    """Gaps and slivers in the drawing that are so fine that rounding must have left them. The drawing is corrected and
+    judged as if they were not there.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    WIDTH_NM_FIELD_NUMBER: _builtins.int
+    COUNT_FIELD_NUMBER: _builtins.int
+    PLACES_FIELD_NUMBER: _builtins.int
+    width_nm: _builtins.float
+    """They are narrower than this."""
+    count: _builtins.int
+    """How many there are."""
+    @_builtins.property
+    def places(self) -> _containers.RepeatedCompositeFieldContainer[Global___Place]:
+        """Where, for up to 100 of them."""
+
+    def __init__(
+        self,
+        *,
+        width_nm: _builtins.float = ...,
+        count: _builtins.int = ...,
+        places: _abc.Iterable[Global___Place] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["count", b"count", "places", b"places", "width_nm", b"width_nm"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Hairlines: _TypeAlias = Hairlines  # noqa: Y015
+
+@_typing.final
 class Metrics(_message.Message):
     """How well a mask prints its target, and whether it can be written. A defect of the print counts once, at however
     many process corners it shows.
@@ -415,6 +482,11 @@ class Metrics(_message.Message):
     WAIVED_FIELD_NUMBER: _builtins.int
     PASSED_FIELD_NUMBER: _builtins.int
     HEADLINE_FIELD_NUMBER: _builtins.int
+    STRAYS_FIELD_NUMBER: _builtins.int
+    STRAY_LIMIT_NM_FIELD_NUMBER: _builtins.int
+    LEAST_PITCH_NM_FIELD_NUMBER: _builtins.int
+    HAIRLINES_FIELD_NUMBER: _builtins.int
+    MADE_BY_FIELD_NUMBER: _builtins.int
     l2_nm2: _builtins.float
     """The area where the nominal print and the target differ."""
     pvb_nm2: _builtins.float
@@ -430,7 +502,7 @@ class Metrics(_message.Message):
     printed_assists: _builtins.int
     """Islands that print, at any corner, away from every drawn shape."""
     bridges: _builtins.int
-    """Shorts: pairs of drawn shapes that the print joins, at any corner."""
+    """Shorts: places where the print joins drawn shapes, at any corner."""
     breaks: _builtins.int
     """Opens: places where the print of one drawn shape comes apart, at any corner."""
     missing: _builtins.int
@@ -458,11 +530,17 @@ class Metrics(_message.Message):
     empty_mask: _builtins.bool
     """Something is drawn, and the mask holds nothing."""
     passed: _builtins.bool
-    """The verdict: no defect, misplaced edge, pinch, near-short, loss to etch, empty mask or mask-rule violation.
+    """The verdict: no defect, stray, misplaced edge, pinch, near-short, loss to etch, empty mask or mask-rule violation.
     Servers of releases before this field leave it unset.
     """
     headline: _builtins.str
     """The verdict in one line, which begins with PASSED or FAILED."""
+    strays: _builtins.int
+    """Places where the print is beyond stray_limit_nm from the drawing, at any corner."""
+    stray_limit_nm: _builtins.float
+    """A quarter of wavelength / NA. Zero from a release that did not look for strays."""
+    least_pitch_nm: _builtins.float
+    """The least pitch that the node resolves."""
     @_builtins.property
     def epe(self) -> Global___EpeDistribution:
         """The errors at all sites, at nominal dose and focus."""
@@ -499,6 +577,14 @@ class Metrics(_message.Message):
     def waived(self) -> Global___Waived:
         """Set where a layer is waived."""
 
+    @_builtins.property
+    def hairlines(self) -> Global___Hairlines:
+        """Set where the drawing has any."""
+
+    @_builtins.property
+    def made_by(self) -> _inference_pb2.ModelChoice:
+        """The model that made the mask, where that is known."""
+
     def __init__(
         self,
         *,
@@ -533,10 +619,15 @@ class Metrics(_message.Message):
         waived: Global___Waived | None = ...,
         passed: _builtins.bool | None = ...,
         headline: _builtins.str = ...,
+        strays: _builtins.int = ...,
+        stray_limit_nm: _builtins.float = ...,
+        least_pitch_nm: _builtins.float = ...,
+        hairlines: Global___Hairlines | None = ...,
+        made_by: _inference_pb2.ModelChoice | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_passed", b"_passed", "cut_edge", b"cut_edge", "epe", b"epe", "epe_over_corners", b"epe_over_corners", "passed", b"passed", "print_rules", b"print_rules", "waived", b"waived", "window", b"window"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_passed", b"_passed", "cut_edge", b"cut_edge", "epe", b"epe", "epe_over_corners", b"epe_over_corners", "hairlines", b"hairlines", "made_by", b"made_by", "passed", b"passed", "print_rules", b"print_rules", "waived", b"waived", "window", b"window"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_passed", b"_passed", "area_violations", b"area_violations", "breaks", b"breaks", "bridges", b"bridges", "closed_holes", b"closed_holes", "cut_edge", b"cut_edge", "empty_mask", b"empty_mask", "epe", b"epe", "epe_limit_nm", b"epe_limit_nm", "epe_over_corners", b"epe_over_corners", "epe_sites", b"epe_sites", "epe_violations", b"epe_violations", "headline", b"headline", "hotspots", b"hotspots", "l2_nm2", b"l2_nm2", "lost_to_etch", b"lost_to_etch", "misplaced_edges", b"misplaced_edges", "missing", b"missing", "near_shorts", b"near_shorts", "not_checked", b"not_checked", "passed", b"passed", "pinches", b"pinches", "pinholes", b"pinholes", "print_rules", b"print_rules", "printed_assists", b"printed_assists", "pvb_nm2", b"pvb_nm2", "shots", b"shots", "space_violations", b"space_violations", "waived", b"waived", "width_violations", b"width_violations", "window", b"window", "worst_sites", b"worst_sites"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_passed", b"_passed", "area_violations", b"area_violations", "breaks", b"breaks", "bridges", b"bridges", "closed_holes", b"closed_holes", "cut_edge", b"cut_edge", "empty_mask", b"empty_mask", "epe", b"epe", "epe_limit_nm", b"epe_limit_nm", "epe_over_corners", b"epe_over_corners", "epe_sites", b"epe_sites", "epe_violations", b"epe_violations", "hairlines", b"hairlines", "headline", b"headline", "hotspots", b"hotspots", "l2_nm2", b"l2_nm2", "least_pitch_nm", b"least_pitch_nm", "lost_to_etch", b"lost_to_etch", "made_by", b"made_by", "misplaced_edges", b"misplaced_edges", "missing", b"missing", "near_shorts", b"near_shorts", "not_checked", b"not_checked", "passed", b"passed", "pinches", b"pinches", "pinholes", b"pinholes", "print_rules", b"print_rules", "printed_assists", b"printed_assists", "pvb_nm2", b"pvb_nm2", "shots", b"shots", "space_violations", b"space_violations", "stray_limit_nm", b"stray_limit_nm", "strays", b"strays", "waived", b"waived", "width_violations", b"width_violations", "window", b"window", "worst_sites", b"worst_sites"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__passed: _TypeAlias = _typing.Literal["passed"]  # noqa: Y015
     _WhichOneofArgType__passed: _TypeAlias = _typing.Literal["_passed", b"_passed"]  # noqa: Y015

@@ -10,6 +10,7 @@ from halolith_services.inference.solver.distance import as_raster
 from halolith_services.inference.solver.filters import refine
 from halolith_services.inference.solver.level import Level, Problem
 from halolith_services.inference.solver.manhattan import squared, tune
+from halolith_services.inference.solver.pixels import flipped
 from halolith_services.inference.solver.recipe import Recipe
 from halolith_services.inference.solver.settle import settle
 from halolith_services.inference.solver.squares import SquareRules
@@ -17,6 +18,7 @@ from halolith_services.optics.paths import (
     Array,
     as_tensor,
     like,
+    namespace,
     torch,
 )
 from halolith_services.process.node import MaskRules
@@ -33,11 +35,13 @@ def finished(
     editable: Array | None,
     check_cancelled: Callable[[], None],
 ) -> Array:
-    """The final mask rasters `[window, y, x]` from a level set: Manhattan for a vsb writer, and otherwise curved.
+    """The final mask rasters `[window, y, x]` from a level set: curved for a multi-beam writer, else Manhattan.
 
     `level_set` and `editable` are on the grid of the recipe's settling, and the result is on the job's.
     """
-    return (_manhattan if tile.writer == "vsb" else _curved)(problem, recipe, level_set, editable, check_cancelled)
+    keeps_rules = SquareRules.of(problem.node.mask_rules, problem.pixel_nm).span_px == 1  # as any mask of pixels does
+    finish = _curved if tile.writer == "mbmw" else _of_pixels if tile.writer == "pixels" and keeps_rules else _manhattan
+    return finish(problem, recipe, level_set, editable, check_cancelled)
 
 
 def _curved(
@@ -46,6 +50,20 @@ def _curved(
     stage, rules = recipe.settling.stage, problem.node.mask_rules
     distance = settle(Level(problem, recipe, stage), recipe.settling, rules, level_set, editable, check_cancelled)
     return as_raster(refine(distance, stage.coarsening, "bicubic"), stage.coarsening)
+
+
+def _of_pixels(
+    problem: Problem, recipe: Recipe, level_set: Array, editable: Array | None, check_cancelled: Callable[[], None]
+) -> Array:
+    """A mask of 0 and 1 in which any pixel may differ from its neighbours."""
+    stage = recipe.settling.stage
+    if editable is None:
+        level_set = settle(
+            Level(problem, recipe, stage), recipe.settling, MaskRules(), level_set, None, check_cancelled
+        )
+    stage = replace(stage, edges=stage.edges and replace(stage.edges, knee=_MANHATTAN_KNEE))
+    mask = namespace(level_set).where(level_set > 0, 1 + 0 * level_set, 0 * level_set)
+    return refine(flipped(Level(problem, recipe, stage), mask, editable, check_cancelled), stage.coarsening)
 
 
 def _manhattan(

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from halolith.hotspots import describe_hairlines
 from halolith.v1 import process_pb2
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.process.node import ProcessNodeConfig
@@ -60,8 +61,10 @@ def evaluate(
     extent_nm = work_area(target, request.target, "target")
     corrected, uncorrected = scorer.tally(extent_nm, (request.seams_x_nm, request.seams_y_nm)), scorer.tally(extent_nm)
     add_up([corrected, uncorrected], tasks, executor, {})
+    origin = library.origin(request.mask, "mask")
+    metrics = corrected.metrics(origin.model if origin else None)
     return pb.EvaluateMaskResponse(
-        metrics=corrected.metrics(),
+        metrics=metrics,
         uncorrected=uncorrected.metrics(),
         extent=box_message(extent_nm),
         node=scorer.grid.plan.node,
@@ -74,7 +77,8 @@ def evaluate(
                 *library.warnings(request.target, "target"),
                 *library.warnings(request.mask, "mask"),
                 *filter(None, [scale_hint(mask.extent_nm, target.extent_nm, scorer.grid.node.reduction)]),
-                *_other_process(library.origin(request.mask, "mask"), scorer.grid.node),
+                *_other_process(origin, scorer.grid.node),
+                *[describe_hairlines(metrics.hairlines)] * bool(metrics.hairlines.count),
             ]
         ),
     )

@@ -55,7 +55,7 @@ class Record:
             if fields["version"] != VERSION:
                 raise HalolithError(f"job {job_id} was stored in version {fields['version']}: upgrade Halolith")
             job = json_format.ParseDict(fields["job"], pb.Job(), ignore_unknown_fields=True)
-            if job.HasField("verification") and not job.verification.HasField("passed"):
+            if job.HasField("verification"):
                 complete_verdict(job.verification)
             return cls(job, fields["request_digest"])
         except (ValueError, KeyError, TypeError, json_format.ParseError):

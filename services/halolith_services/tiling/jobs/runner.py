@@ -7,6 +7,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 
+from halolith.hotspots import describe_hairlines
 from halolith.v1 import metrics_pb2
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.runtime.cancellation import Cancellation
@@ -115,7 +116,9 @@ class Runner:
         if job.scorer:
             tally = job.scorer.tally(self._plan.extent_nm)
             add_up([tally], [one for one in finals if one.stage is job.verify], executor, findings)
-            outcome.verification.CopyFrom(_shortened(tally.metrics()))
+            outcome.verification.CopyFrom(_shortened(tally.metrics(self._plan.spec.model)))
+            if outcome.verification.hairlines.count:
+                outcome.notices.append(describe_hairlines(outcome.verification.hairlines))
         return outcome
 
     def _mask(self, tasks: list[Task], outcome: pb.Job) -> Iterator[bytes]:

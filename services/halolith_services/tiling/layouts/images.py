@@ -8,6 +8,7 @@ from __future__ import annotations
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import klayout.db as db
 import numpy as np
@@ -15,15 +16,21 @@ import numpy as np
 from halolith.errors import InputError, require
 from halolith.images import FRAME_MARK
 from halolith.wire import Raster
+from halolith_services.tiling.layouts.mosaic import Mosaic
 from halolith_services.tiling.layouts.origins import note_in
 from halolith_services.tiling.layouts.pictures import opened, require_size
 from halolith_services.tiling.tiles.grid import Area
 from halolith_services.tiling.tiles.tracer import Tracer
 
+if TYPE_CHECKING:
+    from PIL.Image import Image
+
 FRAME = "halolith.frame"
 """The name under which a layout made from a picture keeps the picture's whole box."""
 
 _STEPS = 100  # database units to a pixel
+_DOUBTED = 0.05
+_REFINEMENTS, _RELAXATION = 3, 0.8
 
 
 @dataclass(frozen=True)
@@ -34,6 +41,15 @@ class Picture:
     """On any scale."""
     frame: tuple[float, db.DVector] | None
     """The pixel size and lower left corner, in nm, if Halolith wrote it."""
+    pixel_nm: float | None
+    """The pixel size, if the instrument has stated it."""
+
+    def scale_nm(self, given_nm: float | None) -> tuple[float, list[str]]:
+        """Its pixel, unless a caller has given one, and a warning if that is not the instrument's."""
+        pixel_nm = checked_pixel_nm(given_nm or (self.frame[0] if self.frame else self.pixel_nm))
+        if self.pixel_nm and abs(pixel_nm / self.pixel_nm - 1) > _DOUBTED:
+            return pixel_nm, [f"the picture states a pixel of {self.pixel_nm:.4g} nm, and is read with {pixel_nm:g} nm"]
+        return pixel_nm, []
 
 
 def read_picture(path: Path) -> Picture:
@@ -41,7 +57,7 @@ def read_picture(path: Path) -> Picture:
     image = opened(path)
     grey = np.asarray(image if image.mode.startswith(("I", "F")) else image.convert("RGB").convert("F"), np.float32)
     require(np.isfinite(grey).all(), "layout", "the picture holds values that are not numbers")
-    return Picture(grey[::-1], _own_frame(path, grey.shape))
+    return Picture(grey[::-1], _own_frame(path, grey.shape), image.info["pixel_nm"])
 
 
 def checked_pixel_nm(pixel_nm: float | None) -> float:
@@ -57,14 +73,17 @@ def read_image(path: Path, is_array: bool, given_nm: float | None) -> db.Layout:
     """The layout traced from a picture, or from an NPY file if `is_array`, with its shapes on layer 1/0.
 
     A two-level picture gives its pixels exactly. In any other, grey is the share of a pixel that is drawn.
+    Halolith's own pictures have those shares exactly, so their shapes are refined to cover as much.
     """
-    coverage = _from_array(path) if is_array else _from_picture(path)
-    stated_nm, corner_nm = _own_frame(path, coverage.shape) or (given_nm, db.DVector())
+    image = None if is_array else opened(path)
+    coverage = _from_array(path) if image is None else _from_picture(image)
+    own = _own_frame(path, coverage.shape)
+    stated_nm, corner_nm = own or (given_nm or (image.info["pixel_nm"] if image else None), db.DVector())
     pixel_nm = checked_pixel_nm(stated_nm)
     require(coverage.max() >= 0.5, "layout", "nothing in the picture is drawn: shapes are white, on black")
 
-    levels = np.unique(coverage)
-    tracer = Tracer(pixel_nm, (0, 0), pixel_nm / _STEPS, tolerance_px=0.02, manhattan=len(levels) <= 2)
+    is_grey = len(np.unique(coverage)) > 2
+    tracer = Tracer(pixel_nm, (0, 0), pixel_nm / _STEPS, tolerance_px=0.02, manhattan=not is_grey)
     area = Area(0, 0, coverage.shape[1], coverage.shape[0])
     frame = db.Box(0, 0, area.x1 * _STEPS, area.y1 * _STEPS)
     require(
@@ -72,7 +91,12 @@ def read_image(path: Path, is_array: bool, given_nm: float | None) -> db.Layout:
     )
     layout, corner = db.Layout(), corner_nm.to_itype(tracer.grid_nm)
     layout.dbu = tracer.grid_nm / 1000
-    shapes = tracer.trace(np.pad(coverage, 1, "edge"), area.grown(1)) & db.Region(frame)
+    levels, shapes = coverage.copy(), db.Region()
+    for left in reversed(range(_REFINEMENTS + 1 if own and is_grey else 1)):
+        shapes = tracer.trace(np.pad(levels, 1, "edge"), area.grown(1)) & db.Region(frame)
+        if left:  # a contour at one half cuts corners, and shrinks small shapes
+            covered = Mosaic([(shapes, db.Vector())], tracer.grid_nm).raster(db.DBox(frame) * tracer.grid_nm, pixel_nm)
+            levels += _RELAXATION * (coverage - (0 if covered is None else covered))
     layout.create_cell("TOP").shapes(layout.layer(1, 0)).insert(shapes.moved(corner))
     layout.add_meta_info(db.LayoutMetaInfo(FRAME, frame.moved(corner)))
     return layout
@@ -105,8 +129,7 @@ def _from_array(path: Path) -> Raster:
     return _scaled(array)
 
 
-def _from_picture(path: Path) -> Raster:
-    image = opened(path)
+def _from_picture(image: Image) -> Raster:
     require(image.info["pages"] == 1, "layout", "the file holds several pictures: save the one to use alone")
     if image.mode.startswith(("I", "F")):
         return _scaled(np.asarray(image)[::-1])

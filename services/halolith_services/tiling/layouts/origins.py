@@ -67,11 +67,11 @@ def origin_in(path: Path) -> pb.MaskOrigin | None:
 
 
 def _note_of_mask(path: Path) -> Any:
-    """The note's JSON value: from the properties of a GDSII file's placements, or else in one piece.
+    """The note's JSON value: from the properties of a GDSII file's placements or texts, or else in one piece.
 
-    It is in one piece in OASIS, in the name of a flat GDSII library, and after the end of one of release 385a0d6. A
-    GDSII file with dates has been saved by another program, which may have changed its scale, so a note within it does
-    not count.
+    It is in one piece in OASIS, in the name of a flat GDSII library of release 48f4c86, and after the end of one of
+    385a0d6. A GDSII file with dates has been saved by another program, which may have changed its scale, so a note
+    within it does not count.
     """
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
         if (start := data.rfind(MARK)) < 0:

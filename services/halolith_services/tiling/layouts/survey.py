@@ -12,6 +12,7 @@ import numpy as np
 
 from halolith.errors import InputError
 from halolith_services.process.node import ProcessNodeConfig
+from halolith_services.tiling.layouts.hairlines import narrow_pairs
 from halolith_services.tiling.layouts.selection import Shapes
 
 _WINDOW_RESOLUTIONS = 16
@@ -23,16 +24,19 @@ _LEAST_FEATURE_PX = 2
 _SLIVER_RESOLUTIONS = 1 / 30
 
 
-def feature_warnings(shapes: Shapes, extent_nm: db.DBox, node: ProcessNodeConfig, pixel_nm: float) -> list[str]:
+def feature_warnings(
+    shapes: Shapes, extent_nm: db.DBox, node: ProcessNodeConfig, pixel_nm: float, closed_nm: float
+) -> list[str]:
     """Warnings of slivers, of pitches that the node cannot resolve, and of features too small for the pixel.
 
     Widths, spaces and pitches are measured along lines across a few sample windows.
+    Slivers under `closed_nm` are hairlines.
     """
     sizes_nm, pitches_nm, slivers = list[float](), list[float](), list[str]()
     sliver_nm, few = _SLIVER_RESOLUTIONS * node.resolution_nm, replace(shapes, max_window_shapes=_MAX_SHAPES)
     for window_nm in _windows(shapes, extent_nm, _WINDOW_RESOLUTIONS * node.resolution_nm):
         with suppress(InputError):  # too crowded for a quick look
-            slivers = slivers or list(islice(_slivers(few, window_nm, sliver_nm), 1))
+            slivers = slivers or list(islice(_slivers(few, window_nm, sliver_nm, closed_nm), 1))
             for runs in _runs_nm(few, window_nm):
                 sizes_nm += [stop - start for start, stop in runs] + [b[0] - a[1] for a, b in pairwise(runs)]
                 pitches_nm += [(b[0] + b[1] - a[0] - a[1]) / 2 for a, b in pairwise(runs)]
@@ -51,14 +55,17 @@ def feature_warnings(shapes: Shapes, extent_nm: db.DBox, node: ProcessNodeConfig
     return warnings
 
 
-def _slivers(shapes: Shapes, window_nm: db.DBox, sliver_nm: float) -> Iterator[str]:
+def _slivers(shapes: Shapes, window_nm: db.DBox, sliver_nm: float, closed_nm: float) -> Iterator[str]:
     """A warning for each gap or shape between parallel edges that is under `sliver_nm` wide, and many times as long."""
-    edges, most = shapes.touching(window_nm).edges(), round(sliver_nm / shapes.unit_nm)
-    for kind, check in (("gap", edges.space_check), ("shape", edges.width_check)) if most else ():
-        for pair in check(most, False, db.Metrics.Projection, 1, 4 * most).each():
-            place = db.DPoint(pair.bbox().center()) * (shapes.unit_nm / 1000)
-            sliver = f"a {kind} {pair.distance() * shapes.unit_nm:.3g} nm wide at {place.x:.3f}, {place.y:.3f} µm"
-            yield f"the layout has a sliver, {sliver}: no mask can print it, so correct the drawing if it is a slip"
+    merged = shapes.clipped(window_nm.enlarged(2 * sliver_nm)).merged()
+    for kind, fate in (("gap", "closed"), ("shape", "left out")):
+        for pair in narrow_pairs(merged, sliver_nm / shapes.unit_nm, are_gaps=kind == "gap"):
+            if (box_nm := pair.bbox() * shapes.unit_nm).touches(window_nm):
+                width_nm = max(map(pair.first.distance_abs, (pair.second.p1, pair.second.p2))) * shapes.unit_nm
+                place = f"{box_nm.center().x / 1000:.3f}, {box_nm.center().y / 1000:.3f} µm"
+                outcome = f"it is {fate}" if width_nm < closed_nm else "correct the drawing if it is a slip"
+                sliver = f"a {kind} {width_nm:.2g} nm wide at {place}"
+                yield f"the layout has a sliver, {sliver}: no mask can print it, so {outcome}"
 
 
 def _least_common(lengths_nm: list[float]) -> float:

@@ -112,21 +112,22 @@ def _without_slivers(pieces: list[db.Polygon], whole: db.Polygon) -> list[db.Pol
     """The pieces of a polygon, less each vertex that lies beside the end of a cut.
 
     That end is rounded to the grid, so the tiny edge between the two could point any way, and break a mask rule.
-    A vertex on the polygon's bounding box stays, since it may lie on a seam, and a gap would open there.
+    A vertex on the polygon's bounding box stays, since it may lie on a seam, and a gap would open there. So does
+    one that would change the shape by more than that rounding, or leave its piece no area.
     """
     if pieces[0] is whole or whole.is_rectilinear():
         return pieces
     rings, box = Rings(pieces), whole.bbox()
     (start, end), drawn = rings.edges(), Rings([whole]).edges()[0]
-    short = abs(end - start) < SLIVER_UNITS
-    ends, beside = np.concatenate([start[short], end[short]]), np.concatenate([end[short], start[short]])
-    free = (box.left < beside.real) & (beside.real < box.right) & (box.bottom < beside.imag) & (beside.imag < box.top)
-    dropped = [
-        one
-        for cut, one in zip(ends[free], beside[free], strict=True)
-        if cut not in drawn and one in drawn and (start == one).sum() == 1
-    ]
-    if not dropped:
+    before = np.concatenate([np.roll(one, 1) for one in np.split(start, np.cumsum(rings.sizes)[:-1])])
+    _, same, copies = np.unique(start, return_inverse=True, return_counts=True)
+    free = (box.left < start.real) & (start.real < box.right) & (box.bottom < start.imag) & (start.imag < box.top)
+    beside = [(abs(other - start) < SLIVER_UNITS) & ~np.isin(other, drawn) for other in (before, end)]
+    in_line = abs(((start - before) * (end - before).conj()).imag) <= 0.7 * abs(
+        end - before
+    )  # as near as rounding leaves a cut
+    dropped = free & (beside[0] | beside[1]) & in_line & np.isin(start, drawn) & (copies[same] == 1)
+    if not dropped.any():
         return pieces
-    hulls, kept = (np.split(one, np.cumsum(rings.sizes)[:-1]) for one in (rings.vertices, ~np.isin(start, dropped)))
-    return [polygon_through(hull[own]) for hull, own in zip(hulls, kept, strict=True)]
+    hulls, kept = (np.split(one, np.cumsum(rings.sizes)[:-1]) for one in (rings.vertices, ~dropped))
+    return [polygon_through(hull[own] if own.sum() > 2 else hull) for hull, own in zip(hulls, kept, strict=True)]

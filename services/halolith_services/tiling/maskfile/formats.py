@@ -21,6 +21,7 @@ Placement = tuple[bytes, int, int]
 NOTE_NAME, NOTE_CELL = "HALOLITH", b"HALOLITH_NOTE"
 
 _PROPERTY_BYTES, _PROPERTIES = 126, 4  # the most that GDSII allows a property, and a placement
+_FIRST_VERTEX = struct.Struct("8x2s4x2s4x8s")  # the layer, the datatype and the first point of a BOUNDARY
 _NOWHERE = 2**31 - 8  # beyond any mask
 
 
@@ -41,6 +42,8 @@ class Format(ABC):
     NAME: ClassVar[str]
     KLAYOUT_NAME: ClassVar[str]
     MAX_LAYER: ClassVar[int]
+    MAX_NAME: ClassVar[int]
+    """The most characters in a name that Halolith makes."""
 
     def __init__(self, unit_nm: float) -> None:
         self.unit_nm = unit_nm
@@ -54,8 +57,11 @@ class Format(ABC):
         """The bytes that end a file."""
 
     @abstractmethod
-    def noted(self, note: bytes, flat: bool) -> Noted:
-        """The parts of a file that has a note, where other readers pass it over. A `flat` one may place no cell."""
+    def noted(self, note: bytes, beside: bytes | None = None) -> Noted:
+        """The parts of a file that has a note, where other readers pass it over.
+
+        A flat file may place no cell. There the note goes `beside` some records of polygons, which may be none.
+        """
 
     @abstractmethod
     def opening(self, name: bytes) -> bytes:
@@ -105,31 +111,36 @@ class Format(ABC):
 class Gdsii(Format):
     """The encoder for GDSII."""
 
-    NAME, KLAYOUT_NAME, MAX_LAYER = "GDSII", "GDS2", 65535
+    NAME, KLAYOUT_NAME, MAX_LAYER, MAX_NAME = "GDSII", "GDS2", 65535, 32
 
-    def head(self, name: bytes = b"LIB") -> bytes:
+    def head(self) -> bytes:
         """The library's header records, as KLayout writes them."""
-        head = self._by_klayout()[: -len(self.opening(b"CELL") + self.closing() + self.tail())]
-        return head.replace(_record(0x0206, b"LIB"), _record(0x0206, name), 1)
+        return self._by_klayout()[: -len(self.opening(b"CELL") + self.closing() + self.tail())]
 
     def tail(self) -> bytes:
         """The ENDLIB record."""
         return _record(0x0400)
 
-    def noted(self, note: bytes, flat: bool) -> Noted:
-        """The note as properties 1, 2 and so on of placements of an empty cell. In a flat file, as the library's name.
+    def noted(self, note: bytes, beside: bytes | None = None) -> Noted:
+        """The note as properties 1, 2 and so on: of placements of an empty cell, or of texts on a polygon's vertex.
 
         On polygons, properties would keep KLayout from merging those with their neighbours.
         """
-        if flat or not note:
-            return Noted(self.head(b"LIB " + note if note else b"LIB"), b"", self.tail())
         parts = [
             _record(0x2B02, number.to_bytes(2)) + _record(0x2C06, note[at : at + _PROPERTY_BYTES])
             for number, at in enumerate(range(0, len(note), _PROPERTY_BYTES), start=1)
         ]
-        start, end = self.placements([(NOTE_CELL, 0, 0)])[:-4], _record(0x1100)
+        start, end, cell = (
+            self.placements([(NOTE_CELL, 0, 0)])[:-4],
+            _record(0x1100),
+            self.opening(NOTE_CELL) + self.closing(),
+        )
+        if beside is not None:
+            layer, datatype, vertex = _FIRST_VERTEX.unpack_from(beside or bytes(_FIRST_VERTEX.size))
+            text = (0x0C00, b""), (0x0D02, layer), (0x1602, datatype), (0x1003, vertex), (0x1906, NOTE_NAME.encode())
+            start, cell = b"".join(_record(*one) for one in text), b""
         placed = (start + b"".join(parts[at : at + _PROPERTIES]) + end for at in range(0, len(parts), _PROPERTIES))
-        return Noted(self.head(), b"".join(placed), self.opening(NOTE_CELL) + self.closing() + self.tail())
+        return Noted(self.head(), b"".join(placed), cell * bool(note) + self.tail())
 
     def opening(self, name: bytes) -> bytes:
         """The BGNSTR record, with no dates, and the STRNAME record that begin a cell."""
@@ -154,14 +165,14 @@ class Gdsii(Format):
 class Oasis(Format):
     """The encoder for OASIS, which compresses polygons and placements."""
 
-    NAME, KLAYOUT_NAME, MAX_LAYER = "OASIS", "OASIS", 2**31 - 2
+    NAME, KLAYOUT_NAME, MAX_LAYER, MAX_NAME = "OASIS", "OASIS", 2**31 - 2, 2**31
 
     def head(self) -> bytes:
         """The magic bytes and the START record, with the unit as a double and no tables."""
         steps_per_um = float(f"{1000 / self.unit_nm:.12g}")
         return b"%SEMI-OASIS\r\n\x01" + _string(b"1.0") + b"\x07" + struct.pack("<d", steps_per_um) + bytes(13)
 
-    def noted(self, note: bytes, flat: bool) -> Noted:
+    def noted(self, note: bytes, beside: bytes | None = None) -> Noted:
         """The note as a PROPERTY of the file."""
         record = note and b"\x1c\x14" + _string(NOTE_NAME.encode()) + b"\x0b" + _string(note)
         return Noted(self.head() + record, b"", self.tail())

@@ -63,7 +63,7 @@ def with_mask(layout: db.Layout, mask: bytes, cell: str, output: OutputFormat, n
     if not _is_gdsii(output):
         layout.set_property(NOTE_NAME, note.decode())
         return _written(layout, output)
-    file, noted = output.format, output.format.noted(note, flat=False)
+    file, noted = output.format, output.format.noted(note)
     before, opening, rest = _written(layout, output).rpartition(file.opening(cell.encode()))
     return b"".join([before, opening, noted.records, rest.removesuffix(file.tail()), noted.tail])
 

@@ -47,7 +47,7 @@ def mask_file(
             zones.insert(records.zone.moved(place))
         return records.data
 
-    yield (noted := file.noted(note, flat)).head
+    yield file.noted(note).head
     cells: dict[bytes, list[db.Vector]] = {}
     for places, records in zip(origins.values(), read(list(origins)), strict=True):
         if data := counted(records, places):
@@ -55,8 +55,12 @@ def mask_file(
                 yield file.opening(name) + data + file.closing()
             cells.setdefault(name, []).extend(places)
     yield file.opening(cell)
-    yield from map(counted, read(in_place))
-    yield counted(output.field_round(zones))
+    first = b""
+    for data in map(counted, read(in_place)):
+        first = first or data
+        yield data
+    yield (field := counted(output.field_round(zones)))
+    noted = file.noted(note, (first or field) if flat else None)
     placed = [(name, *output.scale.place(origin)) for name, places in cells.items() for origin in places]
     job.mask.grid_nm, job.mask.cells, job.mask.placements = output.grid_nm, len(cells), len(placed)
     yield file.placements(placed) + noted.records + file.closing() + noted.tail

@@ -17,7 +17,6 @@ from halolith.v1 import tiling_pb2 as pb
 from halolith.wire import in_chunks
 from halolith_services.process.messages import given
 from halolith_services.runtime.cancellation import Cancellation
-from halolith_services.tiling.layouts.images import checked_pixel_nm
 from halolith_services.tiling.maskfile.blocks import in_pieces
 from halolith_services.tiling.maskfile.formats import Format, format_of
 from halolith_services.tiling.sem.distances import nearest_nm
@@ -44,10 +43,10 @@ def find_contours(
     require(max(design.layer) <= file.MAX_LAYER, "format", f"{file.NAME} cannot hold the design's layer: write OASIS")
     if (picture := library.picture(request.picture, "picture")) is None:
         raise InputError("the picture must be PNG, TIFF or JPEG", "picture")
-    pixel_nm = checked_pixel_nm(given(request.picture, "image_pixel_nm") or (picture.frame or [None])[0])
+    pixel_nm, doubts = picture.scale_nm(given(request.picture, "image_pixel_nm"))
     sem = SemPicture(picture.grey, pixel_nm, design, cancellation)
     places = sem.places(within_nm, near_nm)
-    survey, warnings = sem.survey(places[0]), library.warnings(request.design, "design")
+    survey, warnings = sem.survey(places[0]), doubts + library.warnings(request.design, "design")
     if len(places) > 1:
         require(near_nm is not None, "near", f"{ambiguity(places)}: give its rough centre with --near X,Y")
         warnings.append(f"{ambiguity(places)}: the nearest to --near is taken")

@@ -11,8 +11,8 @@ import scipy
 from numpy.typing import NDArray
 
 from halolith_services.tiling.metrology.parameters import BLUR, FOCUS, THRESHOLD, Parameter
-from halolith_services.tiling.verify.defects import Bits
 from halolith_services.tiling.verify.epe import Floats
+from halolith_services.tiling.verify.topology import Bits
 
 _FIRST_GUESSES = {THRESHOLD: 17, BLUR: 3, FOCUS: 4}
 _STEP = 1e-3  # of a parameter's range, for derivatives

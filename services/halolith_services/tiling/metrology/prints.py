@@ -60,7 +60,7 @@ def _of_picture(
 ) -> Measurements | None:
     """None for a picture that is clean, white on black and aligned, and so is a layout like any other."""
     stated_nm, corner_nm = picture.frame or (given(asked.print, "image_pixel_nm"), db.DVector())
-    grey, pixel_nm, near_nm = picture.grey, images.checked_pixel_nm(stated_nm), point_of(asked.near_nm)
+    (pixel_nm, doubts), grey, near_nm = picture.scale_nm(stated_nm), picture.grey, point_of(asked.near_nm)
     centre_nm = complex(corner_nm.x, corner_nm.y) + complex(*grey.shape[::-1]) * pixel_nm / 2
     clean = near_nm is None and np.isin(grey, (grey.min(), grey.max())).mean() >= _CLEAN_SHARE
     try:
@@ -83,7 +83,8 @@ def _of_picture(
     return replace(
         _at_points(mask, places_nm, normals),
         floating=True,
-        warnings=[told] * (len(places) > 1 and near_nm is None),
+        warnings=[f"the print {asked.name!r}: {one}" for one in doubts]
+        + [told] * (len(places) > 1 and near_nm is None),
     )
 
 

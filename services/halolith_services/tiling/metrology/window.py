@@ -14,6 +14,7 @@ from halolith.v1 import tiling_pb2 as pb
 from halolith_services.process.messages import chosen_node, given, node_message
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.tiling.layouts.biased import biased
+from halolith_services.tiling.layouts.hairlines import WithoutHairlines
 from halolith_services.tiling.layouts.mosaic import Mosaic
 from halolith_services.tiling.layouts.polygons import Polygons
 from halolith_services.tiling.metrology.dose_window import dose_window
@@ -54,11 +55,11 @@ def analyse_window(request: pb.AnalyseWindowRequest, library: Library, probe: Pr
     foci_nm = _foci_nm(node, given(request, "focus_nm"))
 
     target = library.shapes(request.target, "target") if request.HasField("target") else None
-    extent_nm = work_area(target, request.target, "target") if target else mask.extent_nm
+    extent_nm = work_area(target, request.target, "target", request.tiling.periodic_nm) if target else mask.extent_nm
     probe = replace(probe, tiling=request.tiling, period_about_nm=extent_nm if request.tiling.periodic_nm else None)
     if target:
         tolerance_nm = tolerance_nm or Yardstick.of(node).tolerance_nm
-        aim = biased(target, -node.etch_bias_nm, probe.period_nm(node))
+        aim = biased(WithoutHairlines(target, node.resolution_nm), -node.etch_bias_nm, probe.period_nm(node))
         within_nm = extent_nm if request.target.HasField("region") else aim.extent_nm.enlarged(1, 1)
         waived = library.waived(request.target, "target")
         left_out = [waived_area(waived, node)] if waived else []

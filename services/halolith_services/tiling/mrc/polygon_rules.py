@@ -41,7 +41,8 @@ class PolygonRules:
     @classmethod
     def of(cls, grid: Grid, rules: MaskRules, options: pb.MaskOptions, moved: bool = False) -> PolygonRules:
         """Those of a mask on a grid, as its options ask. One that ends with `moved` edges has a coarser grid."""
-        node, pixel_nm, manhattan = grid.node, grid.pixel_nm, options.writer == inference_pb2.WRITER_VSB
+        node, pixel_nm = grid.node, grid.pixel_nm
+        manhattan = options.writer in (inference_pb2.WRITER_VSB, inference_pb2.WRITER_PIXELS)
         require(options.writer in inference_pb2.Writer.values(), "mask.writer", f"there is no writer {options.writer}")
         require(
             rule_span_px(rules, pixel_nm) <= MAX_RULE_PX,

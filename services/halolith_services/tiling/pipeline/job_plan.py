@@ -6,6 +6,7 @@ import math
 import re
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import count
 
 import klayout.db as db
 
@@ -14,6 +15,7 @@ from halolith.v1 import tiling_pb2 as pb
 from halolith_services.process.node import MaskRules
 from halolith_services.tiling.layouts.biased import biased
 from halolith_services.tiling.layouts.cutouts import Cutout, Drawing
+from halolith_services.tiling.layouts.hairlines import WithoutHairlines
 from halolith_services.tiling.layouts.polygons import Repeat
 from halolith_services.tiling.layouts.selection import Shapes
 from halolith_services.tiling.maskfile.output_format import OutputFormat
@@ -78,14 +80,21 @@ class JobPlan:
         """The name of the mask's cell: the input's, as far as the format allows, or else one that is free beside it."""
         if not self.spec.mask.keep_layout:
             return self.output.format.allowed_name(self.input_cell)
-        name = re.sub(r"[^\w$]", "_", self.shapes.cell.name, flags=re.ASCII) + "_MASK"
-        return self.shapes.layout.unique_cell_name(name).encode()
+        stem = re.sub(r"[^\w$]", "_", self.shapes.cell.name, flags=re.ASCII)
+        endings = (f"_MASK${number}" if number else "_MASK" for number in count())
+        names = (stem[: self.output.format.MAX_NAME - len(ending)] + ending for ending in endings)
+        return next(name for name in names if not self.shapes.layout.has_cell(name)).encode()
+
+    @cached_property
+    def drawn(self) -> WithoutHairlines:
+        """The shapes as they are corrected and judged."""
+        return WithoutHairlines(self.shapes, self.grid.node.resolution_nm)
 
     @cached_property
     def aim(self) -> Drawing:
         """What the resist should be: the drawing, less what the etch will add."""
         node, model = self.grid.node, self.model
-        shapes = biased(self.shapes, -node.etch_bias_nm, self.grid.period_nm)
+        shapes = biased(self.drawn, -node.etch_bias_nm, self.grid.period_nm)
         return Drawing(shapes, self.grid, node.resolution_nm * (model.wants_outline or self.moved), model.alignment_px)
 
     @cached_property
@@ -126,7 +135,7 @@ class JobPlan:
 
     @cached_property
     def _drawn(self) -> Drawing:
-        return Drawing(self.shapes, self.grid)
+        return Drawing(self.drawn, self.grid)
 
 
 def ends_with_moves(model: inference_pb2.DescribeModelResponse, spec: pb.JobSpec) -> bool:

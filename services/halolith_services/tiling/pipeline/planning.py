@@ -18,6 +18,7 @@ from halolith_services.runtime.keys import key_of
 from halolith_services.tiling.calls.model import Model
 from halolith_services.tiling.calls.peers import Peers
 from halolith_services.tiling.layouts.cutouts import Drawing
+from halolith_services.tiling.layouts.hairlines import WithoutHairlines
 from halolith_services.tiling.layouts.polygons import Polygons, Repeat
 from halolith_services.tiling.layouts.reticles import scale_hint
 from halolith_services.tiling.layouts.survey import feature_warnings
@@ -52,7 +53,7 @@ class Planning:
             f"there is no shard {index} of {count}: indices run from 0, and the count is at most {MAX_SHARDS:,}",
         )
         shapes = self.library.shapes(spec.layout)
-        extent_nm = work_area(shapes, spec.layout)
+        extent_nm = work_area(shapes, spec.layout, period_nm=spec.tiling.periodic_nm)
         model, request = self.tiles_request(spec, cancellation, extent_nm)
         tiles = self.peers.plan(request)
         if repeats := shapes.repeats(extent_nm, tiles.tile_size_px * tiles.pixel_nm):
@@ -69,11 +70,16 @@ class Planning:
             "tiling.overlap_px",
             f"{model.model.name} gives polygons, which cannot be blended: leave out the overlap",
         )
+        require(
+            not (spec.mask.writer == inference_pb2.WRITER_PIXELS and model.moving == inference_pb2.MOVING_DRAWN_EDGES),
+            "mask.writer",
+            f"{model.model.name} gives polygons, which do not keep to pixels: use the default model",
+        )
         _epe_limit_nm(spec, plan.grid.node.resolution_nm)
         self.library.waived(spec.layout)
         tiles.warnings.extend(_changes_on_writing(plan, self.library))
         tiles.warnings.extend(self.library.warnings(spec.layout))
-        tiles.warnings.extend(feature_warnings(shapes, extent_nm, plan.grid.node, tiles.pixel_nm))
+        tiles.warnings.extend(feature_warnings(shapes, extent_nm, plan.grid.node, tiles.pixel_nm, plan.drawn.width_nm))
         return plan
 
     def tiles_request(
@@ -125,7 +131,7 @@ class Planning:
         choice = _with_mask_rules(request.node, given(request, "mrc_nm"), "mrc_nm")
         node = chosen_node(choice)
         limit_nm, waived = _epe_limit_nm(request, node.resolution_nm), self.library.waived(request.target, "target")
-        extent_nm, mask_nm = work_area(target, request.target, "target"), mask.extent_nm
+        extent_nm, mask_nm = work_area(target, request.target, "target", request.tiling.periodic_nm), mask.extent_nm
         hint = scale_hint(mask_nm, target.extent_nm, node.reduction) or "both must be in the same coordinates"
         require(
             mask_nm.empty() or mask_nm.overlaps(extent_nm), "mask", f"the mask lies wholly outside the target: {hint}"
@@ -134,7 +140,8 @@ class Planning:
         tile_nm = asked.options.tile_size_px * asked.options.pixel_nm or node.resolution_nm
         grid = self.grid(_with_repeats(asked, mask.repeats(box_from(asked.extent), tile_nm)))
         optics = key_of(self.peers.source_digests())
-        scorer = Scorer(grid, self.peers, optics, target, waived, is_cut_off(mask, extent_nm), limit_nm, maps=True)
+        drawn = WithoutHairlines(target, node.resolution_nm)
+        scorer = Scorer(grid, self.peers, optics, drawn, waived, is_cut_off(mask, extent_nm), limit_nm, maps=True)
         graph = Graph(key_of(request, grid.plan, optics)[:_RUN_DIGITS], request)
         masks = Drawing(mask, grid, file=key_of(request.mask, request.target))
         graph.stage("scoring", grid, TileFindings)(
@@ -152,7 +159,7 @@ class Planning:
         asked = fine_request(node, tiling, plan.extent_nm, spec.layout.HasField("region"), grid.box_nm(grid.whole))
         fine = self.grid(_with_repeats(asked, repeats_of_mask(grid, plan.repeats)))
         waived, limit_nm = self.library.waived(spec.layout), given(spec, "epe_limit_nm")
-        return Scorer(fine, self.peers, plan.model.fingerprint, plan.shapes, waived, True, limit_nm, maps=False)
+        return Scorer(fine, self.peers, plan.model.fingerprint, plan.drawn, waived, True, limit_nm, maps=False)
 
 
 def _with_mask_rules(choice: process_pb2.NodeChoice, mrc_nm: float | None, field: str) -> process_pb2.NodeChoice:

@@ -18,6 +18,7 @@ _DEGREES = (2, 4)  # of the ground's level, in each round. The contrast's is hal
 _STIFF = (1e-4, 2e-3)  # how much each of the two resists any change over the picture
 _CLEAR_STEP = 10  # a step should stand this many times over the noise, once that is smoothed
 _CLEAR_LEVEL = 0.25  # of the step, past its middle. Noise seldom gets so far
+_LEAST_OWN = 0.65  # of the step, that the shapes must show along their middles
 _RIMS_ALONE = 4  # a rim that is this many times the step, or a step this near the noise, is followed as a ridge
 
 
@@ -39,11 +40,18 @@ def phases_of(grey: Raster, live: Mask, drawn: Mask) -> Phases:
     """The shapes in the live part of a picture, given where they are `drawn`."""
     rough = ndimage.correlate(grey, np.outer([1, -2, 1], [1, -2, 1]) / 6)
     noise, smooth, shapes = 1.48 * float(np.median(abs(rough[live][::7]))), _blurred(grey, live, 1.5), drawn
+    depth_px = ndimage.distance_transform_edt(drawn[::2, ::2])
+    spine = np.zeros_like(live)
+    spine[::2, ::2] = (depth_px > 1) & (depth_px == ndimage.maximum_filter(depth_px, 5)) & live[::2, ::2]
     for degree in _DEGREES:
         ground, contrast, scatter = _levels(smooth, live, shapes, degree)
-        step, over = float(np.median(contrast[::8, ::8])), (smooth - ground - contrast / 2)[live][::7]
+        step = float(np.median(contrast[::8, ::8]))
+        own = float(np.median((smooth - ground)[spine])) / (step or 1) if spine.any() else 1
+        if is_mostly_rim := own < _LEAST_OWN:  # wide rims on narrow shapes have passed for the shapes' own grey
+            contrast, step = contrast * np.float32(own), step * own
+        over = (smooth - ground - contrast / 2)[live][::7]
         peak = max(np.percentile(over, [1, 99]).tolist(), key=abs)
-        if abs(step) < max(_RIMS_ALONE * scatter, abs(peak) / _RIMS_ALONE):
+        if is_mostly_rim or abs(step) < max(_RIMS_ALONE * scatter, abs(peak) / _RIMS_ALONE):
             ridges = (smooth - ground - contrast / 2) / peak > 0.4
             inside = _blurred(_between(ridges | ~live, drawn) - np.float32(0.5), live, 1.5)
             return Phases(inside, (grey - ground) / peak, noise / abs(peak), 0)

@@ -8,6 +8,7 @@ import tempfile
 from collections.abc import Iterable
 
 import klayout.db as db
+import numpy as np
 
 from halolith.errors import require
 from halolith.v1 import tiling_pb2 as pb
@@ -150,12 +151,19 @@ class Library:
         return self._open.get((layout_id, image_pixel_nm, named.dxf_unit), read)
 
 
-def work_area(shapes: Polygons, selection: pb.LayoutSelection, field: str = "layout") -> db.DBox:
-    """The box to work on, in nm: the selection's region, or else the extent of all the shapes."""
+def frame_of(shapes: Polygons) -> db.DBox | None:
+    """The whole box of the picture or the array that some shapes were read from, in nm, if they were."""
+    frame = shapes.layout.meta_info_value(images.FRAME) if isinstance(shapes, Shapes) else None
+    return db.DBox(frame) * shapes.unit_nm if frame else None
+
+
+def work_area(shapes: Polygons, selection: pb.LayoutSelection, field: str = "layout", period_nm: float = 0) -> db.DBox:
+    """The box to work on, in nm: the selection's region, or a picture that is one period, or the shapes' extent."""
     whole = shapes.extent_nm
     if not selection.HasField("region"):
         require(whole.area() > 0, field, "the shapes on this layer have no area")
-        return whole
+        is_period = (frame := frame_of(shapes)) and np.allclose([frame.width(), frame.height()], period_nm)
+        return frame if frame and is_period else whole
     box = selection.region
     require(
         -math.inf < box.left_nm < box.right_nm < math.inf and -math.inf < box.bottom_nm < box.top_nm < math.inf,

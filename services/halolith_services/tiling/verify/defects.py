@@ -11,32 +11,31 @@ import scipy
 from numpy.typing import NDArray
 
 from halolith.v1 import metrics_pb2 as pb
-from halolith.wire import Raster
-from halolith_services.compiled.pieces import Box, Pieces
+from halolith_services.compiled.pieces import Box, Pieces, chains, members, spread
+from halolith_services.compiled.segments import close_pairs
+from halolith_services.tiling.verify.topology import Bits
 
-Bits = NDArray[np.bool_]
 Labels = NDArray[np.int32]
 Pairs = NDArray[np.int64]
 """The labels of pieces that overlap, as `[(of one image, of the other), pair]`."""
-Place = tuple[float, float]
-"""A row and a column of an image, in pixels."""
+Extent = NDArray[np.int64]
+"""The pixels that a fault takes up, as rows of a row and a column. The best place to mark it comes first."""
 
 SAME_PLACE_RESOLUTIONS = 0.5
 """Two findings of a kind that lie nearer than this, in λ/NA, are one fault."""
 
 _TOUCHING = np.ones((3, 3), bool)
-_TOUCHED = 1e-4  # of a pixel's area. Any less is rounding
 
 
 @dataclass(frozen=True)
 class Defect:
-    """One defect of a print: its kind, and its place in the image, in pixels."""
+    """One defect of a print: its kind, and where it lies in the image."""
 
     kind: pb.HotspotKind.ValueType
-    row: float
-    column: float
+    extent: Extent
+    """An island, or a line across a short or an open."""
     print_index: int
-    """The index of the first print that shows it."""
+    """The index of the print that shows it."""
 
 
 @dataclass(frozen=True)
@@ -46,9 +45,9 @@ class _Side:
     pieces: Pieces
     level: bool
 
-    def at(self, place: Place) -> int:
-        """The label at a place, or 0 on the other level."""
-        label = self.pieces.at(int(place[0]), int(place[1]))
+    def at(self, row: int, column: int) -> int:
+        """The label of a pixel, or 0 on the other level."""
+        label = self.pieces.at(row, column)
         return label * bool(self.pieces.is_set[label] == self.level)
 
     def within(self, box: Box) -> Labels:
@@ -66,23 +65,8 @@ class _Side:
         return np.flatnonzero(((self.meetings(other, pairs) == 0) & (self.pieces.is_set == self.level))[1:]) + 1
 
 
-def drawn_bits(coverage: Raster) -> Bits:
-    """The drawing as a two-level image: the pixels that are at least half drawn.
-
-    A shape or a hole that is too small to have a pixel of its own gets all the pixels that it touches.
-    """
-    bits = coverage >= 0.5
-    halves = Pieces(bits.copy())
-    for touched, level in ((coverage > _TOUCHED, True), (coverage >= 1 - _TOUCHED, False)):
-        islands = _Side(Pieces(touched), level)
-        for label in islands.unmet(_Side(halves, level), islands.pieces.overlaps(halves)):
-            box = islands.pieces.box(label)
-            bits[box] ^= islands.pieces.within(box) == label
-    return bits
-
-
-def find_defects(drawn: Bits, prints: Iterable[Bits], resolution_px: float, context_px: int = 0) -> list[Defect]:
-    """The defects of some prints against the drawing, each listed once however many prints show it.
+def find_defects(drawn: Bits, prints: Iterable[Bits], resolution_px: float, context_px: int = 0) -> Iterator[Defect]:
+    """The defects of each of some prints against the drawing.
 
     Those within λ/NA (`resolution_px`) of the image's rim are not to be trusted.
 
@@ -90,18 +74,16 @@ def find_defects(drawn: Bits, prints: Iterable[Bits], resolution_px: float, cont
     """
     drawing, depth_px = Pieces(drawn), math.ceil(resolution_px)
     shapes, gaps, drawn_rim = _Side(drawing, True), _Side(drawing, False), _rim_strips(drawn, depth_px)
-    found: list[Defect] = []
     for index, printed in enumerate(prints):
         pieces, rim = Pieces(printed), _rim_strips(printed, depth_px)
         islands, spaces, pairs = _Side(pieces, True), _Side(pieces, False), pieces.overlaps(drawing)
-        extra, missing = list(_alone(islands, shapes, pairs, context_px)), list(_alone(shapes, islands, pairs[::-1]))
+        extra, missing = _alone(islands, shapes, pairs, context_px), _alone(shapes, islands, pairs[::-1])
         bridges = list(_joins(islands, shapes, pairs, _bare_exits(printed.shape, rim, drawn_rim)))
         breaks = list(_joins(shapes, islands, pairs[::-1], _bare_exits(printed.shape, drawn_rim, rim)))
         # A loop that is cut stays one shape, and so does one that is shorted to itself. Only the gaps show those.
-        breaks += _on_others(_inner_joins(spaces, gaps, pairs, depth_px), shapes, breaks + missing)
-        bridges += _on_others(_inner_joins(gaps, spaces, pairs[::-1], depth_px), islands, bridges + extra)
-        earlier = list(found)
-        for kind, places in (
+        breaks += _clear_of(breaks + missing, _inner_joins(spaces, gaps, pairs, depth_px), drawn)
+        bridges += _clear_of(bridges + extra, _inner_joins(gaps, spaces, pairs[::-1], depth_px), printed)
+        for kind, extents in (
             (pb.HOTSPOT_KIND_PRINTED_ASSIST, extra),
             (pb.HOTSPOT_KIND_MISSING, missing),
             (pb.HOTSPOT_KIND_PINHOLE, _alone(spaces, gaps, pairs, context_px)),
@@ -109,33 +91,36 @@ def find_defects(drawn: Bits, prints: Iterable[Bits], resolution_px: float, cont
             (pb.HOTSPOT_KIND_BRIDGE, bridges),
             (pb.HOTSPOT_KIND_BREAK, breaks),
         ):
-            known = np.array([(one.row, one.column) for one in earlier if one.kind == kind]).reshape(-1, 2)
-            for place in places:
-                if not (np.hypot(*(known - place).T) < SAME_PLACE_RESOLUTIONS * resolution_px).any():
-                    found.append(Defect(kind, *place, index))
-    return found
+            yield from (Defect(kind, extent, index) for extent in extents)
 
 
-def _on_others(places: Iterable[Place], pieces: _Side, known: list[Place]) -> list[Place]:
-    """The places that lie on a piece, and on none that holds a known place."""
-    taken = {0, *map(pieces.at, known)}
-    return [place for place in places if pieces.at(place) not in taken]
+def middle_first(pieces: Pieces, label: int, context_px: int) -> Extent:
+    """A piece's pixels, from its middle outwards. If it runs out of the image, those in the context come last."""
+    box = pieces.box(label)
+    own = pieces.within(box) == label
+    pixels = np.argwhere(own)
+    off_middle = np.hypot(*(pixels + 0.5 - np.array(own.shape) / 2).T)
+    pixels += (box[0].start, box[1].start)
+    depth = np.minimum(pixels, np.subtract(pieces.bits.shape, 1) - pixels).min(axis=1)
+    return pixels[np.lexsort((off_middle, (depth < context_px) & (depth.min() == 0)))]
 
 
-def _alone(islands: _Side, other: _Side, pairs: Pairs, context_px: int = 0) -> Iterator[Place]:
-    """A place for each island that overlaps nothing of `other`: the pixel of it that is nearest its middle."""
-    for label in islands.unmet(other, pairs):
-        box = islands.pieces.box(label)
-        own = islands.pieces.within(box) == label
-        pixels = np.argwhere(own) + 0.5
-        off_middle = np.hypot(*(pixels - np.array(own.shape) / 2).T)
-        pixels += (box[0].start, box[1].start)
-        depth = np.minimum(pixels, islands.pieces.bits.shape - pixels).min(axis=1)
-        row, column = pixels[np.lexsort((off_middle, (depth < context_px) & (depth.min() < 1)))[0]]
-        yield row, column
+def _clear_of(known: list[Extent], lines: Iterable[Extent], bits: Bits) -> list[Extent]:
+    """The set pixels of each line that crosses nothing known. One that does is the same fault, seen from the gaps."""
+    if not (lines := [line[bits[*line.T]] for line in lines]):
+        return []
+    taken = np.zeros(bits.shape, bool)
+    for extent in known:
+        taken[*extent.T] = True
+    return [line for line in lines if len(line) and not taken[*line.T].any()]
 
 
-def _inner_joins(islands: _Side, pieces: _Side, pairs: Pairs, depth_px: int) -> Iterator[Place]:
+def _alone(islands: _Side, other: _Side, pairs: Pairs, context_px: int = 0) -> list[Extent]:
+    """The islands that overlap nothing of `other`."""
+    return [middle_first(islands.pieces, label, context_px) for label in islands.unmet(other, pairs)]
+
+
+def _inner_joins(islands: _Side, pieces: _Side, pairs: Pairs, depth_px: int) -> Iterator[Extent]:
     """The `_joins` that keep `depth_px` from the rim. Each line end that just reaches the rim would make another."""
     if (islands.meetings(pieces, pairs) > 1).any():
         bits, inside = np.full_like(islands.pieces.bits, not islands.level), (slice(depth_px, -depth_px),) * 2
@@ -144,35 +129,39 @@ def _inner_joins(islands: _Side, pieces: _Side, pairs: Pairs, depth_px: int) -> 
         yield from _joins(inner, pieces, inner.pieces.overlaps(pieces.pieces))
 
 
-def _joins(islands: _Side, pieces: _Side, pairs: Pairs, exits: Bits | None = None) -> Iterator[Place]:
-    """The places where one island connects two pieces: the middle of the shortest way, once for each pair.
+def _joins(islands: _Side, pieces: _Side, pairs: Pairs, exits: Bits | None = None) -> Iterator[Extent]:
+    """A line across the middle of each way by which one island connects two pieces.
 
     The other piece may lie beyond the image. So each of the `exits`, where an island leaves it, counts as one.
     """
     meetings, beyond = islands.meetings(pieces, pairs), None
     suspects = set(np.flatnonzero(meetings > 1).tolist())
     if exits is not None:
-        suspects |= {label for row, column in np.argwhere(exits) if meetings[label := islands.at((row, column))]}
+        suspects |= {label for row, column in np.argwhere(exits) if meetings[label := islands.at(row, column)]}
         beyond = (scipy.ndimage.label(exits, _TOUCHING)[0] + len(pieces.pieces.is_set)) * exits if suspects else None
     for label in sorted(suspects):
         box = islands.pieces.box(label)
-        island = islands.pieces.within(box) == label
-        own = np.maximum(pieces.within(box), 0 if beyond is None else beyond[box]) * island
-        distance, indices = scipy.ndimage.distance_transform_edt(own == 0, return_indices=True)
-        nearest = own[tuple(indices)] * island
-        best: dict[frozenset[int], tuple[int, float, Place]] = {}
-        around = np.pad(nearest, 1)
-        for up, across in ((0, 1), (1, -1), (1, 0), (1, 1)):  # a diagonal counts only where nothing else does
-            one, other = nearest, np.roll(around, (-up, -across), (0, 1))[1:-1, 1:-1]
-            for row, column in np.argwhere((one != other) & (one > 0) & (other > 0)):
-                pair = frozenset((one[row, column], other[row, column]))
-                found = (
-                    abs(up * across),
-                    distance[row, column],
-                    (box[0].start + row + 0.5, box[1].start + column + 0.5),
-                )
-                best[pair] = min(best.get(pair, found), found)
-        yield from (place for *_, place in best.values())
+        seeds = np.maximum(pieces.within(box), 0 if beyond is None else beyond[box])
+        for line in _borders(*spread(seeds, islands.pieces.within(box) == label)):
+            yield line + np.array([box[0].start, box[1].start])
+
+
+def _borders(labels: Labels, steps: Labels) -> Iterator[Extent]:
+    """Each unbroken line along which two labels meet: the pixels on both sides, from that with the fewest steps."""
+    found, around = [], np.pad(labels, 1)
+    for up, across in ((0, 1), (1, 0), (1, -1), (1, 1)):
+        other = np.roll(around, (-up, -across), (0, 1))[1:-1, 1:-1]
+        rows, columns = np.nonzero((labels != other) & (labels > 0) & (other > 0))
+        low, high = np.sort([labels[rows, columns], other[rows, columns]], axis=0)
+        for side in (0, 1):  # a diagonal is the place only where nothing else is
+            rank = np.full_like(rows, 2 * abs(up * across) + side)
+            found.append([rank, steps[rows, columns], rows + side * up, columns + side * across, low, high])
+    table = np.hstack(found)
+    rows, columns, *pair = table[2:, np.lexsort(table[3::-1])]
+    one, other = close_pairs(columns + 1j * rows, 1.5)
+    alike = (pair[0][one] == pair[0][other]) & (pair[1][one] == pair[1][other])
+    for line in members(chains(len(rows), one[alike], other[alike])):
+        yield np.column_stack([rows[line], columns[line]])
 
 
 def _rim_strips(bits: Bits, depth_px: int) -> Pieces:

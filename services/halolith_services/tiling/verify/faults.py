@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain, groupby
 
 import klayout.db as db
 import numpy as np
@@ -11,17 +13,19 @@ from numpy.typing import NDArray
 
 from halolith.moves import Indices, Points
 from halolith.v1 import metrics_pb2 as pb
-from halolith_services.compiled.pieces import chains
+from halolith_services.compiled.pieces import chains, members
 from halolith_services.compiled.segments import close_pairs
 from halolith_services.process.node import ProcessCorner, ProcessNodeConfig
 from halolith_services.sites import Sites
 from halolith_services.tiling.layouts.biased import biased
 from halolith_services.tiling.layouts.polygons import Polygons
 from halolith_services.tiling.mrc.check import violations
-from halolith_services.tiling.verify.defects import SAME_PLACE_RESOLUTIONS, Bits, find_defects
+from halolith_services.tiling.verify.defects import SAME_PLACE_RESOLUTIONS, Defect, find_defects
 from halolith_services.tiling.verify.epe import Floats, holds
 from halolith_services.tiling.verify.narrows import find_narrows
-from halolith_services.tiling.verify.prints import Print
+from halolith_services.tiling.verify.prints import Image, Print
+from halolith_services.tiling.verify.strays import Strays
+from halolith_services.tiling.verify.topology import Drawn
 from halolith_services.tiling.verify.zones import Zone, Zones
 
 _RULE_KINDS = {
@@ -53,21 +57,28 @@ class Fault:
 
 
 def shape_faults(
-    node: ProcessNodeConfig, drawn: Bits, prints: Sequence[Print], context_px: int, zones: Zones
+    node: ProcessNodeConfig, drawn: Drawn, prints: Sequence[Print], context_px: int, zones: Zones
 ) -> list[Fault]:
     """The defects, pinches and near-shorts of the shapes after etch, from the print at each corner."""
-    pixel_nm, corner_nm, faults = prints[0].pixel_nm, prints[0].corner_nm, []
-    for defect in find_defects(drawn, (one.bits for one in prints), node.resolution_nm / pixel_nm, context_px):
-        place_nm = corner_nm + complex(defect.column, defect.row) * pixel_nm
-        faults.append(Fault(defect.kind, place_nm, zones.of(place_nm), 0, node.process_window[defect.print_index]))
+    found = find_defects(drawn.bits, (one.bits for one in prints), node.resolution_nm / prints[0].pixel_nm, context_px)
+    faults, near_nm = list[Fault](), SAME_PLACE_RESOLUTIONS * node.resolution_nm
+    for _, of_print in groupby(chain(found, _crowded(drawn, prints[0])), lambda defect: defect.print_index):
+        earlier = defaultdict(list)
+        for one in faults:
+            earlier[one.kind, one.zone].append(one.place_nm)
+        for one in (part for defect in of_print for part in _parts(node, defect, prints[0], zones)):
+            if not (abs(np.array(earlier[one.kind, one.zone]) - one.place_nm) < near_nm).any():
+                faults.append(one)
 
     narrow, rules, etch_nm = [], node.print_rules, 2 * node.etch_bias_nm
     for printed, corner in zip(prints, node.process_window, strict=True):
-        for one in find_narrows(printed, rules.min_width_nm - etch_nm, rules.min_space_nm + etch_nm):
-            kind = pb.HOTSPOT_KIND_PINCH if one.prints else pb.HOTSPOT_KIND_NEAR_SHORT
-            if (finished_nm := one.across_nm + (etch_nm if one.prints else -etch_nm)) < 0:
-                kind = _ETCHED_THROUGH[one.prints, one.is_island]
-            narrow.append(Fault(kind, one.place_nm, zones.of(one.place_nm), max(finished_nm, 0), corner))
+        limits_nm = rules.min_width_nm - etch_nm, rules.min_space_nm + etch_nm
+        for neck in find_narrows(printed, *limits_nm, whole=not zones.is_plain):
+            for zone, at in zones.firsts(neck.places_nm):
+                kind = pb.HOTSPOT_KIND_PINCH if neck.prints else pb.HOTSPOT_KIND_NEAR_SHORT
+                if (finished_nm := neck.across_nm[at] + (etch_nm if neck.prints else -etch_nm)) < 0:
+                    kind = _ETCHED_THROUGH[neck.prints, neck.is_island]
+                narrow.append(Fault(kind, neck.places_nm[at], zone, max(finished_nm, 0), corner))
 
     # What is a defect at one corner is narrow at the next, and counts only as the defect.
     narrow.sort(key=lambda fault: fault.size_nm)
@@ -77,6 +88,15 @@ def shape_faults(
     every = faults + narrow
     places, in_zone = np.array([one.place_nm for one in every], complex), np.array([one.zone for one in every])
     return faults + [every[group[0]] for group in _groups(node, places, in_zone) if group[0] >= len(faults)]
+
+
+def stray_faults(
+    node: ProcessNodeConfig, strays: Strays, prints: Sequence[Print], context_px: int, zones: Zones
+) -> Iterator[Fault]:
+    """The places where the print at any corner lies far from the drawing."""
+    for extent, index in strays.find(prints, context_px):
+        parts = _parts(node, Defect(pb.HOTSPOT_KIND_STRAY, extent, index), prints[0], zones)
+        yield from (one for one in parts if holds(zones.owned_nm, np.array(one.place_nm)))
 
 
 def edge_faults(
@@ -152,6 +172,24 @@ def etch_faults(
                 yield Fault(pb.HOTSPOT_KIND_LOST_TO_ETCH, place_nm, zone)
 
 
+def _parts(node: ProcessNodeConfig, defect: Defect, image: Image, zones: Zones) -> Iterator[Fault]:
+    """A fault for each zone that a defect reaches into. A waiver excuses a place, and no more of the defect."""
+    rows, columns = defect.extent[: 1 if zones.is_plain else None].T + 0.5
+    places_nm = image.corner_nm + (columns + 1j * rows) * image.pixel_nm
+    for zone, at in zones.firsts(places_nm):
+        yield Fault(defect.kind, places_nm[at], zone, 0, node.process_window[defect.print_index])
+
+
+def _crowded(drawn: Drawn, nominal: Print) -> Iterator[Defect]:
+    """A shape that has no pixels for another's nearness is shorted to that, or else is missing."""
+    pixels = np.floor([drawn.crowded.imag, drawn.crowded.real]).astype(int).T
+    pixels = np.unique(pixels[((pixels >= 0) & (pixels < drawn.bits.shape)).all(axis=1)], axis=0)
+    one, other = close_pairs(pixels @ [1j, 1], 3)
+    for group in members(chains(len(pixels), one, other)):
+        shorted = nominal.bits[*pixels[group].T].any()
+        yield Defect(pb.HOTSPOT_KIND_BRIDGE if shorted else pb.HOTSPOT_KIND_MISSING, pixels[group], 0)
+
+
 def _ends(edge: db.DEdge) -> Points:
     return np.array([complex(edge.x1, edge.y1), complex(edge.x2, edge.y2)])
 
@@ -162,5 +200,4 @@ def _groups(node: ProcessNodeConfig, places_nm: Points, marks: NDArray[np.int64]
         return []
     (one, other), marks = close_pairs(places_nm, SAME_PLACE_RESOLUTIONS * node.resolution_nm), marks.reshape(count, -1)
     alike = (marks[one] == marks[other]).all(axis=1)
-    group = chains(count, one[alike], other[alike])
-    return np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
+    return members(chains(count, one[alike], other[alike]))

@@ -18,13 +18,15 @@ from halolith.v1 import process_pb2
 from halolith.wire import Raster
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.sites import Sites
+from halolith_services.tiling.verify.causes import cause_of
 from halolith_services.tiling.verify.contest import contest_violations
-from halolith_services.tiling.verify.defects import Bits
 from halolith_services.tiling.verify.epe import EpeTally, Floats, Rays, Yardstick
-from halolith_services.tiling.verify.faults import Fault, edge_faults, shape_faults, worst_places
+from halolith_services.tiling.verify.faults import Fault, edge_faults, shape_faults, stray_faults, worst_places
 from halolith_services.tiling.verify.findings import Findings
 from halolith_services.tiling.verify.patterns import Patterns
 from halolith_services.tiling.verify.prints import SUBSAMPLES, Image, Print, samples_by_strip
+from halolith_services.tiling.verify.strays import Strays
+from halolith_services.tiling.verify.topology import Drawn
 from halolith_services.tiling.verify.zones import Zone, Zones
 
 
@@ -41,7 +43,10 @@ class Inspection:
     context_px: int
     """The margin round the tile's core that the rasters cover too, unless they say otherwise."""
     drawing: Outline
-    drawn: Bits
+    coverage: Image
+    """The share of each pixel that is drawn."""
+    drawn: Drawn
+    strays: Strays
     aim: Image
     """The share of each pixel where resist should be: the drawing, less the etch bias."""
     in_region: tuple[Raster, Raster]
@@ -64,6 +69,7 @@ class Inspection:
         errors_nm = np.array([rays.errors_nm(one, self.yardstick) for one in prints])
         faults = [
             *shape_faults(node, self.drawn, prints, self.context_px, self.zones),
+            *stray_faults(node, self.strays, prints, self.context_px, self.zones),
             *edge_faults(node, sites, errors_nm, self.yardstick.limit_nm, self.zones),
             *of_polygons,
         ]
@@ -109,7 +115,7 @@ class Inspection:
 
     def _holds_drawing(self) -> bool:
         (rows, columns), core = self.in_region, slice(self.context_px, -self.context_px)
-        return bool((self.drawn[core, core][rows > 0].any(axis=0) & (columns > 0)).any())
+        return bool((self.drawn.bits[core, core][rows > 0].any(axis=0) & (columns > 0)).any())
 
     def _count_violations(self, found: pb.Metrics, nominal: Print, errors_nm: Floats) -> None:
         limit_nm = self.yardstick.limit_nm
@@ -135,6 +141,7 @@ class Inspection:
                 size_nm = self.yardstick.reported(np.array(fault.size_nm))
                 spot.size_nm, spot.capped = float(size_nm), bool(self.yardstick.capped(size_nm))
             if fault.corner:
+                spot.cause = cause_of(fault, self.node, self.coverage)
                 spot.corner.CopyFrom(process_pb2.ProcessCorner(**asdict(fault.corner)))
             shapes = patterns(fault.kind in RULE_VIOLATIONS).at(
                 fault.place_nm if fault.middle_nm is None else fault.middle_nm

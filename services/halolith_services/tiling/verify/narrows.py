@@ -12,9 +12,9 @@ from itertools import product
 
 import numpy as np
 
-from halolith.moves import Indices, Points
-from halolith_services.compiled.contours import Contours
-from halolith_services.compiled.segments import facing_pairs
+from halolith.moves import Floats, Indices, Points
+from halolith_services.compiled.pieces import chains
+from halolith_services.compiled.segments import close_pairs, facing_pairs
 from halolith_services.tiling.verify.prints import Print
 
 _MOST_CIRCLES = 200  # that are tried in one island
@@ -24,21 +24,26 @@ _MOST_CIRCLES = 200  # that are tried in one island
 class Narrow:
     """A narrow place of a printed shape or of a gap, and how far it is across."""
 
-    place_nm: complex
-    across_nm: float
+    places_nm: Points
+    """The narrowest place, and then perhaps the rest of the narrow stretch, from there outwards."""
+    across_nm: Floats
+    """At each of those."""
     prints: bool
     """True if a printed shape is narrow, and False if a gap is."""
     is_island: bool
     """True if the whole shape or gap is narrow, and False if only a neck of it is."""
 
 
-def find_narrows(printed: Print, width_nm: float, space_nm: float) -> Iterator[Narrow]:
-    """The necks and islands of the print that are under `width_nm` across, and those of its gaps under `space_nm`."""
+def find_narrows(printed: Print, width_nm: float, space_nm: float, whole: bool = False) -> Iterator[Narrow]:
+    """The necks and islands of the print that are under `width_nm` across, and those of its gaps under `space_nm`.
+
+    Each has its narrowest place alone, unless it is wanted `whole`.
+    """
     if (reach_nm := max(width_nm, space_nm)) <= 0:
         return
     contours = _Contours(printed)
-    for one in (*contours.necks(reach_nm), *contours.islands(reach_nm)):
-        if one.across_nm < (width_nm if one.prints else space_nm):
+    for one in (*contours.necks(width_nm, space_nm, whole), *contours.islands(reach_nm)):
+        if one.across_nm[0] < (width_nm if one.prints else space_nm):
             yield one
 
 
@@ -46,7 +51,7 @@ class _Contours:
     """The printed edges, as points under a pixel apart, with the print on their left. The image's rim is no edge."""
 
     def __init__(self, printed: Print) -> None:
-        contours = Contours.of(printed.values, printed.level, printed.bits)
+        contours = printed.contours
         sizes = contours.ring_sizes
         self._line = np.repeat(np.arange(len(sizes)), sizes)
         self._closed = np.bincount(self._line[contours.on_rim], minlength=len(sizes)) == 0
@@ -62,15 +67,28 @@ class _Contours:
         ahead = self._place[self._beside[2]] - self._place[self._beside[0]]
         self._inwards: Points = ahead * (~self._on_rim / np.maximum(abs(ahead), 1e-12)) * 1j
 
-    def necks(self, reach_nm: float) -> Iterator[Narrow]:
-        """The necks: pairs of points within `reach_nm` that face each other, and are nearer than their neighbours."""
+    def necks(self, width_nm: float, space_nm: float, whole: bool) -> Iterator[Narrow]:
+        """The necks: pairs of points that face each other closely, and are nearer than their neighbours."""
         place, inwards = self._place, self._inwards
-        one, other = np.sort(facing_pairs(place, np.zeros_like(place), inwards, reach_nm, 0.0), axis=0)
+        one, other = np.sort(facing_pairs(place, np.zeros_like(place), inwards, max(width_nm, space_nm), 0.0), axis=0)
+        middles, across = (place[one] + place[other]) / 2, abs(place[other] - place[one])
+        prints = ((place[other] - place[one]) * (inwards[one] - inwards[other]).conj()).real > 0
+        necks = narrow = np.flatnonzero(across < np.where(prints, width_nm, space_nm))
         for ones, others in product(self._beside, repeat=2):
-            nearest = abs(place[one] - place[other]) <= abs(place[ones[one]] - place[others[other]])
-            one, other = one[nearest], other[nearest]
-        for start, end, way in zip(place[one], place[other], inwards[one] - inwards[other], strict=True):
-            yield Narrow((start + end) / 2, abs(end - start), bool(((end - start) * way.conj()).real > 0), False)
+            necks = necks[across[necks] <= abs(place[ones[one[necks]]] - place[others[other[necks]]])]
+        if not (whole and len(necks)):
+            yield from (Narrow(middles[[at]], across[[at]], bool(prints[at]), False) for at in necks)
+            return
+        # Each point keeps the narrowest of its pairs, and those whose middles lie close together are one stretch.
+        narrow = narrow[np.argsort(across[narrow], kind="stable")]
+        narrow = np.union1d(necks, narrow[np.unique(one[narrow], return_index=True)[1]])
+        first, second = close_pairs(middles[narrow], 2 * self._pixel_nm)
+        alike = prints[narrow[first]] == prints[narrow[second]]
+        stretch = chains(len(narrow), first[alike], second[alike])
+        for at in necks:
+            own = narrow[stretch == stretch[np.searchsorted(narrow, at)]]
+            own = own[np.argsort(abs(middles[own] - middles[at]), kind="stable")]
+            yield Narrow(middles[own], across[own], bool(prints[at]), False)
 
     def islands(self, reach_nm: float) -> Iterator[Narrow]:
         """The closed contours that may be under `reach_nm` across, each measured by the largest circle inside it."""
@@ -87,4 +105,5 @@ class _Contours:
             depth = (to * inwards[:, None].conj()).real * (abs(to) > self._pixel_nm)
             across = np.divide(abs(to) ** 2, depth, out=np.full(to.shape, np.inf), where=depth > 0).min(axis=1)
             best = (across := np.nan_to_num(across, posinf=0)).argmax()
-            yield Narrow(touching[best] + inwards[best] * across[best] / 2, across[best], bool(areas[line] > 0), True)
+            centres = np.roll(touching + inwards * across / 2, -best)
+            yield Narrow(centres, np.full(len(centres), across[best]), bool(areas[line] > 0), True)

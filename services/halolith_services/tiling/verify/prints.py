@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from halolith.moves import Indices, Points
 from halolith.wire import Raster
+from halolith_services.compiled.contours import Contours
 from halolith_services.compiled.cores import aligned
 from halolith_services.compiled.lanes import LANES
 from halolith_services.compiled.prints import count_samples, interpolate, search_edges
@@ -53,6 +54,11 @@ class Print(Image):
     def bits(self) -> NDArray[np.bool_]:
         """Which pixels' centres print."""
         return self.values >= np.float32(self.level)
+
+    @cached_property
+    def contours(self) -> Contours:
+        """The printed edges."""
+        return Contours.of(self.values, self.level, self.bits)
 
     def strides_to_edge(
         self, places_nm: Points, first_rays: Indices, strides_nm: Points, most: int

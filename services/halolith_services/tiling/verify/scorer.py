@@ -23,20 +23,22 @@ from halolith_services.tiling.calls.exposure import at_each_focus, seen
 from halolith_services.tiling.calls.peers import Peers
 from halolith_services.tiling.layouts.biased import biased
 from halolith_services.tiling.layouts.cutouts import Cutout, Drawing
+from halolith_services.tiling.layouts.hairlines import WithoutHairlines
 from halolith_services.tiling.layouts.mosaic import Mosaic
-from halolith_services.tiling.layouts.polygons import Polygons
+from halolith_services.tiling.layouts.polygons import Polygons, repeated
 from halolith_services.tiling.maskfile.output_format import OutputFormat, Placed, Records
 from halolith_services.tiling.mrc.check import merged_where_abutting, rule_span_px, shot_count
 from halolith_services.tiling.tiles.grid import Area, Grid, Tile
 from halolith_services.tiling.verify.contest import contest_sites
-from halolith_services.tiling.verify.defects import Bits, drawn_bits
 from halolith_services.tiling.verify.epe import Yardstick, holds, sites_within
 from halolith_services.tiling.verify.faults import etch_faults, rule_faults
 from halolith_services.tiling.verify.findings import TileFindings
 from halolith_services.tiling.verify.grids import context_px
 from halolith_services.tiling.verify.inspection import Inspection
 from halolith_services.tiling.verify.prints import Image
+from halolith_services.tiling.verify.strays import Strays
 from halolith_services.tiling.verify.tally import Seams, Tally
+from halolith_services.tiling.verify.topology import Bits, Drawn
 from halolith_services.tiling.verify.zones import CUT_EDGE_RESOLUTIONS, Zones, waived_area
 
 _HELD = 8  # more than the tiles of a plane's two borders that lie between one row's inside and the next
@@ -54,6 +56,8 @@ class View:
     lattice_nm: complex
     """From the core's corner to where the sites' lattice begins."""
     held_to: list[Cutout]
+    hairlines_nm: list[tuple[float, float]]
+    """Those in the core, from its corner."""
 
 
 @dataclass(frozen=True)
@@ -79,7 +83,7 @@ class Scorer:
         grid: Grid,
         peers: Peers,
         optics: str,
-        drawn: Polygons,
+        drawn: WithoutHairlines,
         waived: Polygons | None,
         cut_off: bool,
         limit_nm: float | None,
@@ -118,7 +122,12 @@ class Scorer:
         repeated = self.grid.repeats_at(tile) or self.drawn.fills(window_nm)
         held_to = [one.cutout(tile, tile.window) for one in self._held_to]
         lattice_nm = 0j if repeated else -complex(corner.x, corner.y)
-        return View(tile, tile.local(tile.core), self.grid.clip_within(window_nm), lattice_nm, held_to)
+        hairlines_nm = [
+            (round(at.x - corner.x, 4), round(at.y - corner.y, 4)) for at in self.drawn.hairlines(self._owned_nm(tile))
+        ]
+        return View(
+            tile, tile.local(tile.core), self.grid.clip_within(window_nm), lattice_nm, held_to, sorted(hairlines_nm)
+        )
 
     def verify(self, view: View, output: OutputFormat, written: list[tuple[Placed, Records]]) -> TileFindings | None:
         """The findings on a job's mask, read back from the records that go into its file. None for an empty window."""
@@ -145,7 +154,7 @@ class Scorer:
         }
         if not any(len(outlines[shapes].ring_sizes) for shapes in (self.drawn, *masks)):
             return None
-        owned_nm = core_nm & self._region_nm if self._region_nm else core_nm
+        owned_nm = self._owned_nm(tile)
         scene = _Scene(
             tile, owned_nm, checked_nm, complex(core_nm.left, core_nm.bottom) + view.lattice_nm, outlines, merged
         )
@@ -156,7 +165,13 @@ class Scorer:
         findings = deepcopy(self._latest.get(key_of(view, *chain(*rings)), lambda: self._inspect(scene, masks)))
         for finding, mask in zip(findings, masks, strict=True):
             finding.found.shots = _shots(mask, owned_nm)
+            finding.found.hairlines.width_nm = self.drawn.width_nm
+            for x_nm, y_nm in view.hairlines_nm:
+                finding.found.hairlines.places.add(x_nm=x_nm, y_nm=y_nm)
         return findings
+
+    def _owned_nm(self, tile: Tile) -> db.DBox:
+        return self.grid.core_nm(tile) & (self._region_nm or self.grid.core_nm(tile))
 
     def _inspect(self, scene: _Scene, masks: Sequence[Polygons]) -> TileFindings:
         grid, node, window = self.grid, self.grid.node, scene.tile.window
@@ -189,7 +204,7 @@ class Scorer:
         coverage = {one: seen(grid, self._raster(scene, one, known), known, keep) for one in {self.drawn, self.aim}}
         aim = Image(coverage[self.aim], complex(keep_nm.left, keep_nm.bottom), grid.pixel_nm)
 
-        beside_cut, waived, window = None, None, scene.tile.window
+        beside_cut, waived, waived_share, window = None, None, None, scene.tile.window
         if stand_in is not None:
             reach_px = round(self._cut_edge_nm / grid.pixel_nm)
             seen_area = keep.grown(reach_px) & window
@@ -198,18 +213,23 @@ class Scorer:
             )
         if self._waived:
             waived = Mosaic([(self._waived.clipped(grid.box_nm(window)), db.Vector())], self._waived.unit_nm)
+            share = waived.raster(keep_nm, grid.pixel_nm)
+            waived_share = None if share is None else replace(aim, values=share)
+        drawn = replace(aim, values=coverage[self.drawn])
         return Inspection(
             grid.node,
             self._yardstick,
             core_nm,
             self._context_px,
             self._placed(scene, self.drawn),
-            drawn_bits(coverage[self.drawn]),
+            drawn,
+            Drawn.of(drawn, self._endless(scene, self.drawn)),
+            Strays(aim, self._endless(scene, self.aim), grid.node.resolution_nm),
             aim,
             self._share_in_region(core_nm),
             sites_within(self.aim, grid.node, scene.owned_nm, grid.period_nm, scene.anchor_nm),
             contest_sites(self._placed(scene, self.aim), scene.owned_nm) if grid.node.kernel_tables else None,
-            Zones(scene.owned_nm, self._region_nm, beside_cut, waived),
+            Zones(scene.owned_nm, self._region_nm, beside_cut, waived, waived_share),
         )
 
     def _stand_in(self, scene: _Scene) -> Raster | None:
@@ -228,6 +248,14 @@ class Scorer:
     def _placed(self, scene: _Scene, shapes: Polygons) -> Outline:
         corner = self.grid.box_nm(scene.tile.window).p1
         return scene.outlines[shapes].moved(corner.x, corner.y)
+
+    def _endless(self, scene: _Scene, shapes: Polygons) -> Outline:
+        """The same, and in a period with its neighbouring copies, so that a shape has no edge where it goes on."""
+        if not (period_nm := self.grid.period_nm):
+            return self._placed(scene, shapes)
+        return shapes.rings(
+            repeated(shapes.touching(period_nm), period_nm.to_itype(shapes.unit_nm)).each(), db.DPoint()
+        )
 
     def _raster(self, scene: _Scene, shapes: Polygons, area: Area) -> Raster:
         window, pixel_nm = scene.tile.window, self.grid.pixel_nm

@@ -5,22 +5,25 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, replace
+from itertools import islice, product
 
 import klayout.db as db
 import numpy as np
 
 from halolith.hotspots import KINDS
+from halolith.v1 import inference_pb2, process_pb2
 from halolith.v1 import metrics_pb2 as pb
-from halolith.v1 import process_pb2
 from halolith.verdict import Verdict
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.tiling.verify.epe import EpeTally, Floats, Yardstick, latitude_pct
 from halolith_services.tiling.verify.findings import Findings
 from halolith_services.tiling.verify.ledger import MAX_PLACES_OF_A_KIND, Ledger, moved
+from halolith_services.tiling.verify.strays import STRAY_RESOLUTIONS
 
 _WORST_SITES = 50
 _WAIVED_OF_A_KIND = 200  # more could make the answer too large for a message
 _MAP_CELLS = 128
+_HAIRLINES = 100
 
 Seams = tuple[Sequence[float], Sequence[float]]
 """Their x, and their y."""
@@ -42,6 +45,10 @@ class Tally:
         self._yardstick, self._near_nm = yardstick, node.resolution_nm
         rules = process_pb2.PrintRules(**asdict(replace(node.print_rules, max_epe_nm=yardstick.limit_nm)))
         self._totals = pb.Metrics(epe_limit_nm=yardstick.limit_nm, print_rules=rules, not_checked=_not_checked(node))
+        self._totals.stray_limit_nm, self._totals.least_pitch_nm = (
+            STRAY_RESOLUTIONS * self._near_nm,
+            node.least_pitch_nm,
+        )
         self._waives, self._filled = waives, np.zeros(2, bool)
         self._cut_edge = pb.CutEdge(width_nm=cut_edge_nm)
         self._all, self._over_corners, self._at_cut, self.at_seams, self.elsewhere = (
@@ -68,19 +75,22 @@ class Tally:
         if found.HasField("window"):
             self._narrow_window(found.window, corners_nm[0])
 
+        if found.hairlines.places:
+            self._add_hairlines(found.hairlines, corners_nm)
         self._faults.add(found.hotspots, corners_nm)
         self._cut_faults.add(found.cut_edge.hotspots, corners_nm)
         self._waived_faults.add(found.waived.hotspots, corners_nm)
         self._worst_sites.add(found.worst_sites, corners_nm)
 
-    def metrics(self) -> pb.Metrics:
-        """The totals, the worst places and the verdict."""
+    def metrics(self, made_by: inference_pb2.ModelChoice | None = None) -> pb.Metrics:
+        """The totals, the worst places and the verdict, for a mask that a model may have made."""
         metrics = pb.Metrics(
             epe=self._all.message(),
             epe_over_corners=self._over_corners.message(),
             hotspots=self._faults.listed(),
             worst_sites=self._worst_sites.listed(_WORST_SITES),
             empty_mask=bool(self._filled[0] and not self._filled[1]),
+            made_by=made_by,
         )
         metrics.MergeFrom(self._totals)
         for kind, counted in KINDS.items():
@@ -110,6 +120,12 @@ class Tally:
             ((places - self._corner_nm) // self._cell_nm).astype(int).clip(0, np.array(self._map.shape[::-1]) - 1).T
         )
         np.maximum.at(self._map, (rows, columns), abs(errors))
+
+    def _add_hairlines(self, found: pb.Hairlines, corners_nm: Floats) -> None:
+        total = self._totals.hairlines
+        total.width_nm, total.count = found.width_nm, total.count + len(found.places) * len(corners_nm)
+        for (x_nm, y_nm), at in islice(product(corners_nm, found.places), _HAIRLINES - len(total.places)):
+            total.places.add(x_nm=round(x_nm + at.x_nm, 4), y_nm=round(y_nm + at.y_nm, 4))
 
     def _narrow_window(self, found: pb.CommonWindow, corner_nm: Floats) -> None:
         window, first = self._totals.window, not self._totals.HasField("window")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import TypeVar
@@ -44,6 +45,26 @@ class Zones:
     beside_cut: Image | None
     """An image that is 1 in the zone `AT_CUT`, and 0 elsewhere."""
     waived: Polygons | None
+    waived_share: Image | None
+    """How much of each pixel is waived."""
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether every place counts alike."""
+        return not (self.region_nm or self.waived)
+
+    def firsts(self, pixels_nm: Points) -> Iterator[tuple[Zone, int]]:
+        """For each zone that a fault reaches within the region, the index of the first of its pixels there.
+
+        A pixel that a waiver touches is waived, so that a copy of a shape takes in all of that shape's pixels.
+        """
+        zones = np.full(len(pixels_nm), Zone.JUDGED)
+        for zone, image in ((Zone.AT_CUT, self.beside_cut), (Zone.WAIVED, self.waived_share)):
+            if image:
+                zones[image.pixels_at(pixels_nm) > 0] = zone
+        inside = np.flatnonzero(holds(self.region_nm, pixels_nm)) if self.region_nm else np.arange(len(zones))
+        for zone, first in zip(*np.unique(zones[inside], return_index=True), strict=True):
+            yield Zone(zone), inside[first]
 
     def at(self, places_nm: Points) -> Indices:
         """The `Zone` of each place, as an array of integers. A waiver overrides a cut."""
@@ -53,10 +74,6 @@ class Zones:
         if self.waived:
             zones[inside(self.waived, places_nm)] = Zone.WAIVED
         return zones
-
-    def of(self, place_nm: complex) -> Zone:
-        """The zone of one place."""
-        return Zone(self.at(np.array([place_nm]))[0])
 
     def parts(self, shapes: Geometry, unit_nm: float) -> list[tuple[Zone, Geometry]]:
         """The judged part and any waived part of some edges or polygons, each with its zone.
