@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import klayout.db as db
 
@@ -11,6 +12,8 @@ from halolith.outline import Outline
 from halolith_services.runtime.keys import key_of
 from halolith_services.tiling.layouts.polygons import Polygons
 from halolith_services.tiling.tiles.grid import Area, Grid, Tile
+
+_ALIASES_HELD = 64
 
 
 class Drawing:
@@ -22,6 +25,7 @@ class Drawing:
         """Outlines reach `beyond_nm` past their windows. `file` stands for all of the shapes, for `in_file`."""
         self.shapes, self.grid, self.beyond_nm = shapes, grid, beyond_nm
         self._alignment_px, self._file, self._digests = alignment_px, file, dict[object, str]()
+        self.alias = lru_cache(_ALIASES_HELD)(self._find_alias)
 
     def cutout(self, tile: Tile, area: Area, digested: bool = True) -> Cutout:
         """What is drawn in an area, as seen from a tile. Leave it un-`digested` only if another key covers the area."""
@@ -33,16 +37,16 @@ class Drawing:
     def in_file(self, tile: Tile) -> Cutout:
         """A tile's window, known by its file and its place there. That is quicker than reading a mask's curves."""
         return Cutout(
-            tile.local(tile.window), (0, 0), lambda: self._file + self._alias(tile, tile.window), self, tile.core
+            tile.local(tile.window), (0, 0), lambda: self._file + self.alias(tile, tile.window), self, tile.core
         )
 
-    def _alias(self, tile: Tile, area: Area) -> str:
+    def _find_alias(self, tile: Tile, area: Area) -> str:
         """A name that is quick to find, and that only equal windows of this layout share."""
         box_nm = self.grid.box_nm(area).enlarged(self.beyond_nm)
         return self.shapes.signature(box_nm) if self.grid.repeats_at(tile) or self.shapes.fills(box_nm) else str(area)
 
     def _digest(self, tile: Tile, area: Area) -> str:
-        if (alias := self._alias(tile, area)) not in self._digests:
+        if (alias := self.alias(tile, area)) not in self._digests:
             outline = self.shapes.outline(self.grid.box_nm(area), self.beyond_nm)
             self._digests[alias] = (
                 key_of(outline.vertices_nm.tobytes(), outline.ring_sizes.tobytes()) if len(outline.ring_sizes) else ""

@@ -64,7 +64,7 @@ class WithoutHairlines(Polygons):
         return self._shapes.any_within(window_nm)
 
     def signature(self, window_nm: db.DBox) -> str:
-        return self._shapes.signature(window_nm if self.fills(window_nm) else window_nm.enlarged(self._margin_nm))
+        return self._shapes.signature(window_nm.enlarged(self._margin_nm))
 
     def fills(self, window_nm: db.DBox) -> bool:
         return self._shapes.fills(window_nm)

@@ -96,7 +96,8 @@ class Scorer:
         self.grid, self._peers, self.drawn, self._maps = grid, peers, drawn, maps
         self.aim = biased(drawn, -grid.node.etch_bias_nm, grid.period_nm)
         self._waived = waived and waived_area(waived, grid.node)
-        self._held_to = [Drawing(one, grid) for one in dict.fromkeys((self.aim, drawn, self._waived)) if one]
+        self._held_to = [Drawing(one, grid) for one in dict.fromkeys((drawn, self.aim, self._waived)) if one]
+        self._drawing, self._hairlines_nm = self._held_to[0], dict[object, list[tuple[float, float]]]()
         self._yardstick, self._latest = Yardstick.of(grid.node, limit_nm), OnceCache[TileFindings]("findings", _HELD)
         self._region_nm = None if grid.periodic else grid.clip_nm
         self._cut_edge_nm = CUT_EDGE_RESOLUTIONS * grid.node.resolution_nm if self._region_nm and cut_off else 0
@@ -122,12 +123,11 @@ class Scorer:
         repeated = self.grid.repeats_at(tile) or self.drawn.fills(window_nm)
         held_to = [one.cutout(tile, tile.window) for one in self._held_to]
         lattice_nm = 0j if repeated else -complex(corner.x, corner.y)
-        hairlines_nm = [
-            (round(at.x - corner.x, 4), round(at.y - corner.y, 4)) for at in self.drawn.hairlines(self._owned_nm(tile))
-        ]
-        return View(
-            tile, tile.local(tile.core), self.grid.clip_within(window_nm), lattice_nm, held_to, sorted(hairlines_nm)
-        )
+        clip = self.grid.clip_within(window_nm)
+        if (alias := (self._drawing.alias(tile, tile.window), tile.local(tile.core), clip)) not in self._hairlines_nm:
+            found = (at - corner for at in self.drawn.hairlines(self._owned_nm(tile)))
+            self._hairlines_nm[alias] = sorted((round(at.x, 4), round(at.y, 4)) for at in found)
+        return View(tile, tile.local(tile.core), clip, lattice_nm, held_to, self._hairlines_nm[alias])
 
     def verify(self, view: View, output: OutputFormat, written: list[tuple[Placed, Records]]) -> TileFindings | None:
         """The findings on a job's mask, read back from the records that go into its file. None for an empty window."""

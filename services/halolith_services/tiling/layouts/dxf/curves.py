@@ -14,6 +14,7 @@ from halolith.moves import Floats, Points
 
 _PIECES_OF_A_SPAN = 4
 _MOST_HALVINGS = 20
+_SAME = 1e-9  # of a spline's size
 
 
 def arc(centre: Any, radius: float, start_deg: float, end_deg: float, tolerance: float) -> Points:
@@ -32,10 +33,16 @@ def spline(given: Any, knots: Sequence[float], degree: int, is_closed: bool, tol
     controls = list(given.control_points)
     if not controls and is_closed:
         fitted = np.array([complex(one[0], one[1]) for one in given.fit_points])
-        fitted = np.append(fitted[: -1 if abs(fitted[0] - fitted[-1]) <= tolerance else None], fitted[0])
+        fitted = np.append(
+            fitted[: -1 if abs(fitted[0] - fitted[-1]) <= _SAME * np.ptp(fitted.real) else None], fitted[0]
+        )
         chords = np.append(0, abs(np.diff(fitted)).cumsum())
         return _flattened(scipy.interpolate.CubicSpline(chords, fitted, bc_type="periodic"), chords, tolerance)
-    if is_closed and len(knots) in (0, len(controls) + 1) and math.dist(controls[0], controls[-1]) > tolerance:
+    if (
+        is_closed
+        and len(knots) in (0, len(controls) + 1)
+        and math.dist(controls[0], controls[-1]) > _SAME * np.ptp(controls)
+    ):
         curve = closed_uniform_bspline(controls, degree + 1, list(given.weights) or None)
     elif controls or hasattr(given, "dxf"):
         curve = given.construction_tool()

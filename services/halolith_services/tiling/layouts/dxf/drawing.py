@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, islice
 
 import klayout.db as db
@@ -13,7 +13,7 @@ from halolith.errors import InputError, require
 from halolith.moves import Points
 from halolith_services.tiling.layouts.dxf.areas import Nest
 from halolith_services.tiling.layouts.dxf.document import Block, Document, Entity
-from halolith_services.tiling.layouts.dxf.figures import figure_of, is_curved
+from halolith_services.tiling.layouts.dxf.figures import Figure, figure_of, is_curved
 from halolith_services.tiling.layouts.dxf.layers import layer_infos
 from halolith_services.tiling.layouts.dxf.outlines import closed_rings
 from halolith_services.tiling.layouts.dxf.placing import Linear, overlapping, placements
@@ -28,7 +28,6 @@ _MAX_NAMED = 8
 _SPELT_OUT = {"um": "µm", "in": "inches", "ft": "feet", "yd": "yards"}
 _MOST_VERTICES = 40_000_000
 _ROUGHER = 30  # a first look at the curves takes so many times fewer vertices
-_FEWEST_ROUGH = 8  # a smaller curve is paid for by its bytes in the file
 _FRAMED_SHARE, _FRAMED_SHAPES = 0.25, 3  # an outline whose holes are smaller, or as many, may be meant as a frame
 
 OnCurves = Callable[[int], None]
@@ -117,21 +116,8 @@ class _Drawing:
             return self._cells[key]
         cell = self._cells[key] = self.layout.create_cell(block.name or "BLOCK")
         lines, tolerance = defaultdict[str, list[Points]](list), 1 / max(abs(scale.x), abs(scale.y))
-        shown, counted = [], self._vertices
-        for entity in block.entities:
-            if entity.dxf.paperspace or entity.dxf.invisible:
-                self._left_out[
-                    f"{entity.dxftype()} {'in paper space' if entity.dxf.paperspace else 'marked invisible'}"
-                ] += 1
-            else:
-                shown.append(entity)
-        for rough in filter(None, (figure_of(one, tolerance * _ROUGHER**2) for one in shown if is_curved(one))):
-            for curve in rough.curves():  # a wrong unit shows here, before it has cost much
-                self._reaches(cell, scale(curve - block.base))
-                self._vertices += _ROUGHER * len(curve) * (len(curve) > _FEWEST_ROUGH)
-        if self._vertices > counted:
-            self._on_curves(self._vertices)
-
+        shown = list(filter(self._is_shown, block.entities))
+        self._size_up(cell, filter(is_curved, shown), lambda points: scale(points - block.base), tolerance)
         for entity in shown:
             kind, layer = entity.dxftype(), self._layer_of(entity, lent_layer)
             if kind == "INSERT":
@@ -151,6 +137,24 @@ class _Drawing:
             for outline in self._outlines(cell, own, f"lines on layer {layer}"):
                 cell.shapes(self._layer(layer)[1]).insert(outline)
         return cell
+
+    def _is_shown(self, entity: Entity) -> bool:
+        if hidden := "in paper space" if entity.dxf.paperspace else "marked invisible" * bool(entity.dxf.invisible):
+            self._left_out[f"{entity.dxftype()} {hidden}"] += 1
+        return not hidden
+
+    def _size_up(
+        self, cell: db.Cell, curved: Iterable[Entity], placed: Callable[[Points], Points], tolerance: float
+    ) -> None:
+        """Take a rough look at some curves, so that a wrong unit shows before it has cost much."""
+        before = self._vertices
+        for entity in curved:
+            rough, bare = (figure_of(entity, tolerance * by**2) or Figure() for by in (_ROUGHER, _ROUGHER**2))
+            for curve in rough.curves():
+                self._reaches(cell, placed(curve))
+            self._vertices += _ROUGHER * (sum(map(len, rough.curves())) - sum(map(len, bare.curves())))
+        if self._vertices > before:
+            self._on_curves(self._vertices)
 
     def _layer_of(self, entity: Entity, lent_layer: str) -> str:
         if (name := self._document.name(entity.dxf.layer) or "0") == "0":
