@@ -122,7 +122,7 @@ def test_klayout_reads_the_markers(address, tmp_path):
         for item in found.each_item()
     }
     assert found.top_cell_name == "TOP"
-    assert places.keys() == {"Missing shape", "Edge placement error", "Mask width"}
+    assert places.keys() == {"Missing shape", "Stray", "Edge placement error", "Mask width"}
     assert (places["Mask width"].x, places["Mask width"].y) == pytest.approx((0.15, 0.506))
 
 

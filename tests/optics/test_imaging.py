@@ -109,4 +109,4 @@ def test_rounding_does_not_decide_which_of_two_equal_kernels_comes_first(frequen
     rows = np.array([one.ravel() for one in (x, y)] * 150, np.float32) / frequencies
     mixed = (np.linalg.qr(np.random.default_rng(seed).normal(size=(300, 300))).Q @ rows for seed in (0, 1))
     one, other = (abs(principal_rows(own.astype(np.float32), 1)) for own in mixed)
-    assert one == pytest.approx(other, abs=0.01 * one.max())
+    assert one == pytest.approx(other, abs=0.01 * float(one.max()))

@@ -16,7 +16,7 @@ def good(client, tmp_path_factory):
 
 def test_a_harmed_mask_fails_where_the_abbe_sum_finds_it_broken_and_only_then(client, good, tmp_path):
     found = [check_harm(client, abbe, good, tmp_path, seed) for seed in range(24)]  # each harm with each excuse
-    assert found.count("broken") >= 10 and found.count("kept") >= 4
+    assert found.count("broken") >= 6 and found.count("kept") >= 6
 
 
 @pytest.mark.parametrize("tone", ["clear", "absorber"])

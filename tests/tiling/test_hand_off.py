@@ -153,8 +153,9 @@ def test_the_note_lies_within_a_gdsii_library_and_on_no_polygon(client, sample, 
     path = client.optimize(sample, tmp_path / "mask.gds", replace(IDENTITY, **changes)).path
     kinds = bytes(kind for kind, _ in records_of(path))
     assert kinds.index(0x04) == len(kinds) - 1
-    bare = re.sub(rb"\x0a\x12\x10(\x2b\x2c){1,4}\x11", b"", kinds)  # SREF, SNAME, XY, properties and ENDEL
-    assert 0x2C not in bare and (bare == kinds) == (kinds.count(0x05) == 1) == ("flat" in changes)
+    carrier = rb"\x0c\x0d\x16\x10\x19" if "flat" in changes else rb"\x0a\x12\x10"  # a TEXT, or an SREF
+    bare = re.sub(carrier + rb"(\x2b\x2c){1,4}\x11", b"", kinds)  # with its properties, and ENDEL
+    assert 0x2C not in bare and bare != kinds and (kinds.count(0x05) == 1) == ("flat" in changes)
     assert all(len(data) <= 126 for kind, data in records_of(path) if kind == 0x2C)
     origin = client.info(path).origin
     assert (

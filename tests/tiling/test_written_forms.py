@@ -14,6 +14,7 @@ from halolith.pictures.markers import write_markers
 from halolith.v1 import metrics_pb2
 from halolith_services.tiling.maskfile.blocks import writable
 from halolith_services.tiling.tiles.rings import Rings
+from tests.support import ROOT
 
 AS_DRAWN = Options(node="7nm", model="dummy-identity", verify=False)
 
@@ -75,3 +76,8 @@ def test_the_names_that_halolith_makes_keep_to_32_characters(client, tmp_path, f
     assert (len(library.cells) == 1) == (form == "flat") and np.allclose(
         mask.bounding_box(), [(5, 5), (5.6, 5.2)], atol=0.01
     )
+
+
+def test_the_note_of_a_flat_mask_of_release_0_2_is_still_read_from_its_librarys_name(client):
+    origin = client.info(ROOT / "tests/stored/flat-note-v1.gds").origin
+    assert (origin.version, origin.model.name, origin.scale_x) == ("0.2.0", "dummy-identity", 4)
