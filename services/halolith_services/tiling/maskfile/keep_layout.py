@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from fractions import Fraction
 
 import klayout.db as db
@@ -81,14 +82,31 @@ def _prepare(layout: db.Layout, output: OutputFormat) -> Iterator[str]:
         if (info := layout.get_info(index)).layer < 0:  # neither format has a layer with a name alone
             taken = {one.layer for one in layout.layer_infos()}
             layout.set_info(index, db.LayerInfo(min(set(range(1, len(taken) + 2)) - taken), 0, info.name))
-    layout.delete_property(NOTE_NAME)  # the layout may be a mask itself
-    if layout.has_cell(NOTE_CELL.decode()):
-        layout.delete_cell(layout.cell(NOTE_CELL.decode()).cell_index())
+    _drop_note(layout)
     yield from conform(layout, _is_gdsii(output), output.max_vertices)
     if _is_gdsii(output):
         yield from lost_properties(layout)
         if odd := list(filter(re.compile("[^!-~]").search, map(_name_of, layout.each_cell()))):
             yield f"{len(odd):,} cell names, such as {odd[0]!r}, get a $ for each odd character: OASIS keeps them"
+
+
+def _drop_note(layout: db.Layout) -> None:
+    """The layout may be a mask itself, with a note in any of its forms."""
+    layout.delete_property(NOTE_NAME)
+    if layout.has_cell(NOTE_CELL.decode()):
+        layout.delete_cell(layout.cell(NOTE_CELL.decode()).cell_index())
+    for shapes in (cell.shapes(index) for cell in layout.top_cells() for index in layout.layer_indexes()):
+        texts = [(one.text, one.prop_id) for one in shapes.each(db.Shapes.STexts)]
+        if len(others := [(text, own) for text, own in texts if not (own and _is_note(text))]) < len(texts):
+            shapes.clear(db.Shapes.STexts)  # a layout that keeps its arrays cannot lose one shape
+            for text, own in others:
+                shapes.insert(text, own)
+
+
+def _is_note(text: db.Text) -> bool:
+    with suppress(RuntimeError, UnicodeError):  # as for a text that is not UTF-8
+        return text.string == NOTE_NAME
+    return False
 
 
 def _written(layout: db.Layout, output: OutputFormat) -> bytes:
