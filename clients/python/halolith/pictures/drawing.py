@@ -55,7 +55,7 @@ def epe_histogram(before: metrics_pb2.Metrics, after: metrics_pb2.Metrics) -> by
     for sign in (-1, 1):
         axes.axvline(sign * after.epe_limit_nm, color=_TARGET, linestyle=":", label="limit" if sign > 0 else None)
     axes.set_yscale("symlog", linthresh=1)
-    axes.legend(frameon=False)
+    figure.legend(frameon=False, loc="outside upper center", ncols=2)
     return png(figure)
 
 
