@@ -18,6 +18,7 @@ _MICROSCOPES = {
     "rims astride the edge": {},
     "dark shapes, rims inside": {"rim": "inside", "ground": 0.5, "step": -0.25, "rim_height": 0.4},
     "thin rims, twice the noise": {"rim": "thin", "noise": 0.1},
+    "faint shapes, wide rims inside": {"rim": "wide band", "step": 0.05, "rim_height": 0.35},
 }
 
 

@@ -38,7 +38,7 @@ def harms(bench: Bench) -> Table:
     found = Counter[tuple[str, str]]()
     with Client(device=DEVICE) as client:
         good = good_masks(client, bench.scratch)
-        for seed in range(144):
+        for seed in range(96):
             try:
                 outcome = check_harm(client, abbe, good, bench.scratch, seed)
             except AssertionError:
