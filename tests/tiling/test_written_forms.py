@@ -37,8 +37,16 @@ def test_cutting_a_polygon_keeps_its_shape_to_the_grid_and_every_piece_is_a_poly
         sizes = Rings(pieces).sizes
         assert len(sizes) == len(pieces) and sizes.min() >= 3 and sizes.max() <= most, seed
         assert all(piece.area2() > 0 for piece in pieces), seed
-        near_edges = whole.edges().extended(2, 2, 2, 2, False)
+        near_edges = whole.sized(3) - whole.sized(-3)
         assert ((db.Region(pieces) ^ whole) - near_edges).is_empty(), seed
+
+
+def test_the_cut_to_a_hole_leaves_no_tiny_edge_that_points_astray():
+    """The line to the right hole passes one step above a vertex of the left."""
+    whole = db.Polygon(db.Box(-500, -500, 900, 500))
+    for hole in ([(-98, 1), (17, -43), (62, -19), (97, 0), (130, 81), (0, 200)], [(400, 1), (600, -80), (400, -90)]):
+        whole.insert_hole([db.Point(*one) for one in hole])
+    assert min(edge.length() for edge in db.Region(writable(whole)).merged().edges().each()) > 5
 
 
 def test_a_marker_file_opens_whatever_its_cell_is_called(tmp_path):

@@ -12,10 +12,11 @@ from halolith.v1 import tiling_pb2 as pb
 from halolith_services.tiling.layouts.polygons import cut_off
 from halolith_services.tiling.mrc.check import SLIVER_UNITS, Violation, shot_count
 from halolith_services.tiling.mrc.polygon_rules import PolygonRules
-from halolith_services.tiling.tiles.rings import Rings, polygon_through
+from halolith_services.tiling.tiles.rings import Rings, distance_to, polygon_through
 
 MAX_VERTICES = 4000
 
+_MOST_SHIFT = 2
 _ZONE = struct.Struct("<4i")
 
 
@@ -112,21 +113,24 @@ def _without_slivers(pieces: list[db.Polygon], whole: db.Polygon) -> list[db.Pol
     """The pieces of a polygon, less each vertex that lies beside the end of a cut.
 
     That end is rounded to the grid, so the tiny edge between the two could point any way, and break a mask rule.
-    A vertex on the polygon's bounding box stays, since it may lie on a seam, and a gap would open there. So does
-    one that would change the shape by more than that rounding, or leave its piece no area.
+    A vertex stays if a gap would open without it: on the polygon's bounding box, which may lie on a seam, or on a cut.
+    So does one that would change the shape by over two steps of the grid, or leave its piece no area.
     """
     if pieces[0] is whole or whole.is_rectilinear():
         return pieces
-    rings, box = Rings(pieces), whole.bbox()
-    (start, end), drawn = rings.edges(), Rings([whole]).edges()[0]
+    rings, box, outline = Rings(pieces), whole.bbox(), Rings([whole]).edges()
+    start, end = rings.edges()
     before = np.concatenate([np.roll(one, 1) for one in np.split(start, np.cumsum(rings.sizes)[:-1])])
-    _, same, copies = np.unique(start, return_inverse=True, return_counts=True)
     free = (box.left < start.real) & (start.real < box.right) & (box.bottom < start.imag) & (start.imag < box.top)
-    beside = [(abs(other - start) < SLIVER_UNITS) & ~np.isin(other, drawn) for other in (before, end)]
-    in_line = abs(((start - before) * (end - before).conj()).imag) <= 0.7 * abs(
-        end - before
-    )  # as near as rounding leaves a cut
-    dropped = free & (beside[0] | beside[1]) & in_line & np.isin(start, drawn) & (copies[same] == 1)
+    beside = [(abs(other - start) < SLIVER_UNITS) & ~np.isin(other, outline[0]) for other in (before, end)]
+    dropped = free & (beside[0] | beside[1]) & np.isin(start, outline[0])
+    for at in np.flatnonzero(dropped):
+        middles = (start[at] + before[at]) / 2, (start[at] + end[at]) / 2
+        dropped[at] = (
+            (start == start[at]).sum() == 1
+            and all(distance_to(one, *outline) <= 1 for one in middles)
+            and distance_to(start[at], before[[at]], end[[at]]) <= _MOST_SHIFT
+        )
     if not dropped.any():
         return pieces
     hulls, kept = (np.split(one, np.cumsum(rings.sizes)[:-1]) for one in (rings.vertices, ~dropped))

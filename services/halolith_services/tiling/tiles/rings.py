@@ -41,6 +41,13 @@ class Rings:
         return start, start[following]
 
 
+def distance_to(point: complex, start: Points, end: Points) -> float:
+    """How far a point lies from the nearest of some edges."""
+    along = end - start
+    share = ((point - start) * along.conj()).real / np.maximum(abs(along) ** 2, 1e-12)
+    return float(abs(start + along * share.clip(0, 1) - point).min())
+
+
 def region_of(vertices: NDArray[np.int64], sizes: Indices, hulls: Indices) -> db.Region:
     """The polygons of some rings. `hulls` has the earlier ring that each is a hole in, or else its own index."""
     parts = dict[int, list[bytes]]()

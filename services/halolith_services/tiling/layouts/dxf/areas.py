@@ -8,8 +8,8 @@ from itertools import islice
 import klayout.db as db
 import numpy as np
 
-from halolith.moves import Indices, Points
-from halolith_services.tiling.tiles.rings import Rings, region_of
+from halolith.moves import Indices
+from halolith_services.tiling.tiles.rings import Rings, distance_to, region_of
 
 _OUTERMOST, _IGNORE = 1, 2  # the styles of a hatch, beside the usual one
 _FEW = 32  # beyond so many outlines round a point, looking at the boxes of all is quicker than asking the index
@@ -65,10 +65,6 @@ class Nest:
             return False
         middle = self.outlines[inner].bbox().center()
         centre = complex(middle.x, middle.y)
-        if abs(points - centre).max() + self._gap < _distance(centre, start, end):  # a circle round it is clear too
+        if abs(points - centre).max() + self._gap < distance_to(centre, start, end):  # a circle round it is clear too
             return True
         return (db.Region(self.outlines[inner]).sized(self._gap) - db.Region(self.outlines[outer])).is_empty()
-
-
-def _distance(point: complex, start: Points, end: Points) -> float:
-    return float(abs(start + (end - start) * ((point - start) / (end - start)).real.clip(0, 1) - point).min())
