@@ -17,7 +17,7 @@ _ORDERS = {
     "shuffled": [[5], [0], [7], [2], [4], [1], [6], [3]],
     "together": [range(8)],
 }
-_RUNS = [(4, 2, 3), (8, 8, 3), (32, 16, 3), (2, 2, 20)]  # shards across and up, and the tiles along the side of each
+_RUNS = [(4, 2, 3), (8, 8, 3), (2, 2, 20)]  # shards across and up, and the tiles along the side of each
 _LATENCY_S = 0.02
 
 

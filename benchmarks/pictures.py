@@ -8,7 +8,7 @@ import tomllib
 from PIL import Image, ImageOps
 
 from benchmarks.bench import Bench, Table, figure
-from halolith import Client, Options
+from halolith import Client, InputError, Options
 from halolith.node_files import node_toml
 from tests.micrographs import write_prints
 
@@ -44,7 +44,11 @@ def micrographs(bench: Bench) -> Table:
             for seed, (kind, microscope) in enumerate(_MICROSCOPES.items(), start=1):
                 pixel_nm = write_prints(folder := bench.scratch / f"{name} {seed}", true, seed, **microscope)
                 started = time.perf_counter()
-                found = client.calibrate(Options(node=name, pixel_nm=pixel_nm), prints=folder, nominal_dose=20)
+                try:
+                    found = client.calibrate(Options(node=name, pixel_nm=pixel_nm), prints=folder, nominal_dose=20)
+                except InputError:
+                    yield f"`{name}`", kind, "a picture is refused", "", "", ""
+                    continue
                 yield (
                     f"`{name}`",
                     kind,

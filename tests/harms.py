@@ -113,6 +113,8 @@ class Oracle:
             resized = bits, inside_nm > width_nm / 2, outside_nm <= space_nm / 2
             return any(any(self._abbe.defects(self._drawn, one).values()) for one in resized)
 
+        if self._judged and slack_nm <= 0:  # a neck counts if its middle does, and its sides may then lie beyond
+            counts = self._raster(self._judged.sized(round(5 * max(width_nm, space_nm))))
         whole = (
             bits
             for bits, depths_nm in zip(self._prints, self._all_depths_nm[1:], strict=True)
@@ -175,7 +177,8 @@ def check_harm(client, abbe, good, folder, seed):
     if oracle.broken(applied, 0.5):
         assert not found.verdict.passed and faults_near(found.metrics, box, 1.5 * RESOLUTION_NM), found.verdict
         return "broken"
-    if not oracle.broken(applied, -1):
+    # A wider rule may fill the pocket behind a neck, and so hide the neck: the rule itself is tried too.
+    if not oracle.broken(applied, -1) and not oracle.broken(applied, 0):
         assert not found.verdict.defects and not found.verdict.print_violations, found.verdict
         assert found.verdict.passed or rule_violations(mask, 21), found.verdict
         return "kept"

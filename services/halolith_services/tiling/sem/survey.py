@@ -26,7 +26,8 @@ _MOST_MISFIT = 0.6
 _MOST_OF_CHANCE = 0.3  # how far the edges may lie from the design's, as a share of how far any point does
 _NOWHERE = (
     "the picture fits nowhere in the design: check the layer and --pixel-nm, which may be "
-    f"{MOST_SCALE:.0%} off. The picture may be turned by {MOST_TURN_DEG:g}°, and not mirrored"
+    f"{MOST_SCALE:.0%} off. The picture may be turned by {MOST_TURN_DEG:g}°, and not mirrored. If its "
+    "edges are hardly clear of the noise, average more frames"
 )
 
 
