@@ -19,7 +19,7 @@ from typing import Any
 import klayout.db as db
 import psutil
 
-from halolith.hotspots import KINDS
+from halolith.verdicts.hotspots import KINDS
 
 ROOT = Path(__file__).parents[1]
 DEVICE = os.environ.get("DEVICE") or "cpu"

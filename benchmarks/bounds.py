@@ -17,7 +17,7 @@ from halolith import Client, Layout, Options
 from halolith_services.compiled import jit
 from halolith_services.compiled.jit import Plane
 from halolith_services.compiled.lanes import LANES, filled, load, store
-from halolith_services.tiling.pipeline.results import Results
+from halolith_services.tiling.running.results import Results
 
 _SQUARE_UM = (10.8, 10.8, 21.4, 21.4)  # one whole tile of the block
 _WORK = {
@@ -133,9 +133,9 @@ def _measured(bench: Bench, model: str) -> dict[str, dict[str, Counter[str]]]:
         return result
 
     def staged(results: Results, task: Any, *rest: Any) -> str:
-        stages.append(task.stage.name)
+        stages.append(task.product.stage)
         started, key = time.process_time(), make(results, task, *rest)
-        whole[task.stage.name] += time.process_time() - started
+        whole[task.product.stage] += time.process_time() - started
         return key
 
     layout, whole, in_kernels = (

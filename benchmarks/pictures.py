@@ -9,7 +9,7 @@ from PIL import Image, ImageOps
 
 from benchmarks.bench import Bench, Table, figure
 from halolith import Client, InputError, Options
-from halolith.node_files import node_toml
+from halolith.formats.node_files import node_toml
 from tests.micrographs import write_prints
 
 _PIXEL_NM = 1.94

@@ -17,7 +17,7 @@ from scipy import ndimage
 from benchmarks.bench import DEVICE, LIBRARY, Bench, Table, abbe_defects, figure
 from benchmarks.judges import abbe
 from halolith import Client, Layout, Options
-from halolith.node_files import node_toml
+from halolith.formats.node_files import node_toml
 from halolith.v1.analysis_pb2 import Gauge
 from halolith_services.inference import kernel_cache
 from halolith_services.process.catalogue import NODES

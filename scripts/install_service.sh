@@ -13,6 +13,6 @@ python3 scripts/requirements.py "$1" > /tmp/requirements.txt
 $pip install --quiet --constraint constraints.txt $PIP_SOURCES --requirement /tmp/requirements.txt
 $pip install --quiet --no-deps $PIP_SOURCES .
 case $1 in
-    tiling) /opt/halolith/bin/python -m halolith_services.prebuild /opt/halolith/prebuilt ;;
-    inference) /opt/halolith/bin/python -m halolith_services.prebuild /opt/halolith/prebuilt --optics ;;
+    tiling) /opt/halolith/bin/python -m halolith_services.commands.prebuild /opt/halolith/prebuilt ;;
+    inference) /opt/halolith/bin/python -m halolith_services.commands.prebuild /opt/halolith/prebuilt --optics ;;
 esac

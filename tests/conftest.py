@@ -6,9 +6,9 @@ import fsspec
 import pytest
 
 import halolith
-from halolith.channel import open_channel
+from halolith.contract.channel import open_channel
 from halolith_services.launch import Config, serving
-from halolith_services.tiling.pipeline.results import Results
+from halolith_services.tiling.running.results import Results
 from tests.support import ROOT, SAMPLE, issue_certificates, server, write_layout
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import ndimage
 
 from halolith import Layout, Options
-from halolith.hotspots import RULE_VIOLATIONS, places
-from halolith.node_files import node_toml
+from halolith.formats.node_files import node_toml
+from halolith.verdicts.hotspots import RULE_VIOLATIONS, places
 from halolith_services.process.catalogue import NODES
 from halolith_services.process.messages import node_message
 from tests.layouts import odd_shapes, weak_spots

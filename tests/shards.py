@@ -11,7 +11,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from halolith.channel import open_channel
+from halolith.contract.channel import open_channel
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.inference.model import Footprint
 from halolith_services.inference.models.dummies import Identity
@@ -20,14 +20,14 @@ from halolith_services.runtime import storage
 from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.runtime.limits import Limits
 from halolith_services.tiling.calls.peers import Peers
+from halolith_services.tiling.flow.planning import Planning
 from halolith_services.tiling.jobs.runner import Runner
-from halolith_services.tiling.pipeline import claims
-from halolith_services.tiling.pipeline.planning import Planning
-from halolith_services.tiling.pipeline.results import Results
-from halolith_services.tiling.pipeline.shard import Shard
-from halolith_services.tiling.pipeline.workers import Workers
+from halolith_services.tiling.layouts.library import Library
+from halolith_services.tiling.running import claims
+from halolith_services.tiling.running.results import Results
+from halolith_services.tiling.running.shard import Shard
+from halolith_services.tiling.running.workers import Workers
 from halolith_services.tiling.storage import store
-from halolith_services.tiling.storage.library import Library
 from halolith_services.tiling.verify import grids
 from tests.support import SMALL
 

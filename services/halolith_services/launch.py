@@ -14,8 +14,8 @@ from typing import Literal
 
 import grpc
 
-from halolith.channel import is_unix, open_channel, split_address
-from halolith.credentials import Credentials
+from halolith.contract.channel import is_unix, open_channel, split_address
+from halolith.contract.credentials import Credentials
 from halolith.errors import HalolithError, require
 from halolith_services.runtime.isolation import isolated
 from halolith_services.runtime.limits import Limits
@@ -133,7 +133,8 @@ def private(device: str, data_dir: str, workers: int) -> AbstractContextManager[
 
 def _tiling(config: Config, embedded: bool, with_helpers: bool = True, only_job: str = "") -> Service:
     """One that is `embedded`, like a worker, leaves the job folder's other jobs alone."""
-    from halolith_services.tiling.service import TilerOptions, TilingService
+    from halolith_services.metrology.service import MeasuringTiler
+    from halolith_services.tiling.service import TilerOptions
 
     shared = not config.data_dir.startswith("memory://")
     options = TilerOptions(
@@ -154,7 +155,7 @@ def _tiling(config: Config, embedded: bool, with_helpers: bool = True, only_job:
         host = None if is_unix(found_under) else split_address(found_under)[0]
         return open_channel(address, config.security.credentials_for(host))
 
-    return TilingService(options, connect, config.limits)
+    return MeasuringTiler(options, connect, config.limits)
 
 
 @contextmanager

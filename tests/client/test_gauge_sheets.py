@@ -6,7 +6,7 @@ import openpyxl
 import pytest
 
 from halolith.errors import InputError
-from halolith.gauges import read_gauge_sheet, read_gauges, write_gauges
+from halolith.formats.gauges import read_gauge_sheet, read_gauges, write_gauges
 from halolith.v1.analysis_pb2 import Gauge
 
 SHEET = """name,x1_nm,y1_nm,x2_nm,y2_nm,measured_nm,dose,defocus_nm

@@ -4,7 +4,8 @@ import threading
 import pytest
 
 import halolith
-from halolith import AsyncClient, Options, session
+from halolith import AsyncClient, Options
+from halolith.calls import session
 from halolith.errors import DeadlineError, NotFoundError, UnavailableError
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.launch import Config, serving

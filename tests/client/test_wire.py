@@ -3,10 +3,10 @@ import zlib
 import numpy as np
 import pytest
 
+from halolith.contract.wire import CHUNK_BYTES, raster_chunks, read_coverage, read_raster
 from halolith.errors import InputError
 from halolith.files import atomic_write
 from halolith.v1 import geometry_pb2 as pb
-from halolith.wire import CHUNK_BYTES, raster_chunks, read_coverage, read_raster
 
 SHAPE = pb.RasterShape(planes=1, height_px=2, width_px=2)
 

@@ -11,9 +11,9 @@ import numba.core.caching
 import numpy as np
 import pytest
 
-from halolith_services.cache_folder import entries_of
 from halolith_services.compiled import fields, jit, machine_code, targets
-from halolith_services.seals import unsealed
+from halolith_services.runtime.cache_folder import entries_of
+from halolith_services.runtime.seals import unsealed
 from tests.support import HALOLITH
 
 

@@ -8,19 +8,19 @@ import numpy as np
 import pytest
 from scipy import ndimage, sparse
 
-from halolith.outline import Outline
-from halolith.wire import LATTICE_MARGIN, lattice
-from halolith_services.compiled.contours import Contours, simplify
+from halolith.contract.outline import Outline
+from halolith.contract.wire import LATTICE_MARGIN, lattice
+from halolith_services.compiled.contours import Isolines, simplify
 from halolith_services.compiled.fields import gaussian
 from halolith_services.compiled.pieces import Pieces, chains
 from halolith_services.compiled.prints import upsample
 from halolith_services.compiled.segments import facing_pairs
+from halolith_services.geometry import rule_check as check
+from halolith_services.geometry.area import Area
+from halolith_services.geometry.raster import filled
+from halolith_services.geometry.tracer import LEVEL, Tracer
 from halolith_services.process.node import MaskRules
-from halolith_services.raster import filled
-from halolith_services.tiling.mrc import check
-from halolith_services.tiling.tiles.grid import Area
-from halolith_services.tiling.tiles.tracer import LEVEL, Tracer
-from halolith_services.tiling.verify.prints import Print, intensity_at, printed_share
+from halolith_services.tiling.verify.prints import CornerPrint, intensity_at, printed_share
 
 SEEDS = pytest.mark.parametrize("seed", range(4))
 
@@ -77,7 +77,7 @@ def test_contours_are_contourpys_with_their_holes_in_the_same_hulls(seed, sigma)
         return hull[:, 0].min(), hull[:, 1].min(), len(holes), area
 
     values = noise(seed, sigma)
-    found, generator = Contours.of(values, 0.5), contourpy.contour_generator(z=values, fill_type="OuterOffset")
+    found, generator = Isolines.of(values, 0.5), contourpy.contour_generator(z=values, fill_type="OuterOffset")
     rings = np.split(found.points, np.cumsum(found.ring_sizes)[:-1])
     ours = [described(*(rings[at] for at in np.flatnonzero(found.hulls == hull))) for hull in set(found.hulls)]
     theirs = [
@@ -186,7 +186,7 @@ def test_the_printed_share_is_that_of_sixteen_samples_beside_each_edge(seed):
 
 
 def test_the_search_for_an_edge_takes_the_nearest_ray_and_gives_up_in_the_end():
-    ramp = Print(np.tile(20 - np.arange(40, dtype=np.float32) - 0.5, (40, 1)), 0j, 1, 0)
+    ramp = CornerPrint(np.tile(20 - np.arange(40, dtype=np.float32) - 0.5, (40, 1)), 0j, 1, 0)
     places, strides = np.array([17 + 20j, 24 + 20j, 5 + 20j]), np.array([1j, 0.3 + 0.4j, 0.5, 0.5, 0.5])
     assert ramp.strides_to_edge(places, np.array([0, 3, 4, 5]), strides, 24) == pytest.approx([6, -8, 24])
 

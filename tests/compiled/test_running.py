@@ -15,7 +15,7 @@ from halolith.errors import InputError
 from halolith_services.compiled import cores
 from halolith_services.inference import devices, engine
 from halolith_services.inference.registry import create_model
-from halolith_services.inference.workers import Workers
+from halolith_services.inference.workers import ModelThreads
 from halolith_services.runtime.limits import Limits
 from tests.support import small_tile
 
@@ -57,7 +57,7 @@ def test_a_lone_tile_gets_the_idle_cores_and_busy_ones_keep_their_own():
         together.wait()
         return [sorted(found)]
 
-    workers = Workers(3, 1, shares_cores=True)
+    workers = ModelThreads(3, 1, shares_cores=True)
     with ThreadPoolExecutor(3) as callers:
         for count, expected in ((1, [(0, 4), (4, 8), (8, 12)]), (3, [(0, 12)])):
             together = threading.Barrier(count, timeout=60)

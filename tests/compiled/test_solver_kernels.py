@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from halolith.moves import Edges, Moves
-from halolith.outline import Outline
+from halolith.contract.moves import Edges, Moves
+from halolith.contract.outline import Outline
+from halolith_services.geometry.raster import filled
+from halolith_services.geometry.sites import Sites
 from halolith_services.inference.model import Tile
 from halolith_services.inference.registry import create_model
 from halolith_services.inference.solver import filters
@@ -23,8 +25,6 @@ from halolith_services.inference.solver.straightening import straightener
 from halolith_services.optics.paths import like, namespace
 from halolith_services.optics.resist import sigmoid, through_sigmoid
 from halolith_services.process.node import MaskRules, ProcessCorner
-from halolith_services.raster import filled
-from halolith_services.sites import Sites
 from tests.inference.test_moving import NONE, moved_shapes
 from tests.support import SMALL, on_both_paths, small_tile
 

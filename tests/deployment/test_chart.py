@@ -11,9 +11,9 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 from kubernetes.utils import parse_quantity
 
 import halolith
-from halolith.channel import open_channel
+from halolith.contract.channel import open_channel
 from halolith.version import __version__
-from halolith_services.cache_folder import cache_folder
+from halolith_services.runtime.cache_folder import cache_folder
 from tests.deployment.charts import CHART, helm, matched, named, pods, render, selected
 from tests.support import (
     HALOLITH,

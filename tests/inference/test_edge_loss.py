@@ -5,7 +5,8 @@ import pytest
 import torch
 from scipy import ndimage
 
-from halolith.outline import Outline
+from halolith.contract.outline import Outline
+from halolith_services.geometry.sites import Sites
 from halolith_services.inference.kernel_cache import hopkins_imager
 from halolith_services.inference.model import Tile
 from halolith_services.inference.registry import create_model
@@ -14,7 +15,6 @@ from halolith_services.inference.solver.level import Level, Problem
 from halolith_services.inference.solver.recipe import EdgeTerms
 from halolith_services.inference.solver.sampling import Sampler
 from halolith_services.inference.solver.sites import edge_sites
-from halolith_services.sites import Sites
 from tests.support import SMALL, small_tile
 
 MODEL = create_model("multiscale-ilt")

@@ -7,18 +7,18 @@ import numpy as np
 import pytest
 import torch
 
-from halolith.moves import Edges, Moves, read_moves
-from halolith.outline import Outline
+from halolith.contract.moves import Edges, Moves, read_moves
+from halolith.contract.outline import Outline
+from halolith_services.geometry.mosaic import Mosaic
+from halolith_services.geometry.nearby import near_pairs
+from halolith_services.geometry.raster import filled
+from halolith_services.geometry.rule_check import violations
 from halolith_services.inference.model import MaskGrid
 from halolith_services.inference.solver.moving.fragments import Sizes, fragmented
 from halolith_services.inference.solver.moving.offsets import Offsets
 from halolith_services.inference.solver.moving.room import room
 from halolith_services.inference.solver.moving.shapes import shapes_of
 from halolith_services.inference.solver.recipe import Adam
-from halolith_services.nearby import near_pairs
-from halolith_services.raster import filled
-from halolith_services.tiling.layouts.mosaic import Mosaic
-from halolith_services.tiling.mrc.check import violations
 from halolith_services.tiling.stitch.fragments import region_from
 from tests.layouts import weak_spots
 from tests.support import SMALL, boxes_region

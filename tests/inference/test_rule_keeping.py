@@ -3,13 +3,13 @@ import pytest
 import torch
 from scipy import ndimage
 
+from halolith_services.geometry.area import Area
+from halolith_services.geometry.rule_check import violations
+from halolith_services.geometry.tracer import Tracer
 from halolith_services.inference.solver.distance import distance_of
 from halolith_services.inference.solver.mrc_limits import SPARE_PX, mrc_limits
 from halolith_services.inference.solver.squares import SquareRules
 from halolith_services.process.node import MaskRules
-from halolith_services.tiling.mrc.check import violations
-from halolith_services.tiling.tiles.grid import Area
-from halolith_services.tiling.tiles.tracer import Tracer
 
 RULES = MaskRules.square(20)
 Y, X = torch.meshgrid(torch.arange(40.0), torch.arange(40.0), indexing="ij")

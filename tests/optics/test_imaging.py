@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from benchmarks.judges import score
-from halolith.nodes import read_iccad_kernels
+from halolith.formats.nodes import read_iccad_kernels
 from halolith_services.inference.kernel_cache import hopkins_imager
 from halolith_services.optics.fourier import analyse, synthesise
 from halolith_services.optics.imaging import GaussianImager, HopkinsImager

@@ -10,7 +10,7 @@ import torch
 
 from benchmarks.judges import abbe
 from halolith import Options
-from halolith.node_files import node_toml
+from halolith.formats.node_files import node_toml
 from halolith.v1.process_pb2 import ProcessCorner
 from halolith_services.inference.kernel_cache import node_imager
 from halolith_services.optics.pupil import zernike

@@ -3,8 +3,8 @@ import codecs
 import pytest
 
 from halolith.errors import InputError
-from halolith.node_files import read_node_file
-from halolith.nodes import read_iccad_kernels
+from halolith.formats.node_files import read_node_file
+from halolith.formats.nodes import read_iccad_kernels
 from halolith_services.process.catalogue import NODES
 from halolith_services.process.messages import node_from, node_message
 from halolith_services.process.node import MaskRules, ProcessCorner, Source

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 from halolith import Options
+from halolith.contract.outline import Outline
 from halolith.errors import HalolithError
-from halolith.gauges import read_gauges
-from halolith.node_files import node_toml
-from halolith.nodes import thin_mask_note
-from halolith.outline import Outline
+from halolith.formats.gauges import read_gauges
+from halolith.formats.node_files import node_toml
+from halolith.formats.nodes import thin_mask_note
 from halolith_services.process.catalogue import NODES
 from halolith_services.process.messages import node_from, node_message
 from halolith_services.tiling.verify.patterns import Patterns

@@ -7,8 +7,8 @@ import pytest
 from benchmarks.judges import abbe
 from halolith import Options
 from halolith.errors import InputError
-from halolith.node_files import node_toml, read_node_file
-from halolith.nodes import read_iccad_kernels
+from halolith.formats.node_files import node_toml, read_node_file
+from halolith.formats.nodes import read_iccad_kernels
 from halolith_services.process.catalogue import NODES
 from halolith_services.process.messages import node_from, node_message
 from halolith_services.process.node import Resist, Source

@@ -11,7 +11,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import halolith
 from halolith import Options
-from halolith.channel import open_channel
+from halolith.contract.channel import open_channel
 from halolith_services.inference.models.dummies import Identity
 from halolith_services.launch import Config, serving
 from tests.support import free_address, server, wait_until

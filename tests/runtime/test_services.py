@@ -11,19 +11,19 @@ from grpc_status import rpc_status
 
 import halolith
 from halolith import Options
-from halolith.channel import open_channel
+from halolith.contract.channel import open_channel
+from halolith.contract.outline import Outline
+from halolith.contract.status import typed_errors
+from halolith.contract.wire import raster_chunks, read_raster
 from halolith.errors import InputError
-from halolith.outline import Outline
-from halolith.status import typed_errors
 from halolith.v1 import halo_pb2, inference_pb2, tiling_pb2
 from halolith.v1.halo_pb2_grpc import HaloPlannerServiceStub
 from halolith.v1.inference_pb2_grpc import InferenceServiceStub
 from halolith.v1.tiling_pb2_grpc import TilingServiceStub
-from halolith.wire import raster_chunks, read_raster
+from halolith_services.geometry.raster import filled
 from halolith_services.inference.models.dummies import Identity
 from halolith_services.inference.solver import loop
 from halolith_services.launch import Config, serving
-from halolith_services.raster import filled
 from halolith_services.runtime.limits import Limits
 from tests.support import region_of, small_tile, wait_until
 

@@ -17,7 +17,7 @@ from halolith.errors import InputError
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.runtime import pace, retries
 from halolith_services.runtime.storage import Storage
-from halolith_services.tiling.pipeline.claims import Claims
+from halolith_services.tiling.running.claims import Claims
 from halolith_services.tiling.storage.store import Store
 from tests.support import ROOT, run
 

@@ -15,8 +15,8 @@ from halolith.v1 import tiling_pb2 as pb
 from halolith_services.inference.models.dummies import Identity
 from halolith_services.launch import Config, serving
 from halolith_services.tiling.calls import replicas
-from halolith_services.tiling.pipeline import workers
-from halolith_services.tiling.pipeline.shard import Shard
+from halolith_services.tiling.running import workers
+from halolith_services.tiling.running.shard import Shard
 from tests.support import run, scattered_boxes, server, wait_until, write_array, write_layout
 
 OPTIONS = Options(node="7nm", model="rule-based-opc", tile_size=96, halo=24)
@@ -90,7 +90,7 @@ def test_a_finished_shard_does_nothing_again(layout, tmp_path):
 def test_helper_processes_give_the_same_bytes(layout, embedded, tmp_path, monkeypatch):
     asked, ask = [], workers._ask
     monkeypatch.setattr(workers, "_PIXELS_FOR_A_HELPER", 1)
-    monkeypatch.setattr(workers, "_ask", lambda *arguments: asked.append(arguments[1].stage.name) or ask(*arguments))
+    monkeypatch.setattr(workers, "_ask", lambda *arguments: asked.append(arguments[1].product.stage) or ask(*arguments))
     with halolith.Client(workers=2) as client:
         wait_until(lambda: client.optimize(layout, None, replace(QUICK, halo=len(client.jobs()))) and asked)
         result = client.optimize(layout, tmp_path / "mask.gds", OPTIONS)

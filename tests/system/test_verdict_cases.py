@@ -10,9 +10,9 @@ import pytest
 
 from halolith import Layout, Options
 from halolith.errors import InputError
-from halolith.hotspots import places
 from halolith.v1 import metrics_pb2 as pb
 from halolith.v1.process_pb2 import ProcessNode
+from halolith.verdicts.hotspots import places
 from tests.support import boxes_region, differ_by_at_most, region_of, rule_violations, run, write_layout, write_regions
 
 NEAR = Options(node="7nm")

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from halolith import Layout, Options
-from halolith.hotspots import KINDS
 from halolith.pictures import drawing
 from halolith.v1 import metrics_pb2 as pb
+from halolith.verdicts.hotspots import KINDS
 from tests.support import boxes_region, region_of, write_regions
 
 KRF = Options(node="krf")

@@ -9,11 +9,11 @@ import pytest
 
 from benchmarks.judges import abbe
 from halolith import Client, Options
-from halolith.node_files import node_toml
+from halolith.formats.node_files import node_toml
 from halolith_services.process.catalogue import NODES
 from halolith_services.process.messages import node_message
 from halolith_services.process.node import MaskRules
-from halolith_services.tiling.pipeline.job_plan import JobPlan
+from halolith_services.tiling.flow.job_plan import JobPlan
 from tests.layouts import weak_spots
 from tests.support import ROOT, SMALL, boxes_region, region_of, rule_violations, with_seams_of, write_layout
 

@@ -10,9 +10,9 @@ import pytest
 from benchmarks.judges import abbe
 from halolith import Options
 from halolith.errors import InputError
-from halolith.gauges import read_gauges, write_gauges
-from halolith.images import write_image
-from halolith.node_files import node_toml
+from halolith.formats.gauges import read_gauges, write_gauges
+from halolith.formats.images import write_image
+from halolith.formats.node_files import node_toml
 from halolith.v1.analysis_pb2 import Gauge
 from halolith_services.process.messages import node_message
 from halolith_services.process.node import MaskBlank, Resist

@@ -10,9 +10,9 @@ import pytest
 from PIL import Image, ImageOps
 
 from halolith import Options, Print
+from halolith.calls.prints import read_prints
 from halolith.errors import InputError
-from halolith.node_files import node_toml
-from halolith.prints import read_prints
+from halolith.formats.node_files import node_toml
 from halolith.v1 import analysis_pb2
 from tests.micrographs import Microscope, depth_in_boxes, write_prints
 from tests.support import run, write_layout

@@ -15,7 +15,7 @@ import pytest
 from PIL import Image
 
 from halolith.errors import InputError
-from halolith.gauges import read_gauges
+from halolith.formats.gauges import read_gauges
 from halolith_services.runtime.limits import Limits
 from halolith_services.tiling.layouts.dxf.drawing import read_dxf
 from halolith_services.tiling.layouts.hierarchy import Hierarchy

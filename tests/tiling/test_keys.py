@@ -34,7 +34,7 @@ def rerun(tmp_path, made):
 
 
 def stages_of(tasks):
-    return list(dict.fromkeys(task.stage.name for task in tasks))
+    return list(dict.fromkeys(task.product.stage for task in tasks))
 
 
 def with_node(options, **changes):
@@ -93,7 +93,7 @@ def test_an_edit_makes_again_only_what_reads_its_tile(rerun):
     boxes += [(200, 712, 300, 800)]
     rerun(options, boxes)
     for task in rerun(options, [*boxes, (1900, 200, 2000, 280)]):
-        places.setdefault(task.stage.name, set()).add(task.tile.column)
+        places.setdefault(task.product.stage, set()).add(task.tile.column)
     assert places == {
         "solving": {2, 3},
         "seams": {2, 3},
@@ -107,8 +107,8 @@ def test_with_a_short_halo_a_seam_follows_the_drawing_beyond_its_tiles_windows(r
     options, wire = replace(TRACED, halo=8, verify=False), [(100, 380, 900, 460), (100, 900, 900, 980)]
     rerun(options, wire)
     again = rerun(options, [*wire, (300, 740, 700, 820)])
-    assert all(task.tile.row == 1 for task in again if task.stage.name == "solving")
-    assert (0, 1) in [(task.tile.row, task.tile.column) for task in again if task.stage.name == "seams"]
+    assert all(task.tile.row == 1 for task in again if task.product.stage == "solving")
+    assert (0, 1) in [(task.tile.row, task.tile.column) for task in again if task.product.stage == "seams"]
     fresh = client.optimize(Layout(tmp_path / "in.gds", "1/0"), tmp_path / "fresh.gds", options)
     assert fresh.path.read_bytes() == (tmp_path / "mask.gds").read_bytes()
 
@@ -118,4 +118,4 @@ def test_jobs_that_run_side_by_side_make_a_shared_result_once(tmp_path, made):
     with halolith.Client() as client:
         for job in [client.submit(layout, replace(RULES, verify=False)) for _ in range(3)]:
             client.wait(job.job_id)
-    assert len(made) == len({(task.stage.name, task.tile) for task in made})
+    assert len(made) == len({(task.product.stage, task.tile) for task in made})

@@ -10,7 +10,7 @@ from PIL import Image
 
 from halolith import Layout, Options
 from halolith.errors import InputError
-from halolith.node_files import read_node_file
+from halolith.formats.node_files import read_node_file
 from halolith_services.process.messages import node_from
 from halolith_services.runtime.limits import Limits
 from halolith_services.tiling.layouts.reading import read_layout

@@ -9,6 +9,7 @@ from scipy import ndimage
 from halolith import Options
 from halolith.v1 import halo_pb2, inference_pb2
 from halolith.v1 import tiling_pb2 as pb
+from halolith_services.geometry.rule_check import merged_where_abutting, violations
 from halolith_services.halo.service import HaloPlannerService
 from halolith_services.process.node import MaskRules
 from halolith_services.runtime.limits import Limits
@@ -16,7 +17,6 @@ from halolith_services.tiling.jobs.stitching import stitch
 from halolith_services.tiling.maskfile.blocks import writable
 from halolith_services.tiling.maskfile.formats import format_of
 from halolith_services.tiling.maskfile.output_format import OutputFormat
-from halolith_services.tiling.mrc.check import merged_where_abutting, violations
 from halolith_services.tiling.mrc.polygon_rules import PolygonRules
 from halolith_services.tiling.stitch import blend
 from halolith_services.tiling.stitch.neighbourhood import Stitching

@@ -6,14 +6,14 @@ import pytest
 from halolith.v1 import metrics_pb2 as pb
 from halolith_services.tiling.verify.defects import find_defects
 from halolith_services.tiling.verify.narrows import find_narrows
-from halolith_services.tiling.verify.prints import Print
+from halolith_services.tiling.verify.prints import CornerPrint
 
 Y, X = np.mgrid[-40:40, -40:40] + 0.5
 
 
 def narrows(values, width_nm, space_nm):
     """Of an image that prints above zero, on pixels of 4 nm."""
-    return list(find_narrows(Print(values.astype(np.float32), -160 - 160j, 4, 0), width_nm, space_nm))
+    return list(find_narrows(CornerPrint(values.astype(np.float32), -160 - 160j, 4, 0), width_nm, space_nm))
 
 
 @pytest.mark.parametrize("prints", [True, False])

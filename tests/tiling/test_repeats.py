@@ -81,7 +81,7 @@ def test_empty_field_and_the_inside_of_a_pad_cost_nothing(tmp_path, made):
         result = client.optimize(layout := write_layout(tmp_path / "in.gds", boxes), tmp_path / "m.gds", IDENTITY)
     assert (region_of(result.path) ^ region_of(layout)).is_empty()
     assert result.job.tiles_empty > 400_000 and result.job.tiles_solved <= 1 + 5 * 5
-    assert max(Counter(task.stage for task in made).values()) < 260 < result.job.mask.placements
+    assert max(Counter(task.product for task in made).values()) < 260 < result.job.mask.placements
 
 
 @pytest.mark.parametrize("strip_nm", [9000, 450])
@@ -138,10 +138,10 @@ def test_the_inside_of_a_plane_is_imaged_once_however_its_blocks_lie(tmp_path, m
     imaged, inspect = [], Scorer._inspect
     monkeypatch.setattr(grids, "_TILE_PX", 200)
     monkeypatch.setattr(
-        Scorer, "_inspect", lambda self, scene, masks: imaged.append(scene.tile) or inspect(self, scene, masks)
+        Scorer, "_inspect", lambda self, view, prints: imaged.append(view.tile) or inspect(self, view, prints)
     )
     layout = write_layout(tmp_path / "in.gds", [(x, 0, x + 500, 12_000) for x in range(0, 12_000, 500)])
     with halolith.Client() as client:
         options = Options(node="7nm", model="dummy-identity", writer="vsb", tile_size=128, halo=16)
         client.optimize(Layout(layout, region_um=(2, 5, 10, 5.7)), None, options)
-    assert len(imaged) < sum(task.stage.name == "verifying" for task in made)
+    assert len(imaged) < sum(task.product.stage == "verifying" for task in made)

@@ -5,9 +5,9 @@ from benchmarks.judges import score
 from halolith import Layout, Options
 from halolith.v1 import metrics_pb2
 from halolith.v1.process_pb2 import ProcessCorner
-from halolith_services.sites import Sites
+from halolith_services.geometry.sites import Sites
 from halolith_services.tiling.verify.epe import Rays, Yardstick
-from halolith_services.tiling.verify.prints import Print, printed_share
+from halolith_services.tiling.verify.prints import CornerPrint, printed_share
 from tests.support import region_of, scattered_boxes, write_layout
 
 NEAR = Options(node="7nm")
@@ -42,7 +42,7 @@ def test_area_and_edge_error_match_a_closed_form():
     # The last two look along the printed edge, and not across it. Only the one on a short run may look round.
     places, normals = np.array([[48 + 30j, 30 + 8j, 31 + 30j, 48 + 30j, 48 + 30j], [1, -1j, 1, 1j, 1j]])
     sites = Sites(places, normals, np.ones(5), np.arange(5) == 4, np.zeros(5, int))
-    errors = Rays(sites).errors_nm(Print(cone, 0j, 1, 0.5), Yardstick(3, 6, 1))
+    errors = Rays(sites).errors_nm(CornerPrint(cone, 0j, 1, 0.5), Yardstick(3, 6, 1))
     assert errors == pytest.approx([2.3, -1.7, 6, 6, 2.3], abs=0.01)
 
 

@@ -7,7 +7,7 @@ from statistics import mean
 import pytest
 
 from halolith_services.runtime.cancellation import Cancellation
-from halolith_services.tiling.pipeline.claims import Claims
+from halolith_services.tiling.running.claims import Claims
 from halolith_services.tiling.storage.store import Store
 from tests.shards import run_batch, wires
 from tests.support import write_layout

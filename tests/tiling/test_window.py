@@ -11,12 +11,12 @@ from PIL import Image
 from benchmarks.judges import abbe
 from halolith import Options
 from halolith.errors import InputError
-from halolith.gauges import write_gauges
-from halolith.node_files import node_toml
+from halolith.formats.gauges import write_gauges
+from halolith.formats.node_files import node_toml
 from halolith.v1.analysis_pb2 import Gauge
+from halolith_services.metrology.window.dose_window import dose_window
 from halolith_services.process.messages import node_message
 from halolith_services.process.node import Resist
-from halolith_services.tiling.metrology.dose_window import dose_window
 from tests.gauging import abbe_widths_nm
 from tests.support import SMALL, boxes_region, region_of, run, write_layout
 

@@ -12,8 +12,8 @@ import pytest
 from halolith import Options
 from halolith.pictures.markers import write_markers
 from halolith.v1 import metrics_pb2
+from halolith_services.geometry.rings import Rings
 from halolith_services.tiling.maskfile.blocks import writable
-from halolith_services.tiling.tiles.rings import Rings
 from tests.support import ROOT
 
 AS_DRAWN = Options(node="7nm", model="dummy-identity", verify=False)

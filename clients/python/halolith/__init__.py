@@ -9,23 +9,30 @@ Arrays are `[y, x]` with y up: row 0 is the lowest.
 
 from __future__ import annotations
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from halolith.earlier_names import MOVED, EarlierNames
+
 if TYPE_CHECKING:
     from halolith.aio import AsyncClient
+    from halolith.calls.prints import Print
     from halolith.client import Client, evaluate, optimize
-    from halolith.contours import Contours
-    from halolith.credentials import Credentials
+    from halolith.contract.credentials import Credentials
+    from halolith.contract.wire import DEFAULT_MODEL
     from halolith.errors import HalolithError, InputError
-    from halolith.metrology import Calibration, WindowAnalysis
     from halolith.options import Layout, Options
-    from halolith.prints import Print
-    from halolith.results import Evaluation, Result, Simulation
-    from halolith.verdict import Verdict
-    from halolith.wire import DEFAULT_MODEL
+    from halolith.outcomes.contours import Contours
+    from halolith.outcomes.metrology import Calibration, WindowAnalysis
+    from halolith.outcomes.results import Evaluation, Result, Simulation
+    from halolith.verdicts.verdict import Verdict
 
-_HOMES = ("aio", "client", "contours", "errors", "metrology", "prints", "results", "verdict", "wire")
+_HOMES = (
+    *("aio", "client", "errors", "calls.prints", "contract.wire", "verdicts.verdict"),
+    *("outcomes.contours", "outcomes.metrology", "outcomes.results"),
+)
+sys.meta_path.append(EarlierNames())
 
 __all__ = [
     "DEFAULT_MODEL",
@@ -51,6 +58,8 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     """The SDK loads when it is first used, so that a process which needs only its errors starts without gRPC."""
+    if f"halolith.{name}" in MOVED:
+        return import_module(f"halolith.{name}")
     if not name.startswith("_"):
         found = {key: value for home in _HOMES for key, value in vars(import_module(f"halolith.{home}")).items()}
         globals().update({key: found[key] for key in __all__ if key in found})

@@ -10,13 +10,13 @@ from contextlib import suppress
 from functools import wraps
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
+from halolith.calls.session import DEFAULTS, Progress, require_success
 from halolith.client import Client
-from halolith.credentials import Credentials
+from halolith.contract.credentials import Credentials
 from halolith.errors import CancelledError, HalolithError
 from halolith.files import StrPath
 from halolith.options import LayoutLike, Options
-from halolith.results import Result
-from halolith.session import DEFAULTS, Progress, require_success
+from halolith.outcomes.results import Result
 from halolith.v1 import tiling_pb2 as pb
 
 P = ParamSpec("P")

@@ -10,16 +10,9 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from halolith.errors import HalolithError, InputError, UnavailableError, require
-from halolith.extras import require_extra
-from halolith.files import StrPath, require_writable, suffix_of
-from halolith.hotspots import describe_hairlines
-from halolith.images import IMAGE_SUFFIXES, write_image
-from halolith.layout_calls import LayoutCalls
-from halolith.options import POLYGON_FORMATS, Layout, LayoutLike, Options
-from halolith.process_calls import ProcessCalls
-from halolith.results import Evaluation, Result, extent_of
-from halolith.session import (
+from halolith.calls.layouts import LayoutCalls
+from halolith.calls.process import ProcessCalls
+from halolith.calls.session import (
     DEFAULTS,
     Progress,
     StepProgress,
@@ -27,9 +20,16 @@ from halolith.session import (
     after_progress,
     output_suffix,
 )
-from halolith.status import typed_errors
+from halolith.contract.status import typed_errors
+from halolith.errors import HalolithError, InputError, UnavailableError, require
+from halolith.extras import require_extra
+from halolith.files import StrPath, require_writable, suffix_of
+from halolith.formats.images import IMAGE_SUFFIXES, write_image
+from halolith.options import POLYGON_FORMATS, Layout, LayoutLike, Options
+from halolith.outcomes.results import Evaluation, Result, extent_of
 from halolith.v1 import geometry_pb2, inference_pb2
 from halolith.v1 import tiling_pb2 as pb
+from halolith.verdicts.hotspots import describe_hairlines
 
 log = logging.getLogger(__name__)
 

@@ -12,13 +12,13 @@ from typing import Any, Literal
 
 from numpy.typing import NDArray
 
-from halolith.cells import Cell, is_cell
+from halolith.contract.wire import DEFAULT_MODEL
 from halolith.errors import InputError, require
 from halolith.files import StrPath
-from halolith.nodes import choose_node, node_file_in
+from halolith.formats.cells import Cell, is_cell
+from halolith.formats.nodes import choose_node, node_file_in
 from halolith.v1 import geometry_pb2, halo_pb2, inference_pb2, process_pb2
 from halolith.v1 import tiling_pb2 as pb
-from halolith.wire import DEFAULT_MODEL
 
 POLYGON_FORMATS = {
     **dict.fromkeys((".gds", ".gds2", ".gdsii"), pb.FILE_FORMAT_GDSII),

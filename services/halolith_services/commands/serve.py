@@ -11,7 +11,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from halolith.cli import flags
-from halolith.credentials import read_tokens
+from halolith.contract.credentials import read_tokens
 from halolith_services.runtime.limits import Limits
 from halolith_services.runtime.logs import log_as_json
 from halolith_services.runtime.security import Security

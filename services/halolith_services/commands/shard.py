@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
+from halolith.calls.session import holds_mask
 from halolith.cli import flags
 from halolith.cli.output import progress_bar, ranges, tile_counts
 from halolith.cli.verdicts import Strict, end_with_job, require_judgeable
@@ -16,7 +17,6 @@ from halolith.client import Client
 from halolith.errors import InputError, require
 from halolith.files import StrPath, is_url, require_writable, suffix_of
 from halolith.options import POLYGON_FORMATS
-from halolith.session import holds_mask
 from halolith.v1 import tiling_pb2 as pb
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ def shard(
     from halolith_services.inference.disk_cache import sharing
     from halolith_services.runtime.retries import retrying
     from halolith_services.runtime.storage import Storage, storage_errors
-    from halolith_services.tiling.pipeline.claims import Claims
+    from halolith_services.tiling.running.claims import Claims
     from halolith_services.tiling.storage.store import Store
 
     index = _scheduled_index() if index is None else index

@@ -10,11 +10,11 @@ from typer import Option
 
 from halolith.cli import flags
 from halolith.client import Client
+from halolith.contract.wire import Raster
 from halolith.errors import require
 from halolith.files import require_writable
-from halolith.nodes import choose_node
+from halolith.formats.nodes import choose_node
 from halolith.options import Layout
-from halolith.wire import Raster
 from halolith_services.process.messages import chosen_node, chosen_pixel_nm
 
 _WINDOWS_PER_LAYOUT = 400

@@ -10,7 +10,7 @@ from halolith_services.compiled.jit import Bitmap, DoubleTable, Flags, Indices, 
 
 
 @dataclass(frozen=True)
-class Contours:
+class Isolines:
     """The closed rings round what is at or over a level, end to end, with that on their left.
 
     Where it reaches the image's rim, the ring runs through the outermost pixels.
@@ -24,7 +24,7 @@ class Contours:
     """For each ring, the one that it is a hole in, or else itself."""
 
     @classmethod
-    def of(cls, values: Plane, level: float, bits: Bitmap | None = None) -> Contours:
+    def of(cls, values: Plane, level: float, bits: Bitmap | None = None) -> Isolines:
         """The contours of an image, with a point on each line between two pixel centres that they cross.
 
         `bits` says which pixels reach the level, if that is known already.

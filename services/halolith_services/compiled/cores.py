@@ -18,14 +18,14 @@ _CACHE_LINE_BYTES = 64
 _MOST_ARRAYS = 100
 
 
-class _Thread(threading.local):
+class _Sharing(threading.local):
     def __init__(self) -> None:
         self.helpers: Executor | None = None
         self.idle: Callable[[], int] = int
         self.memory, self.arrays = dict[Hashable, NDArray[np.float32]](), dict[Hashable, NDArray[np.float32]]()
 
 
-_thread = _Thread()
+_thread = _Sharing()
 
 
 class Scratch(NamedTuple):

@@ -16,7 +16,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from halolith_services.compiled.targets import cpu_features
-from halolith_services.compiled.vector_ir import Complex, Real, Run, transposed
+from halolith_services.compiled.vector_ir import Complex, Real, RowPart, transposed
 
 LANES = 16 if "+avx512f" in cpu_features() else 8
 """Eight lanes are one AVX register, or two of SSE or NEON."""
@@ -114,11 +114,11 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, index_kinds: Any
     return cgutils.get_item_pointer(context, builder, kind, context.make_array(kind)(context, builder, array), places)
 
 
-def _run(context: Any, builder: Any, signature: Any, values: Any) -> Run:
+def _run(context: Any, builder: Any, signature: Any, values: Any) -> RowPart:
     (kind, x_kind, *_), (array, x, *_) = signature.args, values
     length = builder.extract_value(context.make_array(kind)(context, builder, array).shape, 0)
     start = _address(context, builder, kind, array, (), ())
-    return Run(builder, start, length, context.cast(builder, x, x_kind, types.intp), LANES)
+    return RowPart(builder, start, length, context.cast(builder, x, x_kind, types.intp), LANES)
 
 
 @intrinsic

@@ -21,8 +21,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any, ClassVar
 
-from halolith_services.cache_folder import cached, entries_of, make_folder
 from halolith_services.compiled.targets import cpu_features, cpu_name
+from halolith_services.runtime.cache_folder import cached, entries_of, make_folder
 
 log = logging.getLogger(__name__)
 

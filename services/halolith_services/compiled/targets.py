@@ -6,7 +6,7 @@ import os
 import platform
 import sys
 
-from halolith_services.cache_folder import prebuilt_folder
+from halolith_services.runtime.cache_folder import prebuilt_folder
 
 _AVX2 = ("avx", "avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe", "xsave")
 _AVX512 = (*_AVX2, "avx512f", "avx512bw", "avx512cd", "avx512dq", "avx512vl")

@@ -186,7 +186,7 @@ class Complex:
 
 
 @dataclass(frozen=True)
-class Run:
+class RowPart:
     """`width` values from `x` on, in a row of `length` that begins at `start`. At its ends, lanes are masked off."""
 
     builder: Any
@@ -244,7 +244,10 @@ class Run:
             function.linkage = "linkonce_odr"
             function.attributes.add("noinline")
             builder, (start, length, x) = ir.IRBuilder(function.append_basic_block()), function.args
-            run, found = Run(builder, start, length, x, self.width), cgutils.alloca_once_value(builder, vector(None))
+            run, found = (
+                RowPart(builder, start, length, x, self.width),
+                cgutils.alloca_once_value(builder, vector(None)),
+            )
             is_before = builder.icmp_signed("<", first := builder.srem(x, length), x.type(0))
             first = builder.select(is_before, builder.add(first, length), first)
             with cgutils.for_range_slice(builder, first, x.type(-self.width), builder.neg(length), inc=False) as (

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from halolith.errors import require
-from halolith_services.halo.repeats import Repeat, Repeats
+from halolith_services.halo.repeats import AxisRepeat, Repeats
 from halolith_services.halo.sizing import HALO_MULTIPLE_PX, compute_halo_px, describe_halo, wanted_halo_px
 from halolith_services.halo.spans import Span, halo_spans, overlap_spans
+from halolith_services.optics.sizes import fast_size
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.runtime.limits import Limits
-from halolith_services.sizes import fast_size
 
 Extent = tuple[float, float, float, float]
 """Left, bottom, right and top, in nm."""
@@ -37,7 +37,7 @@ class ModelField:
 
 
 @dataclass(frozen=True)
-class Options:
+class Choices:
     """The caller's choices. None leaves one to the planner."""
 
     pixel_nm: float
@@ -81,7 +81,7 @@ class Plan:
 def make_plan(
     node: ProcessNodeConfig,
     model: ModelField | None,
-    options: Options,
+    options: Choices,
     extent: Extent | None = None,
     clip: bool = False,
     limits: Limits = Limits(),  # noqa: B008 (frozen)
@@ -158,7 +158,7 @@ def tile_memory_bytes(plan: Plan, node: ProcessNodeConfig, pixel_nm: float) -> i
     return round(plan.largest_window_px * (_RASTER_BYTES_PER_PX + (_SOLVER_BYTES_PER_PX + thick) * solver_share))
 
 
-def _sized_plan(node: ProcessNodeConfig, model: ModelField | None, options: Options) -> Plan:
+def _sized_plan(node: ProcessNodeConfig, model: ModelField | None, options: Choices) -> Plan:
     require(
         options.halo_px is None or options.overlap_px is None,
         "tiling.overlap_px",
@@ -190,7 +190,7 @@ def _sized_plan(node: ProcessNodeConfig, model: ModelField | None, options: Opti
     return Plan("overlap" if overlapping else "halo", tile_size, halo, provenance, warnings)
 
 
-def _with_grid(plan: Plan, options: Options, extent: Extent, clip: bool, limits: Limits, beyond_px: int) -> Plan:
+def _with_grid(plan: Plan, options: Choices, extent: Extent, clip: bool, limits: Limits, beyond_px: int) -> Plan:
     """The plan with its rows and columns. A model is sent polygons up to `beyond_px` outside its window."""
     pixel_nm, repeats = options.pixel_nm, options.repeats
     left, bottom, right, top = _in_pixels(extent, pixel_nm)
@@ -203,7 +203,7 @@ def _with_grid(plan: Plan, options: Options, extent: Extent, clip: bool, limits:
         "use larger tiles, or a region",
     )
 
-    def spans(start: int, stop: int, along: tuple[Repeat, ...]) -> tuple[Span, ...]:
+    def spans(start: int, stop: int, along: tuple[AxisRepeat, ...]) -> tuple[Span, ...]:
         stop = max(stop, start + 1)
         if plan.geometry == "overlap":
             return tuple(overlap_spans(start, stop, plan.tile_size, plan.halo_px))
@@ -217,7 +217,7 @@ def _with_grid(plan: Plan, options: Options, extent: Extent, clip: bool, limits:
 
 
 def _periodic_plan(
-    node: ProcessNodeConfig, model: ModelField | None, options: Options, period_nm: float, extent: Extent | None
+    node: ProcessNodeConfig, model: ModelField | None, options: Choices, period_nm: float, extent: Extent | None
 ) -> Plan:
     name = "tiling.periodic_nm"
     require(

@@ -15,7 +15,7 @@ _DISTINCT_STEPS = 3  # a step is solved once, but is stitched and verified anew 
 _FINEST_NM = 10_000  # lengths are taken as whole numbers of 1 nm over this
 
 
-class Repeat(NamedTuple):
+class AxisRepeat(NamedTuple):
     """A range of one axis along which a layout repeats, as in the message of that name."""
 
     start_nm: float
@@ -28,13 +28,13 @@ class Repeat(NamedTuple):
 class Repeats:
     """A layout's repeats along both axes, and the alignment that the model would like its tiles to keep."""
 
-    columns: tuple[Repeat, ...] = ()
-    rows: tuple[Repeat, ...] = ()
+    columns: tuple[AxisRepeat, ...] = ()
+    rows: tuple[AxisRepeat, ...] = ()
     alignment_px: int = 1
     keep_alignment: bool = False
 
     def stretches(
-        self, along: tuple[Repeat, ...], start: int, stop: int, pixel_nm: float, tile: int, reach: int
+        self, along: tuple[AxisRepeat, ...], start: int, stop: int, pixel_nm: float, tile: int, reach: int
     ) -> list[Stretch]:
         """The parts of `[start, stop)` whose tiles see only what repeats, given how far they `reach`, in order.
 
@@ -56,7 +56,7 @@ class Repeats:
                 found.append(Stretch(low, high, step, tuple(offsets)))
         return sorted(found, key=lambda one: one.start)
 
-    def _step(self, repeat: Repeat, length: int, pixel_nm: float, tile: int, reach: int) -> int:
+    def _step(self, repeat: AxisRepeat, length: int, pixel_nm: float, tile: int, reach: int) -> int:
         """How far apart equal cuts lie: whole pitches that are whole pixels, as well aligned as their length allows.
 
         A cut runs through the whole layout. So a short step, which leaves less of the array to solve, adds halo to all

@@ -9,8 +9,8 @@ import grpc
 from halolith.errors import require
 from halolith.v1 import geometry_pb2, halo_pb2_grpc
 from halolith.v1 import halo_pb2 as pb
-from halolith_services.halo.planner import ModelField, Options, make_plan, tile_memory_bytes
-from halolith_services.halo.repeats import Repeat, Repeats
+from halolith_services.halo.planner import Choices, ModelField, make_plan, tile_memory_bytes
+from halolith_services.halo.repeats import AxisRepeat, Repeats
 from halolith_services.process.catalogue import NODES
 from halolith_services.process.messages import chosen_node, chosen_pixel_nm, given, node_message
 from halolith_services.runtime.limits import Limits
@@ -40,7 +40,7 @@ class HaloPlannerService(Service, halo_pb2_grpc.HaloPlannerServiceServicer):
         box = given(request, "extent")
         extent = box and (box.left_nm, box.bottom_nm, box.right_nm, box.top_nm)
 
-        options = replace(Options(pixel_nm, *choices), repeats=_repeats(request))
+        options = replace(Choices(pixel_nm, *choices), repeats=_repeats(request))
         plan = make_plan(node, model, options, extent, request.clip_to_extent, self._limits)
 
         message = pb.Plan(
@@ -66,7 +66,7 @@ class HaloPlannerService(Service, halo_pb2_grpc.HaloPlannerServiceServicer):
 
 def _repeats(request: pb.PlanTilesRequest) -> Repeats:
     columns, rows = (
-        tuple(Repeat(one.start_nm, one.stop_nm, one.pitch_nm, given(one, "beside_nm")) for one in along)
+        tuple(AxisRepeat(one.start_nm, one.stop_nm, one.pitch_nm, given(one, "beside_nm")) for one in along)
         for along in (request.column_repeats, request.row_repeats)
     )
     for field, along in (("column_repeats", columns), ("row_repeats", rows)):

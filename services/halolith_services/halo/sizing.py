@@ -16,14 +16,14 @@ class Node(Protocol):
     def optical_radius_nm(self) -> float: ...
 
 
-class Model(Protocol):
+class HasReceptiveField(Protocol):
     @property
     def name(self) -> str: ...
     @property
     def receptive_field_px(self) -> int: ...
 
 
-def wanted_halo_px(node: Node | None, model: Model | None, pixel_nm: float) -> int:
+def wanted_halo_px(node: Node | None, model: HasReceptiveField | None, pixel_nm: float) -> int:
     """The halo with no tile size to cap it."""
     if not 0 < pixel_nm < math.inf:
         raise ValueError(f"pixel_nm must be a positive number, not {pixel_nm}")
@@ -34,14 +34,14 @@ def wanted_halo_px(node: Node | None, model: Model | None, pixel_nm: float) -> i
     return math.ceil(reach_px / HALO_MULTIPLE_PX) * HALO_MULTIPLE_PX
 
 
-def compute_halo_px(node: Node | None, model: Model | None, pixel_nm: float, tile_size: int) -> int:
+def compute_halo_px(node: Node | None, model: HasReceptiveField | None, pixel_nm: float, tile_size: int) -> int:
     """The larger of the optical radius and the model's field, rounded up to 8 and capped below `tile_size`."""
     if tile_size <= 1:
         raise ValueError(f"tile_size must be above 1, not {tile_size}")
     return min(wanted_halo_px(node, model, pixel_nm), tile_size - 1)
 
 
-def describe_halo(halo_px: int, node: Node | None, model: Model | None, pixel_nm: float) -> str:
+def describe_halo(halo_px: int, node: Node | None, model: HasReceptiveField | None, pixel_nm: float) -> str:
     """One line that says what the halo is, and what it was sized from."""
     optics = f"node {node.name} (optical radius {node.optical_radius_nm:g} nm)" if node else "no node"
     field = f"model {model.name} (receptive field {model.receptive_field_px} px)" if model else "no model"

@@ -10,8 +10,8 @@ import numpy as np
 import safetensors.numpy
 from numpy.typing import NDArray
 
-from halolith_services.cache_folder import cached
 from halolith_services.optics.arrays import on_one_core
+from halolith_services.runtime.cache_folder import cached
 from halolith_services.runtime.keys import key_of
 
 Arrays = dict[str, NDArray[Any]]

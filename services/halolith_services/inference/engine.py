@@ -14,14 +14,14 @@ from typing import Any
 
 import numpy as np
 
+from halolith.contract.moves import Moves
+from halolith.contract.wire import Raster
 from halolith.errors import BusyError, HalolithError, NotFoundError, require
-from halolith.moves import Moves
-from halolith.wire import Raster
 from halolith_services.inference.devices import resolve_device
 from halolith_services.inference.model import Footprint, LithographyModel, ModelSettings, Tile
 from halolith_services.inference.registry import create_model, registered
 from halolith_services.inference.settings import parse_settings, settings_texts
-from halolith_services.inference.workers import Workers
+from halolith_services.inference.workers import ModelThreads
 from halolith_services.optics.paths import prepare_thread
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.runtime import metrics
@@ -95,7 +95,7 @@ class Engine:
         workers, batch_size = options.workers or by_machine, options.batch_size or (_GPU_BATCH if gpu else 1)
         self.capacity = workers * batch_size
         self._room = threading.Semaphore(self.capacity + workers * limits.queued_tiles)
-        self._workers = Workers(workers, batch_size, shares_cores=not gpu)
+        self._workers = ModelThreads(workers, batch_size, shares_cores=not gpu)
 
     def start(self) -> None:
         """Load a server's models, so that it is ready when it says it is."""
@@ -159,16 +159,9 @@ class Engine:
             prepare_thread(now=configured.model.USES_TORCH)
             return self._ready(configured.model).predict_batch(tiles, configured.settings)
 
-        shared = (
-            tile.node,
-            tile.pixel_nm,
-            tile.periodic,
-            tile.halo_px,
-            tile.writer,
-            aligned.target.shape,
-            not tile.mending,
-        )
-        mask = np.asarray(self._workers.run(aligned, work, (configured.fingerprint, shared)), np.float32)
+        shared = (tile.node, tile.pixel_nm, tile.periodic, tile.halo_px, tile.writer, aligned.target.shape)
+        found = self._workers.run(aligned, work, (configured.fingerprint, shared), is_short=bool(tile.mending))
+        mask = np.asarray(found, np.float32)
         if mask.shape != aligned.target.shape or not np.isfinite(mask).all():
             raise HalolithError(f"{configured.model.NAME} must return finite values in the shape of its target")
         return mask[y:, x:]
@@ -192,7 +185,7 @@ class Engine:
             prepare_thread(now=False)
             return [aerial_images(one, foci_nm, rows, columns, self._device, compact) for one in tiles]
 
-        return self._workers.run(tile, work, kind=object())
+        return self._workers.run(tile, work, kind=object(), is_short=True)
 
     def _model(self, name: str) -> LithographyModel[Any]:
         if self._options.models and name not in self._options.models:

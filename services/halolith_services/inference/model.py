@@ -11,10 +11,10 @@ from typing import ClassVar, Generic, Literal, TypeVar
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
+from halolith.contract.moves import Moves
+from halolith.contract.outline import Outline
+from halolith.contract.wire import Raster
 from halolith.errors import CancelledError
-from halolith.moves import Moves
-from halolith.outline import Outline
-from halolith.wire import Raster
 from halolith_services.process.node import ProcessNodeConfig
 
 

@@ -12,18 +12,18 @@ import grpc
 import numpy as np
 from pydantic_core import to_jsonable_python
 
+from halolith.contract.moves import Moves
+from halolith.contract.outline import Outline, read_outline
+from halolith.contract.wire import DEFAULT_MODEL, Raster, lattice, raster_chunks, read_coverage
 from halolith.errors import NotReadyError, require
-from halolith.moves import Moves
-from halolith.outline import Outline, read_outline
 from halolith.v1 import inference_pb2 as pb
 from halolith.v1 import inference_pb2_grpc, process_pb2
-from halolith.wire import DEFAULT_MODEL, Raster, lattice, raster_chunks, read_coverage
+from halolith_services.geometry.raster import filled
 from halolith_services.inference.engine import ConfiguredModel, Engine, EngineOptions
 from halolith_services.inference.model import LithographyModel, MaskGrid, Mending, Tile
 from halolith_services.inference.settings import as_text, path_settings, settings_texts
 from halolith_services.process.messages import chosen_node, chosen_pixel_nm, given
 from halolith_services.process.node import MAX_CORNERS, ProcessCorner, ProcessNodeConfig
-from halolith_services.raster import filled
 from halolith_services.runtime.keys import SOURCE_DIGEST, key_of
 from halolith_services.runtime.limits import Limits
 from halolith_services.runtime.machine import versions
@@ -85,6 +85,7 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
             path_settings=path_settings(configured.model),
             recipe_digest=key_of(configured.footprint.recipe),
             earlier_targets=configured.footprint.earlier_targets,
+            source_digest=SOURCE_DIGEST,
         )
 
     def CorrectTile(
@@ -132,6 +133,8 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
         """The aerial images of one window of a mask."""
         header: pb.SimulateTileHeader = header_of(requests)
         node, pixel_nm = _process(header.window)
+        if header.source_digest not in ("", SOURCE_DIGEST):
+            raise NotReadyError("this server's optics differ from those that the work began with: run the same release")
         foci_nm = tuple(header.defocus_nm) or (0.0,)
         require(len(foci_nm) <= MAX_CORNERS + 1, "defocus_nm", f"ask for at most {MAX_CORNERS + 1} foci at once")
         node.require_imageable(tuple(ProcessCorner(defocus_nm=focus) for focus in foci_nm), "defocus_nm")

@@ -7,14 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from halolith.wire import Raster
+from halolith.contract.wire import Raster
 from halolith_services.inference.kernel_cache import node_imager
 from halolith_services.inference.model import Tile
 from halolith_services.optics.paths import (
     on_host,
     placed,
 )
-from halolith_services.sizes import fast_size
+from halolith_services.optics.sizes import fast_size
 
 
 def aerial_images(

@@ -25,33 +25,38 @@ class _Item:
     tile: Tile
     work: Work[Any]
     kind: Hashable
+    is_short: bool
     result: Future[Any] = field(default_factory=Future)
 
 
-class Workers:
+class ModelThreads:
     """A pool of `count` threads, each of which takes up to `batch_size` queued tiles of one kind at a time.
 
-    If it `shares_cores`, those of its idle threads go to the kernels of the busy ones.
+    As many again do the short work, imaging and mending, which so never waits for a tile to be solved. If it
+    `shares_cores`, the cores that are idle go to the kernels of the busy threads.
     """
 
     def __init__(self, count: int, batch_size: int, shares_cores: bool = False) -> None:
-        self._batch_size, self._busy = batch_size, 0
+        self._count, self._batch_size, self._busy = count, batch_size, 0
         self._helpers = ThreadPoolExecutor(count, "halolith-help") if shares_cores else None
         self._waiting: list[_Item] = []
         self._changed = threading.Condition()
         self._closed = False
-        self._threads = [threading.Thread(target=self._serve, name="halolith-solve", daemon=True) for _ in range(count)]
+        self._threads = [
+            threading.Thread(target=self._serve, args=[is_short], name="halolith-solve", daemon=True)
+            for is_short in (False, True) * count
+        ]
         for thread in self._threads:
             thread.start()
 
-    def run(self, tile: Tile, work: Work[T], kind: Hashable) -> T:
+    def run(self, tile: Tile, work: Work[T], kind: Hashable, is_short: bool = False) -> T:
         """Queue `tile`, wait, and return what `work` gives for it. Queued tiles of one `kind` may share a call."""
-        item = _Item(tile, work, kind)
+        item = _Item(tile, work, kind, is_short)
         with self._changed:
             if self._closed:
                 raise CancelledError("the inference server is stopping")
             self._waiting.append(item)
-            self._changed.notify()
+            self._changed.notify_all()
         return item.result.result()
 
     def close(self) -> None:
@@ -64,19 +69,20 @@ class Workers:
         if self._helpers:
             self._helpers.shutdown()
 
-    def _serve(self) -> None:
+    def _serve(self, is_short: bool) -> None:
         if self._helpers:
-            lend(self._helpers, lambda: -(-len(self._threads) // self._busy) - 1)
-        while batch := self._take():
+            lend(self._helpers, lambda: -(-self._count // self._busy) - 1)
+        while batch := self._take(is_short):
             _run_batch(batch)
             del batch
             with self._changed:
                 self._busy -= 1
 
-    def _take(self) -> list[_Item]:
+    def _take(self, is_short: bool) -> list[_Item]:
         with self._changed:
-            self._changed.wait_for(lambda: self._waiting or self._closed)
-            batch = [item for item in self._waiting if item.kind == self._waiting[0].kind][: self._batch_size]
+            while not (own := [item for item in self._waiting if item.is_short == is_short]) and not self._closed:
+                self._changed.wait()
+            batch = [item for item in own if item.kind == own[0].kind][: self._batch_size]
             self._waiting = [item for item in self._waiting if item not in batch]
             self._busy += bool(batch)
             return batch

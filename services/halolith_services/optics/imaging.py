@@ -23,8 +23,8 @@ from halolith_services.optics.paths import (
     torch,
 )
 from halolith_services.optics.projection import Projection
+from halolith_services.optics.sizes import fast_size
 from halolith_services.optics.windows import WindowKernels
-from halolith_services.sizes import fast_size
 
 
 class Imager(Protocol):

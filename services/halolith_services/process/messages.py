@@ -9,9 +9,9 @@ from typing import Any
 
 from google.protobuf.message import Message
 
+from halolith.contract.wire import DEFAULT_REDUCTION, keywords
 from halolith.errors import require
 from halolith.v1 import process_pb2 as pb
-from halolith.wire import DEFAULT_REDUCTION, keywords
 from halolith_services.process.catalogue import DEFAULT_NODE, get_node, get_stack
 from halolith_services.process.node import (
     KernelTable,

@@ -7,8 +7,8 @@ import struct
 from dataclasses import astuple, dataclass, field, replace
 from typing import Literal, get_args
 
+from halolith.contract.wire import DEFAULT_REDUCTION
 from halolith.errors import require
-from halolith.wire import DEFAULT_REDUCTION
 from halolith_services.process.stack import MaskStack
 
 SourceShape = Literal["circular", "annular", "dipole", "quasar", "array"]

@@ -10,8 +10,8 @@ from typing import Any
 
 import grpc
 
+from halolith.contract.status import to_status
 from halolith.errors import BusyError, HalolithError
-from halolith.status import to_status
 from halolith_services.runtime import metrics
 from halolith_services.runtime.logs import JOB_ID_KEY, current_job
 from halolith_services.runtime.security import Security

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from prometheus_client import Counter, Gauge, Histogram, start_http_server
 
-from halolith.channel import split_address
+from halolith.contract.channel import split_address
 from halolith.errors import InputError
 
 _SECONDS = (0.01, 0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000)

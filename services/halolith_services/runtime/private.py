@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from halolith.credentials import Credentials
+from halolith.contract.credentials import Credentials
 from halolith_services.runtime.security import Security
 from halolith_services.runtime.server import Endpoint
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import grpc
 
-from halolith.channel import is_local
-from halolith.credentials import Credentials, pem, require_authorities, require_key_pair
+from halolith.contract.channel import is_local
+from halolith.contract.credentials import Credentials, pem, require_authorities, require_key_pair
 from halolith.errors import AuthError, require
 
 

@@ -12,7 +12,7 @@ import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
-from halolith.channel import KEEPALIVE_MS, is_unix
+from halolith.contract.channel import KEEPALIVE_MS, is_unix
 from halolith.errors import InputError
 from halolith_services.runtime.interceptors import CallInterceptor
 from halolith_services.runtime.security import Security

@@ -15,9 +15,9 @@ from datetime import datetime
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, TypeVar
 
+from halolith.contract.wire import file_chunks
 from halolith.errors import HalolithError, InputError
 from halolith.files import atomic_write
-from halolith.wire import file_chunks
 from halolith_services.runtime.pace import Kind, Pace
 from halolith_services.runtime.retries import TRIES, http_status, may_pass, retrying
 

@@ -8,17 +8,17 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import IO
 
-import klayout.db as db
 import numpy as np
 
+from halolith.contract.wire import Raster
 from halolith.errors import LostError, NotReadyError
 from halolith.v1 import metrics_pb2
 from halolith.v1 import tiling_pb2 as pb
-from halolith.verdict import Verdict
-from halolith.wire import Raster
+from halolith.verdicts.verdict import Verdict
+from halolith_services.geometry.polygons import Polygons, scaled
+from halolith_services.geometry.types import BoxNm, Point, Vector
 from halolith_services.tiling.layouts.origins import MARK
 from halolith_services.tiling.layouts.packing import oasis_blocks
-from halolith_services.tiling.layouts.polygons import Polygons
 from halolith_services.tiling.storage.store import Store
 
 _BATCH_VERTICES = 200_000
@@ -79,7 +79,7 @@ def mask_of_parts(store: Store, run: str) -> Iterator[bytes]:
             raise LostError(f"a piece of the mask of batch run {run} is gone or damaged: run its shards again")
 
 
-def target_raster(shapes: Polygons, window_nm: db.DBox, pixel_nm: float) -> Raster:
+def target_raster(shapes: Polygons, window_nm: BoxNm, pixel_nm: float) -> Raster:
     """A window's target as both releases rasterised it, to the last bit. Their checkpoints are named for its digest."""
     height, width = round(window_nm.height() / pixel_nm), round(window_nm.width() / pixel_nm)
     coverage = np.zeros((height, width), np.float32)
@@ -90,7 +90,7 @@ def target_raster(shapes: Polygons, window_nm: db.DBox, pixel_nm: float) -> Rast
     scale = _STEPS / pixel_nm
     inside.move(-(corner := inside.bbox().p1).x, -corner.y)
     shift = (corner.x * shapes.unit_nm - window_nm.left, corner.y * shapes.unit_nm - window_nm.bottom)
-    inside.transform(db.ICplxTrans(shapes.unit_nm * scale, 0, False, round(shift[0] * scale), round(shift[1] * scale)))
+    inside = scaled(inside, shapes.unit_nm * scale, round(shift[0] * scale), round(shift[1] * scale))
     inside.merged_semantics = False
 
     box = inside.bbox()
@@ -101,6 +101,6 @@ def target_raster(shapes: Polygons, window_nm: db.DBox, pixel_nm: float) -> Rast
     step = max(_STRIP_PIXELS // (right - left), 1)
     for y in range(bottom, top, step):
         rows = min(step, top - y)
-        areas = inside.rasterize(db.Point(left * _STEPS, y * _STEPS), db.Vector(_STEPS, _STEPS), right - left, rows)
+        areas = inside.rasterize(Point(left * _STEPS, y * _STEPS), Vector(_STEPS, _STEPS), right - left, rows)
         coverage[y : y + rows, left:right] = np.array(areas) / _STEPS**2
     return coverage.clip(0, 1, out=coverage)

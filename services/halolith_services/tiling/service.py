@@ -6,20 +6,20 @@ import logging
 import math
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 from functools import partial
-from typing import TypeVar
 
 import grpc
-import klayout.db as db
 import numpy as np
 
+from halolith.contract.wire import MAX_RASTER_VALUES, in_chunks, raster_chunks, read_coverage
 from halolith.errors import require
 from halolith.v1 import process_pb2, tiling_pb2_grpc
 from halolith.v1 import tiling_pb2 as pb
-from halolith.wire import MAX_RASTER_VALUES, in_chunks, raster_chunks, read_coverage
+from halolith_services.geometry.boxes import box_from, box_message
+from halolith_services.geometry.types import BoxNm
 from halolith_services.process.messages import chosen_node, corner_from, given, node_message
 from halolith_services.process.node import NOMINAL
 from halolith_services.runtime.cancellation import Cancellation
@@ -29,6 +29,7 @@ from halolith_services.runtime.server import Service
 from halolith_services.runtime.streams import header_of, parts
 from halolith_services.tiling.calls.peers import Peers
 from halolith_services.tiling.calls.replicas import Connect
+from halolith_services.tiling.flow.planning import Planning
 from halolith_services.tiling.jobs.estimate import estimate
 from halolith_services.tiling.jobs.evaluation import evaluate
 from halolith_services.tiling.jobs.halo_trials import sufficient_halo_px, try_halos
@@ -36,16 +37,12 @@ from halolith_services.tiling.jobs.manager import Jobs
 from halolith_services.tiling.jobs.simulate import blank_images, contours, fill_images
 from halolith_services.tiling.jobs.stitching import stitch_windows
 from halolith_services.tiling.jobs.suspects import StartApart, Suspects
-from halolith_services.tiling.metrology.gauge_mask import draw_gauges
-from halolith_services.tiling.metrology.probe import Probe
-from halolith_services.tiling.metrology.window import analyse_window
-from halolith_services.tiling.pipeline.planning import Planning
-from halolith_services.tiling.pipeline.worker import Worker
-from halolith_services.tiling.pipeline.workers import StartHelper, Workers
-from halolith_services.tiling.storage.library import Library, frame_of, work_area
+from halolith_services.tiling.layouts.library import Library, frame_of, work_area
+from halolith_services.tiling.running.worker import Worker
+from halolith_services.tiling.running.workers import StartHelper, Workers
 from halolith_services.tiling.storage.store import Store
-from halolith_services.tiling.tiles.grid import box_from, box_message, plan_request
-from halolith_services.tiling.tiles.parallel import OnProgress, reporting
+from halolith_services.tiling.tiles.grid import plan_request
+from halolith_services.tiling.tiles.parallel import reporting
 
 log = logging.getLogger(__name__)
 
@@ -53,7 +50,6 @@ _EXPIRE_EVERY_S = 3600
 _TASKS_FOR_A_PROCESS = 2  # much of a task is spent waiting for inference
 
 Context = grpc.ServicerContext
-T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -80,7 +76,7 @@ class TilerOptions:
 
 
 class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
-    """The tiler. Each call is described in `tiling.proto`, and its life as a server in `Service`."""
+    """The tiler. Each call is described in `tiling.proto`. Those that measure a process are added in `metrology`."""
 
     FULL_NAME = "halolith.v1.TilingService"
 
@@ -146,7 +142,7 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
             f"the picture must have between 1 and {MAX_RASTER_VALUES:,} pixels: choose a region, or a larger pixel",
         )
         height, width = (max(math.ceil(round(side / pixel_nm, 6)), 1) for side in (box.height(), box.width()))
-        drawn = shapes.raster(db.DBox(0, 0, width * pixel_nm, height * pixel_nm).moved(box.left, box.bottom), pixel_nm)
+        drawn = shapes.raster(BoxNm(0, 0, width * pixel_nm, height * pixel_nm).moved(box.left, box.bottom), pixel_nm)
         chunks = raster_chunks(np.zeros((height, width), np.float32) if drawn is None else drawn)
         return (pb.RasteriseLayoutResponse(coverage=chunk) for chunk in chunks)
 
@@ -165,7 +161,7 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
                 plan=self._peers.plan(self._planning.tiles_request(request.spec, cancellation)[1])
             )
         plan = self._planning.job(request.spec, cancellation)
-        response = pb.PlanJobResponse(plan=plan.grid.plan, estimate=estimate(self._planning.stages(plan)[0]))
+        response = pb.PlanJobResponse(plan=plan.grid.plan, estimate=estimate(self._planning.flow(plan)))
         if tolerance_nm is not None:
             require(tolerance_nm > 0, "measure_tolerance_nm", "the tolerance must be above 0 nm")
             trials = try_halos(plan, self._planning.model(plan), cancellation)
@@ -286,36 +282,6 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
             pieces = contours(images[0], grid, shapes.layer, pb.MaskOptions(format=request.contours))
             yield from (pb.SimulateLayoutResponse(contours=data) for data in in_chunks(pieces))
 
-    def Calibrate(self, request: pb.CalibrateRequest, context: Context) -> Iterator[pb.CalibrateResponse]:
-        """A fit's progress, and then the fitted node."""
-        from halolith_services.tiling.metrology.calibrate import calibrate  # its libraries are slow to load
-
-        for part in self._probing(request.node, lambda probe: calibrate(request, self._library, probe), context):
-            yield (
-                pb.CalibrateResponse(progress=part)
-                if isinstance(part, pb.Progress)
-                else pb.CalibrateResponse(calibration=part)
-            )
-
-    def FindContours(self, request: pb.FindContoursRequest, context: Context) -> Iterator[pb.FindContoursResponse]:
-        """Where a picture lies in its design, and its outlines there."""
-        from halolith_services.tiling.metrology.contours import find_contours  # its libraries are slow to load
-
-        return find_contours(request, self._library, Cancellation.of_call(context))
-
-    def DrawGauges(self, request: pb.DrawGaugesRequest, context: Context) -> pb.DrawGaugesResponse:
-        """A test mask for a node, and the cut lines to measure on its print."""
-        return draw_gauges(chosen_node(request.node), request.format)
-
-    def AnalyseWindow(self, request: pb.AnalyseWindowRequest, context: Context) -> Iterator[pb.AnalyseWindowResponse]:
-        """An analysis's progress, and then how a mask prints through focus and dose."""
-        for part in self._probing(request.node, lambda probe: analyse_window(request, self._library, probe), context):
-            yield (
-                pb.AnalyseWindowResponse(progress=part)
-                if isinstance(part, pb.Progress)
-                else pb.AnalyseWindowResponse(analysis=part)
-            )
-
     def ExportKernels(self, request: pb.ExportKernelsRequest, context: Context) -> pb.ExportKernelsResponse:
         """A node's coherent kernels at one focus."""
         return pb.ExportKernelsResponse(table=self._peers.kernels(request.kernels, Cancellation.of_call(context)))
@@ -327,17 +293,6 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
     def RunStep(self, request: pb.RunStepRequest, context: Context) -> pb.RunStepResponse:
         """Run one task for another tiler."""
         return self._worker.run(request, Cancellation.of_call(context))
-
-    def _probing(
-        self, node: process_pb2.NodeChoice, work: Callable[[Probe], T], context: Context
-    ) -> Iterator[pb.Progress | T]:
-        cancellation = Cancellation.of_call(context)
-
-        def run(on_progress: OnProgress) -> T:
-            self._peers.solve_stack(chosen_node(node), on_progress, cancellation)
-            return work(Probe(self._planning, self._peers, on_progress, cancellation))
-
-        return reporting(run)
 
     def _keep_expiring(self) -> None:
         while not self._draining.is_set():

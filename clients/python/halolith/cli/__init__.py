@@ -20,10 +20,10 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand, TyperGroup
 
+from halolith.calls.embedded import server_commands
 from halolith.cli import batch, calibrate, contours, correct, describe, jobs, process, score
 from halolith.cli.groups import with_groups_expanded
 from halolith.cli.output import say
-from halolith.embedded import server_commands
 from halolith.errors import HalolithError, InputError
 from halolith.version import __version__
 

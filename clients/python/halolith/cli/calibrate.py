@@ -6,12 +6,12 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from halolith.calls.prints import read_prints
 from halolith.cli import flags
 from halolith.cli.measured import GaugeFile, NominalDose, require_output, told_sheet
 from halolith.cli.output import named_node, plain, print_json, print_table, say, say_if_thin, step_bar
-from halolith.gauges import GaugeSheet
+from halolith.formats.gauges import GaugeSheet
 from halolith.options import Layout, Options
-from halolith.prints import read_prints
 
 _OUTLIERS_SHOWN = 20
 

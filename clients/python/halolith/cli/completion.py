@@ -1,6 +1,6 @@
 """Names for the shell to complete. They come from this install, since a key press cannot wait for a server."""
 
-from halolith.embedded import installed_names
+from halolith.calls.embedded import installed_names
 
 
 def models(incomplete: str) -> list[str]:

@@ -20,7 +20,7 @@ from halolith.cli.output import (
 )
 from halolith.cli.reports import Reports
 from halolith.cli.verdicts import Strict, end_with_job, require_judgeable
-from halolith.results import Result
+from halolith.outcomes.results import Result
 
 
 def optimize(

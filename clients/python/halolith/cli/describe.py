@@ -8,7 +8,7 @@ from typer import Argument, Option
 from halolith.cli import completion, flags
 from halolith.cli.output import plain, print_json, print_table, say
 from halolith.errors import require
-from halolith.node_files import node_toml
+from halolith.formats.node_files import node_toml
 from halolith.options import Layout, Options
 from halolith.v1.geometry_pb2 import BoxNm
 from halolith.v1.tiling_pb2 import MaskOrigin

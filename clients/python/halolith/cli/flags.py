@@ -12,11 +12,11 @@ from typer import Argument, Option
 from halolith.cli import completion
 from halolith.cli.output import say
 from halolith.client import Client
-from halolith.credentials import Credentials, read_tokens
+from halolith.contract.credentials import Credentials, read_tokens
+from halolith.contract.wire import DEFAULT_MODEL, DEFAULT_REDUCTION
 from halolith.errors import InputError, require
 from halolith.files import StrPath, read_toml
 from halolith.options import Layout, Options
-from halolith.wire import DEFAULT_MODEL, DEFAULT_REDUCTION
 
 
 class WriterName(StrEnum):

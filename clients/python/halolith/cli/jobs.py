@@ -13,7 +13,7 @@ from halolith.client import Client
 from halolith.errors import require
 from halolith.files import is_url
 from halolith.v1 import tiling_pb2 as pb
-from halolith.verdict import NOT_CHECKED, Verdict
+from halolith.verdicts.verdict import NOT_CHECKED, Verdict
 
 JobId = Annotated[str, Argument(metavar="JOB", help="The job's id.")]
 

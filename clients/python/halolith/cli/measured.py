@@ -10,7 +10,7 @@ from halolith.cli.output import say
 from halolith.errors import require
 from halolith.extras import require_extra
 from halolith.files import StrPath, require_writable
-from halolith.gauges import GaugeSheet, read_gauge_sheet
+from halolith.formats.gauges import GaugeSheet, read_gauge_sheet
 
 GaugeFile = Annotated[Path | None, Option("--gauges", metavar="FILE.csv", help="Cut lines on MASK.")]
 NominalDose = Annotated[

@@ -18,11 +18,11 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedCo
 from rich.table import Table
 from rich.text import Text
 
-from halolith import session
-from halolith.nodes import thin_mask_note
+from halolith.calls import session
+from halolith.formats.nodes import thin_mask_note
 from halolith.v1 import halo_pb2, metrics_pb2, process_pb2
 from halolith.v1 import tiling_pb2 as pb
-from halolith.verdict import Verdict
+from halolith.verdicts.verdict import Verdict
 
 
 def say(line: str, alarm: bool = False) -> None:

@@ -11,7 +11,7 @@ from halolith.errors import require
 from halolith.extras import require_extra
 from halolith.files import require_writable
 from halolith.options import Layout, Options
-from halolith.results import Evaluation, Result
+from halolith.outcomes.results import Evaluation, Result
 
 
 @dataclass(frozen=True)

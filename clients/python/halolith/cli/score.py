@@ -13,10 +13,10 @@ from halolith.cli.verdicts import Strict, end_with
 from halolith.errors import require
 from halolith.extras import require_extra
 from halolith.files import require_writable, suffix_of
-from halolith.hotspots import window_limits
-from halolith.images import IMAGE_SUFFIXES, write_image
+from halolith.formats.images import IMAGE_SUFFIXES, write_image
 from halolith.options import POLYGON_FORMATS
 from halolith.v1.process_pb2 import ProcessCorner
+from halolith.verdicts.hotspots import window_limits
 
 
 def evaluate(

@@ -9,7 +9,7 @@ from halolith.cli.output import say
 from halolith.errors import require
 from halolith.options import Options
 from halolith.v1 import tiling_pb2 as pb
-from halolith.verdict import Verdict
+from halolith.verdicts.verdict import Verdict
 
 FAILED_STATUS = 3
 

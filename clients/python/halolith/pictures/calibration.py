@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from matplotlib.figure import Figure
 
-from halolith.node_files import node_toml
+from halolith.formats.node_files import node_toml
 from halolith.pictures.drawing import png
 from halolith.pictures.markup import PAGE_HEAD, figure, table, text
 from halolith.v1 import analysis_pb2

@@ -13,11 +13,11 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from PIL import Image
 
+from halolith.contract.wire import Raster
 from halolith.pictures.view import View
 from halolith.v1 import halo_pb2, metrics_pb2
 from halolith.v1 import tiling_pb2 as pb
 from halolith.v1.geometry_pb2 import BoxNm
-from halolith.wire import Raster
 
 _MASK, _TARGET, _PRINT, _BAND, _BEFORE = "#b9cfe8", "#1a1a1a", "#d7301f", "#fdae4b", "#9a9a9a"
 _MARK = "#8e0ee0"

@@ -6,8 +6,8 @@ import re
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from halolith.files import StrPath, atomic_write
-from halolith.hotspots import KINDS, describe, places
 from halolith.v1 import metrics_pb2 as pb
+from halolith.verdicts.hotspots import KINDS, describe, places
 
 _HALF_SIDE_LIMITS = 2  # of a marker, in EPE limits
 _CATEGORIES = {kind: known.name for kind, known in KINDS.items()} | {  # scripts select markers by these names

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
+from halolith.contract.wire import Raster
 from halolith.pictures import drawing
 from halolith.pictures.markup import figure, table, text, verdict_box
 from halolith.v1 import tiling_pb2 as pb
 from halolith.v1.geometry_pb2 import BoxNm
-from halolith.verdict import Verdict
-from halolith.wire import Raster
+from halolith.verdicts.verdict import Verdict
 
 
 def job_html(job: pb.Job, seconds: float, preview: tuple[Raster, BoxNm] | None) -> str:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from halolith.contract.wire import Raster
 from halolith.v1.geometry_pb2 import BoxNm
 from halolith.v1.tiling_pb2 import ImageFrame
-from halolith.wire import Raster
 
 
 @dataclass(frozen=True)

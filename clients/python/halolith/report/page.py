@@ -7,18 +7,18 @@ import shlex
 
 import numpy as np
 
+from halolith.calls.layouts import LayoutCalls
+from halolith.calls.session import Stored
 from halolith.files import StrPath, atomic_write
-from halolith.hotspots import PRINT_DEFECTS, describe, places, window_limits, worst
-from halolith.layout_calls import LayoutCalls
-from halolith.nodes import thin_mask_note
+from halolith.formats.nodes import thin_mask_note
 from halolith.options import Layout, LayoutLike, Options
+from halolith.outcomes.results import Evaluation, Result
 from halolith.pictures import drawing
 from halolith.pictures.markup import PAGE_HEAD, figure, table, text, verdict_box
 from halolith.report.views import Viewer
-from halolith.results import Evaluation, Result
-from halolith.session import Stored
 from halolith.v1 import metrics_pb2, process_pb2
-from halolith.verdict import mean_nm, p95_nm, worst_nm
+from halolith.verdicts.hotspots import PRINT_DEFECTS, describe, places, window_limits, worst
+from halolith.verdicts.verdict import mean_nm, p95_nm, worst_nm
 from halolith.version import __version__
 
 _HOTSPOTS = 6

@@ -8,15 +8,15 @@ from functools import cached_property
 
 import numpy as np
 
-from halolith.layout_calls import LayoutCalls
+from halolith.calls.layouts import LayoutCalls
+from halolith.calls.session import Stored
+from halolith.contract.wire import Raster
 from halolith.options import Options
+from halolith.outcomes.results import Evaluation
 from halolith.pictures.view import View
-from halolith.results import Evaluation
-from halolith.session import Stored
 from halolith.v1 import tiling_pb2 as pb
 from halolith.v1.geometry_pb2 import BoxNm
 from halolith.v1.process_pb2 import ProcessCorner
-from halolith.wire import Raster
 
 _PIXELS_PER_RESOLUTION = 36
 _DRAWN_PX = 900

@@ -26,7 +26,7 @@ from halolith.v1 import geometry_pb2 as halolith_dot_v1_dot_geometry__pb2
 from halolith.v1 import process_pb2 as halolith_dot_v1_dot_process__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1bhalolith/v1/inference.proto\x12\x0bhalolith.v1\x1a\x1ahalolith/v1/geometry.proto\x1a\x19halolith/v1/process.proto\"\x86\x01\n\x0bModelChoice\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x38\n\x08settings\x18\x02 \x03(\x0b\x32&.halolith.v1.ModelChoice.SettingsEntry\x1a/\n\rSettingsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"G\n\x0bSettingInfo\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x15\n\rdefault_value\x18\x02 \x01(\t\x12\x13\n\x0b\x64\x65scription\x18\x03 \x01(\t\"\x90\x01\n\tModelInfo\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07summary\x18\x02 \x01(\t\x12\x1c\n\x14supports_curvilinear\x18\x03 \x01(\x08\x12\x1a\n\x12receptive_field_px\x18\x04 \x01(\r\x12*\n\x08settings\x18\x05 \x03(\x0b\x32\x18.halolith.v1.SettingInfo\"\x13\n\x11ListModelsRequest\"\xdd\x01\n\x12ListModelsResponse\x12&\n\x06models\x18\x01 \x03(\x0b\x32\x16.halolith.v1.ModelInfo\x12\x16\n\x0e\x63\x61pacity_tiles\x18\x02 \x01(\r\x12?\n\x08versions\x18\x03 \x03(\x0b\x32-.halolith.v1.ListModelsResponse.VersionsEntry\x12\x15\n\rsource_digest\x18\x04 \x01(\t\x1a/\n\rVersionsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"\x8a\x01\n\x14\x44\x65scribeModelRequest\x12\'\n\x05model\x18\x01 \x01(\x0b\x32\x18.halolith.v1.ModelChoice\x12%\n\x04node\x18\x02 \x01(\x0b\x32\x17.halolith.v1.NodeChoice\x12\x15\n\x08pixel_nm\x18\x03 \x01(\x01H\x00\x88\x01\x01\x42\x0b\n\t_pixel_nm\"\xb9\x03\n\x15\x44\x65scribeModelResponse\x12%\n\x05model\x18\x01 \x01(\x0b\x32\x16.halolith.v1.ModelInfo\x12\x1a\n\x12receptive_field_px\x18\x02 \x01(\r\x12\x14\n\x0c\x61lignment_px\x18\x03 \x01(\r\x12\x13\n\x0b\x66ingerprint\x18\x04 \x01(\t\x12\x42\n\x08settings\x18\x05 \x03(\x0b\x32\x30.halolith.v1.DescribeModelResponse.SettingsEntry\x12\x14\n\x0cwants_repair\x18\x06 \x01(\x08\x12\x15\n\rwants_outline\x18\x07 \x01(\x08\x12\x10\n\x08\x63\x61n_mend\x18\x08 \x01(\x08\x12#\n\x06moving\x18\t \x01(\x0e\x32\x13.halolith.v1.Moving\x12\x15\n\rpath_settings\x18\n \x03(\t\x12\x12\n\niterations\x18\x0b \x01(\r\x12\x17\n\x0f\x65\x61rlier_targets\x18\x0c \x01(\x08\x12\x15\n\rrecipe_digest\x18\r \x01(\t\x1a/\n\rSettingsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"\x87\x01\n\x06Window\x12%\n\x04node\x18\x01 \x01(\x0b\x32\x17.halolith.v1.NodeChoice\x12\x15\n\x08pixel_nm\x18\x02 \x01(\x01H\x00\x88\x01\x01\x12\x10\n\x08periodic\x18\x03 \x01(\x08\x12 \n\x04keep\x18\x04 \x01(\x0b\x32\x12.halolith.v1.BoxPxB\x0b\n\t_pixel_nm\"f\n\x0bMoveOptions\x12\x0f\n\x07grid_nm\x18\x01 \x01(\x01\x12\x17\n\x0fgrid_phase_x_nm\x18\x02 \x01(\x01\x12\x17\n\x0fgrid_phase_y_nm\x18\x03 \x01(\x01\x12\x14\n\x0cstart_chunks\x18\x04 \x01(\r\"\xb5\x02\n\x11\x43orrectTileHeader\x12#\n\x06window\x18\x01 \x01(\x0b\x32\x13.halolith.v1.Window\x12\'\n\x05model\x18\x02 \x01(\x0b\x32\x18.halolith.v1.ModelChoice\x12#\n\x06writer\x18\x03 \x01(\x0e\x32\x13.halolith.v1.Writer\x12\x12\n\nphase_x_px\x18\x04 \x01(\r\x12\x12\n\nphase_y_px\x18\x05 \x01(\r\x12\x13\n\x0b\x66ingerprint\x18\x06 \x01(\t\x12\x12\n\nlayout_tag\x18\x07 \x01(\t\x12\x16\n\x0eoutline_chunks\x18\x08 \x01(\r\x12\x0c\n\x04mend\x18\t \x01(\x08\x12\x0e\n\x06rim_px\x18\n \x01(\r\x12&\n\x04move\x18\x0b \x01(\x0b\x32\x18.halolith.v1.MoveOptions\"\xb4\x02\n\x12\x43orrectTileRequest\x12\x30\n\x06header\x18\x01 \x01(\x0b\x32\x1e.halolith.v1.CorrectTileHeaderH\x00\x12*\n\x06target\x18\x02 \x01(\x0b\x32\x18.halolith.v1.RasterChunkH\x00\x12,\n\x07outline\x18\x03 \x01(\x0b\x32\x19.halolith.v1.OutlineChunkH\x00\x12\x30\n\x0c\x65\x61rlier_mask\x18\x04 \x01(\x0b\x32\x18.halolith.v1.RasterChunkH\x00\x12,\n\x08\x65\x64itable\x18\x05 \x01(\x0b\x32\x18.halolith.v1.RasterChunkH\x00\x12*\n\x05start\x18\x06 \x01(\x0b\x32\x19.halolith.v1.OutlineChunkH\x00\x42\x06\n\x04part\"e\n\x13\x43orrectTileResponse\x12&\n\x04mask\x18\x01 \x01(\x0b\x32\x18.halolith.v1.RasterChunk\x12&\n\x05moves\x18\x02 \x01(\x0b\x32\x17.halolith.v1.MovesChunk\"\xac\x01\n\x12SimulateTileHeader\x12#\n\x06window\x18\x01 \x01(\x0b\x32\x13.halolith.v1.Window\x12\x12\n\ndefocus_nm\x18\x02 \x03(\x01\x12\x0f\n\x07step_px\x18\x03 \x01(\r\x12\x16\n\x0eoutline_chunks\x18\x04 \x01(\r\x12\x10\n\x08width_px\x18\x05 \x01(\r\x12\x11\n\theight_px\x18\x06 \x01(\r\x12\x0f\n\x07\x63ompact\x18\x07 \x01(\x08\"\xa8\x01\n\x13SimulateTileRequest\x12\x31\n\x06header\x18\x01 \x01(\x0b\x32\x1f.halolith.v1.SimulateTileHeaderH\x00\x12(\n\x04mask\x18\x02 \x01(\x0b\x32\x18.halolith.v1.RasterChunkH\x00\x12,\n\x07outline\x18\x03 \x01(\x0b\x32\x19.halolith.v1.OutlineChunkH\x00\x42\x06\n\x04part\"@\n\x14SimulateTileResponse\x12(\n\x06\x61\x65rial\x18\x01 \x01(\x0b\x32\x18.halolith.v1.RasterChunk\"r\n\x13\x42uildKernelsRequest\x12%\n\x04node\x18\x01 \x01(\x0b\x32\x17.halolith.v1.NodeChoice\x12\x12\n\ndefocus_nm\x18\x02 \x01(\x01\x12\x11\n\tperiod_nm\x18\x03 \x01(\x01\x12\r\n\x05\x63ount\x18\x04 \x01(\r\"?\n\x14\x42uildKernelsResponse\x12\'\n\x05table\x18\x01 \x01(\x0b\x32\x18.halolith.v1.KernelTable\":\n\x11SolveStackRequest\x12%\n\x04node\x18\x01 \x01(\x0b\x32\x17.halolith.v1.NodeChoice\"L\n\x08StackFit\x12\x11\n\trms_error\x18\x01 \x01(\x01\x12\x15\n\rlargest_error\x18\x02 \x01(\x01\x12\x16\n\x0ethin_rms_error\x18\x03 \x01(\x01\"U\n\x12SolveStackResponse\x12\x0c\n\x04\x64one\x18\x01 \x01(\r\x12\r\n\x05total\x18\x02 \x01(\r\x12\"\n\x03\x66it\x18\x03 \x01(\x0b\x32\x15.halolith.v1.StackFit*T\n\x06Writer\x12\x16\n\x12WRITER_UNSPECIFIED\x10\x00\x12\x0f\n\x0bWRITER_MBMW\x10\x01\x12\x0e\n\nWRITER_VSB\x10\x02\x12\x11\n\rWRITER_PIXELS\x10\x03*N\n\x06Moving\x12\x16\n\x12MOVING_UNSPECIFIED\x10\x00\x12\x16\n\x12MOVING_DRAWN_EDGES\x10\x01\x12\x14\n\x10MOVING_OWN_EDGES\x10\x02\x32\x8e\x04\n\x10InferenceService\x12M\n\nListModels\x12\x1e.halolith.v1.ListModelsRequest\x1a\x1f.halolith.v1.ListModelsResponse\x12V\n\rDescribeModel\x12!.halolith.v1.DescribeModelRequest\x1a\".halolith.v1.DescribeModelResponse\x12T\n\x0b\x43orrectTile\x12\x1f.halolith.v1.CorrectTileRequest\x1a .halolith.v1.CorrectTileResponse(\x01\x30\x01\x12W\n\x0cSimulateTile\x12 .halolith.v1.SimulateTileRequest\x1a!.halolith.v1.SimulateTileResponse(\x01\x30\x01\x12O\n\nSolveStack\x12\x1e.halolith.v1.SolveStackRequest\x1a\x1f.halolith.v1.SolveStackResponse0\x01\x12S\n\x0c\x42uildKernels\x12 .halolith.v1.BuildKernelsRequest\x1a!.halolith.v1.BuildKernelsResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1bhalolith/v1/inference.proto\x12\x0bhalolith.v1\x1a\x1ahalolith/v1/geometry.proto\x1a\x19halolith/v1/process.proto\"\x86\x01\n\x0bModelChoice\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x38\n\x08settings\x18\x02 \x03(\x0b\x32&.halolith.v1.ModelChoice.SettingsEntry\x1a/\n\rSettingsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"G\n\x0bSettingInfo\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x15\n\rdefault_value\x18\x02 \x01(\t\x12\x13\n\x0b\x64\x65scription\x18\x03 \x01(\t\"\x90\x01\n\tModelInfo\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07summary\x18\x02 \x01(\t\x12\x1c\n\x14supports_curvilinear\x18\x03 \x01(\x08\x12\x1a\n\x12receptive_field_px\x18\x04 \x01(\r\x12*\n\x08settings\x18\x05 \x03(\x0b\x32\x18.halolith.v1.SettingInfo\"\x13\n\x11ListModelsRequest\"\xdd\x01\n\x12ListModelsResponse\x12&\n\x06models\x18\x01 \x03(\x0b\x32\x16.halolith.v1.ModelInfo\x12\x16\n\x0e\x63\x61pacity_tiles\x18\x02 \x01(\r\x12?\n\x08versions\x18\x03 \x03(\x0b\x32-.halolith.v1.ListModelsResponse.VersionsEntry\x12\x15\n\rsource_digest\x18\x04 \x01(\t\x1a/\n\rVersionsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"\x8a\x01\n\x14\x44\x65scribeModelRequest\x12\'\n\x05model\x18\x01 \x01(\x0b\x32\x18.halolith.v1.ModelChoice\x12%\n\x04node\x18\x02 \x01(\x0b\x32\x17.halolith.v1.NodeChoice\x12\x15\n\x08pixel_nm\x18\x03 \x01(\x01H\x00\x88\x01\x01\x42\x0b\n\t_pixel_nm\"\xd0\x03\n\x15\x44\x65scribeModelResponse\x12%\n\x05model\x18\x01 \x01(\x0b\x32\x16.halolith.v1.ModelInfo\x12\x1a\n\x12receptive_field_px\x18\x02 \x01(\r\x12\x14\n\x0c\x61lignment_px\x18\x03 \x01(\r\x12\x13\n\x0b\x66ingerprint\x18\x04 \x01(\t\x12\x42\n\x08settings\x18\x05 \x03(\x0b\x32\x30.halolith.v1.DescribeModelResponse.SettingsEntry\x12\x14\n\x0cwants_repair\x18\x06 \x01(\x08\x12\x15\n\rwants_outline\x18\x07 \x01(\x08\x12\x10\n\x08\x63\x61n_mend\x18\x08 \x01(\x08\x12#\n\x06moving\x18\t \x01(\x0e\x32\x13.halolith.v1.Moving\x12\x15\n\rpath_settings\x18\n \x03(\t\x12\x12\n\niterations\x18\x0b \x01(\r\x12\x17\n\x0f\x65\x61rlier_targets\x18\x0c \x01(\x08\x12\x15\n\rrecipe_digest\x18\r \x01(\t\x12\x15\n\rsource_digest\x18\x0e \x01(\t\x1a/\n\rSettingsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"\x87\x01\n\x06Window\x12%\n\x04node\x18\x01 \x01(\x0b\x32\x17.halolith.v1.NodeChoice\x12\x15\n\x08pixel_nm\x18\x02 \x01(\x01H\x00\x88\x01\x01\x12\x10\n\x08periodic\x18\x03 \x01(\x08\x12 \n\x04keep\x18\x04 \x01(\x0b\x32\x12.halolith.v1.BoxPxB\x0b\n\t_pixel_nm\"f\n\x0bMoveOptions\x12\x0f\n\x07grid_nm\x18\x01 \x01(\x01\x12\x17\n\x0fgrid_phase_x_nm\x18\x02 \x01(\x01\x12\x17\n\x0fgrid_phase_y_nm\x18\x03 \x01(\x01\x12\x14\n\x0cstart_chunks\x18\x04 \x01(\r\"\xb5\x02\n\x11\x43orrectTileHeader\x12#\n\x06window\x18\x01 \x01(\x0b\x32\x13.halolith.v1.Window\x12\'\n\x05model\x18\x02 \x01(\x0b\x32\x18.halolith.v1.ModelChoice\x12#\n\x06writer\x18\x03 \x01(\x0e\x32\x13.halolith.v1.Writer\x12\x12\n\nphase_x_px\x18\x04 \x01(\r\x12\x12\n\nphase_y_px\x18\x05 \x01(\r\x12\x13\n\x0b\x66ingerprint\x18\x06 \x01(\t\x12\x12\n\nlayout_tag\x18\x07 \x01(\t\x12\x16\n\x0eoutline_chunks\x18\x08 \x01(\r\x12\x0c\n\x04mend\x18\t \x01(\x08\x12\x0e\n\x06rim_px\x18\n \x01(\r\x12&\n\x04move\x18\x0b \x01(\x0b\x32\x18.halolith.v1.MoveOptions\"\xb4\x02\n\x12\x43orrectTileRequest\x12\x30\n\x06header\x18\x01 \x01(\x0b\x32\x1e.halolith.v1.CorrectTileHeaderH\x00\x12*\n\x06target\x18\x02 \x01(\x0b\x32\x18.halolith.v1.RasterChunkH\x00\x12,\n\x07outline\x18\x03 \x01(\x0b\x32\x19.halolith.v1.OutlineChunkH\x00\x12\x30\n\x0c\x65\x61rlier_mask\x18\x04 \x01(\x0b\x32\x18.halolith.v1.RasterChunkH\x00\x12,\n\x08\x65\x64itable\x18\x05 \x01(\x0b\x32\x18.halolith.v1.RasterChunkH\x00\x12*\n\x05start\x18\x06 \x01(\x0b\x32\x19.halolith.v1.OutlineChunkH\x00\x42\x06\n\x04part\"e\n\x13\x43orrectTileResponse\x12&\n\x04mask\x18\x01 \x01(\x0b\x32\x18.halolith.v1.RasterChunk\x12&\n\x05moves\x18\x02 \x01(\x0b\x32\x17.halolith.v1.MovesChunk\"\xc3\x01\n\x12SimulateTileHeader\x12#\n\x06window\x18\x01 \x01(\x0b\x32\x13.halolith.v1.Window\x12\x12\n\ndefocus_nm\x18\x02 \x03(\x01\x12\x0f\n\x07step_px\x18\x03 \x01(\r\x12\x16\n\x0eoutline_chunks\x18\x04 \x01(\r\x12\x10\n\x08width_px\x18\x05 \x01(\r\x12\x11\n\theight_px\x18\x06 \x01(\r\x12\x0f\n\x07\x63ompact\x18\x07 \x01(\x08\x12\x15\n\rsource_digest\x18\x08 \x01(\t\"\xa8\x01\n\x13SimulateTileRequest\x12\x31\n\x06header\x18\x01 \x01(\x0b\x32\x1f.halolith.v1.SimulateTileHeaderH\x00\x12(\n\x04mask\x18\x02 \x01(\x0b\x32\x18.halolith.v1.RasterChunkH\x00\x12,\n\x07outline\x18\x03 \x01(\x0b\x32\x19.halolith.v1.OutlineChunkH\x00\x42\x06\n\x04part\"@\n\x14SimulateTileResponse\x12(\n\x06\x61\x65rial\x18\x01 \x01(\x0b\x32\x18.halolith.v1.RasterChunk\"r\n\x13\x42uildKernelsRequest\x12%\n\x04node\x18\x01 \x01(\x0b\x32\x17.halolith.v1.NodeChoice\x12\x12\n\ndefocus_nm\x18\x02 \x01(\x01\x12\x11\n\tperiod_nm\x18\x03 \x01(\x01\x12\r\n\x05\x63ount\x18\x04 \x01(\r\"?\n\x14\x42uildKernelsResponse\x12\'\n\x05table\x18\x01 \x01(\x0b\x32\x18.halolith.v1.KernelTable\":\n\x11SolveStackRequest\x12%\n\x04node\x18\x01 \x01(\x0b\x32\x17.halolith.v1.NodeChoice\"L\n\x08StackFit\x12\x11\n\trms_error\x18\x01 \x01(\x01\x12\x15\n\rlargest_error\x18\x02 \x01(\x01\x12\x16\n\x0ethin_rms_error\x18\x03 \x01(\x01\"U\n\x12SolveStackResponse\x12\x0c\n\x04\x64one\x18\x01 \x01(\r\x12\r\n\x05total\x18\x02 \x01(\r\x12\"\n\x03\x66it\x18\x03 \x01(\x0b\x32\x15.halolith.v1.StackFit*T\n\x06Writer\x12\x16\n\x12WRITER_UNSPECIFIED\x10\x00\x12\x0f\n\x0bWRITER_MBMW\x10\x01\x12\x0e\n\nWRITER_VSB\x10\x02\x12\x11\n\rWRITER_PIXELS\x10\x03*N\n\x06Moving\x12\x16\n\x12MOVING_UNSPECIFIED\x10\x00\x12\x16\n\x12MOVING_DRAWN_EDGES\x10\x01\x12\x14\n\x10MOVING_OWN_EDGES\x10\x02\x32\x8e\x04\n\x10InferenceService\x12M\n\nListModels\x12\x1e.halolith.v1.ListModelsRequest\x1a\x1f.halolith.v1.ListModelsResponse\x12V\n\rDescribeModel\x12!.halolith.v1.DescribeModelRequest\x1a\".halolith.v1.DescribeModelResponse\x12T\n\x0b\x43orrectTile\x12\x1f.halolith.v1.CorrectTileRequest\x1a .halolith.v1.CorrectTileResponse(\x01\x30\x01\x12W\n\x0cSimulateTile\x12 .halolith.v1.SimulateTileRequest\x1a!.halolith.v1.SimulateTileResponse(\x01\x30\x01\x12O\n\nSolveStack\x12\x1e.halolith.v1.SolveStackRequest\x1a\x1f.halolith.v1.SolveStackResponse0\x01\x12S\n\x0c\x42uildKernels\x12 .halolith.v1.BuildKernelsRequest\x1a!.halolith.v1.BuildKernelsResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -39,10 +39,10 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_LISTMODELSRESPONSE_VERSIONSENTRY']._serialized_options = b'8\001'
   _globals['_DESCRIBEMODELRESPONSE_SETTINGSENTRY']._loaded_options = None
   _globals['_DESCRIBEMODELRESPONSE_SETTINGSENTRY']._serialized_options = b'8\001'
-  _globals['_WRITER']._serialized_start=3072
-  _globals['_WRITER']._serialized_end=3156
-  _globals['_MOVING']._serialized_start=3158
-  _globals['_MOVING']._serialized_end=3236
+  _globals['_WRITER']._serialized_start=3118
+  _globals['_WRITER']._serialized_end=3202
+  _globals['_MOVING']._serialized_start=3204
+  _globals['_MOVING']._serialized_end=3282
   _globals['_MODELCHOICE']._serialized_start=100
   _globals['_MODELCHOICE']._serialized_end=234
   _globals['_MODELCHOICE_SETTINGSENTRY']._serialized_start=187
@@ -60,35 +60,35 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_DESCRIBEMODELREQUEST']._serialized_start=702
   _globals['_DESCRIBEMODELREQUEST']._serialized_end=840
   _globals['_DESCRIBEMODELRESPONSE']._serialized_start=843
-  _globals['_DESCRIBEMODELRESPONSE']._serialized_end=1284
+  _globals['_DESCRIBEMODELRESPONSE']._serialized_end=1307
   _globals['_DESCRIBEMODELRESPONSE_SETTINGSENTRY']._serialized_start=187
   _globals['_DESCRIBEMODELRESPONSE_SETTINGSENTRY']._serialized_end=234
-  _globals['_WINDOW']._serialized_start=1287
-  _globals['_WINDOW']._serialized_end=1422
-  _globals['_MOVEOPTIONS']._serialized_start=1424
-  _globals['_MOVEOPTIONS']._serialized_end=1526
-  _globals['_CORRECTTILEHEADER']._serialized_start=1529
-  _globals['_CORRECTTILEHEADER']._serialized_end=1838
-  _globals['_CORRECTTILEREQUEST']._serialized_start=1841
-  _globals['_CORRECTTILEREQUEST']._serialized_end=2149
-  _globals['_CORRECTTILERESPONSE']._serialized_start=2151
-  _globals['_CORRECTTILERESPONSE']._serialized_end=2252
-  _globals['_SIMULATETILEHEADER']._serialized_start=2255
-  _globals['_SIMULATETILEHEADER']._serialized_end=2427
-  _globals['_SIMULATETILEREQUEST']._serialized_start=2430
-  _globals['_SIMULATETILEREQUEST']._serialized_end=2598
-  _globals['_SIMULATETILERESPONSE']._serialized_start=2600
-  _globals['_SIMULATETILERESPONSE']._serialized_end=2664
-  _globals['_BUILDKERNELSREQUEST']._serialized_start=2666
-  _globals['_BUILDKERNELSREQUEST']._serialized_end=2780
-  _globals['_BUILDKERNELSRESPONSE']._serialized_start=2782
-  _globals['_BUILDKERNELSRESPONSE']._serialized_end=2845
-  _globals['_SOLVESTACKREQUEST']._serialized_start=2847
-  _globals['_SOLVESTACKREQUEST']._serialized_end=2905
-  _globals['_STACKFIT']._serialized_start=2907
-  _globals['_STACKFIT']._serialized_end=2983
-  _globals['_SOLVESTACKRESPONSE']._serialized_start=2985
-  _globals['_SOLVESTACKRESPONSE']._serialized_end=3070
-  _globals['_INFERENCESERVICE']._serialized_start=3239
-  _globals['_INFERENCESERVICE']._serialized_end=3765
+  _globals['_WINDOW']._serialized_start=1310
+  _globals['_WINDOW']._serialized_end=1445
+  _globals['_MOVEOPTIONS']._serialized_start=1447
+  _globals['_MOVEOPTIONS']._serialized_end=1549
+  _globals['_CORRECTTILEHEADER']._serialized_start=1552
+  _globals['_CORRECTTILEHEADER']._serialized_end=1861
+  _globals['_CORRECTTILEREQUEST']._serialized_start=1864
+  _globals['_CORRECTTILEREQUEST']._serialized_end=2172
+  _globals['_CORRECTTILERESPONSE']._serialized_start=2174
+  _globals['_CORRECTTILERESPONSE']._serialized_end=2275
+  _globals['_SIMULATETILEHEADER']._serialized_start=2278
+  _globals['_SIMULATETILEHEADER']._serialized_end=2473
+  _globals['_SIMULATETILEREQUEST']._serialized_start=2476
+  _globals['_SIMULATETILEREQUEST']._serialized_end=2644
+  _globals['_SIMULATETILERESPONSE']._serialized_start=2646
+  _globals['_SIMULATETILERESPONSE']._serialized_end=2710
+  _globals['_BUILDKERNELSREQUEST']._serialized_start=2712
+  _globals['_BUILDKERNELSREQUEST']._serialized_end=2826
+  _globals['_BUILDKERNELSRESPONSE']._serialized_start=2828
+  _globals['_BUILDKERNELSRESPONSE']._serialized_end=2891
+  _globals['_SOLVESTACKREQUEST']._serialized_start=2893
+  _globals['_SOLVESTACKREQUEST']._serialized_end=2951
+  _globals['_STACKFIT']._serialized_start=2953
+  _globals['_STACKFIT']._serialized_end=3029
+  _globals['_SOLVESTACKRESPONSE']._serialized_start=3031
+  _globals['_SOLVESTACKRESPONSE']._serialized_end=3116
+  _globals['_INFERENCESERVICE']._serialized_start=3285
+  _globals['_INFERENCESERVICE']._serialized_end=3811
 # @@protoc_insertion_point(module_scope)

@@ -341,6 +341,7 @@ class DescribeModelResponse(_message.Message):
     ITERATIONS_FIELD_NUMBER: _builtins.int
     EARLIER_TARGETS_FIELD_NUMBER: _builtins.int
     RECIPE_DIGEST_FIELD_NUMBER: _builtins.int
+    SOURCE_DIGEST_FIELD_NUMBER: _builtins.int
     receptive_field_px: _builtins.int
     """How far it looks with these settings at this pixel."""
     alignment_px: _builtins.int
@@ -361,6 +362,8 @@ class DescribeModelResponse(_message.Message):
     """Set while it resumes from a checkpoint of release 0.1: targets must then be rasterised as that release did."""
     recipe_digest: _builtins.str
     """A digest of all that it has chosen for this node and pixel. Tiles are stored under keys that hold it."""
+    source_digest: _builtins.str
+    """As in ListModelsResponse."""
     @_builtins.property
     def model(self) -> Global___ModelInfo:
         """The model."""
@@ -389,10 +392,11 @@ class DescribeModelResponse(_message.Message):
         iterations: _builtins.int = ...,
         earlier_targets: _builtins.bool = ...,
         recipe_digest: _builtins.str = ...,
+        source_digest: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["model", b"model"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["alignment_px", b"alignment_px", "can_mend", b"can_mend", "earlier_targets", b"earlier_targets", "fingerprint", b"fingerprint", "iterations", b"iterations", "model", b"model", "moving", b"moving", "path_settings", b"path_settings", "receptive_field_px", b"receptive_field_px", "recipe_digest", b"recipe_digest", "settings", b"settings", "wants_outline", b"wants_outline", "wants_repair", b"wants_repair"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["alignment_px", b"alignment_px", "can_mend", b"can_mend", "earlier_targets", b"earlier_targets", "fingerprint", b"fingerprint", "iterations", b"iterations", "model", b"model", "moving", b"moving", "path_settings", b"path_settings", "receptive_field_px", b"receptive_field_px", "recipe_digest", b"recipe_digest", "settings", b"settings", "source_digest", b"source_digest", "wants_outline", b"wants_outline", "wants_repair", b"wants_repair"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -639,6 +643,7 @@ class SimulateTileHeader(_message.Message):
     WIDTH_PX_FIELD_NUMBER: _builtins.int
     HEIGHT_PX_FIELD_NUMBER: _builtins.int
     COMPACT_FIELD_NUMBER: _builtins.int
+    SOURCE_DIGEST_FIELD_NUMBER: _builtins.int
     step_px: _builtins.int
     """Above 1, only a coarser lattice of the image is sent, from which the rest can be interpolated: the pixels whose row
     and column in the window are multiples of this, from six such steps before `keep` to six after it.
@@ -651,6 +656,8 @@ class SimulateTileHeader(_message.Message):
     """Its height."""
     compact: _builtins.bool
     """Form the fields on a grid of a third as many points. That moves an intensity by under 0.001."""
+    source_digest: _builtins.str
+    """If set, a server whose source has another digest refuses the call, so that stored results are of one code."""
     @_builtins.property
     def window(self) -> Global___Window:
         """What the mask stands for."""
@@ -669,10 +676,11 @@ class SimulateTileHeader(_message.Message):
         width_px: _builtins.int = ...,
         height_px: _builtins.int = ...,
         compact: _builtins.bool = ...,
+        source_digest: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["window", b"window"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["compact", b"compact", "defocus_nm", b"defocus_nm", "height_px", b"height_px", "outline_chunks", b"outline_chunks", "step_px", b"step_px", "width_px", b"width_px", "window", b"window"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["compact", b"compact", "defocus_nm", b"defocus_nm", "height_px", b"height_px", "outline_chunks", b"outline_chunks", "source_digest", b"source_digest", "step_px", b"step_px", "width_px", b"width_px", "window", b"window"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

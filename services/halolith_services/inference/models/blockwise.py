@@ -7,7 +7,7 @@ from itertools import product
 
 import numpy as np
 
-from halolith.wire import Raster
+from halolith.contract.wire import Raster
 from halolith_services.inference.model import Tile
 
 _BLOCK_PX = 576

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from halolith.contract.wire import Raster
 from halolith.errors import HalolithError
-from halolith.wire import Raster
 from halolith_services.inference.model import LithographyModel, ModelSettings, Tile
 
 

@@ -8,16 +8,16 @@ from dataclasses import astuple, replace
 import numpy as np
 from pydantic import Field, NonNegativeFloat
 
-from halolith.moves import Moves
-from halolith.outline import Outline
-from halolith.wire import Raster
+from halolith.contract.moves import Moves
+from halolith.contract.outline import Outline
+from halolith.contract.wire import Raster
+from halolith_services.geometry.raster import filled
 from halolith_services.inference.model import Footprint, LithographyModel, Tile
 from halolith_services.inference.solver.edge_recipes import FIELD_RESOLUTIONS, shape_and_settle
 from halolith_services.inference.solver.moving.fragments import lattice_px
 from halolith_services.inference.solver.recipe import EdgeTerms, Moving, Ramp, Recipe, Settling
 from halolith_services.inference.solver.settings import WindowSettings
 from halolith_services.process.node import ProcessNodeConfig
-from halolith_services.raster import filled
 
 MOVING = Moving(steps=48, learning_rate=Ramp(0.03, 0.004), farthest=0.28, jog=0.01)
 TERMS = EdgeTerms(place=7.0, window=1.2, topology=48.0, knee=Ramp(0.04, 0.01))

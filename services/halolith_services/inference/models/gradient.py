@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from dataclasses import astuple
 from typing import TypeVar
 
-from halolith.moves import Moves
-from halolith.wire import Raster
+from halolith.contract.moves import Moves
+from halolith.contract.wire import Raster
 from halolith_services.inference.model import Footprint, LithographyModel, Tile
 from halolith_services.inference.solver.moving.fragments import lattice_px
 from halolith_services.inference.solver.recipe import OFF_THE_PIXELS, Recipe

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from halolith_services.compiled.losses import EdgeWeights, Taps, edge_gradient
+from halolith_services.geometry.sites import Sites
 from halolith_services.inference.solver.filters import blur
 from halolith_services.inference.solver.recipe import EdgeTerms, Recipe, value_at
 from halolith_services.inference.solver.sampling import Sampler, spline_points
@@ -21,7 +22,6 @@ from halolith_services.optics.paths import (
     torch,
     windows,
 )
-from halolith_services.sites import Sites
 
 TOLERANCE = 0.05
 """How far an edge may move within the process window, in λ/NA: a tenth of the narrowest line that prints well."""

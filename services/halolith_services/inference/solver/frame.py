@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from halolith.wire import Raster
+from halolith.contract.wire import Raster
+from halolith_services.geometry.sites import Sites
 from halolith_services.inference.model import Tile
 from halolith_services.inference.solver.sites import edge_sites
 from halolith_services.optics.paths import (
@@ -15,8 +16,7 @@ from halolith_services.optics.paths import (
     on_host,
     placed,
 )
-from halolith_services.sites import Sites
-from halolith_services.sizes import fast_size
+from halolith_services.optics.sizes import fast_size
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from halolith_services.geometry.sites import Sites
 from halolith_services.inference.kernel_cache import node_imager
 from halolith_services.inference.solver.area_loss import AreaLoss
 from halolith_services.inference.solver.compiling import TorchCompiled
@@ -24,7 +25,6 @@ from halolith_services.optics.paths import (
     like,
 )
 from halolith_services.process.node import ProcessNodeConfig
-from halolith_services.sites import Sites
 
 REFRESH_STEPS = 16
 """Steps between two images with every kernel, where the others use a draft."""

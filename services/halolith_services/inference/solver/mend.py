@@ -8,7 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from halolith.wire import Raster
+from halolith.contract.wire import Raster
+from halolith_services.geometry.sites import Sites
 from halolith_services.inference.model import Tile
 from halolith_services.inference.solver.distance import coverage, from_raster
 from halolith_services.inference.solver.filters import coarsen
@@ -21,8 +22,7 @@ from halolith_services.optics.paths import (
     copied,
     like,
 )
-from halolith_services.sites import Sites
-from halolith_services.sizes import fast_size
+from halolith_services.optics.sizes import fast_size
 
 _MARGIN_RESOLUTIONS = 2.5  # how far from a changed edge the print is still watched
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from halolith.contract.wire import Raster
 from halolith.errors import require
-from halolith.wire import Raster
 from halolith_services.inference.model import Tile
 from halolith_services.inference.solver.checkpoints import Checkpoints
 from halolith_services.inference.solver.finish import finished

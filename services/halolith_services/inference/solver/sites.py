@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from halolith.moves import Floats, Points
-from halolith.outline import Outline
-from halolith.wire import Raster
+from halolith.contract.moves import Floats, Points
+from halolith.contract.outline import Outline
+from halolith.contract.wire import Raster
+from halolith_services.geometry.sites import Sites, place_sites
 from halolith_services.inference.model import Tile
-from halolith_services.sites import Sites, place_sites
 
 
 def edge_sites(tile: Tile, step_nm: float) -> Sites:

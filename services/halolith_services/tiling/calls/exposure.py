@@ -4,86 +4,95 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
 
 import numpy as np
 
+from halolith.contract.outline import Outline
+from halolith.contract.wire import LATTICE_MARGIN, Raster, lattice
 from halolith.errors import NotReadyError
-from halolith.outline import Outline
 from halolith.v1.inference_pb2 import SimulateTileHeader
-from halolith.wire import LATTICE_MARGIN, Raster, lattice
 from halolith_services.compiled.prints import upsample
+from halolith_services.geometry.area import Area
 from halolith_services.process.node import ProcessCorner, ProcessNodeConfig
-from halolith_services.runtime.cancellation import Cancellation
+from halolith_services.runtime.cancellation import current_cancellation
 from halolith_services.tiling.calls.peers import Peers
-from halolith_services.tiling.tiles.grid import Area, Grid
+from halolith_services.tiling.tiles.excerpts import Excerpt
+from halolith_services.tiling.tiles.grid import Grid
+
+MaskT = TypeVar("MaskT", bound=Excerpt, covariant=True)
 
 _SAMPLES_PER_RESOLUTION = 8  # four to the image's finest wave, from which any pixel follows to within 1e-5
 
 
-def expose(
-    peers: Peers,
-    grid: Grid,
-    mask: Raster | None,
-    window: Area,
-    keep: Area,
-    corners: Sequence[ProcessCorner],
-    cancellation: Cancellation,
-) -> list[Raster]:
-    """One image of `keep` for each corner, dose included. In a periodic grid, `keep` may reach beyond the window."""
-    aerials = at_each_focus(peers, grid, mask, window, keep, corners, cancellation)
-    return [aerials[corner.defocus_nm] * np.float32(corner.dose) for corner in corners]
+@dataclass(frozen=True, repr=False)
+class Scanner:
+    """The optics of a grid's node, as inference simulates them. Its `repr` stands for that service's code."""
 
+    peers: Peers
+    grid: Grid
+    source_digest: str = ""
+    """If given, only a server that runs this source may answer."""
+    compact: bool = False
+    """Whether to image on a smaller grid, which is quicker and a little less exact."""
 
-def at_each_focus(
-    peers: Peers,
-    grid: Grid,
-    mask: Raster | Outline | None,
-    window: Area,
-    keep: Area,
-    corners: Sequence[ProcessCorner],
-    cancellation: Cancellation,
-    compact: bool = False,
-) -> dict[float, Raster]:
-    """The same at dose 1, once for each focus that the corners have. An outline is from the window's corner."""
-    foci = sorted({corner.defocus_nm for corner in corners})
-    if mask is None:
-        return dict.fromkeys(foci, np.full(keep.shape, grid.node.field_intensity, np.float32))
-    return dict(zip(foci, images_of(peers, grid, mask, window, keep, foci, cancellation, compact), strict=True))
+    def __repr__(self) -> str:
+        return repr((self.source_digest, self.compact))
 
+    def on(self, grid: Grid) -> Scanner:
+        """The same service, for another grid."""
+        return replace(self, grid=grid)
 
-def images_of(
-    peers: Peers,
-    grid: Grid,
-    mask: Raster | Outline,
-    window: Area,
-    keep: Area,
-    foci: Sequence[float],
-    cancellation: Cancellation,
-    compact: bool,
-) -> list[Raster]:
-    """The same as a list. For a pair of rasters, the second one's images follow the first one's."""
-    step_px = (
-        1
-        if grid.periodic
-        else 1 << max(int(math.log2(grid.node.resolution_nm / _SAMPLES_PER_RESOLUTION / grid.pixel_nm)), 0)
-    )
-    header = SimulateTileHeader(
-        window=grid.window_message(window, window if grid.periodic else keep),
-        defocus_nm=foci,
-        step_px=step_px,
-        compact=compact,
-        height_px=window.shape[0],
-        width_px=window.shape[1],
-    )
-    images = peers.simulate(header, mask, cancellation)
-    if step_px > 1:
+    def images(self, mask: Raster | Outline, window: Area, keep: Area, foci_nm: Sequence[float]) -> list[Raster]:
+        """The image of `keep` at dose 1 for each focus. In a periodic grid, `keep` may reach beyond the window.
+
+        An outline is from the window's corner. For a pair of rasters, the second one's images follow the first one's.
+        """
+        grid = self.grid
+        octaves = int(math.log2(grid.node.resolution_nm / _SAMPLES_PER_RESOLUTION / grid.pixel_nm))
+        step_px = 1 if grid.periodic else 1 << max(octaves, 0)
+        header = SimulateTileHeader(
+            window=grid.window_message(window, window if grid.periodic else keep),
+            defocus_nm=foci_nm,
+            step_px=step_px,
+            compact=self.compact,
+            height_px=window.shape[0],
+            width_px=window.shape[1],
+            source_digest=self.source_digest,
+        )
+        images = self.peers.simulate(header, mask, current_cancellation.get())
+        if step_px == 1:
+            return list(seen(grid, images, window, keep) if grid.periodic else images)
         if images.shape[1:] != tuple(len(lattice(one.start, one.stop, step_px)) for one in keep.within(window)):
             raise NotReadyError("an inference server is older than this tiler: upgrade it")
         rows, columns = (
             range(one.start % step_px, one.start % step_px + one.stop - one.start) for one in keep.within(window)
         )
         return [upsample(image, step_px, LATTICE_MARGIN, rows, columns) for image in images]
-    return list(seen(grid, images, window, keep) if grid.periodic else images)
+
+
+@dataclass(frozen=True)
+class TilePrint(Generic[MaskT]):
+    """How a mask prints in one tile. It is imaged only when asked, and at the corners that its reader wants."""
+
+    mask: MaskT
+    scanner: Scanner
+    margin_px: int
+    """How far round the tile's core the images reach."""
+
+    def at_each_focus(self, corners: Sequence[ProcessCorner]) -> dict[float, Raster]:
+        """The aerial image at dose 1, once for each focus that the corners have."""
+        foci_nm, tile = sorted({corner.defocus_nm for corner in corners}), self.mask.tile
+        keep = tile.core.grown(self.margin_px)
+        if (lit := self.mask.lit()) is None:
+            return dict.fromkeys(foci_nm, np.full(keep.shape, self.scanner.grid.node.field_intensity, np.float32))
+        return dict(zip(foci_nm, self.scanner.images(lit, tile.window, keep, foci_nm), strict=True))
+
+    def at(self, corners: Sequence[ProcessCorner]) -> list[Raster]:
+        """The aerial image at each corner, dose included."""
+        aerials = self.at_each_focus(corners)
+        return [aerials[corner.defocus_nm] * np.float32(corner.dose) for corner in corners]
 
 
 def latent(node: ProcessNodeConfig, image: Raster) -> Raster:

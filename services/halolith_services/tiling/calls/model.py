@@ -3,26 +3,27 @@
 from __future__ import annotations
 
 import io
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from isal import isal_zlib as zlib
 
-from halolith.moves import Moves, read_moves
-from halolith.outline import Outline
+from halolith.contract.moves import Moves, read_moves
+from halolith.contract.outline import Outline
+from halolith.contract.wire import MAX_RASTER_VALUES, Raster, raster_chunks, read_raster
 from halolith.v1 import geometry_pb2
 from halolith.v1 import inference_pb2 as pb
 from halolith.v1.tiling_pb2 import JobSpec
-from halolith.wire import MAX_RASTER_VALUES, Raster, raster_chunks, read_raster
-from halolith_services.raster import filled
+from halolith_services.geometry.area import Area
+from halolith_services.geometry.raster import filled
+from halolith_services.geometry.tracer import coverage_of
 from halolith_services.runtime.cancellation import current_cancellation
 from halolith_services.runtime.keys import key_of
-from halolith_services.tiling.calls.exposure import images_of
+from halolith_services.tiling.calls.exposure import Scanner
 from halolith_services.tiling.calls.peers import Peers
 from halolith_services.tiling.earlier_releases import target_raster
-from halolith_services.tiling.layouts.cutouts import Cutout
-from halolith_services.tiling.tiles.grid import Area, Grid
-from halolith_services.tiling.tiles.tracer import coverage_of
+from halolith_services.tiling.tiles.cutouts import Cutout
+from halolith_services.tiling.tiles.grid import Grid
 
 
 class Pixels:
@@ -66,6 +67,7 @@ class Model:
         self, peers: Peers, grid: Grid, spec: JobSpec, described: pb.DescribeModelResponse, layout_tag: str
     ) -> None:
         self.name, self.grid, self._peers, self._described = spec.model.name, grid, peers, described
+        self.scanner = Scanner(peers, grid, described.source_digest)
         writer, nowhere = spec.mask.writer or pb.WRITER_MBMW, Area(0, 0, 0, 0)
         self._header = pb.CorrectTileHeader(
             model=spec.model, writer=writer, fingerprint=described.fingerprint, layout_tag=layout_tag
@@ -102,8 +104,8 @@ class Model:
 
     def images(self, window: Area, keep: Area, *masks: Raster) -> list[Raster]:
         """The nominal aerial images of the part `keep` of a window under one mask or two, good enough to compare."""
-        planes, cancellation = np.stack([coverage_of(mask) for mask in masks]), current_cancellation.get()
-        return images_of(self._peers, self.grid, planes, window, keep, [0.0], cancellation, compact=True)
+        planes = np.stack([coverage_of(mask) for mask in masks])
+        return replace(self.scanner, compact=True).images(planes, window, keep, [0.0])
 
     def _requests(
         self, drawn: Cutout, window: Area, keep: Area, header: pb.CorrectTileHeader

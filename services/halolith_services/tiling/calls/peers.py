@@ -5,19 +5,20 @@ from __future__ import annotations
 from collections.abc import Sequence
 from itertools import chain
 
-from halolith.outline import Outline
-from halolith.status import typed_errors
+from halolith.contract.outline import Outline
+from halolith.contract.status import typed_errors
+from halolith.contract.wire import Raster, raster_chunks, read_raster
 from halolith.v1 import halo_pb2, inference_pb2, process_pb2
 from halolith.v1.halo_pb2_grpc import HaloPlannerServiceStub
 from halolith.v1.inference_pb2_grpc import InferenceServiceStub
-from halolith.wire import Raster, raster_chunks, read_raster
 from halolith_services.process.messages import node_message
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.runtime.cancellation import Cancellation
+from halolith_services.runtime.keys import SOURCE_DIGEST
 from halolith_services.runtime.limits import Limits
 from halolith_services.runtime.logs import job_metadata, notice
 from halolith_services.runtime.machine import usable_cores
-from halolith_services.tiling.calls.replicas import Connect, Kind, Offer, Replicas, answer_to
+from halolith_services.tiling.calls.replicas import Connect, Offer, Replicas, ServerKind, answer_to
 from halolith_services.tiling.tiles.parallel import OnProgress
 
 _QUICK_S = 60
@@ -29,7 +30,7 @@ def _offer(stub: InferenceServiceStub, timeout_s: float) -> Offer:
     return Offer(answer.capacity_tiles, [info.name for info in answer.models], answer)
 
 
-_INFERENCE: Kind[InferenceServiceStub] = Kind("inference server", InferenceServiceStub, _offer, silence_s=3)
+_INFERENCE: ServerKind[InferenceServiceStub] = ServerKind("inference server", InferenceServiceStub, _offer, silence_s=3)
 
 
 class Peers:
@@ -64,9 +65,10 @@ class Peers:
         }
         return list({info.name: info for answer in answers for info in answer.models}.values()), versions
 
-    def source_digests(self) -> list[str]:
-        """Those of the inference servers that answer, each once."""
-        return sorted({offer.answer.source_digest for offer in self.replicas.offers()})
+    def source_digest(self) -> str:
+        """That of the inference servers. While they differ, as in an upgrade, this tiler's own goes first."""
+        offered = {offer.answer.source_digest for offer in self.replicas.offers()}
+        return SOURCE_DIGEST if SOURCE_DIGEST in offered else min(offered)
 
     def nodes(self) -> Sequence[process_pb2.ProcessNode]:
         """The planner's built-in nodes."""
@@ -127,7 +129,7 @@ class Peers:
             with attempt.calling(responses.cancel):
                 return list(responses)
 
-        return self.replicas.call(requests[0].header.model.name, call, cancellation)
+        return self.replicas.call(requests[0].header.model.name, call, cancellation, short=requests[0].header.mend)
 
     def simulate(
         self, header: inference_pb2.SimulateTileHeader, mask: Raster | Outline, cancellation: Cancellation
@@ -145,4 +147,4 @@ class Peers:
             with attempt.calling(responses.cancel):
                 return read_raster(iter([response.aerial for response in responses]), "aerial", self.max_values)
 
-        return self.replicas.call(None, call, cancellation)
+        return self.replicas.call(None, call, cancellation, short=True)

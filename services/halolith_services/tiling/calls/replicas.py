@@ -6,6 +6,7 @@ import random
 import socket
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import Future, wait
 from contextlib import nullcontext
@@ -14,7 +15,8 @@ from typing import Any, Generic, TypeVar
 
 import grpc
 
-from halolith.channel import is_local, split_address
+from halolith.contract.channel import is_local, split_address
+from halolith.contract.status import typed_errors
 from halolith.errors import (
     BusyError,
     CancelledError,
@@ -24,7 +26,6 @@ from halolith.errors import (
     NotFoundError,
     UnavailableError,
 )
-from halolith.status import typed_errors
 from halolith_services.runtime import metrics
 from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.runtime.logs import current_job, notice
@@ -55,7 +56,7 @@ class Offer:
 
 
 @dataclass(frozen=True)
-class Kind(Generic[Stub]):
+class ServerKind(Generic[Stub]):
     """A kind of server: its name in messages, how to make its stub, and how to ask it for its offer."""
 
     name: str
@@ -74,7 +75,8 @@ class _Replica(Generic[Stub]):
     offer: Offer = field(default_factory=Offer)
     capacity: int = 0
     """How many calls it may have in flight. Zero while it is lost."""
-    in_flight: int = 0
+    in_flight: Counter[bool] = field(default_factory=Counter)
+    """How many it has: the short calls under True, and the others under False. Each kind has that capacity."""
     shunned_until: float = 0.0
     asked: Future[str] | None = None
 
@@ -85,7 +87,7 @@ class Replicas(Generic[Stub]):
     Each replica gets a new call when it finishes one, so a slow replica gets fewer.
     """
 
-    def __init__(self, kind: Kind[Stub], addresses: Sequence[str], connect: Connect, patience_s: float) -> None:
+    def __init__(self, kind: ServerKind[Stub], addresses: Sequence[str], connect: Connect, patience_s: float) -> None:
         """Make a pool of the servers at `addresses`. A call waits up to `patience_s` for one to appear.
 
         A host name stands for all its addresses, as a headless Service does for its pods.
@@ -115,16 +117,18 @@ class Replicas(Generic[Stub]):
         call: Callable[[Stub, Cancellation], T],
         cancellation: Cancellation,
         quick: bool = False,
+        short: bool = False,
     ) -> T:
         """Run `call` on a replica of `model` (of any model, for None), and on others if that one fails or hangs.
 
-        A `quick` call takes no turn among the tiles, and does not wait long for a server to appear.
+        A `quick` call takes no turn among the tiles, and does not wait long for a server to appear. A `short`
+        one takes its turn among its own kind, so that it never waits for a tile to be solved.
         """
         failures = losses = busy = 0
         last: _Replica[Stub] | None = None
         while True:
             with nullcontext() if quick else metrics.tiles_waiting.labels(model or "any").track_inprogress():
-                replica = self._acquire(model, cancellation, quick, avoid=last)
+                replica = self._acquire(model, cancellation, quick, short, avoid=last)
             try:
                 return self._watched(replica, model, call, cancellation, may_stall=not (quick or losses))
             except (InputError, LostError):
@@ -144,7 +148,7 @@ class Replicas(Generic[Stub]):
                     notice(f"work on the {self._kind.name} at {replica.address} is tried again: {error}")
             finally:
                 with self._changed:
-                    replica.in_flight -= 1
+                    replica.in_flight[short] -= 1
                     self._changed.notify_all()
             last = replica
             cancellation.check(min(0.05 * 2 ** (failures + losses + busy), _MAX_BACKOFF_S) * random.uniform(0.5, 1))
@@ -195,7 +199,7 @@ class Replicas(Generic[Stub]):
         return result
 
     def _acquire(
-        self, model: str | None, cancellation: Cancellation, quick: bool, avoid: _Replica[Stub] | None
+        self, model: str | None, cancellation: Cancellation, quick: bool, short: bool, avoid: _Replica[Stub] | None
     ) -> _Replica[Stub]:
         patience_s = min(self.patience_s, 3) if quick else self.patience_s
         seen_at = time.monotonic()
@@ -206,10 +210,10 @@ class Replicas(Generic[Stub]):
                 others = [
                     one for one in serving if one is not avoid and one.shunned_until < time.monotonic()
                 ] or serving
-                if free := [replica for replica in others if quick or _has_room(replica)]:
+                if free := [replica for replica in others if quick or _has_room(replica, short)]:
                     # Other tilers share these replicas, so ties must not all fall one way.
-                    chosen = min(free, key=lambda one: (one.in_flight / (one.capacity or 1), random.random()))
-                    chosen.in_flight += 1
+                    chosen = min(free, key=lambda one: (one.in_flight.total() / (one.capacity or 1), random.random()))
+                    chosen.in_flight[short] += 1
                     return chosen
                 if serving:
                     seen_at = time.monotonic()
@@ -239,7 +243,7 @@ class Replicas(Generic[Stub]):
             problems: list[str] = []
             found = {address: name for name in self._addresses for address in _resolved(name, problems)}
             # One that has left its name's list is draining: it gets no more, and is dropped once idle.
-            replicas = {a: r for a, r in self._replicas.items() if a in found or r.in_flight}
+            replicas = {a: r for a, r in self._replicas.items() if a in found or r.in_flight.total()}
             for address, replica in self._replicas.items():
                 if address not in found:
                     replica.capacity = 0
@@ -292,8 +296,8 @@ def answer_to(call: Any, cancellation: Cancellation) -> Any:
             raise CancelledError("the call was cancelled") from None
 
 
-def _has_room(replica: _Replica[Any]) -> bool:
-    return replica.in_flight < replica.capacity
+def _has_room(replica: _Replica[Any], short: bool = False) -> bool:
+    return replica.in_flight[short] < replica.capacity
 
 
 def _resolved(address: str, problems: list[str]) -> list[str]:

@@ -7,12 +7,12 @@ from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from itertools import islice
 
+from halolith.contract.wire import file_chunks
 from halolith.errors import HalolithError, NotFoundError
 from halolith.v1 import tiling_pb2 as pb
-from halolith.wire import file_chunks
 from halolith_services.tiling.earlier_releases import batch_outcome, mask_of_parts, tiles_marked
 from halolith_services.tiling.jobs.records import Record, is_job_id
-from halolith_services.tiling.pipeline.executor import Outcome
+from halolith_services.tiling.running.executor import Outcome
 from halolith_services.tiling.storage.store import Store
 
 _MAX_MISSING = 1000

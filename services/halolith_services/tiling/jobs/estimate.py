@@ -8,7 +8,7 @@ from collections import Counter
 import numpy as np
 
 from halolith.v1 import tiling_pb2 as pb
-from halolith_services.tiling.pipeline.stages import JobStages
+from halolith_services.tiling.flow.planning import JobFlow
 
 _BYTES = {"traced": 92, "moved": 20}  # of GDSII, for each λ/NA of drawn edge
 _OASIS_SHARE = 0.3
@@ -16,9 +16,9 @@ _KEYED_TILES = 500  # a key takes the time to outline a window, so beyond these 
 _SAMPLES = 8
 
 
-def estimate(job: JobStages) -> pb.Estimate:
+def estimate(job: JobFlow) -> pb.Estimate:
     """The tiles that a run will solve, counted by the very keys that it will use, and the time and size that follow."""
-    plan, graph, grid, solve = job.plan, job.graph, job.plan.grid, job.graph.stages[0]
+    plan, graph, grid, solve = job.plan, job.graph, job.plan.grid, job.graph.products[0]
     unlike = sorted(set(plan.occupied).difference(plan.repeating))
     sample = {unlike[index] for index in np.random.default_rng(0).permutation(len(unlike))[:_KEYED_TILES]}
     keys = {tile: graph.key(solve(tile)) for tile in sorted(sample.union(plan.repeating))}
@@ -47,7 +47,7 @@ def estimate(job: JobStages) -> pb.Estimate:
         tiles_distinct=round(sum(solved.values())),
         distinct_share=own_px / max(whole_px, 1),
         core_seconds=sum(
-            one.cost_s_per_nm2 * (verified_nm2 if one is job.verify else window_nm2) for one in graph.stages
+            one.cost_s_per_nm2 * (verified_nm2 if one is job.findings else window_nm2) for one in graph.products
         ),
         mask_bytes=round(edge_per_px * (whole_px if plan.spec.mask.flat else own_px) * edge_bytes * packing),
     )

@@ -7,21 +7,21 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from halolith.hotspots import describe_hairlines
 from halolith.v1 import process_pb2
 from halolith.v1 import tiling_pb2 as pb
+from halolith.verdicts.hotspots import describe_hairlines
+from halolith_services.geometry.boxes import box_message
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.runtime.cancellation import Cancellation
+from halolith_services.tiling.flow.graph import Task
+from halolith_services.tiling.flow.planning import Planning
+from halolith_services.tiling.layouts.library import work_area
 from halolith_services.tiling.layouts.origins import node_digest
 from halolith_services.tiling.layouts.reticles import scale_hint
-from halolith_services.tiling.pipeline.executor import Executor
-from halolith_services.tiling.pipeline.graph import Task
-from halolith_services.tiling.pipeline.planning import Planning
-from halolith_services.tiling.pipeline.results import Results
-from halolith_services.tiling.pipeline.workers import Workers
-from halolith_services.tiling.storage.library import work_area
+from halolith_services.tiling.running.executor import Executor
+from halolith_services.tiling.running.results import Results
+from halolith_services.tiling.running.workers import Workers
 from halolith_services.tiling.storage.store import Store
-from halolith_services.tiling.tiles.grid import box_message
 from halolith_services.tiling.tiles.parallel import OnProgress
 from halolith_services.tiling.verify.findings import TileFindings
 from halolith_services.tiling.verify.tally import Tally
@@ -34,7 +34,7 @@ def add_up(tallies: Sequence[Tally], tasks: Sequence[Task], executor: Executor, 
         copies[executor.graph.key(task)].append(task)
     stored = executor.read([own[0] for key, own in copies.items() if key not in at_hand])
     for key, own in copies.items():
-        corners_nm = np.array([(at.x, at.y) for at in (task.stage.grid.core_nm(task.tile).p1 for task in own)])
+        corners_nm = np.array([(at.x, at.y) for at in (task.product.grid.core_nm(task.tile).p1 for task in own)])
         findings = TileFindings.decode(at_hand[key]) if key in at_hand else next(stored)
         for tally, found in zip(tallies, findings or (), strict=False):
             tally.add(found, corners_nm)
@@ -49,17 +49,16 @@ def evaluate(
     on_progress: OnProgress,
 ) -> pb.EvaluateMaskResponse:
     """The scores of an uploaded mask, and of its target used as its own mask."""
-    (graph, scorer, mask), library = planning.evaluation(request), planning.library
-    planning.peers.solve_stack(scorer.grid.node, on_progress, cancellation)
-    executor, tasks = (
-        Executor(Results(graph, store), workers, on_progress, cancellation),
-        list(map(graph.stages[0], scorer.tiles(mask))),
-    )
+    flow, library = planning.evaluation(request), planning.library
+    check, mask = flow.check, flow.mask
+    planning.peers.solve_stack(check.grid.node, on_progress, cancellation)
+    executor = Executor(Results(flow.graph, store), workers, on_progress, cancellation)
+    tasks = list(map(flow.findings, check.tiles(mask)))
     executor.make(executor.missing(tasks))
 
     target = library.shapes(request.target, "target")
     extent_nm = work_area(target, request.target, "target")
-    corrected, uncorrected = scorer.tally(extent_nm, (request.seams_x_nm, request.seams_y_nm)), scorer.tally(extent_nm)
+    corrected, uncorrected = check.tally(extent_nm, (request.seams_x_nm, request.seams_y_nm)), check.tally(extent_nm)
     add_up([corrected, uncorrected], tasks, executor, {})
     origin = library.origin(request.mask, "mask")
     metrics = corrected.metrics(origin.model if origin else None)
@@ -67,7 +66,7 @@ def evaluate(
         metrics=metrics,
         uncorrected=uncorrected.metrics(),
         extent=box_message(extent_nm),
-        node=scorer.grid.plan.node,
+        node=check.grid.plan.node,
         cell=target.cell.name,
         epe_map=corrected.epe_map(),
         epe_at_seams=corrected.at_seams.message(),
@@ -76,8 +75,8 @@ def evaluate(
             [
                 *library.warnings(request.target, "target"),
                 *library.warnings(request.mask, "mask"),
-                *filter(None, [scale_hint(mask.extent_nm, target.extent_nm, scorer.grid.node.reduction)]),
-                *_other_process(origin, scorer.grid.node),
+                *filter(None, [scale_hint(mask.extent_nm, target.extent_nm, check.grid.node.reduction)]),
+                *_other_process(origin, check.grid.node),
                 *[describe_hairlines(metrics.hairlines)] * bool(metrics.hairlines.count),
             ]
         ),

@@ -7,13 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from halolith.contract.wire import Raster
 from halolith.errors import require
 from halolith.v1 import tiling_pb2 as pb
-from halolith.wire import Raster
-from halolith_services.runtime.cancellation import Cancellation, current_cancellation
+from halolith_services.geometry.area import Area
+from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.tiling.calls.model import Model
-from halolith_services.tiling.pipeline.job_plan import JobPlan
-from halolith_services.tiling.tiles.grid import Area, Tile
+from halolith_services.tiling.flow.job_plan import JobPlan
+from halolith_services.tiling.tiles.grid import GridTile
 from halolith_services.tiling.tiles.parallel import over_tiles
 from halolith_services.tiling.verify.prints import printed_share
 
@@ -31,8 +32,7 @@ def try_halos(plan: JobPlan, model: Model, cancellation: Cancellation) -> list[p
     reach_px = max(grid.node.optical_radius_nm / pixel_nm, plan.model.receptive_field_px)
     *halos, widest = sorted({math.ceil(share * reach_px / 8) * 8 for share in (*_SHARES, _REFERENCE_SHARE)})
 
-    def compare(sample: Tile, cancellation: Cancellation) -> tuple[list[float], float]:
-        current_cancellation.set(cancellation)
+    def compare(sample: GridTile, cancellation: Cancellation) -> tuple[list[float], float]:
         core, whole = sample.core, sample.core.grown(widest)
 
         def solved(window: Area, keep: Area) -> Raster:
@@ -50,7 +50,7 @@ def try_halos(plan: JobPlan, model: Model, cancellation: Cancellation) -> list[p
         return differences, _edge_length_px(plan, core)
 
     samples = _busiest(plan, math.ceil(_CORE_RESOLUTIONS * grid.node.resolution_nm / pixel_nm))
-    results = [one for _, one in over_tiles(grid, samples, compare, lambda: _SAMPLES, cancellation)]
+    results = list(over_tiles(grid, samples, compare, lambda: _SAMPLES, cancellation))
     errors_px = np.sum([differences for differences, _ in results], axis=0) / sum(length for _, length in results)
     return [pb.HaloTrial(halo_px=halo, error_nm=error * pixel_nm) for halo, error in zip(halos, errors_px, strict=True)]
 
@@ -65,11 +65,11 @@ def sufficient_halo_px(trials: list[pb.HaloTrial], tolerance_nm: float) -> int |
     return enough
 
 
-def _busiest(plan: JobPlan, side_px: int) -> list[Tile]:
+def _busiest(plan: JobPlan, side_px: int) -> list[GridTile]:
     """The cores with the most edge in them, of some that are spread evenly over the layout."""
     whole = plan.grid.whole
     rows, columns = (math.ceil(size / side_px) for size in whole.shape)
-    found: list[tuple[float, Tile]] = []
+    found: list[tuple[float, GridTile]] = []
     for index in np.random.default_rng(0).choice(rows * columns, min(rows * columns, 64 * _CANDIDATES), replace=False):
         row, column = divmod(int(index), columns)
         x, y = whole.x0 + column * side_px, whole.y0 + row * side_px

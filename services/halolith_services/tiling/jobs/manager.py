@@ -14,6 +14,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from functools import partial
 
+from halolith.contract.wire import file_chunks
 from halolith.errors import (
     BusyError,
     CancelledError,
@@ -24,20 +25,19 @@ from halolith.errors import (
     require,
 )
 from halolith.v1 import tiling_pb2 as pb
-from halolith.wire import file_chunks
 from halolith_services.runtime import metrics
 from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.runtime.interceptors import explained
 from halolith_services.runtime.logs import current_job, on_notice
 from halolith_services.tiling.earlier_releases import require_sound
+from halolith_services.tiling.flow.job_plan import JobPlan
+from halolith_services.tiling.flow.planning import Planning
 from halolith_services.tiling.jobs.batches import Batches
 from halolith_services.tiling.jobs.records import Record, digest_of, id_for, is_job_id, job_folder
 from halolith_services.tiling.jobs.runner import Runner
 from halolith_services.tiling.jobs.suspects import Suspects
-from halolith_services.tiling.pipeline.executor import Outcome
-from halolith_services.tiling.pipeline.job_plan import JobPlan
-from halolith_services.tiling.pipeline.planning import Planning
-from halolith_services.tiling.pipeline.workers import Workers
+from halolith_services.tiling.running.executor import Outcome
+from halolith_services.tiling.running.workers import Workers
 from halolith_services.tiling.storage.store import Store
 from halolith_services.tiling.tiles import parallel
 

@@ -7,27 +7,27 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 
-from halolith.hotspots import describe_hairlines
 from halolith.v1 import metrics_pb2
 from halolith.v1 import tiling_pb2 as pb
+from halolith.verdicts.hotspots import describe_hairlines
 from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.runtime.machine import usable_cores
 from halolith_services.runtime.pace import share_of
 from halolith_services.runtime.storage import Opener
+from halolith_services.tiling.flow.graph import Task
+from halolith_services.tiling.flow.job_plan import JobPlan
+from halolith_services.tiling.flow.planning import Planning
 from halolith_services.tiling.jobs.batches import Batches
 from halolith_services.tiling.jobs.evaluation import add_up
 from halolith_services.tiling.jobs.records import job_folder
 from halolith_services.tiling.layouts.origins import note_of
 from halolith_services.tiling.maskfile.keep_layout import with_mask
 from halolith_services.tiling.maskfile.writer import mask_file, measured
-from halolith_services.tiling.pipeline.claims import Claims
-from halolith_services.tiling.pipeline.executor import Executor, OnTiles, Outcome
-from halolith_services.tiling.pipeline.graph import Task
-from halolith_services.tiling.pipeline.job_plan import JobPlan
-from halolith_services.tiling.pipeline.planning import Planning
-from halolith_services.tiling.pipeline.results import Results
-from halolith_services.tiling.pipeline.shard import Shard
-from halolith_services.tiling.pipeline.workers import Workers
+from halolith_services.tiling.running.claims import Claims
+from halolith_services.tiling.running.executor import Executor, OnTiles, Outcome
+from halolith_services.tiling.running.results import Results
+from halolith_services.tiling.running.shard import Shard
+from halolith_services.tiling.running.workers import Workers
 from halolith_services.tiling.storage.store import Store
 from halolith_services.tiling.tiles.parallel import OnProgress
 
@@ -49,7 +49,7 @@ class Runner:
     ) -> None:
         self._plan, self._library, self._store = plan, planning.library, store
         planning.peers.solve_stack(plan.grid.node, on_progress, cancellation)
-        self._job, self._unverified_reason = planning.stages(plan)
+        self._job = planning.flow(plan)
         self._executor = Executor(Results(self._job.graph, store), workers, on_progress, cancellation)
 
     def run(self, job: pb.Job, on_total: Callable[[int], None], on_tiles: OnTiles) -> pb.Job:
@@ -59,7 +59,7 @@ class Runner:
             with self._store.pace.limited(share_of(job.spec.shard.count, usable_cores())):
                 return self._run_shard(job, on_total, on_tiles)
         on_tiles("empty", len(plan.grid) - len(plan.occupied))
-        executor.solve(plan.occupied, on_tiles)
+        executor.solve(plan.occupied, on_tiles, self._job.finals())
         return self._last_pass(f"{job_folder(job.job_id)}/mask")
 
     def _run_shard(self, job: pb.Job, on_total: Callable[[int], None], on_tiles: OnTiles) -> pb.Job:
@@ -104,18 +104,18 @@ class Runner:
         executor.make(executor.missing(task for task in finals if task not in listed))
 
         def write_mask(opener: Opener) -> pb.Job:
-            counts = pb.Job(unverified_reason=self._unverified_reason)
+            counts = pb.Job(unverified_reason=job.unverified_reason)
             with opener() as file:
                 for data in measured(
-                    self._mask([one for one in finals if one.stage is job.write], counts), counts.mask
+                    self._mask([one for one in finals if one.product is job.records], counts), counts.mask
                 ):
                     file.write(data)
             return counts
 
         outcome = self._store.write_with(path, write_mask)
-        if job.scorer:
-            tally = job.scorer.tally(self._plan.extent_nm)
-            add_up([tally], [one for one in finals if one.stage is job.verify], executor, findings)
+        if job.check:
+            tally = job.check.tally(self._plan.extent_nm)
+            add_up([tally], [one for one in finals if one.product is job.findings], executor, findings)
             outcome.verification.CopyFrom(_shortened(tally.metrics(self._plan.spec.model)))
             if outcome.verification.hairlines.count:
                 outcome.notices.append(describe_hairlines(outcome.verification.hairlines))

@@ -6,21 +6,22 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from halolith.contract.wire import MAX_RASTER_VALUES, Raster
 from halolith.errors import require
 from halolith.v1 import tiling_pb2 as pb
-from halolith.wire import MAX_RASTER_VALUES, Raster
+from halolith_services.geometry.polygons import Polygons
+from halolith_services.geometry.tracer import LEVEL
 from halolith_services.process.node import MaskRules, ProcessCorner
 from halolith_services.runtime.cancellation import Cancellation
-from halolith_services.tiling.calls.exposure import expose, latent
+from halolith_services.tiling.calls.exposure import Scanner, latent
 from halolith_services.tiling.calls.peers import Peers
+from halolith_services.tiling.flow import flows
 from halolith_services.tiling.jobs.stitching import stitch
-from halolith_services.tiling.layouts.polygons import Polygons
 from halolith_services.tiling.maskfile.output_format import OutputFormat
 from halolith_services.tiling.mrc.polygon_rules import PolygonRules
+from halolith_services.tiling.running.at_hand import results_of
 from halolith_services.tiling.stitch.neighbourhood import Stitching
-from halolith_services.tiling.tiles.grid import Grid, Tile
-from halolith_services.tiling.tiles.parallel import over_tiles
-from halolith_services.tiling.tiles.tracer import LEVEL
+from halolith_services.tiling.tiles.grid import Grid, GridTile
 
 
 def blank_images(grid: Grid, corners: Sequence[ProcessCorner]) -> Raster:
@@ -45,14 +46,10 @@ def fill_images(
     cancellation: Cancellation,
 ) -> Iterator[int]:
     """Image the shapes into `images`, and give the number of tiles done along the way."""
-
-    def work(tile: Tile, cancellation: Cancellation) -> list[Raster]:
-        mask = shapes.raster(grid.box_nm(tile.window), grid.pixel_nm)
-        return expose(peers, grid, mask, tile.window, tile.core, corners, cancellation)
-
     yield 0
-    tiles = over_tiles(grid, grid, work, peers.imaging_at_once, cancellation)
-    for done, (tile, parts) in enumerate(tiles, start=1):
+    flow = flows.measure(shapes, Scanner(peers, grid), lambda printed: printed.at(corners))
+    imaged = results_of(flow, grid, peers.imaging_at_once, cancellation)
+    for done, (tile, parts) in enumerate(zip(grid, imaged, strict=True), start=1):
         images[:, *tile.core.within(grid.whole)] = parts
         yield done
 
@@ -60,7 +57,7 @@ def fill_images(
 def contours(image: Raster, grid: Grid, layer: tuple[int, int], options: pb.MaskOptions) -> Iterator[bytes]:
     """A file of the shapes that print."""
 
-    def core(tile: Tile) -> Raster:
+    def core(tile: GridTile) -> Raster:
         return latent(grid.node, image[tile.core.within(grid.whole)]) * np.float32(LEVEL / grid.node.resist_threshold)
 
     rules = PolygonRules.of(grid, MaskRules(), options)

@@ -6,61 +6,45 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from halolith.contract.wire import Raster
 from halolith.errors import require
 from halolith.v1 import tiling_pb2 as pb
-from halolith.wire import Raster
 from halolith_services.process.messages import given
 from halolith_services.process.node import MaskRules
-from halolith_services.runtime.cache import OnceCache
+from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.runtime.limits import Limits
 from halolith_services.tiling.calls.model import Pixels
+from halolith_services.tiling.flow import flows
+from halolith_services.tiling.flow.graph import Call
+from halolith_services.tiling.flow.products import Mask
 from halolith_services.tiling.layouts.origins import note_of
 from halolith_services.tiling.maskfile.output_format import OutputFormat, layer_named
 from halolith_services.tiling.maskfile.writer import mask_file
 from halolith_services.tiling.mrc.polygon_rules import PolygonRules
-from halolith_services.tiling.pipeline.graph import Call, Graph, Task
-from halolith_services.tiling.pipeline.stages import blended, encoded, traced
-from halolith_services.tiling.stitch.canvas import Patches
+from halolith_services.tiling.running.at_hand import results_of
 from halolith_services.tiling.stitch.neighbourhood import Stitching
-from halolith_services.tiling.tiles.grid import Grid, Tile
+from halolith_services.tiling.tiles.grid import Grid, GridTile
 
 _CELL = "MASK"
-_TILES_HELD = 12
 
 
 def stitch(
     stitching: Stitching,
     output: OutputFormat,
     cell: str,
-    tiles: Iterable[Tile],
-    kept: Callable[[Tile], Raster],
+    tiles: Iterable[GridTile],
+    kept: Callable[[GridTile], Raster],
     note: bytes = b"",
 ) -> Iterator[bytes]:
     """The mask file of some tiles, of which `kept` gives the pixels. All other tiles are empty."""
-    graph, grid, tiles = Graph(), stitching.grid, set(tiles)
-    source = graph.stage("reading", grid, Pixels)(lambda tile: Call(kept, tile) if tile in tiles else None)
-    encode = encoded(graph, traced(graph, blended(graph, source), stitching), output, stitching)
-    held = {
-        one: OnceCache[Any]("results", 3 * len(grid.columns) if one.gives is Patches else _TILES_HELD)
-        for one in graph.stages
-    }
-
-    def result(task: Task) -> Any:
-        return held[task.stage].get(task.tile, lambda: (call := task.stage.call(task.tile)) and call.run(result))
-
-    return mask_file(
-        output,
-        cell.encode(),
-        note,
-        ((encode(tile), None) for tile in grid.reached_from(tiles)),
-        partial(map, result),
-        pb.Job(),
-        flat=True,
-    )
+    grid, tiles = stitching.grid, set(tiles)
+    pixels = Mask[Raster]("reading", grid, lambda tile: Call(kept, tile) if tile in tiles else None, (), Pixels)
+    read = partial(results_of, flows.stitch(pixels, stitching, output), at_once=lambda: 1, cancellation=Cancellation())
+    blocks = ((tile, None) for tile in grid.reached_from(tiles))
+    return mask_file(output, cell.encode(), note, blocks, read, pb.Job(), flat=True)
 
 
 def stitch_windows(
@@ -78,7 +62,7 @@ def stitch_windows(
     output = OutputFormat.of(options, grid.node, rules.grid_nm, layer_named(header.split.layer, "header.split.layer"))
 
     with tempfile.TemporaryDirectory(prefix="halolith-") as folder:
-        paths: dict[Tile, Path] = {}
+        paths: dict[GridTile, Path] = {}
         for index, window in windows:
             tile, name = grid.tile_from(index), f"tile at row {index.row}, column {index.column}"
             require(tile not in paths, "tile", f"the {name} was sent twice")

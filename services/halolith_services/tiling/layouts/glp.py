@@ -24,7 +24,7 @@ def read_glp(text: str) -> db.Layout:
 
     Every line is either understood or named in an error.
     """
-    reader = _Reader()
+    reader = _GlpReader()
     for number, line in enumerate(_COMMENT.sub(_blanked, text).split("\n"), start=1):
         if words := line.split():
             try:
@@ -44,7 +44,7 @@ def _blanked(comment: re.Match[str]) -> str:
     return " /*" if comment.group(1) == "" else " " + "\n" * comment.group().count("\n")
 
 
-class _Reader:
+class _GlpReader:
     """Builds a layout from the lines of a GLP file, one at a time."""
 
     def __init__(self) -> None:

@@ -13,14 +13,14 @@ from typing import TYPE_CHECKING
 import klayout.db as db
 import numpy as np
 
+from halolith.contract.wire import Raster
 from halolith.errors import InputError, require
-from halolith.images import FRAME_MARK
-from halolith.wire import Raster
-from halolith_services.tiling.layouts.mosaic import Mosaic
+from halolith.formats.images import FRAME_MARK
+from halolith_services.geometry.area import Area
+from halolith_services.geometry.mosaic import Mosaic
+from halolith_services.geometry.tracer import Tracer
 from halolith_services.tiling.layouts.origins import note_in
 from halolith_services.tiling.layouts.pictures import opened, require_size
-from halolith_services.tiling.tiles.grid import Area
-from halolith_services.tiling.tiles.tracer import Tracer
 
 if TYPE_CHECKING:
     from PIL.Image import Image

@@ -8,7 +8,7 @@ import klayout.db as db
 
 from halolith.errors import require
 from halolith.v1 import tiling_pb2 as pb
-from halolith_services.tiling.layouts.polygons import Polygons, Repeat
+from halolith_services.geometry.polygons import Polygons, Repeat
 
 
 @dataclass(frozen=True)

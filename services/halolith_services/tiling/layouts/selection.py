@@ -13,11 +13,11 @@ from itertools import islice
 import klayout.db as db
 
 from halolith.errors import require
+from halolith_services.geometry.polygons import Polygons, Repeat
 from halolith_services.runtime.limits import Limits
 from halolith_services.tiling.layouts.dxf.layers import numbered
 from halolith_services.tiling.layouts.hierarchy import Hierarchy
 from halolith_services.tiling.layouts.oddities import undefined_cells
-from halolith_services.tiling.layouts.polygons import Polygons, Repeat
 
 _MAX_LISTED = 40
 _MAX_REACH = 2**31 - 2**20

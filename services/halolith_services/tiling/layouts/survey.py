@@ -11,8 +11,8 @@ import klayout.db as db
 import numpy as np
 
 from halolith.errors import InputError
+from halolith_services.geometry.hairlines import narrow_pairs
 from halolith_services.process.node import ProcessNodeConfig
-from halolith_services.tiling.layouts.hairlines import narrow_pairs
 from halolith_services.tiling.layouts.selection import Shapes
 
 _WINDOW_RESOLUTIONS = 16

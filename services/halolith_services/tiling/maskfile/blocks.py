@@ -9,10 +9,10 @@ import klayout.db as db
 import numpy as np
 
 from halolith.v1 import tiling_pb2 as pb
-from halolith_services.tiling.layouts.polygons import cut_off
-from halolith_services.tiling.mrc.check import SLIVER_UNITS, Violation, shot_count
+from halolith_services.geometry.polygons import cut_off
+from halolith_services.geometry.rings import Rings, distance_to, polygon_through
+from halolith_services.geometry.rule_check import SLIVER_UNITS, Violation, shot_count
 from halolith_services.tiling.mrc.polygon_rules import PolygonRules
-from halolith_services.tiling.tiles.rings import Rings, distance_to, polygon_through
 
 MAX_VERTICES = 4000
 
@@ -133,5 +133,6 @@ def _without_slivers(pieces: list[db.Polygon], whole: db.Polygon) -> list[db.Pol
         )
     if not dropped.any():
         return pieces
-    hulls, kept = (np.split(one, np.cumsum(rings.sizes)[:-1]) for one in (rings.vertices, ~dropped))
+    starts = np.cumsum(rings.sizes)[:-1]
+    hulls, kept = np.split(rings.vertices, starts), np.split(~dropped, starts)
     return [polygon_through(hull[own] if own.sum() > 2 else hull) for hull, own in zip(hulls, kept, strict=True)]

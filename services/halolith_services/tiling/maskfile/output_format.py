@@ -13,22 +13,23 @@ from halolith.errors import InputError, require
 from halolith.v1 import process_pb2
 from halolith.v1 import tiling_pb2 as pb
 from halolith.version import __version__
+from halolith_services.geometry.boxes import box_from, box_message
+from halolith_services.geometry.mosaic import Indexed, Mosaic
+from halolith_services.geometry.polygons import Polygons
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.runtime.cache import OnceCache
-from halolith_services.tiling.layouts.mosaic import Indexed, Mosaic
 from halolith_services.tiling.layouts.origins import FORMAT, INVERTED_FORMAT, node_digest
-from halolith_services.tiling.layouts.polygons import Polygons
 from halolith_services.tiling.layouts.reticles import Scale
 from halolith_services.tiling.maskfile.blocks import MAX_VERTICES, Block, in_pieces, split_head, with_head
 from halolith_services.tiling.maskfile.formats import Format, Layer, format_of
 from halolith_services.tiling.mrc.polygon_rules import MAX_UNITS
-from halolith_services.tiling.tiles.grid import Grid, box_from, box_message
+from halolith_services.tiling.tiles.grid import Grid
 
 _FEWEST_VERTICES = 8
 _HELD = 12  # blocks that were read back. Each lies under several tiles of the check
 
 
-class Records(NamedTuple):
+class BlockRecords(NamedTuple):
     """A block as a run of GDSII or OASIS records that stands alone, and what it adds to its job's counts."""
 
     counts: pb.Job
@@ -41,7 +42,7 @@ class Records(NamedTuple):
         return with_head(*self)
 
     @classmethod
-    def decode(cls, data: bytes) -> Records:
+    def decode(cls, data: bytes) -> BlockRecords:
         """What `encode` was given."""
         return cls(*split_head(data))
 
@@ -117,7 +118,7 @@ class OutputFormat:
             mirrored=self.scale.mirrored,
         )
 
-    def records(self, block: Block | None, shift: db.Vector, frame: db.Box | None = None) -> Records | None:
+    def records(self, block: Block | None, shift: db.Vector, frame: db.Box | None = None) -> BlockRecords | None:
         """A tile's block, if it has one, shifted by some steps of the mask grid and encoded.
 
         `frame` is this format's own, as far as it matters to the block, and from the block's origin.
@@ -131,7 +132,7 @@ class OutputFormat:
             block = self._cut_again(block)
         return self._encoded(block, shift)
 
-    def field_round(self, zones: db.Region) -> Records | None:
+    def field_round(self, zones: db.Region) -> BlockRecords | None:
         """In the other polarity, all of the frame that no block stands for."""
         if self.frame is None:
             return None
@@ -147,12 +148,12 @@ class OutputFormat:
         main, assists = (in_pieces(one.merged(), counts, with_shots, self.max_vertices) for one in block.layers)
         return Block((main, assists), pb.Job(mask=counts, places_mended=block.counts.places_mended), block.zone)
 
-    def _encoded(self, block: Block, shift: db.Vector) -> Records:
+    def _encoded(self, block: Block, shift: db.Vector) -> BlockRecords:
         layers = zip(block.layers, self.layers, strict=False)
         parts = (self.format.polygons(self.scale.written(region.moved(shift)), layer) for region, layer in layers)
-        return Records(block.counts, block.zone.moved(shift), b"".join(parts))
+        return BlockRecords(block.counts, block.zone.moved(shift), b"".join(parts))
 
-    def read_back(self, written: list[tuple[Placed, Records]]) -> Polygons:
+    def read_back(self, written: list[tuple[Placed, BlockRecords]]) -> Polygons:
         """The polygons of the very records that go into the file, as the mask that they stand for on the wafer."""
         parts = [
             (
@@ -167,7 +168,7 @@ class OutputFormat:
     def _lately_read(self) -> OnceCache[Indexed]:
         return OnceCache("blocks", _HELD)
 
-    def _read(self, records: Records) -> Indexed:
+    def _read(self, records: BlockRecords) -> Indexed:
         layout, region = db.Layout(), db.Region()
         layout.read_bytes(self.format.whole(b"BLOCK", records.data))
         for layer in layout.layer_indexes():

@@ -10,7 +10,7 @@ from typing import TypeVar
 import klayout.db as db
 
 from halolith.v1 import tiling_pb2 as pb
-from halolith_services.tiling.maskfile.output_format import OutputFormat, Records
+from halolith_services.tiling.maskfile.output_format import BlockRecords, OutputFormat
 
 T = TypeVar("T")
 
@@ -22,7 +22,7 @@ def mask_file(
     cell: bytes,
     note: bytes,
     blocks: Iterable[tuple[T, db.Vector | None]],
-    read: Callable[[Sequence[T]], Iterable[Records | None]],
+    read: Callable[[Sequence[T]], Iterable[BlockRecords | None]],
     job: pb.Job,
     flat: bool = False,
 ) -> Iterator[bytes]:
@@ -37,7 +37,7 @@ def mask_file(
 
     zones = db.Region()
 
-    def counted(records: Records | None, places: Sequence[db.Vector] = (db.Vector(),)) -> bytes:
+    def counted(records: BlockRecords | None, places: Sequence[db.Vector] = (db.Vector(),)) -> bytes:
         if records is None:
             return b""
         job.places_mended += len(places) * records.counts.places_mended

@@ -6,15 +6,15 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-import klayout.db as db
-
 from halolith.errors import require
 from halolith.v1 import inference_pb2
 from halolith.v1 import tiling_pb2 as pb
+from halolith_services.geometry.area import Area
+from halolith_services.geometry.rule_check import rule_span_px
+from halolith_services.geometry.types import Vector
 from halolith_services.process.messages import given
 from halolith_services.process.node import MaskRules
-from halolith_services.tiling.mrc.check import rule_span_px
-from halolith_services.tiling.tiles.grid import Area, Grid
+from halolith_services.tiling.tiles.grid import Grid
 
 MAX_RULE_PX = 64
 
@@ -86,9 +86,9 @@ class PolygonRules:
         """The most that lies between two lines of the tracer's lattice."""
         return math.ceil((_LATTICE_RULES * self.span_px + 2) / _LATTICE_PX) * _LATTICE_PX
 
-    def origin(self, grid: Grid, area: Area) -> tuple[db.Vector, tuple[float, float]]:
+    def origin(self, grid: Grid, area: Area) -> tuple[Vector, tuple[float, float]]:
         """The point of the mask grid at or before an area's corner, in its steps, and how many nm lie between them."""
         box = grid.box_nm(area)
         x, y = (math.floor(round(nm / self.grid_nm, 4)) for nm in (box.left, box.bottom))
         x_nm, y_nm = (abs(round(nm - steps * self.grid_nm, 5)) for nm, steps in ((box.left, x), (box.bottom, y)))
-        return db.Vector(x, y), (x_nm, y_nm)
+        return Vector(x, y), (x_nm, y_nm)

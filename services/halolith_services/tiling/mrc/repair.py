@@ -15,17 +15,17 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import reduce
 
-import klayout.db as db
 import numpy as np
 import scipy
 
-from halolith.wire import Raster
+from halolith.contract.wire import Raster
 from halolith_services.compiled.fields import gaussian
+from halolith_services.geometry.area import Area
+from halolith_services.geometry.polygons import cut_off
+from halolith_services.geometry.rule_check import FACING_DEG, Violation, rule_span_px, violations
+from halolith_services.geometry.tracer import LEVEL, Tracer
+from halolith_services.geometry.types import Box, Region
 from halolith_services.process.node import MaskRules
-from halolith_services.tiling.layouts.polygons import cut_off
-from halolith_services.tiling.mrc.check import FACING_DEG, Violation, rule_span_px, violations
-from halolith_services.tiling.tiles.grid import Area
-from halolith_services.tiling.tiles.tracer import LEVEL, Tracer
 
 _WIDENING_ROUNDS = 3  # enough for a stroke, one for the space that it has narrowed, and one for what that leaves
 _ROUNDS = 32  # twice what the worst of the tests' random noise takes
@@ -44,12 +44,12 @@ class Repairer:
 
     tracer: Tracer
     rules: MaskRules
-    clip: db.Box | None
+    clip: Box | None
     """Where the mask ends."""
     periodic: bool
     """A period is written as it is. A region's mask goes on beyond its clip, and so has no edges there."""
 
-    def inspect(self, values: Raster, area: Area, zone: Area) -> tuple[db.Region, list[Violation]]:
+    def inspect(self, values: Raster, area: Area, zone: Area) -> tuple[Region, list[Violation]]:
         """The polygons of the pixels over an area, and their violations within a zone."""
         tracer, rules, region = self.tracer, self.rules, self.tracer.trace(values, area)
         if self.clip is not None and not region.bbox().inside(self.clip):
@@ -62,9 +62,9 @@ class Repairer:
         rules = MaskRules(width_nm, space_nm, rules.min_area_nm2 and (math.sqrt(rules.min_area_nm2) + spare_nm) ** 2)
         found = violations(region, rules, tracer.grid_nm, FACING_DEG + _SPARE_DEG, None if self.periodic else self.clip)
         box = tracer.box(zone)
-        return region, [one for one in found if db.Box(one.start, one.end).touches(box)]
+        return region, [one for one in found if Box(one.start, one.end).touches(box)]
 
-    def repair(self, values: Raster, area: Area, zone: Area) -> tuple[db.Region, list[Violation]]:
+    def repair(self, values: Raster, area: Area, zone: Area) -> tuple[Region, list[Violation]]:
         """Repair the violations within a zone, in place. Gives what `inspect` then does."""
         for round_ in range(_ROUNDS):
             region, found = self.inspect(values, area, zone)

@@ -9,18 +9,18 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-import klayout.db as db
 import numpy as np
 
-from halolith.moves import Edges, Floats, Points
-from halolith_services.tiling.mrc.check import Violation
+from halolith.contract.moves import Edges, Floats, Points
+from halolith_services.geometry.rule_check import Violation
+from halolith_services.geometry.types import Region
 
 _KEPT = 0.8  # the share of its move that the nearest fragment keeps in the first round. Each round takes more
 _ROUNDS = 10  # after which under a thousandth is left
 _SHORT_ROUNDS = 3
 _SIGMA_RULES = 0.75  # how far along the outline a retreat fades, so that it leaves no kink
 
-Traced = tuple[db.Region, list[Violation]]
+Traced = tuple[Region, list[Violation]]
 
 
 def retreated(fragments: Edges, offsets_nm: Floats, grid_nm: float, traced: Callable[[Floats], Traced]) -> Traced:

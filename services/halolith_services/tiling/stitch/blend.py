@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from halolith.wire import Raster
-from halolith_services.tiling.tiles.grid import Area, Grid, Tile
+from halolith.contract.wire import Raster
+from halolith_services.geometry.area import Area
+from halolith_services.tiling.tiles.grid import Grid, GridTile
 
 
 class Window(NamedTuple):
@@ -19,7 +20,7 @@ class Window(NamedTuple):
     y_ramps_px: tuple[int, int]
 
 
-def windows_over(grid: Grid, tile: Tile) -> dict[Tile, Window]:
+def windows_over(grid: Grid, tile: GridTile) -> dict[GridTile, Window]:
     """The windows that cover some of a tile's core, in order, counted from that core's corner."""
 
     def ramps_px(index: int, count: int) -> tuple[int, int]:

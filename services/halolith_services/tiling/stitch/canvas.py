@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from halolith.wire import Raster
+from halolith.contract.wire import Raster
+from halolith_services.geometry.area import Area
 from halolith_services.tiling.stitch.neighbourhood import Neighbourhood
-from halolith_services.tiling.tiles.grid import Area
 
 Patch = tuple[Area, Raster]
 

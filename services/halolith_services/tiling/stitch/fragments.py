@@ -4,25 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-import klayout.db as db
 import numpy as np
 from numpy.typing import NDArray
 
-from halolith.moves import Edges, Floats, Moves, Points
-from halolith.outline import Outline
+from halolith.contract.moves import Edges, Floats, Moves, Points
+from halolith.contract.outline import Outline
 from halolith.v1.inference_pb2 import MoveOptions
 from halolith_services.compiled.segments import close_pairs
+from halolith_services.geometry.area import Area
+from halolith_services.geometry.boxes import box_round
+from halolith_services.geometry.mosaic import Mosaic
+from halolith_services.geometry.polygons import cut_off, thinner_than
+from halolith_services.geometry.rings import union_of
+from halolith_services.geometry.rule_check import violations
+from halolith_services.geometry.types import Box, BoxNm, Region, Vector
 from halolith_services.tiling.calls.model import Model, Moved
-from halolith_services.tiling.layouts.cutouts import Cutout
-from halolith_services.tiling.layouts.mosaic import Mosaic
-from halolith_services.tiling.layouts.polygons import cut_off
 from halolith_services.tiling.maskfile.blocks import Block
-from halolith_services.tiling.mrc.check import violations
 from halolith_services.tiling.mrc.polygon_rules import PolygonRules
 from halolith_services.tiling.mrc.retreat import Traced, retreated
 from halolith_services.tiling.stitch.neighbourhood import Neighbourhood
-from halolith_services.tiling.tiles.grid import Area
-from halolith_services.tiling.tiles.rings import union_of
+from halolith_services.tiling.tiles.cutouts import Cutout
 
 _SAME_PLACE_RESOLUTIONS = 0.01  # a slanted edge lies a rounding apart in two windows that cut it off
 _WATCHED_RESOLUTIONS = 0.5
@@ -30,7 +31,7 @@ _WATCHED_RESOLUTIONS = 0.5
 
 def move_traced(
     own: Block | None,
-    around: list[tuple[db.Vector, Block]],
+    around: list[tuple[Vector, Block]],
     near: Neighbourhood,
     model: Model,
     drawn: Cutout,
@@ -39,7 +40,7 @@ def move_traced(
     """The moves that take the edges of traced blocks off the pixels, within the window that `drawn` covers."""
     parts = [(block.layers[0], origin) for origin, block in around]
     if near.clip and not near.periodic:  # beyond a region, the drawn shapes stand in for the mask
-        parts.append((drawn.on_grid(onto.grid_nm, near.phase_nm) - db.Region(near.clip), db.Vector()))
+        parts.append((drawn.on_grid(onto.grid_nm, near.phase_nm) - Region(near.clip), Vector()))
     start = Mosaic(parts, onto.grid_nm).outline(near.box_nm(drawn.area), near.rules.resolution_nm)
     if not len(start.ring_sizes):
         return None
@@ -61,7 +62,7 @@ def stitch_fragments(
         assists += [ring for ring in theirs.assists.rings() if _within(np.array(ring.mean(axis=0) @ (1, 1j)), owned)]
         if core != home and len(theirs.offsets_nm) and len(wanted := np.flatnonzero(_within(middles, owned))):
             there = Edges(theirs.fragments).middle
-            shared = np.flatnonzero(_within(there, _bounds(middles[wanted]).enlarged(rules.resolution_nm)))
+            shared = np.flatnonzero(_within(there, box_round(middles[wanted]).enlarged(rules.resolution_nm)))
             both = np.concatenate([middles[wanted], there[shared]])
             ours, its = np.sort(close_pairs(both, _SAME_PLACE_RESOLUTIONS * rules.resolution_nm), axis=0)
             order = np.argsort(-abs(both[ours] - both[its]), kind="stable")  # the nearest is set last
@@ -86,26 +87,20 @@ def stitch_fragments(
     return Block.cut(region, zone, main, rules, left, own.places_mended)
 
 
-def region_from(outlines: Iterable[Outline], grid_nm: float) -> db.Region:
+def region_from(outlines: Iterable[Outline], grid_nm: float) -> Region:
     """The union of some outlines, in steps of a grid."""
     both = list(outlines)
     units = np.floor(np.vstack([one.vertices_nm for one in both]) / grid_nm + 0.501).astype(np.int64)
     return union_of(units, np.concatenate([one.ring_sizes for one in both]))
 
 
-def _without_slivers(cell: db.Region, period: db.Box, rules: PolygonRules) -> db.Region:
+def _without_slivers(cell: Region, period: Box, rules: PolygonRules) -> Region:
     """A period's shapes, less what is too thin along its sides. It must keep the rules as the one cell it is."""
     if not (width := round(rules.mrc.safe_width_nm / rules.grid_nm)):
         return cell
-    doubled = cell.transformed(db.ICplxTrans(2))  # so that half a width is whole
-    thin = (doubled - doubled.sized(1 - width).sized(width - 1)).transformed(db.ICplxTrans(0.5))
-    return (cell - (thin - db.Region(period.enlarged(-width, -width)))).merged()
+    return (cell - (thinner_than(cell, width) - Region(period.enlarged(-width, -width)))).merged()
 
 
-def _bounds(points: Points) -> db.DBox:
-    return db.DBox(points.real.min(), points.imag.min(), points.real.max(), points.imag.max())
-
-
-def _within(points: Points, box: db.DBox) -> NDArray[np.bool_]:
+def _within(points: Points, box: BoxNm) -> NDArray[np.bool_]:
     x, y = points.real + 1e-3, points.imag + 1e-3  # what lies on a seam goes to the tile beyond it, despite rounding
     return (x >= box.left) & (x < box.right) & (y >= box.bottom) & (y < box.top)

@@ -13,13 +13,13 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from halolith.wire import Raster
+from halolith.contract.wire import Raster
 from halolith_services.compiled.fields import dilate
+from halolith_services.geometry.area import Area
+from halolith_services.geometry.rule_check import Violation
 from halolith_services.tiling.calls.model import Model
-from halolith_services.tiling.layouts.cutouts import Cutout
-from halolith_services.tiling.mrc.check import Violation
 from halolith_services.tiling.stitch.canvas import Canvas, Patches
-from halolith_services.tiling.tiles.grid import Area
+from halolith_services.tiling.tiles.cutouts import Cutout
 
 RIM_RESOLUTIONS = 3
 """How much of its halo a tile keeps, to show where its neighbours differ from it. No place is mended with less."""

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise, product
 
-import klayout.db as db
-
+from halolith_services.geometry.area import Area
+from halolith_services.geometry.tracer import Tracer
+from halolith_services.geometry.types import Box, BoxNm
 from halolith_services.tiling.mrc.polygon_rules import PolygonRules
 from halolith_services.tiling.mrc.repair import Repairer
-from halolith_services.tiling.tiles.grid import Area, Grid, Span, Tile
-from halolith_services.tiling.tiles.tracer import Tracer
+from halolith_services.tiling.tiles.grid import Grid, GridSpan, GridTile
 
 _FAR_PX = 1 << 20
 _SPARE_CELLS = 4  # of the tracer's lattice beyond the cores: more than any patch reaches
@@ -29,7 +29,7 @@ class Strip:
     """Whether the grid ends before the first, and after the last."""
 
     @classmethod
-    def of(cls, spans: Sequence[Span], first: int, last: int, zero: int, period_px: int) -> Strip:
+    def of(cls, spans: Sequence[GridSpan], first: int, last: int, zero: int, period_px: int) -> Strip:
         """The strip of the spans from `first` to `last`, counted from the pixel `zero`."""
         own = spans[first : last + 1]
         bounds = (*(span.core_start_px - zero for span in own), own[-1].core_stop_px - zero)
@@ -76,7 +76,7 @@ class Neighbourhood:
     ys: Strip
     phase_nm: tuple[float, float]
     """From the home tile's origin on the mask grid to that corner."""
-    clip: db.Box | None
+    clip: Box | None
     """Where the mask ends, in steps of the mask grid from that origin."""
     periodic: bool
     rim_px: int
@@ -100,9 +100,9 @@ class Neighbourhood:
         """Its cores, row by row."""
         return [Area.of(xs, ys) for ys, xs in product(pairwise(self.ys.bounds), pairwise(self.xs.bounds))]
 
-    def box_nm(self, area: Area) -> db.DBox:
+    def box_nm(self, area: Area) -> BoxNm:
         """Where an area lies from the home tile's origin on the mask grid."""
-        return (db.DBox(area.x0, area.y0, area.x1, area.y1) * self.rules.pixel_nm).moved(*self.phase_nm)
+        return (BoxNm(area.x0, area.y0, area.x1, area.y1) * self.rules.pixel_nm).moved(*self.phase_nm)
 
     def repairer(self) -> Repairer:
         """What traces its pixels, and holds the polygons to the mask rules."""
@@ -125,7 +125,7 @@ class Stitching:
     spill_px: int = 0
     """How far past a region's edge the mask is kept."""
 
-    def near(self, home: Tile, tiles: Sequence[Tile], spilling: bool = True) -> Neighbourhood:
+    def near(self, home: GridTile, tiles: Sequence[GridTile], spilling: bool = True) -> Neighbourhood:
         """The neighbourhood of a tile, made of a rectangle of tiles in order."""
         grid, rules, spill_px, (first, last) = self.grid, self.rules, self.spill_px * spilling, (tiles[0], tiles[-1])
         period_px = math.lcm(rules.lattice_px, self.alignment_px)

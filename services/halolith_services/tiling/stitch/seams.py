@@ -8,13 +8,13 @@ from __future__ import annotations
 
 from itertools import chain
 
+from halolith_services.geometry.area import Area
 from halolith_services.tiling.calls.model import Model
-from halolith_services.tiling.layouts.cutouts import Cutout
 from halolith_services.tiling.maskfile.blocks import Block
 from halolith_services.tiling.stitch.canvas import Canvas, Patch, Patches
 from halolith_services.tiling.stitch.mending import Mender
 from halolith_services.tiling.stitch.neighbourhood import Neighbourhood
-from halolith_services.tiling.tiles.grid import Area
+from halolith_services.tiling.tiles.cutouts import Cutout
 
 Earlier = list[tuple[Area, Patches]]
 """The changes of an earlier round, each with its home core."""

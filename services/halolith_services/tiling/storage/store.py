@@ -11,10 +11,10 @@ from contextlib import suppress
 from datetime import datetime
 from typing import IO
 
+from halolith.contract.wire import file_chunks
 from halolith.errors import LostError, NotFoundError, require
-from halolith.wire import file_chunks
+from halolith_services.runtime.seals import sealed, unsealed
 from halolith_services.runtime.storage import Opener, Storage, storage_errors
-from halolith_services.seals import sealed, unsealed
 
 FORMAT = "halolith-jobs"
 VERSION = 1

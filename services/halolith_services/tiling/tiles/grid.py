@@ -10,32 +10,23 @@ from functools import cached_property
 from itertools import pairwise, product, starmap
 from typing import Any, NamedTuple
 
-import klayout.db as db
 import numpy as np
 from numpy.typing import NDArray
 
 from halolith.errors import require
 from halolith.v1 import geometry_pb2, halo_pb2, inference_pb2, process_pb2, tiling_pb2
+from halolith_services.geometry.area import Area
+from halolith_services.geometry.boxes import box_from, box_message
+from halolith_services.geometry.types import BoxNm
 from halolith_services.process.messages import node_from
 from halolith_services.runtime.limits import Limits
-
-
-def box_from(message: geometry_pb2.BoxNm) -> db.DBox:
-    """The box that a message holds."""
-    return db.DBox(message.left_nm, message.bottom_nm, message.right_nm, message.top_nm)
-
-
-def box_message(box: db.DBox) -> geometry_pb2.BoxNm:
-    """A box as a message, rounded to a millionth of a nm."""
-    left, bottom, right, top = (round(value, 6) for value in (box.left, box.bottom, box.right, box.top))
-    return geometry_pb2.BoxNm(left_nm=left, bottom_nm=bottom, right_nm=right, top_nm=top)
 
 
 def plan_request(
     node: process_pb2.NodeChoice,
     options: halo_pb2.TilingOptions,
     clip: bool,
-    extent_nm: db.DBox | None,
+    extent_nm: BoxNm | None,
     field_px: float = 0,
 ) -> halo_pb2.PlanTilesRequest:
     """What to ask the planner for a grid over an extent. With `clip`, the mask ends at the extent's sides."""
@@ -48,56 +39,7 @@ def plan_request(
     )
 
 
-@dataclass(frozen=True)
-class Area:
-    """A rectangle of pixels, as half-open ranges."""
-
-    x0: int
-    y0: int
-    x1: int
-    y1: int
-
-    @classmethod
-    def of(cls, xs: tuple[int, int], ys: tuple[int, int]) -> Area:
-        """The area with these two ranges."""
-        return cls(xs[0], ys[0], xs[1], ys[1])
-
-    @classmethod
-    def holding(cls, place_px: complex) -> Area:
-        """The one pixel whose centre is nearest to x + iy. Of two that are as near, it is always the later."""
-        return cls(0, 0, 1, 1).moved(math.floor(place_px.real + 0.51), math.floor(place_px.imag + 0.51))
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """Its height and width."""
-        return self.y1 - self.y0, self.x1 - self.x0
-
-    def grown(self, px: int) -> Area:
-        """The area with a margin on every side."""
-        return Area(self.x0 - px, self.y0 - px, self.x1 + px, self.y1 + px)
-
-    def moved(self, x_px: int, y_px: int) -> Area:
-        """The area, shifted."""
-        return Area(self.x0 + x_px, self.y0 + y_px, self.x1 + x_px, self.y1 + y_px)
-
-    def overlaps(self, other: Area) -> bool:
-        """Whether the two share a pixel."""
-        return all((self & other).shape)
-
-    def __add__(self, other: Area) -> Area:
-        """The area round both."""
-        return Area(min(self.x0, other.x0), min(self.y0, other.y0), max(self.x1, other.x1), max(self.y1, other.y1))
-
-    def __and__(self, other: Area) -> Area:
-        x0, y0 = max(self.x0, other.x0), max(self.y0, other.y0)
-        return Area(x0, y0, max(min(self.x1, other.x1), x0), max(min(self.y1, other.y1), y0))
-
-    def within(self, whole: Area) -> tuple[slice, slice]:
-        """Where this lies in an array that covers `whole`."""
-        return slice(self.y0 - whole.y0, self.y1 - whole.y0), slice(self.x0 - whole.x0, self.x1 - whole.x0)
-
-
-class Span(NamedTuple):
+class GridSpan(NamedTuple):
     """One row or column of tiles, as in the plan but quicker to read."""
 
     core_start_px: int
@@ -113,7 +55,7 @@ class Span(NamedTuple):
 
 
 @dataclass(frozen=True, order=True)
-class Tile:
+class GridTile:
     """A place in a grid: the core that it owns, and the window that is solved for it."""
 
     row: int
@@ -138,7 +80,7 @@ class Grid:
         self.clip_nm = box_from(plan.clip) if plan.HasField("clip") else None
         self.period_nm = self.clip_nm if self.periodic else None
         self.rows, self.columns = (
-            [Span(*(getattr(span, name) for name in Span._fields)) for span in spans]
+            [GridSpan(*(getattr(span, name) for name in GridSpan._fields)) for span in spans]
             for spans in (plan.rows, plan.columns)
         )
 
@@ -162,18 +104,18 @@ class Grid:
     def __len__(self) -> int:
         return len(self.rows) * len(self.columns)
 
-    def __iter__(self) -> Iterator[Tile]:
+    def __iter__(self) -> Iterator[GridTile]:
         """Its tiles row by row, from the lower left."""
         return starmap(self.at, product(range(len(self.rows)), range(len(self.columns))))
 
-    def at(self, row: int, column: int) -> Tile:
+    def at(self, row: int, column: int) -> GridTile:
         """The tile in a row and a column."""
         y, x = self.rows[row], self.columns[column]
         core = Area(x.core_start_px, y.core_start_px, x.core_stop_px, y.core_stop_px)
         window = Area(x.window_start_px, y.window_start_px, x.window_stop_px, y.window_stop_px)
-        return Tile(row, column, core, window)
+        return GridTile(row, column, core, window)
 
-    def tile_from(self, index: tiling_pb2.TileIndex) -> Tile:
+    def tile_from(self, index: tiling_pb2.TileIndex) -> GridTile:
         """The tile that a caller names, which must be in the grid."""
         row, column = index.row, index.column
         require(
@@ -183,27 +125,27 @@ class Grid:
         )
         return self.at(row, column)
 
-    def covering(self, area: Area) -> list[Tile]:
+    def covering(self, area: Area) -> list[GridTile]:
         """The tiles whose cores overlap an area."""
 
-        def along(spans: Sequence[Span], start: int, stop: int) -> range:
+        def along(spans: Sequence[GridSpan], start: int, stop: int) -> range:
             first = bisect_right(spans, start, key=lambda span: span.core_stop_px)
             return range(first, bisect_left(spans, stop, key=lambda span: span.core_start_px))
 
         rows, columns = along(self.rows, area.y0, area.y1), along(self.columns, area.x0, area.x1)
         return [self.at(row, column) for row, column in product(rows, columns)]
 
-    def around(self, tile: Tile, left: int = 1, below: int = 1, after: int = 1) -> list[Tile]:
+    def around(self, tile: GridTile, left: int = 1, below: int = 1, after: int = 1) -> list[GridTile]:
         """A tile with so many neighbours to its left, below it, and on the other two sides, as far as the grid goes."""
         rows = range(max(tile.row - below, 0), min(tile.row + after + 1, len(self.rows)))
         columns = range(max(tile.column - left, 0), min(tile.column + after + 1, len(self.columns)))
         return list(starmap(self.at, product(rows, columns)))
 
-    def repeats_at(self, tile: Tile) -> bool:
+    def repeats_at(self, tile: GridTile) -> bool:
         """Whether a tile lies in a row or a column where the layout repeats."""
         return bool(self.rows[tile.row].repeat_px or self.columns[tile.column].repeat_px)
 
-    def occupied(self, holds: Callable[[db.DBox], bool]) -> list[Tile]:
+    def occupied(self, holds: Callable[[BoxNm], bool]) -> list[GridTile]:
         """The tiles whose windows hold anything, in order. Empty field is ruled out a block at a time."""
         found, blocks = [], [(range(len(self.rows)), range(len(self.columns)))]
         while blocks:
@@ -216,20 +158,20 @@ class Grid:
                 blocks += product(_halves(rows), _halves(columns))
         return [self.at(*place) for place in sorted(found)]
 
-    def reached_from(self, tiles: Iterable[Tile]) -> list[Tile]:
+    def reached_from(self, tiles: Iterable[GridTile]) -> list[GridTile]:
         """The tiles that the results of some tiles can put polygons in, in order."""
         if self.blended:
             tiles = {near for tile in tiles for near in self.covering(tile.window)}
         return sorted({near for tile in tiles for near in self.around(tile)})
 
-    def marked(self, tiles: Iterable[Tile]) -> NDArray[np.bool_]:
+    def marked(self, tiles: Iterable[GridTile]) -> NDArray[np.bool_]:
         """An array `[row, column]` that is true at some tiles."""
         marks = np.zeros((len(self.rows), len(self.columns)), bool)
         for tile in tiles:
             marks[tile.row, tile.column] = True
         return marks
 
-    def where(self, marks: NDArray[np.bool_]) -> list[Tile]:
+    def where(self, marks: NDArray[np.bool_]) -> list[GridTile]:
         """The tiles at which such an array is true, in order."""
         return list(starmap(self.at, np.argwhere(marks).tolist()))
 
@@ -251,29 +193,29 @@ class Grid:
         first, last = self.at(0, 0).core, self.at(-1, -1).core
         return Area(first.x0, first.y0, last.x1, last.y1)
 
-    def kept(self, tile: Tile) -> Area:
+    def kept(self, tile: GridTile) -> Area:
         """The part of a tile's result that stitching uses."""
         return tile.window if self.blended else tile.core
 
-    def core_nm(self, tile: Tile) -> db.DBox:
+    def core_nm(self, tile: GridTile) -> BoxNm:
         """Where a tile's core lies in the layout."""
         return self.box_nm(tile.core)
 
-    def box_nm(self, area: Area) -> db.DBox:
+    def box_nm(self, area: Area) -> BoxNm:
         """Where an area lies in the layout."""
-        box = db.DBox(area.x0, area.y0, area.x1, area.y1) * self.pixel_nm
+        box = BoxNm(area.x0, area.y0, area.x1, area.y1) * self.pixel_nm
         return box.moved(self.plan.origin_x_nm, self.plan.origin_y_nm)
 
-    def area_of(self, box_nm: db.DBox) -> Area:
+    def area_of(self, box_nm: BoxNm) -> Area:
         """The pixels that a box reaches into."""
         box = box_nm.moved(-self.plan.origin_x_nm, -self.plan.origin_y_nm) * (1 / self.pixel_nm)
         return Area(math.floor(box.left), math.floor(box.bottom), math.ceil(box.right), math.ceil(box.top))
 
-    def clip_within(self, box_nm: db.DBox) -> str:
+    def clip_within(self, box_nm: BoxNm) -> str:
         """How the clip lies in a box, if there is one, as text for a key."""
         return str((self.clip_nm & box_nm).moved(-box_nm.left, -box_nm.bottom).to_itype(1e-3)) if self.clip_nm else ""
 
-    def describe(self, tile: Tile) -> str:
+    def describe(self, tile: GridTile) -> str:
         """A tile's name and place, for a message."""
         box = self.box_nm(tile.core) * 1e-3
         where = f"{box.left:.3f},{box.bottom:.3f} to {box.right:.3f},{box.top:.3f} µm"

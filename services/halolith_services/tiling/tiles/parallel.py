@@ -5,17 +5,17 @@ from __future__ import annotations
 import contextvars
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import suppress
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from queue import Empty, SimpleQueue
 from typing import TypeVar
 
+from halolith.contract.status import error_named
 from halolith.errors import CancelledError, HalolithError
-from halolith.status import error_named
 from halolith.v1 import tiling_pb2 as pb
-from halolith_services.runtime.cancellation import Cancellation
+from halolith_services.runtime.cancellation import Cancellation, current_cancellation
 from halolith_services.runtime.logs import on_notice
-from halolith_services.tiling.tiles.grid import Grid, Tile
+from halolith_services.tiling.tiles.grid import Grid, GridTile
 
 T = TypeVar("T")
 
@@ -25,7 +25,7 @@ OnProgress = Callable[[str, int, int], None]
 HEARTBEAT_S = 15.0
 """A stream says again where it stands after this long. Proxies reset one that is silent for a minute."""
 
-_MAX_THREADS = 512
+MAX_THREADS = 512
 
 
 def reporting(work: Callable[[OnProgress], T]) -> Iterator[pb.Progress | T]:
@@ -51,48 +51,41 @@ def reporting(work: Callable[[OnProgress], T]) -> Iterator[pb.Progress | T]:
         yield result.result()
 
 
+@contextmanager
+def naming(grid: Grid, tile: GridTile) -> Iterator[None]:
+    """Have any failure within the block say which tile it was in."""
+    try:
+        yield
+    except CancelledError:
+        raise
+    except HalolithError as error:
+        raise error_named(error.STATUS, f"{grid.describe(tile)}: {error}", error.field) from None
+
+
 def over_tiles(
     grid: Grid,
-    tiles: Iterable[Tile],
-    work: Callable[[Tile, Cancellation], T],
+    tiles: Iterable[GridTile],
+    work: Callable[[GridTile, Cancellation], T],
     at_once: Callable[[], int],
     cancellation: Cancellation,
-    backlog: int = 0,
-) -> Iterator[tuple[Tile, T]]:
-    """`work` on each tile, `at_once()` at a time, with at most `backlog` more results waiting to be taken.
-
-    The first failure stops the rest, and names its tile.
-    """
+) -> Iterator[T]:
+    """What `work` gives for each tile, in order. At most `at_once()` are running or waiting to be taken."""
     own = Cancellation()
 
-    def named(tile: Tile) -> T:
-        try:
+    def named(tile: GridTile) -> T:
+        current_cancellation.set(own)
+        with naming(grid, tile):
             return work(tile, own)
-        except CancelledError:
-            raise
-        except HalolithError as error:
-            raise error_named(error.STATUS, f"{grid.describe(tile)}: {error}", error.field) from None
 
-    upcoming = iter(tiles)
-    ordered: deque[tuple[Tile, Future[T]]] = deque()
-    running: set[Future[T]] = set()
-    with ThreadPoolExecutor(_MAX_THREADS, "halolith-tile") as pool, cancellation.calling(own.cancel):
+    ahead: deque[Future[T]] = deque()
+    with ThreadPoolExecutor(MAX_THREADS, "halolith-tile") as pool, cancellation.calling(own.cancel):
         try:
-            while True:
+            for tile in tiles:
                 cancellation.check()
-                for future in [future for future in running if future.done()]:
-                    running.remove(future)
-                    future.result()
-                limit = max(at_once(), 1)
-                while len(running) < limit and len(ordered) < limit + backlog and (tile := next(upcoming, None)):
-                    ordered.append((tile, pool.submit(contextvars.copy_context().run, named, tile)))
-                    running.add(ordered[-1][1])
-                if not ordered:
-                    return
-                if ordered[0][1].done():
-                    tile, future = ordered.popleft()
-                    yield tile, future.result()
-                else:
-                    wait(running, timeout=1, return_when=FIRST_COMPLETED)
+                ahead.append(pool.submit(contextvars.copy_context().run, named, tile))
+                while len(ahead) >= max(at_once(), 1):
+                    yield ahead.popleft().result()
+            while ahead:
+                yield ahead.popleft().result()
         finally:
             own.cancel()

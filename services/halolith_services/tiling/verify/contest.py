@@ -5,19 +5,19 @@ The count is reported when the contest's kernels are used. It decides no verdict
 
 from __future__ import annotations
 
-import klayout.db as db
 import numpy as np
 from numpy.typing import NDArray
 
-from halolith.moves import Edges, Points, counting
-from halolith.outline import Outline
+from halolith.contract.moves import Edges, Points, counting
+from halolith.contract.outline import Outline
+from halolith_services.geometry.types import BoxNm
 from halolith_services.tiling.verify.epe import holds
 from halolith_services.tiling.verify.prints import SUBSAMPLES, Image
 
 _STEP_NM = 40
 
 
-def contest_sites(outline: Outline, within_nm: db.DBox) -> tuple[Points, Points]:
+def contest_sites(outline: Outline, within_nm: BoxNm) -> tuple[Points, Points]:
     """The places, in nm, and the outward normals of the contest's sites within a box.
 
     A short edge has one site, at its middle. A longer one has a site every 40 nm from each end.

@@ -5,17 +5,17 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-import klayout.db as db
 import numpy as np
 from numpy.typing import NDArray
 
-from halolith.moves import Indices, Points, counting
+from halolith.contract.moves import Indices, Points, counting
 from halolith.v1 import metrics_pb2 as pb
+from halolith_services.geometry.mosaic import Mosaic
+from halolith_services.geometry.polygons import Polygons, repeated
+from halolith_services.geometry.sites import Sites, place_sites
+from halolith_services.geometry.types import BoxNm, Vector
 from halolith_services.process.node import ARF_RESOLUTION_NM, ProcessNodeConfig
-from halolith_services.sites import Sites, place_sites
-from halolith_services.tiling.layouts.mosaic import Mosaic
-from halolith_services.tiling.layouts.polygons import Polygons, repeated
-from halolith_services.tiling.verify.prints import Print
+from halolith_services.tiling.verify.prints import CornerPrint
 
 Floats = NDArray[np.float64]
 
@@ -60,7 +60,7 @@ class Yardstick:
 
 
 def sites_within(
-    target: Polygons, node: ProcessNodeConfig, within_nm: db.DBox, period_nm: db.DBox | None, anchor_nm: complex = 0
+    target: Polygons, node: ProcessNodeConfig, within_nm: BoxNm, period_nm: BoxNm | None, anchor_nm: complex = 0
 ) -> Sites:
     """The sites in a box at which a mask is judged. In a period, there is none where a shape abuts its next copy.
 
@@ -69,7 +69,7 @@ def sites_within(
     """
     if period_nm:
         copies = repeated(target.touching(period_nm), period_nm.to_itype(target.unit_nm))
-        target, within_nm = Mosaic([(copies, db.Vector())], target.unit_nm), within_nm & period_nm
+        target, within_nm = Mosaic([(copies, Vector())], target.unit_nm), within_nm & period_nm
     step_nm, seen_nm = _STEP_RESOLUTIONS * node.resolution_nm, node.optical_radius_nm + node.resolution_nm
     low, high = complex(within_nm.left, within_nm.bottom), complex(within_nm.right, within_nm.top)
     phase = complex((low - anchor_nm).real % step_nm, (low - anchor_nm).imag % step_nm)
@@ -78,7 +78,7 @@ def sites_within(
     return sites[holds(within_nm, sites.place)]
 
 
-def holds(box_nm: db.DBox, places_nm: Points) -> NDArray[np.bool_]:
+def holds(box_nm: BoxNm, places_nm: Points) -> NDArray[np.bool_]:
     """Which places lie in a box. Of two boxes that abut, just one holds what lies between them, despite rounding."""
     x, y = places_nm.real + 1e-4, places_nm.imag + 1e-4
     return (x >= box_nm.left) & (x < box_nm.right) & (y >= box_nm.bottom) & (y < box_nm.top)
@@ -93,7 +93,7 @@ class Rays:
         self.direction: Points = sites.normal[self.site] * np.where(sites.on_short_run[self.site], _FAN[index], 1)
         self._first: Indices = np.flatnonzero(index == 0)
 
-    def errors_nm(self, printed: Print, yardstick: Yardstick) -> Floats:
+    def errors_nm(self, printed: CornerPrint, yardstick: Yardstick) -> Floats:
         """The EPE of each site: its distance to the nearest printed edge, positive if the site itself prints.
 
         The search goes outwards from a site that prints, and inwards from one that does not.

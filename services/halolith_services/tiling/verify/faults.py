@@ -7,23 +7,23 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, groupby
 
-import klayout.db as db
 import numpy as np
 from numpy.typing import NDArray
 
-from halolith.moves import Indices, Points
+from halolith.contract.moves import Indices, Points
 from halolith.v1 import metrics_pb2 as pb
 from halolith_services.compiled.pieces import chains, members
 from halolith_services.compiled.segments import close_pairs
+from halolith_services.geometry.biased import biased
+from halolith_services.geometry.polygons import Polygons
+from halolith_services.geometry.rule_check import violations
+from halolith_services.geometry.sites import Sites
+from halolith_services.geometry.types import BoxNm, Region, SegmentNm, Vector
 from halolith_services.process.node import ProcessCorner, ProcessNodeConfig
-from halolith_services.sites import Sites
-from halolith_services.tiling.layouts.biased import biased
-from halolith_services.tiling.layouts.polygons import Polygons
-from halolith_services.tiling.mrc.check import violations
 from halolith_services.tiling.verify.defects import SAME_PLACE_RESOLUTIONS, Defect, find_defects
 from halolith_services.tiling.verify.epe import Floats, holds
 from halolith_services.tiling.verify.narrows import find_narrows
-from halolith_services.tiling.verify.prints import Image, Print
+from halolith_services.tiling.verify.prints import CornerPrint, Image
 from halolith_services.tiling.verify.strays import Strays
 from halolith_services.tiling.verify.topology import Drawn
 from halolith_services.tiling.verify.zones import Zone, Zones
@@ -57,7 +57,7 @@ class Fault:
 
 
 def shape_faults(
-    node: ProcessNodeConfig, drawn: Drawn, prints: Sequence[Print], context_px: int, zones: Zones
+    node: ProcessNodeConfig, drawn: Drawn, prints: Sequence[CornerPrint], context_px: int, zones: Zones
 ) -> list[Fault]:
     """The defects, pinches and near-shorts of the shapes after etch, from the print at each corner."""
     found = find_defects(drawn.bits, (one.bits for one in prints), node.resolution_nm / prints[0].pixel_nm, context_px)
@@ -91,7 +91,7 @@ def shape_faults(
 
 
 def stray_faults(
-    node: ProcessNodeConfig, strays: Strays, prints: Sequence[Print], context_px: int, zones: Zones
+    node: ProcessNodeConfig, strays: Strays, prints: Sequence[CornerPrint], context_px: int, zones: Zones
 ) -> Iterator[Fault]:
     """The places where the print at any corner lies far from the drawing."""
     for extent, index in strays.find(prints, context_px):
@@ -131,7 +131,7 @@ def worst_places(node: ProcessNodeConfig, places_nm: Points, errors_nm: Floats) 
 
 
 def rule_faults(
-    node: ProcessNodeConfig, merged: db.Region, unit_nm: float, seen_nm: db.DBox, cut_nm: db.DBox | None, zones: Zones
+    node: ProcessNodeConfig, merged: Region, unit_nm: float, seen_nm: BoxNm, cut_nm: BoxNm | None, zones: Zones
 ) -> Iterator[Fault]:
     """The mask-rule violations that begin in this tile. One may run on through others, which then leave it out.
 
@@ -139,17 +139,16 @@ def rule_faults(
     """
     cut = cut_nm.to_itype(unit_nm) if cut_nm else None
     for broken in violations(merged, node.mask_rules, unit_nm, cut=cut):
-        whole = db.Edge(broken.start, broken.end + db.Vector(broken.start == broken.end, 0))  # a point has no parts
-        for zone, parts in zones.parts(db.Edges([whole]), unit_nm):
+        for zone, parts in zones.parts(broken.segments, unit_nm):
             for part in parts.each():
-                stretch = (db.DEdge(part) * unit_nm).clipped(zones.region_nm or seen_nm)
+                stretch = part.to_dtype(unit_nm).clipped(zones.region_nm or seen_nm)
                 if stretch and zones.owns(_ends(stretch)):
                     own = _ends(stretch.clipped(zones.owned_nm.enlarged(unit_nm)))
                     yield Fault(_RULE_KINDS[broken.kind], own.mean(), zone, broken.found_nm)
 
 
 def etch_faults(
-    node: ProcessNodeConfig, drawn: Polygons, aim: Polygons, limit_nm: float, period_nm: db.DBox | None, zones: Zones
+    node: ProcessNodeConfig, drawn: Polygons, aim: Polygons, limit_nm: float, period_nm: BoxNm | None, zones: Zones
 ) -> Iterator[Fault]:
     """The faults that the etch bias makes unavoidable.
 
@@ -161,8 +160,8 @@ def etch_faults(
     seen_nm = zones.owned_nm.enlarged(node.resolution_nm)
     seen_nm &= zones.region_nm or period_nm or seen_nm
     reach = biased(aim, bias_nm + np.sign(bias_nm) * limit_nm, period_nm)
-    unit_nm, seen = reach.unit_nm, db.Region(seen_nm.to_itype(reach.unit_nm))
-    shapes, reached = (one.on_grid(seen.bbox(), db.Vector(), unit_nm) & seen for one in (drawn, reach))
+    unit_nm, seen = reach.unit_nm, Region(seen_nm.to_itype(reach.unit_nm))
+    shapes, reached = (one.on_grid(seen.bbox(), Vector(), unit_nm) & seen for one in (drawn, reach))
     for zone, parts in zones.parts(shapes - reached if bias_nm > 0 else reached - shapes, unit_nm):
         for lost in parts.merged().each():
             corners = np.array([complex(point.x, point.y) * unit_nm for point in lost.each_point_hull()])
@@ -180,7 +179,7 @@ def _parts(node: ProcessNodeConfig, defect: Defect, image: Image, zones: Zones) 
         yield Fault(defect.kind, places_nm[at], zone, 0, node.process_window[defect.print_index])
 
 
-def _crowded(drawn: Drawn, nominal: Print) -> Iterator[Defect]:
+def _crowded(drawn: Drawn, nominal: CornerPrint) -> Iterator[Defect]:
     """A shape that has no pixels for another's nearness is shorted to that, or else is missing."""
     pixels = np.floor([drawn.crowded.imag, drawn.crowded.real]).astype(int).T
     pixels = np.unique(pixels[((pixels >= 0) & (pixels < drawn.bits.shape)).all(axis=1)], axis=0)
@@ -190,7 +189,7 @@ def _crowded(drawn: Drawn, nominal: Print) -> Iterator[Defect]:
         yield Defect(pb.HOTSPOT_KIND_BRIDGE if shorted else pb.HOTSPOT_KIND_MISSING, pixels[group], 0)
 
 
-def _ends(edge: db.DEdge) -> Points:
+def _ends(edge: SegmentNm) -> Points:
     return np.array([complex(edge.x1, edge.y1), complex(edge.x2, edge.y2)])
 
 

@@ -12,7 +12,7 @@ from halolith_services.tiling.verify.epe import Floats
 
 
 @dataclass(frozen=True)
-class Findings:
+class MaskFindings:
     """The findings on one mask, from the corner of a tile's core."""
 
     found: pb.Metrics
@@ -25,7 +25,7 @@ class Findings:
     """Whether anything is drawn in the tile, and whether the mask has anything there."""
 
 
-class TileFindings(list[Findings]):
+class TileFindings(list[MaskFindings]):
     """The findings on each of the masks that were scored in a tile."""
 
     def encode(self) -> bytes:
@@ -48,6 +48,6 @@ class TileFindings(list[Findings]):
         """What `encode` was given."""
         arrays = iter(np.load(io.BytesIO(data), allow_pickle=False).values())
         return cls(
-            Findings(pb.Metrics.FromString(found.tobytes()), errors, sites.astype(float), tuple(filled))
+            MaskFindings(pb.Metrics.FromString(found.tobytes()), errors, sites.astype(float), tuple(filled))
             for found, errors, sites, filled in zip(*[arrays] * 4, strict=True)
         )

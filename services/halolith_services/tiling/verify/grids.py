@@ -6,13 +6,13 @@ import math
 from collections.abc import Sequence
 from itertools import groupby
 
-import klayout.db as db
-
 from halolith.v1 import halo_pb2, process_pb2
+from halolith_services.geometry.area import Area
+from halolith_services.geometry.polygons import Repeat
+from halolith_services.geometry.types import BoxNm
 from halolith_services.process.messages import chosen_node, chosen_pixel_nm, given
 from halolith_services.process.node import ProcessNodeConfig
-from halolith_services.tiling.layouts.polygons import Repeat
-from halolith_services.tiling.tiles.grid import Area, Grid, plan_request
+from halolith_services.tiling.tiles.grid import Grid, plan_request
 
 _PIXELS_PER_RESOLUTION = 36  # twice as fine as a solver needs, whatever pixel the mask was made on
 _CONTEXT_RESOLUTIONS = 4 / 3  # seen round each core: more than the largest EPE limit
@@ -23,9 +23,9 @@ _MASK_RESOLUTIONS = 3.5  # with the automatic halo, a mask reaches no further fr
 def fine_request(
     choice: process_pb2.NodeChoice,
     tiling: halo_pb2.TilingOptions | None,
-    extent_nm: db.DBox,
+    extent_nm: BoxNm,
     clip: bool,
-    mask_nm: db.DBox | None = None,
+    mask_nm: BoxNm | None = None,
 ) -> halo_pb2.PlanTilesRequest:
     """What to ask the planner for the grid of a check. Of the caller's `tiling`, only the pixel and the period count.
 
@@ -53,12 +53,12 @@ def repeats_of_mask(grid: Grid, drawn: Sequence[Repeat]) -> list[Repeat]:
                 band_nm = grid.box_nm(
                     Area.of((whole.x0, whole.x1), along) if axis else Area.of(along, (whole.y0, whole.y1))
                 )
-                box_nm = max((one.box_nm & band_nm for one in drawn if one.axis == axis), key=db.DBox.area)
+                box_nm = max((one.box_nm & band_nm for one in drawn if one.axis == axis), key=BoxNm.area)
                 found.append(Repeat(box_nm, axis, step_px * grid.pixel_nm))
     return found
 
 
-def _covering(node: ProcessNodeConfig, target_nm: db.DBox, mask_nm: db.DBox) -> db.DBox:
+def _covering(node: ProcessNodeConfig, target_nm: BoxNm, mask_nm: BoxNm) -> BoxNm:
     """What to plan a grid over, so that it holds both.
 
     As far as it can, this goes by the target alone. Then a job, which plans its check before there is a mask, has the

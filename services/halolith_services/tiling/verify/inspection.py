@@ -6,27 +6,33 @@ import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cache, reduce
+from typing import Any
 
-import klayout.db as db
 import numpy as np
+from numpy.typing import NDArray
 
-from halolith.hotspots import PRINT_DEFECTS, RULE_VIOLATIONS
-from halolith.moves import Points
-from halolith.outline import Outline
+from halolith.contract.moves import Points
+from halolith.contract.outline import Outline
+from halolith.contract.wire import Raster
 from halolith.v1 import metrics_pb2 as pb
 from halolith.v1 import process_pb2
-from halolith.wire import Raster
+from halolith.verdicts.hotspots import PRINT_DEFECTS, RULE_VIOLATIONS
+from halolith_services.geometry.area import Area
+from halolith_services.geometry.mosaic import Mosaic
+from halolith_services.geometry.sites import Sites
+from halolith_services.geometry.types import BoxNm, Vector
 from halolith_services.process.node import ProcessNodeConfig
-from halolith_services.sites import Sites
+from halolith_services.tiling.calls.exposure import seen
 from halolith_services.tiling.verify.causes import cause_of
-from halolith_services.tiling.verify.contest import contest_violations
-from halolith_services.tiling.verify.epe import EpeTally, Floats, Rays, Yardstick
+from halolith_services.tiling.verify.check import TileView
+from halolith_services.tiling.verify.contest import contest_sites, contest_violations
+from halolith_services.tiling.verify.epe import EpeTally, Floats, Rays, Yardstick, sites_within
 from halolith_services.tiling.verify.faults import Fault, edge_faults, shape_faults, stray_faults, worst_places
-from halolith_services.tiling.verify.findings import Findings
+from halolith_services.tiling.verify.findings import MaskFindings
 from halolith_services.tiling.verify.patterns import Patterns
-from halolith_services.tiling.verify.prints import SUBSAMPLES, Image, Print, samples_by_strip
+from halolith_services.tiling.verify.prints import SUBSAMPLES, CornerPrint, Image, samples_by_strip
 from halolith_services.tiling.verify.strays import Strays
-from halolith_services.tiling.verify.topology import Drawn
+from halolith_services.tiling.verify.topology import Bits, Drawn
 from halolith_services.tiling.verify.zones import Zone, Zones
 
 
@@ -39,7 +45,7 @@ class Inspection:
 
     node: ProcessNodeConfig
     yardstick: Yardstick
-    core_nm: db.DBox
+    core_nm: BoxNm
     context_px: int
     """The margin round the tile's core that the rasters cover too, unless they say otherwise."""
     drawing: Outline
@@ -55,9 +61,36 @@ class Inspection:
     contest_sites: tuple[Points, Points] | None
     zones: Zones
 
+    @classmethod
+    def of(cls, view: TileView, stand_in: Raster | None) -> Inspection:
+        """The inspection of a view. `stand_in` has the drawn shapes that continue a mask which is cut off."""
+        check, grid, node = view.check, view.grid, view.grid.node
+        keep = view.tile.core.grown(check.context_px)
+        known, corner = view.tile.window if grid.periodic else keep, grid.box_nm(keep).p1
+        covered = {
+            one: Image(seen(grid, one.raster(known), known, keep), complex(corner.x, corner.y), grid.pixel_nm)
+            for one in {view.drawn, view.aim}
+        }
+        anchor_nm = complex(view.core_nm.left, view.core_nm.bottom) + view.lattice_nm
+        return cls(
+            node,
+            check.yardstick,
+            view.core_nm,
+            check.context_px,
+            view.drawn.placed(),
+            covered[view.drawn],
+            Drawn.of(covered[view.drawn], view.drawn.endless()),
+            Strays(covered[view.aim], view.aim.endless(), node.resolution_nm),
+            covered[view.aim],
+            view.share_in_region(view.core_nm),
+            sites_within(view.aim.shapes, node, view.owned_nm, grid.period_nm, anchor_nm),
+            contest_sites(view.aim.placed(), view.owned_nm) if node.kernel_tables else None,
+            _zones(view, keep, covered[view.aim], stand_in),
+        )
+
     def findings(
         self, aerials: Mapping[float, Raster], mask: Outline, opened: bool, of_polygons: Iterable[Fault], maps: bool
-    ) -> Findings:
+    ) -> MaskFindings:
         """The metrics, hotspots and site errors of one mask in this tile.
 
         `aerials` has the image at dose 1 for each focus, `opened` says whether the mask has anything in the tile, and
@@ -86,23 +119,23 @@ class Inspection:
         errors = np.array([EpeTally(self.yardstick).summary(one) for one in groups])
         rows = np.column_stack([place.real, place.imag, errors_nm[0]])[judged & maps]
         filled = (self._holds_drawing(), opened)
-        return Findings(found, errors, rows, filled)
+        return MaskFindings(found, errors, rows, filled)
 
     @property
     def _corner_nm(self) -> complex:
         return complex(self.core_nm.left, self.core_nm.bottom)
 
-    def _prints(self, aerials: Mapping[float, Raster]) -> list[Print]:
+    def _prints(self, aerials: Mapping[float, Raster]) -> list[CornerPrint]:
         """The print at each corner. Under absorber, the shapes are where the image is dim, so it is negated."""
         node, aim, sign = self.node, self.aim, 1 if self.node.mask.drawn == "clear" else -1
         latents = {focus: aerial if sign > 0 else -aerial for focus, aerial in aerials.items()}
         levels = (sign * node.resist_threshold / corner.dose for corner in node.process_window)
         return [
-            Print(latents[corner.defocus_nm], aim.corner_nm, aim.pixel_nm, level)
+            CornerPrint(latents[corner.defocus_nm], aim.corner_nm, aim.pixel_nm, level)
             for corner, level in zip(node.process_window, levels, strict=True)
         ]
 
-    def _areas(self, prints: Sequence[Print]) -> pb.Metrics:
+    def _areas(self, prints: Sequence[CornerPrint]) -> pb.Metrics:
         (rows, columns), margin, sums = self.in_region, self.context_px, np.zeros(2)
         for strip, (nominal, *others) in samples_by_strip(prints, range(margin, margin + len(rows))):
             bounds, error = others if len(others) > 1 else [nominal, *others], nominal * np.float32(SUBSAMPLES**-2)
@@ -117,7 +150,7 @@ class Inspection:
         (rows, columns), core = self.in_region, slice(self.context_px, -self.context_px)
         return bool((self.drawn.bits[core, core][rows > 0].any(axis=0) & (columns > 0)).any())
 
-    def _count_violations(self, found: pb.Metrics, nominal: Print, errors_nm: Floats) -> None:
+    def _count_violations(self, found: pb.Metrics, nominal: CornerPrint, errors_nm: Floats) -> None:
         limit_nm = self.yardstick.limit_nm
         places, off = self.sites.place, (abs(errors_nm) > limit_nm).astype(int)
         if self.contest_sites:
@@ -168,3 +201,30 @@ class Inspection:
 
     def _hotspot(self, kind: pb.HotspotKind.ValueType, place_nm: complex) -> pb.Hotspot:
         return pb.Hotspot(kind=kind, x_nm=place_nm.real - self.core_nm.left, y_nm=place_nm.imag - self.core_nm.bottom)
+
+
+def _zones(view: TileView, keep: Area, like: Image, stand_in: Raster | None) -> Zones:
+    """The zones of a view, with their images over `keep`."""
+    check, grid, window = view.check, view.grid, view.tile.window
+    beside_cut = waived = waived_share = None
+    if stand_in is not None:
+        reach_px = round(check.cut_edge_nm / grid.pixel_nm)
+        looked = keep.grown(reach_px) & window
+        beside_cut = replace(like, values=_near(stand_in[looked.within(window)] > 0.01, reach_px)[keep.within(looked)])
+    if whole := check.target.waived:
+        waived = Mosaic([(whole.clipped(grid.box_nm(window)), Vector())], whole.unit_nm)
+        share = waived.raster(grid.box_nm(keep), grid.pixel_nm)
+        waived_share = None if share is None else replace(like, values=share)
+    return Zones(view.owned_nm, check.region_nm, beside_cut, waived, waived_share)
+
+
+def _near(bits: Bits, reach_px: int) -> NDArray[Any]:
+    """Which pixels have a set one within reach along both axes. Each round doubles the reach so far."""
+    for shift in (lambda rows: (rows, slice(None)), lambda columns: (slice(None), columns)):
+        done = 0
+        while (step := min(done + 1, reach_px - done)) > 0:
+            early, late, before = shift(slice(None, -step)), shift(slice(step, None)), bits.copy()
+            bits[late] |= before[early]
+            bits[early] |= before[late]
+            done += step
+    return bits

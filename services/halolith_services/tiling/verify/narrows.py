@@ -12,10 +12,10 @@ from itertools import product
 
 import numpy as np
 
-from halolith.moves import Floats, Indices, Points
+from halolith.contract.moves import Floats, Indices, Points
 from halolith_services.compiled.pieces import chains
 from halolith_services.compiled.segments import close_pairs, facing_pairs
-from halolith_services.tiling.verify.prints import Print
+from halolith_services.tiling.verify.prints import CornerPrint
 
 _MOST_CIRCLES = 200  # that are tried in one island
 
@@ -34,7 +34,7 @@ class Narrow:
     """True if the whole shape or gap is narrow, and False if only a neck of it is."""
 
 
-def find_narrows(printed: Print, width_nm: float, space_nm: float, whole: bool = False) -> Iterator[Narrow]:
+def find_narrows(printed: CornerPrint, width_nm: float, space_nm: float, whole: bool = False) -> Iterator[Narrow]:
     """The necks and islands of the print that are under `width_nm` across, and those of its gaps under `space_nm`.
 
     Each has its narrowest place alone, unless it is wanted `whole`.
@@ -50,7 +50,7 @@ def find_narrows(printed: Print, width_nm: float, space_nm: float, whole: bool =
 class _Contours:
     """The printed edges, as points under a pixel apart, with the print on their left. The image's rim is no edge."""
 
-    def __init__(self, printed: Print) -> None:
+    def __init__(self, printed: CornerPrint) -> None:
         contours = printed.contours
         sizes = contours.ring_sizes
         self._line = np.repeat(np.arange(len(sizes)), sizes)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from halolith.moves import Edges, Points
-from halolith.outline import Outline
+from halolith.contract.moves import Edges, Points
+from halolith.contract.outline import Outline
 from halolith_services.compiled.segments import least_digest
 
 # In λ/NA.

@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from halolith.moves import Indices, Points
-from halolith.wire import Raster
-from halolith_services.compiled.contours import Contours
+from halolith.contract.moves import Indices, Points
+from halolith.contract.wire import Raster
+from halolith_services.compiled.contours import Isolines
 from halolith_services.compiled.cores import aligned
 from halolith_services.compiled.lanes import LANES
 from halolith_services.compiled.prints import count_samples, interpolate, search_edges
@@ -45,7 +45,7 @@ class Image:
 
 
 @dataclass(frozen=True)
-class Print(Image):
+class CornerPrint(Image):
     """What prints at one corner: wherever a smooth image is at or over a level. Corners at one focus share an image."""
 
     level: float
@@ -56,9 +56,9 @@ class Print(Image):
         return self.values >= np.float32(self.level)
 
     @cached_property
-    def contours(self) -> Contours:
+    def contours(self) -> Isolines:
         """The printed edges."""
-        return Contours.of(self.values, self.level, self.bits)
+        return Isolines.of(self.values, self.level, self.bits)
 
     def strides_to_edge(
         self, places_nm: Points, first_rays: Indices, strides_nm: Points, most: int
@@ -77,7 +77,7 @@ class Print(Image):
         return found
 
 
-def samples_by_strip(prints: Sequence[Print], rows: range) -> Iterator[tuple[slice, list[NDArray[np.int16]]]]:
+def samples_by_strip(prints: Sequence[CornerPrint], rows: range) -> Iterator[tuple[slice, list[NDArray[np.int16]]]]:
     """Some rows, a strip at a time: the strip, and for each print how many of each pixel's fine samples it has."""
     by_image, width = dict[int, list[int]](), prints[0].values.shape[1]
     for index, one in enumerate(prints):
@@ -100,7 +100,7 @@ def samples_by_strip(prints: Sequence[Print], rows: range) -> Iterator[tuple[sli
 def printed_share(aerial: Raster, threshold: float) -> Raster:
     """The share of each pixel at or over `threshold`. Only pixels beside an edge are looked at closely."""
     strips = samples_by_strip(
-        [Print(np.pad(aerial, 1, "edge").astype(np.float32), 0j, 1, threshold)], range(1, len(aerial) + 1)
+        [CornerPrint(np.pad(aerial, 1, "edge").astype(np.float32), 0j, 1, threshold)], range(1, len(aerial) + 1)
     )
     return (np.vstack([counts[:, 1:-1] for _, (counts,) in strips]) / SUBSAMPLES**2).astype(np.float32)
 

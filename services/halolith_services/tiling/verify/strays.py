@@ -7,13 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from halolith.moves import Edges
-from halolith.outline import Outline
-from halolith.wire import Raster
+from halolith.contract.moves import Edges
+from halolith.contract.outline import Outline
+from halolith.contract.wire import Raster
 from halolith_services.compiled.pieces import Pieces
 from halolith_services.compiled.segments import distances_to
 from halolith_services.tiling.verify.defects import Extent, middle_first
-from halolith_services.tiling.verify.prints import Image, Print, intensity_at
+from halolith_services.tiling.verify.prints import CornerPrint, Image, intensity_at
 from halolith_services.tiling.verify.topology import Bits
 
 STRAY_RESOLUTIONS = 0.25
@@ -31,7 +31,7 @@ class Strays:
         self._aim, self._outline, self._bits = aim, outline, aim.values >= 0.5
         self._limit_px = STRAY_RESOLUTIONS * resolution_nm / aim.pixel_nm
 
-    def find(self, prints: Sequence[Print], context_px: int) -> Iterator[tuple[Extent, int]]:
+    def find(self, prints: Sequence[CornerPrint], context_px: int) -> Iterator[tuple[Extent, int]]:
         """Each stray, however many prints show it, with the index of the first that does."""
         if not self._may_have(prints):
             return
@@ -41,7 +41,7 @@ class Strays:
             rows, columns = (extent := middle_first(pieces, label, context_px)).T
             yield extent, next(index for index, bits in enumerate(shown) if bits[rows, columns].any())
 
-    def _may_have(self, prints: Sequence[Print]) -> bool:
+    def _may_have(self, prints: Sequence[CornerPrint]) -> bool:
         """Whether any pixel prints wrongly, and has no drawn edge close by in any of eight directions."""
         (height, width), wrong = self._bits.shape, prints[0].bits != self._bits
         for one in prints[1:]:
@@ -53,7 +53,7 @@ class Strays:
             rows, columns = rows[alike], columns[alike]
         return bool(len(rows) and (self._depths_px[rows, columns] > self._limit_px - _SLACK_PX).any())
 
-    def _of(self, printed: Print) -> Bits:
+    def _of(self, printed: CornerPrint) -> Bits:
         """The pixels that are strays of one print, and those where its edge goes too far between pixels."""
         wrong = printed.bits != self._bits
         bits = wrong & (self._depths_px > self._limit_px)

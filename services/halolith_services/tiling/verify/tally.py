@@ -7,16 +7,16 @@ from collections.abc import Sequence
 from dataclasses import asdict, replace
 from itertools import islice, product
 
-import klayout.db as db
 import numpy as np
 
-from halolith.hotspots import KINDS
 from halolith.v1 import inference_pb2, process_pb2
 from halolith.v1 import metrics_pb2 as pb
-from halolith.verdict import Verdict
+from halolith.verdicts.hotspots import KINDS
+from halolith.verdicts.verdict import Verdict
+from halolith_services.geometry.types import BoxNm
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.tiling.verify.epe import EpeTally, Floats, Yardstick, latitude_pct
-from halolith_services.tiling.verify.findings import Findings
+from halolith_services.tiling.verify.findings import MaskFindings
 from halolith_services.tiling.verify.ledger import MAX_PLACES_OF_A_KIND, Ledger, moved
 from halolith_services.tiling.verify.strays import STRAY_RESOLUTIONS
 
@@ -36,7 +36,7 @@ class Tally:
         self,
         node: ProcessNodeConfig,
         yardstick: Yardstick,
-        extent_nm: db.DBox,
+        extent_nm: BoxNm,
         cut_edge_nm: float,
         waives: bool,
         seams_nm: Seams | None = None,
@@ -60,7 +60,7 @@ class Tally:
         self._map = np.full([math.ceil(side / self._cell_nm) for side in (extent_nm.height(), extent_nm.width())], -1.0)
         self._faults, self._cut_faults, self._waived_faults, self._worst_sites = (Ledger() for _ in range(4))
 
-    def add(self, findings: Findings, corners_nm: Floats) -> None:
+    def add(self, findings: MaskFindings, corners_nm: Floats) -> None:
         """Count the same findings in each of the tiles whose cores have these lower left corners."""
         totals, found, times = self._totals, findings.found, len(corners_nm)
         for field in ("l2_nm2", "pvb_nm2", "shots", "epe_sites", "epe_violations"):

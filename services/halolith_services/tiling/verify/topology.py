@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from halolith.moves import Edges, Indices, Points, counting
-from halolith.outline import Outline
+from halolith.contract.moves import Edges, Indices, Points, counting
+from halolith.contract.outline import Outline
 from halolith_services.compiled.segments import facing_pairs
 from halolith_services.tiling.verify.prints import Image
 

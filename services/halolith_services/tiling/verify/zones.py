@@ -7,23 +7,18 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import TypeVar
 
-import klayout.db as db
 import numpy as np
-from numpy.typing import NDArray
 
-from halolith.moves import Indices, Points
-from halolith_services.process.node import ProcessNodeConfig
-from halolith_services.tiling.layouts.biased import biased
-from halolith_services.tiling.layouts.polygons import Polygons
+from halolith.contract.moves import Indices, Points
+from halolith_services.geometry.polygons import Polygons
+from halolith_services.geometry.types import BoxNm, Region, Segments, Vector
 from halolith_services.tiling.verify.epe import holds
 from halolith_services.tiling.verify.prints import Image
 
 CUT_EDGE_RESOLUTIONS = 2
 """The distance, in λ/NA, from the shapes beyond a region's cut within which a print is not its mask's own."""
 
-Geometry = TypeVar("Geometry", db.Edges, db.Region)
-
-_ON_OUTLINE_RESOLUTIONS = 0.001
+Geometry = TypeVar("Geometry", Segments, Region)
 
 
 class Zone(IntEnum):
@@ -39,9 +34,9 @@ class Zone(IntEnum):
 class Zones:
     """The map of one tile's zones, and of the area whose faults are that tile's to report."""
 
-    owned_nm: db.DBox
+    owned_nm: BoxNm
     """The tile's core, as far as it lies in the region."""
-    region_nm: db.DBox | None
+    region_nm: BoxNm | None
     beside_cut: Image | None
     """An image that is 1 in the zone `AT_CUT`, and 0 elsewhere."""
     waived: Polygons | None
@@ -72,7 +67,7 @@ class Zones:
         if self.beside_cut:
             zones[self.beside_cut.pixels_at(places_nm) > 0] = Zone.AT_CUT
         if self.waived:
-            zones[inside(self.waived, places_nm)] = Zone.WAIVED
+            zones[self.waived.contain(places_nm)] = Zone.WAIVED
         return zones
 
     def parts(self, shapes: Geometry, unit_nm: float) -> list[tuple[Zone, Geometry]]:
@@ -82,7 +77,7 @@ class Zones:
         """
         if not self.waived:
             return [(Zone.JUDGED, shapes)]
-        waived = self.waived.on_grid(shapes.bbox().enlarged(1, 1), db.Vector(), unit_nm)
+        waived = self.waived.on_grid(shapes.bbox().enlarged(1, 1), Vector(), unit_nm)
         return [(Zone.JUDGED, shapes - waived), (Zone.WAIVED, shapes & waived)]
 
     def owns(self, points_nm: Points) -> bool:
@@ -93,24 +88,6 @@ class Zones:
         return bool(holds(self.owned_nm, np.array(first)))
 
 
-def waived_area(waived: Polygons, node: ProcessNodeConfig) -> Polygons:
-    """A waived layer's shapes, grown so that a copy of a drawn shape takes in every site of that shape."""
-    return biased(waived, abs(node.etch_bias_nm) + _ON_OUTLINE_RESOLUTIONS * node.resolution_nm)
-
-
-def inside(shapes: Polygons, places_nm: Points) -> NDArray[np.bool_]:
-    """Which places lie in some shapes, or on their edges."""
-    found, x, y = np.zeros(len(places_nm), bool), places_nm.real / shapes.unit_nm, places_nm.imag / shapes.unit_nm
-    if len(places_nm):
-        for polygon in shapes.touching(
-            (db.DBox(x.min(), y.min(), x.max(), y.max()).enlarged(1)) * shapes.unit_nm
-        ).each():
-            box = polygon.bbox()
-            near = np.flatnonzero((x >= box.left) & (x <= box.right) & (y >= box.bottom) & (y <= box.top) & ~found)
-            found[near] = polygon.is_box() or [polygon.inside(db.Point(round(x[at]), round(y[at]))) for at in near]
-    return found
-
-
-def is_cut_off(mask: Polygons, region_nm: db.DBox) -> bool:
+def is_cut_off(mask: Polygons, region_nm: BoxNm) -> bool:
     """Whether a mask lies wholly within a region, allowing for the rounding of the region's sides to its grid."""
     return mask.extent_nm.inside(region_nm.enlarged(mask.unit_nm))

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 
 from pydantic import NonNegativeInt
 
-from halolith.moves import Moves
-from halolith.wire import Raster
+from halolith.contract.moves import Moves
+from halolith.contract.wire import Raster
 from halolith_services.inference.model import Footprint, LithographyModel, ModelSettings, Tile
 from halolith_services.inference.models.neural.weight_files import find_weights
 from halolith_services.inference.solver.area_recipes import area_recipe, fine_stage

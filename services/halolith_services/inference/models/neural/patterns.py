@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.random import Generator
 
-from halolith.wire import Raster
+from halolith.contract.wire import Raster
 
 Rectangle = tuple[float, float, float, float]
 """Left, bottom, right and top, in λ/NA."""

@@ -5,8 +5,8 @@ from __future__ import annotations
 import safetensors.torch
 import torch
 
+from halolith.contract.wire import Raster
 from halolith.errors import InputError
-from halolith.wire import Raster
 from halolith_services.inference.model import Tile
 from halolith_services.inference.models.blockwise import blocks_of
 from halolith_services.inference.models.neural.unet import UNet

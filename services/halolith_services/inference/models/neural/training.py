@@ -16,9 +16,9 @@ import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor, nn
 
+from halolith.contract.wire import Raster
 from halolith.errors import InputError, require
 from halolith.files import atomic_write
-from halolith.wire import Raster
 from halolith_services.inference.model import Tile
 from halolith_services.inference.models.multiscale import MultiscaleIlt, MultiscaleSettings
 from halolith_services.inference.models.neural.patterns import random_layout

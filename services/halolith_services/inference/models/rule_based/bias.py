@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from halolith.wire import Raster
+from halolith.contract.wire import Raster
 from halolith_services.inference.model import Tile
 from halolith_services.inference.models.blockwise import blocks_of
 from halolith_services.inference.models.rule_based.settings import RulesPx

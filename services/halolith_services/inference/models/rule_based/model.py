@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from halolith.wire import Raster
+from halolith.contract.wire import Raster
 from halolith_services.inference.model import Footprint, LithographyModel, Tile
 from halolith_services.inference.models.rule_based.settings import RuleSettings, RulesPx
 from halolith_services.process.node import ProcessNodeConfig

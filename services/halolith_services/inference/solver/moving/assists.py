@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from halolith.outline import Outline
+from halolith.contract.outline import Outline
+from halolith_services.geometry.nearby import near_pairs
 from halolith_services.inference.solver.level import Level
 from halolith_services.inference.solver.moving.bars import Boxes, centres, printing
 from halolith_services.inference.solver.moving.shapes import as_pairs, filled, sampled
-from halolith_services.nearby import near_pairs
 from halolith_services.optics.paths import (
     Array,
     as_tensor,

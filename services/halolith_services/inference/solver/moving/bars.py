@@ -12,11 +12,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from halolith.moves import Edges, Floats, Points
+from halolith.contract.moves import Edges, Floats, Points
+from halolith_services.geometry.nearby import near_pairs
 from halolith_services.inference.kernel_cache import node_imager
 from halolith_services.inference.model import MaskGrid
 from halolith_services.inference.solver.moving.shapes import sampled
-from halolith_services.nearby import near_pairs
 from halolith_services.optics.paths import (
     torch,
 )

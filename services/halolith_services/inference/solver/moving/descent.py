@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from halolith.moves import Edges, Moves, Points
-from halolith.outline import Outline
+from halolith.contract.moves import Edges, Moves, Points
+from halolith.contract.outline import Outline
 from halolith_services.inference.model import MaskGrid, Tile
 from halolith_services.inference.solver.level import Level
 from halolith_services.inference.solver.moving.assists import Assists
@@ -16,7 +16,7 @@ from halolith_services.inference.solver.moving.bars import possible_bars
 from halolith_services.inference.solver.moving.fragments import Sizes, fragmented, lattice_px
 from halolith_services.inference.solver.moving.offsets import Offsets
 from halolith_services.inference.solver.moving.room import room
-from halolith_services.inference.solver.moving.shapes import Shapes, shapes_of
+from halolith_services.inference.solver.moving.shapes import MovingShapes, shapes_of
 from halolith_services.inference.solver.recipe import Moving, Recipe, value_at
 from halolith_services.inference.solver.run import fitted_to, problem_of
 from halolith_services.inference.solver.sites import traced_outline
@@ -70,7 +70,7 @@ def move_edges(tile: Tile, recipe: Recipe, moving: Moving, device: str) -> Moves
 
 
 class _Descent:
-    def __init__(self, tile: Tile, level: Level, shapes: Shapes, offsets: Offsets, moving: Moving) -> None:
+    def __init__(self, tile: Tile, level: Level, shapes: MovingShapes, offsets: Offsets, moving: Moving) -> None:
         self._tile, self._level, self._shapes, self._offsets, self._moving = tile, level, shapes, offsets, moving
         self._residual = level.no_residual
         self._bars: Array | None = None

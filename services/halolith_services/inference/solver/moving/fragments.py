@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from halolith.moves import Edges, Floats, Indices, counting
-from halolith.outline import Outline
+from halolith.contract.moves import Edges, Floats, Indices, counting
+from halolith.contract.outline import Outline
+from halolith_services.geometry.sites import ROUNDING_RESOLUTIONS
 from halolith_services.inference.solver.moving.simplify import simplified
 from halolith_services.process.node import ProcessNodeConfig
-from halolith_services.sites import ROUNDING_RESOLUTIONS
 
 _LEAST_RESOLUTIONS = 0.12
 _STRAY_RESOLUTIONS = 0.05

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from halolith.moves import Edges, Floats
+from halolith.contract.moves import Edges, Floats
+from halolith_services.geometry.nearby import near_pairs
 from halolith_services.inference.model import MaskGrid
 from halolith_services.inference.solver.moving.room import FACING
 from halolith_services.inference.solver.recipe import Adam
 from halolith_services.inference.solver.state import State
-from halolith_services.nearby import near_pairs
 from halolith_services.optics.paths import (
     Array,
     is_compiled,

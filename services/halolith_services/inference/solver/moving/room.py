@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from halolith.moves import Edges, Floats, Indices
+from halolith.contract.moves import Edges, Floats, Indices
 from halolith_services.compiled.segments import facing_pairs
 from halolith_services.inference.solver.moving.fragments import Sizes
 from halolith_services.process.node import MaskRules

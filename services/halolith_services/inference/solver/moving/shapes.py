@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from halolith.moves import Edges, Indices, Points, counting
+from halolith.contract.moves import Edges, Indices, Points, counting
 from halolith_services.compiled.polygons import STEPS, Fragments, fill, moved_vertices, sums_along
 from halolith_services.optics.paths import (
     Array,
@@ -20,7 +20,7 @@ _PIECE_PX = 1.5
 _SLANTED_PIECE_PX = 0.75  # each is filled as if it were upright
 
 
-class Shapes(Protocol):
+class MovingShapes(Protocol):
     """Polygons whose edges move."""
 
     def coverage(self, offsets_nm: Array) -> Array:
@@ -33,7 +33,7 @@ class Shapes(Protocol):
         """
 
 
-def shapes_of(edges: Edges, pixel_nm: float, kept_nm: complex, pixels: Array) -> Shapes:
+def shapes_of(edges: Edges, pixel_nm: float, kept_nm: complex, pixels: Array) -> MovingShapes:
     """The shapes on pixels like some others. All that lies outside `kept_nm`, from their corner, is cut off."""
     return (_Compiled if is_compiled(pixels) else _InTorch)(edges, pixel_nm, kept_nm, pixels)
 
@@ -110,7 +110,7 @@ def as_pairs(points: Points, pixels: Array) -> Array:
 def filled(segments: Array, shape: tuple[int, int]) -> Array:
     """The coverage of closed rings of segments `[(start, end), segment, (x, y)]`, in pixels within the raster.
 
-    This is the on-device twin of `halolith_services.raster.filled`, which the tests hold it to.
+    This is the on-device twin of `halolith_services.geometry.raster.filled`, which the tests hold it to.
     A rising segment adds all to its right, and a falling one takes that away. So each is two opposite impulses,
     summed along both axes. That is exact for upright segments, and nearly so for short slanted ones.
     """

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from halolith.moves import CORNER_TURN, Edges, Floats, Points
-from halolith.outline import Outline
+from halolith.contract.moves import CORNER_TURN, Edges, Floats, Points
+from halolith.contract.outline import Outline
 
 _SHARPEST_TURN = np.radians(105)  # from 120°, a vertex's two sides break the mask rules
 _LONGEST = 2  # in least lengths: a longer fragment could not follow the correction

@@ -8,8 +8,8 @@ from itertools import islice
 import klayout.db as db
 import numpy as np
 
-from halolith.moves import Indices
-from halolith_services.tiling.tiles.rings import Rings, distance_to, region_of
+from halolith.contract.moves import Indices
+from halolith_services.geometry.rings import Rings, distance_to, region_of
 
 _OUTERMOST, _IGNORE = 1, 2  # the styles of a hatch, beside the usual one
 _FEW = 32  # beyond so many outlines round a point, looking at the boxes of all is quicker than asking the index

@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 from ezdxf.math import arc_angle_span_deg, arc_segment_count, closed_uniform_bspline, fit_points_to_cad_cv
 
-from halolith.moves import Floats, Points
+from halolith.contract.moves import Floats, Points
 
 _PIECES_OF_A_SPAN = 4
 _MOST_HALVINGS = 20

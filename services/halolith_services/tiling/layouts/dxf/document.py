@@ -36,7 +36,7 @@ _STRAY_VERTEX = "the DXF file is damaged: a VERTEX follows no POLYLINE"
 
 
 @dataclass
-class Block:
+class DxfBlock:
     """Entities that can be placed as one, or those of the drawing itself."""
 
     name: str
@@ -45,7 +45,7 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Layer:
+class DxfLayer:
     """How CAD shows a layer. A frozen one hides the whole of a block that is placed on it."""
 
     is_frozen: bool
@@ -56,10 +56,10 @@ class Document:
     """What a DXF file holds, in text or in binary."""
 
     def __init__(self, data: bytes) -> None:
-        self.header, self.blocks, self.model = dict[str, Any](), dict[str, Block](), Block("TOP")
+        self.header, self.blocks, self.model = dict[str, Any](), dict[str, DxfBlock](), DxfBlock("TOP")
         self.guessed_names = set[str]()
         """Names whose code page the file does not state."""
-        self.layers = dict[str, Layer]()
+        self.layers = dict[str, DxfLayer]()
         """Those in the file's table, by their names."""
         self._objects = dict[str, list[DXFTag]]()  # by handle, those that lead from an INSERT to its clipping
         self._extended = dict[int, str]()  # the handle of the first of those, by the INSERT's id
@@ -81,7 +81,7 @@ class Document:
             self.guessed_names.add(name)
         return name
 
-    def block(self, name: str) -> Block | None:
+    def block(self, name: str) -> DxfBlock | None:
         """The block that an INSERT names, in whatever case."""
         return self.blocks.get(name) or next((b for b in self.blocks.values() if b.name.lower() == name.lower()), None)
 
@@ -117,12 +117,12 @@ class Document:
                 break
             elif kind == "BLOCK" and section == "BLOCKS":
                 values = {tag.code: tag.value for tag in tags}
-                block = Block(self.name(values.get(2, "")), complex(*values.get(10, (0, 0))[:2]))
+                block = DxfBlock(self.name(values.get(2, "")), complex(*values.get(10, (0, 0))[:2]))
                 twice = f"the file defines the block {block.name} twice: rename or remove one"
                 require(self.blocks.setdefault(block.name, block) is block, "layout", twice)
             elif kind == "LAYER" and section == "TABLES":
                 values = {tag.code: tag.value for tag in tags}
-                self.layers[self.name(values.get(2, ""))] = Layer(bool(values.get(70, 0) & 1), values.get(62, 1) < 0)
+                self.layers[self.name(values.get(2, ""))] = DxfLayer(bool(values.get(70, 0) & 1), values.get(62, 1) < 0)
             elif kind in ("DICTIONARY", "SPATIAL_FILTER") and section == "OBJECTS":
                 self._objects[next((tag.value for tag in tags if tag.code == 5), "")] = tags
             elif block and kind == "VERTEX":

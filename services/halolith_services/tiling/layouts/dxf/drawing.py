@@ -9,17 +9,17 @@ from itertools import chain, islice
 import klayout.db as db
 import numpy as np
 
+from halolith.contract.moves import Points
 from halolith.errors import InputError, require
-from halolith.moves import Points
+from halolith_services.geometry.rings import region_of
 from halolith_services.tiling.layouts.dxf.areas import Nest
-from halolith_services.tiling.layouts.dxf.document import Block, Document, Entity
+from halolith_services.tiling.layouts.dxf.document import Document, DxfBlock, Entity
 from halolith_services.tiling.layouts.dxf.figures import Figure, figure_of, is_curved
 from halolith_services.tiling.layouts.dxf.layers import layer_infos
 from halolith_services.tiling.layouts.dxf.outlines import closed_rings
 from halolith_services.tiling.layouts.dxf.placing import Linear, overlapping, placements
 from halolith_services.tiling.layouts.dxf.units import UNITS_NM, unit_of
 from halolith_services.tiling.layouts.oddities import refuse_loops
-from halolith_services.tiling.tiles.rings import region_of
 
 _STEPS_NM = (0.1, 1.0)  # the second is for a drawing that 32 bits of the first do not reach
 _MOST_STEPS = 2**30
@@ -61,7 +61,7 @@ def read_dxf(data: bytes, given_unit: str, on_curves: OnCurves = lambda vertices
     raise InputError(f"{in_unit} the drawing reaches over 1 m: {cure}", "layout")
 
 
-def _placed(document: Document, block: Block) -> Iterator[Block]:
+def _placed(document: Document, block: DxfBlock) -> Iterator[DxfBlock]:
     names = {document.name(one.dxf.name or "") for one in block.entities if one.dxftype() == "INSERT"}
     return filter(None, map(document.block, sorted(names)))
 
@@ -111,7 +111,7 @@ class _Drawing:
     def _holds(self, layer: int) -> bool:
         return any(not cell.shapes(layer).is_empty() for cell in self.layout.each_cell())
 
-    def _cell(self, block: Block, scale: Linear, lent_layer: str) -> db.Cell:
+    def _cell(self, block: DxfBlock, scale: Linear, lent_layer: str) -> db.Cell:
         if (key := (id(block), scale, lent_layer)) in self._cells:
             return self._cells[key]
         cell = self._cells[key] = self.layout.create_cell(block.name or "BLOCK")
@@ -253,5 +253,5 @@ def _framed(nest: Nest) -> int:
     return len(holes) * (len(holes) >= _FRAMED_SHAPES or share < _FRAMED_SHARE)
 
 
-def _borrows_layer(document: Document, block: Block) -> bool:
+def _borrows_layer(document: Document, block: DxfBlock) -> bool:
     return any(document.name(one.dxf.layer) in ("", "0") for one in block.entities)

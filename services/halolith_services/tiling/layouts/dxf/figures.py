@@ -15,8 +15,8 @@ from ezdxf.lldxf.const import DXFError
 from ezdxf.math import bulge_to_arc
 from ezdxf.render.trace import TraceBuilder
 
+from halolith.contract.moves import Points
 from halolith.errors import InputError
-from halolith.moves import Points
 from halolith_services.tiling.layouts.dxf.curves import arc, points_of, spline
 from halolith_services.tiling.layouts.dxf.document import Entity
 

@@ -9,7 +9,7 @@ from itertools import product
 
 import numpy as np
 
-from halolith.moves import Points
+from halolith.contract.moves import Points
 
 _Way = tuple[int, bool]
 """A line's index, and whether it is followed backwards."""

@@ -11,8 +11,8 @@ from itertools import islice
 import klayout.db as db
 import numpy as np
 
+from halolith.contract.moves import Points
 from halolith.errors import require
-from halolith.moves import Points
 
 _MOST_PLACEMENTS = 2_000_000
 

@@ -1,0 +1,1 @@
+"""The files that users give and get, other than layouts: nodes, gauge sheets and pictures."""

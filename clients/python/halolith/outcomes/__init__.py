@@ -1,0 +1,1 @@
+"""What the SDK's calls give back."""

@@ -1,0 +1,1 @@
+"""A verdict in words: its faults, their order, and what to try against them."""

@@ -1,0 +1,28 @@
+"""Boxes in nm: to messages and back, and round points."""
+
+from __future__ import annotations
+
+from halolith.contract.moves import Points
+from halolith.v1 import geometry_pb2
+from halolith_services.geometry.types import BoxNm
+
+
+def box_from(message: geometry_pb2.BoxNm) -> BoxNm:
+    """The box that a message holds."""
+    return BoxNm(message.left_nm, message.bottom_nm, message.right_nm, message.top_nm)
+
+
+def box_message(box: BoxNm) -> geometry_pb2.BoxNm:
+    """A box as a message, rounded to a millionth of a nm."""
+    left, bottom, right, top = (round(value, 6) for value in (box.left, box.bottom, box.right, box.top))
+    return geometry_pb2.BoxNm(left_nm=left, bottom_nm=bottom, right_nm=right, top_nm=top)
+
+
+def box_round(points_nm: Points) -> BoxNm:
+    """The smallest box that holds some points x + iy."""
+    return BoxNm(points_nm.real.min(), points_nm.imag.min(), points_nm.real.max(), points_nm.imag.max())
+
+
+def transposed(box: BoxNm) -> BoxNm:
+    """A box with x and y exchanged."""
+    return BoxNm(box.bottom, box.left, box.top, box.right)

@@ -1,0 +1,50 @@
+"""Putting regions, such as some of a mask's blocks, together as one set of polygons."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import klayout.db as db
+
+from halolith_services.geometry.polygons import Polygons
+
+
+class Indexed:
+    """A region's polygons, sorted by where they lie. One that is in several mosaics is then sorted only once."""
+
+    def __init__(self, region: db.Region) -> None:
+        self.shapes, self.bbox = db.Shapes(), region.bbox()
+        self.shapes.insert(region)
+
+
+class Mosaic(Polygons):
+    """Polygons held in memory, made of regions that are each placed at an offset."""
+
+    def __init__(self, parts: Sequence[tuple[db.Region | Indexed, db.Vector]], unit_nm: float) -> None:
+        """Each part is a region and the vector that it is moved by, both in database units of `unit_nm`."""
+        self._parts = [(one if isinstance(one, Indexed) else Indexed(one), origin) for one, origin in parts]
+        self._unit_nm, self._extent = unit_nm, sum((one.bbox.moved(origin) for one, origin in self._parts), db.Box())
+
+    @property
+    def unit_nm(self) -> float:
+        """The size of one database unit."""
+        return self._unit_nm
+
+    @property
+    def extent_nm(self) -> db.DBox:
+        """The bounding box of all the placed regions."""
+        return db.DBox(self._extent) * self._unit_nm
+
+    def touching(self, window_nm: db.DBox) -> db.Region:
+        """The whole polygons whose bounding boxes overlap a window, not merged, in database units."""
+        box, found = self.box(window_nm), db.Region()
+        for one, origin in self._parts:
+            found += db.Region([shape.polygon for shape in one.shapes.each_overlapping(box.moved(-origin))]).move(
+                origin
+            )
+        return found
+
+    def any_within(self, window_nm: db.DBox) -> bool:
+        """Whether any polygon's bounding box overlaps a window."""
+        box = self.box(window_nm)
+        return any(True for one, origin in self._parts for _ in one.shapes.each_overlapping(box.moved(-origin)))

@@ -1,0 +1,1 @@
+"""Fitting a process node to what was printed."""

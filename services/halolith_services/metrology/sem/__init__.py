@@ -1,0 +1,1 @@
+"""From an electron microscope's picture to edges in its design."""

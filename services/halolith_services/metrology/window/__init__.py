@@ -1,0 +1,1 @@
+"""How a mask prints through focus and dose."""

@@ -1,0 +1,67 @@
+"""The flows: each call's way from what it is given to what it gives, stage by stage.
+
+A flow only says what is made of what. `running` makes it, as a whole or as one shard's share.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from halolith.contract.wire import Raster
+from halolith.v1 import inference_pb2
+from halolith_services.geometry.polygons import Polygons
+from halolith_services.tiling.calls.exposure import Scanner, TilePrint
+from halolith_services.tiling.calls.model import Model
+from halolith_services.tiling.flow.checking import encoded, excerpted, judged, printed, read_back, uncorrected, uploaded
+from halolith_services.tiling.flow.correcting import blended, mended_and_traced, moved, solved, stitched, traced
+from halolith_services.tiling.flow.graph import Call, Product
+from halolith_services.tiling.flow.job_plan import JobPlan
+from halolith_services.tiling.flow.products import Findings, Mask, Records
+from halolith_services.tiling.maskfile.blocks import Block
+from halolith_services.tiling.maskfile.output_format import OutputFormat
+from halolith_services.tiling.stitch.neighbourhood import Stitching
+from halolith_services.tiling.tiles.cutouts import Drawing
+from halolith_services.tiling.tiles.excerpts import Excerpt
+from halolith_services.tiling.verify.check import Check
+
+T = TypeVar("T")
+
+
+def corrected(plan: JobPlan, model: Model) -> Mask[Block]:
+    """From the plan's target to its mask: by moving the drawn edges, or by solving pixels and tracing them."""
+    if plan.model.moving == inference_pb2.MOVING_DRAWN_EDGES:
+        return stitched(moved(None, plan, model), plan)
+    pixels = blended(solved(plan, model))
+    mask = mended_and_traced(pixels, plan, model) if plan.mendable else traced(pixels, plan.stitching, plan)
+    return stitched(moved(mask, plan, model), plan) if plan.moved else mask
+
+
+def optimize(plan: JobPlan, model: Model, check: Check | None) -> tuple[Records, Findings | None]:
+    """A job: its mask's records, and with a `check` the findings on those records as they are read back."""
+    mask = corrected(plan, model)
+    records = encoded(mask, plan.output, plan.stitching, plan.cell_origin)
+    findings = None
+    if check:
+        scanner = model.scanner.on(check.grid)
+        findings = judged(check, printed(read_back(records, plan, check), scanner, check.context_px))
+    if plan.spec.mask.flat:  # a repeat is still verified once: as the cell that its copies are shifted from
+        records = encoded(mask, plan.output, plan.stitching)
+    return records, findings
+
+
+def evaluate(mask: Drawing, check: Check, scanner: Scanner) -> Findings:
+    """The findings on an uploaded mask, beside those on the target as its own mask."""
+    prints = (printed(one, scanner, check.context_px) for one in (uploaded(mask, check), uncorrected(check)))
+    return judged(check, *prints, stage="scoring")
+
+
+def measure(mask: Polygons, scanner: Scanner, take: Callable[[TilePrint[Excerpt]], T]) -> Product[T]:
+    """What is taken from each tile's print of any mask: its images to `simulate`, or samples of them for `window`."""
+    prints = printed(excerpted(mask, scanner.grid), scanner)
+    return Product("imaging", scanner.grid, lambda tile: Call(take, prints(tile)), [prints])
+
+
+def stitch(pixels: Mask[Raster], stitching: Stitching, output: OutputFormat) -> Records:
+    """The records of pixels that no model made: a caller's own windows, or a print."""
+    return encoded(traced(blended(pixels), stitching), output, stitching)

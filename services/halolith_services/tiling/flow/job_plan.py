@@ -1,0 +1,142 @@
+"""Everything that is decided about a job before any tile is solved."""
+
+from __future__ import annotations
+
+import math
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import count
+
+from halolith.v1 import inference_pb2
+from halolith.v1 import tiling_pb2 as pb
+from halolith_services.geometry.area import Area
+from halolith_services.geometry.polygons import Repeat
+from halolith_services.geometry.types import BoxNm, Vector
+from halolith_services.process.node import MaskRules
+from halolith_services.tiling.layouts.selection import Shapes
+from halolith_services.tiling.maskfile.output_format import OutputFormat
+from halolith_services.tiling.mrc.polygon_rules import PolygonRules
+from halolith_services.tiling.stitch.mending import RIM_RESOLUTIONS
+from halolith_services.tiling.stitch.neighbourhood import Stitching
+from halolith_services.tiling.tiles.cutouts import Cutout, Drawing
+from halolith_services.tiling.tiles.grid import Grid, GridTile
+from halolith_services.tiling.tiles.target import Target
+
+
+@dataclass(frozen=True)
+class JobPlan:
+    """A job's layout, model and tiles, and what follows from them."""
+
+    spec: pb.JobSpec
+    """With the model's name and settings filled in."""
+    model: inference_pb2.DescribeModelResponse
+    grid: Grid
+    shapes: Shapes
+    repeats: list[Repeat]
+    extent_nm: BoxNm
+    """The region, or else that of the shapes."""
+    input_cell: bytes
+    """Its name, as the file has it."""
+
+    @property
+    def moved(self) -> bool:
+        """Whether the mask ends with its edges moved."""
+        return ends_with_moves(self.model, self.spec) and not self.grid.blended
+
+    @property
+    def mendable(self) -> bool:
+        """Whether the model mends the seams. Blended windows are for older scripts, and stay as they always were."""
+        return self.model.can_mend and not self.grid.blended
+
+    @property
+    def rim_px(self) -> int:
+        """How much of its halo a solved tile should keep, and the least context in which to mend."""
+        return math.ceil(RIM_RESOLUTIONS * self.grid.node.resolution_nm / self.grid.pixel_nm) if self.mendable else 0
+
+    @property
+    def beyond_px(self) -> int:
+        """How far outlines reach past a window: so far that its own edges do not notice the cut."""
+        return math.ceil(self.grid.node.resolution_nm / self.grid.pixel_nm)
+
+    @cached_property
+    def stitching(self) -> Stitching:
+        """How its tiles are stitched. Until its edges have moved, a mask spills past a region's cut."""
+        grid, rim_px = self.grid, min(self.rim_px, self.grid.plan.halo_px)
+        rules = PolygonRules.of(
+            grid, grid.node.mask_rules if self.model.wants_repair else MaskRules(), self.spec.mask, self.moved
+        )
+        spill_px = min(2 * rules.span_px + 1, rim_px) if self.moved and grid.clip_nm else 0
+        return Stitching(grid, rules, self.model.alignment_px, rim_px, spill_px)
+
+    @cached_property
+    def output(self) -> OutputFormat:
+        """The form of its mask file."""
+        return OutputFormat.of(self.spec.mask, self.grid.node, self.stitching.rules.grid_nm, self.shapes.layer)
+
+    @cached_property
+    def cell(self) -> bytes:
+        """The name of the mask's cell: the input's, as far as the format allows, or else one that is free beside it."""
+        if not self.spec.mask.keep_layout:
+            return self.output.format.allowed_name(self.input_cell)
+        stem = re.sub(r"[^\w$]", "_", self.shapes.cell.name, flags=re.ASCII)
+        endings = (f"_MASK${number}" if number else "_MASK" for number in count())
+        names = (stem[: self.output.format.MAX_NAME - len(ending)] + ending for ending in endings)
+        return next(name for name in names if not self.shapes.layout.has_cell(name)).encode()
+
+    @cached_property
+    def target(self) -> Target:
+        """What should print."""
+        return Target.of(self.shapes, None, self.grid.node, self.grid.period_nm)
+
+    @cached_property
+    def aim(self) -> Drawing:
+        """The target's aim, to be cut out as the model wants it."""
+        beyond_nm = self.grid.node.resolution_nm * (self.model.wants_outline or self.moved)
+        return Drawing(self.target.aim, self.grid, beyond_nm, self.model.alignment_px)
+
+    @cached_property
+    def occupied(self) -> list[GridTile]:
+        """The tiles whose windows may hold anything, in order."""
+        return self.grid.occupied(self.aim.shapes.any_within)
+
+    @cached_property
+    def reached(self) -> list[GridTile]:
+        """The tiles whose cores may hold any of the mask, in order."""
+        return self.grid.reached_from(self.occupied)
+
+    def context(self, home: GridTile, tiles: list[GridTile]) -> Cutout:
+        """The drawing that mending may read round some tiles. Their own keys cover it, if it lies in their windows."""
+        halo_px = self.grid.plan.halo_px
+        reach_px = max(halo_px, self.rim_px) + self.stitching.spill_px
+        return self.aim.cutout(home, (tiles[0].core + tiles[-1].core).grown(reach_px), digested=reach_px > halo_px)
+
+    def moving_window(self, tile: GridTile) -> Area:
+        """The window in which a tile's edges move. It is as wide as mending's, which a short halo would undo."""
+        return tile.window + tile.core.grown(0 if self.grid.periodic else self.rim_px)
+
+    def beside_assists(self, tile: GridTile) -> Cutout | None:
+        """The drawing that tells a tile's main shapes from its assist features, if those go on a layer apart."""
+        reach = self.moving_window(tile) if self.moved else tile.core.grown(2 * self.stitching.rules.lattice_px)
+        return self._drawn.cutout(tile, reach) if self.spec.mask.assist_layer else None
+
+    def cell_origin(self, tile: GridTile) -> Vector | None:
+        """Where a tile's block is placed, if it is a cell: that is, in an array or inside large shapes."""
+        if self.grid.repeats_at(tile) or self.shapes.fills(self.grid.box_nm(tile.window)):
+            return self.stitching.rules.origin(self.grid, tile.core)[0]
+        return None
+
+    @cached_property
+    def repeating(self) -> list[GridTile]:
+        """The occupied tiles whose blocks are cells, and so may have copies."""
+        return [tile for tile in self.occupied if self.cell_origin(tile) is not None]
+
+    @cached_property
+    def _drawn(self) -> Drawing:
+        return Drawing(self.target.drawn, self.grid)
+
+
+def ends_with_moves(model: inference_pb2.DescribeModelResponse, spec: pb.JobSpec) -> bool:
+    """Whether a model's last word on a job's mask is a move of its edges."""
+    own = model.moving == inference_pb2.MOVING_OWN_EDGES and spec.mask.writer == inference_pb2.WRITER_VSB
+    return own or model.moving == inference_pb2.MOVING_DRAWN_EDGES

@@ -1,0 +1,244 @@
+"""From what a caller asks to a plan and a graph: inference describes the model, and the halo planner lays the tiles."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from halolith.contract.wire import DEFAULT_MODEL
+from halolith.errors import InputError, NotFoundError, require
+from halolith.v1 import halo_pb2, inference_pb2, process_pb2
+from halolith.v1 import tiling_pb2 as pb
+from halolith_services.geometry.boxes import box_from, transposed
+from halolith_services.geometry.polygons import Polygons, Repeat
+from halolith_services.geometry.types import BoxNm
+from halolith_services.process.messages import chosen_node, given, node_message
+from halolith_services.process.node import MaskRules
+from halolith_services.runtime.cancellation import Cancellation
+from halolith_services.runtime.keys import key_of
+from halolith_services.tiling.calls.exposure import Scanner
+from halolith_services.tiling.calls.model import Model
+from halolith_services.tiling.calls.peers import Peers
+from halolith_services.tiling.flow import flows
+from halolith_services.tiling.flow.graph import Graph, Task
+from halolith_services.tiling.flow.job_plan import JobPlan, ends_with_moves
+from halolith_services.tiling.flow.products import Findings, Records, Target
+from halolith_services.tiling.layouts.library import Library, work_area
+from halolith_services.tiling.layouts.reticles import scale_hint
+from halolith_services.tiling.layouts.survey import feature_warnings
+from halolith_services.tiling.maskfile.keep_layout import changes_on_keeping
+from halolith_services.tiling.tiles.cutouts import Drawing
+from halolith_services.tiling.tiles.grid import Grid, plan_request
+from halolith_services.tiling.verify.check import Check
+from halolith_services.tiling.verify.grids import fine_request, repeats_of_mask
+from halolith_services.tiling.verify.zones import is_cut_off
+
+MAX_SHARDS = 100_000
+
+_RUN_DIGITS = 16  # a batch run is listed under these as its job id
+
+
+@dataclass(frozen=True)
+class JobFlow:
+    """A job's flow, with its graph."""
+
+    plan: JobPlan
+    graph: Graph
+    records: Records
+    findings: Findings | None
+    check: Check | None
+    unverified_reason: str
+
+    def finals(self, among: Mapping[Grid, NDArray[np.bool_]] | None = None) -> list[Task]:
+        """The tasks whose results make up the mask file and the verdict, or those `among` some tiles of each grid."""
+        reached = self.plan.grid.marked(self.plan.reached)
+        wanted: dict[Records | Findings, NDArray[np.bool_]] = {self.records: reached}
+        if self.findings:
+            wanted[self.findings] = self.findings.grid.summed_under(self.plan.grid, reached) > 0
+        return [
+            product(tile)
+            for product, marks in wanted.items()
+            for tile in product.grid.where(marks & among[product.grid] if among else marks)
+        ]
+
+
+@dataclass(frozen=True)
+class EvaluationFlow:
+    """An evaluation's flow, with its graph."""
+
+    graph: Graph
+    findings: Findings
+    check: Check
+    mask: Polygons
+
+
+class Planning:
+    """Plans work over the uploaded layouts, with the help of the other two services."""
+
+    def __init__(self, library: Library, peers: Peers) -> None:
+        self.library, self.peers = library, peers
+
+    def job(self, spec: pb.JobSpec, cancellation: Cancellation) -> JobPlan:
+        """The plan of a job. Whatever could not be written or verified is refused here, before any solving."""
+        index, count = spec.shard.index, spec.shard.count
+        require(
+            not spec.HasField("shard") or index < count <= MAX_SHARDS,
+            "shard",
+            f"there is no shard {index} of {count}: indices run from 0, and the count is at most {MAX_SHARDS:,}",
+        )
+        shapes = self.library.shapes(spec.layout)
+        extent_nm = work_area(shapes, spec.layout, period_nm=spec.tiling.periodic_nm)
+        model, request = self.tiles_request(spec, cancellation, extent_nm)
+        tiles = self.peers.plan(request)
+        if repeats := shapes.repeats(extent_nm, tiles.tile_size_px * tiles.pixel_nm):
+            tiles = self.peers.plan(_with_repeats(request, repeats))
+        filled = pb.JobSpec()
+        filled.CopyFrom(spec)
+        filled.model.name = model.model.name
+        filled.model.settings.update(model.settings)
+        plan = JobPlan(
+            filled, model, Grid(tiles), shapes, repeats, extent_nm, self.library.raw_name(spec.layout, shapes.cell.name)
+        )
+        require(
+            not (plan.grid.blended and model.moving == inference_pb2.MOVING_DRAWN_EDGES),
+            "tiling.overlap_px",
+            f"{model.model.name} gives polygons, which cannot be blended: leave out the overlap",
+        )
+        require(
+            not (spec.mask.writer == inference_pb2.WRITER_PIXELS and model.moving == inference_pb2.MOVING_DRAWN_EDGES),
+            "mask.writer",
+            f"{model.model.name} gives polygons, which do not keep to pixels: use the default model",
+        )
+        _epe_limit_nm(spec, plan.grid.node.resolution_nm)
+        self.library.waived(spec.layout)
+        tiles.warnings.extend(_changes_on_writing(plan, self.library))
+        tiles.warnings.extend(self.library.warnings(spec.layout))
+        tiles.warnings.extend(
+            feature_warnings(shapes, extent_nm, plan.grid.node, tiles.pixel_nm, plan.target.drawn.width_nm)
+        )
+        return plan
+
+    def tiles_request(
+        self, spec: pb.JobSpec, cancellation: Cancellation, extent_nm: BoxNm | None = None
+    ) -> tuple[inference_pb2.DescribeModelResponse, halo_pb2.PlanTilesRequest]:
+        """A job's model as inference describes it, and what to ask the planner for its tiles."""
+        node = _with_mask_rules(spec.node, given(spec.mask, "mrc_nm"), "mask.mrc_nm")
+        choice = inference_pb2.ModelChoice(name=spec.model.name or DEFAULT_MODEL, settings=spec.model.settings)
+        asked = inference_pb2.DescribeModelRequest(model=choice, node=node, pixel_nm=given(spec.tiling, "pixel_nm"))
+        try:
+            model = self.peers.describe(asked, cancellation)
+        except NotFoundError:
+            if choice.name.islower():
+                raise
+            asked.model.name = choice.name.lower()
+            model = self.peers.describe(asked, cancellation)
+        request = plan_request(node, spec.tiling, spec.layout.HasField("region"), extent_nm, model.receptive_field_px)
+        request.model_name, request.alignment_px = model.model.name, model.alignment_px
+        request.keep_alignment = ends_with_moves(model, spec)  # neighbours must cut their edges alike
+        if model.earlier_targets and not (spec.tiling.HasField("tile_size_px") or spec.tiling.HasField("periodic_nm")):
+            # Checkpoints are named for their tiles, whose size release 0.1 chose with no look at the layout.
+            bare = plan_request(node, spec.tiling, False, None, model.receptive_field_px)
+            request.options.tile_size_px = self.peers.plan(bare).tile_size_px
+        return model, request
+
+    def model(self, plan: JobPlan) -> Model:
+        """A job's model, ready to be called."""
+        grid, shapes = plan.grid, plan.shapes
+        tiles = (grid.whole, grid.pixel_nm, grid.plan.tile_size_px, grid.plan.halo_px)
+        layout_tag = f"{plan.spec.layout.layout_id} {shapes.cell.name} {shapes.layer} {tiles}"  # names checkpoints
+        return Model(self.peers, grid, plan.spec, plan.model, layout_tag)
+
+    def flow(self, plan: JobPlan) -> JobFlow:
+        """A job's flow. It has no check if that is not wanted, or if the check's finer pixels are over a limit."""
+        spec, check, reason = pb.JobSpec(), None, ""
+        spec.CopyFrom(plan.spec)
+        if spec.HasField("shard"):
+            spec.shard.index = 0
+        try:
+            check = None if spec.skip_verification else self._check_of(plan)
+        except InputError as error:
+            reason = str(error)
+        records, findings = flows.optimize(plan, self.model(plan), check)
+        run = key_of(spec, plan.grid.plan, plan.model)[:_RUN_DIGITS]
+        graph = Graph(*filter(None, (records, findings)), run=run, request=spec)
+        return JobFlow(plan, graph, records, findings, check, reason)
+
+    def evaluation(self, request: pb.EvaluateMaskRequest) -> EvaluationFlow:
+        """The flow that scores an uploaded mask."""
+        drawn, mask = self.library.shapes(request.target, "target"), self.library.mask_or_nothing(request.mask, "mask")
+        choice = _with_mask_rules(request.node, given(request, "mrc_nm"), "mrc_nm")
+        node = chosen_node(choice)
+        limit_nm, waived = _epe_limit_nm(request, node.resolution_nm), self.library.waived(request.target, "target")
+        extent_nm, mask_nm = work_area(drawn, request.target, "target", request.tiling.periodic_nm), mask.extent_nm
+        hint = scale_hint(mask_nm, drawn.extent_nm, node.reduction) or "both must be in the same coordinates"
+        require(
+            mask_nm.empty() or mask_nm.overlaps(extent_nm), "mask", f"the mask lies wholly outside the target: {hint}"
+        )
+        asked = fine_request(choice, request.tiling, extent_nm, request.target.HasField("region"), mask_nm)
+        tile_nm = asked.options.tile_size_px * asked.options.pixel_nm or node.resolution_nm
+        grid = self.grid(_with_repeats(asked, mask.repeats(box_from(asked.extent), tile_nm)))
+        target = Target.of(drawn, waived, grid.node, grid.period_nm)
+        check = Check(target, grid, limit_nm, is_cut_off(mask, extent_nm), maps=True)
+        scanner = Scanner(self.peers, grid, self.peers.source_digest())
+        findings = flows.evaluate(Drawing(mask, grid, file=key_of(request.mask, request.target)), check, scanner)
+        graph = Graph(findings, run=key_of(request, grid.plan, scanner)[:_RUN_DIGITS], request=request)
+        return EvaluationFlow(graph, findings, check, mask)
+
+    def grid(self, request: halo_pb2.PlanTilesRequest) -> Grid:
+        """The grid that the planner lays for a request."""
+        return Grid(self.peers.plan(request))
+
+    def _check_of(self, plan: JobPlan) -> Check:
+        grid, spec = plan.grid, plan.spec
+        node, tiling = process_pb2.NodeChoice(custom=grid.plan.node), spec.tiling if grid.periodic else None
+        asked = fine_request(node, tiling, plan.extent_nm, spec.layout.HasField("region"), grid.box_nm(grid.whole))
+        fine = self.grid(_with_repeats(asked, repeats_of_mask(grid, plan.repeats)))
+        target = Target.of(plan.target.drawn, self.library.waived(spec.layout), fine.node, fine.period_nm)
+        return Check(target, fine, given(spec, "epe_limit_nm"), cut_off=True, maps=False)
+
+
+def _with_mask_rules(choice: process_pb2.NodeChoice, mrc_nm: float | None, field: str) -> process_pb2.NodeChoice:
+    if mrc_nm is None:
+        return choice
+    require(0 <= mrc_nm < 1e6, field, f"mrc_nm must be zero or a positive length, not {mrc_nm:g}")
+    node = replace(chosen_node(choice), mask_rules=MaskRules.square(mrc_nm))
+    return process_pb2.NodeChoice(custom=node_message(node))
+
+
+def _epe_limit_nm(request: pb.JobSpec | pb.EvaluateMaskRequest, resolution_nm: float) -> float | None:
+    """The EPE limit that a request gives in place of its node's, if it gives one."""
+    limit_nm = given(request, "epe_limit_nm")
+    require(
+        limit_nm is None or 0 < limit_nm <= resolution_nm,
+        "epe_limit_nm",
+        f"the EPE limit must be above 0, and at most {resolution_nm:.0f} nm",
+    )
+    return limit_nm
+
+
+def _changes_on_writing(plan: JobPlan, library: Library) -> Iterator[str]:
+    """Warnings of what the mask file cannot hold as it is."""
+    require(
+        plan.output.frame is None or plan.extent_nm.to_itype(plan.output.grid_nm).inside(plan.output.frame),
+        "mask.invert",
+        "the frame must hold the whole drawing, which spans {0.left:g},{0.bottom:g},{0.right:g},{0.top:g} µm".format(
+            plan.extent_nm * 1e-3
+        ),
+    )
+    if plan.spec.mask.keep_layout:
+        yield from changes_on_keeping(library.whole(plan.spec.layout), plan.output)
+    elif plan.cell != plan.input_cell:
+        name = plan.shapes.cell.name
+        yield f"{plan.output.format.NAME} cannot hold the name {name!r}: it becomes {plan.cell.decode()}"
+
+
+def _with_repeats(request: halo_pb2.PlanTilesRequest, repeats: Sequence[Repeat]) -> halo_pb2.PlanTilesRequest:
+    for one in repeats:
+        box, whole = (transposed(its) if one.axis else its for its in (one.box_nm, box_from(request.extent)))
+        along = request.row_repeats if one.axis else request.column_repeats
+        beside_nm = max(whole.height() - box.height(), 0)
+        along.add(start_nm=box.left, stop_nm=box.right, pitch_nm=one.pitch_nm, beside_nm=beside_nm)
+    return request

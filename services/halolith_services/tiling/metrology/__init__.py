@@ -1,1 +1,0 @@
-"""Measuring prints at chosen edges: calibration, and process windows."""

@@ -1,0 +1,1 @@
+"""Running a flow's tasks: in this process, on workers, or as shards."""

@@ -1,1 +1,0 @@
-"""From an electron microscope's picture to edges in its design's coordinates."""

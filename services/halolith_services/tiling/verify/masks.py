@@ -1,0 +1,104 @@
+"""A mask in one tile of a check, whether it was uploaded or is read back from a job's records."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from itertools import chain, compress
+
+import numpy as np
+
+from halolith.contract.outline import Outline
+from halolith.contract.wire import Raster
+from halolith_services.geometry.polygons import Polygons
+from halolith_services.geometry.rule_check import merged_where_abutting, shot_count
+from halolith_services.geometry.types import Region
+from halolith_services.tiling.maskfile.output_format import BlockRecords, OutputFormat, Placed
+from halolith_services.tiling.tiles.cutouts import Cutout
+from halolith_services.tiling.tiles.excerpts import Excerpt
+from halolith_services.tiling.verify.check import TileView
+from halolith_services.tiling.verify.epe import holds
+
+_EDGE_RESOLUTIONS = 0.2  # the usual length of a corrected mask's edges, in λ/NA
+
+
+class CheckedMask(Excerpt):
+    """A mask's polygons in the window of a view."""
+
+    def __init__(self, view: TileView, shapes: Polygons, is_cut_off: bool) -> None:
+        super().__init__(shapes, view.grid, view.tile)
+        self._view = view
+        self.cut_nm = view.check.region_nm if is_cut_off else None
+        """The region at whose sides it is cut off, if it is."""
+
+    @cached_property
+    def merged(self) -> Region:
+        """Its polygons as far as the mask rules are checked."""
+        return self.shapes.touching(self._view.checked_nm).merged()
+
+    @cached_property
+    def stand_in(self) -> Raster | None:
+        """The drawn shapes beyond its cut, as a raster of the window. None if there are none."""
+        rows, columns = self._view.share_in_region(self.window_nm)
+        if not self.cut_nm or rows.min() == columns.min() == 1:
+            return None
+        beyond = self._view.aim.raster(self.tile.window)
+        for row, share in zip(beyond, rows, strict=True):
+            row *= 1 - share * columns
+        return beyond if beyond.max() else None
+
+    def lit(self) -> Raster | Outline | None:
+        """The mask, and beyond any cut the drawn shapes that stand in for it."""
+        if self.stand_in is None:
+            return super().lit()
+        return np.minimum(both := np.add(self.raster(self.tile.window), self.stand_in), 1, out=both)
+
+    def is_in_core(self) -> bool:
+        """Whether any of it lies in the area that the tile reports on."""
+        owned = self._view.owned_nm.to_itype(self.shapes.unit_nm)
+        return any(
+            one.bbox().overlaps(owned) and not (Region(one) & Region(owned)).is_empty() for one in self.merged.each()
+        )
+
+    def shots(self) -> int:
+        """The shots of the polygons as the file has them. Each belongs to the tile that holds its first vertex."""
+        owned_nm, unit_nm = self._view.owned_nm, self.shapes.unit_nm
+        polygons = list(self.shapes.touching(owned_nm.enlarged(unit_nm)).each())
+        firsts = np.array([complex(at.x, at.y) * unit_nm for at in (one.point_hull(0) for one in polygons)], complex)
+        return shot_count(compress(polygons, holds(owned_nm, firsts)))
+
+
+class _InBlocks(CheckedMask):
+    """A job's own mask. Its polygons never overlap, which saves most of the merging."""
+
+    @cached_property
+    def merged(self) -> Region:
+        piece = math.ceil(_EDGE_RESOLUTIONS * self.grid.node.resolution_nm / self.shapes.unit_nm)
+        return merged_where_abutting(self.shapes.touching(self._view.checked_nm), piece)
+
+    @cached_property
+    def outline(self) -> Outline:
+        """Merged where the rules are checked, and else as they are: a raster cannot tell that shapes only abut."""
+        # Inside a plane, the blocks lie differently under each window, though together they are always the same.
+        if self._view.in_plane or self.grid.periodic:
+            return super().outline
+        checked = self.shapes.box(self._view.checked_nm)
+        farther = (one for one in self.shapes.touching(self.window_nm).each() if not one.bbox().overlaps(checked))
+        return self.shapes.rings(chain(self.merged.each(), farther), self.window_nm.p1)
+
+
+def of_records(view: TileView, output: OutputFormat, written: list[tuple[Placed, BlockRecords]]) -> CheckedMask:
+    """A job's mask, read back from its records."""
+    return _InBlocks(view, output.read_back(written), bool(view.check.cut_edge_nm))
+
+
+def of_file(view: TileView, mask: Cutout) -> CheckedMask:
+    """An uploaded mask."""
+    return CheckedMask(view, mask.drawing.shapes, bool(view.check.cut_edge_nm))
+
+
+def of_drawing(view: TileView) -> CheckedMask:
+    """The drawing as its own mask."""
+    mask = CheckedMask(view, view.drawn.shapes, is_cut_off=False)
+    mask.outline = view.drawn.outline
+    return mask
