@@ -4,10 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 from scipy import ndimage
 
 from halolith.contract.moves import Edges, Moves
 from halolith.contract.outline import Outline
+from halolith_services.backends.choice import (
+    backend_of,
+    like,
+    namespace,
+)
+from halolith_services.compiled.formulas import AdamStep
 from halolith_services.geometry.raster import filled
 from halolith_services.geometry.sites import Sites
 from halolith_services.inference.model import Tile
@@ -16,14 +23,13 @@ from halolith_services.inference.solver import filters
 from halolith_services.inference.solver.area_loss import AreaLoss
 from halolith_services.inference.solver.distance import distance_of
 from halolith_services.inference.solver.edge_loss import EdgeLoss
+from halolith_services.inference.solver.level import Level
 from halolith_services.inference.solver.mask_loss import add_mask_gradient
-from halolith_services.inference.solver.moving.shapes import shapes_of
+from halolith_services.inference.solver.moving.descent import shapes_of
+from halolith_services.inference.solver.mrc_limits import room_of
 from halolith_services.inference.solver.recipe import Adam, EdgeTerms, Momentum, Recipe, Settling, Stage
-from halolith_services.inference.solver.rounds import rounds_for
 from halolith_services.inference.solver.state import State
 from halolith_services.inference.solver.straightening import straightener
-from halolith_services.optics.paths import like, namespace
-from halolith_services.optics.resist import sigmoid, through_sigmoid
 from halolith_services.process.node import MaskRules, ProcessCorner
 from tests.inference.test_moving import NONE, moved_shapes
 from tests.support import SMALL, on_both_paths, small_tile
@@ -50,12 +56,12 @@ def assert_alike(function, *arrays, within=1e-5):
         lambda image: filters.blur(image, 30),
         lambda image: filters.dilate(image, 1, 3),
         lambda image: filters.wrapped(image, 60),
-        lambda image: filters.clipped(image, 0.5),
-        lambda image: filters.halved(image[..., 1:, 1:]),
+        lambda image: backend_of(image).clipped(image, 0.5),
+        lambda image: backend_of(image).halved(image[..., 1:, 1:]),
         lambda image: filters.refine(image, 2),
         lambda image: filters.refine(image, 4, "bicubic"),
-        lambda image: sigmoid(image, 30.0),
-        lambda image: through_sigmoid(image + 1, sigmoid(image, 2.0), 0.7),
+        lambda image: backend_of(image).sigmoid(image, 30.0),
+        lambda image: backend_of(image).through_sigmoid(image + 1, backend_of(image).sigmoid(image, 2.0), 0.7),
         lambda image: add_mask_gradient(image * 0, image, replace(STAGE, perimeter_weight=0.2, tv_weight=0.1)),
         distance_of,
     ],
@@ -86,12 +92,15 @@ def test_the_optimisers(optimiser):
 @pytest.mark.parametrize("rules", [MaskRules.square(20), MaskRules(0, 30), MaskRules(30, 0, 1500), MaskRules()])
 def test_rounds_of_settling(rules, holding):
     def settled(fields, gradients):
-        rounds, found = rounds_for(fields, rules, 8, (fields[2] > 0, fields[1]) if holding else None), []
+        rounds, found = (
+            backend_of(fields).rounds(room_of(rules, 8), (fields[2] > 0, fields[1]) if holding else None),
+            [],
+        )
         for index in range(2):
             rounds.begin(fields[index] * 1)
             for step in (2 * index, 2 * index + 1):
                 found.append(rounds.mask() * 1)
-                rounds.descend(gradients[step], Adam(0.75, 0.9, 0.12), 0.3, step)
+                rounds.descend(gradients[step], AdamStep(*Adam(0.75, 0.9, 0.12).numbers(0.3, step)))
             found.append(rounds.distance() * 1)
         return namespace(fields).stack(found)
 
@@ -144,12 +153,18 @@ def test_moving_fragments():
         ("edge-opc", {"assists": True}),
     ],
 )
-def test_a_whole_solve(name, settings):
-    masks, model = [], create_model(name)
-    for device in ("cpu", "cpu:0"):
+def test_a_whole_solve(name, settings, monkeypatch):
+    masks, model, tile, devices = [], create_model(name), small_tile(size=96, periodic=False), []
+    gradient = Level.rough_gradient
+    monkeypatch.setattr(Level, "rough_gradient", lambda *given: devices.append(type(given[1])) or gradient(*given))
+    for device, kind in (("cpu", np.ndarray), ("cpu:0", torch.Tensor)):
         model.setup(device)
-        masks.append(model.predict(small_tile(size=96, periodic=False), model.Settings(**settings)))
-    assert abs(masks[0] - masks[1]).mean() < 2e-3 < masks[0].mean()
+        masks.append(model.predict(tile, model.Settings(**settings)))
+        assert set(devices) == {kind}
+        devices.clear()
+    apart, corrected = abs(masks[0] - masks[1]), abs(masks[0] - tile.target)
+    assert apart.mean() < min(2e-3, corrected.mean() / 50)
+    assert apart.max() < (0.25 if name == "edge-opc" else 0.02)  # a moved edge may end one step of its grid apart
 
 
 @pytest.mark.parametrize("size", [1, 2, 5, 12, 20])

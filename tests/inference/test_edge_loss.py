@@ -6,15 +6,17 @@ import torch
 from scipy import ndimage
 
 from halolith.contract.outline import Outline
+from halolith_services.backends.in_torch.losses import Sampler
 from halolith_services.geometry.sites import Sites
 from halolith_services.inference.kernel_cache import hopkins_imager
 from halolith_services.inference.model import Tile
 from halolith_services.inference.registry import create_model
 from halolith_services.inference.solver.edge_loss import EdgeLoss
+from halolith_services.inference.solver.filters import coarsen
 from halolith_services.inference.solver.level import Level, Problem
 from halolith_services.inference.solver.recipe import EdgeTerms
-from halolith_services.inference.solver.sampling import Sampler
 from halolith_services.inference.solver.sites import edge_sites
+from tests.inference.edge_formula import edge_loss
 from tests.support import SMALL, small_tile
 
 MODEL = create_model("multiscale-ilt")
@@ -72,7 +74,7 @@ def test_the_sampler_finds_a_wave_between_its_pixels_and_spreads_by_its_transpos
     y, x = np.mgrid[:30, :36] + 0.5
     places = np.random.default_rng(0).uniform(-5, 40, 400).view(complex)
     image = as_spline(wave(x, y))[None, None]
-    sampler = Sampler(np.zeros(200, int), places, (30, 36), image)
+    sampler = Sampler(np.zeros(200, int), places, image)
     found = sampler.sample(image)
     assert abs(found[0].numpy() - wave(places.real, places.imag)).max() < 2e-3
     assert float((sampler.spread(found, 0 * image) * image).sum()) == pytest.approx(float(found.square().sum()))
@@ -89,19 +91,19 @@ def test_the_place_term_is_the_edges_distance_times_their_length():
     x = 16 * (np.arange(32) + 0.5)
     image = as_spline(np.broadcast_to(0.225 * (1 + 0.9 * np.cos(2 * np.pi * x / 128)), (1, 2, 32, 32)))
     sites = Sites(np.array([30 + 100j]), np.array([1 + 0j]), np.array([50.0]), np.array([False]), np.array([0]))
-    loss = EdgeLoss(RECIPE, EdgeTerms(1, 0, 0, 1e-6), torch.zeros(1, 32, 32).double(), [sites], 16, 143)
-    assert float(loss.value(image, 0)) == pytest.approx(2 / 143 * 50 / 143, rel=0.02)
+    found = edge_loss(RECIPE, EdgeTerms(1, 0, 0, 1e-6), torch.zeros(1, 32, 32), [sites], 16, 143, image)
+    assert found == pytest.approx(2 / 143 * 50 / 143, rel=0.02)
 
 
 @pytest.mark.parametrize("terms", [(1, 0, 0), (0, 1, 0), (0, 0, 1)], ids=["place", "window", "topology"])
 def test_each_term_has_the_gradient_of_its_value(terms):
     tiles = [small_tile(seed) for seed in (0, 3)]
     target = torch.tensor(np.array([tile.target for tile in tiles])).double()
-    loss = EdgeLoss(RECIPE, EdgeTerms(*terms, 0.03), target, [edge_sites(tile, 21) for tile in tiles], 8, 143)
+    problem = (RECIPE, EdgeTerms(*terms, 0.03), target, [edge_sites(tile, 21) for tile in tiles], 8, 143)
     point, along = torch.rand(2, 2, 2, 64, 64, dtype=torch.float64, generator=torch.Generator().manual_seed(0)) * 0.45
-    slope = (loss.value(point + 1e-7 * along, 0) - loss.value(point - 1e-7 * along, 0)) / 2e-7
+    slope = (edge_loss(*problem, point + 1e-7 * along) - edge_loss(*problem, point - 1e-7 * along)) / 2e-7
     assert abs(slope) > 0.1
-    assert float((loss.gradient(point, 0) * along).sum()) == pytest.approx(float(slope), rel=1e-4)
+    assert float((EdgeLoss(*problem).gradient(point, 0) * along).sum()) == pytest.approx(float(slope), rel=1e-4)
 
 
 def test_the_gradient_reaches_the_mask_through_an_image_on_coarser_pixels():
@@ -110,7 +112,8 @@ def test_the_gradient_reaches_the_mask_through_an_image_on_coarser_pixels():
     level = Level(Problem(mask / 0.8, SMALL, 8, True, sites=[edge_sites(tile, 21)]), RECIPE, stage)
     gradient, _ = level.gradient(mask, 0, torch.zeros(()))
     along = gradient / gradient.abs().max()
-    low, high = (level._loss.value(level.imager.image(mask + by * along), 0) for by in (-2e-3, 2e-3))
+    problem = (RECIPE, stage.edges, coarsen(mask / 0.8, 2), [edge_sites(tile, 21)], 16, SMALL.resolution_nm)
+    low, high = (edge_loss(*problem, level.imager.image(mask + by * along)) for by in (-2e-3, 2e-3))
     assert float((gradient * along).sum()) == pytest.approx(float(high - low) / 4e-3 * (143 / 8) ** 2, rel=0.01)
 
 

@@ -14,10 +14,10 @@ from halolith_services.geometry.nearby import near_pairs
 from halolith_services.geometry.raster import filled
 from halolith_services.geometry.rule_check import violations
 from halolith_services.inference.model import MaskGrid
+from halolith_services.inference.solver.moving.descent import shapes_of
 from halolith_services.inference.solver.moving.fragments import Sizes, fragmented
 from halolith_services.inference.solver.moving.offsets import Offsets
 from halolith_services.inference.solver.moving.room import room
-from halolith_services.inference.solver.moving.shapes import shapes_of
 from halolith_services.inference.solver.recipe import Adam
 from halolith_services.tiling.stitch.fragments import region_from
 from tests.layouts import weak_spots

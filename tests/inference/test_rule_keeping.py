@@ -3,15 +3,17 @@ import pytest
 import torch
 from scipy import ndimage
 
+from halolith_services.backends.in_torch.settling import limits
 from halolith_services.geometry.area import Area
 from halolith_services.geometry.rule_check import violations
 from halolith_services.geometry.tracer import Tracer
 from halolith_services.inference.solver.distance import distance_of
-from halolith_services.inference.solver.mrc_limits import SPARE_PX, mrc_limits
+from halolith_services.inference.solver.mrc_limits import SPARE_PX, room_of
 from halolith_services.inference.solver.squares import SquareRules
 from halolith_services.process.node import MaskRules
 
 RULES = MaskRules.square(20)
+ROOM = room_of(RULES, 8)
 Y, X = torch.meshgrid(torch.arange(40.0), torch.arange(40.0), indexing="ij")
 
 
@@ -26,15 +28,15 @@ def test_any_level_set_of_a_disc_gives_the_distance_from_its_rim():
 def test_each_side_of_a_line_or_a_gap_gets_half_of_what_it_has_to_spare(width_px, turn):
     line = (width_px / 2 - ((X - 20.2) * np.cos(turn) + (Y - 20) * np.sin(turn)).abs()).clamp(-2, 2)[None]
     on_edge = (line.abs() < 0.3) & (torch.hypot(X - 20, Y - 20) < 10)
-    for room in (mrc_limits(line, RULES, 8)[0], mrc_limits(-line, RULES, 8)[1]):
+    for room in (limits(line, ROOM)[0], limits(-line, ROOM)[1]):
         assert (room[on_edge] - (width_px - 2.5 - SPARE_PX) / 2).abs().max() < 0.08
 
 
 def test_an_island_under_the_least_area_must_grow():
     island = (1.9 - torch.hypot(X - 20.2, Y - 20.4)).clamp(-2, 2)[None]
     on_edge = island.abs() < 0.5
-    assert (mrc_limits(island, MaskRules(20, 20, 1000), 8)[0][on_edge] < 0).all()
-    assert (mrc_limits(island, RULES, 8)[0][on_edge] > 0).all()
+    assert (limits(island, room_of(MaskRules(20, 20, 1000), 8))[0][on_edge] < 0).all()
+    assert (limits(island, ROOM)[0][on_edge] > 0).all()
 
 
 def broken(bits):

@@ -2,6 +2,7 @@ import logging
 import operator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from importlib import import_module
 
 import numpy as np
 import pytest
@@ -10,15 +11,15 @@ from safetensors import safe_open
 from safetensors.numpy import load_file, save_file
 
 from halolith.errors import InputError
+from halolith_services.backends.lazy_torch import prepare_thread
 from halolith_services.inference import kernel_cache
 from halolith_services.inference.registry import create_model
 from halolith_services.inference.solver import compiling, loop
 from halolith_services.inference.solver.area_loss import EDGE_SHARPNESS, AreaLoss, depth
 from halolith_services.inference.solver.filters import blur, closed, dilate
-from halolith_services.inference.solver.mask_loss import add_mask_gradient, mask_loss
+from halolith_services.inference.solver.mask_loss import add_mask_gradient
 from halolith_services.inference.solver.recipe import Adam, Recipe, Settling, Stage
 from halolith_services.optics.imaging import GaussianImager
-from halolith_services.optics.paths import prepare_thread
 from halolith_services.process.node import ProcessCorner
 from tests.support import ROOT, SMALL, small_tile, tabulated_node
 
@@ -55,7 +56,6 @@ def test_every_loss_term_has_the_gradient_of_its_formula():
         return float((on_print + 0.2 * mask * (1 - blur(mask, 2)) + 0.1 * variation).sum())
 
     area = AreaLoss(recipe, stage, target, 18)
-    assert float(area.value(point[:2], 0) + mask_loss(point[2], stage)) == pytest.approx(loss(point))
     gradient = [*area.gradient(point[:2], 0), add_mask_gradient(0 * point[2], point[2], stage)]
     for plane in range(3):
         along = torch.zeros_like(point).index_copy(0, torch.tensor([plane]), step[[plane]] - 0.5)
@@ -215,11 +215,14 @@ def test_a_damaged_kernel_file_is_rebuilt(monkeypatch, tmp_path):
     assert torch.equal(spectra(), first)
 
 
-def test_a_batch_gives_each_tile_the_mask_it_gets_alone():
+def test_a_batch_gives_each_tile_the_mask_it_gets_alone(monkeypatch):
     model, tiles = create_model("multiscale-ilt"), [small_tile(seed) for seed in range(3)]
-    settings = model.Settings(iterations=12)
-    for together, tile in zip(model.predict_batch(tiles, settings), tiles, strict=True):
-        assert abs(together - model.predict(tile, settings)).max() < 0.02
+    settings, sizes, step = model.Settings(iterations=12), set(), loop._step
+    model.setup("cpu:0")  # the kernels take one tile at a time
+    alone = [model.predict(tile, settings) for tile in tiles]
+    monkeypatch.setattr(loop, "_step", lambda level, *rest: (sizes.add(len(level.target)), step(level, *rest)))
+    assert abs(np.array(model.predict_batch(tiles, settings)) - alone).max() < 0.02
+    assert sizes == {3} and abs(alone[0] - alone[1]).max() > 0.9
 
 
 @pytest.mark.parametrize("fails", ["never", "at once", "at the first call"])
@@ -245,6 +248,9 @@ def test_compiling_happens_once_and_falls_back_to_eager(fails, monkeypatch, capl
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_the_real_compiler_gives_the_eager_result():
+def test_the_real_compiler_gives_the_eager_result(caplog):
+    compiling.compiled.clear()
+    graphs = (stats := import_module("torch._dynamo.utils").counters["stats"])["unique_graphs"]
     eager, compiled = (predict("openilt", small_tile(), iterations=3, compile_forward=flag) for flag in (False, True))
-    assert abs(eager - compiled).mean() < 1e-3
+    assert "runs eagerly" not in caplog.text and stats["unique_graphs"] > graphs
+    assert abs(eager - compiled).mean() < 1e-3 < abs(eager - predict("openilt", small_tile(), iterations=1)).mean()

@@ -44,8 +44,8 @@ def train(
     device: flags.Device = flags.DeviceName.auto,
 ) -> None:
     """Train weights for neural-ilt."""
+    from halolith_services.backends.lazy_torch import has_torch
     from halolith_services.inference.devices import NO_TORCH, resolve_device
-    from halolith_services.optics.paths import has_torch
 
     require(has_torch(), "", NO_TORCH)
     require_writable(output, inputs=layout or ())

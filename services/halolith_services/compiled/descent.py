@@ -3,12 +3,18 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from halolith_services.compiled.cores import Scratch, aligned, shared
 from halolith_services.compiled.fields import bordered
+from halolith_services.compiled.formulas import (
+    AdamStep,
+    Room,
+    adam_step,
+    distance_bounds,
+    room_at_edge,
+)
 from halolith_services.compiled.jit import Bitmap, Ints, Plane, Row, inner, kernel
 from halolith_services.compiled.lanes import (
     LANES,
@@ -17,7 +23,6 @@ from halolith_services.compiled.lanes import (
     clamp,
     filled,
     load,
-    maximum,
     minimum,
     pick,
     place,
@@ -27,31 +32,6 @@ from halolith_services.compiled.lanes import (
 
 # The rows of `EdgePixels.values`.
 _Y, _X, _DISTANCE, _LOWEST, _HIGHEST, _FIRST, _SECOND = range(7)
-
-
-class AdamStep(NamedTuple):
-    """One step's numbers, with the corrections for bias folded in."""
-
-    first_share: float
-    second_share: float
-    """How much of the new gradient, and of its square, goes into each moment."""
-    epsilon: float
-    size: float
-
-
-class Room(NamedTuple):
-    """The numbers that limit an edge's moves, in pixels. The solver's `mrc_limits` explains them."""
-
-    width: float
-    tip: float
-    space: float
-    notch: float
-    """The rule for a shape and for its tips, and those for a gap. A rule of zero does not apply."""
-    near_tip: float
-    island: float
-    blunting: float
-    farthest: float
-    beside: float
 
 
 def adam(values: Row, first: Row, second: Row, gradient: Row, step: AdamStep) -> None:
@@ -115,12 +95,10 @@ class EdgePixels:
 @inner
 def _adam(first: Row, second: Row, at: int, gradient: Lanes, step: AdamStep) -> Lanes:
     """Bring the moments up to date, and give what the values should lose."""
-    mean, square = load(first, at), load(second, at)
-    mean += (gradient - mean) * step.first_share
-    square += (gradient * gradient + 1e-30 - square) * step.second_share
+    mean, square, lost = adam_step(load(first, at), load(second, at), gradient, step)
     store(first, at, mean)
     store(second, at, square)
-    return mean * step.size / (sqrt(square) + step.epsilon)
+    return lost
 
 
 @kernel
@@ -207,13 +185,11 @@ def _limit(first: int, stop: int, field: Plane, room: Room, values: Plane, mask:
                 ahead = between(field, y, x, up * far, right * far) * side
                 one = between(field, y, x, up * half + right * (tip / 2), right * half - up * (tip / 2)) * side
                 other = between(field, y, x, up * half - right * (tip / 2), right * half + up * (tip / 2)) * side
-                shrink = minimum(spare, maximum(ahead, minimum(one, other) - room.near_tip)) * 0.5
-                grow = maximum((one + other) * room.blunting, room.island - ahead)
+                shrink, grow = room_at_edge(spare, ahead, one, other, room)
                 inwards = minimum(inwards, shrink if side > 0 else grow)
                 outwards = minimum(outwards, grow if side > 0 else shrink)
 
-        highest = distance + maximum(outwards, -room.farthest)
-        lowest = minimum(distance - maximum(inwards, -room.farthest), highest)
+        lowest, highest = distance_bounds(distance, inwards, outwards, room)
         distance = clamp(distance, lowest, highest)
         store(values[_DISTANCE], at, distance)
         store(values[_LOWEST], at, lowest)

@@ -78,12 +78,14 @@ def _define(function: Any, count: int, emit: Callable[..., Any], gives: str = ""
         lower_builtin(function, *kinds)(lowered)
 
 
-def _function(count: int, emit: Callable[..., Any], gives: str = "") -> Callable[..., Any]:
-    def only_in_kernels(*arguments: Any) -> Any:
-        raise TypeError("vectors exist only in compiled kernels")
+def _function(count: int, emit: Callable[..., Any], gives: str = "", method: str = "") -> Callable[..., Any]:
+    """A function of vectors. Outside a kernel it calls a tensor's `method`, so that one formula serves for both."""
 
-    _define(only_in_kernels, count, emit, gives)
-    return only_in_kernels
+    def function(first: Any, *rest: Any) -> Any:
+        return getattr(first, method)(*rest)
+
+    _define(function, count, emit, gives)
+    return function
 
 
 for _name in ("add", "sub", "mul", "truediv"):
@@ -94,12 +96,12 @@ for _operator in (operator.lt, operator.le, operator.gt):
 _define(operator.neg, 1, operator.neg)
 _define(abs, 1, lambda a: a.apply("fabs"))
 
-sqrt = _function(1, lambda a: a.apply("sqrt"))
+sqrt = _function(1, lambda a: a.apply("sqrt"), method="sqrt")
 floor = _function(1, lambda a: a.apply("floor"))
-exp = _function(1, Real.exp)
-minimum = _function(2, Real.minimum)
-maximum = _function(2, Real.maximum)
-clamp = _function(3, lambda a, low, high: a.maximum(low).minimum(high))
+exp = _function(1, Real.exp, method="exp")
+minimum = _function(2, Real.minimum, method="clamp_max")
+maximum = _function(2, Real.maximum, method="clamp_min")
+clamp = _function(3, lambda a, low, high: a.maximum(low).minimum(high), method="clamp")
 where = _function(3, Real.choose, "lanes")
 real = _function(1, lambda a: a.real, "lanes")
 imag = _function(1, lambda a: a.imag, "lanes")

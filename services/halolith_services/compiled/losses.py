@@ -1,4 +1,4 @@
-"""The gradients of the solver's two losses, for one window. `EdgeLoss` and `AreaLoss` have their formulas."""
+"""The gradients of the solver's two losses, over one window. `formulas` has their arithmetic."""
 
 from __future__ import annotations
 
@@ -8,12 +8,20 @@ import numpy as np
 
 from halolith_services.compiled.cores import aligned, shared
 from halolith_services.compiled.fields import blur, clip
-from halolith_services.compiled.jit import Ints, Plane, Planes, Row, inner, kernel
+from halolith_services.compiled.formulas import (
+    AreaWeights,
+    EdgeWeights,
+    band_pulls,
+    developed,
+    fidelity_pull,
+    place_pulls,
+    side_pulls,
+    topology_pull,
+)
+from halolith_services.compiled.jit import Ints, Plane, Planes, Points, Row, inner, kernel
 from halolith_services.compiled.lanes import (
     LANES,
     Lanes,
-    clamp,
-    exp,
     filled,
     four,
     get,
@@ -21,7 +29,6 @@ from halolith_services.compiled.lanes import (
     load,
     maximum,
     put,
-    sqrt,
     store,
     total,
     where,
@@ -37,41 +44,29 @@ class Taps(NamedTuple):
     parts: Plane
     """Rows of y and x: how far each lies past the second of those."""
 
-
-class EdgeWeights(NamedTuple):
-    """The edge loss's numbers at one step."""
-
-    place: float
-    window: float
-    topology: float
-    knee: float
-    threshold: float
-    tolerance: float
-    least_rise: float
-    margin: float
-    nominal: int
-    """The index of the nominal focus."""
+    @classmethod
+    def at(cls, place_px: Points, shape: tuple[int, ...]) -> Taps:
+        """Those at some points x + iy, from the lower left of an image."""
+        centred = np.column_stack([place_px.imag, place_px.real]) - 0.5
+        whole = np.floor(centred)
+        y, x = ((whole.astype(np.int32) - 1) % np.array(shape, np.int32)).T
+        first, wraps = y * shape[1] + x, (y + 4 > shape[0]) | (x + 4 > shape[1])
+        return cls(np.where(wraps, ~first, first), (centred - whole).astype(np.float32))
 
 
-class AreaWeights(NamedTuple):
-    """The area loss's numbers at one step."""
+class AreaCorners(NamedTuple):
+    """The area loss's process corners, as rows of a focus's index, a dose and a weight."""
 
-    steepness: float
-    threshold: float
-    edge: float
-    edge_knee: float
-    band: float
-    band_area: float
+    fidelity: Plane
+    outer: Plane
+    inner: Plane
+    """The rivals for each side of the PV band."""
 
 
 def edge_gradient(
     images: Planes, residual: Planes, bounds: Planes, points: Taps, lengths: Row, foci: Plane, weights: EdgeWeights
 ) -> Planes:
-    """The gradient by splines `[focus, y, x]`, to which `residual` is first added in place.
-
-    `bounds` has the floor and the ceiling at dose 1. `points` has every site's inside, then its outside, then its own
-    place. `foci` has rows of the least dose, the most, and the focus's share of the window term.
-    """
+    """The gradient by splines `[focus, y, x]`, to which `residual` is first added in place."""
     gradient, samples = np.empty_like(images), aligned((len(images), 3, len(lengths)))
     by_point, width = samples.reshape(len(images), -1), images.shape[2]
     counts = np.array([len(lengths) * (2 + (focus == weights.nominal)) for focus in range(len(images))], np.int32)
@@ -83,27 +78,14 @@ def edge_gradient(
     return gradient
 
 
-def area_gradient(
-    images: Planes, target: Plane, emphasis: Plane, fidelity: Plane, outer: Plane, inner: Plane, weights: AreaWeights
-) -> Planes:
-    """The gradient by images `[focus, y, x]`.
-
-    The corners are rows of a focus's index, a dose and a weight: those for `fidelity`, and the rivals for the PV band's
-    `outer` and `inner` side.
-    """
+def area_gradient(images: Planes, target: Plane, emphasis: Plane, corners: AreaCorners, weights: AreaWeights) -> Planes:
+    """The gradient by images `[focus, y, x]`."""
     gradient, huber, work = np.zeros(images.shape, np.float32), target, (len(target), 4 * images.size)
     if weights.edge:
-        shared(
-            _print_error,
-            *work,
-            images[int(fidelity[0, 0])],
-            float(fidelity[0, 1]),
-            target,
-            weights,
-            huber := np.empty_like(target),
-        )
-        huber = blur(clip(blur(huber, 1), weights.edge_knee), 1)
-    shared(_area_pulls, *work, images, target, emphasis, huber, fidelity, outer, inner, weights, gradient)
+        focus, dose, _ = corners.fidelity[0].tolist()
+        shared(_print_error, *work, images[int(focus)], dose, target, weights, error := np.empty_like(target))
+        huber = blur(clip(blur(error, 1), weights.edge_knee), 1)
+    shared(_area_pulls, *work, images, target, emphasis, huber, corners, weights, gradient)
     return gradient
 
 
@@ -123,9 +105,9 @@ def _topology(
             row, by_least, by_most = images[focus, y], 1 / foci[focus, 0], 1 / foci[focus, 1]
             for x in range(0, len(row), LANES):
                 value = load(row, x) + load(residual[focus, y], x)
-                allowed = clamp(value, load(bounds[0, y], x) * by_least, load(bounds[1, y], x) * by_most)
+                floor, ceiling = load(bounds[0, y], x) * by_least, load(bounds[1, y], x) * by_most
                 store(row, x, value)
-                store(gradient[focus, y], x, (value - allowed) * weight)
+                store(gradient[focus, y], x, topology_pull(value, floor, ceiling, weight))
 
 
 @inner
@@ -180,24 +162,13 @@ def _pulls(first: int, stop: int, samples: Planes, lengths: Row, foci: Plane, we
         for focus in range(len(samples)):
             own, least, most = samples[focus], foci[focus, 0], foci[focus, 1]
             inside, outside = load(own[0], at) * unit, load(own[1], at) * unit
-            dim = clamp(1 - (inside * least - 1) * (1 / weights.margin), 0, 1)
-            bright = clamp(1 + (outside * most - 1) * (1 / weights.margin), 0, 1)
             by_rise = filled(0)
             if focus == weights.nominal:
-                rise = maximum(inside - outside, 0)
-                gentle = 1 / sqrt(rise * rise + weights.least_rise * weights.least_rise)
-                error = (load(own[2], at) * unit - 1) * gentle * (2 * weights.tolerance)
-                pull = clamp(error * (1 / weights.knee), -1, 1) * weights.place
-                by_rise = -pull * error * rise * gentle * gentle
-                store(own[2], at, pull * gentle * length * (2 * weights.tolerance))
-            window = weights.window * foci[focus, 2]
-            store(own[0], at, (by_rise - dim * dim * (least * window)) * length)
-            store(own[1], at, (bright * bright * (most * window) - by_rise) * length)
-
-
-@inner
-def _develop(exposure: Lanes, weights: AreaWeights) -> Lanes:
-    return 1 / (1 + exp((weights.threshold - exposure) * weights.steepness))
+                by_rise, by_value = place_pulls(inside, outside, load(own[2], at) * unit, weights)
+                store(own[2], at, by_value * length * (2 * weights.tolerance))
+            by_inside, by_outside = side_pulls(inside, outside, by_rise, least, most, foci[focus, 2], weights)
+            store(own[0], at, by_inside * length)
+            store(own[1], at, by_outside * length)
 
 
 @kernel
@@ -206,7 +177,7 @@ def _print_error(
 ) -> None:
     for y in range(first, stop):
         for x in range(0, image.shape[1], LANES):
-            store(error[y], x, _develop(load(image[y], x) * dose, weights) - load(target[y], x))
+            store(error[y], x, developed(load(image[y], x) * dose, weights) - load(target[y], x))
 
 
 @inner
@@ -234,31 +205,21 @@ def _area_pulls(
     target: Plane,
     emphasis: Plane,
     huber: Plane,
-    fidelity: Plane,
-    outer: Plane,
-    inner: Plane,
+    corners: AreaCorners,
     weights: AreaWeights,
     gradient: Planes,
 ) -> None:
     for y in range(first, stop):
         for x in range(0, target.shape[1], LANES):
-            for index in range(len(fidelity)):
-                focus, dose = int(fidelity[index, 0]), fidelity[index, 1]
-                printed = _develop(load(images[focus, y], x) * dose, weights)
-                pull = (printed - load(target[y], x)) * load(emphasis[y], x) * (2 * fidelity[index, 2])
-                if index == 0:
-                    pull += load(huber[y], x) * (weights.edge / weights.edge_knee)
-                store(
-                    gradient[focus, y],
-                    x,
-                    load(gradient[focus, y], x) + pull * printed * (1 - printed) * (weights.steepness * dose),
-                )
-            if len(outer):
-                (most, brightest), (least, dimmest) = (
-                    _extreme(images, y, x, outer, 1.0),
-                    _extreme(images, y, x, inner, -1.0),
-                )
-                most, least = _develop(most, weights), _develop(least, weights)
-                pull = ((most - least) * (2 * weights.band) + weights.band_area) * weights.steepness
-                _hand_back(gradient, y, x, outer, brightest, pull * most * (1 - most))
-                _hand_back(gradient, y, x, inner, dimmest, pull * least * (least - 1))
+            for index in range(len(corners.fidelity)):
+                row = corners.fidelity[index]
+                image, pulls = images[int(row[0]), y], gradient[int(row[0]), y]
+                wanted, weight, soft = load(target[y], x), load(emphasis[y], x), load(huber[y], x)
+                pull = fidelity_pull(load(image, x), wanted, weight, soft, row[1], row[2], index == 0, weights)
+                store(pulls, x, load(pulls, x) + pull)
+            if len(corners.outer):
+                most, brightest = _extreme(images, y, x, corners.outer, 1.0)
+                least, dimmest = _extreme(images, y, x, corners.inner, -1.0)
+                by_most, by_least = band_pulls(most, least, weights)
+                _hand_back(gradient, y, x, corners.outer, brightest, by_most)
+                _hand_back(gradient, y, x, corners.inner, dimmest, by_least)

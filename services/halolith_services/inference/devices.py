@@ -9,7 +9,7 @@ from functools import cache
 from pathlib import Path
 
 from halolith.errors import require
-from halolith_services.optics.paths import has_torch, torch
+from halolith_services.backends.lazy_torch import has_torch, torch
 
 log = logging.getLogger(__name__)
 

@@ -17,12 +17,12 @@ import numpy as np
 from halolith.contract.moves import Moves
 from halolith.contract.wire import Raster
 from halolith.errors import BusyError, HalolithError, NotFoundError, require
+from halolith_services.backends.lazy_torch import prepare_thread
 from halolith_services.inference.devices import resolve_device
 from halolith_services.inference.model import Footprint, LithographyModel, ModelSettings, Tile
 from halolith_services.inference.registry import create_model, registered
 from halolith_services.inference.settings import parse_settings, settings_texts
 from halolith_services.inference.workers import ModelThreads
-from halolith_services.optics.paths import prepare_thread
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.runtime import metrics
 from halolith_services.runtime.cache import OnceCache

@@ -16,7 +16,7 @@ from halolith_services.optics.arrays import on_one_core
 from halolith_services.optics.edge_filters import EdgeFilters, MaskSide, fit_filters
 from halolith_services.optics.imaging import HopkinsImager
 from halolith_services.optics.kernels import FLAT_SHARE, periodic_kernels, tabulated_kernels, tapered
-from halolith_services.optics.paths import Shape
+from halolith_services.optics.sizes import Shape
 from halolith_services.optics.thick_kernels import thick_kernels
 from halolith_services.optics.windows import Kernels, WindowKernels
 from halolith_services.process.messages import node_from, node_message

@@ -25,7 +25,7 @@ class _Item:
     tile: Tile
     work: Work[Any]
     kind: Hashable
-    is_short: bool
+    is_short: bool = False
     result: Future[Any] = field(default_factory=Future)
 
 

@@ -6,20 +6,17 @@ from itertools import zip_longest
 
 import numpy as np
 
+from halolith_services.backends.on_cpu import Values, stacked, windows
 from halolith_services.compiled.cores import aligned
 from halolith_services.compiled.fft import can_transform
+from halolith_services.compiled.fields import edge_pictures
 from halolith_services.compiled.imaging import Band
 from halolith_services.compiled.lanes import LANES
 from halolith_services.compiled.panels import PanelSets, Weights
-from halolith_services.optics.mask_edges import edge_pictures, through_edges
-from halolith_services.optics.paths import (
-    Array,
-    stacked,
-    windows,
-)
+from halolith_services.optics.mask_edges import FAINTEST, through_edges
 from halolith_services.optics.projection import Projection
 
-Kept = tuple[list[PanelSets], Array]
+Kept = tuple[list[PanelSets], Values]
 """What the adjoint needs of one window: its fields at each focus, and its mask."""
 
 
@@ -50,19 +47,22 @@ class CompiledImaging:
         """Whether every side has a length that the kernels can transform."""
         return all(map(can_transform, (*projection.shape, *projection.grid, *projection.image_shape)))
 
-    def image(self, mask: Array) -> Array:
+    def image(self, mask: Values) -> Values:
         return stacked([self._image(one, keep=False)[0] for one in windows(mask)], mask.shape[:-2])
 
-    def forward(self, mask: Array) -> tuple[Array, list[Kept]]:
+    def forward(self, mask: Values) -> tuple[Values, list[Kept]]:
         results = [self._image(one, keep=True) for one in windows(mask)]
         return stacked([images for images, _ in results], mask.shape[:-2]), [kept for _, kept in results]
 
-    def adjoint(self, kept: list[Kept], image_gradient: Array) -> Array:
+    def adjoint(self, kept: list[Kept], image_gradient: Values) -> Values:
         return stacked(list(map(self._adjoint, kept, windows(image_gradient, 3))), image_gradient.shape[:-3])
 
-    def _image(self, mask: Array, keep: bool) -> tuple[Array, Kept]:
+    def _image(self, mask: Values, keep: bool) -> tuple[Values, Kept]:
         projection, (y, x) = self._projection, self._projection.half
-        pictures, spectra = (mask, *(edge_pictures(mask) if projection.sees_edges else ())), self._no_spectra()
+        pictures, spectra = (
+            (mask, *(edge_pictures(mask, FAINTEST) if projection.sees_edges else ())),
+            self._no_spectra(),
+        )
         for channel, picture, weights in self._terms:
             self._of_mask.analyse(pictures[picture], weights, spectra[channel])
         del pictures
@@ -79,7 +79,7 @@ class CompiledImaging:
                 )
         return images, (fields, mask)
 
-    def _adjoint(self, kept: Kept, gradients: Array) -> Array:
+    def _adjoint(self, kept: Kept, gradients: Values) -> Values:
         """Each step of `_image` transposed, last first."""
         projection, (fields, mask), spectra = self._projection, kept, self._no_spectra()
         for own, kernels, gradient in zip(fields, self._kernels, gradients, strict=True):
@@ -89,13 +89,13 @@ class CompiledImaging:
                     self._of_image.analyse(gradient, self._both_halves), self._image_weights, by_square
                 )
             self._of_fields.adjoint(own, kernels, by_square, spectra)
-        by_picture = dict[int, Array]()
+        by_picture = dict[int, Values]()
         for channel, picture, (values, scales) in self._terms:
             weights = Weights(values, scales * np.float32(2 - 2 * projection.flare))
             self._of_mask.synthesise(spectra[channel], weights, part := np.empty(projection.shape, np.float32))
             by_picture[picture] = by_picture[picture] + part if picture in by_picture else part
         if projection.sees_edges:
-            by_picture[0] += through_edges(mask, by_picture.get(1, 0), by_picture.get(2, 0))
+            by_picture[0] += through_edges(mask, *(by_picture.get(at, np.zeros((), np.float32)) for at in (1, 2)))
         return by_picture[0]
 
     def _no_spectra(self) -> PanelSets:

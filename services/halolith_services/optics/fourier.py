@@ -9,7 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from halolith_services.optics.paths import Shape
+from halolith_services.optics.sizes import Shape
 
 
 def analyse(image: Tensor, half: Shape) -> Tensor:

@@ -12,18 +12,17 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol, Self
 
-from halolith_services.optics.compiled_imaging import CompiledImaging
-from halolith_services.optics.paths import (
-    Array,
-    Shape,
-    Tensor,
+from halolith_services.backends.choice import (
     as_tensor,
     is_compiled,
     like,
-    torch,
+    on_host,
 )
+from halolith_services.backends.interface import Array
+from halolith_services.backends.lazy_torch import Tensor, torch
+from halolith_services.optics.compiled_imaging import CompiledImaging
 from halolith_services.optics.projection import Projection
-from halolith_services.optics.sizes import fast_size
+from halolith_services.optics.sizes import Shape, fast_size
 from halolith_services.optics.windows import WindowKernels
 
 
@@ -80,22 +79,23 @@ class HopkinsImager(Projection):
         return replace(self, pairs=pairs)
 
     def image(self, mask: Array) -> Array:
-        return (
-            self._compiled.image(mask)
-            if is_compiled(mask) and self._compiled
-            else like(self.in_torch.image(as_tensor(mask)), mask)
-        )
+        if compiled := self._compiled_for(mask):
+            return compiled.image(on_host(mask))
+        return like(self.in_torch.image(as_tensor(mask)), mask)
 
     def forward(self, mask: Array) -> tuple[Array, Any]:
-        if is_compiled(mask) and self._compiled:
-            return self._compiled.forward(mask)
+        if compiled := self._compiled_for(mask):
+            return compiled.forward(on_host(mask))
         image, fields = self.in_torch.forward(as_tensor(mask))
         return like(image, mask), fields
 
     def adjoint(self, fields: Any, image_gradient: Array) -> Array:
-        if is_compiled(image_gradient) and self._compiled:
-            return self._compiled.adjoint(fields, image_gradient)
+        if compiled := self._compiled_for(image_gradient):
+            return compiled.adjoint(fields, on_host(image_gradient))
         return like(self.in_torch.adjoint(fields, as_tensor(image_gradient)), image_gradient)
+
+    def _compiled_for(self, array: Array) -> CompiledImaging | None:
+        return self._compiled if is_compiled(array) else None
 
     @cached_property
     def in_torch(self) -> Any:
@@ -142,11 +142,8 @@ class GaussianImager:
     def strongest(self, pairs: int) -> GaussianImager:
         return self
 
-    def _blur(self, image: Array) -> Array:
-        blurred: Array = torch.fft.irfft2(
-            torch.fft.rfft2(image.contiguous()) * self.transfer, self.shape, norm="forward"
-        )
-        return blurred
+    def _blur(self, image: Tensor) -> Tensor:
+        return torch.fft.irfft2(torch.fft.rfft2(image.contiguous()) * self.transfer, self.shape, norm="forward")
 
 
 def _grid(shape: Shape, at_least: Shape) -> Shape:

@@ -9,9 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from halolith_services.optics.paths import (
-    Shape,
-)
+from halolith_services.optics.sizes import Shape
 from halolith_services.optics.windows import WindowKernels
 
 

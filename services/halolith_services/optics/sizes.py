@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+Shape = tuple[int, int]
+
 
 def fast_size(at_least: int, multiple_of: int = 1) -> int:
     """The smallest size from `at_least` up that is `multiple_of` times a product of 2, 3 and 5."""

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from halolith_services.optics.fourier import analyse, fold, synthesise, unfold
 from halolith_services.optics.mask_edges import edge_pictures, through_edges
-from halolith_services.optics.paths import Shape
 from halolith_services.optics.projection import Projection
+from halolith_services.optics.sizes import Shape
 
 _FIELD_BUDGET = 1 << 22  # values held at once when no gradient is wanted
 

@@ -10,23 +10,20 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from halolith_services.backends.choice import (
+    as_tensor,
+)
+from halolith_services.backends.lazy_torch import Tensor, torch
 from halolith_services.compiled.panels import Weights
 from halolith_services.optics.arrays import Complexes
-from halolith_services.optics.paths import (
-    Array,
-    Shape,
-    Tensor,
-    as_tensor,
-    on_host,
-    torch,
-)
+from halolith_services.optics.sizes import Shape
 
 
 @dataclass(frozen=True)
 class Kernels:
     """Spectra `[k, fy, fx]`, strongest first, weights folded in, at frequency steps of 1 / `period_nm`."""
 
-    spectra: Array
+    spectra: Complexes
     period_nm: float
     dark: Complexes | None = None
     """For a thick mask, what each kernel's field gets from the absorber.
@@ -54,7 +51,7 @@ class WindowKernels:
         )
 
     @classmethod
-    def of(cls, spectra: Array) -> WindowKernels:
+    def of(cls, spectra: Complexes) -> WindowKernels:
         """Those whose spectra `[focus, k, fy, fx]` are on the window's frequencies already."""
         return cls([Kernels(one, 1) for one in spectra], (1, 1))
 
@@ -75,7 +72,7 @@ class WindowKernels:
         with self._lock:
             if half not in self._panels:
                 self._panels[half] = [
-                    Weights.interpolated(on_host(one.spectra), *self._sincs(one, half)) for one in self._sets
+                    Weights.interpolated(np.asarray(one.spectra), *self._sincs(one, half)) for one in self._sets
                 ]
             return self._panels[half]
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import base64
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import IO
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from halolith.contract.wire import Raster
 from halolith.errors import LostError, NotReadyError
-from halolith.v1 import metrics_pb2
+from halolith.v1 import halo_pb2, metrics_pb2
 from halolith.v1 import tiling_pb2 as pb
 from halolith.verdicts.verdict import Verdict
 from halolith_services.geometry.polygons import Polygons, scaled
@@ -79,8 +79,19 @@ def mask_of_parts(store: Store, run: str) -> Iterator[bytes]:
             raise LostError(f"a piece of the mask of batch run {run} is gone or damaged: run its shards again")
 
 
+def keep_tile_size(
+    request: halo_pb2.PlanTilesRequest, plan: Callable[[halo_pb2.PlanTilesRequest], halo_pb2.Plan]
+) -> None:
+    """Ask for the tiles that the checkpoints of release 0.1 are named for. It sized them with no look at the layout."""
+    if not (request.options.HasField("tile_size_px") or request.options.HasField("periodic_nm")):
+        bare = halo_pb2.PlanTilesRequest(
+            node=request.node, receptive_field_px=request.receptive_field_px, options=request.options
+        )
+        request.options.tile_size_px = plan(bare).tile_size_px
+
+
 def target_raster(shapes: Polygons, window_nm: BoxNm, pixel_nm: float) -> Raster:
-    """A window's target as both releases rasterised it, to the last bit. Their checkpoints are named for its digest."""
+    """A window's target as release 0.1 rasterised it, to the last bit. Its checkpoints are named for its digest."""
     height, width = round(window_nm.height() / pixel_nm), round(window_nm.width() / pixel_nm)
     coverage = np.zeros((height, width), np.float32)
     # Cutting keeps the scaled coordinates in range. Overlaps, unless merged, would be counted twice.

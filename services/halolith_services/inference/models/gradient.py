@@ -10,6 +10,7 @@ from typing import TypeVar
 from halolith.contract.moves import Moves
 from halolith.contract.wire import Raster
 from halolith_services.inference.model import Footprint, LithographyModel, Tile
+from halolith_services.inference.solver.earlier_checkpoints import Beginning
 from halolith_services.inference.solver.moving.fragments import lattice_px
 from halolith_services.inference.solver.recipe import OFF_THE_PIXELS, Recipe
 from halolith_services.inference.solver.settings import SolverSettings
@@ -50,7 +51,7 @@ class GradientModel(LithographyModel[SolverSettingsT]):
             can_mend=True,
             moves="own edges",
             recipe=repr((astuple(recipe), OFF_THE_PIXELS)),
-            earlier_targets=settings.resumes_earlier_targets,
+            earlier_targets=Beginning.of(settings.resume_from).has_earlier_targets,
         )
 
     def move_edges(self, tile: Tile, settings: SolverSettingsT) -> Moves:

@@ -10,14 +10,15 @@ from safetensors import SafetensorError, safe_open
 
 from halolith.errors import InputError, require
 from halolith.files import atomic_write
-from halolith_services.inference.model import Tile
-from halolith_services.inference.solver.recipe import Recipe
-from halolith_services.inference.solver.state import State
-from halolith_services.optics.paths import (
+from halolith_services.backends.choice import (
     copied,
     on_host,
     placed,
 )
+from halolith_services.inference.model import Tile
+from halolith_services.inference.solver.earlier_checkpoints import Beginning
+from halolith_services.inference.solver.recipe import Recipe
+from halolith_services.inference.solver.state import State
 
 FORMAT = "halolith-checkpoint"
 VERSION = 1
@@ -43,15 +44,15 @@ class Checkpoints:
         }
         self._stem = f"{self._layout}-{self._marks['target'][:16]}"
 
-    def save(self, folder: Path, state: State, earlier_targets: bool = False) -> None:
-        """Write a checkpoint, with a mark that says which rasteriser made the target that it is named for."""
+    def save(self, folder: Path, state: State, began: Beginning) -> None:
+        """Write a checkpoint, of a run that `began` so."""
         tensors = {name: on_host(copied(getattr(state, name))) for name in _TENSORS}
         metadata = {
             "format": FORMAT,
             "version": str(VERSION),
             "step": str(state.step),
             "revision": str(self._revision),
-            "rasteriser": "1" if earlier_targets else "2",
+            "rasteriser": began.rasteriser,
             **self._marks,
         }
         try:
@@ -98,17 +99,6 @@ class Checkpoints:
             _FIELD,
             f"{path} is at step {marks['step']}, past the {self._steps} iterations asked for",
         )
-
-
-def saved_marks(path: Path) -> dict[str, str]:
-    """The metadata of a checkpoint, or of the newest in a folder. Empty if `load` would not read it either."""
-    try:
-        newest = max(path.glob("*.safetensors"), key=lambda one: one.stat().st_mtime) if path.is_dir() else path
-        with safe_open(newest, "np") as file:
-            marks: dict[str, str] = file.metadata() or {}
-        return marks if marks.get("revision", "1").isdecimal() else {}
-    except (OSError, SafetensorError, ValueError):
-        return {}
 
 
 def _digest(data: bytes) -> str:

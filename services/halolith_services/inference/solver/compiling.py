@@ -6,22 +6,21 @@ import logging
 from collections.abc import Callable
 from typing import Any
 
-from halolith_services.optics.imaging import Imager
-from halolith_services.optics.paths import (
-    Array,
-    Tensor,
+from halolith_services.backends.choice import (
     as_tensor,
     like,
-    torch,
 )
+from halolith_services.backends.interface import Array
+from halolith_services.backends.lazy_torch import Tensor, torch
+from halolith_services.optics.imaging import Imager
 from halolith_services.runtime.cache import OnceCache
 
 log = logging.getLogger(__name__)
 
-Forward = Callable[[Any, Tensor], tuple[Tensor, Tensor]]
+Forward = Callable[[Any, Tensor], tuple[Array, Any]]
 
 
-class _Compiled:
+class _CompiledForward:
     """An imager's `forward`, compiled, which falls back to eager mode for good if that fails.
 
     The compiler does its work at the first call and may fail there, so the constructor makes that call.
@@ -36,7 +35,7 @@ class _Compiled:
             self._give_up(error)
         self(imager, mask)
 
-    def __call__(self, imager: Imager, mask: Tensor) -> tuple[Tensor, Tensor]:
+    def __call__(self, imager: Imager, mask: Tensor) -> tuple[Array, Any]:
         if self._forward is not self._eager:
             try:
                 return self._forward(imager, mask)
@@ -49,7 +48,7 @@ class _Compiled:
         self._forward = self._eager
 
 
-compiled: OnceCache[_Compiled] = OnceCache("compiled", 64)
+compiled: OnceCache[_CompiledForward] = OnceCache("compiled", 64)
 
 
 class TorchCompiled:
@@ -63,7 +62,7 @@ class TorchCompiled:
         imager, mask = self._imager, as_tensor(given)
         sizes = tuple(value.shape if isinstance(value, torch.Tensor) else value for value in vars(imager).values())
         key = (type(imager), sizes, mask.shape, mask.device, mask.dtype)
-        image, fields = compiled.get(key, lambda: _Compiled(imager, mask))(imager, mask)
+        image, fields = compiled.get(key, lambda: _CompiledForward(imager, mask))(imager, mask)
         return like(image, given), fields
 
     def adjoint(self, fields: Any, image_gradient: Array) -> Array:

@@ -5,6 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
+from halolith_services.backends.choice import (
+    as_tensor,
+    like,
+    namespace,
+)
+from halolith_services.backends.interface import Array
+from halolith_services.backends.lazy_torch import torch
 from halolith_services.inference.model import Tile
 from halolith_services.inference.solver.distance import as_raster
 from halolith_services.inference.solver.filters import refine
@@ -14,13 +21,6 @@ from halolith_services.inference.solver.pixels import flipped
 from halolith_services.inference.solver.recipe import Recipe
 from halolith_services.inference.solver.settle import settle
 from halolith_services.inference.solver.squares import SquareRules
-from halolith_services.optics.paths import (
-    Array,
-    as_tensor,
-    like,
-    namespace,
-    torch,
-)
 from halolith_services.process.node import MaskRules
 
 _SQUARING_PX = 0.5  # how far squaring off moves an edge

@@ -9,21 +9,22 @@ from functools import partial
 
 import numpy as np
 
+from halolith_services.backends.choice import (
+    backend_of,
+    like,
+)
+from halolith_services.backends.interface import Array
 from halolith_services.geometry.sites import Sites
 from halolith_services.inference.kernel_cache import node_imager
 from halolith_services.inference.solver.area_loss import AreaLoss
 from halolith_services.inference.solver.compiling import TorchCompiled
 from halolith_services.inference.solver.edge_loss import EdgeLoss
-from halolith_services.inference.solver.filters import coarsen, halved, refine
+from halolith_services.inference.solver.filters import coarsen, refine
 from halolith_services.inference.solver.mask_loss import add_mask_gradient
 from halolith_services.inference.solver.recipe import Recipe, Stage
 from halolith_services.inference.solver.straightening import straightener
 from halolith_services.optics.imaging import GaussianImager, HopkinsImager, Imager
-from halolith_services.optics.paths import (
-    Array,
-    Shape,
-    like,
-)
+from halolith_services.optics.sizes import Shape
 from halolith_services.process.node import ProcessNodeConfig
 
 REFRESH_STEPS = 16
@@ -100,7 +101,7 @@ class Level:
         self, mask: Array, progress: float, residual: Array, true_mask: Array | None = None
     ) -> tuple[Array, Array]:
         """The same without `mask_loss`, and perhaps on pixels twice as wide, for those who read it only at edges."""
-        aerial, fields = self._draft.forward(halved(mask) if self._draft_px == 2 else mask)
+        aerial, fields = self._draft.forward(backend_of(mask).halved(mask) if self._draft_px == 2 else mask)
         if true_mask is not None and self._stage.draft_pairs:
             residual = self.imager.image(true_mask)
             residual -= aerial

@@ -6,14 +6,14 @@ import math
 from collections.abc import Iterator
 from itertools import accumulate
 
-from halolith_services.inference.solver.filters import blur, clipped, coarsen, edge_ramp, refine
+from halolith_services.backends.choice import (
+    backend_of,
+)
+from halolith_services.backends.interface import Array
+from halolith_services.inference.solver.filters import blur, coarsen, edge_ramp, refine
 from halolith_services.inference.solver.level import REFRESH_STEPS, Level, Problem
 from halolith_services.inference.solver.recipe import Recipe, Stage, value_at
 from halolith_services.inference.solver.state import State
-from halolith_services.optics.paths import (
-    Array,
-)
-from halolith_services.optics.resist import sigmoid, through_sigmoid
 
 _HARD_FROM = 0.6  # of the last recipe stage
 
@@ -60,10 +60,10 @@ def level_set(recipe: Recipe, state: State, coarsening: int) -> Array:
 
 
 def _step(level: Level, recipe: Recipe, stage: Stage, state: State, step: int) -> None:
-    progress = stage.progress(step)
+    backend, progress = backend_of(state.logits), stage.progress(step)
     steepness = value_at(stage.mask_steepness, progress)
     smooth = blur(state.logits, stage.smoothing)
-    mask = sigmoid(smooth, steepness)
+    mask = backend.sigmoid(smooth, steepness)
 
     true_mask = None
     if stage.draft_pairs and step % REFRESH_STEPS == 0:
@@ -72,9 +72,9 @@ def _step(level: Level, recipe: Recipe, stage: Stage, state: State, step: int) -
     gradient, state.residual = level.gradient(mask, progress, state.residual, true_mask)
 
     scale = steepness / math.prod(mask.shape[-2:]) if recipe.mean_loss else steepness
-    gradient = blur(through_sigmoid(gradient, mask, scale), stage.smoothing)
+    gradient = blur(backend.through_sigmoid(gradient, mask, scale), stage.smoothing)
     rate = value_at(stage.learning_rate, progress)
     state.descend(gradient, recipe.optimiser, rate, step)
     state.logits = level.straightened(state.logits, rate)
     if recipe.logit_limit is not None:
-        state.logits = clipped(state.logits, recipe.logit_limit)
+        state.logits = backend.clipped(state.logits, recipe.logit_limit)

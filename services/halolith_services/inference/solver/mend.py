@@ -9,6 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from halolith.contract.wire import Raster
+from halolith_services.backends.choice import (
+    copied,
+    like,
+)
+from halolith_services.backends.interface import Array
 from halolith_services.geometry.sites import Sites
 from halolith_services.inference.model import Tile
 from halolith_services.inference.solver.distance import coverage, from_raster
@@ -17,11 +22,6 @@ from halolith_services.inference.solver.finish import finished
 from halolith_services.inference.solver.frame import Frame
 from halolith_services.inference.solver.level import Problem, stage_imager
 from halolith_services.inference.solver.recipe import Recipe
-from halolith_services.optics.paths import (
-    Array,
-    copied,
-    like,
-)
 from halolith_services.optics.sizes import fast_size
 
 _MARGIN_RESOLUTIONS = 2.5  # how far from a changed edge the print is still watched
@@ -53,7 +53,7 @@ def mended(tile: Tile, frame: Frame, problem: Problem, recipe: Recipe, check_can
         backdrop = cut(whole.image(coverage(field))) - part.image(cut(coverage(field)))
         inner = replace(inner, sites=[_within(one, corner_nm, size_nm) for one in problem.sites], backdrop=backdrop)
 
-    free = coarsen(cut(editable), stage.coarsening) == 1
+    free = coarsen(cut(editable), stage.coarsening) >= 1
     mask[..., near[0], near[1]] = finished(tile, inner, recipe, cut(field), free, check_cancelled)
     return np.where(tile.mending.editable == 1, frame.scatter(mask[0], tile.target), tile.mending.mask)
 

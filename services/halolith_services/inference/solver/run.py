@@ -7,8 +7,13 @@ from dataclasses import replace
 
 from halolith.contract.wire import Raster
 from halolith.errors import require
+from halolith_services.backends.choice import (
+    namespace,
+)
+from halolith_services.backends.interface import Array
 from halolith_services.inference.model import Tile
 from halolith_services.inference.solver.checkpoints import Checkpoints
+from halolith_services.inference.solver.earlier_checkpoints import Beginning
 from halolith_services.inference.solver.finish import finished
 from halolith_services.inference.solver.frame import Frame
 from halolith_services.inference.solver.level import Problem, stage_imager
@@ -17,10 +22,6 @@ from halolith_services.inference.solver.mend import mended
 from halolith_services.inference.solver.recipe import Recipe
 from halolith_services.inference.solver.settings import SolverSettings
 from halolith_services.inference.solver.state import State
-from halolith_services.optics.paths import (
-    Array,
-    torch,
-)
 
 _SITES_PER_ALIGNMENT = 3  # a site each 0.15 λ/NA, where the image's finest ripple is 0.5 λ/NA long
 
@@ -64,7 +65,7 @@ def problem_of(framed: Sequence[tuple[Tile, Frame]], recipe: Recipe, device: str
 
 
 def _joined(parts: list[Array]) -> Array:
-    return torch.cat(parts) if len(parts) > 1 else parts[0]
+    return namespace(parts[0]).concatenate(parts) if len(parts) > 1 else parts[0]
 
 
 def _solve_together(
@@ -116,7 +117,7 @@ def _descended(
     )
     for state in descend(problem, recipe, state):  # noqa: B020 (the last state is the result)
         if settings.checkpoint_dir and state.step % settings.save_freq == 0:
-            Checkpoints(tile, recipe).save(settings.checkpoint_dir, state, settings.resumes_earlier_targets)
+            Checkpoints(tile, recipe).save(settings.checkpoint_dir, state, Beginning.of(settings.resume_from))
         check_cancelled()
 
     if recipe.hardening:

@@ -47,12 +47,3 @@ class SolverSettings(WindowSettings):
     """A checkpoint, or a folder of them, to go on from."""
     compile_forward: bool = False
     """Run the forward model through torch.compile."""
-
-    @property
-    def resumes_earlier_targets(self) -> bool:
-        """Whether the checkpoints to resume from are named for targets as release 0.1 rasterised them."""
-        if self.resume_from is None:
-            return False
-        from halolith_services.inference.solver.checkpoints import saved_marks
-
-        return bool(marks := saved_marks(self.resume_from)) and marks.get("rasteriser", "1") == "1"

@@ -5,16 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from halolith_services.inference.solver.distance import distance_of
-from halolith_services.inference.solver.filters import blur, clipped, dilate
-from halolith_services.inference.solver.level import REFRESH_STEPS, Level
-from halolith_services.inference.solver.recipe import Settling, value_at
-from halolith_services.inference.solver.rounds import rounds_for
-from halolith_services.optics.paths import (
-    Array,
+from halolith_services.backends.choice import (
+    backend_of,
     copied,
     namespace,
 )
+from halolith_services.backends.interface import Array
+from halolith_services.compiled.formulas import (
+    AdamStep,
+)
+from halolith_services.inference.solver.distance import distance_of
+from halolith_services.inference.solver.filters import blur, dilate
+from halolith_services.inference.solver.level import REFRESH_STEPS, Level
+from halolith_services.inference.solver.mrc_limits import room_of
+from halolith_services.inference.solver.recipe import Settling, value_at
 from halolith_services.process.node import MaskRules
 
 ROUND_STEPS = 4
@@ -45,7 +49,8 @@ def settle(
     thus pushed back early, while the print can still be put right by moving its neighbours.
     """
     stage, distance = settling.stage, distance_of(level_set)
-    rounds = rounds_for(distance, rules, level.pixel_nm, None if editable is None else (~editable, distance))
+    held = None if editable is None else (~editable, distance)
+    rounds = backend_of(distance).rounds(room_of(rules, level.pixel_nm), held)
     residual = level.no_residual
     distance = _cleared(distance, rules, level) if editable is None else copied(distance)
     for first in range(0, stage.steps, ROUND_STEPS):
@@ -59,7 +64,8 @@ def settle(
             # Counted from the end, so that the last steps see the whole image.
             stale = step == 0 or (stage.steps - step) % REFRESH_STEPS == REFRESH_STEPS // 2
             gradient, residual = level.rough_gradient(mask, progress, residual, mask if stale else None)
-            rounds.descend(gradient, settling.optimiser, value_at(stage.learning_rate, progress), step)
+            rate = value_at(stage.learning_rate, progress)
+            rounds.descend(gradient, AdamStep(*settling.optimiser.numbers(rate, step)))
             del mask, gradient
         distance = rounds.distance()
     return distance
@@ -74,7 +80,7 @@ def _cleared(distance: Array, rules: MaskRules, level: Level) -> Array:
     sigma_px = CLEARING * max(rules.safe_width_nm, rules.min_space_nm) / level.pixel_nm
     if not (passes := min(round(2 * sigma_px**2), _MOST_PASSES)):
         return distance
-    solid, near_px = clipped(distance, 0.5), math.ceil(2 * sigma_px)
+    solid, near_px = backend_of(distance).clipped(distance, 0.5), math.ceil(2 * sigma_px)
     soft, drawn = blur(solid, passes), level.target > 0.5
     lost = (dilate(soft, near_px, near_px) < _FADING) & drawn
     lost |= (dilate(-soft, near_px, near_px) < _FADING) & ~drawn

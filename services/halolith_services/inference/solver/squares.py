@@ -5,11 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+from halolith_services.backends.lazy_torch import Tensor, torch
 from halolith_services.inference.solver.filters import closed, dilate, opened
-from halolith_services.optics.paths import (
-    Tensor,
-    torch,
-)
 from halolith_services.process.node import MaskRules
 
 _FILLING_ROUNDS = 10
@@ -65,7 +62,6 @@ def _facing_corners(shapes: Tensor, rule_px: int) -> Tensor:
     found = torch.zeros_like(shapes)
     for way, near_side, far_side in ((1, right, left), (-1, left, right)):
         opposite = (shapes & below & far_side).roll((-1, -way), (-2, -1))
-        low, high = (0, rule_px - 1)[::way]
-        opposite = dilate(dilate(opposite, 0, rule_px - 1, (-2,)), low, high, (-1,))
+        opposite = dilate(opposite, 0, rule_px - 1).roll(0 if way > 0 else rule_px - 1, -1)
         found |= shapes & above & near_side & opposite
     return found

@@ -6,16 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from halolith_services.compiled.descent import AdamStep, adam
-from halolith_services.inference.solver.recipe import Adam, Momentum
-from halolith_services.optics.paths import (
-    Array,
+from halolith_services.backends.choice import (
+    backend_of,
     copied,
-    is_compiled,
     like,
     namespace,
-    torch,
 )
+from halolith_services.backends.interface import Array
+from halolith_services.compiled.formulas import (
+    AdamStep,
+)
+from halolith_services.inference.solver.recipe import Adam, Momentum
 
 
 @dataclass
@@ -37,22 +38,12 @@ class State:
         return cls(step, logits, xp.zeros_like(logits), xp.zeros_like(logits), like(np.zeros(()), logits))
 
     def descend(self, gradient: Array, optimiser: Adam | Momentum, rate: float, step_in_stage: int) -> None:
-        """Take one optimiser step on the logits, in place.
-
-        Adam overwrites `gradient`. The updates are those of `torch.optim.Adam` and `torch.optim.SGD`, in fewer passes
-        over memory.
-        """
+        """Take one optimiser step on the logits, in place, as `torch.optim.Adam` or `torch.optim.SGD` would."""
         if isinstance(optimiser, Momentum):
             self.first_moment *= optimiser.decay
             self.first_moment += gradient
             self.logits -= self.first_moment * rate
-        elif is_compiled(self.logits):
-            step = AdamStep(*optimiser.numbers(rate, step_in_stage))
-            adam(self.logits.ravel(), self.first_moment.ravel(), self.second_moment.ravel(), gradient.ravel(), step)
         else:
-            first_share, second_share, epsilon, size = optimiser.numbers(rate, step_in_stage)
-            self.first_moment.lerp_(gradient, first_share)
-            self.second_moment.lerp_(gradient.mul_(gradient), second_share)
-            spread = torch.sqrt(self.second_moment, out=gradient).add_(epsilon)
-            self.logits.addcdiv_(self.first_moment, spread, value=-size)
+            step = AdamStep(*optimiser.numbers(rate, step_in_stage))
+            backend_of(gradient).adam(self.logits, self.first_moment, self.second_moment, gradient, step)
         self.step += 1

@@ -22,6 +22,7 @@ from halolith_services.runtime.keys import key_of
 from halolith_services.tiling.calls.exposure import Scanner
 from halolith_services.tiling.calls.model import Model
 from halolith_services.tiling.calls.peers import Peers
+from halolith_services.tiling.earlier_releases import keep_tile_size
 from halolith_services.tiling.flow import flows
 from halolith_services.tiling.flow.graph import Graph, Task
 from halolith_services.tiling.flow.job_plan import JobPlan, ends_with_moves
@@ -138,10 +139,8 @@ class Planning:
         request = plan_request(node, spec.tiling, spec.layout.HasField("region"), extent_nm, model.receptive_field_px)
         request.model_name, request.alignment_px = model.model.name, model.alignment_px
         request.keep_alignment = ends_with_moves(model, spec)  # neighbours must cut their edges alike
-        if model.earlier_targets and not (spec.tiling.HasField("tile_size_px") or spec.tiling.HasField("periodic_nm")):
-            # Checkpoints are named for their tiles, whose size release 0.1 chose with no look at the layout.
-            bare = plan_request(node, spec.tiling, False, None, model.receptive_field_px)
-            request.options.tile_size_px = self.peers.plan(bare).tile_size_px
+        if model.earlier_targets:
+            keep_tile_size(request, self.peers.plan)
         return model, request
 
     def model(self, plan: JobPlan) -> Model:

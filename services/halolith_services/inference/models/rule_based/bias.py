@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from halolith.contract.wire import Raster
+from halolith_services.backends.in_torch.fields import dilate
 from halolith_services.inference.model import Tile
 from halolith_services.inference.models.blockwise import blocks_of
 from halolith_services.inference.models.rule_based.settings import RulesPx
-from halolith_services.inference.solver.filters import closed, dilate, opened, wrapped
+from halolith_services.inference.solver.filters import closed, opened, wrapped
 
 _BIAS_STEPS_PER_PX = 8
 

@@ -7,16 +7,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from halolith.contract.outline import Outline
+from halolith_services.backends.choice import (
+    as_tensor,
+    like,
+)
+from halolith_services.backends.in_torch.shapes import as_pairs, filled, sampled
+from halolith_services.backends.interface import Array
+from halolith_services.backends.lazy_torch import torch
 from halolith_services.geometry.nearby import near_pairs
 from halolith_services.inference.solver.level import Level
 from halolith_services.inference.solver.moving.bars import Boxes, centres, printing
-from halolith_services.inference.solver.moving.shapes import as_pairs, filled, sampled
-from halolith_services.optics.paths import (
-    Array,
-    as_tensor,
-    like,
-    torch,
-)
 from halolith_services.process.node import ProcessCorner, ProcessNodeConfig
 
 _LEAST_GAIN = 0.004

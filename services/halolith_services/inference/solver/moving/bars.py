@@ -13,13 +13,11 @@ from functools import lru_cache
 import numpy as np
 
 from halolith.contract.moves import Edges, Floats, Points
+from halolith_services.backends.in_torch.shapes import sampled
+from halolith_services.backends.lazy_torch import torch
 from halolith_services.geometry.nearby import near_pairs
 from halolith_services.inference.kernel_cache import node_imager
 from halolith_services.inference.model import MaskGrid
-from halolith_services.inference.solver.moving.shapes import sampled
-from halolith_services.optics.paths import (
-    torch,
-)
 from halolith_services.process.node import ProcessCorner, ProcessNodeConfig
 
 Boxes = Floats
@@ -75,7 +73,7 @@ def _best_size(node: ProcessNodeConfig, corners: tuple[ProcessCorner, ...], leas
 
     masks = torch.from_numpy(within(bias) + within(gap + width) - within(gap)).float()
     imager = node_imager(node, foci, _SHAPE, unit_nm / _PIXELS, False, "cpu")
-    images = torch.stack([imager.image(one[:, None].expand(-1, *_SHAPE))[..., :1, :] for one in masks])
+    images = torch.stack([imager.in_torch.image(one[:, None].expand(-1, *_SHAPE))[..., :1, :] for one in masks])
     edge = [[middle + (_LINE / 2 + by) * _PIXELS, 0.5] for by in (-0.05, 0, 0.05)]
     inside, on_edge, outside = sampled(images, torch.tensor(edge)).unbind(-1)
     error = (on_edge[..., foci.index(0)] - node.resist_threshold).abs().numpy()

@@ -3,27 +3,29 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from halolith.contract.moves import Edges, Moves, Points
 from halolith.contract.outline import Outline
+from halolith_services.backends.choice import (
+    backend_of,
+    on_host,
+)
+from halolith_services.backends.interface import Array, MovingShapes
 from halolith_services.inference.model import MaskGrid, Tile
 from halolith_services.inference.solver.level import Level
-from halolith_services.inference.solver.moving.assists import Assists
-from halolith_services.inference.solver.moving.bars import possible_bars
 from halolith_services.inference.solver.moving.fragments import Sizes, fragmented, lattice_px
 from halolith_services.inference.solver.moving.offsets import Offsets
 from halolith_services.inference.solver.moving.room import room
-from halolith_services.inference.solver.moving.shapes import MovingShapes, shapes_of
 from halolith_services.inference.solver.recipe import Moving, Recipe, value_at
 from halolith_services.inference.solver.run import fitted_to, problem_of
 from halolith_services.inference.solver.sites import traced_outline
-from halolith_services.optics.paths import (
-    Array,
-    on_host,
-)
+
+if TYPE_CHECKING:
+    from halolith_services.inference.solver.moving.assists import Assists
 
 # When things happen, as shares of the steps.
 _REFRESHES = (0.0, 0.3, 0.62, 0.85)
@@ -31,6 +33,9 @@ _FUSINGS = (0.45, 0.55, 0.65)
 _FIRST_SNAP = 0.82
 _BEFORE_ASSISTS = 0.4
 _ASSIST_CHECKS = (0.3, 0.62)
+
+_PIECE_PX = 1.5
+_SLANTED_PIECE_PX = 0.75  # each is filled as if it were upright
 
 
 def move_edges(tile: Tile, recipe: Recipe, moving: Moving, device: str) -> Moves:
@@ -54,12 +59,13 @@ def move_edges(tile: Tile, recipe: Recipe, moving: Moving, device: str) -> Moves
     # Beyond the frame the outline is cut off, and on its border it may abut itself across a period.
     room_nm = room(edges, node.mask_rules, sizes, farthest_nm, grid.pitch_nm) * _inside(edges.middle, size_nm)
     offsets = Offsets(edges, room_nm, grid, node.resolution_nm, level.target, sizes.least_nm)
-    descent, assists = (
-        _Descent(tile, level, shapes_of(edges, level.pixel_nm, size_nm, level.target), offsets, moving),
-        None,
-    )
+    descent = _Descent(tile, level, shapes_of(edges, level.pixel_nm, size_nm, level.target), offsets, moving)
 
-    if moving.assists:
+    assists = None
+    if moving.assists:  # these need torch
+        from halolith_services.inference.solver.moving.assists import Assists
+        from halolith_services.inference.solver.moving.bars import possible_bars
+
         boxes = possible_bars(edges, node, recipe.corners, farthest_nm, grid)
         whole = _inside(np.ascontiguousarray(boxes).view(np.complex128), size_nm).all(axis=1)
         assists = Assists(boxes[whole], level, node, recipe.corners)
@@ -69,8 +75,15 @@ def move_edges(tile: Tile, recipe: Recipe, moving: Moving, device: str) -> Moves
     return Moves(fragments, on_host(offsets.nm).astype(float).round(4), bars)
 
 
+def shapes_of(edges: Edges, pixel_nm: float, kept_nm: complex, pixels: Array) -> MovingShapes[Array]:
+    """The shapes on pixels like some others. All that lies outside `kept_nm`, from their corner, is cut off."""
+    piece_nm = np.where(edges.square, _PIECE_PX, _SLANTED_PIECE_PX) * pixel_nm
+    pieces = np.ceil(edges.length / piece_nm).clip(1).astype(np.int64)
+    return backend_of(pixels).moving_shapes(edges, pieces, pixel_nm, kept_nm, pixels)
+
+
 class _Descent:
-    def __init__(self, tile: Tile, level: Level, shapes: MovingShapes, offsets: Offsets, moving: Moving) -> None:
+    def __init__(self, tile: Tile, level: Level, shapes: MovingShapes[Array], offsets: Offsets, moving: Moving) -> None:
         self._tile, self._level, self._shapes, self._offsets, self._moving = tile, level, shapes, offsets, moving
         self._residual = level.no_residual
         self._bars: Array | None = None

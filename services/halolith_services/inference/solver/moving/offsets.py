@@ -6,17 +6,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from halolith.contract.moves import Edges, Floats
+from halolith_services.backends.choice import (
+    backend_of,
+    like,
+    namespace,
+)
+from halolith_services.backends.interface import Array
 from halolith_services.geometry.nearby import near_pairs
 from halolith_services.inference.model import MaskGrid
 from halolith_services.inference.solver.moving.room import FACING
 from halolith_services.inference.solver.recipe import Adam
 from halolith_services.inference.solver.state import State
-from halolith_services.optics.paths import (
-    Array,
-    is_compiled,
-    like,
-    namespace,
-)
 
 _SMOOTHING_RESOLUTIONS = 0.16
 _JOG_RESOLUTIONS = 0.25  # a jog's worth is judged for two fragments of twice this length
@@ -51,7 +51,7 @@ class Offsets:
         self._length, self._straight = placed(edges.length), placed(straight)
         self._leading = placed(edges.normal.real + edges.normal.imag > 0)
         self._fusable = placed(edges.at_jog & (edges.previous == np.arange(len(edges)) - 1))
-        self._xp = namespace(pixels)
+        self._xp, self._backend = namespace(pixels), backend_of(pixels)
         self._first = self._xp.ones_like(self._fusable)
         self._group = self._first.cumsum(0) - 1
         self._smoothing = tuple(map(placed, _smoothing(edges, ~straight, _SMOOTHING_RESOLUTIONS * resolution_nm)))
@@ -79,14 +79,14 @@ class Offsets:
             error = (state.logits - xp.roll(state.logits, 1)) ** 2 / (1 / length + 1 / xp.roll(length, 1))
             worth_it = self._first & self._fusable & (error < jog_nm**2 * self._jog_nm)
             # Of the two joints that bound a group, only the cheaper closes in one round.
-            costs = _least_at(self._group, xp.where(worth_it, error, np.inf))
+            costs = self._backend.least_at(self._group, xp.where(worth_it, error, np.inf))
             before, after = costs[(self._group - 1) % count], costs[(self._group + 1) % count]
             self._first = self._first & ~(worth_it & (error <= before) & (error < after))
             self._group = self._first.cumsum(0) - 1
             state.logits = self._group_means(state.logits)
         state.first_moment, state.second_moment = map(self._group_means, (state.first_moment, state.second_moment))
         self._highest = self._group_least(self._highest)
-        self._lowest = xp.minimum(-self._group_least(-self._lowest), self._highest)
+        self._lowest = (-self._group_least(-self._lowest)).clip(max=self._highest)
 
     def snap(self, leading_only: bool) -> None:
         """Fix the straight fragments on the mask grid; with `leading_only`, just those that face up or right.
@@ -107,42 +107,26 @@ class Offsets:
         for _ in range(_UNFOLDING_ROUNDS * bool(len(spare_nm))):
             lacking_nm = (-spare_nm - (gains * offsets[fragments]).sum(0)).clip(min=0)
             offsets = self._bounded(
-                offsets + _sums_at(fragments.flatten(), (pushes * lacking_nm).flatten(), len(offsets))
+                offsets + self._backend.sums_at(fragments.flatten(), (pushes * lacking_nm).flatten(), len(offsets))
             )
         return offsets
 
     def _smoothed(self, values: Array) -> Array:
         one, other, weight = self._smoothing
         return (
-            values * self._straight + _sums_at(one, values[other] * weight, len(values))
+            values * self._straight + self._backend.sums_at(one, values[other] * weight, len(values))
             if len(one)
             else values * self._straight
         )
 
     def _group_sums(self, values: Array) -> Array:
-        return _sums_at(self._group, values, len(values))[self._group]
+        return self._backend.sums_at(self._group, values, len(values))[self._group]
 
     def _group_means(self, values: Array) -> Array:
         return self._group_sums(values * self._length) / self._group_sums(self._length)
 
     def _group_least(self, values: Array) -> Array:
-        return _least_at(self._group, values)[self._group]
-
-
-def _sums_at(index: Array, values: Array, count: int) -> Array:
-    """For each of so many indices, the sum of its values."""
-    if is_compiled(values):
-        return np.bincount(index, values, count).astype(values.dtype)
-    return values.new_zeros(count).index_add_(0, index, values)
-
-
-def _least_at(index: Array, values: Array) -> Array:
-    """For as many indices as there are values, the least of each one's, or infinity."""
-    least = namespace(values).full_like(values, np.inf)
-    if is_compiled(values):
-        np.minimum.at(least, index, values)
-        return least
-    return least.scatter_reduce_(0, index, values, "amin")
+        return self._backend.least_at(self._group, values)[self._group]
 
 
 def _length_gains(edges: Edges, least_nm: float) -> list[NDArray[np.generic]]:

@@ -2,93 +2,37 @@
 
 from __future__ import annotations
 
-from typing import Protocol
-
 import numpy as np
+import torch
+from torch import Tensor
 
 from halolith.contract.moves import Edges, Indices, Points, counting
-from halolith_services.compiled.polygons import STEPS, Fragments, fill, moved_vertices, sums_along
-from halolith_services.optics.paths import (
-    Array,
-    is_compiled,
-    like,
-    torch,
-    windows,
-)
-
-_PIECE_PX = 1.5
-_SLANTED_PIECE_PX = 0.75  # each is filled as if it were upright
+from halolith_services.backends.in_torch.fields import like
 
 
-class MovingShapes(Protocol):
-    """Polygons whose edges move."""
+class SummedShapes:
+    """Moving shapes whose pixels are sums of impulses."""
 
-    def coverage(self, offsets_nm: Array) -> Array:
-        """The share of each pixel that is inside, once the fragments have moved by their offsets."""
-
-    def gradient(self, offsets_nm: Array, by_pixel: Array) -> Array:
-        """The integral of a gradient `[y, x]` along each moved fragment, over the length that it was drawn with.
-
-        The gradient may be on wider pixels.
-        """
-
-
-def shapes_of(edges: Edges, pixel_nm: float, kept_nm: complex, pixels: Array) -> MovingShapes:
-    """The shapes on pixels like some others. All that lies outside `kept_nm`, from their corner, is cut off."""
-    return (_Compiled if is_compiled(pixels) else _InTorch)(edges, pixel_nm, kept_nm, pixels)
-
-
-def _piece_counts(edges: Edges, pixel_nm: float) -> Indices:
-    piece_nm = np.where(edges.square, _PIECE_PX, _SLANTED_PIECE_PX) * pixel_nm
-    return np.ceil(edges.length / piece_nm).clip(1).astype(np.int64)
-
-
-class _Compiled:
-    def __init__(self, edges: Edges, pixel_nm: float, kept_nm: complex, pixels: Array) -> None:
-        self._shape, counts = (pixels.shape[-2], pixels.shape[-1]), _piece_counts(edges, pixel_nm)
-        self._fragments = Fragments(
-            edges.start / pixel_nm, np.ascontiguousarray(edges.levers / pixel_nm), edges.previous
-        )
-        self._kept_px, self._counts = kept_nm / pixel_nm, counts.astype(np.float32)
-        self._pull = edges.direction.conj() * (pixel_nm / STEPS / edges.length / counts)
-        self._following = np.column_stack([2 * np.arange(len(edges)) + 1, 2 * edges.following]).ravel()
-
-    def coverage(self, offsets_nm: Array) -> Array:
-        vertices = moved_vertices(self._fragments, offsets_nm, self._kept_px)
-        return fill(vertices, self._following, self._shape)
-
-    def gradient(self, offsets_nm: Array, by_pixel: Array) -> Array:
-        vertices = moved_vertices(self._fragments, offsets_nm, self._kept_px)
-        sums, ends = (
-            sums_along(windows(by_pixel)[0], len(by_pixel) / self._shape[0], vertices, self._counts),
-            vertices.view(complex).ravel(),
-        )
-        sums *= ((ends[1::2] - ends[::2]) * self._pull).real
-        return sums
-
-
-class _InTorch:
-    def __init__(self, edges: Edges, pixel_nm: float, kept_nm: complex, pixels: Array) -> None:
-        counts = _piece_counts(edges, pixel_nm)
-        fragment, index = counting(counts)
+    def __init__(self, edges: Edges, pieces: Indices, pixel_nm: float, kept_nm: complex, pixels: Tensor) -> None:
+        fragment, index = counting(pieces)
         self._shape, self._pixel_nm = (pixels.shape[-2], pixels.shape[-1]), pixel_nm
         self._kept_px = as_pairs(np.array(kept_nm / pixel_nm), pixels)
         self._start, self._levers = as_pairs(edges.start / pixel_nm, pixels), as_pairs(edges.levers / pixel_nm, pixels)
-        self._pull = as_pairs(edges.direction * pixel_nm / edges.length / counts, pixels)
+        self._pull = as_pairs(edges.direction * pixel_nm / edges.length / pieces, pixels)
         self._previous, self._following, self._fragment = (
             like(one, pixels) for one in (edges.previous, edges.following, fragment)
         )
-        self._bounds = like(np.array([index, index + 1]) / counts[fragment], pixels)[..., None]
+        self._bounds = like(np.array([index, index + 1]) / pieces[fragment], pixels)[..., None]
         self._upright = like(np.flatnonzero(abs(edges.direction.imag[fragment]) > 1e-9), pixels)
 
-    def coverage(self, offsets_nm: Array) -> Array:
+    def coverage(self, offsets_nm: Tensor) -> Tensor:
         starts, ends = self._moved(offsets_nm)
         fragment = self._fragment[self._upright]
         pieces = starts[fragment].lerp(ends[fragment], self._bounds[:, self._upright])
         segments = torch.cat([pieces, torch.stack([ends, starts[self._following]])], 1)
         return filled(segments.clamp_(0 * self._kept_px, self._kept_px), self._shape)
 
-    def gradient(self, offsets_nm: Array, by_pixel: Array) -> Array:
+    def gradient(self, offsets_nm: Tensor, by_pixel: Tensor) -> Tensor:
         starts, ends = self._moved(offsets_nm)
         middles = starts[self._fragment].lerp(ends[self._fragment], self._bounds.mean(0))
         sums = torch.zeros_like(offsets_nm).index_add_(
@@ -96,18 +40,18 @@ class _InTorch:
         )
         return sums * ((ends - starts) * self._pull).sum(-1)
 
-    def _moved(self, offsets_nm: Array) -> tuple[Array, Array]:
+    def _moved(self, offsets_nm: Tensor) -> tuple[Tensor, Tensor]:
         offsets = torch.stack([offsets_nm[self._previous], offsets_nm])[..., None]
         ends_before, starts = self._start + (self._levers * offsets).sum(1)
         return starts, ends_before[self._following]
 
 
-def as_pairs(points: Points, pixels: Array) -> Array:
+def as_pairs(points: Points, pixels: Tensor) -> Tensor:
     """Complex points as a tensor `[..., (x, y)]`, with the type and device of `pixels`."""
     return torch.from_numpy(np.stack([points.real, points.imag], -1)).to(pixels)
 
 
-def filled(segments: Array, shape: tuple[int, int]) -> Array:
+def filled(segments: Tensor, shape: tuple[int, ...]) -> Tensor:
     """The coverage of closed rings of segments `[(start, end), segment, (x, y)]`, in pixels within the raster.
 
     This is the on-device twin of `halolith_services.geometry.raster.filled`, which the tests hold it to.
@@ -126,7 +70,7 @@ def filled(segments: Array, shape: tuple[int, int]) -> Array:
     return impulses.view(-1, width).cumsum_(1).cumsum_(0)[: shape[0], : shape[1]]
 
 
-def sampled(image: Array, places_px: Array) -> Array:
+def sampled(image: Tensor, places_px: Tensor) -> Tensor:
     """The values `[..., place]` of an image `[..., y, x]`, interpolated at rows of x and y."""
     height, width = image.shape[-2:]
     where = torch.stack([places_px[:, 0] * (2 / width), places_px[:, 1] * (2 / height)], -1) - 1
