@@ -62,6 +62,7 @@ stubs: install
 	$(BIN)/buf breaking --against protos/contract.binpb
 	$(BIN)/buf build --exclude-source-info --output protos/contract.binpb
 	$(BIN)/python scripts/stubs.py
+	$(BIN)/python scripts/options_page.py
 
 bench: install
 	DEVICE=$(DEVICE) ROUNDS=$(ROUNDS) $(BIN)/python -m benchmarks $(TABLES)

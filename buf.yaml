@@ -9,6 +9,8 @@ lint:
     - COMMENT_MESSAGE
     - COMMENT_ENUM
     - COMMENT_FIELD
+  ignore_only:
+    IMPORT_NO_PUBLIC: [protos/halolith/v1/tiling.proto]
 breaking:
   use:
-    - FILE
+    - PACKAGE

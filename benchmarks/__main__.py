@@ -2,7 +2,21 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import batches, blocks, bounds, chips, clips, moved, optics, pictures, process, speed, thick, verdicts
+from benchmarks import (
+    batches,
+    blocks,
+    bounds,
+    chips,
+    clips,
+    moved,
+    optics,
+    overlap,
+    pictures,
+    process,
+    speed,
+    thick,
+    verdicts,
+)
 from benchmarks.bench import Bench, print_table
 
 TABLES = {
@@ -34,6 +48,7 @@ TABLES = {
     "latency": speed.latency,
     "bounds": bounds.bounds,
     "block": blocks.block,
+    "overlap": overlap.overlap,
     "serial": blocks.serial,
     "shards": batches.shards,
     "traffic": batches.traffic,

@@ -126,14 +126,8 @@ class Client(LayoutCalls, ProcessCalls):
         epe_limit_nm: float | None,
         on_progress: StepProgress | None,
     ) -> Evaluation:
-        request = pb.EvaluateMaskRequest(
-            target=options.as_target(self.upload(target, options.pixel_nm)),
-            mask=self.upload(mask, options.pixel_nm),
-            node=options.node_choice(),
-            tiling=options.tiling(),
-            mrc_nm=options.mrc_nm,
-            epe_limit_nm=options.epe_limit_nm if epe_limit_nm is None else epe_limit_nm,
-        )
+        options = options if epe_limit_nm is None else replace(options, epe_limit_nm=epe_limit_nm)
+        request = options.evaluation(self.upload(target, options.pixel_nm), self.upload(mask, options.pixel_nm))
         if isinstance(mask, Result):
             plan = mask.plan
             request.seams_x_nm.extend(span.core_start_px * plan.pixel_nm for span in plan.columns[1:])

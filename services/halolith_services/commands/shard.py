@@ -31,7 +31,7 @@ def shard(
     job_dir: Annotated[str, Option(metavar="DIR|URL", help="The job folder that all shards share.")],
     count: Annotated[int, Option(min=1, max=100_000, help="How many shards there are.")],
     selection: flags.Selection,
-    correction: flags.Correction,
+    options: flags.Correction,
     index: Annotated[
         int | None, Option(min=0, max=100_000, help="Which this is, from 0.", show_default="the scheduler's")
     ] = None,
@@ -64,7 +64,6 @@ def shard(
         sharing(Claims(Store(job_dir), "optics", index).agree_on),
         Client(device=device.value, job_dir=job_dir, workers=workers) as client,
     ):
-        options = correction.options()
         require_judgeable(options, strict)
         if options.kernels:
             options = replace(options, kernels=_local(options.kernels, Path(folder, "kernels")))
@@ -72,7 +71,7 @@ def shard(
             options = replace(options, node=_local(options.node_file, Path(folder, "node")))
         if options.stack_file:
             options = replace(options, mask_stack=_local(options.stack_file, Path(folder, "stack")))
-        layout, own = selection.of(_fetched(source, Path(folder, "layout"))), pb.Shard(index=index, count=count)
+        layout, own = selection(_fetched(source, Path(folder, "layout"))), pb.Shard(index=index, count=count)
         job = retrying(lambda: client.submit(layout, options, oasis=oasis, shard=own), "the files of the node")
         with progress_bar() as on_progress:
             job = client.wait(job.job_id, on_progress)

@@ -13,8 +13,7 @@ from halolith.client import Client
 from halolith.contract.wire import Raster
 from halolith.errors import require
 from halolith.files import require_writable
-from halolith.formats.nodes import choose_node
-from halolith.options import Layout
+from halolith.options import Layout, Options
 from halolith_services.process.messages import chosen_node, chosen_pixel_nm
 
 _WINDOWS_PER_LAYOUT = 400
@@ -23,16 +22,11 @@ _TRIES_PER_WINDOW = 20
 
 def train(
     output: Annotated[Path, Option("--output", "-o", help="The weights to write, as .safetensors.")],
-    node: flags.Node = None,
-    kernels: flags.Kernels = None,
-    drawn: flags.Drawn = None,
-    mask_stack: flags.MaskStack = None,
-    pixel_nm: flags.PixelNm = None,
+    options: Annotated[Options, flags.some("node", "kernels", "drawn", "mask_stack", "pixel_nm")],
+    selection: Annotated[flags.Selecting, flags.selecting("layer", "cell")],
     layout: Annotated[
         list[Path] | None, Option(help="A layout to learn from. Repeatable.", show_default="generated ones")
     ] = None,
-    layer: flags.Layer = None,
-    cell: flags.Cell = None,
     steps: Annotated[int, Option(min=1, help="Steps of Adam.")] = 3000,
     seed: Annotated[int, Option(min=0, max=2**32, help="Decides the first weights, and every batch.")] = 0,
     batch_size: Annotated[int, Option(min=1, max=256, help="Windows in a step.")] = 2,
@@ -49,13 +43,9 @@ def train(
 
     require(has_torch(), "", NO_TORCH)
     require_writable(output, inputs=layout or ())
-    process = chosen_node(choose_node(node, kernels, flags.tone(drawn), mask_stack))
-    pixel_nm = chosen_pixel_nm(process, pixel_nm)
-    windows = [
-        one
-        for path in layout or ()
-        for one in _windows(Layout(path, flags.union(layer), cell), pixel_nm, window_px, seed)
-    ]
+    process = chosen_node(options.node_choice())
+    pixel_nm = chosen_pixel_nm(process, options.pixel_nm)
+    windows = [one for path in layout or () for one in _windows(selection(path), pixel_nm, window_px, seed)]
 
     from halolith_services.inference.models.neural import training
 

@@ -10,8 +10,8 @@ from typing import Callable, List, Optional
 import pya
 
 from halolith_klayout.overlay import Overlay, is_ours
-from halolith_klayout.runner import Runner
-from halolith_klayout.work import WAIVING, Stage, checking, correcting, write_layers
+from halolith_klayout.runner import ErrandRunner
+from halolith_klayout.work import WAIVING, Errand, checking, correcting, write_layers
 
 _AS_DRAWN, _CORRECTED = "as drawn", "the last corrected"
 _REMEMBERED = {"node": "45nm", "model": "multiscale-ilt", "server": "", "command": "halolith"}
@@ -41,7 +41,7 @@ class Dialog(pya.QDialog):
         self.bar, self.log = pya.QProgressBar(), pya.QPlainTextEdit()
         self.log.readOnly, self.log.lineWrapMode = True, pya.QPlainTextEdit.NoWrap
         self.log.font = pya.QFont("Monospace", 8)
-        self.runner = Runner(self._folder, self.bar, self.log, self._set_busy)
+        self.runner = ErrandRunner(self._folder, self.bar, self.log, self._set_busy)
 
         actions = {"Correct": self.correct, "Check": self.check, "Save mask...": self._ask_to_save, "Clear": self.clear}
         actions.update({"Cancel": self.runner.cancel, "Use the view": self.use_the_view})
@@ -137,7 +137,7 @@ class Dialog(pya.QDialog):
         flags = [f"--{name}={text.strip()}" for name, text in given.items() if text.strip()]
         return flags + [WAIVING] * (self.waived.currentIndex > 0)
 
-    def _listing(self, kind: str, choices: pya.QComboBox) -> Stage:
+    def _listing(self, kind: str, choices: pya.QComboBox) -> Errand:
         def fill() -> None:
             assert self.runner.command
             chosen = choices.currentText
@@ -145,14 +145,16 @@ class Dialog(pya.QDialog):
             choices.addItems([one["name"] for one in json.loads(self.runner.command.output)[kind]])
             choices.currentText = chosen
 
-        return Stage(f"Listing the {kind}", [kind, "--json"], fill)
+        return Errand(f"Listing the {kind}", [kind, "--json"], fill)
 
-    def _run(self, stages: List[Stage]) -> None:
+    def _run(self, errands: List[Errand]) -> None:
         texts = (self.node.currentText, self.model.currentText, self.server.text, self.command.text)
         for name, text in zip(_REMEMBERED, texts):
             pya.Application.instance().set_config(f"halolith-{name}", text)
         server = [f"--server={self.server.text.strip()}"] if self.server.text.strip() else []
-        self.runner.start(self.command.text, [Stage(one.title, [*one.arguments, *server], one.then) for one in stages])
+        self.runner.start(
+            self.command.text, [Errand(one.title, [*one.arguments, *server], one.then) for one in errands]
+        )
 
     def _set_busy(self, busy: bool) -> None:
         for text, button in self.buttons.items():

@@ -11,7 +11,7 @@ _DRAWN, _WAIVED = pya.LayerInfo(1, 0), pya.LayerInfo(2, 0)
 WAIVING = "--waive=2/0"
 
 
-class Stage(NamedTuple):
+class Errand(NamedTuple):
     title: str
     arguments: Sequence[object]
     then: Callable[[], None]
@@ -31,22 +31,22 @@ def write_layers(cell: pya.Cell, layers: Sequence[int], path: Path, waived: Sequ
     return path
 
 
-def correcting(target: Path, mask: Path, model: str, flags: Sequence[str], overlay: Overlay) -> List[Stage]:
+def correcting(target: Path, mask: Path, model: str, flags: Sequence[str], overlay: Overlay) -> List[Errand]:
     """Checking follows, and does what the job's own check would."""
     arguments = ["optimize", target, "-o", mask, f"--model={model}", "--no-verify", *flags]
-    return [Stage("Correcting", arguments, lambda: overlay.show_mask(mask)), *checking(target, mask, flags, overlay)]
+    return [Errand("Correcting", arguments, lambda: overlay.show_mask(mask)), *checking(target, mask, flags, overlay)]
 
 
-def checking(target: Path, mask: Path, flags: Sequence[str], overlay: Overlay) -> List[Stage]:
+def checking(target: Path, mask: Path, flags: Sequence[str], overlay: Overlay) -> List[Errand]:
     markers, printed = target.with_name("hotspots.lyrdb"), target.with_name("print.oas")
     unwaived = [flag for flag in flags if flag != WAIVING]
     return [
-        Stage(
+        Errand(
             "Checking",
             ["evaluate", target, mask, "--mask-layer=1/0", "--markers", markers, *flags],
             lambda: overlay.show_hotspots(markers),
         ),
-        Stage(
+        Errand(
             "Printing", ["simulate", mask, "--layer=1/0", "-o", printed, *unwaived], lambda: overlay.show_print(printed)
         ),
     ]

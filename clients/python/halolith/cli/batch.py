@@ -85,7 +85,7 @@ def submit(
     output: Annotated[str, Option("--output", "-o", help="The mask, likewise: .gds or .oas.")],
     job_dir: Annotated[str, Option(metavar="DIR|URL", help="The job folder, likewise.")],
     selection: flags.Selection,
-    correction: flags.Correction,
+    options: flags.Correction,
     pods: PodFlags,
     where: ClusterFlags,
     shards: Annotated[int, Option(min=1, max=100_000, help="How many pods share the tiles.")] = 8,
@@ -96,8 +96,8 @@ def submit(
 ) -> None:
     """Start a run. It ends inside the cluster, with the mask at --output."""
     name = name or f"halolith-{secrets.token_hex(4)}"
-    require_judgeable(options := correction.options(), strict)
-    manifest = job_manifest(Run(name, selection.of(source), output, job_dir, options, shards, strict), pods.pods())
+    require_judgeable(options, strict)
+    manifest = job_manifest(Run(name, selection(source), output, job_dir, options, shards, strict), pods.pods())
     if where.namespace:
         manifest["metadata"]["namespace"] = where.namespace
     if dry_run and as_json:

@@ -11,18 +11,18 @@ from halolith.cli import flags
 from halolith.cli.measured import GaugeFile, NominalDose, require_output, told_sheet
 from halolith.cli.output import named_node, plain, print_json, print_table, say, say_if_thin, step_bar
 from halolith.formats.gauges import GaugeSheet
-from halolith.options import Layout, Options
+from halolith.options import Options
+from halolith.options.forms import numbers
 
 _OUTLIERS_SHOWN = 20
 
 
 def calibrate(
     output: Annotated[Path, Option("--output", "-o", metavar="FITTED.toml", help="The fitted node.")],
+    options: Annotated[Options, flags.some("node", "drawn", "mask_stack", "pixel_nm")],
+    selection: Annotated[flags.Selecting, flags.selecting("layer", "cell", "unit")],
     connection: flags.Connection,
     mask: Annotated[Path | None, Argument(metavar="[MASK]", help="The mask that --gauges lie on.")] = None,
-    node: flags.Node = None,
-    drawn: flags.Drawn = None,
-    mask_stack: flags.MaskStack = None,
     prints: Annotated[
         Path | None, Option(metavar="FOLDER", help="Sub-folders, each with a mask.*, a print.* and any exposure.toml.")
     ] = None,
@@ -39,16 +39,11 @@ def calibrate(
             show_default="threshold,blur",
         ),
     ] = None,
-    layer: flags.Layer = None,
-    cell: flags.Cell = None,
-    unit: flags.Unit = None,
-    pixel_nm: Annotated[float | None, Option(help="The scale of any pictures.")] = None,
     report: Annotated[Path | None, Option(metavar="FILE.html", help="Write one page on the fit.")] = None,
     device: flags.Device = flags.DeviceName.auto,
     as_json: flags.Json = False,
 ) -> None:
     """Fit a node to your own prints or measured widths."""
-    options = Options(node=node, drawn=flags.tone(drawn), mask_stack=mask_stack, pixel_nm=pixel_nm)
     require_output(output, ".toml", [one for one in (options.node_file, sheet) if one])
     require_output(report, ".html")
     keys = [key for text in fit or () for key in text.split(",") if key.strip()]
@@ -58,13 +53,12 @@ def calibrate(
         conditions = Counter(f"dose {one.dose:g} and defocus {one.defocus_nm:g} nm" for one in exposed.values())
         say(f"{prints}: took {'; '.join(f'{count} at {words}' for words, count in conditions.items())}")
     with connection.client(device) as client, step_bar() as on_progress:
-        on_mask = Layout(mask, flags.union(layer), cell, unit=unit) if mask else None
         found = client.calibrate(
             options,
             prints=exposed,
             gauges=lines,
-            mask=on_mask,
-            anchor_nm=flags.numbers(anchor, 2, ":", "--anchor takes WIDTH:PITCH in nm, such as 65:130"),
+            mask=selection(mask) if mask else None,
+            anchor_nm=numbers(anchor, 2, ":", "--anchor takes WIDTH:PITCH in nm, such as 65:130"),
             fit=keys,
             on_progress=on_progress,
         )

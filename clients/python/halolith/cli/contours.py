@@ -7,6 +7,7 @@ from typer import Argument, Option
 
 from halolith.cli import flags
 from halolith.cli.output import plain, print_json, say
+from halolith.options.forms import numbers
 
 
 def contours(
@@ -21,7 +22,7 @@ def contours(
     as_json: flags.Json = False,
 ) -> None:
     """Find a SEM picture in its design, and write its outlines in the design's coordinates."""
-    layout, near_um = selection.of(design), flags.numbers(near, 2, ",", "--near takes two numbers in µm, as X,Y")
+    layout, near_um = selection(design), numbers(near, 2, ",", "--near takes two numbers in µm, as X,Y")
     with connection.client() as client:
         found = client.contours(picture, layout, output, pixel_nm=pixel_nm, near_um=near_um, report=report)
     for warning in found.fit.warnings:

@@ -27,7 +27,7 @@ def optimize(
     source: flags.Input,
     output: Annotated[Path, Option("--output", "-o", help="The mask: .gds or .oas (or with .gz), .png, .tif or .npy.")],
     selection: flags.Selection,
-    correction: flags.Correction,
+    options: flags.Correction,
     reports: Reports,
     connection: flags.Connection,
     device: flags.Device = flags.DeviceName.auto,
@@ -36,7 +36,7 @@ def optimize(
     as_json: flags.Json = False,
 ) -> None:
     """Correct a layout, write its mask, and verify that it prints."""
-    layout, options = selection.of(source), correction.options()
+    layout = selection(source)
     reports.check()
     require_judgeable(options, strict)
     with connection.client(device, job_dir) as client:
@@ -54,7 +54,7 @@ def optimize(
 
 def plan(
     selection: flags.Selection,
-    correction: flags.Correction,
+    options: flags.Correction,
     connection: flags.Connection,
     source: Annotated[Path | None, Argument(metavar="[INPUT]", help="A layout, to count its tiles.")] = None,
     measure: Annotated[bool, Option("--measure", help="Solve sample windows at growing halos.")] = False,
@@ -63,7 +63,7 @@ def plan(
     as_json: flags.Json = False,
 ) -> None:
     """Show the halo and the tile grid, before any solving."""
-    layout, options = selection.of(source) if source else None, correction.options()
+    layout = selection(source) if source else None
     with connection.client(device) as client:
         answer = client.plan(layout, options, tolerance_nm if measure else None)
     chosen, enough = answer.plan, plain(answer).get("sufficient_halo_px")

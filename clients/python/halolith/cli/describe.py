@@ -1,6 +1,7 @@
 """`info`, `models` and `nodes`."""
 
 import textwrap
+from dataclasses import replace
 from typing import Annotated
 
 from typer import Argument, Option
@@ -9,22 +10,21 @@ from halolith.cli import completion, flags
 from halolith.cli.output import plain, print_json, print_table, say
 from halolith.errors import require
 from halolith.formats.node_files import node_toml
-from halolith.options import Layout, Options
+from halolith.options import Options
 from halolith.v1.geometry_pb2 import BoxNm
 from halolith.v1.tiling_pb2 import MaskOrigin
 
 
 def info(
     source: flags.Input,
+    selection: Annotated[flags.Selecting, flags.selecting("cell", "unit")],
+    options: Annotated[Options, flags.some("pixel_nm")],
     connection: flags.Connection,
-    cell: flags.Cell = None,
-    pixel_nm: flags.PixelNm = None,
-    unit: flags.Unit = None,
     as_json: flags.Json = False,
 ) -> None:
     """List a layout's cells, layers, unit, extent and shape counts, and what made a mask."""
     with connection.client() as client:
-        found = client.info(Layout(source, cell=cell, unit=unit), pixel_nm)
+        found = client.info(selection(source), options.pixel_nm)
     if as_json:
         print_json(plain(found))
         return
@@ -85,20 +85,20 @@ def models(
 
 
 def nodes(
+    options: Annotated[Options, flags.some("mask_stack")],
     connection: flags.Connection,
     name: Annotated[
         str | None, Argument(metavar="[NAME]", help="One node alone.", autocompletion=completion.nodes)
     ] = None,
-    mask_stack: flags.MaskStack = None,
     as_toml: Annotated[bool, Option("--toml", help="Print NAME as a node file to edit.")] = False,
     as_json: flags.Json = False,
 ) -> None:
     """List the built-in process nodes."""
     require(name or not as_toml, "", "--toml prints one node: name it, as in `halolith nodes krf --toml`")
-    require(name or not mask_stack, "", "--mask-stack is for one node: name it")
+    require(name or not options.mask_stack, "", "--mask-stack is for one node: name it")
     require(not (as_toml and as_json), "", "give --toml or --json, and not both")
     with connection.client() as client:
-        found = [client.node(Options(node=name, mask_stack=mask_stack))] if name else list(client.catalogue().nodes)
+        found = [client.node(replace(options, node=name))] if name else list(client.catalogue().nodes)
     if as_toml:
         print(
             node_toml(found[0], "Typical values, and no fab's. Edit them, or fit them with `halolith calibrate`."),

@@ -15,7 +15,7 @@ from halolith.options import Options
 def gauges(
     output: Annotated[Path, Option("--output", "-o", help="The test mask: .gds or .oas.")],
     connection: flags.Connection,
-    node: flags.Node = None,
+    options: Annotated[Options, flags.some("node")],
     sheet: Annotated[
         Path | None, Option(metavar="FILE.csv", help="The sheet to fill in.", show_default="beside the mask")
     ] = None,
@@ -23,7 +23,7 @@ def gauges(
     """Draw a test mask to calibrate on, with a sheet of the widths to measure."""
     sheet = sheet or output.with_name(f"{output.name.partition('.')[0]}.csv")
     with connection.client() as client:
-        drawn = client.draw_gauges(output, sheet, Options(node=node))
+        drawn = client.draw_gauges(output, sheet, options)
     print(f"wrote {output} and {sheet}: {len({one.name for one in drawn})} patterns, {len(drawn)} widths to measure")
     print(
         f"fill in measured_nm, then run: halolith calibrate --gauges {sheet} {output} --node START.toml -o FITTED.toml"
@@ -33,19 +33,14 @@ def gauges(
 def window(
     mask: Annotated[Path, Argument(metavar="MASK", help="Any mask.")],
     selection: flags.Selection,
+    options: Annotated[Options, flags.some("node", "drawn", "mask_stack", "pixel_nm", "periodic_nm", "waive")],
     reticle: flags.Reticle,
     connection: flags.Connection,
     sheet: GaugeFile = None,
     nominal_dose: NominalDose = None,
     target: Annotated[Path | None, Option(help="What should print. --layer, --cell and --region are then its.")] = None,
-    node: flags.Node = None,
-    drawn: flags.Drawn = None,
-    mask_stack: flags.MaskStack = None,
-    pixel_nm: flags.PixelNm = None,
-    periodic_nm: flags.PeriodicNm = None,
     mask_layer: flags.MaskLayer = None,
     mask_cell: flags.MaskCell = None,
-    waive: flags.Waive = None,
     tolerance_nm: Annotated[
         float | None, Option(help="How far an edge may move.", show_default="5% of a cut's width, or 0.05 λ/NA")
     ] = None,
@@ -62,21 +57,15 @@ def window(
     require(bool(sheet) != bool(target), "", "say what to measure: give --gauges FILE.csv or --target LAYOUT")
     require_output(output, ".png", [one for one in (mask, target) if one])
     require_output(table, ".csv", [sheet] if sheet else [])
-    options = Options(
-        node=node,
-        drawn=flags.tone(drawn),
-        mask_stack=mask_stack,
-        pixel_nm=pixel_nm,
-        periodic_nm=periodic_nm,
-        waive=flags.union(waive),
-    )
     lines = told_sheet(sheet, nominal_dose).gauges if sheet else ()
     with connection.client(device) as client, step_bar() as on_progress:
         found = client.window(
-            reticle.of(selection.of_mask(client, mask, mask_layer, mask_cell, pixel_nm), client, options),
+            reticle.of(
+                flags.mask_in(client, selection(mask), mask_layer, mask_cell, options.pixel_nm), client, options
+            ),
             options,
             gauges=lines,
-            target=selection.of(target) if target else None,
+            target=selection(target) if target else None,
             tolerance_nm=tolerance_nm,
             focus_nm=focus_nm,
             latitude_pct=latitude_pct,
@@ -98,8 +87,7 @@ def window(
 def kernels(
     output: Annotated[Path, Option("--output", "-o", metavar="DIR", help="A new folder for them.")],
     connection: flags.Connection,
-    node: flags.Node = None,
-    mask_stack: flags.MaskStack = None,
+    options: Annotated[Options, flags.some("node", "mask_stack")],
     count: Annotated[int, Option(min=1, max=4096, help="Complex kernels for each focus.")] = 24,
     period_nm: Annotated[
         float | None, Option(help="The side of the window that they are for.", show_default="256 of the node's pixels")
@@ -110,7 +98,7 @@ def kernels(
 ) -> None:
     """Write a node's kernels in the format of the ICCAD-2013 contest, for other tools."""
     with connection.client() as client:
-        found = client.export_kernels(output, Options(node=node, mask_stack=mask_stack), count, period_nm, defocus_nm)
+        found = client.export_kernels(output, options, count, period_nm, defocus_nm)
     focus, defocus = found.kernel_tables
     print(
         f"wrote {output}: {len(focus.weights)} kernels of {focus.size} x {focus.size} "

@@ -1,6 +1,5 @@
 """`evaluate` and `simulate`."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -23,25 +22,23 @@ def evaluate(
     target: Annotated[Path, Argument(metavar="TARGET", help="What should print.")],
     mask: Annotated[Path, Argument(metavar="MASK", help="Any mask, in the target's coordinates.")],
     selection: flags.Selection,
-    process: flags.Process,
+    options: flags.Judging,
     reticle: flags.Reticle,
     reports: Reports,
     connection: flags.Connection,
     mask_layer: flags.MaskLayer = None,
     mask_cell: flags.MaskCell = None,
-    mrc_nm: flags.MrcNm = None,
-    epe_limit_nm: flags.EpeLimitNm = None,
-    waive: flags.Waive = None,
     device: flags.Device = flags.DeviceName.auto,
     strict: Strict = False,
     as_json: flags.Json = False,
 ) -> None:
     """Score a mask against its target, beside the uncorrected figures."""
-    options = replace(process.options(), mrc_nm=mrc_nm, epe_limit_nm=epe_limit_nm, waive=flags.union(waive))
-    drawn = selection.of(target)
+    drawn = selection(target)
     reports.check()
     with connection.client(device) as client:
-        written = reticle.of(selection.of_mask(client, mask, mask_layer, mask_cell, options.pixel_nm), client, options)
+        written = reticle.of(
+            flags.mask_in(client, selection(mask), mask_layer, mask_cell, options.pixel_nm), client, options
+        )
         with step_bar() as on_progress:
             evaluation = client.evaluate(drawn, written, options, on_progress=on_progress)
         reports.write(client, drawn, written, options, evaluation)
@@ -68,7 +65,7 @@ def simulate(
         Path, Option("--output", "-o", help="The aerial image: .png, .tif or .npy. Or .gds or .oas, for contours.")
     ],
     selection: flags.Selection,
-    process: flags.Process,
+    options: flags.Imaging,
     reticle: flags.Reticle,
     connection: flags.Connection,
     contours: Annotated[Path | None, Option(help="Also write the printed shapes: .gds or .oas.")] = None,
@@ -89,12 +86,12 @@ def simulate(
     require_writable(output, inputs=[source])
     if axes:
         require_extra("pictures", "matplotlib")
-    layout, corner = selection.of(source), ProcessCorner(dose=dose, defocus_nm=defocus_nm)
+    layout, corner = selection(source), ProcessCorner(dose=dose, defocus_nm=defocus_nm)
     with connection.client(device) as client, step_bar() as on_progress:
-        say_if_thin(client.node(process.options()))
+        say_if_thin(client.node(options))
         polygons = contours if is_image else output
-        layout = reticle.of(layout, client, process.options())
-        simulation = client.simulate(layout, process.options(), [corner], polygons, on_progress=on_progress)
+        layout = reticle.of(layout, client, options)
+        simulation = client.simulate(layout, options, [corner], polygons, on_progress=on_progress)
     if axes:
         simulation.write_picture(output)
     elif is_image:

@@ -22,16 +22,25 @@ _runtime_version.ValidateProtobufRuntimeVersion(
 _sym_db = _symbol_database.Default()
 
 
-from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
-from halolith.v1 import analysis_pb2 as halolith_dot_v1_dot_analysis__pb2
-from halolith.v1 import geometry_pb2 as halolith_dot_v1_dot_geometry__pb2
-from halolith.v1 import halo_pb2 as halolith_dot_v1_dot_halo__pb2
+from halolith.v1 import evaluation_pb2 as halolith_dot_v1_dot_evaluation__pb2
 from halolith.v1 import inference_pb2 as halolith_dot_v1_dot_inference__pb2
-from halolith.v1 import metrics_pb2 as halolith_dot_v1_dot_metrics__pb2
+from halolith.v1 import jobs_pb2 as halolith_dot_v1_dot_jobs__pb2
+from halolith.v1 import layouts_pb2 as halolith_dot_v1_dot_layouts__pb2
+from halolith.v1 import masks_pb2 as halolith_dot_v1_dot_masks__pb2
+from halolith.v1 import metrology_pb2 as halolith_dot_v1_dot_metrology__pb2
 from halolith.v1 import process_pb2 as halolith_dot_v1_dot_process__pb2
+from halolith.v1 import stitching_pb2 as halolith_dot_v1_dot_stitching__pb2
+from halolith.v1 import workers_pb2 as halolith_dot_v1_dot_workers__pb2
 
+from halolith.v1.evaluation_pb2 import *
+from halolith.v1.jobs_pb2 import *
+from halolith.v1.layouts_pb2 import *
+from halolith.v1.masks_pb2 import *
+from halolith.v1.metrology_pb2 import *
+from halolith.v1.stitching_pb2 import *
+from halolith.v1.workers_pb2 import *
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18halolith/v1/tiling.proto\x12\x0bhalolith.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1ahalolith/v1/analysis.proto\x1a\x1ahalolith/v1/geometry.proto\x1a\x16halolith/v1/halo.proto\x1a\x1bhalolith/v1/inference.proto\x1a\x19halolith/v1/metrics.proto\x1a\x19halolith/v1/process.proto\"<\n\x13GetCatalogueRequest\x12%\n\x04node\x18\x01 \x01(\x0b\x32\x17.halolith.v1.NodeChoice\"\xdb\x01\n\x14GetCatalogueResponse\x12\'\n\x05nodes\x18\x01 \x03(\x0b\x32\x18.halolith.v1.ProcessNode\x12&\n\x06models\x18\x02 \x03(\x0b\x32\x16.halolith.v1.ModelInfo\x12\x41\n\x08versions\x18\x03 \x03(\x0b\x32/.halolith.v1.GetCatalogueResponse.VersionsEntry\x1a/\n\rVersionsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"#\n\x13UploadLayoutRequest\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\")\n\x14UploadLayoutResponse\x12\x11\n\tlayout_id\x18\x01 \x01(\t\"\xe2\x01\n\x0fLayoutSelection\x12\x11\n\tlayout_id\x18\x01 \x01(\t\x12\x0c\n\x04\x63\x65ll\x18\x02 \x01(\t\x12\r\n\x05layer\x18\x03 \x01(\t\x12\"\n\x06region\x18\x04 \x01(\x0b\x32\x12.halolith.v1.BoxNm\x12\x1b\n\x0eimage_pixel_nm\x18\x05 \x01(\x01H\x00\x88\x01\x01\x12\x14\n\x0cwaived_layer\x18\x06 \x01(\t\x12\x10\n\x08\x64xf_unit\x18\x07 \x01(\t\x12\x11\n\treduction\x18\x08 \x03(\x01\x12\x10\n\x08mirrored\x18\t \x01(\x08\x42\x11\n\x0f_image_pixel_nm\"z\n\x15\x44\x65scribeLayoutRequest\x12\x11\n\tlayout_id\x18\x01 \x01(\t\x12\x0c\n\x04\x63\x65ll\x18\x02 \x01(\t\x12\x1b\n\x0eimage_pixel_nm\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x10\n\x08\x64xf_unit\x18\x04 \x01(\tB\x11\n\x0f_image_pixel_nm\"\\\n\tLayerInfo\x12\r\n\x05layer\x18\x01 \x01(\t\x12\x0e\n\x06shapes\x18\x02 \x01(\x04\x12\"\n\x06\x65xtent\x18\x03 \x01(\x0b\x32\x12.halolith.v1.BoxNm\x12\x0c\n\x04name\x18\x04 \x01(\t\"\xb1\x02\n\nMaskOrigin\x12\x0e\n\x06\x66ormat\x18\x01 \x01(\r\x12\x0f\n\x07version\x18\x02 \x01(\t\x12\x0c\n\x04node\x18\x03 \x01(\t\x12\x13\n\x0bnode_digest\x18\x04 \x01(\t\x12!\n\x05\x64rawn\x18\x05 \x01(\x0e\x32\x12.halolith.v1.Drawn\x12\'\n\x05model\x18\x06 \x01(\x0b\x32\x18.halolith.v1.ModelChoice\x12\x14\n\x0cinput_sha256\x18\x07 \x01(\t\x12\x0c\n\x04\x63\x65ll\x18\x08 \x01(\t\x12\x0e\n\x06layers\x18\t \x03(\t\x12\x0f\n\x07scale_x\x18\n \x01(\x01\x12\x0f\n\x07scale_y\x18\x0b \x01(\x01\x12\x10\n\x08mirrored\x18\x0c \x01(\x08\x12+\n\x0finverted_within\x18\r \x01(\x0b\x32\x12.halolith.v1.BoxNm\"\xd7\x01\n\x16\x44\x65scribeLayoutResponse\x12\x0f\n\x07unit_nm\x18\x01 \x01(\x01\x12\x12\n\ncell_count\x18\x02 \x01(\x04\x12\x11\n\ttop_cells\x18\x03 \x03(\t\x12&\n\x06layers\x18\x04 \x03(\x0b\x32\x16.halolith.v1.LayerInfo\x12\"\n\x06\x65xtent\x18\x05 \x01(\x0b\x32\x12.halolith.v1.BoxNm\x12\'\n\x06origin\x18\x06 \x01(\x0b\x32\x17.halolith.v1.MaskOrigin\x12\x10\n\x08warnings\x18\x07 \x03(\t\"X\n\x16RasteriseLayoutRequest\x12,\n\x06layout\x18\x01 \x01(\x0b\x32\x1c.halolith.v1.LayoutSelection\x12\x10\n\x08pixel_nm\x18\x02 \x01(\x01\"E\n\x17RasteriseLayoutResponse\x12*\n\x08\x63overage\x18\x01 \x01(\x0b\x32\x18.halolith.v1.RasterChunk\"C\n\x13ListPolygonsRequest\x12,\n\x06layout\x18\x01 \x01(\x0b\x32\x1c.halolith.v1.LayoutSelection\"C\n\x14ListPolygonsResponse\x12+\n\x08polygons\x18\x01 \x01(\x0b\x32\x19.halolith.v1.OutlineChunk\"\xc0\x02\n\x0bMaskOptions\x12\'\n\x06\x66ormat\x18\x01 \x01(\x0e\x32\x17.halolith.v1.FileFormat\x12#\n\x06writer\x18\x02 \x01(\x0e\x32\x13.halolith.v1.Writer\x12\x13\n\x06mrc_nm\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x14\n\x07grid_nm\x18\x04 \x01(\x01H\x01\x88\x01\x01\x12\r\n\x05layer\x18\x05 \x01(\t\x12\x14\n\x0c\x61ssist_layer\x18\x06 \x01(\t\x12\x13\n\x0bkeep_layout\x18\x07 \x01(\x08\x12\x0f\n\x07reticle\x18\x08 \x01(\x08\x12\x0e\n\x06mirror\x18\t \x01(\x08\x12\x0c\n\x04\x66lat\x18\n \x01(\x08\x12\x14\n\x0cmax_vertices\x18\x0b \x01(\r\x12\"\n\x06invert\x18\x0c \x01(\x0b\x32\x12.halolith.v1.BoxNmB\t\n\x07_mrc_nmB\n\n\x08_grid_nm\"%\n\x05Shard\x12\r\n\x05index\x18\x01 \x01(\r\x12\r\n\x05\x63ount\x18\x02 \x01(\r\"\xc5\x02\n\x07JobSpec\x12,\n\x06layout\x18\x01 \x01(\x0b\x32\x1c.halolith.v1.LayoutSelection\x12%\n\x04node\x18\x02 \x01(\x0b\x32\x17.halolith.v1.NodeChoice\x12\'\n\x05model\x18\x03 \x01(\x0b\x32\x18.halolith.v1.ModelChoice\x12*\n\x06tiling\x18\x04 \x01(\x0b\x32\x1a.halolith.v1.TilingOptions\x12&\n\x04mask\x18\x05 \x01(\x0b\x32\x18.halolith.v1.MaskOptions\x12!\n\x05shard\x18\x06 \x01(\x0b\x32\x12.halolith.v1.Shard\x12\x19\n\x11skip_verification\x18\x07 \x01(\x08\x12\x19\n\x0c\x65pe_limit_nm\x18\x08 \x01(\x01H\x00\x88\x01\x01\x42\x0f\n\r_epe_limit_nm\"p\n\x0ePlanJobRequest\x12\"\n\x04spec\x18\x01 \x01(\x0b\x32\x14.halolith.v1.JobSpec\x12!\n\x14measure_tolerance_nm\x18\x02 \x01(\x01H\x00\x88\x01\x01\x42\x17\n\x15_measure_tolerance_nm\".\n\tHaloTrial\x12\x0f\n\x07halo_px\x18\x01 \x01(\x05\x12\x10\n\x08\x65rror_nm\x18\x02 \x01(\x01\"|\n\x08\x45stimate\x12\x16\n\x0etiles_occupied\x18\x01 \x01(\x04\x12\x16\n\x0etiles_distinct\x18\x02 \x01(\x04\x12\x16\n\x0e\x64istinct_share\x18\x03 \x01(\x01\x12\x14\n\x0c\x63ore_seconds\x18\x04 \x01(\x01\x12\x12\n\nmask_bytes\x18\x05 \x01(\x04\"\xbb\x01\n\x0fPlanJobResponse\x12\x1f\n\x04plan\x18\x01 \x01(\x0b\x32\x11.halolith.v1.Plan\x12&\n\x06trials\x18\x02 \x03(\x0b\x32\x16.halolith.v1.HaloTrial\x12\x1f\n\x12sufficient_halo_px\x18\x03 \x01(\x05H\x00\x88\x01\x01\x12\'\n\x08\x65stimate\x18\x04 \x01(\x0b\x32\x15.halolith.v1.EstimateB\x15\n\x13_sufficient_halo_px\":\n\x08JobError\x12\x0e\n\x06status\x18\x01 \x01(\t\x12\x0f\n\x07message\x18\x02 \x01(\t\x12\r\n\x05\x66ield\x18\x03 \x01(\t\"\xb1\x01\n\x0bMaskSummary\x12\x10\n\x08polygons\x18\x01 \x01(\x04\x12\x10\n\x08vertices\x18\x02 \x01(\x04\x12\r\n\x05shots\x18\x03 \x01(\x04\x12\x17\n\x0fviolations_left\x18\x04 \x01(\x04\x12\x0f\n\x07grid_nm\x18\x05 \x01(\x01\x12\x12\n\nsize_bytes\x18\x06 \x01(\x04\x12\x0e\n\x06sha256\x18\x07 \x01(\t\x12\r\n\x05\x63\x65lls\x18\x08 \x01(\x04\x12\x12\n\nplacements\x18\t \x01(\x04\"E\n\x08Progress\x12\x0c\n\x04step\x18\x01 \x01(\t\x12\x0c\n\x04\x64one\x18\x02 \x01(\x04\x12\r\n\x05total\x18\x03 \x01(\x04\x12\x0e\n\x06notice\x18\x04 \x01(\t\"\xc5\x04\n\x03Job\x12\x0e\n\x06job_id\x18\x01 \x01(\t\x12$\n\x05state\x18\x02 \x01(\x0e\x32\x15.halolith.v1.JobState\x12$\n\x05\x65rror\x18\x03 \x01(\x0b\x32\x15.halolith.v1.JobError\x12/\n\x0b\x63reate_time\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12,\n\x08\x65nd_time\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x13\n\x0btiles_total\x18\x06 \x01(\x04\x12\x14\n\x0ctiles_solved\x18\x07 \x01(\x04\x12\x14\n\x0ctiles_reused\x18\x08 \x01(\x04\x12\x13\n\x0btiles_empty\x18\t \x01(\x04\x12\"\n\x04spec\x18\n \x01(\x0b\x32\x14.halolith.v1.JobSpec\x12\x1f\n\x04plan\x18\x0b \x01(\x0b\x32\x11.halolith.v1.Plan\x12&\n\x04mask\x18\x0c \x01(\x0b\x32\x18.halolith.v1.MaskSummary\x12*\n\x0cverification\x18\r \x01(\x0b\x32\x14.halolith.v1.Metrics\x12\'\n\x08progress\x18\x0e \x01(\x0b\x32\x15.halolith.v1.Progress\x12\x15\n\rplaces_mended\x18\x0f \x01(\x04\x12\x19\n\x11unverified_reason\x18\x10 \x01(\t\x12\x0f\n\x07notices\x18\x11 \x03(\t\x12\x10\n\x08\x62\x61tch_id\x18\x12 \x01(\t\x12\x16\n\x0emissing_shards\x18\x13 \x03(\r\"I\n\x0fStartJobRequest\x12\"\n\x04spec\x18\x01 \x01(\x0b\x32\x14.halolith.v1.JobSpec\x12\x12\n\nrequest_id\x18\x02 \x01(\t\"1\n\x10StartJobResponse\x12\x1d\n\x03job\x18\x01 \x01(\x0b\x32\x10.halolith.v1.Job\"\x1f\n\rGetJobRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"/\n\x0eGetJobResponse\x12\x1d\n\x03job\x18\x01 \x01(\x0b\x32\x10.halolith.v1.Job\"8\n\x0fListJobsRequest\x12\x11\n\tpage_size\x18\x01 \x01(\r\x12\x12\n\npage_token\x18\x02 \x01(\t\"K\n\x10ListJobsResponse\x12\x1e\n\x04jobs\x18\x01 \x03(\x0b\x32\x10.halolith.v1.Job\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"!\n\x0fWatchJobRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"1\n\x10WatchJobResponse\x12\x1d\n\x03job\x18\x01 \x01(\x0b\x32\x10.halolith.v1.Job\"\"\n\x10\x43\x61ncelJobRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"2\n\x11\x43\x61ncelJobResponse\x12\x1d\n\x03job\x18\x01 \x01(\x0b\x32\x10.halolith.v1.Job\"\"\n\x10\x44\x65leteJobRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"\x13\n\x11\x44\x65leteJobResponse\"%\n\x13\x44ownloadMaskRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"$\n\x14\x44ownloadMaskResponse\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\"\xb1\x01\n\x12SplitLayoutRequest\x12,\n\x06layout\x18\x01 \x01(\x0b\x32\x1c.halolith.v1.LayoutSelection\x12%\n\x04node\x18\x02 \x01(\x0b\x32\x17.halolith.v1.NodeChoice\x12*\n\x06tiling\x18\x03 \x01(\x0b\x32\x1a.halolith.v1.TilingOptions\x12\x1a\n\x12receptive_field_px\x18\x04 \x01(\r\"(\n\tTileIndex\x12\x0b\n\x03row\x18\x01 \x01(\r\x12\x0e\n\x06\x63olumn\x18\x02 \x01(\r\"7\n\x05Split\x12\x1f\n\x04plan\x18\x01 \x01(\x0b\x32\x11.halolith.v1.Plan\x12\r\n\x05layer\x18\x02 \x01(\t\"\x96\x01\n\x13SplitLayoutResponse\x12#\n\x05split\x18\x01 \x01(\x0b\x32\x12.halolith.v1.SplitH\x00\x12&\n\x04tile\x18\x02 \x01(\x0b\x32\x16.halolith.v1.TileIndexH\x00\x12*\n\x06window\x18\x03 \x01(\x0b\x32\x18.halolith.v1.RasterChunkH\x00\x42\x06\n\x04part\"r\n\x11StitchTilesHeader\x12!\n\x05split\x18\x01 \x01(\x0b\x32\x12.halolith.v1.Split\x12&\n\x04mask\x18\x02 \x01(\x0b\x32\x18.halolith.v1.MaskOptions\x12\x12\n\ntile_count\x18\x03 \x01(\x04\"\xa2\x01\n\x12StitchTilesRequest\x12\x30\n\x06header\x18\x01 \x01(\x0b\x32\x1e.halolith.v1.StitchTilesHeaderH\x00\x12&\n\x04tile\x18\x02 \x01(\x0b\x32\x16.halolith.v1.TileIndexH\x00\x12*\n\x06window\x18\x03 \x01(\x0b\x32\x18.halolith.v1.RasterChunkH\x00\x42\x06\n\x04part\"#\n\x13StitchTilesResponse\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\"\xb6\x02\n\x13\x45valuateMaskRequest\x12,\n\x06target\x18\x01 \x01(\x0b\x32\x1c.halolith.v1.LayoutSelection\x12*\n\x04mask\x18\x02 \x01(\x0b\x32\x1c.halolith.v1.LayoutSelection\x12%\n\x04node\x18\x03 \x01(\x0b\x32\x17.halolith.v1.NodeChoice\x12*\n\x06tiling\x18\x04 \x01(\x0b\x32\x1a.halolith.v1.TilingOptions\x12\x13\n\x06mrc_nm\x18\x05 \x01(\x01H\x00\x88\x01\x01\x12\x19\n\x0c\x65pe_limit_nm\x18\x06 \x01(\x01H\x01\x88\x01\x01\x12\x12\n\nseams_x_nm\x18\x07 \x03(\x01\x12\x12\n\nseams_y_nm\x18\x08 \x03(\x01\x42\t\n\x07_mrc_nmB\x0f\n\r_epe_limit_nm\"\xe3\x02\n\x14\x45valuateMaskResponse\x12%\n\x07metrics\x18\x01 \x01(\x0b\x32\x14.halolith.v1.Metrics\x12)\n\x0buncorrected\x18\x02 \x01(\x0b\x32\x14.halolith.v1.Metrics\x12\"\n\x06\x65xtent\x18\x03 \x01(\x0b\x32\x12.halolith.v1.BoxNm\x12&\n\x04node\x18\x04 \x01(\x0b\x32\x18.halolith.v1.ProcessNode\x12$\n\x07\x65pe_map\x18\x05 \x01(\x0b\x32\x13.halolith.v1.EpeMap\x12\x32\n\x0c\x65pe_at_seams\x18\x06 \x01(\x0b\x32\x1c.halolith.v1.EpeDistribution\x12\x33\n\repe_elsewhere\x18\x07 \x01(\x0b\x32\x1c.halolith.v1.EpeDistribution\x12\x0c\n\x04\x63\x65ll\x18\x08 \x01(\t\x12\x10\n\x08warnings\x18\t \x03(\t\"N\n\x16WatchEvaluationRequest\x12\x34\n\nevaluation\x18\x01 \x01(\x0b\x32 .halolith.v1.EvaluateMaskRequest\"\x81\x01\n\x17WatchEvaluationResponse\x12)\n\x08progress\x18\x01 \x01(\x0b\x32\x15.halolith.v1.ProgressH\x00\x12\x33\n\x06scores\x18\x02 \x01(\x0b\x32!.halolith.v1.EvaluateMaskResponseH\x00\x42\x06\n\x04part\"\xc0\x02\n\x15SimulateLayoutRequest\x12,\n\x06layout\x18\x01 \x01(\x0b\x32\x1c.halolith.v1.LayoutSelection\x12%\n\x04node\x18\x02 \x01(\x0b\x32\x17.halolith.v1.NodeChoice\x12*\n\x06tiling\x18\x03 \x01(\x0b\x32\x1a.halolith.v1.TilingOptions\x12+\n\x07\x63orners\x18\x04 \x03(\x0b\x32\x1a.halolith.v1.ProcessCorner\x12.\n\x08\x63ontours\x18\x05 \x01(\x0e\x32\x17.halolith.v1.FileFormatH\x00\x88\x01\x01\x12%\n\tcentre_on\x18\x06 \x01(\x0b\x32\x12.halolith.v1.BoxNm\x12\x15\n\rsend_progress\x18\x07 \x01(\x08\x42\x0b\n\t_contours\"\x8d\x01\n\nImageFrame\x12\"\n\x06\x65xtent\x18\x01 \x01(\x0b\x32\x12.halolith.v1.BoxNm\x12\x10\n\x08pixel_nm\x18\x02 \x01(\x01\x12\x18\n\x10resist_threshold\x18\x03 \x01(\x01\x12\x0c\n\x04node\x18\x04 \x01(\t\x12!\n\x05\x64rawn\x18\x05 \x01(\x0e\x32\x12.halolith.v1.Drawn\"\xb5\x01\n\x16SimulateLayoutResponse\x12(\n\x05\x66rame\x18\x01 \x01(\x0b\x32\x17.halolith.v1.ImageFrameH\x00\x12*\n\x06\x61\x65rial\x18\x02 \x01(\x0b\x32\x18.halolith.v1.RasterChunkH\x00\x12\x12\n\x08\x63ontours\x18\x03 \x01(\x0cH\x00\x12)\n\x08progress\x18\x04 \x01(\x0b\x32\x15.halolith.v1.ProgressH\x00\x42\x06\n\x04part\"\xbf\x01\n\x13\x46indContoursRequest\x12-\n\x07picture\x18\x01 \x01(\x0b\x32\x1c.halolith.v1.LayoutSelection\x12,\n\x06\x64\x65sign\x18\x02 \x01(\x0b\x32\x1c.halolith.v1.LayoutSelection\x12\x0f\n\x07near_nm\x18\x03 \x03(\x01\x12\'\n\x06\x66ormat\x18\x04 \x01(\x0e\x32\x17.halolith.v1.FileFormat\x12\x11\n\tsend_view\x18\x05 \x01(\x08\"\x80\x01\n\x14\x46indContoursResponse\x12&\n\x03\x66it\x18\x01 \x01(\x0b\x32\x17.halolith.v1.PictureFitH\x00\x12(\n\x04view\x18\x02 \x01(\x0b\x32\x18.halolith.v1.PictureViewH\x00\x12\x0e\n\x04\x64\x61ta\x18\x03 \x01(\x0cH\x00\x42\x06\n\x04part\"\xb7\x01\n\rMeasuredPrint\x12\x0c\n\x04name\x18\x01 \x01(\t\x12*\n\x04mask\x18\x02 \x01(\x0b\x32\x1c.halolith.v1.LayoutSelection\x12+\n\x05print\x18\x03 \x01(\x0b\x32\x1c.halolith.v1.LayoutSelection\x12\x11\n\x04\x64ose\x18\x04 \x01(\x01H\x00\x88\x01\x01\x12\x12\n\ndefocus_nm\x18\x05 \x01(\x01\x12\x0f\n\x07near_nm\x18\x06 \x03(\x01\x42\x07\n\x05_dose\",\n\x06\x41nchor\x12\x10\n\x08width_nm\x18\x01 \x01(\x01\x12\x10\n\x08pitch_nm\x18\x02 \x01(\x01\"\xed\x01\n\x10\x43\x61librateRequest\x12%\n\x04node\x18\x01 \x01(\x0b\x32\x17.halolith.v1.NodeChoice\x12\x0b\n\x03\x66it\x18\x02 \x03(\t\x12*\n\x06prints\x18\x03 \x03(\x0b\x32\x1a.halolith.v1.MeasuredPrint\x12\"\n\x06gauges\x18\x04 \x03(\x0b\x32\x12.halolith.v1.Gauge\x12\x30\n\ngauge_mask\x18\x05 \x01(\x0b\x32\x1c.halolith.v1.LayoutSelection\x12#\n\x06\x61nchor\x18\x06 \x01(\x0b\x32\x13.halolith.v1.Anchor\"\x91\x02\n\x0b\x43\x61libration\x12&\n\x04node\x18\x01 \x01(\x0b\x32\x18.halolith.v1.ProcessNode\x12(\n\x06values\x18\x02 \x03(\x0b\x32\x18.halolith.v1.FittedValue\x12%\n\x06\x62\x65\x66ore\x18\x03 \x01(\x0b\x32\x15.halolith.v1.FitError\x12$\n\x05\x61\x66ter\x18\x04 \x01(\x0b\x32\x15.halolith.v1.FitError\x12\'\n\x08held_out\x18\x05 \x01(\x0b\x32\x15.halolith.v1.FitError\x12(\n\tresiduals\x18\x06 \x03(\x0b\x32\x15.halolith.v1.Residual\x12\x10\n\x08warnings\x18\x07 \x03(\t\"w\n\x11\x43\x61librateResponse\x12)\n\x08progress\x18\x01 \x01(\x0b\x32\x15.halolith.v1.ProgressH\x00\x12/\n\x0b\x63\x61libration\x18\x02 \x01(\x0b\x32\x18.halolith.v1.CalibrationH\x00\x42\x06\n\x04part\"c\n\x11\x44rawGaugesRequest\x12%\n\x04node\x18\x01 \x01(\x0b\x32\x17.halolith.v1.NodeChoice\x12\'\n\x06\x66ormat\x18\x02 \x01(\x0e\x32\x17.halolith.v1.FileFormat\"F\n\x12\x44rawGaugesResponse\x12\x0c\n\x04mask\x18\x01 \x01(\x0c\x12\"\n\x06gauges\x18\x02 \x03(\x0b\x32\x12.halolith.v1.Gauge\"\xe3\x02\n\x14\x41nalyseWindowRequest\x12*\n\x04mask\x18\x01 \x01(\x0b\x32\x1c.halolith.v1.LayoutSelection\x12%\n\x04node\x18\x02 \x01(\x0b\x32\x17.halolith.v1.NodeChoice\x12*\n\x06tiling\x18\x03 \x01(\x0b\x32\x1a.halolith.v1.TilingOptions\x12\"\n\x06gauges\x18\x04 \x03(\x0b\x32\x12.halolith.v1.Gauge\x12,\n\x06target\x18\x05 \x01(\x0b\x32\x1c.halolith.v1.LayoutSelection\x12\x19\n\x0ctolerance_nm\x18\x06 \x01(\x01H\x00\x88\x01\x01\x12\x15\n\x08\x66ocus_nm\x18\x07 \x01(\x01H\x01\x88\x01\x01\x12\x19\n\x0clatitude_pct\x18\x08 \x01(\x01H\x02\x88\x01\x01\x42\x0f\n\r_tolerance_nmB\x0b\n\t_focus_nmB\x0f\n\r_latitude_pct\"\xd6\x01\n\x0eWindowAnalysis\x12&\n\x04node\x18\x01 \x01(\x0b\x32\x18.halolith.v1.ProcessNode\x12\x0f\n\x07\x66oci_nm\x18\x02 \x03(\x01\x12\r\n\x05\x64oses\x18\x03 \x03(\x01\x12\x14\n\x0clatitude_pct\x18\x04 \x01(\x01\x12\'\n\x06\x63ommon\x18\x05 \x01(\x0b\x32\x17.halolith.v1.DoseWindow\x12(\n\x06places\x18\x06 \x03(\x0b\x32\x18.halolith.v1.PlaceWindow\x12\x13\n\x0bplace_count\x18\x07 \x01(\x04\"{\n\x15\x41nalyseWindowResponse\x12)\n\x08progress\x18\x01 \x01(\x0b\x32\x15.halolith.v1.ProgressH\x00\x12/\n\x08\x61nalysis\x18\x02 \x01(\x0b\x32\x1b.halolith.v1.WindowAnalysisH\x00\x42\x06\n\x04part\"I\n\x14\x45xportKernelsRequest\x12\x31\n\x07kernels\x18\x01 \x01(\x0b\x32 .halolith.v1.BuildKernelsRequest\"@\n\x15\x45xportKernelsResponse\x12\'\n\x05table\x18\x01 \x01(\x0b\x32\x18.halolith.v1.KernelTable\"\x17\n\x15\x44\x65scribeWorkerRequest\"*\n\x16\x44\x65scribeWorkerResponse\x12\x10\n\x08\x63\x61pacity\x18\x01 \x01(\r\"?\n\nStepResult\x12$\n\x04tile\x18\x01 \x01(\x0b\x32\x16.halolith.v1.TileIndex\x12\x0b\n\x03key\x18\x02 \x01(\t\"\xdf\x01\n\x0eRunStepRequest\x12#\n\x03job\x18\x01 \x01(\x0b\x32\x14.halolith.v1.JobSpecH\x00\x12\x36\n\nevaluation\x18\x02 \x01(\x0b\x32 .halolith.v1.EvaluateMaskRequestH\x00\x12\x0b\n\x03run\x18\x03 \x01(\t\x12\x0c\n\x04step\x18\x04 \x01(\r\x12$\n\x04tile\x18\x05 \x01(\x0b\x32\x16.halolith.v1.TileIndex\x12\'\n\x06inputs\x18\x06 \x03(\x0b\x32\x17.halolith.v1.StepResultB\x06\n\x04work\"n\n\x0fRunStepResponse\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\x0e\n\x06reused\x18\x02 \x01(\x08\x12\x0f\n\x07notices\x18\x03 \x03(\t\x12\x15\n\rstorage_reads\x18\x04 \x01(\r\x12\x16\n\x0estorage_writes\x18\x05 \x01(\r*W\n\nFileFormat\x12\x1b\n\x17\x46ILE_FORMAT_UNSPECIFIED\x10\x00\x12\x15\n\x11\x46ILE_FORMAT_GDSII\x10\x01\x12\x15\n\x11\x46ILE_FORMAT_OASIS\x10\x02*\x9a\x01\n\x08JobState\x12\x19\n\x15JOB_STATE_UNSPECIFIED\x10\x00\x12\x14\n\x10JOB_STATE_QUEUED\x10\x01\x12\x15\n\x11JOB_STATE_RUNNING\x10\x02\x12\x17\n\x13JOB_STATE_SUCCEEDED\x10\x03\x12\x14\n\x10JOB_STATE_FAILED\x10\x04\x12\x17\n\x13JOB_STATE_CANCELLED\x10\x05\x32\xa5\x10\n\rTilingService\x12S\n\x0cGetCatalogue\x12 .halolith.v1.GetCatalogueRequest\x1a!.halolith.v1.GetCatalogueResponse\x12U\n\x0cUploadLayout\x12 .halolith.v1.UploadLayoutRequest\x1a!.halolith.v1.UploadLayoutResponse(\x01\x12Y\n\x0e\x44\x65scribeLayout\x12\".halolith.v1.DescribeLayoutRequest\x1a#.halolith.v1.DescribeLayoutResponse\x12^\n\x0fRasteriseLayout\x12#.halolith.v1.RasteriseLayoutRequest\x1a$.halolith.v1.RasteriseLayoutResponse0\x01\x12U\n\x0cListPolygons\x12 .halolith.v1.ListPolygonsRequest\x1a!.halolith.v1.ListPolygonsResponse0\x01\x12\x44\n\x07PlanJob\x12\x1b.halolith.v1.PlanJobRequest\x1a\x1c.halolith.v1.PlanJobResponse\x12G\n\x08StartJob\x12\x1c.halolith.v1.StartJobRequest\x1a\x1d.halolith.v1.StartJobResponse\x12\x41\n\x06GetJob\x12\x1a.halolith.v1.GetJobRequest\x1a\x1b.halolith.v1.GetJobResponse\x12G\n\x08ListJobs\x12\x1c.halolith.v1.ListJobsRequest\x1a\x1d.halolith.v1.ListJobsResponse\x12I\n\x08WatchJob\x12\x1c.halolith.v1.WatchJobRequest\x1a\x1d.halolith.v1.WatchJobResponse0\x01\x12J\n\tCancelJob\x12\x1d.halolith.v1.CancelJobRequest\x1a\x1e.halolith.v1.CancelJobResponse\x12J\n\tDeleteJob\x12\x1d.halolith.v1.DeleteJobRequest\x1a\x1e.halolith.v1.DeleteJobResponse\x12U\n\x0c\x44ownloadMask\x12 .halolith.v1.DownloadMaskRequest\x1a!.halolith.v1.DownloadMaskResponse0\x01\x12R\n\x0bSplitLayout\x12\x1f.halolith.v1.SplitLayoutRequest\x1a .halolith.v1.SplitLayoutResponse0\x01\x12T\n\x0bStitchTiles\x12\x1f.halolith.v1.StitchTilesRequest\x1a .halolith.v1.StitchTilesResponse(\x01\x30\x01\x12S\n\x0c\x45valuateMask\x12 .halolith.v1.EvaluateMaskRequest\x1a!.halolith.v1.EvaluateMaskResponse\x12^\n\x0fWatchEvaluation\x12#.halolith.v1.WatchEvaluationRequest\x1a$.halolith.v1.WatchEvaluationResponse0\x01\x12[\n\x0eSimulateLayout\x12\".halolith.v1.SimulateLayoutRequest\x1a#.halolith.v1.SimulateLayoutResponse0\x01\x12L\n\tCalibrate\x12\x1d.halolith.v1.CalibrateRequest\x1a\x1e.halolith.v1.CalibrateResponse0\x01\x12U\n\x0c\x46indContours\x12 .halolith.v1.FindContoursRequest\x1a!.halolith.v1.FindContoursResponse0\x01\x12M\n\nDrawGauges\x12\x1e.halolith.v1.DrawGaugesRequest\x1a\x1f.halolith.v1.DrawGaugesResponse\x12X\n\rAnalyseWindow\x12!.halolith.v1.AnalyseWindowRequest\x1a\".halolith.v1.AnalyseWindowResponse0\x01\x12V\n\rExportKernels\x12!.halolith.v1.ExportKernelsRequest\x1a\".halolith.v1.ExportKernelsResponse\x12Y\n\x0e\x44\x65scribeWorker\x12\".halolith.v1.DescribeWorkerRequest\x1a#.halolith.v1.DescribeWorkerResponse\x12\x44\n\x07RunStep\x12\x1b.halolith.v1.RunStepRequest\x1a\x1c.halolith.v1.RunStepResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18halolith/v1/tiling.proto\x12\x0bhalolith.v1\x1a\x1chalolith/v1/evaluation.proto\x1a\x1bhalolith/v1/inference.proto\x1a\x16halolith/v1/jobs.proto\x1a\x19halolith/v1/layouts.proto\x1a\x17halolith/v1/masks.proto\x1a\x1bhalolith/v1/metrology.proto\x1a\x19halolith/v1/process.proto\x1a\x1bhalolith/v1/stitching.proto\x1a\x19halolith/v1/workers.proto\"<\n\x13GetCatalogueRequest\x12%\n\x04node\x18\x01 \x01(\x0b\x32\x17.halolith.v1.NodeChoice\"\xdb\x01\n\x14GetCatalogueResponse\x12\'\n\x05nodes\x18\x01 \x03(\x0b\x32\x18.halolith.v1.ProcessNode\x12&\n\x06models\x18\x02 \x03(\x0b\x32\x16.halolith.v1.ModelInfo\x12\x41\n\x08versions\x18\x03 \x03(\x0b\x32/.halolith.v1.GetCatalogueResponse.VersionsEntry\x1a/\n\rVersionsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\x32\xa5\x10\n\rTilingService\x12S\n\x0cGetCatalogue\x12 .halolith.v1.GetCatalogueRequest\x1a!.halolith.v1.GetCatalogueResponse\x12U\n\x0cUploadLayout\x12 .halolith.v1.UploadLayoutRequest\x1a!.halolith.v1.UploadLayoutResponse(\x01\x12Y\n\x0e\x44\x65scribeLayout\x12\".halolith.v1.DescribeLayoutRequest\x1a#.halolith.v1.DescribeLayoutResponse\x12^\n\x0fRasteriseLayout\x12#.halolith.v1.RasteriseLayoutRequest\x1a$.halolith.v1.RasteriseLayoutResponse0\x01\x12U\n\x0cListPolygons\x12 .halolith.v1.ListPolygonsRequest\x1a!.halolith.v1.ListPolygonsResponse0\x01\x12\x44\n\x07PlanJob\x12\x1b.halolith.v1.PlanJobRequest\x1a\x1c.halolith.v1.PlanJobResponse\x12G\n\x08StartJob\x12\x1c.halolith.v1.StartJobRequest\x1a\x1d.halolith.v1.StartJobResponse\x12\x41\n\x06GetJob\x12\x1a.halolith.v1.GetJobRequest\x1a\x1b.halolith.v1.GetJobResponse\x12G\n\x08ListJobs\x12\x1c.halolith.v1.ListJobsRequest\x1a\x1d.halolith.v1.ListJobsResponse\x12I\n\x08WatchJob\x12\x1c.halolith.v1.WatchJobRequest\x1a\x1d.halolith.v1.WatchJobResponse0\x01\x12J\n\tCancelJob\x12\x1d.halolith.v1.CancelJobRequest\x1a\x1e.halolith.v1.CancelJobResponse\x12J\n\tDeleteJob\x12\x1d.halolith.v1.DeleteJobRequest\x1a\x1e.halolith.v1.DeleteJobResponse\x12U\n\x0c\x44ownloadMask\x12 .halolith.v1.DownloadMaskRequest\x1a!.halolith.v1.DownloadMaskResponse0\x01\x12R\n\x0bSplitLayout\x12\x1f.halolith.v1.SplitLayoutRequest\x1a .halolith.v1.SplitLayoutResponse0\x01\x12T\n\x0bStitchTiles\x12\x1f.halolith.v1.StitchTilesRequest\x1a .halolith.v1.StitchTilesResponse(\x01\x30\x01\x12S\n\x0c\x45valuateMask\x12 .halolith.v1.EvaluateMaskRequest\x1a!.halolith.v1.EvaluateMaskResponse\x12^\n\x0fWatchEvaluation\x12#.halolith.v1.WatchEvaluationRequest\x1a$.halolith.v1.WatchEvaluationResponse0\x01\x12[\n\x0eSimulateLayout\x12\".halolith.v1.SimulateLayoutRequest\x1a#.halolith.v1.SimulateLayoutResponse0\x01\x12L\n\tCalibrate\x12\x1d.halolith.v1.CalibrateRequest\x1a\x1e.halolith.v1.CalibrateResponse0\x01\x12U\n\x0c\x46indContours\x12 .halolith.v1.FindContoursRequest\x1a!.halolith.v1.FindContoursResponse0\x01\x12M\n\nDrawGauges\x12\x1e.halolith.v1.DrawGaugesRequest\x1a\x1f.halolith.v1.DrawGaugesResponse\x12X\n\rAnalyseWindow\x12!.halolith.v1.AnalyseWindowRequest\x1a\".halolith.v1.AnalyseWindowResponse0\x01\x12V\n\rExportKernels\x12!.halolith.v1.ExportKernelsRequest\x1a\".halolith.v1.ExportKernelsResponse\x12Y\n\x0e\x44\x65scribeWorker\x12\".halolith.v1.DescribeWorkerRequest\x1a#.halolith.v1.DescribeWorkerResponse\x12\x44\n\x07RunStep\x12\x1b.halolith.v1.RunStepRequest\x1a\x1c.halolith.v1.RunStepResponseP\x00P\x02P\x03P\x04P\x05P\x07P\x08\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -40,154 +49,12 @@ if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_GETCATALOGUERESPONSE_VERSIONSENTRY']._loaded_options = None
   _globals['_GETCATALOGUERESPONSE_VERSIONSENTRY']._serialized_options = b'8\001'
-  _globals['_FILEFORMAT']._serialized_start=9551
-  _globals['_FILEFORMAT']._serialized_end=9638
-  _globals['_JOBSTATE']._serialized_start=9641
-  _globals['_JOBSTATE']._serialized_end=9795
-  _globals['_GETCATALOGUEREQUEST']._serialized_start=237
-  _globals['_GETCATALOGUEREQUEST']._serialized_end=297
-  _globals['_GETCATALOGUERESPONSE']._serialized_start=300
-  _globals['_GETCATALOGUERESPONSE']._serialized_end=519
-  _globals['_GETCATALOGUERESPONSE_VERSIONSENTRY']._serialized_start=472
-  _globals['_GETCATALOGUERESPONSE_VERSIONSENTRY']._serialized_end=519
-  _globals['_UPLOADLAYOUTREQUEST']._serialized_start=521
-  _globals['_UPLOADLAYOUTREQUEST']._serialized_end=556
-  _globals['_UPLOADLAYOUTRESPONSE']._serialized_start=558
-  _globals['_UPLOADLAYOUTRESPONSE']._serialized_end=599
-  _globals['_LAYOUTSELECTION']._serialized_start=602
-  _globals['_LAYOUTSELECTION']._serialized_end=828
-  _globals['_DESCRIBELAYOUTREQUEST']._serialized_start=830
-  _globals['_DESCRIBELAYOUTREQUEST']._serialized_end=952
-  _globals['_LAYERINFO']._serialized_start=954
-  _globals['_LAYERINFO']._serialized_end=1046
-  _globals['_MASKORIGIN']._serialized_start=1049
-  _globals['_MASKORIGIN']._serialized_end=1354
-  _globals['_DESCRIBELAYOUTRESPONSE']._serialized_start=1357
-  _globals['_DESCRIBELAYOUTRESPONSE']._serialized_end=1572
-  _globals['_RASTERISELAYOUTREQUEST']._serialized_start=1574
-  _globals['_RASTERISELAYOUTREQUEST']._serialized_end=1662
-  _globals['_RASTERISELAYOUTRESPONSE']._serialized_start=1664
-  _globals['_RASTERISELAYOUTRESPONSE']._serialized_end=1733
-  _globals['_LISTPOLYGONSREQUEST']._serialized_start=1735
-  _globals['_LISTPOLYGONSREQUEST']._serialized_end=1802
-  _globals['_LISTPOLYGONSRESPONSE']._serialized_start=1804
-  _globals['_LISTPOLYGONSRESPONSE']._serialized_end=1871
-  _globals['_MASKOPTIONS']._serialized_start=1874
-  _globals['_MASKOPTIONS']._serialized_end=2194
-  _globals['_SHARD']._serialized_start=2196
-  _globals['_SHARD']._serialized_end=2233
-  _globals['_JOBSPEC']._serialized_start=2236
-  _globals['_JOBSPEC']._serialized_end=2561
-  _globals['_PLANJOBREQUEST']._serialized_start=2563
-  _globals['_PLANJOBREQUEST']._serialized_end=2675
-  _globals['_HALOTRIAL']._serialized_start=2677
-  _globals['_HALOTRIAL']._serialized_end=2723
-  _globals['_ESTIMATE']._serialized_start=2725
-  _globals['_ESTIMATE']._serialized_end=2849
-  _globals['_PLANJOBRESPONSE']._serialized_start=2852
-  _globals['_PLANJOBRESPONSE']._serialized_end=3039
-  _globals['_JOBERROR']._serialized_start=3041
-  _globals['_JOBERROR']._serialized_end=3099
-  _globals['_MASKSUMMARY']._serialized_start=3102
-  _globals['_MASKSUMMARY']._serialized_end=3279
-  _globals['_PROGRESS']._serialized_start=3281
-  _globals['_PROGRESS']._serialized_end=3350
-  _globals['_JOB']._serialized_start=3353
-  _globals['_JOB']._serialized_end=3934
-  _globals['_STARTJOBREQUEST']._serialized_start=3936
-  _globals['_STARTJOBREQUEST']._serialized_end=4009
-  _globals['_STARTJOBRESPONSE']._serialized_start=4011
-  _globals['_STARTJOBRESPONSE']._serialized_end=4060
-  _globals['_GETJOBREQUEST']._serialized_start=4062
-  _globals['_GETJOBREQUEST']._serialized_end=4093
-  _globals['_GETJOBRESPONSE']._serialized_start=4095
-  _globals['_GETJOBRESPONSE']._serialized_end=4142
-  _globals['_LISTJOBSREQUEST']._serialized_start=4144
-  _globals['_LISTJOBSREQUEST']._serialized_end=4200
-  _globals['_LISTJOBSRESPONSE']._serialized_start=4202
-  _globals['_LISTJOBSRESPONSE']._serialized_end=4277
-  _globals['_WATCHJOBREQUEST']._serialized_start=4279
-  _globals['_WATCHJOBREQUEST']._serialized_end=4312
-  _globals['_WATCHJOBRESPONSE']._serialized_start=4314
-  _globals['_WATCHJOBRESPONSE']._serialized_end=4363
-  _globals['_CANCELJOBREQUEST']._serialized_start=4365
-  _globals['_CANCELJOBREQUEST']._serialized_end=4399
-  _globals['_CANCELJOBRESPONSE']._serialized_start=4401
-  _globals['_CANCELJOBRESPONSE']._serialized_end=4451
-  _globals['_DELETEJOBREQUEST']._serialized_start=4453
-  _globals['_DELETEJOBREQUEST']._serialized_end=4487
-  _globals['_DELETEJOBRESPONSE']._serialized_start=4489
-  _globals['_DELETEJOBRESPONSE']._serialized_end=4508
-  _globals['_DOWNLOADMASKREQUEST']._serialized_start=4510
-  _globals['_DOWNLOADMASKREQUEST']._serialized_end=4547
-  _globals['_DOWNLOADMASKRESPONSE']._serialized_start=4549
-  _globals['_DOWNLOADMASKRESPONSE']._serialized_end=4585
-  _globals['_SPLITLAYOUTREQUEST']._serialized_start=4588
-  _globals['_SPLITLAYOUTREQUEST']._serialized_end=4765
-  _globals['_TILEINDEX']._serialized_start=4767
-  _globals['_TILEINDEX']._serialized_end=4807
-  _globals['_SPLIT']._serialized_start=4809
-  _globals['_SPLIT']._serialized_end=4864
-  _globals['_SPLITLAYOUTRESPONSE']._serialized_start=4867
-  _globals['_SPLITLAYOUTRESPONSE']._serialized_end=5017
-  _globals['_STITCHTILESHEADER']._serialized_start=5019
-  _globals['_STITCHTILESHEADER']._serialized_end=5133
-  _globals['_STITCHTILESREQUEST']._serialized_start=5136
-  _globals['_STITCHTILESREQUEST']._serialized_end=5298
-  _globals['_STITCHTILESRESPONSE']._serialized_start=5300
-  _globals['_STITCHTILESRESPONSE']._serialized_end=5335
-  _globals['_EVALUATEMASKREQUEST']._serialized_start=5338
-  _globals['_EVALUATEMASKREQUEST']._serialized_end=5648
-  _globals['_EVALUATEMASKRESPONSE']._serialized_start=5651
-  _globals['_EVALUATEMASKRESPONSE']._serialized_end=6006
-  _globals['_WATCHEVALUATIONREQUEST']._serialized_start=6008
-  _globals['_WATCHEVALUATIONREQUEST']._serialized_end=6086
-  _globals['_WATCHEVALUATIONRESPONSE']._serialized_start=6089
-  _globals['_WATCHEVALUATIONRESPONSE']._serialized_end=6218
-  _globals['_SIMULATELAYOUTREQUEST']._serialized_start=6221
-  _globals['_SIMULATELAYOUTREQUEST']._serialized_end=6541
-  _globals['_IMAGEFRAME']._serialized_start=6544
-  _globals['_IMAGEFRAME']._serialized_end=6685
-  _globals['_SIMULATELAYOUTRESPONSE']._serialized_start=6688
-  _globals['_SIMULATELAYOUTRESPONSE']._serialized_end=6869
-  _globals['_FINDCONTOURSREQUEST']._serialized_start=6872
-  _globals['_FINDCONTOURSREQUEST']._serialized_end=7063
-  _globals['_FINDCONTOURSRESPONSE']._serialized_start=7066
-  _globals['_FINDCONTOURSRESPONSE']._serialized_end=7194
-  _globals['_MEASUREDPRINT']._serialized_start=7197
-  _globals['_MEASUREDPRINT']._serialized_end=7380
-  _globals['_ANCHOR']._serialized_start=7382
-  _globals['_ANCHOR']._serialized_end=7426
-  _globals['_CALIBRATEREQUEST']._serialized_start=7429
-  _globals['_CALIBRATEREQUEST']._serialized_end=7666
-  _globals['_CALIBRATION']._serialized_start=7669
-  _globals['_CALIBRATION']._serialized_end=7942
-  _globals['_CALIBRATERESPONSE']._serialized_start=7944
-  _globals['_CALIBRATERESPONSE']._serialized_end=8063
-  _globals['_DRAWGAUGESREQUEST']._serialized_start=8065
-  _globals['_DRAWGAUGESREQUEST']._serialized_end=8164
-  _globals['_DRAWGAUGESRESPONSE']._serialized_start=8166
-  _globals['_DRAWGAUGESRESPONSE']._serialized_end=8236
-  _globals['_ANALYSEWINDOWREQUEST']._serialized_start=8239
-  _globals['_ANALYSEWINDOWREQUEST']._serialized_end=8594
-  _globals['_WINDOWANALYSIS']._serialized_start=8597
-  _globals['_WINDOWANALYSIS']._serialized_end=8811
-  _globals['_ANALYSEWINDOWRESPONSE']._serialized_start=8813
-  _globals['_ANALYSEWINDOWRESPONSE']._serialized_end=8936
-  _globals['_EXPORTKERNELSREQUEST']._serialized_start=8938
-  _globals['_EXPORTKERNELSREQUEST']._serialized_end=9011
-  _globals['_EXPORTKERNELSRESPONSE']._serialized_start=9013
-  _globals['_EXPORTKERNELSRESPONSE']._serialized_end=9077
-  _globals['_DESCRIBEWORKERREQUEST']._serialized_start=9079
-  _globals['_DESCRIBEWORKERREQUEST']._serialized_end=9102
-  _globals['_DESCRIBEWORKERRESPONSE']._serialized_start=9104
-  _globals['_DESCRIBEWORKERRESPONSE']._serialized_end=9146
-  _globals['_STEPRESULT']._serialized_start=9148
-  _globals['_STEPRESULT']._serialized_end=9211
-  _globals['_RUNSTEPREQUEST']._serialized_start=9214
-  _globals['_RUNSTEPREQUEST']._serialized_end=9437
-  _globals['_RUNSTEPRESPONSE']._serialized_start=9439
-  _globals['_RUNSTEPRESPONSE']._serialized_end=9549
-  _globals['_TILINGSERVICE']._serialized_start=9798
-  _globals['_TILINGSERVICE']._serialized_end=11883
+  _globals['_GETCATALOGUEREQUEST']._serialized_start=288
+  _globals['_GETCATALOGUEREQUEST']._serialized_end=348
+  _globals['_GETCATALOGUERESPONSE']._serialized_start=351
+  _globals['_GETCATALOGUERESPONSE']._serialized_end=570
+  _globals['_GETCATALOGUERESPONSE_VERSIONSENTRY']._serialized_start=523
+  _globals['_GETCATALOGUERESPONSE_VERSIONSENTRY']._serialized_end=570
+  _globals['_TILINGSERVICE']._serialized_start=573
+  _globals['_TILINGSERVICE']._serialized_end=2658
 # @@protoc_insertion_point(module_scope)

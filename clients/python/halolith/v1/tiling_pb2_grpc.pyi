@@ -5,7 +5,93 @@ isort:skip_file
 
 from collections import abc as _abc
 from grpc import aio as _aio
+from halolith.v1 import evaluation_pb2 as _evaluation_pb2
+from halolith.v1 import jobs_pb2 as _jobs_pb2
+from halolith.v1 import layouts_pb2 as _layouts_pb2
+from halolith.v1 import metrology_pb2 as _metrology_pb2
+from halolith.v1 import stitching_pb2 as _stitching_pb2
 from halolith.v1 import tiling_pb2 as _tiling_pb2
+from halolith.v1 import workers_pb2 as _workers_pb2
+from halolith.v1.evaluation_pb2 import EvaluateMaskRequest as EvaluateMaskRequest
+from halolith.v1.evaluation_pb2 import EvaluateMaskResponse as EvaluateMaskResponse
+from halolith.v1.evaluation_pb2 import ImageFrame as ImageFrame
+from halolith.v1.evaluation_pb2 import SimulateLayoutRequest as SimulateLayoutRequest
+from halolith.v1.evaluation_pb2 import SimulateLayoutResponse as SimulateLayoutResponse
+from halolith.v1.evaluation_pb2 import WatchEvaluationRequest as WatchEvaluationRequest
+from halolith.v1.evaluation_pb2 import WatchEvaluationResponse as WatchEvaluationResponse
+from halolith.v1.jobs_pb2 import CancelJobRequest as CancelJobRequest
+from halolith.v1.jobs_pb2 import CancelJobResponse as CancelJobResponse
+from halolith.v1.jobs_pb2 import DeleteJobRequest as DeleteJobRequest
+from halolith.v1.jobs_pb2 import DeleteJobResponse as DeleteJobResponse
+from halolith.v1.jobs_pb2 import DownloadMaskRequest as DownloadMaskRequest
+from halolith.v1.jobs_pb2 import DownloadMaskResponse as DownloadMaskResponse
+from halolith.v1.jobs_pb2 import Estimate as Estimate
+from halolith.v1.jobs_pb2 import GetJobRequest as GetJobRequest
+from halolith.v1.jobs_pb2 import GetJobResponse as GetJobResponse
+from halolith.v1.jobs_pb2 import HaloTrial as HaloTrial
+from halolith.v1.jobs_pb2 import JOB_STATE_CANCELLED as JOB_STATE_CANCELLED
+from halolith.v1.jobs_pb2 import JOB_STATE_FAILED as JOB_STATE_FAILED
+from halolith.v1.jobs_pb2 import JOB_STATE_QUEUED as JOB_STATE_QUEUED
+from halolith.v1.jobs_pb2 import JOB_STATE_RUNNING as JOB_STATE_RUNNING
+from halolith.v1.jobs_pb2 import JOB_STATE_SUCCEEDED as JOB_STATE_SUCCEEDED
+from halolith.v1.jobs_pb2 import JOB_STATE_UNSPECIFIED as JOB_STATE_UNSPECIFIED
+from halolith.v1.jobs_pb2 import Job as Job
+from halolith.v1.jobs_pb2 import JobError as JobError
+from halolith.v1.jobs_pb2 import JobSpec as JobSpec
+from halolith.v1.jobs_pb2 import JobState as JobState
+from halolith.v1.jobs_pb2 import ListJobsRequest as ListJobsRequest
+from halolith.v1.jobs_pb2 import ListJobsResponse as ListJobsResponse
+from halolith.v1.jobs_pb2 import PlanJobRequest as PlanJobRequest
+from halolith.v1.jobs_pb2 import PlanJobResponse as PlanJobResponse
+from halolith.v1.jobs_pb2 import Progress as Progress
+from halolith.v1.jobs_pb2 import Shard as Shard
+from halolith.v1.jobs_pb2 import StartJobRequest as StartJobRequest
+from halolith.v1.jobs_pb2 import StartJobResponse as StartJobResponse
+from halolith.v1.jobs_pb2 import WatchJobRequest as WatchJobRequest
+from halolith.v1.jobs_pb2 import WatchJobResponse as WatchJobResponse
+from halolith.v1.layouts_pb2 import DescribeLayoutRequest as DescribeLayoutRequest
+from halolith.v1.layouts_pb2 import DescribeLayoutResponse as DescribeLayoutResponse
+from halolith.v1.layouts_pb2 import LayerInfo as LayerInfo
+from halolith.v1.layouts_pb2 import LayoutSelection as LayoutSelection
+from halolith.v1.layouts_pb2 import ListPolygonsRequest as ListPolygonsRequest
+from halolith.v1.layouts_pb2 import ListPolygonsResponse as ListPolygonsResponse
+from halolith.v1.layouts_pb2 import MaskOrigin as MaskOrigin
+from halolith.v1.layouts_pb2 import RasteriseLayoutRequest as RasteriseLayoutRequest
+from halolith.v1.layouts_pb2 import RasteriseLayoutResponse as RasteriseLayoutResponse
+from halolith.v1.layouts_pb2 import UploadLayoutRequest as UploadLayoutRequest
+from halolith.v1.layouts_pb2 import UploadLayoutResponse as UploadLayoutResponse
+from halolith.v1.masks_pb2 import FILE_FORMAT_GDSII as FILE_FORMAT_GDSII
+from halolith.v1.masks_pb2 import FILE_FORMAT_OASIS as FILE_FORMAT_OASIS
+from halolith.v1.masks_pb2 import FILE_FORMAT_UNSPECIFIED as FILE_FORMAT_UNSPECIFIED
+from halolith.v1.masks_pb2 import FileFormat as FileFormat
+from halolith.v1.masks_pb2 import MaskOptions as MaskOptions
+from halolith.v1.masks_pb2 import MaskSummary as MaskSummary
+from halolith.v1.metrology_pb2 import AnalyseWindowRequest as AnalyseWindowRequest
+from halolith.v1.metrology_pb2 import AnalyseWindowResponse as AnalyseWindowResponse
+from halolith.v1.metrology_pb2 import Anchor as Anchor
+from halolith.v1.metrology_pb2 import CalibrateRequest as CalibrateRequest
+from halolith.v1.metrology_pb2 import CalibrateResponse as CalibrateResponse
+from halolith.v1.metrology_pb2 import Calibration as Calibration
+from halolith.v1.metrology_pb2 import DrawGaugesRequest as DrawGaugesRequest
+from halolith.v1.metrology_pb2 import DrawGaugesResponse as DrawGaugesResponse
+from halolith.v1.metrology_pb2 import ExportKernelsRequest as ExportKernelsRequest
+from halolith.v1.metrology_pb2 import ExportKernelsResponse as ExportKernelsResponse
+from halolith.v1.metrology_pb2 import FindContoursRequest as FindContoursRequest
+from halolith.v1.metrology_pb2 import FindContoursResponse as FindContoursResponse
+from halolith.v1.metrology_pb2 import MeasuredPrint as MeasuredPrint
+from halolith.v1.metrology_pb2 import WindowAnalysis as WindowAnalysis
+from halolith.v1.stitching_pb2 import Split as Split
+from halolith.v1.stitching_pb2 import SplitLayoutRequest as SplitLayoutRequest
+from halolith.v1.stitching_pb2 import SplitLayoutResponse as SplitLayoutResponse
+from halolith.v1.stitching_pb2 import StitchTilesHeader as StitchTilesHeader
+from halolith.v1.stitching_pb2 import StitchTilesRequest as StitchTilesRequest
+from halolith.v1.stitching_pb2 import StitchTilesResponse as StitchTilesResponse
+from halolith.v1.stitching_pb2 import TileIndex as TileIndex
+from halolith.v1.workers_pb2 import DescribeWorkerRequest as DescribeWorkerRequest
+from halolith.v1.workers_pb2 import DescribeWorkerResponse as DescribeWorkerResponse
+from halolith.v1.workers_pb2 import RunStepRequest as RunStepRequest
+from halolith.v1.workers_pb2 import RunStepResponse as RunStepResponse
+from halolith.v1.workers_pb2 import StepResult as StepResult
 import abc as _abc_1
 import grpc as _grpc
 import sys
@@ -38,53 +124,53 @@ class TilingServiceStub:
     def __new__(cls, channel: _aio.Channel) -> TilingServiceAsyncStub: ...
     GetCatalogue: _grpc.UnaryUnaryMultiCallable[_tiling_pb2.GetCatalogueRequest, _tiling_pb2.GetCatalogueResponse]
     """The nodes and models that jobs can use here."""
-    UploadLayout: _grpc.StreamUnaryMultiCallable[_tiling_pb2.UploadLayoutRequest, _tiling_pb2.UploadLayoutResponse]
+    UploadLayout: _grpc.StreamUnaryMultiCallable[_layouts_pb2.UploadLayoutRequest, _layouts_pb2.UploadLayoutResponse]
     """Stores a layout file. Equal files get equal ids."""
-    DescribeLayout: _grpc.UnaryUnaryMultiCallable[_tiling_pb2.DescribeLayoutRequest, _tiling_pb2.DescribeLayoutResponse]
+    DescribeLayout: _grpc.UnaryUnaryMultiCallable[_layouts_pb2.DescribeLayoutRequest, _layouts_pb2.DescribeLayoutResponse]
     """The cells, layers and units of a stored layout."""
-    RasteriseLayout: _grpc.UnaryStreamMultiCallable[_tiling_pb2.RasteriseLayoutRequest, _tiling_pb2.RasteriseLayoutResponse]
+    RasteriseLayout: _grpc.UnaryStreamMultiCallable[_layouts_pb2.RasteriseLayoutRequest, _layouts_pb2.RasteriseLayoutResponse]
     """One area of a stored layout, as the share of each pixel that is drawn."""
-    ListPolygons: _grpc.UnaryStreamMultiCallable[_tiling_pb2.ListPolygonsRequest, _tiling_pb2.ListPolygonsResponse]
+    ListPolygons: _grpc.UnaryStreamMultiCallable[_layouts_pb2.ListPolygonsRequest, _layouts_pb2.ListPolygonsResponse]
     """The shapes of a stored layout, or of one area of it, flat and merged."""
-    PlanJob: _grpc.UnaryUnaryMultiCallable[_tiling_pb2.PlanJobRequest, _tiling_pb2.PlanJobResponse]
+    PlanJob: _grpc.UnaryUnaryMultiCallable[_jobs_pb2.PlanJobRequest, _jobs_pb2.PlanJobResponse]
     """The plan that a job would follow."""
-    StartJob: _grpc.UnaryUnaryMultiCallable[_tiling_pb2.StartJobRequest, _tiling_pb2.StartJobResponse]
+    StartJob: _grpc.UnaryUnaryMultiCallable[_jobs_pb2.StartJobRequest, _jobs_pb2.StartJobResponse]
     """Checks a job and queues it. Answers RESOURCE_EXHAUSTED when the queue is full."""
-    GetJob: _grpc.UnaryUnaryMultiCallable[_tiling_pb2.GetJobRequest, _tiling_pb2.GetJobResponse]
+    GetJob: _grpc.UnaryUnaryMultiCallable[_jobs_pb2.GetJobRequest, _jobs_pb2.GetJobResponse]
     """A job as it stands."""
-    ListJobs: _grpc.UnaryUnaryMultiCallable[_tiling_pb2.ListJobsRequest, _tiling_pb2.ListJobsResponse]
+    ListJobs: _grpc.UnaryUnaryMultiCallable[_jobs_pb2.ListJobsRequest, _jobs_pb2.ListJobsResponse]
     """The stored jobs, newest first."""
-    WatchJob: _grpc.UnaryStreamMultiCallable[_tiling_pb2.WatchJobRequest, _tiling_pb2.WatchJobResponse]
+    WatchJob: _grpc.UnaryStreamMultiCallable[_jobs_pb2.WatchJobRequest, _jobs_pb2.WatchJobResponse]
     """The job now, and again at each change until it ends. Dropping this call leaves the job running."""
-    CancelJob: _grpc.UnaryUnaryMultiCallable[_tiling_pb2.CancelJobRequest, _tiling_pb2.CancelJobResponse]
+    CancelJob: _grpc.UnaryUnaryMultiCallable[_jobs_pb2.CancelJobRequest, _jobs_pb2.CancelJobResponse]
     """Stops a job. Its finished tiles are kept for the next one."""
-    DeleteJob: _grpc.UnaryUnaryMultiCallable[_tiling_pb2.DeleteJobRequest, _tiling_pb2.DeleteJobResponse]
+    DeleteJob: _grpc.UnaryUnaryMultiCallable[_jobs_pb2.DeleteJobRequest, _jobs_pb2.DeleteJobResponse]
     """Stops a job, and removes its record and mask."""
-    DownloadMask: _grpc.UnaryStreamMultiCallable[_tiling_pb2.DownloadMaskRequest, _tiling_pb2.DownloadMaskResponse]
+    DownloadMask: _grpc.UnaryStreamMultiCallable[_jobs_pb2.DownloadMaskRequest, _jobs_pb2.DownloadMaskResponse]
     """The mask file of a job that succeeded. FAILED_PRECONDITION for any other."""
-    SplitLayout: _grpc.UnaryStreamMultiCallable[_tiling_pb2.SplitLayoutRequest, _tiling_pb2.SplitLayoutResponse]
+    SplitLayout: _grpc.UnaryStreamMultiCallable[_stitching_pb2.SplitLayoutRequest, _stitching_pb2.SplitLayoutResponse]
     """For callers with their own corrector: the plan, then every window that holds anything."""
-    StitchTiles: _grpc.StreamStreamMultiCallable[_tiling_pb2.StitchTilesRequest, _tiling_pb2.StitchTilesResponse]
+    StitchTiles: _grpc.StreamStreamMultiCallable[_stitching_pb2.StitchTilesRequest, _stitching_pb2.StitchTilesResponse]
     """The way back: send the plan, then the corrected windows in any order. A mask file comes back."""
-    EvaluateMask: _grpc.UnaryUnaryMultiCallable[_tiling_pb2.EvaluateMaskRequest, _tiling_pb2.EvaluateMaskResponse]
+    EvaluateMask: _grpc.UnaryUnaryMultiCallable[_evaluation_pb2.EvaluateMaskRequest, _evaluation_pb2.EvaluateMaskResponse]
     """Scores any mask against a target."""
-    WatchEvaluation: _grpc.UnaryStreamMultiCallable[_tiling_pb2.WatchEvaluationRequest, _tiling_pb2.WatchEvaluationResponse]
+    WatchEvaluation: _grpc.UnaryStreamMultiCallable[_evaluation_pb2.WatchEvaluationRequest, _evaluation_pb2.WatchEvaluationResponse]
     """EvaluateMask, with its progress before the scores."""
-    SimulateLayout: _grpc.UnaryStreamMultiCallable[_tiling_pb2.SimulateLayoutRequest, _tiling_pb2.SimulateLayoutResponse]
+    SimulateLayout: _grpc.UnaryStreamMultiCallable[_evaluation_pb2.SimulateLayoutRequest, _evaluation_pb2.SimulateLayoutResponse]
     """The aerial image of a layout, and the contours that print."""
-    Calibrate: _grpc.UnaryStreamMultiCallable[_tiling_pb2.CalibrateRequest, _tiling_pb2.CalibrateResponse]
+    Calibrate: _grpc.UnaryStreamMultiCallable[_metrology_pb2.CalibrateRequest, _metrology_pb2.CalibrateResponse]
     """Fits a node to measurements."""
-    FindContours: _grpc.UnaryStreamMultiCallable[_tiling_pb2.FindContoursRequest, _tiling_pb2.FindContoursResponse]
+    FindContours: _grpc.UnaryStreamMultiCallable[_metrology_pb2.FindContoursRequest, _metrology_pb2.FindContoursResponse]
     """Where an electron microscope's picture lies in its design, and its outlines in the design's coordinates."""
-    DrawGauges: _grpc.UnaryUnaryMultiCallable[_tiling_pb2.DrawGaugesRequest, _tiling_pb2.DrawGaugesResponse]
+    DrawGauges: _grpc.UnaryUnaryMultiCallable[_metrology_pb2.DrawGaugesRequest, _metrology_pb2.DrawGaugesResponse]
     """A test mask for a node, and the cut lines to measure on its print."""
-    AnalyseWindow: _grpc.UnaryStreamMultiCallable[_tiling_pb2.AnalyseWindowRequest, _tiling_pb2.AnalyseWindowResponse]
+    AnalyseWindow: _grpc.UnaryStreamMultiCallable[_metrology_pb2.AnalyseWindowRequest, _metrology_pb2.AnalyseWindowResponse]
     """How a mask prints through focus and dose."""
-    ExportKernels: _grpc.UnaryUnaryMultiCallable[_tiling_pb2.ExportKernelsRequest, _tiling_pb2.ExportKernelsResponse]
+    ExportKernels: _grpc.UnaryUnaryMultiCallable[_metrology_pb2.ExportKernelsRequest, _metrology_pb2.ExportKernelsResponse]
     """A node's coherent kernels at one focus, for other tools."""
-    DescribeWorker: _grpc.UnaryUnaryMultiCallable[_tiling_pb2.DescribeWorkerRequest, _tiling_pb2.DescribeWorkerResponse]
+    DescribeWorker: _grpc.UnaryUnaryMultiCallable[_workers_pb2.DescribeWorkerRequest, _workers_pb2.DescribeWorkerResponse]
     """For tilers that share a job folder: how much work this one takes from another."""
-    RunStep: _grpc.UnaryUnaryMultiCallable[_tiling_pb2.RunStepRequest, _tiling_pb2.RunStepResponse]
+    RunStep: _grpc.UnaryUnaryMultiCallable[_workers_pb2.RunStepRequest, _workers_pb2.RunStepResponse]
     """Runs one stage for one tile, from and into the job folder. Both tilers must have the same source."""
 
 @_typing.type_check_only
@@ -97,53 +183,53 @@ class TilingServiceAsyncStub(TilingServiceStub):
     def __init__(self, channel: _aio.Channel) -> None: ...
     GetCatalogue: _aio.UnaryUnaryMultiCallable[_tiling_pb2.GetCatalogueRequest, _tiling_pb2.GetCatalogueResponse]  # type: ignore[assignment]
     """The nodes and models that jobs can use here."""
-    UploadLayout: _aio.StreamUnaryMultiCallable[_tiling_pb2.UploadLayoutRequest, _tiling_pb2.UploadLayoutResponse]  # type: ignore[assignment]
+    UploadLayout: _aio.StreamUnaryMultiCallable[_layouts_pb2.UploadLayoutRequest, _layouts_pb2.UploadLayoutResponse]  # type: ignore[assignment]
     """Stores a layout file. Equal files get equal ids."""
-    DescribeLayout: _aio.UnaryUnaryMultiCallable[_tiling_pb2.DescribeLayoutRequest, _tiling_pb2.DescribeLayoutResponse]  # type: ignore[assignment]
+    DescribeLayout: _aio.UnaryUnaryMultiCallable[_layouts_pb2.DescribeLayoutRequest, _layouts_pb2.DescribeLayoutResponse]  # type: ignore[assignment]
     """The cells, layers and units of a stored layout."""
-    RasteriseLayout: _aio.UnaryStreamMultiCallable[_tiling_pb2.RasteriseLayoutRequest, _tiling_pb2.RasteriseLayoutResponse]  # type: ignore[assignment]
+    RasteriseLayout: _aio.UnaryStreamMultiCallable[_layouts_pb2.RasteriseLayoutRequest, _layouts_pb2.RasteriseLayoutResponse]  # type: ignore[assignment]
     """One area of a stored layout, as the share of each pixel that is drawn."""
-    ListPolygons: _aio.UnaryStreamMultiCallable[_tiling_pb2.ListPolygonsRequest, _tiling_pb2.ListPolygonsResponse]  # type: ignore[assignment]
+    ListPolygons: _aio.UnaryStreamMultiCallable[_layouts_pb2.ListPolygonsRequest, _layouts_pb2.ListPolygonsResponse]  # type: ignore[assignment]
     """The shapes of a stored layout, or of one area of it, flat and merged."""
-    PlanJob: _aio.UnaryUnaryMultiCallable[_tiling_pb2.PlanJobRequest, _tiling_pb2.PlanJobResponse]  # type: ignore[assignment]
+    PlanJob: _aio.UnaryUnaryMultiCallable[_jobs_pb2.PlanJobRequest, _jobs_pb2.PlanJobResponse]  # type: ignore[assignment]
     """The plan that a job would follow."""
-    StartJob: _aio.UnaryUnaryMultiCallable[_tiling_pb2.StartJobRequest, _tiling_pb2.StartJobResponse]  # type: ignore[assignment]
+    StartJob: _aio.UnaryUnaryMultiCallable[_jobs_pb2.StartJobRequest, _jobs_pb2.StartJobResponse]  # type: ignore[assignment]
     """Checks a job and queues it. Answers RESOURCE_EXHAUSTED when the queue is full."""
-    GetJob: _aio.UnaryUnaryMultiCallable[_tiling_pb2.GetJobRequest, _tiling_pb2.GetJobResponse]  # type: ignore[assignment]
+    GetJob: _aio.UnaryUnaryMultiCallable[_jobs_pb2.GetJobRequest, _jobs_pb2.GetJobResponse]  # type: ignore[assignment]
     """A job as it stands."""
-    ListJobs: _aio.UnaryUnaryMultiCallable[_tiling_pb2.ListJobsRequest, _tiling_pb2.ListJobsResponse]  # type: ignore[assignment]
+    ListJobs: _aio.UnaryUnaryMultiCallable[_jobs_pb2.ListJobsRequest, _jobs_pb2.ListJobsResponse]  # type: ignore[assignment]
     """The stored jobs, newest first."""
-    WatchJob: _aio.UnaryStreamMultiCallable[_tiling_pb2.WatchJobRequest, _tiling_pb2.WatchJobResponse]  # type: ignore[assignment]
+    WatchJob: _aio.UnaryStreamMultiCallable[_jobs_pb2.WatchJobRequest, _jobs_pb2.WatchJobResponse]  # type: ignore[assignment]
     """The job now, and again at each change until it ends. Dropping this call leaves the job running."""
-    CancelJob: _aio.UnaryUnaryMultiCallable[_tiling_pb2.CancelJobRequest, _tiling_pb2.CancelJobResponse]  # type: ignore[assignment]
+    CancelJob: _aio.UnaryUnaryMultiCallable[_jobs_pb2.CancelJobRequest, _jobs_pb2.CancelJobResponse]  # type: ignore[assignment]
     """Stops a job. Its finished tiles are kept for the next one."""
-    DeleteJob: _aio.UnaryUnaryMultiCallable[_tiling_pb2.DeleteJobRequest, _tiling_pb2.DeleteJobResponse]  # type: ignore[assignment]
+    DeleteJob: _aio.UnaryUnaryMultiCallable[_jobs_pb2.DeleteJobRequest, _jobs_pb2.DeleteJobResponse]  # type: ignore[assignment]
     """Stops a job, and removes its record and mask."""
-    DownloadMask: _aio.UnaryStreamMultiCallable[_tiling_pb2.DownloadMaskRequest, _tiling_pb2.DownloadMaskResponse]  # type: ignore[assignment]
+    DownloadMask: _aio.UnaryStreamMultiCallable[_jobs_pb2.DownloadMaskRequest, _jobs_pb2.DownloadMaskResponse]  # type: ignore[assignment]
     """The mask file of a job that succeeded. FAILED_PRECONDITION for any other."""
-    SplitLayout: _aio.UnaryStreamMultiCallable[_tiling_pb2.SplitLayoutRequest, _tiling_pb2.SplitLayoutResponse]  # type: ignore[assignment]
+    SplitLayout: _aio.UnaryStreamMultiCallable[_stitching_pb2.SplitLayoutRequest, _stitching_pb2.SplitLayoutResponse]  # type: ignore[assignment]
     """For callers with their own corrector: the plan, then every window that holds anything."""
-    StitchTiles: _aio.StreamStreamMultiCallable[_tiling_pb2.StitchTilesRequest, _tiling_pb2.StitchTilesResponse]  # type: ignore[assignment]
+    StitchTiles: _aio.StreamStreamMultiCallable[_stitching_pb2.StitchTilesRequest, _stitching_pb2.StitchTilesResponse]  # type: ignore[assignment]
     """The way back: send the plan, then the corrected windows in any order. A mask file comes back."""
-    EvaluateMask: _aio.UnaryUnaryMultiCallable[_tiling_pb2.EvaluateMaskRequest, _tiling_pb2.EvaluateMaskResponse]  # type: ignore[assignment]
+    EvaluateMask: _aio.UnaryUnaryMultiCallable[_evaluation_pb2.EvaluateMaskRequest, _evaluation_pb2.EvaluateMaskResponse]  # type: ignore[assignment]
     """Scores any mask against a target."""
-    WatchEvaluation: _aio.UnaryStreamMultiCallable[_tiling_pb2.WatchEvaluationRequest, _tiling_pb2.WatchEvaluationResponse]  # type: ignore[assignment]
+    WatchEvaluation: _aio.UnaryStreamMultiCallable[_evaluation_pb2.WatchEvaluationRequest, _evaluation_pb2.WatchEvaluationResponse]  # type: ignore[assignment]
     """EvaluateMask, with its progress before the scores."""
-    SimulateLayout: _aio.UnaryStreamMultiCallable[_tiling_pb2.SimulateLayoutRequest, _tiling_pb2.SimulateLayoutResponse]  # type: ignore[assignment]
+    SimulateLayout: _aio.UnaryStreamMultiCallable[_evaluation_pb2.SimulateLayoutRequest, _evaluation_pb2.SimulateLayoutResponse]  # type: ignore[assignment]
     """The aerial image of a layout, and the contours that print."""
-    Calibrate: _aio.UnaryStreamMultiCallable[_tiling_pb2.CalibrateRequest, _tiling_pb2.CalibrateResponse]  # type: ignore[assignment]
+    Calibrate: _aio.UnaryStreamMultiCallable[_metrology_pb2.CalibrateRequest, _metrology_pb2.CalibrateResponse]  # type: ignore[assignment]
     """Fits a node to measurements."""
-    FindContours: _aio.UnaryStreamMultiCallable[_tiling_pb2.FindContoursRequest, _tiling_pb2.FindContoursResponse]  # type: ignore[assignment]
+    FindContours: _aio.UnaryStreamMultiCallable[_metrology_pb2.FindContoursRequest, _metrology_pb2.FindContoursResponse]  # type: ignore[assignment]
     """Where an electron microscope's picture lies in its design, and its outlines in the design's coordinates."""
-    DrawGauges: _aio.UnaryUnaryMultiCallable[_tiling_pb2.DrawGaugesRequest, _tiling_pb2.DrawGaugesResponse]  # type: ignore[assignment]
+    DrawGauges: _aio.UnaryUnaryMultiCallable[_metrology_pb2.DrawGaugesRequest, _metrology_pb2.DrawGaugesResponse]  # type: ignore[assignment]
     """A test mask for a node, and the cut lines to measure on its print."""
-    AnalyseWindow: _aio.UnaryStreamMultiCallable[_tiling_pb2.AnalyseWindowRequest, _tiling_pb2.AnalyseWindowResponse]  # type: ignore[assignment]
+    AnalyseWindow: _aio.UnaryStreamMultiCallable[_metrology_pb2.AnalyseWindowRequest, _metrology_pb2.AnalyseWindowResponse]  # type: ignore[assignment]
     """How a mask prints through focus and dose."""
-    ExportKernels: _aio.UnaryUnaryMultiCallable[_tiling_pb2.ExportKernelsRequest, _tiling_pb2.ExportKernelsResponse]  # type: ignore[assignment]
+    ExportKernels: _aio.UnaryUnaryMultiCallable[_metrology_pb2.ExportKernelsRequest, _metrology_pb2.ExportKernelsResponse]  # type: ignore[assignment]
     """A node's coherent kernels at one focus, for other tools."""
-    DescribeWorker: _aio.UnaryUnaryMultiCallable[_tiling_pb2.DescribeWorkerRequest, _tiling_pb2.DescribeWorkerResponse]  # type: ignore[assignment]
+    DescribeWorker: _aio.UnaryUnaryMultiCallable[_workers_pb2.DescribeWorkerRequest, _workers_pb2.DescribeWorkerResponse]  # type: ignore[assignment]
     """For tilers that share a job folder: how much work this one takes from another."""
-    RunStep: _aio.UnaryUnaryMultiCallable[_tiling_pb2.RunStepRequest, _tiling_pb2.RunStepResponse]  # type: ignore[assignment]
+    RunStep: _aio.UnaryUnaryMultiCallable[_workers_pb2.RunStepRequest, _workers_pb2.RunStepResponse]  # type: ignore[assignment]
     """Runs one stage for one tile, from and into the job folder. Both tilers must have the same source."""
 
 class TilingServiceServicer(metaclass=_abc_1.ABCMeta):
@@ -163,193 +249,193 @@ class TilingServiceServicer(metaclass=_abc_1.ABCMeta):
     @_abc_1.abstractmethod
     def UploadLayout(
         self,
-        request_iterator: _MaybeAsyncIterator[_tiling_pb2.UploadLayoutRequest],
+        request_iterator: _MaybeAsyncIterator[_layouts_pb2.UploadLayoutRequest],
         context: _ServicerContext,
-    ) -> _typing.Union[_tiling_pb2.UploadLayoutResponse, _abc.Awaitable[_tiling_pb2.UploadLayoutResponse]]:
+    ) -> _typing.Union[_layouts_pb2.UploadLayoutResponse, _abc.Awaitable[_layouts_pb2.UploadLayoutResponse]]:
         """Stores a layout file. Equal files get equal ids."""
 
     @_abc_1.abstractmethod
     def DescribeLayout(
         self,
-        request: _tiling_pb2.DescribeLayoutRequest,
+        request: _layouts_pb2.DescribeLayoutRequest,
         context: _ServicerContext,
-    ) -> _typing.Union[_tiling_pb2.DescribeLayoutResponse, _abc.Awaitable[_tiling_pb2.DescribeLayoutResponse]]:
+    ) -> _typing.Union[_layouts_pb2.DescribeLayoutResponse, _abc.Awaitable[_layouts_pb2.DescribeLayoutResponse]]:
         """The cells, layers and units of a stored layout."""
 
     @_abc_1.abstractmethod
     def RasteriseLayout(
         self,
-        request: _tiling_pb2.RasteriseLayoutRequest,
+        request: _layouts_pb2.RasteriseLayoutRequest,
         context: _ServicerContext,
-    ) -> _typing.Union[_abc.Iterator[_tiling_pb2.RasteriseLayoutResponse], _abc.AsyncIterator[_tiling_pb2.RasteriseLayoutResponse]]:
+    ) -> _typing.Union[_abc.Iterator[_layouts_pb2.RasteriseLayoutResponse], _abc.AsyncIterator[_layouts_pb2.RasteriseLayoutResponse]]:
         """One area of a stored layout, as the share of each pixel that is drawn."""
 
     @_abc_1.abstractmethod
     def ListPolygons(
         self,
-        request: _tiling_pb2.ListPolygonsRequest,
+        request: _layouts_pb2.ListPolygonsRequest,
         context: _ServicerContext,
-    ) -> _typing.Union[_abc.Iterator[_tiling_pb2.ListPolygonsResponse], _abc.AsyncIterator[_tiling_pb2.ListPolygonsResponse]]:
+    ) -> _typing.Union[_abc.Iterator[_layouts_pb2.ListPolygonsResponse], _abc.AsyncIterator[_layouts_pb2.ListPolygonsResponse]]:
         """The shapes of a stored layout, or of one area of it, flat and merged."""
 
     @_abc_1.abstractmethod
     def PlanJob(
         self,
-        request: _tiling_pb2.PlanJobRequest,
+        request: _jobs_pb2.PlanJobRequest,
         context: _ServicerContext,
-    ) -> _typing.Union[_tiling_pb2.PlanJobResponse, _abc.Awaitable[_tiling_pb2.PlanJobResponse]]:
+    ) -> _typing.Union[_jobs_pb2.PlanJobResponse, _abc.Awaitable[_jobs_pb2.PlanJobResponse]]:
         """The plan that a job would follow."""
 
     @_abc_1.abstractmethod
     def StartJob(
         self,
-        request: _tiling_pb2.StartJobRequest,
+        request: _jobs_pb2.StartJobRequest,
         context: _ServicerContext,
-    ) -> _typing.Union[_tiling_pb2.StartJobResponse, _abc.Awaitable[_tiling_pb2.StartJobResponse]]:
+    ) -> _typing.Union[_jobs_pb2.StartJobResponse, _abc.Awaitable[_jobs_pb2.StartJobResponse]]:
         """Checks a job and queues it. Answers RESOURCE_EXHAUSTED when the queue is full."""
 
     @_abc_1.abstractmethod
     def GetJob(
         self,
-        request: _tiling_pb2.GetJobRequest,
+        request: _jobs_pb2.GetJobRequest,
         context: _ServicerContext,
-    ) -> _typing.Union[_tiling_pb2.GetJobResponse, _abc.Awaitable[_tiling_pb2.GetJobResponse]]:
+    ) -> _typing.Union[_jobs_pb2.GetJobResponse, _abc.Awaitable[_jobs_pb2.GetJobResponse]]:
         """A job as it stands."""
 
     @_abc_1.abstractmethod
     def ListJobs(
         self,
-        request: _tiling_pb2.ListJobsRequest,
+        request: _jobs_pb2.ListJobsRequest,
         context: _ServicerContext,
-    ) -> _typing.Union[_tiling_pb2.ListJobsResponse, _abc.Awaitable[_tiling_pb2.ListJobsResponse]]:
+    ) -> _typing.Union[_jobs_pb2.ListJobsResponse, _abc.Awaitable[_jobs_pb2.ListJobsResponse]]:
         """The stored jobs, newest first."""
 
     @_abc_1.abstractmethod
     def WatchJob(
         self,
-        request: _tiling_pb2.WatchJobRequest,
+        request: _jobs_pb2.WatchJobRequest,
         context: _ServicerContext,
-    ) -> _typing.Union[_abc.Iterator[_tiling_pb2.WatchJobResponse], _abc.AsyncIterator[_tiling_pb2.WatchJobResponse]]:
+    ) -> _typing.Union[_abc.Iterator[_jobs_pb2.WatchJobResponse], _abc.AsyncIterator[_jobs_pb2.WatchJobResponse]]:
         """The job now, and again at each change until it ends. Dropping this call leaves the job running."""
 
     @_abc_1.abstractmethod
     def CancelJob(
         self,
-        request: _tiling_pb2.CancelJobRequest,
+        request: _jobs_pb2.CancelJobRequest,
         context: _ServicerContext,
-    ) -> _typing.Union[_tiling_pb2.CancelJobResponse, _abc.Awaitable[_tiling_pb2.CancelJobResponse]]:
+    ) -> _typing.Union[_jobs_pb2.CancelJobResponse, _abc.Awaitable[_jobs_pb2.CancelJobResponse]]:
         """Stops a job. Its finished tiles are kept for the next one."""
 
     @_abc_1.abstractmethod
     def DeleteJob(
         self,
-        request: _tiling_pb2.DeleteJobRequest,
+        request: _jobs_pb2.DeleteJobRequest,
         context: _ServicerContext,
-    ) -> _typing.Union[_tiling_pb2.DeleteJobResponse, _abc.Awaitable[_tiling_pb2.DeleteJobResponse]]:
+    ) -> _typing.Union[_jobs_pb2.DeleteJobResponse, _abc.Awaitable[_jobs_pb2.DeleteJobResponse]]:
         """Stops a job, and removes its record and mask."""
 
     @_abc_1.abstractmethod
     def DownloadMask(
         self,
-        request: _tiling_pb2.DownloadMaskRequest,
+        request: _jobs_pb2.DownloadMaskRequest,
         context: _ServicerContext,
-    ) -> _typing.Union[_abc.Iterator[_tiling_pb2.DownloadMaskResponse], _abc.AsyncIterator[_tiling_pb2.DownloadMaskResponse]]:
+    ) -> _typing.Union[_abc.Iterator[_jobs_pb2.DownloadMaskResponse], _abc.AsyncIterator[_jobs_pb2.DownloadMaskResponse]]:
         """The mask file of a job that succeeded. FAILED_PRECONDITION for any other."""
 
     @_abc_1.abstractmethod
     def SplitLayout(
         self,
-        request: _tiling_pb2.SplitLayoutRequest,
+        request: _stitching_pb2.SplitLayoutRequest,
         context: _ServicerContext,
-    ) -> _typing.Union[_abc.Iterator[_tiling_pb2.SplitLayoutResponse], _abc.AsyncIterator[_tiling_pb2.SplitLayoutResponse]]:
+    ) -> _typing.Union[_abc.Iterator[_stitching_pb2.SplitLayoutResponse], _abc.AsyncIterator[_stitching_pb2.SplitLayoutResponse]]:
         """For callers with their own corrector: the plan, then every window that holds anything."""
 
     @_abc_1.abstractmethod
     def StitchTiles(
         self,
-        request_iterator: _MaybeAsyncIterator[_tiling_pb2.StitchTilesRequest],
+        request_iterator: _MaybeAsyncIterator[_stitching_pb2.StitchTilesRequest],
         context: _ServicerContext,
-    ) -> _typing.Union[_abc.Iterator[_tiling_pb2.StitchTilesResponse], _abc.AsyncIterator[_tiling_pb2.StitchTilesResponse]]:
+    ) -> _typing.Union[_abc.Iterator[_stitching_pb2.StitchTilesResponse], _abc.AsyncIterator[_stitching_pb2.StitchTilesResponse]]:
         """The way back: send the plan, then the corrected windows in any order. A mask file comes back."""
 
     @_abc_1.abstractmethod
     def EvaluateMask(
         self,
-        request: _tiling_pb2.EvaluateMaskRequest,
+        request: _evaluation_pb2.EvaluateMaskRequest,
         context: _ServicerContext,
-    ) -> _typing.Union[_tiling_pb2.EvaluateMaskResponse, _abc.Awaitable[_tiling_pb2.EvaluateMaskResponse]]:
+    ) -> _typing.Union[_evaluation_pb2.EvaluateMaskResponse, _abc.Awaitable[_evaluation_pb2.EvaluateMaskResponse]]:
         """Scores any mask against a target."""
 
     @_abc_1.abstractmethod
     def WatchEvaluation(
         self,
-        request: _tiling_pb2.WatchEvaluationRequest,
+        request: _evaluation_pb2.WatchEvaluationRequest,
         context: _ServicerContext,
-    ) -> _typing.Union[_abc.Iterator[_tiling_pb2.WatchEvaluationResponse], _abc.AsyncIterator[_tiling_pb2.WatchEvaluationResponse]]:
+    ) -> _typing.Union[_abc.Iterator[_evaluation_pb2.WatchEvaluationResponse], _abc.AsyncIterator[_evaluation_pb2.WatchEvaluationResponse]]:
         """EvaluateMask, with its progress before the scores."""
 
     @_abc_1.abstractmethod
     def SimulateLayout(
         self,
-        request: _tiling_pb2.SimulateLayoutRequest,
+        request: _evaluation_pb2.SimulateLayoutRequest,
         context: _ServicerContext,
-    ) -> _typing.Union[_abc.Iterator[_tiling_pb2.SimulateLayoutResponse], _abc.AsyncIterator[_tiling_pb2.SimulateLayoutResponse]]:
+    ) -> _typing.Union[_abc.Iterator[_evaluation_pb2.SimulateLayoutResponse], _abc.AsyncIterator[_evaluation_pb2.SimulateLayoutResponse]]:
         """The aerial image of a layout, and the contours that print."""
 
     @_abc_1.abstractmethod
     def Calibrate(
         self,
-        request: _tiling_pb2.CalibrateRequest,
+        request: _metrology_pb2.CalibrateRequest,
         context: _ServicerContext,
-    ) -> _typing.Union[_abc.Iterator[_tiling_pb2.CalibrateResponse], _abc.AsyncIterator[_tiling_pb2.CalibrateResponse]]:
+    ) -> _typing.Union[_abc.Iterator[_metrology_pb2.CalibrateResponse], _abc.AsyncIterator[_metrology_pb2.CalibrateResponse]]:
         """Fits a node to measurements."""
 
     @_abc_1.abstractmethod
     def FindContours(
         self,
-        request: _tiling_pb2.FindContoursRequest,
+        request: _metrology_pb2.FindContoursRequest,
         context: _ServicerContext,
-    ) -> _typing.Union[_abc.Iterator[_tiling_pb2.FindContoursResponse], _abc.AsyncIterator[_tiling_pb2.FindContoursResponse]]:
+    ) -> _typing.Union[_abc.Iterator[_metrology_pb2.FindContoursResponse], _abc.AsyncIterator[_metrology_pb2.FindContoursResponse]]:
         """Where an electron microscope's picture lies in its design, and its outlines in the design's coordinates."""
 
     @_abc_1.abstractmethod
     def DrawGauges(
         self,
-        request: _tiling_pb2.DrawGaugesRequest,
+        request: _metrology_pb2.DrawGaugesRequest,
         context: _ServicerContext,
-    ) -> _typing.Union[_tiling_pb2.DrawGaugesResponse, _abc.Awaitable[_tiling_pb2.DrawGaugesResponse]]:
+    ) -> _typing.Union[_metrology_pb2.DrawGaugesResponse, _abc.Awaitable[_metrology_pb2.DrawGaugesResponse]]:
         """A test mask for a node, and the cut lines to measure on its print."""
 
     @_abc_1.abstractmethod
     def AnalyseWindow(
         self,
-        request: _tiling_pb2.AnalyseWindowRequest,
+        request: _metrology_pb2.AnalyseWindowRequest,
         context: _ServicerContext,
-    ) -> _typing.Union[_abc.Iterator[_tiling_pb2.AnalyseWindowResponse], _abc.AsyncIterator[_tiling_pb2.AnalyseWindowResponse]]:
+    ) -> _typing.Union[_abc.Iterator[_metrology_pb2.AnalyseWindowResponse], _abc.AsyncIterator[_metrology_pb2.AnalyseWindowResponse]]:
         """How a mask prints through focus and dose."""
 
     @_abc_1.abstractmethod
     def ExportKernels(
         self,
-        request: _tiling_pb2.ExportKernelsRequest,
+        request: _metrology_pb2.ExportKernelsRequest,
         context: _ServicerContext,
-    ) -> _typing.Union[_tiling_pb2.ExportKernelsResponse, _abc.Awaitable[_tiling_pb2.ExportKernelsResponse]]:
+    ) -> _typing.Union[_metrology_pb2.ExportKernelsResponse, _abc.Awaitable[_metrology_pb2.ExportKernelsResponse]]:
         """A node's coherent kernels at one focus, for other tools."""
 
     @_abc_1.abstractmethod
     def DescribeWorker(
         self,
-        request: _tiling_pb2.DescribeWorkerRequest,
+        request: _workers_pb2.DescribeWorkerRequest,
         context: _ServicerContext,
-    ) -> _typing.Union[_tiling_pb2.DescribeWorkerResponse, _abc.Awaitable[_tiling_pb2.DescribeWorkerResponse]]:
+    ) -> _typing.Union[_workers_pb2.DescribeWorkerResponse, _abc.Awaitable[_workers_pb2.DescribeWorkerResponse]]:
         """For tilers that share a job folder: how much work this one takes from another."""
 
     @_abc_1.abstractmethod
     def RunStep(
         self,
-        request: _tiling_pb2.RunStepRequest,
+        request: _workers_pb2.RunStepRequest,
         context: _ServicerContext,
-    ) -> _typing.Union[_tiling_pb2.RunStepResponse, _abc.Awaitable[_tiling_pb2.RunStepResponse]]:
+    ) -> _typing.Union[_workers_pb2.RunStepResponse, _abc.Awaitable[_workers_pb2.RunStepResponse]]:
         """Runs one stage for one tile, from and into the job folder. Both tilers must have the same source."""
 
 def add_TilingServiceServicer_to_server(servicer: TilingServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from halolith.contract.wire import DEFAULT_MODEL
 from halolith.errors import InputError, NotFoundError, require
+from halolith.options.correction import require_bounds
 from halolith.v1 import halo_pb2, inference_pb2, process_pb2
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.geometry.boxes import box_from, transposed
@@ -126,7 +127,8 @@ class Planning:
         self, spec: pb.JobSpec, cancellation: Cancellation, extent_nm: BoxNm | None = None
     ) -> tuple[inference_pb2.DescribeModelResponse, halo_pb2.PlanTilesRequest]:
         """A job's model as inference describes it, and what to ask the planner for its tiles."""
-        node = _with_mask_rules(spec.node, given(spec.mask, "mrc_nm"), "mask.mrc_nm")
+        require_bounds(spec)
+        node = _with_mask_rules(spec.node, given(spec.mask, "mrc_nm"))
         choice = inference_pb2.ModelChoice(name=spec.model.name or DEFAULT_MODEL, settings=spec.model.settings)
         asked = inference_pb2.DescribeModelRequest(model=choice, node=node, pixel_nm=given(spec.tiling, "pixel_nm"))
         try:
@@ -168,7 +170,8 @@ class Planning:
     def evaluation(self, request: pb.EvaluateMaskRequest) -> EvaluationFlow:
         """The flow that scores an uploaded mask."""
         drawn, mask = self.library.shapes(request.target, "target"), self.library.mask_or_nothing(request.mask, "mask")
-        choice = _with_mask_rules(request.node, given(request, "mrc_nm"), "mrc_nm")
+        require_bounds(request)
+        choice = _with_mask_rules(request.node, given(request, "mrc_nm"))
         node = chosen_node(choice)
         limit_nm, waived = _epe_limit_nm(request, node.resolution_nm), self.library.waived(request.target, "target")
         extent_nm, mask_nm = work_area(drawn, request.target, "target", request.tiling.periodic_nm), mask.extent_nm
@@ -199,10 +202,9 @@ class Planning:
         return Check(target, fine, given(spec, "epe_limit_nm"), cut_off=True, maps=False)
 
 
-def _with_mask_rules(choice: process_pb2.NodeChoice, mrc_nm: float | None, field: str) -> process_pb2.NodeChoice:
+def _with_mask_rules(choice: process_pb2.NodeChoice, mrc_nm: float | None) -> process_pb2.NodeChoice:
     if mrc_nm is None:
         return choice
-    require(0 <= mrc_nm < 1e6, field, f"mrc_nm must be zero or a positive length, not {mrc_nm:g}")
     node = replace(chosen_node(choice), mask_rules=MaskRules.square(mrc_nm))
     return process_pb2.NodeChoice(custom=node_message(node))
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import klayout.db as db
 
 from halolith.errors import InputError, require
+from halolith.options.correction import require_bounds
 from halolith.v1 import process_pb2
 from halolith.v1 import tiling_pb2 as pb
 from halolith.version import __version__
@@ -25,7 +26,6 @@ from halolith_services.tiling.maskfile.formats import Format, Layer, format_of
 from halolith_services.tiling.mrc.polygon_rules import MAX_UNITS
 from halolith_services.tiling.tiles.grid import Grid
 
-_FEWEST_VERTICES = 8
 _HELD = 12  # blocks that were read back. Each lies under several tiles of the check
 
 
@@ -75,6 +75,7 @@ class OutputFormat:
     @classmethod
     def of(cls, options: pb.MaskOptions, node: ProcessNodeConfig, grid_nm: float, drawn_on: Layer) -> OutputFormat:
         """The format that the options ask for. By default the mask goes on the layer that it was `drawn_on`."""
+        require_bounds(pb.JobSpec(mask=options))
         layers = [layer_named(options.layer, "mask.layer") if options.layer else drawn_on]
         layers += [layer_named(options.assist_layer, "mask.assist_layer")] if options.assist_layer else []
         require(len(set(layers)) == len(layers), "mask.assist_layer", "the assists need a layer other than the mask's")
@@ -82,7 +83,6 @@ class OutputFormat:
             Scale(node.reduction[0], node.reduction[1]) if options.reticle else Scale(), mirrored=options.mirror
         )
         most = options.max_vertices or MAX_VERTICES + 1
-        require(most >= _FEWEST_VERTICES, "mask.max_vertices", f"allow a polygon {_FEWEST_VERTICES} vertices or more")
         # GDSII gives the first vertex again at the end, and some writers count that.
         output = cls(options.format, grid_nm, tuple(layers), scale, min(most - 1, MAX_VERTICES))
         output = replace(output, frame=_frame(options, output)) if options.HasField("invert") else output

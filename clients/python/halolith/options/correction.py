@@ -1,0 +1,188 @@
+"""How to correct a layout, write its mask and judge it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from difflib import get_close_matches
+from typing import Annotated, Any, Literal
+
+from halolith.contract.wire import DEFAULT_MODEL
+from halolith.errors import require
+from halolith.files import StrPath
+from halolith.formats.nodes import choose_node, node_file_in
+from halolith.options.declaring import Declared, declared, fill, flags_of, require_within
+from halolith.options.forms import BOX_UM, LAYERS, NEGATED, PIXELS_OR_AUTO, SETTINGS, file_or_name, setting_text
+from halolith.v1 import halo_pb2, process_pb2
+from halolith.v1 import tiling_pb2 as pb
+
+POLYGON_FORMATS = {
+    **dict.fromkeys((".gds", ".gds2", ".gdsii"), pb.FILE_FORMAT_GDSII),
+    **dict.fromkeys((".oas", ".oasis"), pb.FILE_FORMAT_OASIS),
+}
+
+_PROCESS, _TILING, _FILE, _VERDICT = "Process and model", "Tiling", "The mask file", "The verdict"
+_OWN = "the node's"
+_NODE, _STACK = file_or_name("NAME|FILE", "{0.name}.toml"), file_or_name("NAME|FILE", "stack.toml")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The command line's flags, under the same names. None leaves a choice to Halolith. Paths are in `JobSpec`."""
+
+    node: Annotated[
+        StrPath | process_pb2.ProcessNode | None,
+        Declared("node.name", _PROCESS, "A built-in node, or a .toml file.", "45nm", _NODE),
+    ] = None
+    kernels: Annotated[
+        StrPath | None,
+        Declared("node.custom", _PROCESS, "ICCAD-2013 kernels, in place of a node.", form=file_or_name("DIR")),
+    ] = None
+    drawn: Annotated[
+        Literal["clear", "absorber"] | None,
+        Declared("node.drawn", _PROCESS, "What drawn shapes are on the mask.", _OWN, file_or_name(None)),
+    ] = None
+    mask_stack: Annotated[
+        StrPath | process_pb2.MaskStack | None,
+        Declared("node.stack", _PROCESS, "A thick mask: euv-tantalum, arf-attenuated, or a .toml file.", _OWN, _STACK),
+    ] = None
+    model: Annotated[str, Declared("model.name", _PROCESS, "See `halolith models`.")] = DEFAULT_MODEL
+    settings: Annotated[
+        Mapping[str, object],
+        Declared("model.settings", _PROCESS, "A TOML file of model settings. --set wins.", form=SETTINGS),
+    ] = field(default_factory=dict)
+    pixel_nm: Annotated[
+        float | None, Declared("tiling.pixel_nm", _TILING, "The pixel, and a picture's scale.", _OWN)
+    ] = None
+    tile_size: Annotated[
+        int | None, Declared("tiling.tile_size_px", _TILING, "The side of a core, in pixels.", "auto", PIXELS_OR_AUTO)
+    ] = None
+    halo: Annotated[
+        int | None, Declared("tiling.halo_px", _TILING, "Context round each core, in pixels.", "auto", PIXELS_OR_AUTO)
+    ] = None
+    overlap: Annotated[
+        int | None, Declared("tiling.overlap_px", _TILING, "Blend windows that share N pixels, in place of a halo.")
+    ] = None
+    periodic_nm: Annotated[
+        float | None, Declared("tiling.periodic_nm", _TILING, "Take a square this wide as a cell of an endless array.")
+    ] = None
+    mrc_nm: Annotated[
+        float | None,
+        Declared(
+            "mask.mrc_nm",
+            _PROCESS,
+            "Least mask width and space; 0 for none.",
+            _OWN,
+            within=(0, 999_999),
+            evaluated_as="mrc_nm",
+        ),
+    ] = None
+    writer: Annotated[
+        Literal["mbmw", "vsb", "pixels"],
+        Declared("mask.writer", _PROCESS, "mbmw for curves, vsb for Manhattan shapes, pixels for a maskless stepper."),
+    ] = "mbmw"
+    mask_grid_nm: Annotated[
+        float | None,
+        Declared("mask.grid_nm", _FILE, "The grid of its vertices, at wafer scale.", "λ/NA ÷ 150 for moved edges"),
+    ] = None
+    mask_layer: Annotated[str | None, Declared("mask.layer", _FILE, "As 11/0.", "the input's")] = None
+    assist_layer: Annotated[str | None, Declared("mask.assist_layer", _FILE, "Put assists on this layer.")] = None
+    keep_layout: Annotated[
+        bool, Declared("mask.keep_layout", _FILE, "Write the whole input, with the mask as one more cell.")
+    ] = False
+    reticle: Annotated[bool, Declared("mask.reticle", _FILE, "Write at the node's reduction.")] = False
+    mirror: Annotated[bool, Declared("mask.mirror", _FILE, "Negate x, for a view from the other side.")] = False
+    flat: Annotated[bool, Declared("mask.flat", _FILE, "Write repeats in full, and not as cells.")] = False
+    max_vertices: Annotated[
+        int | None,
+        Declared("mask.max_vertices", _FILE, "The most that a polygon may have.", "4,000", within=(8, 2**32 - 1)),
+    ] = None
+    invert: Annotated[
+        tuple[float, float, float, float] | None,
+        Declared("mask.invert", _FILE, "Write the other polarity within this frame, in µm.", form=BOX_UM),
+    ] = None
+    verify: Annotated[
+        bool, Declared("skip_verification", _VERDICT, "Skip the check of the written mask.", form=NEGATED)
+    ] = True
+    epe_limit_nm: Annotated[
+        float | None,
+        Declared("epe_limit_nm", _VERDICT, "An edge further off fails the mask.", _OWN, evaluated_as="epe_limit_nm"),
+    ] = None
+    waive: Annotated[
+        str | None,
+        Declared(
+            "layout.waived_layer",
+            _VERDICT,
+            "Faults inside this layer's shapes do not count.",
+            form=LAYERS,
+            evaluated_as="target.waived_layer",
+        ),
+    ] = None
+
+    @classmethod
+    def from_keys(cls, table: Mapping[str, Any]) -> Options:
+        """The options in a table, such as one of a TOML file, whose keys are their names. It is checked at once."""
+        for key in table:
+            nearest = get_close_matches(key, declared(Options), n=1, cutoff=0)[0]
+            require(key == nearest, key, f"there is no option {key!r}: the nearest is {nearest!r}")
+        options = cls(**table)
+        options._fields()
+        return options
+
+    @property
+    def node_file(self) -> StrPath | None:
+        return node_file_in(self.node)
+
+    @property
+    def stack_file(self) -> StrPath | None:
+        return node_file_in(self.mask_stack)
+
+    def flags(self) -> list[str]:
+        """As the command line takes them, less those at their defaults."""
+        settings = (f"--set={key}={setting_text(value)}" for key, value in self.settings.items())
+        return [*flags_of(self, but="settings"), *settings]
+
+    def node_choice(self) -> process_pb2.NodeChoice:
+        return choose_node(self.node, self.kernels, self.drawn, self.mask_stack)
+
+    def tiling(self) -> halo_pb2.TilingOptions:
+        return self._fields().tiling
+
+    def mask(self, file_format: pb.FileFormat.ValueType) -> pb.MaskOptions:
+        return self._fields(file_format).mask
+
+    def as_target(self, layout: pb.LayoutSelection) -> pb.LayoutSelection:
+        """A stored layout as what should print, which may have a waived layer."""
+        (target := self._fields().layout).MergeFrom(layout)
+        return target
+
+    def spec(self, layout: pb.LayoutSelection | None, file_format: pb.FileFormat.ValueType) -> pb.JobSpec:
+        """The message that asks for a job."""
+        (spec := self._fields(file_format)).MergeFrom(pb.JobSpec(layout=layout, node=self.node_choice()))
+        if layout is None:
+            spec.ClearField("layout")
+        return spec
+
+    def evaluation(self, target: pb.LayoutSelection, mask: pb.LayoutSelection) -> pb.EvaluateMaskRequest:
+        """The message that asks for a mask's scores."""
+        request = pb.EvaluateMaskRequest(target=target, mask=mask, node=self.node_choice(), tiling=self.tiling())
+        for name, option in declared(Options).items():
+            if option.evaluated_as:
+                fill(request, option.evaluated_as, option, getattr(self, name))
+        return request
+
+    def _fields(self, file_format: pb.FileFormat.ValueType = pb.FILE_FORMAT_UNSPECIFIED) -> pb.JobSpec:
+        """All but the node, which may have files to read."""
+        spec = pb.JobSpec(mask=pb.MaskOptions(format=file_format))
+        for name, option in declared(Options).items():
+            if option.form.field:
+                fill(spec, option.into, option, getattr(self, name))
+        require_bounds(spec)
+        return spec
+
+
+def require_bounds(request: pb.JobSpec | pb.EvaluateMaskRequest) -> None:
+    """Refuse a request that has an option beyond its declared bounds."""
+    for option in declared(Options).values():
+        if path := option.into if isinstance(request, pb.JobSpec) else option.evaluated_as:
+            require_within(request, path, option)
