@@ -1,5 +1,7 @@
 import threading
+import time
 from collections import Counter
+from functools import partial
 
 import numpy as np
 import pytest
@@ -19,7 +21,7 @@ from halolith_services.runtime.keys import SOURCE_DIGEST
 from halolith_services.tiling.flow import flows
 from halolith_services.tiling.flow.checking import encoded, judged, printed, read_back
 from halolith_services.tiling.running.results import Results
-from halolith_services.tiling.running.schedule import when_ready
+from halolith_services.tiling.running.schedule import Pending, when_ready
 from halolith_services.tiling.verify import grids
 from tests.shards import wires
 from tests.support import wait_until, write_layout
@@ -68,10 +70,17 @@ def test_a_task_runs_after_its_inputs_and_no_pool_is_ever_over_its_room(seed):
         cancellation.check(after_s=0.001)
         with lock:
             busy[task % 2] -= 1
-        return wait or task % 7 > 0
+            ended.extend([task] * (done := wait or task % 7 > 0))
+        return done
 
-    ended.extend(when_ready(inputs, lambda task: task % 2, lambda pool: 1 + 2 * pool, work, Cancellation()))
-    assert sorted(ended) == list(inputs) and most[0] == 1 and most[1] <= 3
+    def slowly():
+        for task, own in inputs.items():
+            time.sleep(0.002)
+            yield Pending((task,), str(task), {*map(str, own), "stored"}, "ab"[task % 2], partial(work, task))
+        assert ended
+
+    given = [int(one.key) for one in when_ready(slowly(), {"a": 1, "b": 3}.get, Cancellation())]
+    assert sorted(given) == sorted(ended) == list(inputs) and most[0] == 1 and most[1] <= 3
     assert sorted(task for task, wait in asked if wait) == list(range(0, 60, 7))
 
 
@@ -80,11 +89,12 @@ def test_the_first_failure_stops_the_tasks_that_are_running_and_starts_no_more()
 
     def work(task, wait, cancellation):
         started.append(task)
-        cancellation.check(after_s=60 * task)
+        cancellation.check(after_s=600 * task)
         raise ZeroDivisionError
 
+    tasks = [Pending((at,), str(at), inputs, str(at), partial(work, at)) for at, inputs in enumerate([(), (), {"0"}])]
     with pytest.raises(ZeroDivisionError):
-        list(when_ready({0: [], 1: [], 2: [0]}, bool, lambda _: 1, work, Cancellation()))
+        list(when_ready(tasks, lambda _: 1, Cancellation()))
     assert sorted(started) == [0, 1]
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from halolith.v1 import tiling_pb2 as pb
@@ -12,6 +12,8 @@ from halolith_services.runtime.keys import key_of
 from halolith_services.tiling.tiles.grid import Grid, GridTile
 
 T_co = TypeVar("T_co", covariant=True)
+
+_CALLS_HELD = 256  # a task's key and its inputs are asked for close together
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,6 +125,7 @@ class Graph:
         self._wanted, self.run, self.request = wanted, run, request
         self.keys: dict[Task, str] = {}
         """Those that are known so far."""
+        self._call = lru_cache(_CALLS_HELD)(Task.call)
 
     @cached_property
     def products(self) -> list[Product[Any]]:
@@ -141,11 +144,11 @@ class Graph:
     def key(self, task: Task) -> str:
         """The key of a task's result, found without running or reading anything. Empty if it has nothing to do."""
         if task not in self.keys:
-            call = task.call()
+            call = self._call(task)
             self.keys[task] = call.key(task.product.stage, self.key) if call else ""
         return self.keys[task]
 
     def inputs(self, task: Task) -> Sequence[Task]:
         """The tasks whose stored results a task reads, in the order that it names them."""
-        call = task.call()
+        call = self._call(task)
         return call.inputs if call else ()

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import nullcontext
-from itertools import groupby
+from functools import partial
+from itertools import chain, repeat
 from typing import Any, Literal
 
 from halolith.errors import LostError
@@ -14,7 +15,7 @@ from halolith_services.runtime.machine import release_memory
 from halolith_services.tiling.flow.graph import Task
 from halolith_services.tiling.running.claims import Claims, Turns
 from halolith_services.tiling.running.results import Results, path_of
-from halolith_services.tiling.running.schedule import when_ready
+from halolith_services.tiling.running.schedule import Pending, when_ready
 from halolith_services.tiling.running.workers import Workers
 from halolith_services.tiling.tiles.grid import GridTile
 from halolith_services.tiling.tiles.parallel import OnProgress, naming, over_tiles
@@ -22,6 +23,8 @@ from halolith_services.tiling.tiles.parallel import OnProgress, naming, over_til
 Outcome = Literal["solved", "reused", "empty"]
 OnTiles = Callable[[Outcome, int], None]
 """Takes a number of tiles of the first stage."""
+OnSettled = Callable[[bool], None]
+"""Takes whether a result had to be made."""
 
 _READS_AT_ONCE = 16
 
@@ -49,16 +52,23 @@ class Executor:
 
         Whatever the `wanted` results need is made meanwhile.
         """
-        tasks = list(map(self.graph.products[0], tiles))
-        copies = Counter(map(self.graph.key, tasks))
-        on_tiles("empty", copies[""])
+        keys = set[str]()
 
-        def count(task: Task, made: bool) -> None:
-            on_tiles("solved", made)
-            on_tiles("reused", copies[self.graph.key(task)] - made)
+        def distinct() -> Iterator[Task]:
+            counts = Counter[Outcome]()
+            for task in sorted(map(self.graph.products[0], tiles), key=self._rank):
+                if not (key := self.graph.key(task)) or key in keys:
+                    counts["reused" if key else "empty"] += 1
+                else:
+                    keys.add(key)
+                    yield task
+            for outcome, number in counts.items():
+                on_tiles(outcome, number)
 
-        counted = {key: task for task in tasks if (key := self.graph.key(task))}
-        self.make([*counted.values(), *self.missing(wanted, set(counted))], dict.fromkeys(counted.values(), count))
+        def count(made: bool) -> None:
+            on_tiles("solved" if made else "reused", 1)
+
+        self._run(chain(zip(distinct(), repeat(count)), zip(self.missing(wanted, keys), repeat(None))))
 
     def is_stored(self, task: Task) -> bool:
         """Whether a task's result is in the job folder, or it has nothing to do."""
@@ -77,39 +87,9 @@ class Executor:
                     yield from self.missing(self.graph.inputs(task), seen)
                     yield task
 
-    def make(self, tasks: Iterable[Task], counted: Mapping[Task, Callable[[Task, bool], None]] | None = None) -> None:
-        """Run some tasks, as `missing` gives them. Those that another shard or job is running are waited for.
-
-        A `counted` task may be stored already. Its function is told whether it had to be made.
-        """
-        counted, graph = counted or {}, self.graph
-        ordered = sorted(tasks, key=self._order)
-        numbers = {graph.key(task): number for number, task in enumerate(ordered)}
-        inputs = {
-            number: [numbers[key] for key in map(graph.key, graph.inputs(task)) if key in numbers]
-            for number, task in enumerate(ordered)
-        }
-        for product, own in groupby(ordered, lambda task: task.product):
-            self._workers.expect(product, [task.tile for task in own])
-
-        def work(number: int, wait: bool, cancellation: Cancellation) -> bool:
-            task = ordered[number]
-            with naming(task.product.grid, task.tile):
-                made = self._settle(task, task not in counted, wait, cancellation)
-            if made is not None and task in counted:
-                counted[task](task, made)
-            return made is not None
-
-        total = Counter(task.product for task in ordered)
-        left = total.copy()
-        pool_of, room_in = lambda number: ordered[number].product.model, self._workers.at_once
-        for number in when_ready(inputs, pool_of, room_in, work, self.cancellation):
-            product = ordered[number].product
-            if product is next(iter(+left)) and ordered[number] not in counted:  # the earliest stage that has not ended
-                self._on_progress(product.stage, total[product] - left[product] + 1, total[product])
-            left[product] -= 1
-            if not left[product] and total[product] > 1:
-                release_memory()
+    def make(self, tasks: Iterable[Task]) -> None:
+        """Run some tasks, as `missing` gives them. Those that another shard or job is running are waited for."""
+        self._run(zip(tasks, repeat(None)))
 
     def read(self, tasks: Sequence[Task]) -> Iterator[Any]:
         """The results of some tasks of one product, in order. One that is missing or damaged is made again."""
@@ -126,22 +106,59 @@ class Executor:
             tiles = (task.tile for task in tasks)
             yield from over_tiles(tasks[0].product.grid, tiles, load, lambda: _READS_AT_ONCE, self.cancellation)
 
-    def _order(self, task: Task) -> tuple[int, bool, int, int]:
+    def _run(self, tasks: Iterable[tuple[Task, OnSettled | None]]) -> None:
+        """Run tasks, and show the progress of the earliest stage that has not ended, unless its tasks are counted."""
+        products, tiles, ended, is_listed = (
+            self.graph.products,
+            defaultdict[int, list[GridTile]](list),
+            Counter[int](),
+            False,
+        )
+        counted = set[int]()
+
+        def listed() -> Iterator[Pending]:
+            nonlocal is_listed
+            for task, count in tasks:
+                rank, inputs = self._rank(task), set(map(self.graph.key, self.graph.inputs(task)))
+                tiles[rank[0]].append(task.tile)
+                counted.update(rank[:1] if count else ())
+                yield Pending(
+                    rank, self.graph.key(task), inputs, task.product.model, partial(self._settle, task, count)
+                )
+            for index, own in tiles.items():
+                self._workers.expect(products[index], own)
+            is_listed = True
+
+        for one in when_ready(listed(), self._workers.at_once, self.cancellation):
+            index = one.rank[0]
+            is_earliest = all(ended[earlier] == len(own) for earlier, own in tiles.items() if earlier < index)
+            ended[index] += 1
+            if is_listed and is_earliest and index not in counted:
+                self._on_progress(products[index].stage, ended[index], len(tiles[index]))
+            if is_listed and ended[index] == len(tiles[index]) > 1:
+                release_memory()
+
+    def _rank(self, task: Task) -> tuple[int, bool, int, int]:
         """Earlier stages first, and its own tasks first. A stage sweeps the long way, for the next to follow."""
         grid, tile = task.product.grid, task.tile
         place = (tile.column, tile.row) if len(grid.columns) > len(grid.rows) else (tile.row, tile.column)
         return self.graph.products.index(task.product), not self.is_own(task), *place
 
-    def _settle(self, task: Task, was_missing: bool, wait: bool, cancellation: Cancellation) -> bool | None:
-        """See that a result is stored, and give whether it had to be made. None if it is left to another."""
+    def _settle(self, task: Task, count: OnSettled | None, wait: bool, cancellation: Cancellation) -> bool:
+        """See that a result is stored, unless another is at it and this is not to `wait`.
+
+        A task that is counted may be stored already. Any other was found missing.
+        """
         key, is_contested = self.graph.key(task), self.is_contested(task)
-        with self.claims.holding(key, cancellation, wait) if is_contested else nullcontext(True) as held:
-            if not held:
-                return None
-            if made := (was_missing and not is_contested) or self.store.get(path_of(task.product, key)) is None:
-                self._make(task, cancellation)
-            self._stored.add(key)
-            return made
+        claim = self.claims.holding(key, cancellation, wait) if is_contested else nullcontext(True)
+        with naming(task.product.grid, task.tile), claim as held:
+            if held:
+                if made := not (count or is_contested) or self.store.get(path_of(task.product, key)) is None:
+                    self._make(task, cancellation)
+                self._stored.add(key)
+                if count:
+                    count(made)
+        return held
 
     def _make(self, task: Task, cancellation: Cancellation) -> None:
         """Run one task. If an input is missing or damaged, that is made again first."""
