@@ -21,6 +21,7 @@ HARMS = ("cut", "bridge", "lost assists", "lost serif", "shift", "bias", "pad at
 EXCUSES = ("none", "waiver", "region")
 RULES = {"usual": {}, "narrow": {"min_width_nm": 55, "min_space_nm": 55, "max_epe_nm": 30}, "tight": {"max_epe_nm": 5}}
 """Under the second, pinches and near-shorts come before edge errors. Under the third, assists and serifs matter."""
+_MARGIN_PX = 32  # of empty field round all that is drawn or printed: wider than any rule
 
 
 def options_of(rules, tone="clear", **more):
@@ -94,9 +95,13 @@ class Oracle:
         sites = abbe.edge_sites(drawn, 40)
         self._errors_nm = np.max([scanner.errors(image, sites, dose) for image, dose in corners], axis=0)
         self._corner = np.array([drawn.bbox().center().x, drawn.bbox().center().y]) // 10 - period_nm // 2
-        self._sites = tuple(((sites[sites[:, 4] > 0, :2] - self._corner) // 2).astype(int).T[::-1])
-        self._drawn = self._raster(drawn)
-        self._prints = [scanner.printed(image, self._corner, self._size, dose) for image, dose in corners]
+        self._seen = np.s_[:, :]
+        prints = [scanner.printed(image, self._corner, self._size, dose) for image, dose in corners]
+        (anything,) = ndimage.find_objects(np.any([self._raster(drawn), *prints], axis=0).view(np.uint8))
+        self._seen = tuple(slice(max(one.start - _MARGIN_PX, 0), one.stop + _MARGIN_PX) for one in anything)
+        self._drawn, self._prints = self._raster(drawn), [one[self._seen] for one in prints]
+        pixels = ((sites[sites[:, 4] > 0, :2] - self._corner) // 2).astype(int).T[::-1]
+        self._sites = tuple(at - one.start for at, one in zip(pixels, self._seen, strict=True))
 
     def broken(self, rules, slack_nm):
         """Whether a demand is broken, with the limit looser by `slack_nm`, and other lengths by four times that."""
@@ -128,7 +133,7 @@ class Oracle:
 
     def _raster(self, region):
         halved = region.moved(*(-10 * self._corner).tolist()).transformed(db.ICplxTrans(0.5))
-        return self._abbe.raster(halved, 0, 0, self._size, self._size)
+        return self._abbe.raster(halved, 0, 0, self._size, self._size)[self._seen]
 
     @staticmethod
     def _depths_nm(bits):

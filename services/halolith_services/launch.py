@@ -8,7 +8,7 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from typing import Literal
 
@@ -17,41 +17,18 @@ import grpc
 from halolith.contract.channel import is_unix, open_channel, split_address
 from halolith.contract.credentials import Credentials
 from halolith.errors import HalolithError, require
+from halolith_services.runtime.config import Config
 from halolith_services.runtime.isolation import isolated
-from halolith_services.runtime.limits import Limits
 from halolith_services.runtime.machine import share_heaps
 from halolith_services.runtime.private import Private, private_place
 from halolith_services.runtime.processes import python_module, start_apart
-from halolith_services.runtime.security import Security
 from halolith_services.runtime.server import Endpoint, Server, Service
+
+__all__ = ["Config", "embedded", "private", "serving"]
 
 Role = Literal["halo", "tiling", "inference", "worker", "all"]
 
 _READER = "halolith_services.tiling.layouts.trial"
-
-
-@dataclass(frozen=True)
-class Config:
-    """Each role reads the fields that concern it."""
-
-    limits: Limits = field(default_factory=Limits)
-    grace_s: float = 30.0
-    security: Security = field(default_factory=Security)
-    health_listen: str = ""
-
-    models: tuple[str, ...] = ()
-    device: str = "auto"
-    workers: int = 0
-    batch_size: int = 0
-
-    data_dir: str = ""
-    halo: str = ""
-    inference: tuple[str, ...] = ()
-    keep_days: float = 7.0
-    patience_s: float = 300.0
-    tiling_workers: tuple[str, ...] = ()
-    own_backends: bool = False
-    """Whether `halo` and `inference` are servers of the tiler's own process."""
 
 
 _Orders = tuple[Config, Private, str]
@@ -119,11 +96,9 @@ def _halo(config: Config, embedded: bool) -> Service:
 
 
 def _inference(config: Config, embedded: bool) -> Service:
-    from halolith_services.inference.engine import EngineOptions
     from halolith_services.inference.service import InferenceService
 
-    options = EngineOptions(config.models, config.device, config.workers, config.batch_size, embedded)
-    return InferenceService(options, config.limits)
+    return InferenceService(config, embedded)
 
 
 def private(device: str, data_dir: str, workers: int) -> AbstractContextManager[tuple[str, Credentials]]:
@@ -134,28 +109,14 @@ def private(device: str, data_dir: str, workers: int) -> AbstractContextManager[
 def _tiling(config: Config, embedded: bool, with_helpers: bool = True, only_job: str = "") -> Service:
     """One that is `embedded`, like a worker, leaves the job folder's other jobs alone."""
     from halolith_services.metrology.service import MeasuringTiler
-    from halolith_services.tiling.service import TilerOptions
-
-    shared = not config.data_dir.startswith("memory://")
-    options = TilerOptions(
-        config.data_dir,
-        config.halo,
-        config.inference,
-        not embedded,
-        config.keep_days,
-        config.patience_s,
-        config.tiling_workers,
-        partial(_helper, config) if with_helpers and shared else None,
-        None if embedded else partial(_helper, config),
-        only_job,
-        config.workers,
-    )
 
     def connect(address: str, found_under: str) -> grpc.Channel:
         host = None if is_unix(found_under) else split_address(found_under)[0]
         return open_channel(address, config.security.credentials_for(host))
 
-    return MeasuringTiler(options, connect, config.limits)
+    start = partial(_helper, config)
+    has_helpers = with_helpers and not config.data_dir.startswith("memory://")
+    return MeasuringTiler(config, connect, start if has_helpers else None, None if embedded else start, only_job)
 
 
 @contextmanager

@@ -16,7 +16,7 @@ from halolith_services.compiled import cores
 from halolith_services.inference import devices, engine
 from halolith_services.inference.registry import create_model
 from halolith_services.inference.workers import ModelThreads
-from halolith_services.runtime.limits import Limits
+from halolith_services.runtime.config import Config
 from tests.support import small_tile
 
 ON_ANOTHER_MACHINE = """
@@ -96,10 +96,10 @@ def test_a_driver_with_no_usable_gpu_gives_a_warning_and_every_core(seen, cause,
     monkeypatch.setattr(torch.cuda, "is_available", lambda: seen)
     monkeypatch.setattr(engine, "usable_cores", lambda: 5)
     monkeypatch.setattr(engine, "usable_memory_bytes", lambda: 64 << 30)
-    (server := engine.Engine(engine.EngineOptions(), Limits())).close()
+    (server := engine.Engine(Config())).close()
     assert server.capacity == 5 and cause in caplog.text and "all CPU cores" in caplog.text
     with pytest.raises(InputError, match=cause):
-        engine.Engine(engine.EngineOptions(device="cuda"), Limits())
+        engine.Engine(Config(device="cuda"))
 
 
 def test_a_gpu_is_looked_for_under_wsl2(monkeypatch):

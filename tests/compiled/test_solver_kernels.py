@@ -9,11 +9,7 @@ from scipy import ndimage
 
 from halolith.contract.moves import Edges, Moves
 from halolith.contract.outline import Outline
-from halolith_services.backends.choice import (
-    backend_of,
-    like,
-    namespace,
-)
+from halolith_services.backends.choice import backend_of, like, namespace
 from halolith_services.compiled.formulas import AdamStep
 from halolith_services.geometry.raster import filled
 from halolith_services.geometry.sites import Sites

@@ -11,14 +11,7 @@ from halolith.batch import cluster
 from tests.deployment.kubernetes_api import kubernetes_api
 from tests.forking import Forked
 from tests.process.test_nodes import NODE_FILE
-from tests.support import (
-    require_restricted,
-    require_valid_manifests,
-    run,
-    scattered_boxes,
-    wait_until,
-    write_layout,
-)
+from tests.support import require_restricted, require_valid_manifests, run, scattered_boxes, wait_until, write_layout
 
 ON_VOLUME = [
     "/data/in.gds",

@@ -12,14 +12,7 @@ from pathlib import Path
 
 from halolith.calls.layouts import LayoutCalls
 from halolith.calls.process import ProcessCalls
-from halolith.calls.session import (
-    DEFAULTS,
-    Progress,
-    StepProgress,
-    Stored,
-    after_progress,
-    output_suffix,
-)
+from halolith.calls.session import DEFAULTS, Progress, StepProgress, Stored, after_progress, output_suffix
 from halolith.contract.status import typed_errors
 from halolith.errors import HalolithError, InputError, UnavailableError, require
 from halolith.extras import require_extra

@@ -8,13 +8,7 @@ import numpy as np
 
 from halolith_services.compiled.cores import Scratch, aligned, shared
 from halolith_services.compiled.fields import bordered
-from halolith_services.compiled.formulas import (
-    AdamStep,
-    Room,
-    adam_step,
-    distance_bounds,
-    room_at_edge,
-)
+from halolith_services.compiled.formulas import AdamStep, Room, adam_step, distance_bounds, room_at_edge
 from halolith_services.compiled.jit import Bitmap, Ints, Plane, Row, inner, kernel
 from halolith_services.compiled.lanes import (
     LANES,

@@ -138,10 +138,7 @@ def _sum_along(first: int, stop: int, image: Plane, ends: Plane, counts: Row, su
         x, y, count, found, piece = load(ends[0], at), load(ends[1], at), load(counts, at), filled(0), 0.5
         right, up = (load(ends[2], at) - x) / count, (load(ends[3], at) - y) / count
         while total(where(count > piece, 1, 0)):
-            row, column = (
-                clamp(y + up * piece - 0.5, 0, top),
-                clamp(x + right * piece - 0.5, 0, end),
-            )
+            row, column = (clamp(y + up * piece - 0.5, 0, top), clamp(x + right * piece - 0.5, 0, end))
             found += where(count > piece, between(image, 0, 0, row, column), 0)
             piece += 1
         store(sums, at, found)

@@ -25,17 +25,10 @@ class _Biased(Polygons):
     def __init__(self, shapes: Polygons, outwards_nm: float, period_nm: db.DBox | None) -> None:
         self._period_nm = period_nm
         self._shapes, self._outwards_nm, self._reach_nm = shapes, outwards_nm, _MITRE * abs(outwards_nm)
-        box = self.extent_nm
+        box = self.extent_nm = shapes.extent_nm.enlarged(self._reach_nm, self._reach_nm)
         room = 2**30 * shapes.unit_nm / max(abs(box.left), abs(box.bottom), box.right, box.top)
         self._finer = max(min(math.ceil(_STEPS * shapes.unit_nm / abs(outwards_nm)), int(room), 100), 1)
-
-    @property
-    def unit_nm(self) -> float:
-        return self._shapes.unit_nm / self._finer
-
-    @property
-    def extent_nm(self) -> db.DBox:
-        return self._shapes.extent_nm.enlarged(self._reach_nm, self._reach_nm)
+        self.unit_nm = shapes.unit_nm / self._finer
 
     def touching(self, window_nm: db.DBox) -> db.Region:
         reach_nm = self._period_nm or window_nm.enlarged(self._reach_nm, self._reach_nm)

@@ -45,14 +45,7 @@ class WithoutHairlines(Polygons):
         """A hairline is narrower than this, and several times as long."""
         self._shapes, self._found = shapes, OnceCache[_Found]("hairlines", _CELLS_HELD)
         self._cell_nm, self._margin_nm = _CELL_RESOLUTIONS * resolution_nm, 2 * _LENGTH_WIDTHS * self.width_nm
-
-    @property
-    def unit_nm(self) -> float:
-        return self._shapes.unit_nm
-
-    @property
-    def extent_nm(self) -> db.DBox:
-        return self._shapes.extent_nm
+        self.unit_nm, self.extent_nm = shapes.unit_nm, shapes.extent_nm
 
     def touching(self, window_nm: db.DBox) -> db.Region:
         shapes = self._shapes.touching(window_nm)

@@ -23,17 +23,8 @@ class Mosaic(Polygons):
     def __init__(self, parts: Sequence[tuple[db.Region | Indexed, db.Vector]], unit_nm: float) -> None:
         """Each part is a region and the vector that it is moved by, both in database units of `unit_nm`."""
         self._parts = [(one if isinstance(one, Indexed) else Indexed(one), origin) for one, origin in parts]
-        self._unit_nm, self._extent = unit_nm, sum((one.bbox.moved(origin) for one, origin in self._parts), db.Box())
-
-    @property
-    def unit_nm(self) -> float:
-        """The size of one database unit."""
-        return self._unit_nm
-
-    @property
-    def extent_nm(self) -> db.DBox:
-        """The bounding box of all the placed regions."""
-        return db.DBox(self._extent) * self._unit_nm
+        self.unit_nm = unit_nm
+        self.extent_nm = db.DBox(sum((one.bbox.moved(origin) for one, origin in self._parts), db.Box())) * unit_nm
 
     def touching(self, window_nm: db.DBox) -> db.Region:
         """The whole polygons whose bounding boxes overlap a window, not merged, in database units."""

@@ -32,15 +32,12 @@ class Repeat:
 class Polygons(ABC):
     """A set of polygons, such as a layout's layer or a mask, that is read one window at a time."""
 
-    @property
-    @abstractmethod
-    def unit_nm(self) -> float:
-        """The size of one database unit, in which the polygons' integer coordinates count."""
-
-    @property
-    @abstractmethod
-    def extent_nm(self) -> db.DBox:
-        """A box that holds all the shapes."""
+    unit_nm: float
+    """The size of one database unit, in which the polygons' integer coordinates count."""
+    extent_nm: db.DBox
+    """A box that holds all the shapes."""
+    layer: tuple[int, int] = (1, 0)
+    """The layer and datatype on which a mask or contours made from these shapes are written."""
 
     @abstractmethod
     def touching(self, window_nm: db.DBox) -> db.Region:
@@ -52,11 +49,6 @@ class Polygons(ABC):
 
         It is quick for a window of any size, and may say yes where only a shape's bounding box reaches in.
         """
-
-    @property
-    def layer(self) -> tuple[int, int]:
-        """The layer and datatype on which a mask or contours made from these shapes are written."""
-        return 1, 0
 
     def signature(self, window_nm: db.DBox) -> str:
         """A key that two windows share only if they hold equal shapes.

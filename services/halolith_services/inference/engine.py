@@ -26,29 +26,14 @@ from halolith_services.inference.workers import ModelThreads
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.runtime import metrics
 from halolith_services.runtime.cache import OnceCache
+from halolith_services.runtime.config import Config
 from halolith_services.runtime.keys import key_of
-from halolith_services.runtime.limits import Limits
 from halolith_services.runtime.machine import usable_cores, usable_memory_bytes
 
 log = logging.getLogger(__name__)
 
 _GPU_BATCH = 4
 _WORKER_BYTES = 1 << 30
-
-
-@dataclass(frozen=True)
-class EngineOptions:
-    """Which models a server runs, where, and how many tiles at once."""
-
-    models: tuple[str, ...] = ()
-    """Empty for all of them."""
-    device: str = "auto"
-    workers: int = 0
-    """Tiles solved at once. Zero for one on each core, as far as memory goes, or two for a GPU."""
-    batch_size: int = 0
-    """Tiles that one worker may take together. Zero for one on a CPU, and four on a GPU."""
-    embedded: bool = False
-    """The caller is this machine's own user: it may name paths, and models load on first use."""
 
 
 @dataclass(frozen=True)
@@ -83,24 +68,25 @@ def _source_of(model: type) -> str:
 class Engine:
     """The models of one inference server, and the threads that run them."""
 
-    def __init__(self, options: EngineOptions, limits: Limits) -> None:
-        require(options.device in ("auto", "cpu", "cuda"), "device", "the device must be auto, cpu or cuda")
-        self._options, self._limits = options, limits
+    def __init__(self, config: Config, embedded: bool = False) -> None:
+        """The caller of one that is `embedded` is this machine's own user: it may name paths, and models load late."""
+        require(config.device in ("auto", "cpu", "cuda"), "device", "the device must be auto, cpu or cuda")
+        self._config, self._limits, self._embedded = config, config.limits, embedded
         self._models: OnceCache[LithographyModel[Any]] = OnceCache("models", 1024)
         self._set_up: OnceCache[None] = OnceCache("set-ups", 1024)
         self._running: list[LithographyModel[Any]] = []
-        self._device = resolve_device(options.device)
+        self._device = resolve_device(config.device)
         gpu = self._device != "cpu"
         by_machine = 2 if gpu else max(min(usable_cores(), usable_memory_bytes() // _WORKER_BYTES), 1)
-        workers, batch_size = options.workers or by_machine, options.batch_size or (_GPU_BATCH if gpu else 1)
+        workers, batch_size = config.workers or by_machine, config.batch_size or (_GPU_BATCH if gpu else 1)
         self.capacity = workers * batch_size
-        self._room = threading.Semaphore(self.capacity + workers * limits.queued_tiles)
+        self._room = threading.Semaphore(self.capacity + workers * config.limits.queued_tiles)
         self._workers = ModelThreads(workers, batch_size, shares_cores=not gpu)
 
     def start(self) -> None:
         """Load a server's models, so that it is ready when it says it is."""
-        if not self._options.embedded:
-            for model in map(self._model, self._options.models) if self._options.models else self.models():
+        if not self._embedded:
+            for model in map(self._model, self._config.models) if self._config.models else self.models():
                 self._ready(model)
 
     def close(self) -> None:
@@ -121,14 +107,14 @@ class Engine:
 
     @cached_property
     def _names(self) -> tuple[str, ...]:
-        return self._options.models or tuple(registered())
+        return self._config.models or tuple(registered())
 
     def configure(
         self, name: str, texts: Mapping[str, str], node: ProcessNodeConfig, pixel_nm: float
     ) -> ConfiguredModel:
         """The model of that name with these settings, checked against the server's limits."""
         model = self._model(name)
-        settings = parse_settings(model, texts, trust_paths=self._options.embedded)
+        settings = parse_settings(model, texts, trust_paths=self._embedded)
         footprint = model.footprint(node, pixel_nm, settings)
         # Another package's model may not declare its steps, so what its settings ask for counts too.
         asked = (value for key, value in settings if key.endswith("iterations") and isinstance(value, int))
@@ -188,8 +174,8 @@ class Engine:
         return self._workers.run(tile, work, kind=object(), is_short=True)
 
     def _model(self, name: str) -> LithographyModel[Any]:
-        if self._options.models and name not in self._options.models:
-            raise NotFoundError(f"this server runs {', '.join(self._options.models)}, not {name!r}", "model.name")
+        if self._config.models and name not in self._config.models:
+            raise NotFoundError(f"this server runs {', '.join(self._config.models)}, not {name!r}", "model.name")
         return self._models.get(name, lambda: create_model(name))
 
     def _ready(self, model: LithographyModel[Any]) -> LithographyModel[Any]:

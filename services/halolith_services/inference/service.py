@@ -6,7 +6,7 @@ import inspect
 import math
 from collections.abc import Iterator
 from dataclasses import asdict
-from typing import Any
+from typing import Any, Literal
 
 import grpc
 import numpy as np
@@ -19,13 +19,13 @@ from halolith.errors import NotReadyError, require
 from halolith.v1 import inference_pb2 as pb
 from halolith.v1 import inference_pb2_grpc, process_pb2
 from halolith_services.geometry.raster import filled
-from halolith_services.inference.engine import ConfiguredModel, Engine, EngineOptions
+from halolith_services.inference.engine import ConfiguredModel, Engine
 from halolith_services.inference.model import LithographyModel, MaskGrid, Mending, Tile
 from halolith_services.inference.settings import as_text, path_settings, settings_texts
 from halolith_services.process.messages import chosen_node, chosen_pixel_nm, given
 from halolith_services.process.node import MAX_CORNERS, ProcessCorner, ProcessNodeConfig
+from halolith_services.runtime.config import Config
 from halolith_services.runtime.keys import SOURCE_DIGEST, key_of
-from halolith_services.runtime.limits import Limits
 from halolith_services.runtime.machine import versions
 from halolith_services.runtime.server import Service
 from halolith_services.runtime.streams import ended, header_of, parts
@@ -33,6 +33,7 @@ from halolith_services.runtime.streams import ended, header_of, parts
 _VERTICES_PER_SHAPE = 8
 _WIDEST_KERNEL_PERIOD = 32  # in λ/NA
 _MAX_TABLE_BYTES = 4_000_000
+_WRITERS: dict[int, Literal["mbmw", "vsb", "pixels"]] = {pb.WRITER_VSB: "vsb", pb.WRITER_PIXELS: "pixels"}
 _MOVING = {None: pb.MOVING_UNSPECIFIED, "drawn edges": pb.MOVING_DRAWN_EDGES, "own edges": pb.MOVING_OWN_EDGES}
 
 
@@ -41,9 +42,9 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
 
     FULL_NAME = "halolith.v1.InferenceService"
 
-    def __init__(self, options: EngineOptions, limits: Limits) -> None:
-        self._engine = Engine(options, limits)
-        self._limits = limits
+    def __init__(self, config: Config, embedded: bool) -> None:
+        self._engine = Engine(config, embedded)
+        self._limits = config.limits
 
     def register(self, server: grpc.Server) -> None:
         """Add the service to a gRPC server."""
@@ -108,11 +109,7 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
                 pixel_nm,
                 header.window.periodic,
                 halo_px,
-                writer="vsb"
-                if header.writer == pb.WRITER_VSB
-                else "pixels"
-                if header.writer == pb.WRITER_PIXELS
-                else "mbmw",
+                writer=_WRITERS.get(header.writer, "mbmw"),
                 layout_tag=header.layout_tag,
                 cancelled=ended(context),
                 outline=self._read_outline(requests, "outline", header.outline_chunks),

@@ -8,10 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from halolith.contract.wire import Raster
-from halolith_services.backends.choice import (
-    on_host,
-    placed,
-)
+from halolith_services.backends.choice import on_host, placed
 from halolith_services.inference.kernel_cache import node_imager
 from halolith_services.inference.model import Tile
 from halolith_services.optics.sizes import fast_size

@@ -7,17 +7,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from halolith.contract.moves import Floats, Points
 from halolith.errors import require
 from halolith.v1.analysis_pb2 import Gauge
 from halolith_services.geometry.polygons import Polygons
 from halolith_services.geometry.types import BoxNm
 from halolith_services.process.node import ProcessNodeConfig
-from halolith_services.tiling.verify.epe import Floats
-
-Points = NDArray[np.complex128]
-"""Points in the layout, as x + iy in nm."""
 
 MAX_GAUGES = 10_000
 

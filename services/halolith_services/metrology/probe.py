@@ -10,13 +10,13 @@ from itertools import product
 import numpy as np
 import scipy
 
+from halolith.contract.moves import Points
 from halolith.contract.wire import Raster
 from halolith.v1 import halo_pb2, process_pb2
 from halolith_services.geometry.area import Area
 from halolith_services.geometry.boxes import box_round
 from halolith_services.geometry.polygons import Polygons
 from halolith_services.geometry.types import BoxNm
-from halolith_services.metrology.edges import Points
 from halolith_services.process.messages import node_message
 from halolith_services.process.node import ProcessCorner, ProcessNodeConfig
 from halolith_services.runtime.cancellation import Cancellation

@@ -25,12 +25,10 @@ class MeasuringTiler(TilingService):
         """A fit's progress, and then the fitted node."""
         from halolith_services.metrology.calibration.calibrate import calibrate  # its libraries are slow to load
 
-        for part in self._probing(request.node, lambda probe: calibrate(request, self._library, probe), context):
-            yield (
-                pb.CalibrateResponse(progress=part)
-                if isinstance(part, pb.Progress)
-                else pb.CalibrateResponse(calibration=part)
-            )
+        def fit(probe: Probe) -> pb.CalibrateResponse:
+            return pb.CalibrateResponse(calibration=calibrate(request, self._library, probe))
+
+        return reporting(self._probing(request.node, fit, context), pb.CalibrateResponse)
 
     def FindContours(self, request: pb.FindContoursRequest, context: Context) -> Iterator[pb.FindContoursResponse]:
         """Where a picture lies in its design, and its outlines there."""
@@ -44,20 +42,19 @@ class MeasuringTiler(TilingService):
 
     def AnalyseWindow(self, request: pb.AnalyseWindowRequest, context: Context) -> Iterator[pb.AnalyseWindowResponse]:
         """An analysis's progress, and then how a mask prints through focus and dose."""
-        for part in self._probing(request.node, lambda probe: analyse_window(request, self._library, probe), context):
-            yield (
-                pb.AnalyseWindowResponse(progress=part)
-                if isinstance(part, pb.Progress)
-                else pb.AnalyseWindowResponse(analysis=part)
-            )
+
+        def analyse(probe: Probe) -> pb.AnalyseWindowResponse:
+            return pb.AnalyseWindowResponse(analysis=analyse_window(request, self._library, probe))
+
+        return reporting(self._probing(request.node, analyse, context), pb.AnalyseWindowResponse)
 
     def _probing(
         self, node: process_pb2.NodeChoice, work: Callable[[Probe], T], context: Context
-    ) -> Iterator[pb.Progress | T]:
+    ) -> Callable[[OnProgress], T]:
         cancellation = Cancellation.of_call(context)
 
         def run(on_progress: OnProgress) -> T:
             self._peers.solve_stack(chosen_node(node), on_progress, cancellation)
             return work(Probe(self._planning, on_progress, cancellation))
 
-        return reporting(run)
+        return run

@@ -12,12 +12,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol, Self
 
-from halolith_services.backends.choice import (
-    as_tensor,
-    is_compiled,
-    like,
-    on_host,
-)
+from halolith_services.backends.choice import as_tensor, is_compiled, like, on_host
 from halolith_services.backends.interface import Array
 from halolith_services.backends.lazy_torch import Tensor, torch
 from halolith_services.optics.compiled_imaging import CompiledImaging

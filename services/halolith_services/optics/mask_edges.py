@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from halolith_services.backends.choice import (
-    namespace,
-)
+from halolith_services.backends.choice import namespace
 from halolith_services.backends.interface import A
 
 FAINTEST = 0.005  # a step between pixels that is far below this counts for less, so that a flat field has a gradient

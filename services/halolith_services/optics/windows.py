@@ -10,9 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from halolith_services.backends.choice import (
-    as_tensor,
-)
+from halolith_services.backends.choice import as_tensor
 from halolith_services.backends.lazy_torch import Tensor, torch
 from halolith_services.compiled.panels import Weights
 from halolith_services.optics.arrays import Complexes

@@ -6,8 +6,7 @@ import logging
 import math
 import threading
 from collections import deque
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
 from datetime import timedelta
 from functools import partial
 
@@ -23,7 +22,7 @@ from halolith_services.geometry.types import BoxNm
 from halolith_services.process.messages import chosen_node, corner_from, given, node_message
 from halolith_services.process.node import NOMINAL
 from halolith_services.runtime.cancellation import Cancellation
-from halolith_services.runtime.limits import Limits
+from halolith_services.runtime.config import Config
 from halolith_services.runtime.machine import versions
 from halolith_services.runtime.server import Service
 from halolith_services.runtime.streams import header_of, parts
@@ -52,43 +51,31 @@ _TASKS_FOR_A_PROCESS = 2  # much of a task is spent waiting for inference
 Context = grpc.ServicerContext
 
 
-@dataclass(frozen=True)
-class TilerOptions:
-    """Where a tiler keeps its jobs, and which other servers it calls."""
-
-    data_dir: str
-    halo: str
-    inference: Sequence[str]
-    owns_jobs: bool = True
-    """Whether to pick up the unfinished jobs in `data_dir`, and to expire old ones."""
-    keep_days: float = 7.0
-    patience_s: float = 300.0
-    """How long a job waits for a lost or busy inference server."""
-    workers: Sequence[str] = ()
-    """Tilers that share `data_dir`, and run every task in this one's place."""
-    start_helper: StartHelper | None = None
-    start_apart: StartApart | None = None
-    """With `owns_jobs`: how to run a job that may have killed an earlier server."""
-    only_job: str = ""
-    """In the process that it starts: the job to pick up."""
-    processes: int = 0
-    """With the helpers. Zero for one on each core, as far as memory goes."""
-
-
 class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
     """The tiler. Each call is described in `tiling.proto`. Those that measure a process are added in `metrology`."""
 
     FULL_NAME = "halolith.v1.TilingService"
 
-    def __init__(self, options: TilerOptions, connect: Connect, limits: Limits) -> None:
-        self._options, self._limits = options, limits
-        self._store = Store(options.data_dir)
-        self._library = Library(self._store, limits)
-        self._peers = Peers(options.halo, options.inference, connect, options.patience_s, limits)
+    def __init__(
+        self,
+        config: Config,
+        connect: Connect,
+        start_helper: StartHelper | None,
+        start_apart: StartApart | None,
+        only_job: str,
+    ) -> None:
+        """One that owns its job folder has `start_apart`, which runs a job that may have killed an earlier server.
+
+        The tiler in the process that it starts picks up `only_job`.
+        """
+        self._config, self._limits, self._only_job = config, config.limits, only_job
+        self._store = Store(config.data_dir)
+        self._library = Library(self._store, config.limits)
+        self._peers = Peers(config.halo, config.inference, connect, config.patience_s, config.limits)
         self._planning = Planning(self._library, self._peers)
-        self._workers = Workers(self._peers, options.workers, connect, options.start_helper, options.processes)
-        suspects = Suspects(self._store, options.start_apart) if options.start_apart else None
-        self._jobs = Jobs(self._planning, self._store, self._workers, limits.queued_jobs, suspects)
+        self._workers = Workers(self._peers, config.tiling_workers, connect, start_helper, config.workers)
+        self._suspects = Suspects(self._store, start_apart) if start_apart else None
+        self._jobs = Jobs(self._planning, self._store, self._workers, config.limits.queued_jobs, self._suspects)
         self._worker = Worker(self._planning, self._store, self._workers)
         self._draining = threading.Event()
 
@@ -98,9 +85,9 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
 
     def start(self) -> None:
         """Pick up unfinished jobs and begin to expire old ones, if this tiler owns its job folder."""
-        if self._options.owns_jobs or self._options.only_job:
-            self._jobs.pick_up(self._options.only_job)
-        if self._options.owns_jobs and self._options.keep_days:
+        if self._suspects or self._only_job:
+            self._jobs.pick_up(self._only_job)
+        if self._suspects and self._config.keep_days:
             threading.Thread(target=self._keep_expiring, name="halolith-expiry", daemon=True).start()
 
     def drain(self) -> None:
@@ -238,12 +225,9 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
         scoring = partial(
             evaluate, request.evaluation, self._planning, self._store, self._workers, Cancellation.of_call(context)
         )
-        for part in reporting(scoring):
-            yield (
-                pb.WatchEvaluationResponse(progress=part)
-                if isinstance(part, pb.Progress)
-                else pb.WatchEvaluationResponse(scores=part)
-            )
+        return reporting(
+            lambda on_progress: pb.WatchEvaluationResponse(scores=scoring(on_progress)), pb.WatchEvaluationResponse
+        )
 
     def SimulateLayout(
         self, request: pb.SimulateLayoutRequest, context: Context
@@ -261,8 +245,8 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
         corners = [corner_from(corner) for corner in request.corners] or [NOMINAL]
         images, cancellation = blank_images(grid, corners), Cancellation.of_call(context)
         if request.send_progress and grid.node.mask.stack:
-            solving = reporting(lambda on_progress: self._peers.solve_stack(grid.node, on_progress, cancellation))
-            yield from (pb.SimulateLayoutResponse(progress=part) for part in solving if part)
+            solving = partial(self._peers.solve_stack, grid.node, cancellation=cancellation)
+            yield from filter(None, reporting(solving, pb.SimulateLayoutResponse))
         for done in fill_images(images, shapes, grid, corners, self._peers, cancellation):
             if request.send_progress:
                 yield pb.SimulateLayoutResponse(progress=pb.Progress(step="imaging", done=done, total=len(grid)))
@@ -297,7 +281,7 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
     def _keep_expiring(self) -> None:
         while not self._draining.is_set():
             try:
-                self._jobs.expire(timedelta(days=self._options.keep_days))
+                self._jobs.expire(timedelta(days=self._config.keep_days))
             except Exception as error:
                 log.warning("old jobs were not removed: %s", error)
             self._draining.wait(_EXPIRE_EVERY_S)

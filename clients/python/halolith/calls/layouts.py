@@ -9,15 +9,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from halolith.calls.session import (
-    DEFAULTS,
-    Session,
-    StepProgress,
-    Stored,
-    after_progress,
-    output_suffix,
-    polygon_file,
-)
+from halolith.calls.session import DEFAULTS, Session, StepProgress, Stored, after_progress, output_suffix, polygon_file
 from halolith.contract.outline import read_outline
 from halolith.contract.wire import Raster, read_raster
 from halolith.extras import require_extra

@@ -8,15 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from halolith.calls.prints import WaferPrint, read_prints
-from halolith.calls.session import (
-    DEFAULTS,
-    Session,
-    StepProgress,
-    Stored,
-    after_progress,
-    output_suffix,
-    polygon_file,
-)
+from halolith.calls.session import DEFAULTS, Session, StepProgress, Stored, after_progress, output_suffix, polygon_file
 from halolith.errors import require
 from halolith.files import StrPath, require_writable
 from halolith.formats.gauges import read_gauges, write_gauges

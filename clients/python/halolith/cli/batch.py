@@ -142,9 +142,7 @@ def _print_status(found: "Status") -> None:
 
 
 def logs(
-    name: Name,
-    where: ClusterFlags,
-    index: Annotated[int | None, Option(min=0, help="One shard's alone.")] = None,
+    name: Name, where: ClusterFlags, index: Annotated[int | None, Option(min=0, help="One shard's alone.")] = None
 ) -> None:
     """Print what a run's pods have logged."""
     for pod, text in where.cluster().logs(name, index):

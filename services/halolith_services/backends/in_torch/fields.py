@@ -11,10 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from halolith_services.backends.interface import Array, Interpolation
-from halolith_services.compiled.formulas import (
-    AdamStep,
-    adam_step,
-)
+from halolith_services.compiled.formulas import AdamStep, adam_step
 
 
 def like(values: Array | NDArray[Any], other: Tensor) -> Tensor:

@@ -8,12 +8,7 @@ import torch
 from torch import Tensor
 
 from halolith_services.backends.in_torch.fields import adam, refine, wrapped
-from halolith_services.compiled.formulas import (
-    AdamStep,
-    Room,
-    distance_bounds,
-    room_at_edge,
-)
+from halolith_services.compiled.formulas import AdamStep, Room, distance_bounds, room_at_edge
 
 
 class DenseRounds:

@@ -7,14 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from halolith.contract.wire import Raster
-from halolith_services.backends.choice import (
-    backend_of,
-    namespace,
-)
+from halolith_services.backends.choice import backend_of, namespace
 from halolith_services.backends.interface import Array
-from halolith_services.compiled.formulas import (
-    AreaWeights,
-)
+from halolith_services.compiled.formulas import AreaWeights
 from halolith_services.compiled.losses import AreaCorners
 from halolith_services.inference.solver.filters import blur, dilate
 from halolith_services.inference.solver.recipe import Recipe, Stage, value_at

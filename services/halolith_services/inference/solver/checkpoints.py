@@ -10,11 +10,7 @@ from safetensors import SafetensorError, safe_open
 
 from halolith.errors import InputError, require
 from halolith.files import atomic_write
-from halolith_services.backends.choice import (
-    copied,
-    on_host,
-    placed,
-)
+from halolith_services.backends.choice import copied, on_host, placed
 from halolith_services.inference.model import Tile
 from halolith_services.inference.solver.earlier_checkpoints import Beginning
 from halolith_services.inference.solver.recipe import Recipe

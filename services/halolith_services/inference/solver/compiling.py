@@ -6,10 +6,7 @@ import logging
 from collections.abc import Callable
 from typing import Any
 
-from halolith_services.backends.choice import (
-    as_tensor,
-    like,
-)
+from halolith_services.backends.choice import as_tensor, like
 from halolith_services.backends.interface import Array
 from halolith_services.backends.lazy_torch import Tensor, torch
 from halolith_services.optics.imaging import Imager

@@ -7,14 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from halolith.contract.moves import Floats, Points
-from halolith_services.backends.choice import (
-    backend_of,
-    namespace,
-)
+from halolith_services.backends.choice import backend_of, namespace
 from halolith_services.backends.interface import Array
-from halolith_services.compiled.formulas import (
-    EdgeWeights,
-)
+from halolith_services.compiled.formulas import EdgeWeights
 from halolith_services.geometry.sites import Sites
 from halolith_services.inference.solver.filters import blur
 from halolith_services.inference.solver.recipe import EdgeTerms, Recipe, value_at

@@ -5,10 +5,7 @@ from __future__ import annotations
 import operator
 from functools import reduce
 
-from halolith_services.backends.choice import (
-    backend_of,
-    namespace,
-)
+from halolith_services.backends.choice import backend_of, namespace
 from halolith_services.backends.interface import A, Interpolation
 
 

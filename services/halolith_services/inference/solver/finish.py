@@ -5,11 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
-from halolith_services.backends.choice import (
-    as_tensor,
-    like,
-    namespace,
-)
+from halolith_services.backends.choice import as_tensor, like, namespace
 from halolith_services.backends.interface import Array
 from halolith_services.backends.lazy_torch import torch
 from halolith_services.inference.model import Tile

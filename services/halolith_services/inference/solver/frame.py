@@ -8,10 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from halolith.contract.wire import Raster
-from halolith_services.backends.choice import (
-    on_host,
-    placed,
-)
+from halolith_services.backends.choice import on_host, placed
 from halolith_services.backends.interface import Array
 from halolith_services.geometry.sites import Sites
 from halolith_services.inference.model import Tile

@@ -9,10 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from halolith_services.backends.choice import (
-    backend_of,
-    like,
-)
+from halolith_services.backends.choice import backend_of, like
 from halolith_services.backends.interface import Array
 from halolith_services.geometry.sites import Sites
 from halolith_services.inference.kernel_cache import node_imager

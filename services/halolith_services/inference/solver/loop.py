@@ -6,9 +6,7 @@ import math
 from collections.abc import Iterator
 from itertools import accumulate
 
-from halolith_services.backends.choice import (
-    backend_of,
-)
+from halolith_services.backends.choice import backend_of
 from halolith_services.backends.interface import Array
 from halolith_services.inference.solver.filters import blur, coarsen, edge_ramp, refine
 from halolith_services.inference.solver.level import REFRESH_STEPS, Level, Problem

@@ -5,10 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from halolith_services.backends.choice import (
-    as_tensor,
-    like,
-)
+from halolith_services.backends.choice import as_tensor, like
 from halolith_services.backends.lazy_torch import Tensor, torch
 from halolith_services.inference.solver.filters import dilate, slopes
 from halolith_services.inference.solver.level import REFRESH_STEPS, Level

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-from halolith_services.backends.choice import (
-    backend_of,
-    namespace,
-)
+from halolith_services.backends.choice import backend_of, namespace
 from halolith_services.backends.interface import Array
 from halolith_services.inference.solver.recipe import Stage
 

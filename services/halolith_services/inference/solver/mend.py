@@ -9,10 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from halolith.contract.wire import Raster
-from halolith_services.backends.choice import (
-    copied,
-    like,
-)
+from halolith_services.backends.choice import copied, like
 from halolith_services.backends.interface import Array
 from halolith_services.geometry.sites import Sites
 from halolith_services.inference.model import Tile

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import math
 
-from halolith_services.compiled.formulas import (
-    Room,
-)
+from halolith_services.compiled.formulas import Room
 from halolith_services.process.node import MaskRules
 
 # The written polygons cut across curves from one pixel line to the next. A chord of √2 px lies 0.18 px inside a circle

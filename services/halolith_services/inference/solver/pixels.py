@@ -9,9 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from halolith_services.backends.choice import (
-    namespace,
-)
+from halolith_services.backends.choice import namespace
 from halolith_services.backends.interface import Array
 from halolith_services.inference.solver.filters import dilate
 from halolith_services.inference.solver.level import Level

@@ -7,9 +7,7 @@ from dataclasses import replace
 
 from halolith.contract.wire import Raster
 from halolith.errors import require
-from halolith_services.backends.choice import (
-    namespace,
-)
+from halolith_services.backends.choice import namespace
 from halolith_services.backends.interface import Array
 from halolith_services.inference.model import Tile
 from halolith_services.inference.solver.checkpoints import Checkpoints

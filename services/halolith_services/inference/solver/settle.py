@@ -5,15 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from halolith_services.backends.choice import (
-    backend_of,
-    copied,
-    namespace,
-)
+from halolith_services.backends.choice import backend_of, copied, namespace
 from halolith_services.backends.interface import Array
-from halolith_services.compiled.formulas import (
-    AdamStep,
-)
+from halolith_services.compiled.formulas import AdamStep
 from halolith_services.inference.solver.distance import distance_of
 from halolith_services.inference.solver.filters import blur, dilate
 from halolith_services.inference.solver.level import REFRESH_STEPS, Level

@@ -6,16 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from halolith_services.backends.choice import (
-    backend_of,
-    copied,
-    like,
-    namespace,
-)
+from halolith_services.backends.choice import backend_of, copied, like, namespace
 from halolith_services.backends.interface import Array
-from halolith_services.compiled.formulas import (
-    AdamStep,
-)
+from halolith_services.compiled.formulas import AdamStep
 from halolith_services.inference.solver.recipe import Adam, Momentum
 
 

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from halolith_services.backends.choice import (
-    backend_of,
-)
+from halolith_services.backends.choice import backend_of
 from halolith_services.backends.interface import Array
 
 BESIDE = 0.12

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from halolith.contract.moves import Floats
 from halolith.contract.wire import LONGEST_EUV_NM
 from halolith.errors import require
 from halolith.v1 import analysis_pb2
@@ -34,7 +35,6 @@ from halolith_services.metrology.probe import Probe
 from halolith_services.process.messages import chosen_node, node_message
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.tiling.layouts.library import Library
-from halolith_services.tiling.verify.epe import Floats
 
 _RADIUS_RESOLUTIONS = 8
 _KERNELS, _EUV_KERNELS = 256, 128  # the error that they leave in nm grows with λ/NA

@@ -14,6 +14,7 @@ from itertools import product
 import numpy as np
 import scipy
 
+from halolith.contract.moves import Floats
 from halolith_services.metrology.calibration.measurements import Measurements
 from halolith_services.metrology.calibration.parameters import (
     BIASES,
@@ -30,7 +31,6 @@ from halolith_services.metrology.calibration.parameters import (
 from halolith_services.metrology.edges import edge_shifts_nm
 from halolith_services.metrology.probe import Probe
 from halolith_services.process.node import ProcessNodeConfig
-from halolith_services.tiling.verify.epe import Floats
 
 _BLURS = 6
 _AMPLITUDES = 3  # the image is a parabola in the amplitude

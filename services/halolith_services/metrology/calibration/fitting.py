@@ -10,8 +10,8 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from halolith.contract.moves import Floats
 from halolith_services.metrology.calibration.parameters import BLUR, FOCUS, THRESHOLD, Parameter
-from halolith_services.tiling.verify.epe import Floats
 from halolith_services.tiling.verify.topology import Bits
 
 _FIRST_GUESSES = {THRESHOLD: 17, BLUR: 3, FOCUS: 4}

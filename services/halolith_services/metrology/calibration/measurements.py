@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from halolith.contract.moves import Floats, Points
 from halolith.errors import require
 from halolith.v1.analysis_pb2 import Gauge
 from halolith_services.geometry.polygons import Polygons
-from halolith_services.metrology.edges import Cuts, ExpectedEdges, Points
+from halolith_services.metrology.edges import Cuts, ExpectedEdges
 from halolith_services.metrology.sem.pose import Pose, motions
-from halolith_services.tiling.verify.epe import Floats
 
 _SCATTER_RESOLUTIONS = 0.02
 _STIFFNESS = 1e-3  # holds what a picture's edges cannot show, such as its place along a grating

@@ -9,13 +9,14 @@ import contourpy
 import numpy as np
 import scipy
 
+from halolith.contract.moves import Points
 from halolith.contract.wire import MAX_RASTER_VALUES
 from halolith.errors import InputError, require
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.geometry.polygons import Polygons
 from halolith_services.geometry.types import BoxNm, VectorNm
 from halolith_services.metrology.calibration.measurements import Measurements
-from halolith_services.metrology.edges import ExpectedEdges, Points
+from halolith_services.metrology.edges import ExpectedEdges
 from halolith_services.metrology.sem.contours import ambiguity, point_of
 from halolith_services.metrology.sem.pose import Pose
 from halolith_services.metrology.sem.survey import SemPicture

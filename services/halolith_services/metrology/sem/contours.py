@@ -10,6 +10,7 @@ import numpy as np
 from PIL import Image
 from scipy import ndimage
 
+from halolith.contract.moves import Points
 from halolith.contract.wire import in_chunks
 from halolith.errors import InputError, require
 from halolith.v1 import analysis_pb2
@@ -19,7 +20,6 @@ from halolith_services.geometry.rings import union_of
 from halolith_services.geometry.types import BoxNm
 from halolith_services.metrology.sem.distances import nearest_nm
 from halolith_services.metrology.sem.placing import Place
-from halolith_services.metrology.sem.pose import Points
 from halolith_services.metrology.sem.survey import SemPicture, Survey
 from halolith_services.process.messages import given
 from halolith_services.runtime.cancellation import Cancellation

@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 from scipy import spatial
 
-from halolith.contract.moves import counting
+from halolith.contract.moves import Floats, Points, counting
 from halolith.errors import require
 from halolith_services.geometry.polygons import Polygons
 from halolith_services.geometry.rings import Rings
 from halolith_services.geometry.types import BoxNm
 from halolith_services.metrology.sem.edges import Outlines
-from halolith_services.metrology.sem.pose import Floats, Points, Pose, motions
+from halolith_services.metrology.sem.pose import Pose, motions
 
 _STEPS, _MOST_POINTS = 15, 4000
 _INDEPENDENT = 50  # about how many stretches of edge in a picture err independently

@@ -12,12 +12,11 @@ import contourpy
 import numpy as np
 from scipy import ndimage
 
-from halolith.contract.moves import Indices, counting
+from halolith.contract.moves import Floats, Indices, Points, counting
 from halolith.contract.wire import Raster
 from halolith.errors import require
 from halolith_services.metrology.sem.frame import Mask
 from halolith_services.metrology.sem.phases import Phases
-from halolith_services.metrology.sem.pose import Floats, Points
 from halolith_services.metrology.sem.rims import edge_offset_px
 
 _FRAME_PX = 3  # an outline this near the end of the live area is taken for the frame

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from halolith.contract.moves import Floats
 from halolith.contract.wire import Raster
 from halolith_services.metrology.sem.frame import Mask
-from halolith_services.metrology.sem.pose import Floats
 
 _RIM_PX = 4  # pixels this near an edge say little about the levels
 _SAMPLED_PX = 200  # along the longer side, to fit the levels to

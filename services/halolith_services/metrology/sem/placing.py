@@ -14,12 +14,13 @@ from itertools import product
 import numpy as np
 from scipy import fft, ndimage
 
+from halolith.contract.moves import Points
 from halolith.contract.wire import Raster
 from halolith.errors import require
 from halolith_services.geometry.polygons import Polygons
 from halolith_services.geometry.types import BoxNm
 from halolith_services.metrology.sem.frame import Mask
-from halolith_services.metrology.sem.pose import Points, Pose, motions, pixels_of
+from halolith_services.metrology.sem.pose import Pose, motions, pixels_of
 from halolith_services.runtime.cancellation import Cancellation
 
 MOST_TURN_DEG, MOST_SCALE = 5.0, 0.05

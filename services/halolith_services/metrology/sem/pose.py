@@ -7,11 +7,8 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-Points = NDArray[np.complex128]
-"""As x + iy."""
-Floats = NDArray[np.float64]
+from halolith.contract.moves import Floats, Points
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import optimize
 
-from halolith_services.metrology.sem.pose import Floats
+from halolith.contract.moves import Floats
 
 _DEPTH_PX: Floats = np.arange(-30, 30, 0.25) + 0.125  # outwards from the edge
 _CUSP, _BELL, _BAND = 1, 2, 12  # a rim fades as exp(−depthᵖ), with one of these powers

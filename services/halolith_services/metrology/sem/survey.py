@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
+from halolith.contract.moves import Floats, Points
 from halolith.contract.wire import Raster
 from halolith.errors import InputError, require
 from halolith_services.geometry.boxes import box_round
@@ -19,7 +20,7 @@ from halolith_services.metrology.sem.edges import Outlines, outlines_of
 from halolith_services.metrology.sem.frame import Mask, live_area
 from halolith_services.metrology.sem.phases import phases_of
 from halolith_services.metrology.sem.placing import MOST_SCALE, MOST_TURN_DEG, Place, Placer, rivals
-from halolith_services.metrology.sem.pose import Floats, Points, Pose, pixels_of
+from halolith_services.metrology.sem.pose import Pose, pixels_of
 from halolith_services.runtime.cancellation import Cancellation
 
 _LEAST_SIDE_PX, _MOST_PIXELS = 32, 6e6  # a larger picture is binned

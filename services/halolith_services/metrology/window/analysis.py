@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from halolith.contract.moves import Floats
 from halolith.errors import require
 from halolith.v1 import analysis_pb2
 from halolith.v1 import tiling_pb2 as pb
@@ -22,7 +23,7 @@ from halolith_services.process.messages import chosen_node, given, node_message
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.tiling.layouts.library import Library, work_area
 from halolith_services.tiling.tiles.target import Target
-from halolith_services.tiling.verify.epe import Floats, Yardstick
+from halolith_services.tiling.verify.epe import Yardstick
 from halolith_services.tiling.verify.zones import CUT_EDGE_RESOLUTIONS, is_cut_off
 
 _FOCI = 13

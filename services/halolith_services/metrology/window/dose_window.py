@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 import scipy
 
+from halolith.contract.moves import Floats
 from halolith.v1.analysis_pb2 import DoseWindow
-from halolith_services.tiling.verify.epe import Floats, latitude_pct
+from halolith_services.tiling.verify.epe import latitude_pct
 
 _FINE_FOCI = 161
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from halolith.contract.moves import Floats
 from halolith.errors import require
 from halolith.v1.analysis_pb2 import Gauge
 from halolith_services.geometry.polygons import Polygons
@@ -14,7 +15,7 @@ from halolith_services.geometry.types import BoxNm
 from halolith_services.metrology.edges import Cuts, ExpectedEdges
 from halolith_services.metrology.probe import Probe
 from halolith_services.process.node import ProcessNodeConfig
-from halolith_services.tiling.verify.epe import Floats, Rays, sites_within
+from halolith_services.tiling.verify.epe import Rays, sites_within
 
 _KINDS = {1: "width", -1: "space", 0: "edge"}
 _CUT_SAMPLES = 129

@@ -64,18 +64,8 @@ class Scale:
 class _OnWafer(Polygons):
     def __init__(self, written: Polygons, scale: Scale) -> None:
         self._written, self._factors, self._most = written, scale.factors, max(scale.x, scale.y)
-
-    @property
-    def unit_nm(self) -> float:
-        return self._written.unit_nm / self._most
-
-    @property
-    def extent_nm(self) -> db.DBox:
-        return _scaled(self._written.extent_nm, *(1 / factor for factor in self._factors))
-
-    @property
-    def layer(self) -> tuple[int, int]:
-        return self._written.layer
+        self.unit_nm, self.layer = written.unit_nm / self._most, written.layer
+        self.extent_nm = _scaled(written.extent_nm, *(1 / factor for factor in self._factors))
 
     def touching(self, window_nm: db.DBox) -> db.Region:
         found = self._written.touching(_scaled(window_nm, *self._factors))

@@ -46,7 +46,7 @@ class Shapes(Polygons):
         """The bounding box of the cell's shapes on the chosen layers."""
         return db.DBox(self._hierarchy.bbox(self.cell.cell_index())) * self.unit_nm
 
-    @property
+    @cached_property
     def layer(self) -> tuple[int, int]:
         """The layer that the mask goes on: the input's first, or 1/0 where that has no number."""
         info = self.layout.get_info(self.layer_indexes[0])

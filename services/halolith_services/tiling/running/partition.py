@@ -6,14 +6,11 @@ from collections import Counter
 from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
 
+from halolith.contract.moves import Floats, Indices
 from halolith_services.tiling.flow.graph import Task
 from halolith_services.tiling.flow.planning import JobFlow
 from halolith_services.tiling.tiles.grid import Grid
-
-Floats = NDArray[np.float64]
-Indices = NDArray[np.int64]
 
 _LEAST_SHARE = 1e-3  # of a tile's cost, which a copy takes for being listed
 

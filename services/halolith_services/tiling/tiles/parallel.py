@@ -28,8 +28,8 @@ HEARTBEAT_S = 15.0
 MAX_THREADS = 512
 
 
-def reporting(work: Callable[[OnProgress], T]) -> Iterator[pb.Progress | T]:
-    """What `work` reports, as it does so, with any notices, and then its result."""
+def reporting(work: Callable[[OnProgress], T], response: Callable[..., T]) -> Iterator[T]:
+    """A stream with a `response` for each report or notice of some `work`, and then the one that it gives."""
     reports: SimpleQueue[pb.Progress | None] = SimpleQueue()
 
     def report(step: str, done: int, total: int) -> None:
@@ -46,7 +46,7 @@ def reporting(work: Callable[[OnProgress], T]) -> Iterator[pb.Progress | T]:
                 latest = reports.get(timeout=HEARTBEAT_S)
             if latest is None:
                 break
-            yield latest
+            yield response(progress=latest)
             latest = pb.Progress(step=latest.step, done=latest.done, total=latest.total)
         yield result.result()
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from halolith.contract.moves import Indices, Points, counting
+from halolith.contract.moves import Floats, Indices, Points, counting
 from halolith.v1 import metrics_pb2 as pb
 from halolith_services.geometry.mosaic import Mosaic
 from halolith_services.geometry.polygons import Polygons, repeated
@@ -16,8 +16,6 @@ from halolith_services.geometry.sites import Sites, place_sites
 from halolith_services.geometry.types import BoxNm, Vector
 from halolith_services.process.node import ARF_RESOLUTION_NM, ProcessNodeConfig
 from halolith_services.tiling.verify.prints import CornerPrint
-
-Floats = NDArray[np.float64]
 
 # Other optics scale these two with λ/NA.
 _ARF_SEARCH_NM = 45

@@ -10,7 +10,7 @@ from itertools import chain, groupby
 import numpy as np
 from numpy.typing import NDArray
 
-from halolith.contract.moves import Indices, Points
+from halolith.contract.moves import Floats, Indices, Points
 from halolith.v1 import metrics_pb2 as pb
 from halolith_services.compiled.pieces import chains, members
 from halolith_services.compiled.segments import close_pairs
@@ -21,7 +21,7 @@ from halolith_services.geometry.sites import Sites
 from halolith_services.geometry.types import BoxNm, Region, SegmentNm, Vector
 from halolith_services.process.node import ProcessCorner, ProcessNodeConfig
 from halolith_services.tiling.verify.defects import SAME_PLACE_RESOLUTIONS, Defect, find_defects
-from halolith_services.tiling.verify.epe import Floats, holds
+from halolith_services.tiling.verify.epe import holds
 from halolith_services.tiling.verify.narrows import find_narrows
 from halolith_services.tiling.verify.prints import CornerPrint, Image
 from halolith_services.tiling.verify.strays import Strays

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from halolith.contract.moves import Floats
 from halolith.v1 import metrics_pb2 as pb
-from halolith_services.tiling.verify.epe import Floats
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from halolith.contract.moves import Points
+from halolith.contract.moves import Floats, Points
 from halolith.contract.outline import Outline
 from halolith.contract.wire import Raster
 from halolith.v1 import metrics_pb2 as pb
@@ -26,7 +26,7 @@ from halolith_services.tiling.calls.exposure import seen
 from halolith_services.tiling.verify.causes import cause_of
 from halolith_services.tiling.verify.check import TileView
 from halolith_services.tiling.verify.contest import contest_sites, contest_violations
-from halolith_services.tiling.verify.epe import EpeTally, Floats, Rays, Yardstick, sites_within
+from halolith_services.tiling.verify.epe import EpeTally, Rays, Yardstick, sites_within
 from halolith_services.tiling.verify.faults import Fault, edge_faults, shape_faults, stray_faults, worst_places
 from halolith_services.tiling.verify.findings import MaskFindings
 from halolith_services.tiling.verify.patterns import Patterns

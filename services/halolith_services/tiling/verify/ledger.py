@@ -7,8 +7,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from halolith.contract.moves import Floats
 from halolith.v1 import metrics_pb2 as pb
-from halolith_services.tiling.verify.epe import Floats
 
 MAX_PLACES_OF_A_KIND = 1000
 

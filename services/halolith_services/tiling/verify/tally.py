@@ -9,13 +9,14 @@ from itertools import islice, product
 
 import numpy as np
 
+from halolith.contract.moves import Floats
 from halolith.v1 import inference_pb2, process_pb2
 from halolith.v1 import metrics_pb2 as pb
 from halolith.verdicts.hotspots import KINDS
 from halolith.verdicts.verdict import Verdict
 from halolith_services.geometry.types import BoxNm
 from halolith_services.process.node import ProcessNodeConfig
-from halolith_services.tiling.verify.epe import EpeTally, Floats, Yardstick, latitude_pct
+from halolith_services.tiling.verify.epe import EpeTally, Yardstick, latitude_pct
 from halolith_services.tiling.verify.findings import MaskFindings
 from halolith_services.tiling.verify.ledger import MAX_PLACES_OF_A_KIND, Ledger, moved
 from halolith_services.tiling.verify.strays import STRAY_RESOLUTIONS

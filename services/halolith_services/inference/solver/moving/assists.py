@@ -7,10 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from halolith.contract.outline import Outline
-from halolith_services.backends.choice import (
-    as_tensor,
-    like,
-)
+from halolith_services.backends.choice import as_tensor, like
 from halolith_services.backends.in_torch.shapes import as_pairs, filled, sampled
 from halolith_services.backends.interface import Array
 from halolith_services.backends.lazy_torch import torch

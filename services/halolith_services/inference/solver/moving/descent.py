@@ -10,10 +10,7 @@ from numpy.typing import NDArray
 
 from halolith.contract.moves import Edges, Moves, Points
 from halolith.contract.outline import Outline
-from halolith_services.backends.choice import (
-    backend_of,
-    on_host,
-)
+from halolith_services.backends.choice import backend_of, on_host
 from halolith_services.backends.interface import Array, MovingShapes
 from halolith_services.inference.model import MaskGrid, Tile
 from halolith_services.inference.solver.level import Level

@@ -6,11 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from halolith.contract.moves import Edges, Floats
-from halolith_services.backends.choice import (
-    backend_of,
-    like,
-    namespace,
-)
+from halolith_services.backends.choice import backend_of, like, namespace
 from halolith_services.backends.interface import Array
 from halolith_services.geometry.nearby import near_pairs
 from halolith_services.inference.model import MaskGrid
