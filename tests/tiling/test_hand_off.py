@@ -130,7 +130,7 @@ def test_no_path_goes_into_a_mask(client, tmp_path):
         ({"invert": (0, 0, 0.5, 0.5)}, "m.gds", "hold the whole drawing, which spans 0,0,0.9,0.7"),
         ({"invert": (9, 9, -9, -9)}, "m.gds", "lower left corner"),
         ({"invert": (-9, -9, 9, 9), "assist_layer": "2/0"}, "m.gds", "assists are holes"),
-        ({"max_vertices": 3}, "m.gds", "8 vertices or more"),
+        ({"max_vertices": 3}, "m.gds", "max_vertices must be from 8"),
         ({"reticle": True}, "m.png", "write .gds or .oas"),
     ],
 )

@@ -26,7 +26,7 @@ _MAX_FILLING = 16
 _PITCHES_TRIED = (1, 2, 4, 8)  # what lies over an array may come again only after several of its pitches
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Shapes(Polygons):
     """The union of some layers under one cell, with its hierarchy intact."""
 
@@ -36,21 +36,11 @@ class Shapes(Polygons):
     max_window_shapes: int | None
     """The most shapes that one window may hold. None where all the shapes together are within that limit."""
 
-    @cached_property
-    def unit_nm(self) -> float:
-        """The size of the layout's database unit."""
-        return float(f"{self.layout.dbu * 1000:.12g}")
-
-    @cached_property
-    def extent_nm(self) -> db.DBox:
-        """The bounding box of the cell's shapes on the chosen layers."""
-        return db.DBox(self._hierarchy.bbox(self.cell.cell_index())) * self.unit_nm
-
-    @cached_property
-    def layer(self) -> tuple[int, int]:
-        """The layer that the mask goes on: the input's first, or 1/0 where that has no number."""
+    def __post_init__(self) -> None:
+        self.unit_nm = float(f"{self.layout.dbu * 1000:.12g}")
+        self.extent_nm = db.DBox(self._hierarchy.bbox(self.cell.cell_index())) * self.unit_nm
         info = self.layout.get_info(self.layer_indexes[0])
-        return (info.layer, info.datatype) if info.layer >= 0 else (1, 0)
+        self.layer = (info.layer, info.datatype) if info.layer >= 0 else (1, 0)
 
     def within(self, window_nm: db.DBox) -> db.RecursiveShapeIterator:
         """An iterator over the shapes, at any depth of the hierarchy, whose bounding boxes overlap a window."""
