@@ -65,7 +65,7 @@ stubs: install
 	$(BIN)/python scripts/options_page.py
 
 bench: install
-	DEVICE=$(DEVICE) ROUNDS=$(ROUNDS) $(BIN)/python -m benchmarks $(TABLES)
+	DEVICE=$(DEVICE) ROUNDS=$(ROUNDS) BESIDE=$(BESIDE) $(BIN)/python -m benchmarks $(TABLES)
 
 images:
 	for image in $(IMAGES); do \

@@ -41,7 +41,6 @@ TABLES = {
     "setup": thick.setup,
     "seams": chips.seams,
     "commercial": moved.commercial,
-    "opc": moved.opc,
     "rings": moved.rings,
     "contacts": moved.contacts,
     "speed": speed.speed,

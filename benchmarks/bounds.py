@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import threading
 import time
 import timeit
 from collections import Counter, defaultdict
@@ -13,11 +14,10 @@ from unittest.mock import patch
 import numpy as np
 
 from benchmarks.bench import Bench, Table, figure
-from halolith import Client, Layout, Options
+from halolith import Client, Layout
 from halolith_services.compiled import jit
 from halolith_services.compiled.jit import Plane
 from halolith_services.compiled.lanes import LANES, filled, load, store
-from halolith_services.tiling.running.results import Results
 
 _SQUARE_UM = (10.8, 10.8, 21.4, 21.4)  # one whole tile of the block
 _WORK = {
@@ -90,63 +90,34 @@ def _traffic(name: str, arguments: tuple[Any, ...]) -> int:
 
 
 def bounds(bench: Bench) -> Table:
-    yield (
-        "model",
-        "stage",
-        "work",
-        "seconds",
-        "arithmetic (s)",
-        "traffic in cache (s)",
-        "traffic in memory (s)",
-        "of peak",
-    )
+    yield "work", "seconds", "arithmetic (s)", "traffic in cache (s)", "traffic in memory (s)"
     operations_per_s, *bytes_per_s = _peaks()
-    rates = (f"{operations_per_s / 1e9:.0f} Gflop/s", *(f"{one / 1e9:.0f} GB/s" for one in bytes_per_s))
-    yield "", "", "one core's peak", "", *rates, ""
-    for model in ("multiscale-ilt", "edge-opc"):
-        for stage, rows in _measured(bench, model).items():
-            for work, row in rows.items():
-                limits = (row["operations"] / operations_per_s, *(row["bytes"] / one for one in bytes_per_s))
-                share = f"{limits[0] / row['seconds']:.0%}" if work == "imaging" else ""
-                if row["seconds"] >= 0.02:
-                    yield (
-                        f"`{model}`",
-                        stage,
-                        work,
-                        figure(row["seconds"]),
-                        *(figure(one) if one else "" for one in limits),
-                        share,
-                    )
+    yield "the peak", "", f"{operations_per_s / 1e9:.0f} Gflop/s", *(f"{one / 1e9:.0f} GB/s" for one in bytes_per_s)
+    for work, row in sorted(_measured(bench).items(), key=lambda pair: -pair[1]["seconds"]):
+        limits = (row["operations"] / operations_per_s, *(row["bytes"] / one for one in bytes_per_s))
+        if row["seconds"] >= 0.1:
+            yield work, figure(row["seconds"]), *(figure(one) if one else "" for one in limits)
 
 
-def _measured(bench: Bench, model: str) -> dict[str, dict[str, Counter[str]]]:
-    """For each stage and each kind of work in it: its seconds, operations and bytes. Stages run one at a time."""
-    found: dict[str, dict[str, Any]] = defaultdict(lambda: defaultdict(Counter))
-    call, make, stages = jit.Kernel.__call__, Results.make, ["planning"]
+def _measured(bench: Bench) -> dict[str, dict[str, float]]:
+    """For each kind of work: its seconds, operations and bytes."""
+    found: dict[str, Any] = defaultdict(Counter)
+    call, lock = jit.Kernel.__call__, threading.Lock()
 
     def counted(kernel: Any, *arguments: Any) -> Any:
         started, result = time.thread_time(), call(kernel, *arguments)
-        ended, name, rows = time.thread_time(), kernel.__name__, found[stages[-1]]
+        ended, name = time.thread_time(), kernel.__name__
         counts = {"bytes": _traffic(name, arguments), "operations": _OPERATIONS.get(name, lambda *_: 0)(*arguments)}
-        rows[_WORK[kernel.__module__.rpartition(".")[2]]].update(counts, seconds=ended - started)
-        in_kernels[stages[-1]] += time.thread_time() - started
+        with lock:
+            found[_WORK[kernel.__module__.rpartition(".")[2]]].update(counts, seconds=ended - started)
+            rest["seconds"] -= time.thread_time() - started
         return result
 
-    def staged(results: Results, task: Any, *rest: Any) -> str:
-        stages.append(task.product.stage)
-        started, key = time.process_time(), make(results, task, *rest)
-        whole[task.product.stage] += time.process_time() - started
-        return key
-
-    layout, whole, in_kernels = (
-        Layout(bench.layout("gcd_45nm.gds"), region_um=_SQUARE_UM),
-        Counter[str](),
-        Counter[str](),
-    )
+    rest = found["NumPy, KLayout, gRPC and Python"]
     with Client(device="cpu", workers=1) as client:
-        client.optimize(bench.layout("gcd_crop.gds"), None, Options(model=model))
-        with patch.object(jit.Kernel, "__call__", counted), patch.object(Results, "make", staged):
-            client.optimize(layout, None, Options(model=model))
-    for stage, seconds in whole.items():
-        found[stage]["NumPy, KLayout, gRPC and Python"]["seconds"] = seconds - in_kernels[stage]
+        client.optimize(bench.layout("gcd_crop.gds"), bench.mask)
+        with patch.object(jit.Kernel, "__call__", counted):
+            rest["seconds"] -= time.process_time()
+            client.optimize(Layout(bench.layout("gcd_45nm.gds"), region_um=_SQUARE_UM), bench.mask)
+            rest["seconds"] += time.process_time()
     return found

@@ -8,7 +8,7 @@ from statistics import mean
 import klayout.db as db
 import numpy as np
 
-from benchmarks.bench import DEVICE, LIBRARY, VERIFIED, Bench, Table, abbe_defects, figure, verified
+from benchmarks.bench import DEVICE, LIBRARY, Bench, Table, abbe_defects, figure
 from halolith import Client, Layout, Options
 from tests.support import region_of
 
@@ -42,12 +42,6 @@ def commercial(bench: Bench) -> Table:
                 f"{mean(one.metrics.shots for one in checks):.0f}",
                 figure(mean(seconds)) if seconds else "",
             )
-
-
-def opc(bench: Bench) -> Table:
-    yield *VERIFIED, "shots", "seconds", "peak MB"
-    run = bench.block_by_opc
-    yield *verified(run.fields["verification"]), f"{run.fields['shots']:,}", figure(run.seconds), figure(run.peak_mb)
 
 
 def rings(bench: Bench) -> Table:

@@ -1,4 +1,4 @@
-"""The working tree beside the last release, turn about."""
+"""Whole jobs and small ones. `BESIDE` names a commit to run in turn with the working tree."""
 
 from __future__ import annotations
 
@@ -7,13 +7,13 @@ import os
 import subprocess
 import tarfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
 from benchmarks.bench import DEVICE, ROOT, SMALL_LAYOUT, VERIFIED, Bench, Run, Table, figure, verified
 
-RELEASE = "385a0d6"
-
+_BESIDE = os.environ.get("BESIDE")
 _ROUNDS = int(os.environ.get("ROUNDS") or 1)
 _JOBS = {
     "all of `gcd_45nm`": "gcd_45nm.gds",
@@ -33,45 +33,33 @@ with halolith.Client(device=device) as client:
 
 
 def speed(bench: Bench) -> Table:
-    yield (
-        "job",
-        *(f"{what}: release / now" for what in ("seconds", "CPU seconds", "peak MB")),
-        "times as fast: wall / CPU",
-        *VERIFIED,
-    )
-    release = _checked_out(bench.scratch / "release")
+    yield "job", *VERIFIED, "seconds", "CPU seconds", "peak MB"
+    trees = _trees(bench)
     for name, words in _JOBS.items():
         layout, *flags = words.split()
-        for tree in (release, ROOT):  # so that no run builds the node's kernels, or compiles
-            bench.run("optimize", bench.layout(layout), "-o", bench.mask, *_small(flags), tree=tree)
-        command = ("optimize", bench.layout(layout), "-o", bench.mask, *flags)
-        old, new = _in_turn(lambda tree, command=command: bench.run(*command, tree=tree), release)
-        pairs = [(getattr(old, field), getattr(new, field)) for field in ("seconds", "cpu_seconds", "peak_mb")]
-        ratios = " / ".join(f"{before / now:.1f}" for before, now in pairs[:2])
-        yield name, *(" / ".join(map(figure, pair)) for pair in pairs), ratios, *verified(new.fields["verification"])
+        command = ("optimize", bench.layout(layout), "-o", bench.mask)
+        for tree in trees.values():  # so that no run builds the node's kernels, or compiles
+            bench.run(*command, *_small(flags), tree=tree)
+        for which, run in _in_turn(partial(bench.run, *command, *flags), trees).items():
+            yield (
+                name + which,
+                *verified(run.fields["verification"]),
+                *map(figure, (run.seconds, run.cpu_seconds, run.peak_mb)),
+            )
 
 
 def latency(bench: Bench) -> Table:
-    yield "job", "release (s)", "now (s)", "times as fast"
-    release, clips = _checked_out(bench.scratch / "release"), sorted(bench.data.glob("iccad13/M1_test[1-5].glp"))
-
-    def warm(kernels: object) -> Callable[[Path], Run]:
-        return lambda tree: bench.python(
-            "-c", _WARM_CLIPS, DEVICE, kernels, bench.mask, SMALL_LAYOUT, *clips, tree=tree
+    yield "job", "seconds"
+    trees, clips = _trees(bench), sorted(bench.data.glob("iccad13/M1_test[1-5].glp"))
+    for name, kernels in (("at `45nm`", ""), ("under `--kernels`", bench.kernels)):
+        warm = partial(bench.python, "-c", _WARM_CLIPS, DEVICE, kernels, bench.mask, SMALL_LAYOUT, *clips)
+        yield from (
+            (f"a warm clip {name}{which}", figure(run.fields["each"])) for which, run in _in_turn(warm, trees).items()
         )
-
-    def example(tree: Path) -> Run:
-        return bench.run(*_EXAMPLE, "-o", bench.mask, "--report", bench.scratch / "report.html", tree=tree)
-
-    def row(name: str, runs: list[Run]) -> tuple[str, ...]:
-        before, now = (run.fields.get("each", run.seconds) for run in runs)
-        return name, figure(before), figure(now), f"{before / now:.1f}"
-
-    yield row("a warm clip at `45nm`", _in_turn(warm(""), release))
-    yield row("a warm clip under `--kernels`", _in_turn(warm(bench.kernels), release))
+    example = partial(bench.run, *_EXAMPLE, "-o", bench.mask, "--report", bench.scratch / "report.html")
     with patch.dict(os.environ, HALOLITH_CACHE_DIR=str(bench.scratch / "empty cache")):
-        yield row("the README's example, with nothing cached", [example(release), example(ROOT)])
-        yield row("the same again", _in_turn(example, release))
+        for name in ("the README's example, with nothing cached", "the same again"):
+            yield from ((name + which, figure(example(tree=tree).seconds)) for which, tree in trees.items())
 
 
 def _small(flags: list[str]) -> list[str]:
@@ -80,14 +68,20 @@ def _small(flags: list[str]) -> list[str]:
     return [*(flags[:-2] if "--region" in flags else flags), "--region", f"{left},{bottom},{left + 1},{bottom + 1}"]
 
 
-def _in_turn(job: Callable[[Path], Run], release: Path) -> list[Run]:
-    """The release's fastest run, and the working tree's."""
-    trees = zip(*((job(release), job(ROOT)) for _ in range(_ROUNDS)), strict=True)
-    return [min(runs, key=lambda run: run.fields.get("each", run.seconds)) for runs in trees]
+def _in_turn(job: Callable[..., Run], trees: dict[str, Path]) -> dict[str, Run]:
+    """The fastest run in each tree."""
+    rounds = [{which: job(tree=tree) for which, tree in trees.items()} for _ in range(_ROUNDS)]
+    return {
+        which: min((one[which] for one in rounds), key=lambda run: run.fields.get("each", run.seconds))
+        for which in trees
+    }
 
 
-def _checked_out(folder: Path) -> Path:
-    packed = subprocess.check_output(["git", "archive", RELEASE, "clients/python", "services"], cwd=ROOT)
+def _trees(bench: Bench) -> dict[str, Path]:
+    """The working tree, and any other that it is run beside, each under the words that its rows end in."""
+    if not _BESIDE:
+        return {"": ROOT}
+    packed = subprocess.check_output(["git", "archive", _BESIDE, "clients/python", "services"], cwd=ROOT)
     with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
-        archive.extractall(folder, filter="data")
-    return folder
+        archive.extractall(bench.scratch / "beside", filter="data")
+    return {"": ROOT, f", at {_BESIDE}": bench.scratch / "beside"}

@@ -9,8 +9,11 @@ import tomllib
 from pathlib import Path
 
 _CLIENT_ONLY = {"kubernetes", "matplotlib", "openpyxl", "pyyaml"}
-_INFERENCE_ONLY = {"safetensors", "threadpoolctl", "torch"}
-_NOT_FOR_HALOS = {"contourpy", "ezdxf", "filelock", "fsspec", "klayout", "numba", "pillow", "pydantic", "s3fs", "scipy"}
+_INFERENCE_ONLY = {"threadpoolctl", "torch"}
+_NOT_FOR_HALOS = {
+    *("contourpy", "ezdxf", "filelock", "fsspec", "klayout", "numba"),
+    *("pillow", "pydantic", "s3fs", "safetensors", "scipy"),
+}
 
 LEFT_OUT = {
     "halo": _CLIENT_ONLY | _INFERENCE_ONLY | _NOT_FOR_HALOS,

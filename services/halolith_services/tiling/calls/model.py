@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import io
 from dataclasses import dataclass, replace
 
 import numpy as np
-from isal import isal_zlib as zlib
 
 from halolith.contract.moves import Moves, read_moves
 from halolith.contract.outline import Outline
@@ -22,6 +20,7 @@ from halolith_services.runtime.keys import key_of
 from halolith_services.tiling.calls.exposure import Scanner
 from halolith_services.tiling.calls.peers import Peers
 from halolith_services.tiling.earlier_releases import target_raster
+from halolith_services.tiling.storage.arrays import packed, unpacked
 from halolith_services.tiling.tiles.cutouts import Cutout
 from halolith_services.tiling.tiles.grid import Grid
 
@@ -31,14 +30,13 @@ class Pixels:
 
     @staticmethod
     def encode(values: Raster) -> bytes:
-        """The raster as a compressed NPY file."""
-        np.save(file := io.BytesIO(), values)
-        return zlib.compress(file.getbuffer(), 1)
+        """The raster, compressed."""
+        return packed(values)
 
     @staticmethod
     def decode(data: bytes) -> Raster:
         """The raster that `encode` was given."""
-        return np.load(io.BytesIO(zlib.decompress(data)), allow_pickle=False)
+        return unpacked(data)[0]
 
 
 @dataclass(frozen=True)

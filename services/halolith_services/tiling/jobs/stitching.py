@@ -7,8 +7,6 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-
 from halolith.contract.wire import Raster
 from halolith.errors import require
 from halolith.v1 import tiling_pb2 as pb
@@ -69,10 +67,11 @@ def stitch_windows(
             require(
                 window.shape == tile.window.shape, "window", f"the {name} must be {tile.window.shape} pixels (y, x)"
             )
-            np.save(
-                paths.setdefault(tile, Path(folder, f"{len(paths)}.npy")), window[grid.kept(tile).within(tile.window)]
-            )
+            paths[tile] = Path(folder, str(len(paths)))
+            paths[tile].write_bytes(Pixels.encode(window[grid.kept(tile).within(tile.window)]))
         promised = header.tile_count
         require(len(paths) == promised, "header.tile_count", f"{promised} tiles were promised, and {len(paths)} came")
         note = note_of(output.origin(grid, _CELL))
-        yield from stitch(Stitching(grid, rules), output, _CELL, paths, lambda tile: np.load(paths[tile]), note)
+        yield from stitch(
+            Stitching(grid, rules), output, _CELL, paths, lambda tile: Pixels.decode(paths[tile].read_bytes()), note
+        )

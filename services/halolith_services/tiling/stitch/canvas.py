@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -11,6 +10,7 @@ import numpy as np
 from halolith.contract.wire import Raster
 from halolith_services.geometry.area import Area
 from halolith_services.tiling.stitch.neighbourhood import Neighbourhood
+from halolith_services.tiling.storage.arrays import packed, unpacked
 
 Patch = tuple[Area, Raster]
 
@@ -23,15 +23,14 @@ class Patches:
     places_mended: int = 0
 
     def encode(self) -> bytes:
-        """The patches as an NPZ file."""
+        """The patches as compressed arrays."""
         areas = np.array([(area.x0, area.y0, area.x1, area.y1) for area, _ in self.laid])
-        np.savez_compressed(file := io.BytesIO(), self.places_mended, areas, *(values for _, values in self.laid))
-        return file.getvalue()
+        return packed(self.places_mended, areas, *(values for _, values in self.laid))
 
     @classmethod
     def decode(cls, data: bytes) -> Patches:
         """What `encode` was given."""
-        mended, areas, *rasters = np.load(io.BytesIO(data), allow_pickle=False).values()
+        mended, areas, *rasters = unpacked(data)
         return cls([(Area(*area), values) for area, values in zip(areas.tolist(), rasters, strict=True)], int(mended))
 
 

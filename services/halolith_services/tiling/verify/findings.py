@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import io
 from dataclasses import dataclass
 
 import numpy as np
 
 from halolith.contract.moves import Floats
 from halolith.v1 import metrics_pb2 as pb
+from halolith_services.tiling.storage.arrays import packed, unpacked
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class TileFindings(list[MaskFindings]):
     """The findings on each of the masks that were scored in a tile."""
 
     def encode(self) -> bytes:
-        """The findings as an NPZ file."""
+        """The findings as compressed arrays."""
         arrays = [
             array
             for one in self
@@ -40,13 +40,12 @@ class TileFindings(list[MaskFindings]):
                 one.filled,
             )
         ]
-        np.savez_compressed(file := io.BytesIO(), *arrays)
-        return file.getvalue()
+        return packed(*arrays)
 
     @classmethod
     def decode(cls, data: bytes) -> TileFindings:
         """What `encode` was given."""
-        arrays = iter(np.load(io.BytesIO(data), allow_pickle=False).values())
+        arrays = iter(unpacked(data))
         return cls(
             MaskFindings(pb.Metrics.FromString(found.tobytes()), errors, sites.astype(float), tuple(filled))
             for found, errors, sites, filled in zip(*[arrays] * 4, strict=True)
