@@ -18,7 +18,7 @@ _NOT_FOR_HALOS = {
 LEFT_OUT = {
     "halo": _CLIENT_ONLY | _INFERENCE_ONLY | _NOT_FOR_HALOS,
     "tiling": _CLIENT_ONLY | _INFERENCE_ONLY,
-    "inference": _CLIENT_ONLY,  # a batch shard runs all three services in this image
+    "inference": _CLIENT_ONLY - {"matplotlib"},  # a batch shard runs all three services here, and draws a set's report
     "laptop": {"s3fs", "torch"},
 }
 

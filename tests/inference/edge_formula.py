@@ -1,6 +1,9 @@
 """The edge loss's value, plainly, as its docstring has it. The solver has only its gradient."""
 
+from dataclasses import replace
+
 import numpy as np
+from numpy.polynomial import Polynomial
 from scipy import ndimage
 
 from halolith_services.inference.solver import edge_loss as constants
@@ -9,7 +12,10 @@ from halolith_services.inference.solver.recipe import value_at
 
 def edge_loss(recipe, terms, targets, sites, pixel_nm, resolution_nm, splines):
     """At the start of a recipe stage, for splines `[window, focus, y, x]`."""
-    place, window, topology, knee = (value_at(one, 0) for one in vars(terms).values())
+    place, window, topology, knee = (
+        value_at(one, 0) for one in (terms.place, terms.window, terms.topology, terms.knee)
+    )
+    urgency = replace(terms.urgency, most=terms.urgency.most * constants._FIRST_URGENCY)
     tolerance, margin, total = constants.TOLERANCE, constants.WINDOW_MARGIN, 0.0
     for target, own, images in zip(np.asarray(targets, float), sites, np.asarray(splines, float), strict=True):
         for _ in range(round(2 * (constants.EDGE_ZONE * resolution_nm / pixel_nm) ** 2)):
@@ -31,8 +37,17 @@ def edge_loss(recipe, terms, targets, sites, pixel_nm, resolution_nm, splines):
             weights = [one.weight * (one.defocus_nm == focus) for one in recipe.band_corners]
             share = sum(weights) / sum(one.weight for one in recipe.band_corners)
             lack = 1 - np.array([inside * min(doses) - 1, 1 - outside * max(doses)]) / margin
-            total += window * share * margin * (lack.clip(0, 1) ** 3 / 3 + (lack - 1).clip(0)).sum(0) @ length
+            total += window * share * margin * _window_term(lack, urgency).sum(0) @ length
 
             excess = image - image.clip(floor / min(doses), ceiling / max(doses))
             total += topology * (excess**2).sum() * (pixel_nm / resolution_nm) ** 2
     return total
+
+
+def _window_term(lack, urgency):
+    """The integral of the pull, which is the square of the lack, stiffened, and grows no more beyond a lack of 1."""
+    start, end, square = urgency.start, min(urgency.start + urgency.span, 1), Polynomial([0, 0, 1])
+    stiffening = urgency.most * (Polynomial([-start, 1]) / urgency.span) ** 2
+    pieces = [(0, 1, square), (start, end, square * stiffening), (end, 1, square * stiffening(end))]
+    within = sum(pull.integ(lbnd=low)(lack.clip(low, high)) for low, high, pull in pieces)
+    return within + (lack - 1).clip(0) * (1 + stiffening(end))

@@ -21,7 +21,7 @@ from halolith_services.tiling.layouts.dxf.drawing import read_dxf
 from halolith_services.tiling.layouts.hierarchy import Hierarchy
 from halolith_services.tiling.layouts.oddities import hidden_shapes
 from halolith_services.tiling.layouts.reading import read_layout
-from halolith_services.tiling.layouts.selection import filled_layers, select, top_cells
+from halolith_services.tiling.layouts.selection import Layers, filled_layers, top_cells
 from tests.tiling.test_odd_files import PACKINGS
 
 TIMES = int(os.environ.get("HALOLITH_FUZZ", 1))
@@ -123,7 +123,7 @@ def used(data):
     layout = read_layout(io.BytesIO(data), LIMITS, image_pixel_nm=10).layout
     for top in top_cells(layout)[:1]:
         for layer in list(filled_layers(layout, [top]))[:1]:
-            shapes = select(layout, top.name, layer, LIMITS)
+            shapes = Layers(top, {}, LIMITS).drawing(layer, "layout")
             hidden_shapes(top, shapes.layer_indexes)
             Hierarchy(top, shapes.layer_indexes).signature(top.bbox())
             shapes.outline(db.DBox(0, 0, 3000, 3000))

@@ -12,7 +12,7 @@ from halolith import Layout, Options
 from halolith.v1.metrics_pb2 import HOTSPOT_KIND_MISSING
 from halolith_services.runtime.limits import Limits
 from halolith_services.tiling.jobs import estimate
-from halolith_services.tiling.layouts.selection import select
+from halolith_services.tiling.layouts.selection import Layers
 from halolith_services.tiling.verify import grids
 from halolith_services.tiling.verify.scorer import Scorer
 from tests.support import region_of, run, write_array, write_layout
@@ -123,7 +123,7 @@ def test_windows_with_equal_signatures_hold_equal_shapes(seed):
                     cells[level - 1].cell_index(), db.Trans(turn, x, y), *steps, *random.integers(1, 9, 2).tolist()
                 )
             )
-    shapes, seen, alike = select(layout, "", "", Limits()), {}, 0
+    shapes, seen, alike = Layers(layout.top_cell(), {}, Limits()).drawing("", "layout"), {}, 0
     box = cells[-1].bbox()
     for x, y in np.ndindex(min(box.width(), 120) // 4, min(box.height(), 120) // 4):
         window = db.DBox(0, 0, 13, 10).moved(box.left + 4 * x, box.bottom + 4 * y)

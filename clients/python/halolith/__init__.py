@@ -18,14 +18,16 @@ from halolith.earlier_names import MOVED, EarlierNames
 if TYPE_CHECKING:
     from halolith.aio import AsyncClient
     from halolith.calls.prints import Print
-    from halolith.client import Client, evaluate, optimize
+    from halolith.client import Client, evaluate, optimize, tapeout
     from halolith.contract.credentials import Credentials
     from halolith.contract.wire import DEFAULT_MODEL
     from halolith.errors import HalolithError, InputError
     from halolith.options import Layout, Options
+    from halolith.options.deck import Deck
     from halolith.outcomes.contours import Contours
     from halolith.outcomes.metrology import Calibration, WindowAnalysis
     from halolith.outcomes.results import Evaluation, Result, Simulation
+    from halolith.outcomes.sets import MaskSet
     from halolith.verdicts.verdict import Verdict
 
 _HOMES = (
@@ -41,10 +43,12 @@ __all__ = [
     "Client",
     "Contours",
     "Credentials",
+    "Deck",
     "Evaluation",
     "HalolithError",
     "InputError",
     "Layout",
+    "MaskSet",
     "Options",
     "Print",
     "Result",
@@ -53,6 +57,7 @@ __all__ = [
     "WindowAnalysis",
     "evaluate",
     "optimize",
+    "tapeout",
 ]
 
 

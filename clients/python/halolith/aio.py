@@ -82,9 +82,11 @@ class AsyncClient:
 
     close = _awaitable(Client.close)
     plan = _awaitable(Client.plan)
+    tapeout = _awaitable(Client.tapeout)
     evaluate = _awaitable(Client.evaluate)
     report = _awaitable(Client.report)
     simulate = _awaitable(Client.simulate)
+    write_contours = _awaitable(Client.write_contours)
     window = _awaitable(Client.window)
     calibrate = _awaitable(Client.calibrate)
     contours = _awaitable(Client.contours)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import math
 import time
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -13,13 +14,16 @@ from pathlib import Path
 from halolith.calls.layouts import LayoutCalls
 from halolith.calls.process import ProcessCalls
 from halolith.calls.session import DEFAULTS, Progress, StepProgress, Stored, after_progress, output_suffix
+from halolith.calls.sets import JOB_FOLDER, MaskProgress, SetCalls
 from halolith.contract.status import typed_errors
 from halolith.errors import HalolithError, InputError, UnavailableError, require
 from halolith.extras import require_extra
 from halolith.files import StrPath, require_writable, suffix_of
 from halolith.formats.images import IMAGE_SUFFIXES, write_image
 from halolith.options import POLYGON_FORMATS, Layout, LayoutLike, Options
+from halolith.options.deck import Deck
 from halolith.outcomes.results import Evaluation, Result, extent_of
+from halolith.outcomes.sets import MaskSet
 from halolith.v1 import geometry_pb2, inference_pb2
 from halolith.v1 import tiling_pb2 as pb
 from halolith.verdicts.hotspots import describe_hairlines
@@ -27,7 +31,7 @@ from halolith.verdicts.hotspots import describe_hairlines
 log = logging.getLogger(__name__)
 
 
-class Client(LayoutCalls, ProcessCalls):
+class Client(SetCalls):
     """Talks to a tiling server. With no `server`, it starts the three services privately, and stops them on close.
 
     `timeout_s` is the deadline of each call but `watch`. A call that finds the server away or busy is tried `retries`
@@ -89,11 +93,64 @@ class Client(LayoutCalls, ProcessCalls):
             log.warning("the mask for %s was not verified: %s", layout.name, job.unverified_reason)
         return result
 
+    def tapeout(
+        self,
+        layout: LayoutLike,
+        deck: StrPath | Deck,
+        folder: StrPath,
+        only: Collection[str] = (),
+        *,
+        report: bool = True,
+        on_mask: MaskProgress | None = None,
+        on_progress: StepProgress | None = None,
+        shard: pb.Shard | None = None,
+    ) -> MaskSet | None:
+        """Make a deck's masks, or `only` some, check their prints against each other, and write it all in a folder.
+
+        Each mask is written as soon as it is made. A `shard` writes nothing, and gives None, unless it is the last.
+        """
+        layout, deck, folder = Layout.of(layout), deck if isinstance(deck, Deck) else Deck(deck), Path(folder)
+        if report:
+            require_extra("pictures", "matplotlib")
+        request, jobs, seconds = self._set_request(layout, deck, folder, only), dict[str, pb.Job](), dict[str, float]()
+        request.MergeFrom(pb.TapeoutRequest(shard=shard))
+        paths = {name: folder / f"{name}{mask.suffix}" for name, mask in deck.masks.items()}
+
+        def follow(name: str, job: pb.Job) -> None:
+            is_new, jobs[name] = not jobs.get(name, pb.Job()).HasField("mask"), job
+            if is_new and job.HasField("mask") and not shard:
+                self.download(job.job_id, paths[name])
+            if on_mask:
+                on_mask(name, job)
+
+        with deck.explaining():
+            checks = self._run_set(request, follow, on_progress)
+        if checks is None:
+            return None
+        for name, job in jobs.items():
+            seconds[name] = (job.end_time.ToMicroseconds() - job.create_time.ToMicroseconds()) / 1e6
+            if shard:
+                self.download(job.job_id, paths[name])
+        connect = partial(Client, self._server, credentials=self._credentials)
+        found = MaskSet({name: Result(job, seconds[name], connect, paths[name]) for name, job in jobs.items()}, checks)
+        from halolith.report.sets import SetReport
+
+        pages = SetReport(self, layout, deck, paths, found, self._scores)
+        pages.write_markers(folder / "markers.lyrdb")
+        if report:
+            pages.write_page(folder / "report.html")
+        if not found.passed:
+            log.warning("the masks for %s %s", layout.name, found.headline)
+        return found
+
     def plan(
         self, layout: LayoutLike | None = None, options: Options = DEFAULTS, measure_tolerance_nm: float | None = None
     ) -> pb.PlanJobResponse:
         """The halo and the grid. Given a tolerance, also solves samples to find the smallest halo within it."""
-        spec = options.spec(None if layout is None else self.upload(layout, options.pixel_nm), pb.FILE_FORMAT_GDSII)
+        if layout is None:
+            spec = options.spec(None, pb.FILE_FORMAT_GDSII)
+        else:
+            spec = self._spec(self.upload(layout, options.pixel_nm), options, pb.FILE_FORMAT_GDSII)
         request = pb.PlanJobRequest(spec=spec, measure_tolerance_nm=measure_tolerance_nm)
         return self._call(lambda: self.stub.PlanJob(request, timeout=self._timeout_s))
 
@@ -185,6 +242,15 @@ def optimize(layout: LayoutLike, output: StrPath | None = None, options: Options
     """`Client.optimize` on this machine, with no set-up."""
     with Client() as client:
         return client.optimize(layout, output, options)
+
+
+def tapeout(layout: LayoutLike, deck: StrPath | Deck, folder: StrPath, only: Collection[str] = ()) -> MaskSet:
+    """`Client.tapeout` on this machine, with no set-up. It keeps its tiles in the folder, so that it can resume."""
+    deck = deck if isinstance(deck, Deck) else Deck(deck)
+    with Client(job_dir=Path(folder, JOB_FOLDER)) as client:
+        found = client.tapeout(layout, deck, folder, only)
+    assert found
+    return found
 
 
 def evaluate(target: LayoutLike, mask: LayoutLike | Result, options: Options = DEFAULTS) -> Evaluation:

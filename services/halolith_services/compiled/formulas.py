@@ -23,6 +23,10 @@ class EdgeWeights(NamedTuple):
     tolerance: float
     least_rise: float
     margin: float
+    urgency: float
+    urgent_from: float
+    urgent_span: float
+    """As in `Urgency`."""
     nominal: int
     """The index of the nominal focus."""
 
@@ -80,6 +84,13 @@ def place_pulls(inside: Lanes, outside: Lanes, on_edge: Lanes, weights: EdgeWeig
 
 
 @inner
+def _pressing(lack: Lanes, weights: EdgeWeights) -> Lanes:
+    """The pull on a site that lacks a share of its margin. It stiffens for the few that lack most of it."""
+    urgent = clamp((lack - weights.urgent_from) * (1 / weights.urgent_span), 0, 1)
+    return lack * lack * (1 + urgent * urgent * weights.urgency)
+
+
+@inner
 def side_pulls(
     inside: Lanes, outside: Lanes, by_rise: Lanes, least: float, most: float, share: float, weights: EdgeWeights
 ) -> tuple[Lanes, Lanes]:
@@ -87,7 +98,7 @@ def side_pulls(
     dim = clamp(1 - (inside * least - 1) * (1 / weights.margin), 0, 1)
     bright = clamp(1 + (outside * most - 1) * (1 / weights.margin), 0, 1)
     window = weights.window * share
-    return by_rise - dim * dim * (least * window), bright * bright * (most * window) - by_rise
+    return by_rise - _pressing(dim, weights) * (least * window), _pressing(bright, weights) * (most * window) - by_rise
 
 
 @inner

@@ -36,6 +36,12 @@ def fill(vertices: DoubleTable, following: Indices, shape: tuple[int, int]) -> P
     return changes.view(np.float32)
 
 
+def distances(start: Points, end: Points, shape: tuple[int, int], reach: float) -> Plane:
+    """How far each pixel's centre lies from the nearest of some edges, or `reach` if that is less. All is in pixels."""
+    _near_edges(start, end, reach, found := np.full(shape, reach, np.float32))
+    return found
+
+
 def moved_vertices(fragments: Fragments, offsets_nm: Row, most: complex) -> DoubleTable:
     """Each fragment's start and end once all have moved, as `fill` takes them, and kept between zero and `most`."""
     _move(fragments, offsets_nm, most.real, most.imag, vertices := np.empty((2 * len(offsets_nm), 2)))
@@ -113,6 +119,20 @@ def _fill(
             whole_sums[x] = total
         for x in range(len(sums)):
             shares[row, x] = min(max(whole_sums[x], np.int32(0)), np.int32(STEPS * STEPS)) * (1 / STEPS**2)
+
+
+@kernel
+def _near_edges(start: Points, end: Points, reach: float, found: Plane) -> None:
+    height, width = found.shape
+    for index in range(len(start)):
+        x0, y0 = start[index].real - 0.5, start[index].imag - 0.5
+        right, up = end[index].real - start[index].real, end[index].imag - start[index].imag
+        by_length = 1 / max(right * right + up * up, 1e-12)
+        for y in range(max(math.ceil(y0 + min(up, 0) - reach), 0), min(math.ceil(y0 + max(up, 0) + reach), height)):
+            left, stop = math.ceil(x0 + min(right, 0) - reach), math.ceil(x0 + max(right, 0) + reach)
+            for x in range(max(left, 0), min(stop, width)):
+                share = min(max(((x - x0) * right + (y - y0) * up) * by_length, 0.0), 1.0)
+                found[y, x] = min(found[y, x], math.sqrt((x - x0 - share * right) ** 2 + (y - y0 - share * up) ** 2))
 
 
 @kernel

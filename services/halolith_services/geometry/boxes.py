@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 from halolith.contract.moves import Points
 from halolith.v1 import geometry_pb2
-from halolith_services.geometry.types import BoxNm
+from halolith_services.geometry.types import Box, BoxNm, Region
 
 
 def box_from(message: geometry_pb2.BoxNm) -> BoxNm:
@@ -26,3 +28,11 @@ def box_round(points_nm: Points) -> BoxNm:
 def transposed(box: BoxNm) -> BoxNm:
     """A box with x and y exchanged."""
     return BoxNm(box.bottom, box.left, box.top, box.right)
+
+
+def region_of_boxes(boxes: Iterable[Box]) -> Region:
+    """Some boxes as polygons."""
+    region = Region()
+    for box in boxes:
+        region.insert(box)
+    return region

@@ -38,10 +38,15 @@ class Polygons(ABC):
     """A box that holds all the shapes."""
     layer: tuple[int, int] = (1, 0)
     """The layer and datatype on which a mask or contours made from these shapes are written."""
+    are_whole = False
+    """Whether each shape comes whole and unchanged in any window that it reaches into, as those of a file do."""
 
     @abstractmethod
     def touching(self, window_nm: db.DBox) -> db.Region:
-        """The whole shapes that reach into a window, flat and not yet merged, in database units."""
+        """The shapes that reach into a window, flat and not yet merged, in database units.
+
+        Unless they `are_whole`, only what lies within the window is sure to be right.
+        """
 
     @abstractmethod
     def any_within(self, window_nm: db.DBox) -> bool:

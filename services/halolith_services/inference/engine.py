@@ -160,7 +160,8 @@ class Engine:
             prepare_thread(now=configured.model.USES_TORCH)
             return [self._ready(configured.model).move_edges(one, configured.settings) for one in tiles]
 
-        return self._workers.run(aligned, work, kind=object()).shifted(-x * tile.pixel_nm, -y * tile.pixel_nm)
+        moves = self._workers.run(aligned, work, kind=object(), is_short=tile.movable is not None)
+        return moves.shifted(-x * tile.pixel_nm, -y * tile.pixel_nm)
 
     def simulate(self, tile: Tile, foci_nm: tuple[float, ...], rows: range, columns: range, compact: bool) -> Raster:
         """The aerial images `[focus, y, x]` of a tile whose target is a mask, at some of its pixels."""

@@ -69,14 +69,20 @@ class Tile:
     """Set for `move_edges`."""
     start: Outline | None = None
     """For `move_edges`: the mask whose edges move, where that is not the target."""
+    movable: Raster | None = None
+    """For `move_edges`, when a part of `start` is mended: 1 where its edges may move. No move elsewhere is kept."""
+    strictness: Raster | None = None
+    """How many times more tightly than usual the edges at each pixel must be placed. Those at 0 are not corrected."""
+    dose_margin: float | None = None
+    """Asks for more effort at a weak place that is mended: an edge there fails once the dose is off by this share."""
 
     def padded(self, x_px: int, y_px: int) -> Tile:
         """The tile with empty field added to the left and below."""
         if not (x_px or y_px):
             return self
 
-        def pad(raster: Raster) -> Raster:
-            return np.pad(raster, ((y_px, 0), (x_px, 0)))
+        def pad(raster: Raster, value: float = 0) -> Raster:
+            return np.pad(raster, ((y_px, 0), (x_px, 0)), constant_values=value)
 
         x_nm, y_nm, grid = x_px * self.pixel_nm, y_px * self.pixel_nm, self.mask_grid
         return replace(
@@ -86,6 +92,8 @@ class Tile:
             start=self.start and self.start.moved(x_nm, y_nm),
             mask_grid=grid and replace(grid, phase_nm=grid.phase_nm - complex(x_nm, y_nm)),
             mending=self.mending and Mending(pad(self.mending.mask), pad(self.mending.editable)),
+            movable=None if self.movable is None else pad(self.movable),
+            strictness=None if self.strictness is None else pad(self.strictness, 1),
         )
 
     def check_cancelled(self) -> None:
@@ -114,6 +122,8 @@ class Footprint:
     """All that the model has chosen for this node, as text. Stored tiles are kept apart by it."""
     earlier_targets: bool = False
     """Set while resuming from a checkpoint of release 0.1, which is named for that release's raster of the target."""
+    refines: bool = False
+    """If so, a job sends back its weakest places with a `dose_margin`, and keeps what the check finds better."""
 
 
 class LithographyModel(ABC, Generic[SettingsT]):

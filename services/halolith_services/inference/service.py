@@ -6,6 +6,7 @@ import inspect
 import math
 from collections.abc import Iterator
 from dataclasses import asdict
+from functools import partial
 from typing import Any, Literal
 
 import grpc
@@ -14,7 +15,15 @@ from pydantic_core import to_jsonable_python
 
 from halolith.contract.moves import Moves
 from halolith.contract.outline import Outline, read_outline
-from halolith.contract.wire import DEFAULT_MODEL, Raster, lattice, raster_chunks, read_coverage
+from halolith.contract.wire import (
+    DEFAULT_MODEL,
+    MAX_STRICTNESS,
+    Raster,
+    lattice,
+    raster_chunks,
+    read_coverage,
+    read_raster,
+)
 from halolith.errors import NotReadyError, require
 from halolith.v1 import inference_pb2 as pb
 from halolith.v1 import inference_pb2_grpc, process_pb2
@@ -87,6 +96,7 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
             recipe_digest=key_of(configured.footprint.recipe),
             earlier_targets=configured.footprint.earlier_targets,
             source_digest=SOURCE_DIGEST,
+            refines=configured.footprint.refines,
         )
 
     def CorrectTile(
@@ -100,9 +110,11 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
             raise NotReadyError(f"this server's {configured.model.NAME} differs from the one that the job began with")
         require(not header.mend or configured.footprint.can_mend, "mend", f"{configured.model.NAME} cannot mend a mask")
         grid = _mask_grid(header.move, configured, node) if header.HasField("move") else None
+        require(abs(header.dose_margin) <= 1, "dose_margin", "the dose margin must lie between -1 and 1")
         phase_px = (header.phase_y_px, header.phase_x_px)
         with self._engine.admitted():
             target, keep, halo_px = self._read(requests, "target", header.window, node, pixel_nm)
+            like = partial(_read_like, target, requests)
             tile = Tile(
                 target,
                 node,
@@ -113,9 +125,12 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
                 layout_tag=header.layout_tag,
                 cancelled=ended(context),
                 outline=self._read_outline(requests, "outline", header.outline_chunks),
-                mending=_read_mending(requests, target) if header.mend else None,
+                mending=Mending(like("earlier_mask"), like("editable")) if header.mend else None,
+                movable=like("editable") if header.move.partial else None,
                 mask_grid=grid,
                 start=self._read_outline(requests, "start", header.move.start_chunks),
+                strictness=like("strictness", MAX_STRICTNESS) if header.has_strictness else None,
+                dose_margin=given(header, "dose_margin"),
             )
             result = (self._engine.move_edges if grid else self._engine.correct)(configured, tile, phase_px)
         if isinstance(result, Moves):
@@ -225,13 +240,11 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
         return raster, (slice(keep.y_px, top), slice(keep.x_px, right)), border
 
 
-def _read_mending(requests: Iterator[pb.CorrectTileRequest], target: Raster) -> Mending:
-    def read(field: str) -> Raster:
-        raster = read_coverage(parts(requests, field), field, target.size)
-        require(raster.shape == target.shape, field, f"{field} must have the shape of the target")
-        return raster
-
-    return Mending(read("earlier_mask"), read("editable"))
+def _read_like(target: Raster, requests: Iterator[pb.CorrectTileRequest], field: str, most: float = 1) -> Raster:
+    raster = read_raster(parts(requests, field), field, target.size)
+    require(raster.shape == (1, *target.shape), field, f"{field} must have the shape of the target")
+    require(raster.min() >= 0 and raster.max() <= most, field, f"the values of {field} must lie between 0 and {most}")
+    return raster[0]
 
 
 def _mask_grid(move: pb.MoveOptions, configured: ConfiguredModel, node: ProcessNodeConfig) -> MaskGrid:

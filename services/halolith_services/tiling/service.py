@@ -15,12 +15,11 @@ import numpy as np
 
 from halolith.contract.wire import MAX_RASTER_VALUES, in_chunks, raster_chunks, read_coverage
 from halolith.errors import require
-from halolith.v1 import process_pb2, tiling_pb2_grpc
 from halolith.v1 import tiling_pb2 as pb
-from halolith_services.geometry.boxes import box_from, box_message
+from halolith.v1 import tiling_pb2_grpc
+from halolith_services.geometry.boxes import box_from
 from halolith_services.geometry.types import BoxNm
-from halolith_services.process.messages import chosen_node, corner_from, given, node_message
-from halolith_services.process.node import NOMINAL
+from halolith_services.process.messages import chosen_node, given, node_message
 from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.runtime.config import Config
 from halolith_services.runtime.machine import versions
@@ -33,10 +32,11 @@ from halolith_services.tiling.jobs.estimate import estimate
 from halolith_services.tiling.jobs.evaluation import evaluate
 from halolith_services.tiling.jobs.halo_trials import sufficient_halo_px, try_halos
 from halolith_services.tiling.jobs.manager import Jobs
-from halolith_services.tiling.jobs.simulate import blank_images, contours, fill_images
+from halolith_services.tiling.jobs.sets import SetRun
+from halolith_services.tiling.jobs.simulate import simulate
 from halolith_services.tiling.jobs.stitching import stitch_windows
 from halolith_services.tiling.jobs.suspects import StartApart, Suspects
-from halolith_services.tiling.layouts.library import Library, frame_of, work_area
+from halolith_services.tiling.layouts.library import Library, work_area
 from halolith_services.tiling.running.worker import Worker
 from halolith_services.tiling.running.workers import StartHelper, Workers
 from halolith_services.tiling.storage.store import Store
@@ -72,7 +72,7 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
         self._store = Store(config.data_dir)
         self._library = Library(self._store, config.limits)
         self._peers = Peers(config.halo, config.inference, connect, config.patience_s, config.limits)
-        self._planning = Planning(self._library, self._peers)
+        self._planning = Planning(self._library, self._peers, self._store)
         self._workers = Workers(self._peers, config.tiling_workers, connect, start_helper, config.workers)
         self._suspects = Suspects(self._store, start_apart) if start_apart else None
         self._jobs = Jobs(self._planning, self._store, self._workers, config.limits.queued_jobs, self._suspects)
@@ -189,6 +189,10 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
         """The mask file of a job that succeeded."""
         return (pb.DownloadMaskResponse(data=data) for data in in_chunks(self._jobs.mask(request.job_id)))
 
+    def Tapeout(self, request: pb.TapeoutRequest, context: Context) -> Iterator[pb.TapeoutResponse]:
+        """The jobs of a set of masks, and then the checks between their prints."""
+        return SetRun(request, self._planning, self._jobs, self._workers, Cancellation.of_call(context)).responses()
+
     def SplitLayout(self, request: pb.SplitLayoutRequest, context: Context) -> Iterator[pb.SplitLayoutResponse]:
         """The plan and every window that holds anything, for a caller with its own corrector."""
         shapes = self._library.shapes(request.layout)
@@ -233,38 +237,7 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
         self, request: pb.SimulateLayoutRequest, context: Context
     ) -> Iterator[pb.SimulateLayoutResponse]:
         """The aerial image of a layout, and the contours that print."""
-        shapes = self._library.mask(request.layout)
-        whole, is_clipped, period_nm = frame_of(shapes), request.layout.HasField("region"), request.tiling.periodic_nm
-        if request.HasField("centre_on"):
-            extent = box_from(request.centre_on)
-        elif whole and not (is_clipped or period_nm):
-            extent, is_clipped = whole, True  # so that the image lies over the picture
-        else:
-            extent = work_area(shapes, request.layout, period_nm=period_nm)
-        grid = self._planning.grid(plan_request(request.node, request.tiling, is_clipped, extent))
-        corners = [corner_from(corner) for corner in request.corners] or [NOMINAL]
-        images, cancellation = blank_images(grid, corners), Cancellation.of_call(context)
-        if request.send_progress and grid.node.mask.stack:
-            solving = partial(self._peers.solve_stack, grid.node, cancellation=cancellation)
-            yield from filter(None, reporting(solving, pb.SimulateLayoutResponse))
-        for done in fill_images(images, shapes, grid, corners, self._peers, cancellation):
-            if request.send_progress:
-                yield pb.SimulateLayoutResponse(progress=pb.Progress(step="imaging", done=done, total=len(grid)))
-        shown = grid.area_of(extent) & grid.whole if extent is whole else grid.whole
-        frame = pb.ImageFrame(
-            extent=box_message(grid.box_nm(shown)),
-            pixel_nm=grid.pixel_nm,
-            resist_threshold=grid.node.resist_threshold,
-            node=grid.node.name,
-            drawn=grid.plan.node.mask.drawn or process_pb2.DRAWN_CLEAR,
-        )
-        yield pb.SimulateLayoutResponse(frame=frame)
-        yield from (
-            pb.SimulateLayoutResponse(aerial=chunk) for chunk in raster_chunks(images[:, *shown.within(grid.whole)])
-        )
-        if request.HasField("contours"):
-            pieces = contours(images[0], grid, shapes.layer, pb.MaskOptions(format=request.contours))
-            yield from (pb.SimulateLayoutResponse(contours=data) for data in in_chunks(pieces))
+        return simulate(request, self._planning, self._workers, Cancellation.of_call(context))
 
     def ExportKernels(self, request: pb.ExportKernelsRequest, context: Context) -> pb.ExportKernelsResponse:
         """A node's coherent kernels at one focus."""

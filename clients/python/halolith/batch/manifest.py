@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import PurePosixPath
 from typing import Any
@@ -35,6 +36,9 @@ class Run:
     shards: int
     strict: bool = False
     """Whether the Job fails if its mask does."""
+    deck: str | None = None
+    """Where set, the run makes this deck's masks, or `only` some, and the output is their folder."""
+    only: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,6 +104,7 @@ def _pod(run: Run, pods: Pods) -> dict[str, Any]:
         *("--count", str(run.shards), "--device", "cuda" if pods.gpu else "cpu"),
         *run.layout.flags(),
         *run.options.flags(),
+        *([f"--deck={run.deck}", *(f"--only={name}" for name in run.only)] if run.deck else ()),
         *["--strict"] * run.strict,
     ]
     resources = {"cpu": str(pods.cpus), "memory": pods.memory} | ({_GPU: "1"} if pods.gpu else {})
@@ -151,17 +156,25 @@ def _check(run: Run, pods: Pods) -> None:
         f"{run.name!r} cannot name a Job: use up to 52 lower-case letters, digits and hyphens",
     )
     require(re.fullmatch(r"[0-9.]+([kMGT]|[KMGT]i)", pods.memory), "memory", "write the memory like 4Gi or 500Mi")
-    require(suffix_of(run.output) in POLYGON_FORMATS, "output", f"{run.output} must end in .gds or .oas")
+    require_one_kind(run.output, run.options, run.deck, run.only)
     for label, _ in pods.labels:
         require(label not in LABELS, "labels", f"Halolith sets the label {label} itself: leave it out")
-    options = run.options
-    named = (run.layout.source, run.output, run.job_dir, options.kernels, options.node_file, options.stack_file)
+    named = (run.layout.source, run.output, run.job_dir, run.deck, *run.options.files.values())
     for path in (one for one in named if isinstance(one, str | os.PathLike)):
         require(
             is_url(path) or (pods.claim and _is_under(path, pods.mount)),
             "",
             f"the pods cannot see {path}: give an s3:// URL, or --claim and a path under {pods.mount}",
         )
+
+
+def require_one_kind(output: str, options: Options, deck: str | None, only: Collection[str]) -> None:
+    """Refuse a run that is neither of one mask, with its options, nor of a deck."""
+    if deck:
+        require(not options.flags(), "", f"a deck has its own options: move {' '.join(options.flags())} into it")
+    else:
+        require(not only, "only", "only a deck has masks to choose from")
+        require(suffix_of(output) in POLYGON_FORMATS, "output", f"{output} must end in .gds or .oas")
 
 
 def _is_under(path: StrPath, folder: str) -> bool:

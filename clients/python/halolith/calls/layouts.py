@@ -54,6 +54,35 @@ class LayoutCalls(Session):
 
         return self._call(call)
 
+    def write_contours(
+        self,
+        layout: Stored,
+        output: StrPath,
+        options: Options = DEFAULTS,
+        corner: process_pb2.ProcessCorner | None = None,
+        on_progress: StepProgress | None = None,
+    ) -> pb.ImageFrame:
+        """Write the shapes that a mask of any size prints at one corner, by default nominal. Gives their frame."""
+        source = None if isinstance(layout, pb.LayoutSelection | Result) else Layout.of(layout)
+        request = pb.SimulateLayoutRequest(
+            contours=POLYGON_FORMATS[output_suffix(output, source, POLYGON_FORMATS)],
+            layout=self.upload(layout, options.pixel_nm),
+            node=options.node_choice(),
+            tiling=options.tiling(),
+            corners=[corner] if corner else [],
+            send_progress=True,
+            contours_only=True,
+        )
+
+        def call() -> pb.ImageFrame:
+            responses = self.stub.SimulateLayout(request, timeout=self._timeout_s)
+            frame: pb.ImageFrame = after_progress(responses, on_progress).frame
+            with polygon_file(output) as file:
+                file.writelines(response.contours for response in responses)
+            return frame
+
+        return self._call(call)
+
     def contours(
         self,
         picture: StrPath,

@@ -13,7 +13,7 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import IO, Self, TypeVar, cast
+from typing import IO, Any, Self, TypeVar, cast
 
 import numpy as np
 
@@ -123,7 +123,7 @@ class Session:
     ) -> pb.Job:
         """Start a job, or one `shard` of it, and return at once. Calls with one `request_id` make one job."""
         file_format = pb.FILE_FORMAT_OASIS if oasis else pb.FILE_FORMAT_GDSII
-        spec = options.spec(self.upload(layout, options.pixel_nm), file_format)
+        spec = self._spec(self.upload(layout, options.pixel_nm), options, file_format)
         spec.MergeFrom(pb.JobSpec(shard=shard))
         request = pb.StartJobRequest(spec=spec, request_id=request_id or uuid.uuid4().hex)
         return self._call(lambda: self.stub.StartJob(request, timeout=self._timeout_s)).job
@@ -144,19 +144,8 @@ class Session:
 
     def watch(self, job_id: str) -> Iterator[pb.Job]:
         """The job at each change, until it ends. Carries on across a restart of the server."""
-        patience_s, lost_at = 0.0, None
-        while True:
-            try:
-                with typed_errors(self.address):
-                    for response in self.stub.WatchJob(pb.WatchJobRequest(job_id=job_id)):
-                        patience_s, lost_at = self._reconnect_s, None
-                        yield response.job
-                return
-            except (UnavailableError, BusyError, CancelledError):
-                lost_at = lost_at or time.monotonic()
-                if time.monotonic() - lost_at > max(patience_s, _MAX_BACKOFF_S):
-                    raise
-                time.sleep(0.25)
+        request = pb.WatchJobRequest(job_id=job_id)
+        return (one.job for one in self._followed(lambda: self.stub.WatchJob(request), UnavailableError, BusyError, CancelledError))
 
     def wait(self, job_id: str, on_progress: Progress | None = None) -> pb.Job:
         """The job once it has succeeded. If it ends otherwise, raises what ended it."""
@@ -189,11 +178,42 @@ class Session:
 
         self._call(call)
 
+    def _spec(self, layout: pb.LayoutSelection, options: Options, file_format: pb.FileFormat.ValueType) -> pb.JobSpec:
+        """A job's message, once its base is uploaded. A base layout's path is read as the layout itself is."""
+        spec = options.spec(layout, file_format)
+        if options.base_mask is not None:
+            spec.base.mask.CopyFrom(self.upload(options.base_mask, options.pixel_nm))
+        if options.base_layout is not None:
+            earlier = self.upload(options.base_layout, options.pixel_nm)
+            spec.base.layout.CopyFrom(earlier if isinstance(options.base_layout, Layout) else spec.layout)
+            spec.base.layout.layout_id = earlier.layout_id
+            spec.base.layout.ClearField("waived_layer")
+        return spec
+
     def _stored_mask(self, job: pb.Job) -> pb.LayoutSelection:
         """A job's mask, as a layout on the server."""
         with tempfile.TemporaryDirectory(prefix="halolith-") as folder:
             self.download(job.job_id, path := Path(folder, "mask.gds"))
             return self.upload(path)
+
+    def _followed(self, call: Callable[[], Any], *passing: type[HalolithError]) -> Iterator[Any]:
+        """The responses of a long call, which is sent again after a `passing` error."""
+        patience_s, lost_at = 0.0, None
+        while True:
+            responses = call()
+            try:
+                with typed_errors(self.address):
+                    for response in responses:
+                        patience_s, lost_at = self._reconnect_s, None
+                        yield response
+                return
+            except passing:
+                lost_at = lost_at or time.monotonic()
+                if time.monotonic() - lost_at > max(patience_s, _MAX_BACKOFF_S):
+                    raise
+                time.sleep(0.25)
+            finally:
+                responses.cancel()
 
     def _call(self, call: Callable[[], T]) -> T:
         """Every call is safe to repeat. gRPC's own retries are no use here: they skip large requests."""

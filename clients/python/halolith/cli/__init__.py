@@ -21,7 +21,7 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 from halolith.calls.embedded import server_commands
-from halolith.cli import batch, calibrate, contours, correct, describe, jobs, process, score
+from halolith.cli import batch, calibrate, contours, correct, describe, jobs, process, score, tapeout
 from halolith.cli.groups import with_groups_expanded
 from halolith.cli.output import say
 from halolith.errors import HalolithError, InputError
@@ -43,6 +43,12 @@ _FLAGS = {
     "invert": "--invert",
     "max_vertices": "--max-vertices",
     "dxf_unit": "--unit",
+    "waived_layer": "--waive",
+    "epe_limits_nm": "--epe-limit-in",
+    "as_drawn": "--as-drawn",
+    "supplied": "--supplied",
+    "within": "--within",
+    "only": "--only",
     "nominal_dose": "--nominal-dose",
     "fit": "--fit",
     "tolerance_nm": "--tolerance-nm",
@@ -80,6 +86,7 @@ def build_app() -> typer.Typer:
     app.callback(help="Inverse lithography and OPC: a layout goes in, and a mask that prints it comes out.")(_root)
     everyday: list[Callable[..., None]] = [
         correct.optimize,
+        tapeout.tapeout,
         correct.plan,
         score.evaluate,
         score.simulate,
@@ -149,6 +156,7 @@ def _explaining(command: Callable[..., None]) -> Callable[..., None]:
         except HalolithError as error:
             owner, _, name = error.field.rpartition(".")
             flag = f"--mask-{name}" if owner == "mask" and name in ("layer", "cell") else _FLAGS.get(name)
+            flag = next((f"--base-{one}" for one in ("mask", "layout") if error.field.startswith(f"base.{one}")), flag)
             message, status = f"{error} ({flag})" if flag else str(error), 2 if isinstance(error, InputError) else 1
         except OSError as error:
             message, status = str(error), 1

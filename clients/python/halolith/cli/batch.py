@@ -11,6 +11,7 @@ from typer import Argument, Exit, Option
 from halolith.batch.manifest import Pods, Run, job_manifest
 from halolith.cli import flags
 from halolith.cli.output import print_json
+from halolith.cli.tapeout import Only
 from halolith.cli.verdicts import FAILED_STATUS, Strict, require_judgeable
 from halolith.errors import require
 from halolith.extras import require_extra
@@ -82,12 +83,14 @@ def _pairs(given: list[str] | None, complaint: str) -> tuple[tuple[str, str], ..
 
 def submit(
     source: Annotated[str, Argument(metavar="INPUT", help="The layout: a path on the volume, or an s3:// URL.")],
-    output: Annotated[str, Option("--output", "-o", help="The mask, likewise: .gds or .oas.")],
+    output: Annotated[str, Option("--output", "-o", help="The mask (.gds or .oas), or a deck's folder, likewise.")],
     job_dir: Annotated[str, Option(metavar="DIR|URL", help="The job folder, likewise.")],
     selection: flags.Selection,
     options: flags.Correction,
     pods: PodFlags,
     where: ClusterFlags,
+    deck: Annotated[str | None, Option(metavar="SET.toml", help="Make this deck's masks, likewise.")] = None,
+    only: Only = None,
     shards: Annotated[int, Option(min=1, max=100_000, help="How many pods share the tiles.")] = 8,
     name: Annotated[str | None, Option(help="The Job's name.", show_default="a new one")] = None,
     dry_run: Annotated[bool, Option("--dry-run", help="Print the manifest, and submit nothing.")] = False,
@@ -97,7 +100,8 @@ def submit(
     """Start a run. It ends inside the cluster, with the mask at --output."""
     name = name or f"halolith-{secrets.token_hex(4)}"
     require_judgeable(options, strict)
-    manifest = job_manifest(Run(name, selection(source), output, job_dir, options, shards, strict), pods.pods())
+    run = Run(name, selection(source), output, job_dir, options, shards, strict, deck, tuple(only or ()))
+    manifest = job_manifest(run, pods.pods())
     if where.namespace:
         manifest["metadata"]["namespace"] = where.namespace
     if dry_run and as_json:

@@ -7,12 +7,14 @@ from typer import Argument, Option
 
 from halolith.cli import flags
 from halolith.cli.output import (
+    changes,
     named_node,
     plain,
     plan_fields,
     print_json,
     print_table,
     progress_bar,
+    result_fields,
     say,
     say_plan,
     step_bar,
@@ -105,17 +107,7 @@ def _print_result(result: Result, as_json: bool) -> None:
     if not mask.polygons and not job.HasField("verification"):
         say("warning: the mask is empty: the shapes are too small for this node, pixel or mask rule")
     if as_json:
-        counts = {f"tiles_{kind}": getattr(job, f"tiles_{kind}") for kind in ("total", "solved", "reused", "empty")}
-        run = {
-            "job_id": job.job_id,
-            "model": job.spec.model.name,
-            "output": str(result.path),
-            "seconds": result.seconds,
-            "notices": list(job.notices),
-            "places_mended": job.places_mended,
-            "verification": plain(job.verification) if job.HasField("verification") else None,
-        }
-        print_json(plan_fields(result.plan) | counts | plain(mask) | run)
+        print_json(result_fields(result))
     else:
         shots = f", {mask.shots:,} shots" if mask.shots else ""
         shots += f", with {mask.cells:,} cells placed {mask.placements:,} times" if mask.cells else ""
@@ -123,3 +115,5 @@ def _print_result(result: Result, as_json: bool) -> None:
             f"wrote {result.path}: {mask.polygons:,} polygons{shots} in {result.seconds:.1f} s "
             f"(tiles: {tile_counts(job)})"
         )
+        if job.spec.HasField("base"):
+            print(changes(job))

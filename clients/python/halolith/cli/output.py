@@ -20,9 +20,12 @@ from rich.text import Text
 
 from halolith.calls import session
 from halolith.formats.nodes import thin_mask_note
+from halolith.outcomes.results import Result
 from halolith.v1 import halo_pb2, metrics_pb2, process_pb2
 from halolith.v1 import tiling_pb2 as pb
 from halolith.verdicts.verdict import Verdict
+
+_AREAS_NAMED = 8
 
 
 def say(line: str, alarm: bool = False) -> None:
@@ -116,6 +119,24 @@ def plan_fields(plan: halo_pb2.Plan) -> dict[str, Any]:
     }
 
 
+def result_fields(result: Result) -> dict[str, Any]:
+    """A finished correction, for JSON."""
+    job = result.job
+    counts = {f"tiles_{kind}": getattr(job, f"tiles_{kind}") for kind in ("total", "solved", "reused", "empty")}
+    run = {
+        "job_id": job.job_id,
+        "model": job.spec.model.name,
+        "output": str(result.path),
+        "seconds": result.seconds,
+        "notices": list(job.notices),
+        "places_mended": job.places_mended,
+        "places_refined": job.places_refined,
+        "changed_areas": list(map(plain, job.changed_areas)) if job.spec.HasField("base") else None,
+        "verification": plain(job.verification) if job.HasField("verification") else None,
+    }
+    return plan_fields(result.plan) | counts | plain(job.mask) | run
+
+
 def say_plan(plan: halo_pb2.Plan) -> None:
     say(plan.provenance)
     say(named_node(plan.node))
@@ -130,6 +151,14 @@ def tiles_done(job: pb.Job) -> int:
 
 def tile_counts(job: pb.Job) -> str:
     return f"{job.tiles_solved} solved, {job.tiles_reused} reused, {job.tiles_empty} empty"
+
+
+def changes(job: pb.Job) -> str:
+    """Where a job has changed its base mask."""
+    boxes = [(one.left_nm, one.bottom_nm, one.right_nm, one.top_nm) for one in job.changed_areas]
+    lines = [f"  {','.join(f'{nm / 1000:.3f}' for nm in box)} µm" for box in boxes[:_AREAS_NAMED]]
+    lines += [f"  and {len(boxes) - _AREAS_NAMED:,} more, which --json lists"] * (len(boxes) > _AREAS_NAMED)
+    return "\n".join(["the base mask is changed only within:", *lines]) if boxes else "the base mask is unchanged"
 
 
 @contextmanager
@@ -166,22 +195,27 @@ def step_bar() -> Iterator[session.StepProgress]:
 def progress_bar() -> Iterator[session.Progress]:
     """A job's plan, and then its tiles and each step after them."""
     with step_bar() as show:
-        planned, solving = False, True
+        yield following(show)
 
-        def update(job: pb.Job) -> None:
-            nonlocal planned, solving
-            if not planned:
-                say_plan(job.plan)
-            for text in job.notices:
-                note(text)
-            step = job.progress if job.HasField("progress") else None
-            if solving and not (step and tiles_done(job) < job.tiles_total):  # a step may come before the tiles too
-                show(pb.Progress(step="tiles", done=tiles_done(job), total=job.tiles_total))
-            if step:
-                show(step)
-            planned, solving = True, solving and not (step and tiles_done(job) == job.tiles_total)
 
-        yield update
+def following(show: session.StepProgress) -> session.Progress:
+    """What shows one job on a bar."""
+    planned, solving = False, True
+
+    def update(job: pb.Job) -> None:
+        nonlocal planned, solving
+        if not planned:
+            say_plan(job.plan)
+        for text in job.notices:
+            note(text)
+        step = job.progress if job.HasField("progress") else None
+        if solving and not (step and tiles_done(job) < job.tiles_total):  # a step may come before the tiles too
+            show(pb.Progress(step="tiles", done=tiles_done(job), total=job.tiles_total))
+        if step:
+            show(step)
+        planned, solving = True, solving and not (step and tiles_done(job) == job.tiles_total)
+
+    return update
 
 
 def ranges(numbers: Sequence[int]) -> str:

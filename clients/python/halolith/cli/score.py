@@ -89,23 +89,22 @@ def simulate(
     layout, corner = selection(source), ProcessCorner(dose=dose, defocus_nm=defocus_nm)
     with connection.client(device) as client, step_bar() as on_progress:
         say_if_thin(client.node(options))
-        polygons = contours if is_image else output
         layout = reticle.of(layout, client, options)
-        simulation = client.simulate(layout, options, [corner], polygons, on_progress=on_progress)
+        if is_image:
+            frame = (simulation := client.simulate(layout, options, [corner], contours, on_progress=on_progress)).frame
+        else:
+            frame = client.write_contours(layout, output, options, corner, on_progress)
+    box = frame.extent
     if axes:
         simulation.write_picture(output)
     elif is_image:
         write_image(
-            output,
-            simulation.aerial,
-            place=(simulation.extent, simulation.frame.pixel_nm),
-            white=max(float(simulation.aerial.max()), 1.0),
+            output, simulation.aerial, place=(box, frame.pixel_nm), white=max(float(simulation.aerial.max()), 1)
         )
-    (height, width), box = simulation.aerial.shape, simulation.extent
+    width, height = (round(nm / frame.pixel_nm) for nm in (box.right_nm - box.left_nm, box.top_nm - box.bottom_nm))
     if as_json:
-        print_json({"output": str(output), "width_px": width, "height_px": height, **plain(simulation.frame)})
+        print_json({"output": str(output), "width_px": width, "height_px": height, **plain(frame)})
     else:
         corner_um = f"{box.left_nm / 1000:g},{box.bottom_nm / 1000:g} µm"
-        size = f"{width} x {height} px of {simulation.frame.pixel_nm:g} nm"
-        process_used = f"node {simulation.frame.node}, drawn shapes {plain(simulation.frame)['drawn']}"
-        print(f"wrote {output}: {size}, from {corner_um}; {process_used}")
+        size = f"{width} x {height} px of {frame.pixel_nm:g} nm"
+        print(f"wrote {output}: {size}, from {corner_um}; node {frame.node}, drawn shapes {plain(frame)['drawn']}")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from difflib import get_close_matches
@@ -12,7 +13,8 @@ from halolith.errors import require
 from halolith.files import StrPath
 from halolith.formats.nodes import choose_node, node_file_in
 from halolith.options.declaring import Declared, declared, fill, flags_of, require_within
-from halolith.options.forms import BOX_UM, LAYERS, NEGATED, PIXELS_OR_AUTO, SETTINGS, file_or_name, setting_text
+from halolith.options.forms import BOX_UM, LAYERS, LIMITS, NEGATED, PIXELS_OR_AUTO, SETTINGS, file_or_name, setting_text
+from halolith.options.layout import Layout
 from halolith.v1 import halo_pb2, process_pb2
 from halolith.v1 import tiling_pb2 as pb
 
@@ -22,8 +24,10 @@ POLYGON_FORMATS = {
 }
 
 _PROCESS, _TILING, _FILE, _VERDICT = "Process and model", "Tiling", "The mask file", "The verdict"
+_KEPT = "Shapes to keep, and mending"
 _OWN = "the node's"
 _NODE, _STACK = file_or_name("NAME|FILE", "{0.name}.toml"), file_or_name("NAME|FILE", "stack.toml")
+_LAYOUT = file_or_name("FILE", "{0.name}")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,12 +105,42 @@ class Options:
         tuple[float, float, float, float] | None,
         Declared("mask.invert", _FILE, "Write the other polarity within this frame, in µm.", form=BOX_UM),
     ] = None
+    refine: Annotated[
+        bool, Declared("skip_refinement", _PROCESS, "Do not solve the weakest places again.", form=NEGATED)
+    ] = True
+    as_drawn: Annotated[
+        str | None, Declared("as_drawn", _KEPT, "Inside this layer's shapes, the mask is the drawing.", form=LAYERS)
+    ] = None
+    supplied: Annotated[
+        str | None, Declared("supplied", _KEPT, "There, this layer is the mask in place of the drawing.", form=LAYERS)
+    ] = None
+    base_mask: Annotated[
+        StrPath | Layout | None,
+        Declared("base.mask", _KEPT, "Mend this mask: by default, where it fails or is weakest.", form=_LAYOUT),
+    ] = None
+    within: Annotated[
+        str | None, Declared("base.within", _KEPT, "Mend it inside this layer's shapes.", form=LAYERS)
+    ] = None
+    base_layout: Annotated[
+        StrPath | Layout | None,
+        Declared("base.layout", _KEPT, "The drawing that it was made for. Mend what the edit reaches.", form=_LAYOUT),
+    ] = None
     verify: Annotated[
         bool, Declared("skip_verification", _VERDICT, "Skip the check of the written mask.", form=NEGATED)
     ] = True
     epe_limit_nm: Annotated[
         float | None,
         Declared("epe_limit_nm", _VERDICT, "An edge further off fails the mask.", _OWN, evaluated_as="epe_limit_nm"),
+    ] = None
+    epe_limit_in: Annotated[
+        Mapping[str, float] | None,
+        Declared(
+            "layout.epe_limits_nm",
+            _VERDICT,
+            "Another limit inside a layer's shapes, which the solver aims for.",
+            form=LIMITS,
+            evaluated_as="target.epe_limits_nm",
+        ),
     ] = None
     waive: Annotated[
         str | None,
@@ -137,6 +171,13 @@ class Options:
     def stack_file(self) -> StrPath | None:
         return node_file_in(self.mask_stack)
 
+    @property
+    def files(self) -> dict[str, StrPath]:
+        """The files and folders that it names, by their options."""
+        named = {"node": self.node_file, "mask_stack": self.stack_file, "kernels": self.kernels}
+        every = named | {"base_mask": self.base_mask, "base_layout": self.base_layout}
+        return {name: one for name, one in every.items() if isinstance(one, str | os.PathLike)}
+
     def flags(self) -> list[str]:
         """As the command line takes them, less those at their defaults."""
         settings = (f"--set={key}={setting_text(value)}" for key, value in self.settings.items())
@@ -157,7 +198,7 @@ class Options:
         return target
 
     def spec(self, layout: pb.LayoutSelection | None, file_format: pb.FileFormat.ValueType) -> pb.JobSpec:
-        """The message that asks for a job."""
+        """The message that asks for a job. A base mask and its layout must be uploaded, and are left out."""
         (spec := self._fields(file_format)).MergeFrom(pb.JobSpec(layout=layout, node=self.node_choice()))
         if layout is None:
             spec.ClearField("layout")

@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from halolith.errors import InputError
+from halolith.errors import InputError, require
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,13 @@ def _layers(value: str | tuple[int, int]) -> str:
     return value if isinstance(value, str) else "/".join(map(str, value))
 
 
+def _limits(texts: list[str], flag: str) -> dict[str, float]:
+    pairs = [one.rpartition("=") for text in texts for one in text.split(";")]
+    usage = f"{flag} takes a layer and a limit in nm, as 66/20=5"
+    require(all(layer.strip() for layer, _, _ in pairs), "", f"{usage}, not {';'.join(texts)!r}")
+    return {layer.strip(): numbers(limit, 1, ",", usage)[0] for layer, _, limit in pairs}
+
+
 def _box_nm(box_um: tuple[float, ...]) -> dict[str, float]:
     return dict(
         zip(("left_nm", "bottom_nm", "right_nm", "top_nm"), (round(1000 * um, 6) for um in box_um), strict=True)
@@ -74,6 +81,9 @@ BOX_UM = Form(
     lambda text, flag: numbers(text, 4, ",", f"{flag} takes four numbers in µm, as X0,Y0,X1,Y1"),
     lambda box_um: ",".join(f"{um:.12g}" for um in box_um),
     _box_nm,
+)
+LIMITS = Form(
+    "LAYER=NM", _limits, lambda limits: ";".join(f"{key}={nm:g}" for key, nm in limits.items()), dict, repeatable=True
 )
 NEGATED = Form(field=lambda value: not value)
 SETTINGS = Form(field=lambda settings: {key: setting_text(value) for key, value in settings.items()})

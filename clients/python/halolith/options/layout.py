@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -25,7 +26,9 @@ class Layout:
     source: StrPath | NDArray[Any] | Cell
     layer: Annotated[
         str | tuple[int, int] | None,
-        Declared("layer", _LAYOUT, "As 11/0, 11/* or a name, or several. Needed if several hold shapes.", form=LAYERS),
+        Declared(
+            "layer", _LAYOUT, "As 11/0, 11/*, a name or an expression. Needed if several hold shapes.", form=LAYERS
+        ),
     ] = None
     cell: Annotated[str | None, Declared("cell", _LAYOUT, "Needed if there are several top cells.")] = None
     region_um: Annotated[
@@ -40,6 +43,8 @@ class Layout:
     """For a mask that has lost its note: how many times the wafer's scale it is at, or that along x and along y."""
     mirror: bool = False
     """For such a mask: whether x is negated."""
+    names: Mapping[str, str] | None = field(default=None, hash=False)
+    """Names for expressions to use, each with the layer or the expression that it stands for."""
 
     @classmethod
     def of(cls, layout: LayoutLike) -> Layout:
@@ -58,9 +63,13 @@ class Layout:
     def selection(self, layout_id: str, pixel_nm: float | None) -> pb.LayoutSelection:
         """The message that chooses it, once its file is stored."""
         reduction = [self.reduction] if isinstance(self.reduction, int | float) else self.reduction
-        with well_typed("pixel_nm, reduction or mirror"):
+        with well_typed("pixel_nm, reduction, mirror or names"):
             selection = pb.LayoutSelection(
-                layout_id=layout_id, image_pixel_nm=pixel_nm, reduction=reduction, mirrored=self.mirror
+                layout_id=layout_id,
+                image_pixel_nm=pixel_nm,
+                reduction=reduction,
+                mirrored=self.mirror,
+                layer_names=self.names,
             )
         for name, option in declared(Layout).items():
             fill(selection, option.into, option, getattr(self, name))

@@ -15,12 +15,12 @@ from PIL import Image
 
 from halolith.contract.wire import Raster
 from halolith.pictures.view import View
-from halolith.v1 import halo_pb2, metrics_pb2
+from halolith.v1 import halo_pb2, metrics_pb2, process_pb2
 from halolith.v1 import tiling_pb2 as pb
 from halolith.v1.geometry_pb2 import BoxNm
 
 _MASK, _TARGET, _PRINT, _BAND, _BEFORE = "#b9cfe8", "#1a1a1a", "#d7301f", "#fdae4b", "#9a9a9a"
-_MARK = "#8e0ee0"
+_MARK, _SECOND = "#8e0ee0", "#2166ac"
 _MAX_GRID_LINES = 64
 
 Marks = Sequence[metrics_pb2.Hotspot | metrics_pb2.Place]
@@ -40,6 +40,30 @@ def overlay(*panels: tuple[str, View], inches: float = 4, legend: bool = True, m
     if legend:
         keys = [Line2D([], [], color=_TARGET), Patch(color=_MASK), Line2D([], [], color=_PRINT), Patch(color=_BAND)]
         figure.legend(keys, ["target", "mask", "print", "PV band"], loc="outside lower center", ncols=4, frameon=False)
+    return png(figure)
+
+
+def two_prints(first: tuple[str, View], second: tuple[str, View], covering: bool) -> bytes:
+    """Two masks' drawings and prints over one place. Each is at its largest, unless it is `covering`."""
+    figure = Figure((4.4, 4.8), layout="constrained")
+    axes, keys = _map_axes(figure), []
+    for (name, view), colour, smallest in ((first, _PRINT, False), (second, _SECOND, covering)):
+        _outline(axes, view.target, 0.5, view.box, _BEFORE)
+        keys.append(Patch(color=colour, alpha=0.35, label=f"{name} at {'every' if smallest else 'any'} corner"))
+        if view.aerial:
+            images, frame = view.aerial
+            latent = (images - frame.resist_threshold) * (-1 if frame.drawn == process_pb2.DRAWN_ABSORBER else 1)
+            if (printed := latent.min(axis=0) if smallest else latent.max(axis=0)).max() > 0:
+                where = _um(frame.extent)
+                axes.contourf(printed, [0, printed.max()], colors=colour, alpha=0.35, origin="lower", extent=where)
+    extent = _um(first[1].box)
+    axes.set(xlim=extent[:2], ylim=extent[2:], aspect="equal")
+    figure.legend(
+        handles=[*keys, Line2D([], [], color=_BEFORE, label="drawn")],
+        loc="outside lower center",
+        ncols=2,
+        frameon=False,
+    )
     return png(figure)
 
 

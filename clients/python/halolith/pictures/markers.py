@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from halolith.files import StrPath, atomic_write
 from halolith.v1 import metrics_pb2 as pb
+from halolith.v1 import tiling_pb2
+from halolith.verdicts.checks import describe_place, title_of
 from halolith.verdicts.hotspots import KINDS, describe, places
 
 _HALF_SIDE_LIMITS = 2  # of a marker, in EPE limits
@@ -22,31 +25,57 @@ _NOT_IN_A_NAME = re.compile(
 )  # XML lacks these, and KLayout parts names at a colon
 
 
-def write_markers(path: StrPath, metrics: pb.Metrics, cell: str) -> None:
-    """A category for each kind of hotspot, an item for each hotspot, and a box round each of its copies."""
-    cell = _NOT_IN_A_NAME.sub("_", cell)
-    root = Element("report-database")
-    _add(root, {"description": "Halolith hotspots and mask-rule violations", "top-cell": cell})
-    categories, cells, items = (SubElement(root, name) for name in ("categories", "cells", "items"))
-    for name in (*_CATEGORIES.values(), _CUT_EDGE, _WAIVED):
-        _add(SubElement(categories, "category"), {"name": name})
-    _add(SubElement(cells, "cell"), {"name": cell})
+class Markers:
+    """A marker database that is being put together."""
 
-    half_nm = _HALF_SIDE_LIMITS * metrics.epe_limit_nm
-    named = [(_CATEGORIES[spot.kind], spot) for spot in metrics.hotspots]
-    named += [(_CUT_EDGE, spot) for spot in metrics.cut_edge.hotspots]
-    for category, spot in named + [(_WAIVED, spot) for spot in metrics.waived.hotspots]:
-        item = SubElement(items, "item")
-        _add(item, {"category": f"'{category}'", "cell": cell, "visited": "false"})
-        _add(item, {"multiplicity": str(max(spot.count, 1))})
+    def __init__(self, cell: str) -> None:
+        self._root, self._cell = Element("report-database"), _NOT_IN_A_NAME.sub("_", cell)
+        _add(self._root, {"description": "Halolith hotspots and mask-rule violations", "top-cell": self._cell})
+        self._categories, cells, self._items = (SubElement(self._root, one) for one in ("categories", "cells", "items"))
+        _add(SubElement(cells, "cell"), {"name": self._cell})
+
+    def add_mask(self, metrics: pb.Metrics, name: str = "") -> None:
+        """A category for each kind of hotspot, under the mask's `name` if it has one, and an item for each hotspot."""
+        categories, under = self._categories, f"'{name}'." * bool(name)
+        if name:
+            _add(own := SubElement(categories, "category"), {"name": name})
+            categories = SubElement(own, "categories")
+        for kind in (*_CATEGORIES.values(), _CUT_EDGE, _WAIVED):
+            _add(SubElement(categories, "category"), {"name": kind})
+        named = [(_CATEGORIES[spot.kind], spot) for spot in metrics.hotspots]
+        named += [(_CUT_EDGE, spot) for spot in metrics.cut_edge.hotspots]
+        for category, spot in named + [(_WAIVED, spot) for spot in metrics.waived.hotspots]:
+            half_nm = _HALF_SIDE_LIMITS * metrics.epe_limit_nm
+            self._add_item(f"{under}'{category}'", places(spot), half_nm, describe(spot), spot.count)
+
+    def add_check(self, number: int, result: tiling_pb2.PrintCheckResult, half_nm: float) -> None:
+        """A category for a check between two masks, and an item for each shape that fails it."""
+        name = f"Check {number}, {title_of(result.check)}"
+        _add(SubElement(self._categories, "category"), {"name": name})
+        for place in result.places:
+            self._add_item(f"'{name}'", [place], half_nm, describe_place(place), 1)
+
+    def write(self, path: StrPath) -> None:
+        indent(self._root)
+        with atomic_write(path) as file:
+            file.write(tostring(self._root, "utf-8", xml_declaration=True))
+
+    def _add_item(
+        self, category: str, copies: Sequence[pb.Place | tiling_pb2.CheckedPlace], half_nm: float, text: str, count: int
+    ) -> None:
+        item = SubElement(self._items, "item")
+        _add(item, {"category": category, "cell": self._cell, "visited": "false", "multiplicity": str(max(count, 1))})
         values = SubElement(item, "values")
-        for at in places(spot):
+        for at in copies:
             low, high = (f"{(at.x_nm + by) / 1000:.4f},{(at.y_nm + by) / 1000:.4f}" for by in (-half_nm, half_nm))
             _add(values, {"value": f"box: ({low};{high})"})
-        _add(values, {"value": f"text: '{describe(spot)}'"})
-    indent(root)
-    with atomic_write(path) as file:
-        file.write(tostring(root, "utf-8", xml_declaration=True))
+        _add(values, {"value": f"text: '{text}'"})
+
+
+def write_markers(path: StrPath, metrics: pb.Metrics, cell: str) -> None:
+    """The markers of one mask, with a box round each copy of each hotspot."""
+    (markers := Markers(cell)).add_mask(metrics)
+    markers.write(path)
 
 
 def _add(parent: Element, texts: dict[str, str]) -> None:

@@ -44,9 +44,12 @@ def text(tag: str, content: str) -> str:
 
 
 def verdict_box(verdict: Verdict) -> str:
-    details = "".join(_item(line) for line in verdict.details())
-    kind = "passed" if verdict.passed else "failed"
-    return f'<div class="verdict {kind}">{text("p", verdict.headline)}<ul>{details}</ul></div>'
+    return box_of(verdict.passed, verdict.headline, *verdict.details())
+
+
+def box_of(passed: bool, headline: str, *details: str) -> str:
+    kind = "passed" if passed else "failed"
+    return f'<div class="verdict {kind}">{text("p", headline)}<ul>{"".join(map(_item, details))}</ul></div>'
 
 
 def _item(line: str) -> str:

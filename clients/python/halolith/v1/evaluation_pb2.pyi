@@ -233,10 +233,13 @@ class SimulateLayoutRequest(_message.Message):
     CONTOURS_FIELD_NUMBER: _builtins.int
     CENTRE_ON_FIELD_NUMBER: _builtins.int
     SEND_PROGRESS_FIELD_NUMBER: _builtins.int
+    CONTOURS_ONLY_FIELD_NUMBER: _builtins.int
     contours: _masks_pb2.FileFormat.ValueType
     """Where set, the contours that print at the first corner follow the images, as a file of this format."""
     send_progress: _builtins.bool
     """Where set, progress comes before the frame."""
+    contours_only: _builtins.bool
+    """Where set, no image is sent. The contours are then made tile by tile, and the layout may be of any size."""
     @_builtins.property
     def layout(self) -> _layouts_pb2.LayoutSelection:
         """The mask."""
@@ -267,10 +270,11 @@ class SimulateLayoutRequest(_message.Message):
         contours: _masks_pb2.FileFormat.ValueType | None = ...,
         centre_on: _geometry_pb2.BoxNm | None = ...,
         send_progress: _builtins.bool = ...,
+        contours_only: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_contours", b"_contours", "centre_on", b"centre_on", "contours", b"contours", "layout", b"layout", "node", b"node", "tiling", b"tiling"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_contours", b"_contours", "centre_on", b"centre_on", "contours", b"contours", "corners", b"corners", "layout", b"layout", "node", b"node", "send_progress", b"send_progress", "tiling", b"tiling"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_contours", b"_contours", "centre_on", b"centre_on", "contours", b"contours", "contours_only", b"contours_only", "corners", b"corners", "layout", b"layout", "node", b"node", "send_progress", b"send_progress", "tiling", b"tiling"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__contours: _TypeAlias = _typing.Literal["contours"]  # noqa: Y015
     _WhichOneofArgType__contours: _TypeAlias = _typing.Literal["_contours", b"_contours"]  # noqa: Y015

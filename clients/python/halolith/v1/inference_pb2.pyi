@@ -342,6 +342,7 @@ class DescribeModelResponse(_message.Message):
     EARLIER_TARGETS_FIELD_NUMBER: _builtins.int
     RECIPE_DIGEST_FIELD_NUMBER: _builtins.int
     SOURCE_DIGEST_FIELD_NUMBER: _builtins.int
+    REFINES_FIELD_NUMBER: _builtins.int
     receptive_field_px: _builtins.int
     """How far it looks with these settings at this pixel."""
     alignment_px: _builtins.int
@@ -364,6 +365,8 @@ class DescribeModelResponse(_message.Message):
     """A digest of all that it has chosen for this node and pixel. Tiles are stored under keys that hold it."""
     source_digest: _builtins.str
     """As in ListModelsResponse."""
+    refines: _builtins.bool
+    """Whether a job should have it solve its weakest places again: see CorrectTileHeader.dose_margin."""
     @_builtins.property
     def model(self) -> Global___ModelInfo:
         """The model."""
@@ -393,10 +396,11 @@ class DescribeModelResponse(_message.Message):
         earlier_targets: _builtins.bool = ...,
         recipe_digest: _builtins.str = ...,
         source_digest: _builtins.str = ...,
+        refines: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["model", b"model"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["alignment_px", b"alignment_px", "can_mend", b"can_mend", "earlier_targets", b"earlier_targets", "fingerprint", b"fingerprint", "iterations", b"iterations", "model", b"model", "moving", b"moving", "path_settings", b"path_settings", "receptive_field_px", b"receptive_field_px", "recipe_digest", b"recipe_digest", "settings", b"settings", "source_digest", b"source_digest", "wants_outline", b"wants_outline", "wants_repair", b"wants_repair"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["alignment_px", b"alignment_px", "can_mend", b"can_mend", "earlier_targets", b"earlier_targets", "fingerprint", b"fingerprint", "iterations", b"iterations", "model", b"model", "moving", b"moving", "path_settings", b"path_settings", "receptive_field_px", b"receptive_field_px", "recipe_digest", b"recipe_digest", "refines", b"refines", "settings", b"settings", "source_digest", b"source_digest", "wants_outline", b"wants_outline", "wants_repair", b"wants_repair"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -452,6 +456,7 @@ class MoveOptions(_message.Message):
     GRID_PHASE_X_NM_FIELD_NUMBER: _builtins.int
     GRID_PHASE_Y_NM_FIELD_NUMBER: _builtins.int
     START_CHUNKS_FIELD_NUMBER: _builtins.int
+    PARTIAL_FIELD_NUMBER: _builtins.int
     grid_nm: _builtins.float
     """Edges along an axis end on multiples of this."""
     grid_phase_x_nm: _builtins.float
@@ -460,6 +465,8 @@ class MoveOptions(_message.Message):
     """How far above one."""
     start_chunks: _builtins.int
     """How many chunks of the mask to start from follow. With none, the target's own edges move."""
+    partial: _builtins.bool
+    """Where set, a raster `editable` follows, and edges stay still where it is 0."""
     def __init__(
         self,
         *,
@@ -467,10 +474,11 @@ class MoveOptions(_message.Message):
         grid_phase_x_nm: _builtins.float = ...,
         grid_phase_y_nm: _builtins.float = ...,
         start_chunks: _builtins.int = ...,
+        partial: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["grid_nm", b"grid_nm", "grid_phase_x_nm", b"grid_phase_x_nm", "grid_phase_y_nm", b"grid_phase_y_nm", "start_chunks", b"start_chunks"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["grid_nm", b"grid_nm", "grid_phase_x_nm", b"grid_phase_x_nm", "grid_phase_y_nm", b"grid_phase_y_nm", "partial", b"partial", "start_chunks", b"start_chunks"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -493,6 +501,8 @@ class CorrectTileHeader(_message.Message):
     MEND_FIELD_NUMBER: _builtins.int
     RIM_PX_FIELD_NUMBER: _builtins.int
     MOVE_FIELD_NUMBER: _builtins.int
+    HAS_STRICTNESS_FIELD_NUMBER: _builtins.int
+    DOSE_MARGIN_FIELD_NUMBER: _builtins.int
     writer: Global___Writer.ValueType
     """The shapes to aim for."""
     phase_x_px: _builtins.int
@@ -509,6 +519,12 @@ class CorrectTileHeader(_message.Message):
     """Where set, an earlier mask follows, and then where it may change. The model solves that part again."""
     rim_px: _builtins.int
     """Also sends back this much of the halo round the part to keep, as far as the window goes."""
+    has_strictness: _builtins.bool
+    """Where set, a raster `strictness` follows."""
+    dose_margin: _builtins.float
+    """With `mend` or a partial move: asks for more effort at a weak place, where an edge leaves its tolerance once the
+    dose is off by this share. It is negative if one does so at the nominal dose.
+    """
     @_builtins.property
     def window(self) -> Global___Window:
         """What the target stands for."""
@@ -535,12 +551,16 @@ class CorrectTileHeader(_message.Message):
         mend: _builtins.bool = ...,
         rim_px: _builtins.int = ...,
         move: Global___MoveOptions | None = ...,
+        has_strictness: _builtins.bool = ...,
+        dose_margin: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["model", b"model", "move", b"move", "window", b"window"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_dose_margin", b"_dose_margin", "dose_margin", b"dose_margin", "model", b"model", "move", b"move", "window", b"window"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["fingerprint", b"fingerprint", "layout_tag", b"layout_tag", "mend", b"mend", "model", b"model", "move", b"move", "outline_chunks", b"outline_chunks", "phase_x_px", b"phase_x_px", "phase_y_px", b"phase_y_px", "rim_px", b"rim_px", "window", b"window", "writer", b"writer"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_dose_margin", b"_dose_margin", "dose_margin", b"dose_margin", "fingerprint", b"fingerprint", "has_strictness", b"has_strictness", "layout_tag", b"layout_tag", "mend", b"mend", "model", b"model", "move", b"move", "outline_chunks", b"outline_chunks", "phase_x_px", b"phase_x_px", "phase_y_px", b"phase_y_px", "rim_px", b"rim_px", "window", b"window", "writer", b"writer"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__dose_margin: _TypeAlias = _typing.Literal["dose_margin"]  # noqa: Y015
+    _WhichOneofArgType__dose_margin: _TypeAlias = _typing.Literal["_dose_margin", b"_dose_margin"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__dose_margin) -> _WhichOneofReturnType__dose_margin | None: ...
 
 Global___CorrectTileHeader: _TypeAlias = CorrectTileHeader  # noqa: Y015
 
@@ -556,6 +576,7 @@ class CorrectTileRequest(_message.Message):
     EARLIER_MASK_FIELD_NUMBER: _builtins.int
     EDITABLE_FIELD_NUMBER: _builtins.int
     START_FIELD_NUMBER: _builtins.int
+    STRICTNESS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def header(self) -> Global___CorrectTileHeader:
         """The first message."""
@@ -580,6 +601,10 @@ class CorrectTileRequest(_message.Message):
     def start(self) -> _geometry_pb2.OutlineChunk:
         """The mask whose edges are to move, merged."""
 
+    @_builtins.property
+    def strictness(self) -> _geometry_pb2.RasterChunk:
+        """How many times more tightly than usual the edges at each pixel must be placed, up to 16. 0 leaves them be."""
+
     def __init__(
         self,
         *,
@@ -589,12 +614,13 @@ class CorrectTileRequest(_message.Message):
         earlier_mask: _geometry_pb2.RasterChunk | None = ...,
         editable: _geometry_pb2.RasterChunk | None = ...,
         start: _geometry_pb2.OutlineChunk | None = ...,
+        strictness: _geometry_pb2.RasterChunk | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["earlier_mask", b"earlier_mask", "editable", b"editable", "header", b"header", "outline", b"outline", "part", b"part", "start", b"start", "target", b"target"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["earlier_mask", b"earlier_mask", "editable", b"editable", "header", b"header", "outline", b"outline", "part", b"part", "start", b"start", "strictness", b"strictness", "target", b"target"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["earlier_mask", b"earlier_mask", "editable", b"editable", "header", b"header", "outline", b"outline", "part", b"part", "start", b"start", "target", b"target"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["earlier_mask", b"earlier_mask", "editable", b"editable", "header", b"header", "outline", b"outline", "part", b"part", "start", b"start", "strictness", b"strictness", "target", b"target"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_part: _TypeAlias = _typing.Literal["header", "target", "outline", "earlier_mask", "editable", "start"]  # noqa: Y015
+    _WhichOneofReturnType_part: _TypeAlias = _typing.Literal["header", "target", "outline", "earlier_mask", "editable", "start", "strictness"]  # noqa: Y015
     _WhichOneofArgType_part: _TypeAlias = _typing.Literal["part", b"part"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_part) -> _WhichOneofReturnType_part | None: ...
 

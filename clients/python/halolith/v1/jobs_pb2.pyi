@@ -9,6 +9,7 @@ from google.protobuf import message as _message
 from google.protobuf import timestamp_pb2 as _timestamp_pb2
 from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
+from halolith.v1 import geometry_pb2 as _geometry_pb2
 from halolith.v1 import halo_pb2 as _halo_pb2
 from halolith.v1 import inference_pb2 as _inference_pb2
 from halolith.v1 import layouts_pb2 as _layouts_pb2
@@ -104,10 +105,20 @@ class JobSpec(_message.Message):
     SHARD_FIELD_NUMBER: _builtins.int
     SKIP_VERIFICATION_FIELD_NUMBER: _builtins.int
     EPE_LIMIT_NM_FIELD_NUMBER: _builtins.int
+    SKIP_REFINEMENT_FIELD_NUMBER: _builtins.int
+    AS_DRAWN_FIELD_NUMBER: _builtins.int
+    SUPPLIED_FIELD_NUMBER: _builtins.int
+    BASE_FIELD_NUMBER: _builtins.int
     skip_verification: _builtins.bool
     """Leaves out the check of the written mask."""
     epe_limit_nm: _builtins.float
     """For that check. Default: max_epe_nm of the node's print rules."""
+    skip_refinement: _builtins.bool
+    """Leaves the weakest places as the model first solved them."""
+    as_drawn: _builtins.str
+    """A layer of the layout, within whose shapes the mask is exactly the drawing."""
+    supplied: _builtins.str
+    """Another, whose shapes are the mask there in place of the drawing."""
     @_builtins.property
     def layout(self) -> _layouts_pb2.LayoutSelection:
         """What should print."""
@@ -132,6 +143,10 @@ class JobSpec(_message.Message):
     def shard(self) -> Global___Shard:
         """Where set, the job solves only this share of the tiles."""
 
+    @_builtins.property
+    def base(self) -> Global___BaseMask:
+        """Where set, the job mends this mask, and leaves all the rest of it exactly as it is."""
+
     def __init__(
         self,
         *,
@@ -143,16 +158,56 @@ class JobSpec(_message.Message):
         shard: Global___Shard | None = ...,
         skip_verification: _builtins.bool = ...,
         epe_limit_nm: _builtins.float | None = ...,
+        skip_refinement: _builtins.bool = ...,
+        as_drawn: _builtins.str = ...,
+        supplied: _builtins.str = ...,
+        base: Global___BaseMask | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_epe_limit_nm", b"_epe_limit_nm", "epe_limit_nm", b"epe_limit_nm", "layout", b"layout", "mask", b"mask", "model", b"model", "node", b"node", "shard", b"shard", "tiling", b"tiling"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_epe_limit_nm", b"_epe_limit_nm", "base", b"base", "epe_limit_nm", b"epe_limit_nm", "layout", b"layout", "mask", b"mask", "model", b"model", "node", b"node", "shard", b"shard", "tiling", b"tiling"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_epe_limit_nm", b"_epe_limit_nm", "epe_limit_nm", b"epe_limit_nm", "layout", b"layout", "mask", b"mask", "model", b"model", "node", b"node", "shard", b"shard", "skip_verification", b"skip_verification", "tiling", b"tiling"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_epe_limit_nm", b"_epe_limit_nm", "as_drawn", b"as_drawn", "base", b"base", "epe_limit_nm", b"epe_limit_nm", "layout", b"layout", "mask", b"mask", "model", b"model", "node", b"node", "shard", b"shard", "skip_refinement", b"skip_refinement", "skip_verification", b"skip_verification", "supplied", b"supplied", "tiling", b"tiling"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__epe_limit_nm: _TypeAlias = _typing.Literal["epe_limit_nm"]  # noqa: Y015
     _WhichOneofArgType__epe_limit_nm: _TypeAlias = _typing.Literal["_epe_limit_nm", b"_epe_limit_nm"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType__epe_limit_nm) -> _WhichOneofReturnType__epe_limit_nm | None: ...
 
 Global___JobSpec: _TypeAlias = JobSpec  # noqa: Y015
+
+@_typing.final
+class BaseMask(_message.Message):
+    """An existing mask, and what of it to solve again. With no area and no layout, that is the places that fail its
+    verdict or limit its window.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MASK_FIELD_NUMBER: _builtins.int
+    WITHIN_FIELD_NUMBER: _builtins.int
+    LAYOUT_FIELD_NUMBER: _builtins.int
+    within: _builtins.str
+    """A layer of the job's layout, within whose shapes the mask is solved again."""
+    @_builtins.property
+    def mask(self) -> _layouts_pb2.LayoutSelection:
+        """As in EvaluateMaskRequest. One whose note names another node or tone is refused."""
+
+    @_builtins.property
+    def layout(self) -> _layouts_pb2.LayoutSelection:
+        """The drawing that the mask was made for. All that its difference from the job's can reach is solved again."""
+
+    def __init__(
+        self,
+        *,
+        mask: _layouts_pb2.LayoutSelection | None = ...,
+        within: _builtins.str = ...,
+        layout: _layouts_pb2.LayoutSelection | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["layout", b"layout", "mask", b"mask"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["layout", b"layout", "mask", b"mask", "within", b"within"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___BaseMask: _TypeAlias = BaseMask  # noqa: Y015
 
 @_typing.final
 class PlanJobRequest(_message.Message):
@@ -379,6 +434,8 @@ class Job(_message.Message):
     NOTICES_FIELD_NUMBER: _builtins.int
     BATCH_ID_FIELD_NUMBER: _builtins.int
     MISSING_SHARDS_FIELD_NUMBER: _builtins.int
+    PLACES_REFINED_FIELD_NUMBER: _builtins.int
+    CHANGED_AREAS_FIELD_NUMBER: _builtins.int
     job_id: _builtins.str
     """Its id."""
     state: Global___JobState.ValueType
@@ -397,6 +454,8 @@ class Job(_message.Message):
     """Set where the check was wanted, but could not be made within the server's limits."""
     batch_id: _builtins.str
     """For a shard: the id under which its whole batch run is listed as a job."""
+    places_refined: _builtins.int
+    """Weak places that were solved again with more effort, and came out better."""
     @_builtins.property
     def error(self) -> Global___JobError:
         """Set when it failed."""
@@ -439,6 +498,10 @@ class Job(_message.Message):
     def missing_shards(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """For a batch run, or a shard of one that has ended: the shards that have not finished. The first 1,000."""
 
+    @_builtins.property
+    def changed_areas(self) -> _containers.RepeatedCompositeFieldContainer[_geometry_pb2.BoxNm]:
+        """For a job with a base mask: boxes that hold every change to it. Beyond 1,000, the last holds all the rest."""
+
     def __init__(
         self,
         *,
@@ -461,10 +524,12 @@ class Job(_message.Message):
         notices: _abc.Iterable[_builtins.str] | None = ...,
         batch_id: _builtins.str = ...,
         missing_shards: _abc.Iterable[_builtins.int] | None = ...,
+        places_refined: _builtins.int = ...,
+        changed_areas: _abc.Iterable[_geometry_pb2.BoxNm] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["create_time", b"create_time", "end_time", b"end_time", "error", b"error", "mask", b"mask", "plan", b"plan", "progress", b"progress", "spec", b"spec", "verification", b"verification"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch_id", b"batch_id", "create_time", b"create_time", "end_time", b"end_time", "error", b"error", "job_id", b"job_id", "mask", b"mask", "missing_shards", b"missing_shards", "notices", b"notices", "places_mended", b"places_mended", "plan", b"plan", "progress", b"progress", "spec", b"spec", "state", b"state", "tiles_empty", b"tiles_empty", "tiles_reused", b"tiles_reused", "tiles_solved", b"tiles_solved", "tiles_total", b"tiles_total", "unverified_reason", b"unverified_reason", "verification", b"verification"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch_id", b"batch_id", "changed_areas", b"changed_areas", "create_time", b"create_time", "end_time", b"end_time", "error", b"error", "job_id", b"job_id", "mask", b"mask", "missing_shards", b"missing_shards", "notices", b"notices", "places_mended", b"places_mended", "places_refined", b"places_refined", "plan", b"plan", "progress", b"progress", "spec", b"spec", "state", b"state", "tiles_empty", b"tiles_empty", "tiles_reused", b"tiles_reused", "tiles_solved", b"tiles_solved", "tiles_total", b"tiles_total", "unverified_reason", b"unverified_reason", "verification", b"verification"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

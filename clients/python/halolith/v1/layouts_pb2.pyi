@@ -71,6 +71,46 @@ class LayoutSelection(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class LayerNamesEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.str
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.str = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class EpeLimitsNmEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     LAYOUT_ID_FIELD_NUMBER: _builtins.int
     CELL_FIELD_NUMBER: _builtins.int
     LAYER_FIELD_NUMBER: _builtins.int
@@ -80,13 +120,16 @@ class LayoutSelection(_message.Message):
     DXF_UNIT_FIELD_NUMBER: _builtins.int
     REDUCTION_FIELD_NUMBER: _builtins.int
     MIRRORED_FIELD_NUMBER: _builtins.int
+    LAYER_NAMES_FIELD_NUMBER: _builtins.int
+    EPE_LIMITS_NM_FIELD_NUMBER: _builtins.int
     layout_id: _builtins.str
     """From UploadLayout."""
     cell: _builtins.str
     """May be left out when there is one top cell."""
     layer: _builtins.str
     """As "11/0" or "11/*", or by name. Several, with commas between, give their union. May be left out when one layer
-    holds shapes. For a mask that Halolith wrote, the cell and the layers default to the mask's own.
+    holds shapes. For a mask that Halolith wrote, the cell and the layers default to the mask's own. Here and wherever
+    a layer is asked for, an expression will do: +, -, & and ^, grow(a, nm), shrink(a, nm) and extent.
     """
     image_pixel_nm: _builtins.float
     """For a PNG, TIFF or NPY file, which states no scale: the side of its pixels."""
@@ -108,6 +151,14 @@ class LayoutSelection(_message.Message):
         along x and along y.
         """
 
+    @_builtins.property
+    def layer_names(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
+        """Names that expressions may use, each with the layer or the expression that it stands for."""
+
+    @_builtins.property
+    def epe_limits_nm(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """For what should print: marker layers, each with the EPE limit within its shapes. Where they overlap, the least counts."""
+
     def __init__(
         self,
         *,
@@ -120,10 +171,12 @@ class LayoutSelection(_message.Message):
         dxf_unit: _builtins.str = ...,
         reduction: _abc.Iterable[_builtins.float] | None = ...,
         mirrored: _builtins.bool = ...,
+        layer_names: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
+        epe_limits_nm: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_image_pixel_nm", b"_image_pixel_nm", "image_pixel_nm", b"image_pixel_nm", "region", b"region"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_image_pixel_nm", b"_image_pixel_nm", "cell", b"cell", "dxf_unit", b"dxf_unit", "image_pixel_nm", b"image_pixel_nm", "layer", b"layer", "layout_id", b"layout_id", "mirrored", b"mirrored", "reduction", b"reduction", "region", b"region", "waived_layer", b"waived_layer"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_image_pixel_nm", b"_image_pixel_nm", "cell", b"cell", "dxf_unit", b"dxf_unit", "epe_limits_nm", b"epe_limits_nm", "image_pixel_nm", b"image_pixel_nm", "layer", b"layer", "layer_names", b"layer_names", "layout_id", b"layout_id", "mirrored", b"mirrored", "reduction", b"reduction", "region", b"region", "waived_layer", b"waived_layer"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__image_pixel_nm: _TypeAlias = _typing.Literal["image_pixel_nm"]  # noqa: Y015
     _WhichOneofArgType__image_pixel_nm: _TypeAlias = _typing.Literal["_image_pixel_nm", b"_image_pixel_nm"]  # noqa: Y015

@@ -163,6 +163,7 @@ class Hotspot(_message.Message):
     COPIES_FIELD_NUMBER: _builtins.int
     PATTERN_FIELD_NUMBER: _builtins.int
     CAUSE_FIELD_NUMBER: _builtins.int
+    LIMIT_NM_FIELD_NUMBER: _builtins.int
     kind: Global___HotspotKind.ValueType
     """What is wrong."""
     x_nm: _builtins.float
@@ -179,6 +180,8 @@ class Hotspot(_message.Message):
     """Equal for faults of one kind among the same shapes, however those are moved, turned by right angles or mirrored."""
     cause: Global___Cause.ValueType
     """For a fault of the print."""
+    limit_nm: _builtins.float
+    """For an edge error within a marker layer: the limit there."""
     @_builtins.property
     def corner(self) -> _process_pb2.ProcessCorner:
         """For a defect, the first corner that shows it, taking nominal first. For an edge error, a pinch or a near-short,
@@ -202,10 +205,11 @@ class Hotspot(_message.Message):
         copies: _abc.Iterable[Global___Place] | None = ...,
         pattern: _builtins.int = ...,
         cause: Global___Cause.ValueType = ...,
+        limit_nm: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["corner", b"corner"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["capped", b"capped", "cause", b"cause", "copies", b"copies", "corner", b"corner", "count", b"count", "kind", b"kind", "pattern", b"pattern", "size_nm", b"size_nm", "x_nm", b"x_nm", "y_nm", b"y_nm"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["capped", b"capped", "cause", b"cause", "copies", b"copies", "corner", b"corner", "count", b"count", "kind", b"kind", "limit_nm", b"limit_nm", "pattern", b"pattern", "size_nm", b"size_nm", "x_nm", b"x_nm", "y_nm", b"y_nm"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -451,6 +455,26 @@ class Metrics(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class EpeLimitsNmEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     L2_NM2_FIELD_NUMBER: _builtins.int
     PVB_NM2_FIELD_NUMBER: _builtins.int
     EPE_VIOLATIONS_FIELD_NUMBER: _builtins.int
@@ -487,6 +511,7 @@ class Metrics(_message.Message):
     LEAST_PITCH_NM_FIELD_NUMBER: _builtins.int
     HAIRLINES_FIELD_NUMBER: _builtins.int
     MADE_BY_FIELD_NUMBER: _builtins.int
+    EPE_LIMITS_NM_FIELD_NUMBER: _builtins.int
     l2_nm2: _builtins.float
     """The area where the nominal print and the target differ."""
     pvb_nm2: _builtins.float
@@ -585,6 +610,10 @@ class Metrics(_message.Message):
     def made_by(self) -> _inference_pb2.ModelChoice:
         """The model that made the mask, where that is known."""
 
+    @_builtins.property
+    def epe_limits_nm(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """The limits that were applied within marker layers, in place of epe_limit_nm."""
+
     def __init__(
         self,
         *,
@@ -624,10 +653,11 @@ class Metrics(_message.Message):
         least_pitch_nm: _builtins.float = ...,
         hairlines: Global___Hairlines | None = ...,
         made_by: _inference_pb2.ModelChoice | None = ...,
+        epe_limits_nm: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_passed", b"_passed", "cut_edge", b"cut_edge", "epe", b"epe", "epe_over_corners", b"epe_over_corners", "hairlines", b"hairlines", "made_by", b"made_by", "passed", b"passed", "print_rules", b"print_rules", "waived", b"waived", "window", b"window"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_passed", b"_passed", "area_violations", b"area_violations", "breaks", b"breaks", "bridges", b"bridges", "closed_holes", b"closed_holes", "cut_edge", b"cut_edge", "empty_mask", b"empty_mask", "epe", b"epe", "epe_limit_nm", b"epe_limit_nm", "epe_over_corners", b"epe_over_corners", "epe_sites", b"epe_sites", "epe_violations", b"epe_violations", "hairlines", b"hairlines", "headline", b"headline", "hotspots", b"hotspots", "l2_nm2", b"l2_nm2", "least_pitch_nm", b"least_pitch_nm", "lost_to_etch", b"lost_to_etch", "made_by", b"made_by", "misplaced_edges", b"misplaced_edges", "missing", b"missing", "near_shorts", b"near_shorts", "not_checked", b"not_checked", "passed", b"passed", "pinches", b"pinches", "pinholes", b"pinholes", "print_rules", b"print_rules", "printed_assists", b"printed_assists", "pvb_nm2", b"pvb_nm2", "shots", b"shots", "space_violations", b"space_violations", "stray_limit_nm", b"stray_limit_nm", "strays", b"strays", "waived", b"waived", "width_violations", b"width_violations", "window", b"window", "worst_sites", b"worst_sites"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_passed", b"_passed", "area_violations", b"area_violations", "breaks", b"breaks", "bridges", b"bridges", "closed_holes", b"closed_holes", "cut_edge", b"cut_edge", "empty_mask", b"empty_mask", "epe", b"epe", "epe_limit_nm", b"epe_limit_nm", "epe_limits_nm", b"epe_limits_nm", "epe_over_corners", b"epe_over_corners", "epe_sites", b"epe_sites", "epe_violations", b"epe_violations", "hairlines", b"hairlines", "headline", b"headline", "hotspots", b"hotspots", "l2_nm2", b"l2_nm2", "least_pitch_nm", b"least_pitch_nm", "lost_to_etch", b"lost_to_etch", "made_by", b"made_by", "misplaced_edges", b"misplaced_edges", "missing", b"missing", "near_shorts", b"near_shorts", "not_checked", b"not_checked", "passed", b"passed", "pinches", b"pinches", "pinholes", b"pinholes", "print_rules", b"print_rules", "printed_assists", b"printed_assists", "pvb_nm2", b"pvb_nm2", "shots", b"shots", "space_violations", b"space_violations", "stray_limit_nm", b"stray_limit_nm", "strays", b"strays", "waived", b"waived", "width_violations", b"width_violations", "window", b"window", "worst_sites", b"worst_sites"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__passed: _TypeAlias = _typing.Literal["passed"]  # noqa: Y015
     _WhichOneofArgType__passed: _TypeAlias = _typing.Literal["_passed", b"_passed"]  # noqa: Y015

@@ -16,6 +16,7 @@ from halolith.v1.evaluation_pb2 import SimulateLayoutRequest as SimulateLayoutRe
 from halolith.v1.evaluation_pb2 import SimulateLayoutResponse as SimulateLayoutResponse
 from halolith.v1.evaluation_pb2 import WatchEvaluationRequest as WatchEvaluationRequest
 from halolith.v1.evaluation_pb2 import WatchEvaluationResponse as WatchEvaluationResponse
+from halolith.v1.jobs_pb2 import BaseMask as BaseMask
 from halolith.v1.jobs_pb2 import CancelJobRequest as CancelJobRequest
 from halolith.v1.jobs_pb2 import CancelJobResponse as CancelJobResponse
 from halolith.v1.jobs_pb2 import DeleteJobRequest as DeleteJobRequest
@@ -77,6 +78,16 @@ from halolith.v1.metrology_pb2 import FindContoursRequest as FindContoursRequest
 from halolith.v1.metrology_pb2 import FindContoursResponse as FindContoursResponse
 from halolith.v1.metrology_pb2 import MeasuredPrint as MeasuredPrint
 from halolith.v1.metrology_pb2 import WindowAnalysis as WindowAnalysis
+from halolith.v1.sets_pb2 import CheckedPlace as CheckedPlace
+from halolith.v1.sets_pb2 import CoverCheck as CoverCheck
+from halolith.v1.sets_pb2 import PrintCheck as PrintCheck
+from halolith.v1.sets_pb2 import PrintCheckResult as PrintCheckResult
+from halolith.v1.sets_pb2 import SetChecks as SetChecks
+from halolith.v1.sets_pb2 import SetJob as SetJob
+from halolith.v1.sets_pb2 import SetMask as SetMask
+from halolith.v1.sets_pb2 import SpaceCheck as SpaceCheck
+from halolith.v1.sets_pb2 import TapeoutRequest as TapeoutRequest
+from halolith.v1.sets_pb2 import TapeoutResponse as TapeoutResponse
 from halolith.v1.stitching_pb2 import Split as Split
 from halolith.v1.stitching_pb2 import SplitLayoutRequest as SplitLayoutRequest
 from halolith.v1.stitching_pb2 import SplitLayoutResponse as SplitLayoutResponse

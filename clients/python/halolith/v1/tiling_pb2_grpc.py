@@ -7,6 +7,7 @@ from halolith.v1 import evaluation_pb2 as halolith_dot_v1_dot_evaluation__pb2
 from halolith.v1 import jobs_pb2 as halolith_dot_v1_dot_jobs__pb2
 from halolith.v1 import layouts_pb2 as halolith_dot_v1_dot_layouts__pb2
 from halolith.v1 import metrology_pb2 as halolith_dot_v1_dot_metrology__pb2
+from halolith.v1 import sets_pb2 as halolith_dot_v1_dot_sets__pb2
 from halolith.v1 import stitching_pb2 as halolith_dot_v1_dot_stitching__pb2
 from halolith.v1 import tiling_pb2 as halolith_dot_v1_dot_tiling__pb2
 from halolith.v1 import workers_pb2 as halolith_dot_v1_dot_workers__pb2
@@ -107,6 +108,11 @@ class TilingServiceStub:
                 '/halolith.v1.TilingService/DownloadMask',
                 request_serializer=halolith_dot_v1_dot_jobs__pb2.DownloadMaskRequest.SerializeToString,
                 response_deserializer=halolith_dot_v1_dot_jobs__pb2.DownloadMaskResponse.FromString,
+                _registered_method=True)
+        self.Tapeout = channel.unary_stream(
+                '/halolith.v1.TilingService/Tapeout',
+                request_serializer=halolith_dot_v1_dot_sets__pb2.TapeoutRequest.SerializeToString,
+                response_deserializer=halolith_dot_v1_dot_sets__pb2.TapeoutResponse.FromString,
                 _registered_method=True)
         self.SplitLayout = channel.unary_stream(
                 '/halolith.v1.TilingService/SplitLayout',
@@ -267,6 +273,14 @@ class TilingServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Tapeout(self, request, context):
+        """Makes a set of masks, a job at a time, and checks their prints against each other. Dropping this call leaves the
+        job that is running, and begins no other.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def SplitLayout(self, request, context):
         """For callers with their own corrector: the plan, then every window that holds anything.
         """
@@ -418,6 +432,11 @@ def add_TilingServiceServicer_to_server(servicer, server):
                     servicer.DownloadMask,
                     request_deserializer=halolith_dot_v1_dot_jobs__pb2.DownloadMaskRequest.FromString,
                     response_serializer=halolith_dot_v1_dot_jobs__pb2.DownloadMaskResponse.SerializeToString,
+            ),
+            'Tapeout': grpc.unary_stream_rpc_method_handler(
+                    servicer.Tapeout,
+                    request_deserializer=halolith_dot_v1_dot_sets__pb2.TapeoutRequest.FromString,
+                    response_serializer=halolith_dot_v1_dot_sets__pb2.TapeoutResponse.SerializeToString,
             ),
             'SplitLayout': grpc.unary_stream_rpc_method_handler(
                     servicer.SplitLayout,
@@ -834,6 +853,33 @@ class TilingService:
             '/halolith.v1.TilingService/DownloadMask',
             halolith_dot_v1_dot_jobs__pb2.DownloadMaskRequest.SerializeToString,
             halolith_dot_v1_dot_jobs__pb2.DownloadMaskResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Tapeout(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/halolith.v1.TilingService/Tapeout',
+            halolith_dot_v1_dot_sets__pb2.TapeoutRequest.SerializeToString,
+            halolith_dot_v1_dot_sets__pb2.TapeoutResponse.FromString,
             options,
             channel_credentials,
             insecure,

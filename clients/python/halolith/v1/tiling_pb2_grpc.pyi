@@ -9,6 +9,7 @@ from halolith.v1 import evaluation_pb2 as _evaluation_pb2
 from halolith.v1 import jobs_pb2 as _jobs_pb2
 from halolith.v1 import layouts_pb2 as _layouts_pb2
 from halolith.v1 import metrology_pb2 as _metrology_pb2
+from halolith.v1 import sets_pb2 as _sets_pb2
 from halolith.v1 import stitching_pb2 as _stitching_pb2
 from halolith.v1 import tiling_pb2 as _tiling_pb2
 from halolith.v1 import workers_pb2 as _workers_pb2
@@ -19,6 +20,7 @@ from halolith.v1.evaluation_pb2 import SimulateLayoutRequest as SimulateLayoutRe
 from halolith.v1.evaluation_pb2 import SimulateLayoutResponse as SimulateLayoutResponse
 from halolith.v1.evaluation_pb2 import WatchEvaluationRequest as WatchEvaluationRequest
 from halolith.v1.evaluation_pb2 import WatchEvaluationResponse as WatchEvaluationResponse
+from halolith.v1.jobs_pb2 import BaseMask as BaseMask
 from halolith.v1.jobs_pb2 import CancelJobRequest as CancelJobRequest
 from halolith.v1.jobs_pb2 import CancelJobResponse as CancelJobResponse
 from halolith.v1.jobs_pb2 import DeleteJobRequest as DeleteJobRequest
@@ -80,6 +82,16 @@ from halolith.v1.metrology_pb2 import FindContoursRequest as FindContoursRequest
 from halolith.v1.metrology_pb2 import FindContoursResponse as FindContoursResponse
 from halolith.v1.metrology_pb2 import MeasuredPrint as MeasuredPrint
 from halolith.v1.metrology_pb2 import WindowAnalysis as WindowAnalysis
+from halolith.v1.sets_pb2 import CheckedPlace as CheckedPlace
+from halolith.v1.sets_pb2 import CoverCheck as CoverCheck
+from halolith.v1.sets_pb2 import PrintCheck as PrintCheck
+from halolith.v1.sets_pb2 import PrintCheckResult as PrintCheckResult
+from halolith.v1.sets_pb2 import SetChecks as SetChecks
+from halolith.v1.sets_pb2 import SetJob as SetJob
+from halolith.v1.sets_pb2 import SetMask as SetMask
+from halolith.v1.sets_pb2 import SpaceCheck as SpaceCheck
+from halolith.v1.sets_pb2 import TapeoutRequest as TapeoutRequest
+from halolith.v1.sets_pb2 import TapeoutResponse as TapeoutResponse
 from halolith.v1.stitching_pb2 import Split as Split
 from halolith.v1.stitching_pb2 import SplitLayoutRequest as SplitLayoutRequest
 from halolith.v1.stitching_pb2 import SplitLayoutResponse as SplitLayoutResponse
@@ -148,6 +160,10 @@ class TilingServiceStub:
     """Stops a job, and removes its record and mask."""
     DownloadMask: _grpc.UnaryStreamMultiCallable[_jobs_pb2.DownloadMaskRequest, _jobs_pb2.DownloadMaskResponse]
     """The mask file of a job that succeeded. FAILED_PRECONDITION for any other."""
+    Tapeout: _grpc.UnaryStreamMultiCallable[_sets_pb2.TapeoutRequest, _sets_pb2.TapeoutResponse]
+    """Makes a set of masks, a job at a time, and checks their prints against each other. Dropping this call leaves the
+    job that is running, and begins no other.
+    """
     SplitLayout: _grpc.UnaryStreamMultiCallable[_stitching_pb2.SplitLayoutRequest, _stitching_pb2.SplitLayoutResponse]
     """For callers with their own corrector: the plan, then every window that holds anything."""
     StitchTiles: _grpc.StreamStreamMultiCallable[_stitching_pb2.StitchTilesRequest, _stitching_pb2.StitchTilesResponse]
@@ -207,6 +223,10 @@ class TilingServiceAsyncStub(TilingServiceStub):
     """Stops a job, and removes its record and mask."""
     DownloadMask: _aio.UnaryStreamMultiCallable[_jobs_pb2.DownloadMaskRequest, _jobs_pb2.DownloadMaskResponse]  # type: ignore[assignment]
     """The mask file of a job that succeeded. FAILED_PRECONDITION for any other."""
+    Tapeout: _aio.UnaryStreamMultiCallable[_sets_pb2.TapeoutRequest, _sets_pb2.TapeoutResponse]  # type: ignore[assignment]
+    """Makes a set of masks, a job at a time, and checks their prints against each other. Dropping this call leaves the
+    job that is running, and begins no other.
+    """
     SplitLayout: _aio.UnaryStreamMultiCallable[_stitching_pb2.SplitLayoutRequest, _stitching_pb2.SplitLayoutResponse]  # type: ignore[assignment]
     """For callers with their own corrector: the plan, then every window that holds anything."""
     StitchTiles: _aio.StreamStreamMultiCallable[_stitching_pb2.StitchTilesRequest, _stitching_pb2.StitchTilesResponse]  # type: ignore[assignment]
@@ -341,6 +361,16 @@ class TilingServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_jobs_pb2.DownloadMaskResponse], _abc.AsyncIterator[_jobs_pb2.DownloadMaskResponse]]:
         """The mask file of a job that succeeded. FAILED_PRECONDITION for any other."""
+
+    @_abc_1.abstractmethod
+    def Tapeout(
+        self,
+        request: _sets_pb2.TapeoutRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_sets_pb2.TapeoutResponse], _abc.AsyncIterator[_sets_pb2.TapeoutResponse]]:
+        """Makes a set of masks, a job at a time, and checks their prints against each other. Dropping this call leaves the
+        job that is running, and begins no other.
+        """
 
     @_abc_1.abstractmethod
     def SplitLayout(

@@ -24,24 +24,25 @@ _sym_db = _symbol_database.Default()
 
 from halolith.v1 import evaluation_pb2 as halolith_dot_v1_dot_evaluation__pb2
 from halolith.v1 import jobs_pb2 as halolith_dot_v1_dot_jobs__pb2
+from halolith.v1 import sets_pb2 as halolith_dot_v1_dot_sets__pb2
 from halolith.v1 import stitching_pb2 as halolith_dot_v1_dot_stitching__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19halolith/v1/workers.proto\x12\x0bhalolith.v1\x1a\x1chalolith/v1/evaluation.proto\x1a\x16halolith/v1/jobs.proto\x1a\x1bhalolith/v1/stitching.proto\"\x17\n\x15\x44\x65scribeWorkerRequest\"*\n\x16\x44\x65scribeWorkerResponse\x12\x10\n\x08\x63\x61pacity\x18\x01 \x01(\r\"?\n\nStepResult\x12$\n\x04tile\x18\x01 \x01(\x0b\x32\x16.halolith.v1.TileIndex\x12\x0b\n\x03key\x18\x02 \x01(\t\"\xdf\x01\n\x0eRunStepRequest\x12#\n\x03job\x18\x01 \x01(\x0b\x32\x14.halolith.v1.JobSpecH\x00\x12\x36\n\nevaluation\x18\x02 \x01(\x0b\x32 .halolith.v1.EvaluateMaskRequestH\x00\x12\x0b\n\x03run\x18\x03 \x01(\t\x12\x0c\n\x04step\x18\x04 \x01(\r\x12$\n\x04tile\x18\x05 \x01(\x0b\x32\x16.halolith.v1.TileIndex\x12\'\n\x06inputs\x18\x06 \x03(\x0b\x32\x17.halolith.v1.StepResultB\x06\n\x04work\"n\n\x0fRunStepResponse\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\x0e\n\x06reused\x18\x02 \x01(\x08\x12\x0f\n\x07notices\x18\x03 \x03(\t\x12\x15\n\rstorage_reads\x18\x04 \x01(\r\x12\x16\n\x0estorage_writes\x18\x05 \x01(\rb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19halolith/v1/workers.proto\x12\x0bhalolith.v1\x1a\x1chalolith/v1/evaluation.proto\x1a\x16halolith/v1/jobs.proto\x1a\x16halolith/v1/sets.proto\x1a\x1bhalolith/v1/stitching.proto\"\x17\n\x15\x44\x65scribeWorkerRequest\"*\n\x16\x44\x65scribeWorkerResponse\x12\x10\n\x08\x63\x61pacity\x18\x01 \x01(\r\"?\n\nStepResult\x12$\n\x04tile\x18\x01 \x01(\x0b\x32\x16.halolith.v1.TileIndex\x12\x0b\n\x03key\x18\x02 \x01(\t\"\xc5\x02\n\x0eRunStepRequest\x12#\n\x03job\x18\x01 \x01(\x0b\x32\x14.halolith.v1.JobSpecH\x00\x12\x36\n\nevaluation\x18\x02 \x01(\x0b\x32 .halolith.v1.EvaluateMaskRequestH\x00\x12\x36\n\x08\x63ontours\x18\x07 \x01(\x0b\x32\".halolith.v1.SimulateLayoutRequestH\x00\x12,\n\x05\x63heck\x18\x08 \x01(\x0b\x32\x1b.halolith.v1.TapeoutRequestH\x00\x12\x0b\n\x03run\x18\x03 \x01(\t\x12\x0c\n\x04step\x18\x04 \x01(\r\x12$\n\x04tile\x18\x05 \x01(\x0b\x32\x16.halolith.v1.TileIndex\x12\'\n\x06inputs\x18\x06 \x03(\x0b\x32\x17.halolith.v1.StepResultB\x06\n\x04work\"n\n\x0fRunStepResponse\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\x0e\n\x06reused\x18\x02 \x01(\x08\x12\x0f\n\x07notices\x18\x03 \x03(\t\x12\x15\n\rstorage_reads\x18\x04 \x01(\r\x12\x16\n\x0estorage_writes\x18\x05 \x01(\rb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'halolith.v1.workers_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_DESCRIBEWORKERREQUEST']._serialized_start=125
-  _globals['_DESCRIBEWORKERREQUEST']._serialized_end=148
-  _globals['_DESCRIBEWORKERRESPONSE']._serialized_start=150
-  _globals['_DESCRIBEWORKERRESPONSE']._serialized_end=192
-  _globals['_STEPRESULT']._serialized_start=194
-  _globals['_STEPRESULT']._serialized_end=257
-  _globals['_RUNSTEPREQUEST']._serialized_start=260
-  _globals['_RUNSTEPREQUEST']._serialized_end=483
-  _globals['_RUNSTEPRESPONSE']._serialized_start=485
-  _globals['_RUNSTEPRESPONSE']._serialized_end=595
+  _globals['_DESCRIBEWORKERREQUEST']._serialized_start=149
+  _globals['_DESCRIBEWORKERREQUEST']._serialized_end=172
+  _globals['_DESCRIBEWORKERRESPONSE']._serialized_start=174
+  _globals['_DESCRIBEWORKERRESPONSE']._serialized_end=216
+  _globals['_STEPRESULT']._serialized_start=218
+  _globals['_STEPRESULT']._serialized_end=281
+  _globals['_RUNSTEPREQUEST']._serialized_start=284
+  _globals['_RUNSTEPREQUEST']._serialized_end=609
+  _globals['_RUNSTEPRESPONSE']._serialized_start=611
+  _globals['_RUNSTEPRESPONSE']._serialized_end=721
 # @@protoc_insertion_point(module_scope)

@@ -9,6 +9,7 @@ from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
 from halolith.v1 import evaluation_pb2 as _evaluation_pb2
 from halolith.v1 import jobs_pb2 as _jobs_pb2
+from halolith.v1 import sets_pb2 as _sets_pb2
 from halolith.v1 import stitching_pb2 as _stitching_pb2
 import builtins as _builtins
 import sys
@@ -96,6 +97,8 @@ class RunStepRequest(_message.Message):
 
     JOB_FIELD_NUMBER: _builtins.int
     EVALUATION_FIELD_NUMBER: _builtins.int
+    CONTOURS_FIELD_NUMBER: _builtins.int
+    CHECK_FIELD_NUMBER: _builtins.int
     RUN_FIELD_NUMBER: _builtins.int
     STEP_FIELD_NUMBER: _builtins.int
     TILE_FIELD_NUMBER: _builtins.int
@@ -113,6 +116,14 @@ class RunStepRequest(_message.Message):
         """An evaluation."""
 
     @_builtins.property
+    def contours(self) -> _evaluation_pb2.SimulateLayoutRequest:
+        """The contours of a print."""
+
+    @_builtins.property
+    def check(self) -> _sets_pb2.TapeoutRequest:
+        """One check between two finished masks."""
+
+    @_builtins.property
     def tile(self) -> _stitching_pb2.TileIndex:
         """In the step's grid."""
 
@@ -125,16 +136,18 @@ class RunStepRequest(_message.Message):
         *,
         job: _jobs_pb2.JobSpec | None = ...,
         evaluation: _evaluation_pb2.EvaluateMaskRequest | None = ...,
+        contours: _evaluation_pb2.SimulateLayoutRequest | None = ...,
+        check: _sets_pb2.TapeoutRequest | None = ...,
         run: _builtins.str = ...,
         step: _builtins.int = ...,
         tile: _stitching_pb2.TileIndex | None = ...,
         inputs: _abc.Iterable[Global___StepResult] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["evaluation", b"evaluation", "job", b"job", "tile", b"tile", "work", b"work"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["check", b"check", "contours", b"contours", "evaluation", b"evaluation", "job", b"job", "tile", b"tile", "work", b"work"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["evaluation", b"evaluation", "inputs", b"inputs", "job", b"job", "run", b"run", "step", b"step", "tile", b"tile", "work", b"work"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["check", b"check", "contours", b"contours", "evaluation", b"evaluation", "inputs", b"inputs", "job", b"job", "run", b"run", "step", b"step", "tile", b"tile", "work", b"work"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_work: _TypeAlias = _typing.Literal["job", "evaluation"]  # noqa: Y015
+    _WhichOneofReturnType_work: _TypeAlias = _typing.Literal["job", "evaluation", "contours", "check"]  # noqa: Y015
     _WhichOneofArgType_work: _TypeAlias = _typing.Literal["work", b"work"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_work) -> _WhichOneofReturnType_work | None: ...
 

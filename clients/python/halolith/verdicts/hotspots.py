@@ -45,8 +45,9 @@ _HAIRLINES_NAMED = 5
 
 def describe(spot: pb.Hotspot) -> str:
     across = (pb.HOTSPOT_KIND_MASK_WIDTH, pb.HOTSPOT_KIND_MASK_SPACE, pb.HOTSPOT_KIND_PINCH, pb.HOTSPOT_KIND_NEAR_SHORT)
+    limit = f", where the limit is {spot.limit_nm:g} nm," * bool(spot.limit_nm)
     size = dict.fromkeys(across, f" {spot.size_nm:.1f} nm") | {
-        pb.HOTSPOT_KIND_EPE: f" {('≥' if spot.size_nm > 0 else '≤') * spot.capped}{spot.size_nm:+.1f} nm",
+        pb.HOTSPOT_KIND_EPE: f" {('≥' if spot.size_nm > 0 else '≤') * spot.capped}{spot.size_nm:+.1f} nm{limit}",
         pb.HOTSPOT_KIND_MASK_AREA: f" {spot.size_nm**2:.0f} nm²",
     }
     corner = f" (dose {spot.corner.dose:.4g}, defocus {spot.corner.defocus_nm:g} nm)" * spot.HasField("corner")

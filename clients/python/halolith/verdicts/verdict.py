@@ -101,6 +101,7 @@ class Verdict:
         metrics, limit = self.metrics, f"{self.metrics.epe_limit_nm:g} nm"
         if not metrics.HasField("print_rules"):
             return f"edges and pinches {NOT_CHECKED} (an earlier release judged this mask)"
+        limit += "".join(f", or {nm:g} nm in {layer}" for layer, nm in sorted(metrics.epe_limits_nm.items()))
         found = (
             (metrics.misplaced_edges, f"{_counted(metrics.misplaced_edges, 'edge')} beyond {limit}"),
             (metrics.strays, _counted(metrics.strays, "stray")),

@@ -15,12 +15,13 @@ from halolith_services.geometry.raster import filled
 from halolith_services.inference.model import Footprint, LithographyModel, Tile
 from halolith_services.inference.solver.edge_recipes import FIELD_RESOLUTIONS, shape_and_settle
 from halolith_services.inference.solver.moving.fragments import lattice_px
-from halolith_services.inference.solver.recipe import EdgeTerms, Moving, Ramp, Recipe, Settling
+from halolith_services.inference.solver.recipe import IN_ONE_PLACE, EdgeTerms, Moving, Ramp, Recipe, Settling, Urgency
 from halolith_services.inference.solver.settings import WindowSettings
 from halolith_services.process.node import ProcessNodeConfig
 
 MOVING = Moving(steps=48, learning_rate=Ramp(0.03, 0.004), farthest=0.28, jog=0.01)
-TERMS = EdgeTerms(place=7.0, window=1.2, topology=48.0, knee=Ramp(0.04, 0.01))
+# With no assists, pressing on any but the very weakest sites only moves their windows, and their edges with them.
+TERMS = EdgeTerms(place=7.0, window=1.2, topology=48.0, knee=Ramp(0.04, 0.01), urgency=Urgency(0.72, 0.25, 30.0))
 
 
 class EdgeOpcSettings(WindowSettings):
@@ -54,6 +55,7 @@ class EdgeOpc(LithographyModel[EdgeOpcSettings]):
             iterations=settings.iterations,
             wants_outline=True,
             moves="drawn edges",
+            refines=settings.process_window,
         )
 
     def move_edges(self, tile: Tile, settings: EdgeOpcSettings) -> Moves:
@@ -61,7 +63,8 @@ class EdgeOpc(LithographyModel[EdgeOpcSettings]):
         from halolith_services.inference.solver.moving.descent import move_edges
 
         jog = MOVING.jog if settings.jog_nm is None else settings.jog_nm / tile.node.resolution_nm
-        moving = replace(MOVING, steps=settings.iterations, jog=jog, assists=settings.assists)
+        whole = replace(MOVING, steps=settings.iterations, assists=settings.assists)
+        moving = replace(whole if tile.movable is None else IN_ONE_PLACE, jog=jog)
         return move_edges(tile, _recipe(tile.node, tile.pixel_nm, settings), moving, self.device)
 
     def predict(self, tile: Tile, settings: EdgeOpcSettings) -> Raster:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from typing import TypeVar
 
 from halolith.contract.moves import Moves
@@ -12,7 +12,7 @@ from halolith.contract.wire import Raster
 from halolith_services.inference.model import Footprint, LithographyModel, Tile
 from halolith_services.inference.solver.earlier_checkpoints import Beginning
 from halolith_services.inference.solver.moving.fragments import lattice_px
-from halolith_services.inference.solver.recipe import OFF_THE_PIXELS, Recipe
+from halolith_services.inference.solver.recipe import IN_ONE_PLACE, OFF_THE_PIXELS, Recipe
 from halolith_services.inference.solver.settings import SolverSettings
 from halolith_services.process.node import MaskRules, ProcessNodeConfig
 
@@ -55,10 +55,11 @@ class GradientModel(LithographyModel[SolverSettingsT]):
         )
 
     def move_edges(self, tile: Tile, settings: SolverSettingsT) -> Moves:
-        """The moves that take a Manhattan mask's edges off the pixels."""
+        """The moves that take a Manhattan mask's edges off the pixels, or that mend a part of it."""
         from halolith_services.inference.solver.moving.descent import move_edges
 
-        return move_edges(tile, self.recipe(tile.node, tile.pixel_nm, settings), OFF_THE_PIXELS, self.device)
+        moving = OFF_THE_PIXELS if tile.movable is None else replace(IN_ONE_PLACE, jog=OFF_THE_PIXELS.jog)
+        return move_edges(tile, self.recipe(tile.node, tile.pixel_nm, settings), moving, self.device)
 
     def predict(self, tile: Tile, settings: SolverSettingsT) -> Raster:
         """The tile's mask."""

@@ -49,7 +49,8 @@ class MultiscaleIlt(GradientModel[MultiscaleSettings]):
             settling = self.recipe(node, pixel_nm, settings).settling
             footprint = replace(footprint, iterations=footprint.iterations + settling.stage.steps)
         felt_px = math.ceil(FIELD_RESOLUTIONS * node.resolution_nm / pixel_nm)
-        return replace(footprint, receptive_field_px=max(self.receptive_field_px, felt_px))
+        refines = footprint.wants_outline and settings.process_window and settings.effort != "fast"
+        return replace(footprint, receptive_field_px=max(self.receptive_field_px, felt_px), refines=refines)
 
     def recipe(self, node: ProcessNodeConfig, pixel_nm: float, settings: MultiscaleSettings) -> Recipe:
         """The recipe on the edge loss or on the area loss, as the settings ask."""

@@ -32,6 +32,7 @@ OUTSIDE_MARGIN = 0.2
 EDGE_ZONE = 0.09
 """σ of the blur that tells those places from the edges and vertices of the shapes, in λ/NA."""
 
+_FIRST_URGENCY = 0.015  # at first all sites are weak, so it reaches its full size only half way through
 _BAND_PX = 16
 
 
@@ -42,7 +43,7 @@ class EdgeLoss:
 
     place     huber(nominal edge error), along the edges. The error is u on the edge over its slope there.
     window    the cube of what u lacks of its margin, a tolerance to each side of the edges, at each focus and worst
-              dose. The cube makes the weakest sites, which bound the common window, count most.
+              dose. The cube makes the weakest sites, which bound the common window, count most, and `Urgency` more so.
     topology  the square of what u lacks of its margin, over the area away from edges, at each focus and worst dose.
     """
 
@@ -72,9 +73,13 @@ class EdgeLoss:
 
         A `residual` is first added to `aerial` in place.
         """
-        place, window, topology, knee = (value_at(one, progress) for one in vars(self._terms).values())
+        terms, urgency = self._terms, self._terms.urgency
+        place, window, topology, knee = (
+            value_at(one, progress) for one in (terms.place, terms.window, terms.topology, terms.knee)
+        )
+        urgent = (urgency.most * _FIRST_URGENCY ** max(1 - 2 * progress, 0), urgency.start, urgency.span)
         topology *= 2 * self._pixel_area / self._threshold**2
-        numbers = (knee, self._threshold, TOLERANCE, LEAST_RISE, WINDOW_MARGIN, self._nominal)
+        numbers = (knee, self._threshold, TOLERANCE, LEAST_RISE, WINDOW_MARGIN, *urgent, self._nominal)
         weights = EdgeWeights(place * scale, window * scale, topology * scale, *numbers)
         return self._gradient(aerial, residual if residual is not None and residual.shape else None, weights)
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from halolith_services.inference.solver.recipe import Adam, EdgeTerms, Effort, Ramp, Recipe, Settling, Stage
+from halolith_services.inference.solver.edge_loss import WINDOW_MARGIN
+from halolith_services.inference.solver.recipe import Adam, EdgeTerms, Effort, Ramp, Recipe, Settling, Stage, Urgency
 from halolith_services.inference.solver.settings import WindowSettings
 from halolith_services.process.node import ProcessNodeConfig
 
@@ -34,7 +35,7 @@ SETTLING = Stage(
     mask_steepness=0.0,
     resist_steepness=0.0,
     draft_pairs=3,
-    edges=EdgeTerms(place=7.0, window=1.2, topology=48.0, knee=0.01),
+    edges=EdgeTerms(place=7.0, window=1.2, topology=48.0, knee=0.01, urgency=Urgency(0.3, 0.4, 40.0)),
     straightening=0.4,
 )
 OPTIMISER = Adam(beta1=0.78, beta2=0.82, epsilon=0.045)
@@ -66,3 +67,16 @@ def shape_and_settle(
         settling=Settling(replace(SETTLING, steps=settling_steps, draft_pairs=pairs, coarsening=fine)),
     )
     return recipe.with_window_scaled(settings.process_window)
+
+
+def at_weak_place(recipe: Recipe, dose_margin: float) -> Recipe:
+    """A recipe that settles longer and more exactly, and presses on the sites that have about so little margin."""
+    if not (stage := recipe.settling.stage).edges:
+        return recipe
+    lack = 1 - (dose_margin - max(abs(corner.dose - 1) for corner in recipe.corners)) / WINDOW_MARGIN
+    edges = replace(stage.edges, urgency=Urgency(min(lack, 0.8) - K["d"], K["s"], K["u"]))
+    stage = replace(stage, edges=edges, steps=max(stage.steps, K["n"]), draft_pairs=max(stage.draft_pairs, 6))
+    return replace(recipe, settling=replace(recipe.settling, stage=stage))
+
+
+K = {"d": 0.25, "s": 0.25, "u": 100.0, "n": 64}

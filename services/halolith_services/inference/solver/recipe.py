@@ -34,6 +34,19 @@ def _scaled(value: Scheduled, factor: float) -> Scheduled:
 
 
 @dataclass(frozen=True)
+class Urgency:
+    """How the window term stiffens at the few sites that bound the common window.
+
+    From a site that lacks the share `start` of its margin to one that lacks `span` more, the pull grows by a further
+    factor of `most`.
+    """
+
+    start: float = 0.0
+    span: float = 1.0
+    most: float = 0.0
+
+
+@dataclass(frozen=True)
 class EdgeTerms:
     """The weights of `EdgeLoss`."""
 
@@ -42,6 +55,7 @@ class EdgeTerms:
     topology: Scheduled
     knee: Scheduled
     """The edge error, in λ/NA, beyond which the pull on an edge grows no more."""
+    urgency: Urgency = field(default=Urgency(), repr=False)
 
 
 @dataclass(frozen=True)
@@ -145,6 +159,8 @@ class Moving:
 
 OFF_THE_PIXELS = Moving(steps=32, learning_rate=Ramp(0.01, 0.002), farthest=0.06, jog=0.03)
 """The small moves that finish a Manhattan mask, by taking its edges off whole pixels."""
+IN_ONE_PLACE = Moving(steps=64, learning_rate=Ramp(0.02, 0.002), farthest=0.2, jog=0.01)
+"""The moves that mend a part of a mask of polygons, from where its edges are."""
 
 
 @dataclass(frozen=True)

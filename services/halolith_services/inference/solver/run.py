@@ -12,6 +12,7 @@ from halolith_services.backends.interface import Array
 from halolith_services.inference.model import Tile
 from halolith_services.inference.solver.checkpoints import Checkpoints
 from halolith_services.inference.solver.earlier_checkpoints import Beginning
+from halolith_services.inference.solver.edge_recipes import at_weak_place
 from halolith_services.inference.solver.finish import finished
 from halolith_services.inference.solver.frame import Frame
 from halolith_services.inference.solver.level import Problem, stage_imager
@@ -50,6 +51,7 @@ def solve_tiles(
 def fitted_to(tile: Tile, recipe: Recipe) -> tuple[Frame, Recipe]:
     """The part of a tile that is worth solving, and the recipe as it fits that."""
     recipe = recipe.dividing(len(tile.target)) if tile.periodic else recipe
+    recipe = recipe if tile.dose_margin is None else at_weak_place(recipe, tile.dose_margin)
     return Frame.around(tile, recipe.stages[0].coarsening), recipe
 
 
@@ -57,6 +59,7 @@ def problem_of(framed: Sequence[tuple[Tile, Frame]], recipe: Recipe, device: str
     """The problem in some tiles' frames, which have one shape."""
     tile = framed[0][0]
     step_nm = recipe.alignment_px * tile.pixel_nm / _SITES_PER_ALIGNMENT
+    step_nm /= 1 if tile.dose_margin is None else 2  # as close together as the check's
     sites = [frame.sites(one, step_nm) for one, frame in framed] if recipe.stages[-1].edges else []
     targets = _joined([frame.gather(one.target, device) for one, frame in framed])
     return Problem(targets, tile.node, tile.pixel_nm, tile.periodic, sites=sites)

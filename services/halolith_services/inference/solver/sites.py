@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from halolith.contract.moves import Floats, Points
@@ -34,7 +36,22 @@ def edge_sites(tile: Tile, step_nm: float) -> Sites:
 
     # Where the outline was cut off, or abuts itself across a period, the pixels show no edge.
     across = sites.normal * tile.pixel_nm / 2
-    return sites[drawn(sites.place - across) > drawn(sites.place + across) + 0.1]
+    sites = sites[drawn(sites.place - across) > drawn(sites.place + across) + 0.1]
+    if tile.strictness is None:
+        return sites
+    strictness = values_at(tile.strictness, sites.place / tile.pixel_nm)
+    return replace(
+        sites, length_nm=sites.length_nm * strictness ** K["p"], normal=sites.normal / strictness.clip(1) ** K["q"]
+    )[strictness > 0]
+
+
+K = {"p": 2, "q": 0}
+
+
+def values_at(raster: Raster, places_px: Points) -> Raster:
+    """The value of the pixel that holds each place, or of the nearest."""
+    height, width = raster.shape
+    return raster[places_px.imag.astype(int).clip(0, height - 1), places_px.real.astype(int).clip(0, width - 1)]
 
 
 def traced_outline(coverage: Raster, pixel_nm: float) -> Outline:

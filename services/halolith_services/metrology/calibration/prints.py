@@ -25,7 +25,7 @@ from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.tiling.layouts import images
 from halolith_services.tiling.layouts.library import Library
-from halolith_services.tiling.layouts.selection import Shapes
+from halolith_services.tiling.layouts.shapes import Shapes
 
 _PIXELS_PER_RESOLUTION = 36
 _PIXELS_PER_SITE = 4

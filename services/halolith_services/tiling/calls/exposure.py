@@ -15,6 +15,7 @@ from halolith.errors import NotReadyError
 from halolith.v1.inference_pb2 import SimulateTileHeader
 from halolith_services.compiled.prints import upsample
 from halolith_services.geometry.area import Area
+from halolith_services.geometry.tracer import LEVEL
 from halolith_services.process.node import ProcessCorner, ProcessNodeConfig
 from halolith_services.runtime.cancellation import current_cancellation
 from halolith_services.tiling.calls.peers import Peers
@@ -23,6 +24,7 @@ from halolith_services.tiling.tiles.grid import Grid
 
 MaskT = TypeVar("MaskT", bound=Excerpt, covariant=True)
 
+_LEVELS = 8192  # rounding to these moves a contour by a thousandth of a pixel, and lets the raster compress
 _SAMPLES_PER_RESOLUTION = 8  # four to the image's finest wave, from which any pixel follows to within 1e-5
 
 
@@ -93,6 +95,16 @@ class TilePrint(Generic[MaskT]):
         """The aerial image at each corner, dose included."""
         aerials = self.at_each_focus(corners)
         return [aerials[corner.defocus_nm] * np.float32(corner.dose) for corner in corners]
+
+    def as_pixels(self, corners: Sequence[ProcessCorner], at_every: bool, process: str) -> Raster:
+        """A raster whose contour is the outline of what prints at any of some corners, or else `at_every` one.
+
+        `process` stands for the node and the pixel, in a key.
+        """
+        node = self.scanner.grid.node
+        images = [latent(node, image) for image in self.at(corners)]
+        pixels = (np.min if at_every else np.max)(images, axis=0) * np.float32(LEVEL / node.resist_threshold)
+        return np.round(pixels.clip(0, 1) * _LEVELS) / np.float32(_LEVELS)
 
 
 def latent(node: ProcessNodeConfig, image: Raster) -> Raster:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -64,7 +65,7 @@ class Model:
     def __init__(
         self, peers: Peers, grid: Grid, spec: JobSpec, described: pb.DescribeModelResponse, layout_tag: str
     ) -> None:
-        self.name, self.grid, self._peers, self._described = spec.model.name, grid, peers, described
+        self.name, self.grid, self._peers, self.described = spec.model.name, grid, peers, described
         self.scanner = Scanner(peers, grid, described.source_digest)
         writer, nowhere = spec.mask.writer or pb.WRITER_MBMW, Area(0, 0, 0, 0)
         self._header = pb.CorrectTileHeader(
@@ -77,27 +78,38 @@ class Model:
 
     def target(self, drawn: Cutout, window: Area, outline: Outline | None = None) -> Raster:
         """The share of each pixel of a window that should print. Give the window's `outline` if it is at hand."""
-        if self._described.earlier_targets:
+        if self.described.earlier_targets:
             return target_raster(drawn.drawing.shapes, drawn.box_nm(window), self.grid.pixel_nm)
         raster = filled(outline or drawn.outline(window), *window.shape, self.grid.pixel_nm)
         return np.zeros(window.shape, np.float32) if raster is None else raster
 
-    def correct(self, drawn: Cutout, keep: Area, rim_px: int = 0) -> Raster:
-        """The mask for the part `keep` of a cutout, with a rim round it as far as the cutout goes."""
-        return self._mask(self._requests(drawn, drawn.area, keep, pb.CorrectTileHeader(rim_px=rim_px)))
+    def correct(self, drawn: Cutout, keep: Area, rim_px: int = 0, window: Area | None = None) -> Raster:
+        """The mask for the part `keep` of a cutout, or of a window in it, with a rim round it as far as that goes."""
+        return self._mask(self._requests(drawn, window or drawn.area, keep, pb.CorrectTileHeader(rim_px=rim_px)))
 
-    def mend(self, drawn: Cutout, window: Area, keep: Area, mask: Raster, editable: Raster) -> Raster:
-        """The part `keep` of a window's mask, solved again where it is `editable`."""
-        requests = self._requests(drawn, window, keep, pb.CorrectTileHeader(mend=True))
-        requests += (pb.CorrectTileRequest(earlier_mask=chunk) for chunk in raster_chunks(mask))
-        return self._mask(requests + [pb.CorrectTileRequest(editable=chunk) for chunk in raster_chunks(editable)])
+    def mend(
+        self, drawn: Cutout, window: Area, keep: Area, mask: Raster, editable: Raster, dose_margin: float | None = None
+    ) -> Raster:
+        """The part `keep` of a window's mask, solved again where it is `editable`. A weak place has a `dose_margin`."""
+        header = pb.CorrectTileHeader(mend=True, dose_margin=dose_margin)
+        parts = [*_raster_parts("earlier_mask", mask), *_raster_parts("editable", editable)]
+        return self._mask(self._requests(drawn, window, keep, header, parts))
 
-    def move(self, drawn: Cutout, keep: Area, onto: pb.MoveOptions, start: Outline | None = None) -> Moved:
-        """The moves of a cutout's edges, or of those of `start`, onto the mask grid."""
-        header, chunks = pb.CorrectTileHeader(move=onto), list(start.chunks()) if start else []
-        header.move.start_chunks = len(chunks)
-        requests = self._requests(drawn, drawn.area, keep, header)
-        responses = self._sent(requests + [pb.CorrectTileRequest(start=chunk) for chunk in chunks])
+    def move(
+        self,
+        drawn: Cutout,
+        keep: Area,
+        onto: pb.MoveOptions,
+        start: Outline | None = None,
+        window: Area | None = None,
+        movable: Raster | None = None,
+        dose_margin: float | None = None,
+    ) -> Moved:
+        """The moves of a cutout's edges, or of those of `start`, onto the mask grid. The rest is as for `mend`."""
+        header, chunks = pb.CorrectTileHeader(move=onto, dose_margin=dose_margin), list(start.chunks()) if start else []
+        header.move.start_chunks, header.move.partial = len(chunks), movable is not None
+        parts = [*_raster_parts("editable", movable), *(pb.CorrectTileRequest(start=chunk) for chunk in chunks)]
+        responses = self._sent(self._requests(drawn, window or drawn.area, keep, header, parts))
         return Moved(read_moves((one.moves for one in responses), "moves", MAX_RASTER_VALUES))
 
     def images(self, window: Area, keep: Area, *masks: Raster) -> list[Raster]:
@@ -106,20 +118,34 @@ class Model:
         return replace(self.scanner, compact=True).images(planes, window, keep, [0.0])
 
     def _requests(
-        self, drawn: Cutout, window: Area, keep: Area, header: pb.CorrectTileHeader
+        self,
+        drawn: Cutout,
+        window: Area,
+        keep: Area,
+        header: pb.CorrectTileHeader,
+        more: Sequence[pb.CorrectTileRequest] = (),
     ) -> list[pb.CorrectTileRequest]:
-        outline = drawn.outline(window)
-        chunks = list(outline.chunks()) if self._described.wants_outline else []
+        outline, strictness = drawn.outline(window), drawn.strictness(window)
+        chunks = list(outline.chunks()) if self.described.wants_outline else []
         header.MergeFrom(self._header)
         header.window.CopyFrom(self.grid.window_message(window, keep))
-        header.phase_x_px = (window.x0 + drawn.phase_px[0]) % self._described.alignment_px
-        header.phase_y_px = (window.y0 + drawn.phase_px[1]) % self._described.alignment_px
-        header.outline_chunks = len(chunks)
-        target = (pb.CorrectTileRequest(target=chunk) for chunk in raster_chunks(self.target(drawn, window, outline)))
-        return [pb.CorrectTileRequest(header=header), *target, *(pb.CorrectTileRequest(outline=one) for one in chunks)]
+        header.phase_x_px = (window.x0 + drawn.phase_px[0]) % self.described.alignment_px
+        header.phase_y_px = (window.y0 + drawn.phase_px[1]) % self.described.alignment_px
+        header.outline_chunks, header.has_strictness = len(chunks), strictness is not None
+        return [
+            pb.CorrectTileRequest(header=header),
+            *_raster_parts("target", self.target(drawn, window, outline)),
+            *(pb.CorrectTileRequest(outline=one) for one in chunks),
+            *more,
+            *_raster_parts("strictness", strictness),
+        ]
 
     def _sent(self, requests: list[pb.CorrectTileRequest]) -> list[pb.CorrectTileResponse]:
         return self._peers.correct(requests, current_cancellation.get())
 
     def _mask(self, requests: list[pb.CorrectTileRequest]) -> Raster:
         return read_raster((one.mask for one in self._sent(requests)), "mask", self._peers.max_values)[0]
+
+
+def _raster_parts(field: str, raster: Raster | None) -> list[pb.CorrectTileRequest]:
+    return [] if raster is None else [pb.CorrectTileRequest(**{field: chunk}) for chunk in raster_chunks(raster)]  # type: ignore[arg-type]

@@ -2,22 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 
+from halolith.contract.wire import Raster
+from halolith.v1 import tiling_pb2 as pb
 from halolith_services.geometry.polygons import Polygons
 from halolith_services.geometry.types import Vector
+from halolith_services.process.node import ProcessCorner
+from halolith_services.runtime.keys import key_of
 from halolith_services.tiling.calls.exposure import Scanner, TilePrint
+from halolith_services.tiling.calls.model import Pixels
 from halolith_services.tiling.flow import costs
-from halolith_services.tiling.flow.graph import Call, Inputs
+from halolith_services.tiling.flow.graph import Call, Inputs, Product
 from halolith_services.tiling.flow.job_plan import JobPlan
 from halolith_services.tiling.flow.products import Findings, Mask, Print, Records
 from halolith_services.tiling.maskfile.blocks import Block
 from halolith_services.tiling.maskfile.output_format import BlockRecords, OutputFormat, Placed
 from halolith_services.tiling.stitch.neighbourhood import Stitching
+from halolith_services.tiling.storage.store import Store
 from halolith_services.tiling.tiles.cutouts import Drawing
 from halolith_services.tiling.tiles.excerpts import Excerpt
 from halolith_services.tiling.tiles.grid import Grid, GridTile
-from halolith_services.tiling.verify import masks
+from halolith_services.tiling.verify import between, masks
 from halolith_services.tiling.verify.check import Check
 from halolith_services.tiling.verify.findings import TileFindings
 from halolith_services.tiling.verify.scorer import Scorer
@@ -44,14 +51,15 @@ def encoded(
 
 def read_back(records: Records, plan: JobPlan, check: Check) -> Mask[masks.CheckedMask]:
     """The mask that a job's records hold, in each window of a check."""
+    may_overlap = bool(plan.fixed or (plan.base and not plan.areas.base_note))
 
     def read(tile: GridTile) -> Call:
         grid, window_nm = plan.grid, check.grid.box_nm(tile.window)
-        under = grid.covering(grid.area_of(window_nm).grown(1))
+        under = plan.holding(grid.area_of(window_nm).grown(1))
         written = Inputs(
             (Placed(plan.cell_origin(one), grid.core_nm(one).p1 - window_nm.p1), records(one)) for one in under
         )
-        return Call(masks.of_records, check.view(tile), plan.output, written, always=True)
+        return Call(masks.of_records, check.view(tile), plan.output, written, may_overlap, always=True)
 
     return Mask("reading", check.grid, read, [records])
 
@@ -76,11 +84,48 @@ def printed(mask: Mask[Excerpt], scanner: Scanner, margin_px: int = 0) -> Print:
     return Print("imaging", mask.grid, lambda tile: Call(TilePrint, mask(tile), scanner, margin_px), [mask])
 
 
-def judged(check: Check, *prints: Print, stage: str = "verifying") -> Findings:
+def judged(check: Check, store: Store, *prints: Print, stage: str = "verifying") -> Findings:
     """What a check finds in each of some prints."""
-    scorer = Scorer()
+    scorer = Scorer(store)
 
     def score(tile: GridTile) -> Call:
         return Call(scorer.score, check.view(tile), *(one(tile) for one in prints))
 
     return Findings(stage, check.grid, score, prints, TileFindings, costs.VERIFYING_S)
+
+
+def developed(mask: Drawing, scanner: Scanner, corners: Sequence[ProcessCorner], at_every: bool) -> Mask[Raster]:
+    """What an uploaded mask prints at any of some corners, or else `at_every` one, as pixels to be traced."""
+    grid, process = scanner.grid, key_of(scanner.grid.plan.node, scanner.grid.pixel_nm, scanner.grid.periodic)
+    prints = printed(Mask("reading", grid, lambda tile: Call(Excerpt.of, mask.in_file(tile))), scanner)
+
+    def develop(tile: GridTile) -> Call | None:
+        if not mask.shapes.any_within(grid.box_nm(tile.window)):
+            return None
+        return Call(TilePrint.as_pixels, prints(tile), tuple(corners), at_every, process)
+
+    return Mask("imaging", grid, develop, [prints], Pixels, costs.IMAGING_S)
+
+
+def compared(
+    contours: tuple[Mask[Block], Mask[Block]], drawn: Sequence[Drawing], check: pb.PrintCheck, stitching: Stitching
+) -> Product[between.Parts]:
+    """What a check between two prints finds at each shape of the first."""
+    grid, rules, nodes = stitching.grid, stitching.rules, [one.grid.node for one in contours]
+    etch_nm = nodes[0].etch_bias_nm, nodes[1].etch_bias_nm
+    reach_nm = check.overlay_nm + check.space.min_nm + 2 * (max(map(abs, etch_nm)) + rules.resolution_nm)
+
+    def compare(tile: GridTile) -> Call:
+        seen, (origin, phase_nm) = tile.core.grown(math.ceil(reach_nm / grid.pixel_nm)), rules.origin(grid, tile.core)
+        first, second = (
+            Inputs((rules.origin(grid, one.core)[0] - origin, mask(one)) for one in grid.covering(seen))
+            for mask in contours
+        )
+        boxes = stitching.zone(tile), grid.box_nm(seen).to_itype(rules.grid_nm).moved(-origin)
+        pairing = between.Pairing(*boxes, phase_nm, rules.grid_nm, rules.resolution_nm, etch_nm, check.overlay_nm)
+        if check.HasField("cover"):
+            return Call(between.cover, first, second, pairing)
+        touching = (one.cutout(tile, seen + tile.window) for one in drawn)
+        return Call(between.space, first, second, pairing, check.space.min_nm, *touching)
+
+    return Product("checking", grid, compare, contours, between.Parts, costs.TRACING_S)

@@ -29,8 +29,9 @@ def solved(plan: JobPlan, model: Model) -> Mask[Raster]:
     """The model's pixels for each tile's core, with a rim of its halo."""
 
     def solve(tile: GridTile) -> Call | None:
-        drawn = plan.aim.cutout(tile, tile.window)
-        return Call(Model.correct, model, drawn, tile.local(plan.grid.kept(tile)), plan.rim_px) if drawn else None
+        if plan.is_as_drawn(tile) or not (drawn := plan.aim.cutout(tile, tile.window)):
+            return None
+        return Call(Model.correct, model, drawn, tile.local(plan.grid.kept(tile)), plan.rim_px)
 
     return Mask("solving", plan.grid, solve, (), Pixels, costs.solving_s(plan.model.iterations), model.name)
 
@@ -73,7 +74,11 @@ def moved(blocks: Mask[Block] | None, plan: JobPlan, model: Model) -> Mask[Moved
         x_nm, y_nm = rules.origin(grid, window)[1]
         onto = inference_pb2.MoveOptions(grid_nm=rules.grid_nm, grid_phase_x_nm=x_nm, grid_phase_y_nm=y_nm)
         if blocks is None:
-            return Call(Model.move, model, drawn, tile.local(tile.core), onto) if drawn else None
+            return (
+                Call(Model.move, model, drawn, tile.local(tile.core), onto)
+                if drawn and not plan.is_as_drawn(tile)
+                else None
+            )
         tiles, origin = grid.covering(window.grown(plan.beyond_px)), rules.origin(grid, tile.core)[0]
         around = Inputs((rules.origin(grid, one.core)[0] - origin, blocks(one)) for one in tiles)
         return Call(fragments.move_traced, blocks(tile), around, plan.stitching.near(tile, tiles), model, drawn, onto)

@@ -1,6 +1,8 @@
 """What a stage costs, in core-seconds for each square λ/NA of a tile's window. Fitted to the benchmarks' block."""
 
 TRACING_S = 9e-5  # with its seams
+IMAGING_S = 3e-5
+REFINING_S = 4e-5
 VERIFYING_S = 1.4e-4
 
 _SENDING_S = 2e-5  # rasterising, and the way to the model and back

@@ -5,24 +5,40 @@ A flow only says what is made of what. `running` makes it, as a whole or as one 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from halolith.contract.wire import Raster
 from halolith.v1 import inference_pb2
+from halolith.v1 import tiling_pb2 as pb
 from halolith_services.geometry.polygons import Polygons
+from halolith_services.process.node import ProcessCorner
 from halolith_services.tiling.calls.exposure import Scanner, TilePrint
 from halolith_services.tiling.calls.model import Model
-from halolith_services.tiling.flow.checking import encoded, excerpted, judged, printed, read_back, uncorrected, uploaded
+from halolith_services.tiling.flow.changing import Changed, kept
+from halolith_services.tiling.flow.checking import (
+    compared,
+    developed,
+    encoded,
+    excerpted,
+    judged,
+    printed,
+    read_back,
+    uncorrected,
+    uploaded,
+)
 from halolith_services.tiling.flow.correcting import blended, mended_and_traced, moved, solved, stitched, traced
 from halolith_services.tiling.flow.graph import Call, Product
 from halolith_services.tiling.flow.job_plan import JobPlan
-from halolith_services.tiling.flow.products import Findings, Mask, Records
+from halolith_services.tiling.flow.products import Findings, Mask, Records, Target
 from halolith_services.tiling.maskfile.blocks import Block
 from halolith_services.tiling.maskfile.output_format import OutputFormat
+from halolith_services.tiling.mrc.polygon_rules import PolygonRules
 from halolith_services.tiling.stitch.neighbourhood import Stitching
+from halolith_services.tiling.storage.store import Store
 from halolith_services.tiling.tiles.cutouts import Drawing
 from halolith_services.tiling.tiles.excerpts import Excerpt
+from halolith_services.tiling.verify.between import Parts
 from halolith_services.tiling.verify.check import Check
 
 T = TypeVar("T")
@@ -37,23 +53,55 @@ def corrected(plan: JobPlan, model: Model) -> Mask[Block]:
     return stitched(moved(mask, plan, model), plan) if plan.moved else mask
 
 
-def optimize(plan: JobPlan, model: Model, check: Check | None) -> tuple[Records, Findings | None]:
+def finished(plan: JobPlan, model: Model, judged_against: Target) -> Mask[Block]:
+    """A job's mask: a new one or its base, with its fixed shapes set in, and then mended and refined."""
+    areas = plan.areas
+    mask = kept(plan.base, None, plan) if plan.base else corrected(plan, model)
+    changed = Changed(plan, model, kept(plan.fixed, mask, plan) if plan.fixed else mask)
+    if areas.base:
+        changed = changed.mended(areas.mended) if areas.mended else changed.without_faults(judged_against)
+    elif areas.as_drawn and areas.fixed:
+        changed = changed.settled_round(areas.as_drawn, areas.fixed)
+    return (changed.refined(judged_against) if plan.refined else changed).mask()
+
+
+def optimize(
+    plan: JobPlan, model: Model, target: Target, check: Check | None, store: Store
+) -> tuple[Records, Findings | None]:
     """A job: its mask's records, and with a `check` the findings on those records as they are read back."""
-    mask = corrected(plan, model)
+    mask = finished(plan, model, target)
     records = encoded(mask, plan.output, plan.stitching, plan.cell_origin)
     findings = None
     if check:
         scanner = model.scanner.on(check.grid)
-        findings = judged(check, printed(read_back(records, plan, check), scanner, check.context_px))
+        findings = judged(check, store, printed(read_back(records, plan, check), scanner, check.context_px))
     if plan.spec.mask.flat:  # a repeat is still verified once: as the cell that its copies are shifted from
         records = encoded(mask, plan.output, plan.stitching)
     return records, findings
 
 
-def evaluate(mask: Drawing, check: Check, scanner: Scanner) -> Findings:
+def evaluate(mask: Drawing, check: Check, scanner: Scanner, store: Store) -> Findings:
     """The findings on an uploaded mask, beside those on the target as its own mask."""
     prints = (printed(one, scanner, check.context_px) for one in (uploaded(mask, check), uncorrected(check)))
-    return judged(check, *prints, stage="scoring")
+    return judged(check, store, *prints, stage="scoring")
+
+
+def contours(
+    mask: Drawing, scanner: Scanner, corners: Sequence[ProcessCorner], rules: PolygonRules, at_every: bool = False
+) -> Mask[Block]:
+    """The outlines of what an uploaded mask prints at any of some corners, or else `at_every` one."""
+    return traced(developed(mask, scanner, corners, at_every), Stitching(scanner.grid, rules))
+
+
+def check_between(
+    masks: Sequence[tuple[Drawing, Scanner]], drawn: Sequence[Drawing], check: pb.PrintCheck, rules: PolygonRules
+) -> Product[Parts]:
+    """A check between two masks' prints. Each is at its largest, but one that must cover is at its smallest."""
+    first, second = (
+        contours(mask, scanner, scanner.grid.node.process_window, rules, at_every)
+        for (mask, scanner), at_every in zip(masks, (False, check.HasField("cover")), strict=True)
+    )
+    return compared((first, second), drawn, check, Stitching(first.grid, rules))
 
 
 def measure(mask: Polygons, scanner: Scanner, take: Callable[[TilePrint[Excerpt]], T]) -> Product[T]:

@@ -13,6 +13,7 @@ from halolith_services.tiling.tiles.grid import Grid, GridTile
 
 T_co = TypeVar("T_co", covariant=True)
 
+_RUN_DIGITS = 16  # a batch run is listed under these as its job id
 _CALLS_HELD = 256  # a task's key and its inputs are asked for close together
 
 
@@ -72,9 +73,14 @@ class Call:
     the key. That must hold all that matters and leave out where the tile lies, so that equal tiles get equal keys.
     """
 
-    def __init__(self, function: Callable[..., object], *arguments: object, always: bool = False) -> None:
-        """Unless it runs `always`, it has nothing to do if its first argument that names stored results has none."""
-        self._function, self._always = function, always
+    def __init__(
+        self, function: Callable[..., object], *arguments: object, always: bool = False, on_any: bool = False
+    ) -> None:
+        """Unless it runs `always`, it has nothing to do if its first argument that names results has none.
+
+        One that runs `on_any` result has something to do if any such argument has one.
+        """
+        self._function, self._always, self._deciding = function, always, None if on_any else 1
         self._arguments = [
             one.call() if isinstance(one, Task) and not one.product.stored_as else one for one in arguments
         ]
@@ -86,10 +92,10 @@ class Call:
 
     def key(self, stage: str, key: Callable[[Task], str]) -> str:
         """The key of its result, given those of its inputs. Empty if there is nothing to do."""
-        first = next((one for one in self._arguments if isinstance(one, Task | Inputs)), None)
-        if not (self._always or first is None or any(map(key, _named_by(first)))):
+        values = list(self._with(lambda task: key(task) or None, lambda call: call.key("", key)))
+        found = [its for one, its in zip(self._arguments, values, strict=True) if isinstance(one, Task | Inputs | Call)]
+        if found and not (self._always or any(found[: self._deciding])):
             return ""
-        values = self._with(lambda task: key(task) or None, lambda call: call.key("", key))
         return key_of(stage, self._function.__name__, *values)
 
     def run(self, result: Callable[[Task], object]) -> Any:
@@ -116,13 +122,12 @@ class Graph:
     """Some wanted products with all that they read, and the keys of their results."""
 
     def __init__(
-        self, *wanted: Product[Any], run: str = "", request: pb.JobSpec | pb.EvaluateMaskRequest | None = None
+        self, *wanted: Product[Any], work: pb.RunStepRequest | None = None, facts: Sequence[object] = ()
     ) -> None:
-        """Two graphs share the digest `run` exactly when all their results are the same.
-
-        From the `request`, another process can build the same graph.
-        """
-        self._wanted, self.run, self.request = wanted, run, request
+        """From the `work`, another process can build the same graph. With some `facts`, it decides all the results."""
+        self._wanted, self.work = wanted, work or pb.RunStepRequest()
+        self.run = key_of(self.work, *facts)[:_RUN_DIGITS]
+        """Two graphs share this digest exactly when all their results are the same."""
         self.keys: dict[Task, str] = {}
         """Those that are known so far."""
         self._call = lru_cache(_CALLS_HELD)(Task.call)

@@ -4,24 +4,34 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import count
 
+from halolith.contract.wire import MAX_STRICTNESS
 from halolith.v1 import inference_pb2
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.geometry.area import Area
-from halolith_services.geometry.polygons import Repeat
+from halolith_services.geometry.biased import biased
+from halolith_services.geometry.combined import Combined, Sized
+from halolith_services.geometry.polygons import Polygons, Repeat
 from halolith_services.geometry.types import BoxNm, Vector
 from halolith_services.process.node import MaskRules
-from halolith_services.tiling.layouts.selection import Shapes
+from halolith_services.runtime.keys import key_of
+from halolith_services.tiling.flow.areas import Areas
+from halolith_services.tiling.inlay.kept import Kept
+from halolith_services.tiling.layouts.shapes import Shapes
 from halolith_services.tiling.maskfile.output_format import OutputFormat
 from halolith_services.tiling.mrc.polygon_rules import PolygonRules
 from halolith_services.tiling.stitch.mending import RIM_RESOLUTIONS
 from halolith_services.tiling.stitch.neighbourhood import Stitching
 from halolith_services.tiling.tiles.cutouts import Cutout, Drawing
 from halolith_services.tiling.tiles.grid import Grid, GridTile
-from halolith_services.tiling.tiles.target import Target
+from halolith_services.tiling.tiles.target import Marked, Target
+
+_USUAL_LIMIT_RESOLUTIONS = 0.05  # the solver keeps edges about this near unasked
+_COLLAR_PX = 10
 
 
 @dataclass(frozen=True)
@@ -38,6 +48,9 @@ class JobPlan:
     """The region, or else that of the shapes."""
     input_cell: bytes
     """Its name, as the file has it."""
+    areas: Areas
+    limits: Sequence[Marked]
+    """The marker layers, each with the EPE limit within it."""
 
     @property
     def moved(self) -> bool:
@@ -48,6 +61,12 @@ class JobPlan:
     def mendable(self) -> bool:
         """Whether the model mends the seams. Blended windows are for older scripts, and stay as they always were."""
         return self.model.can_mend and not self.grid.blended
+
+    @property
+    def refined(self) -> bool:
+        """Whether its weakest places are solved again."""
+        is_pixels = self.spec.mask.writer == inference_pb2.WRITER_PIXELS
+        return self.model.refines and not (self.spec.skip_refinement or self.grid.blended or is_pixels)
 
     @property
     def rim_px(self) -> int:
@@ -87,18 +106,61 @@ class JobPlan:
     @cached_property
     def target(self) -> Target:
         """What should print."""
-        return Target.of(self.shapes, None, self.grid.node, self.grid.period_nm)
+        return Target.of(self.shapes, None, self.grid.node, self.grid.period_nm, self.limits)
 
     @cached_property
     def aim(self) -> Drawing:
         """The target's aim, to be cut out as the model wants it."""
         beyond_nm = self.grid.node.resolution_nm * (self.model.wants_outline or self.moved)
-        return Drawing(self.target.aim, self.grid, beyond_nm, self.model.alignment_px)
+        usual_nm, pixel_nm = _USUAL_LIMIT_RESOLUTIONS * self.grid.node.resolution_nm, self.grid.pixel_nm
+        marked = [(marker, min(max(usual_nm / nm, 1), MAX_STRICTNESS)) for marker, nm in self.target.limits]
+        marked += [(self.areas.as_drawn, 0)] if self.areas.as_drawn else []
+        strictness = [(biased(area, pixel_nm / 2), value) for area, value in marked]  # to take in the sites on its edge
+        return Drawing(self.target.aim, self.grid, beyond_nm, self.model.alignment_px, strictness=strictness)
+
+    @cached_property
+    def base(self) -> Kept | None:
+        """The base mask, shared out among the tiles."""
+        if self.areas.base is None:
+            return None
+        return Kept(self.areas.base, None, self.stitching, key_of(self.spec.base.mask), self.output.frame is None)
+
+    @cached_property
+    def fixed(self) -> Kept | None:
+        """The shapes that are left as drawn, likewise. They begin with a collar of the drawing, which is then solved.
+
+        Of a base mask, they replace only what is mended.
+        """
+        areas, spec = self.areas, self.spec
+        if not (areas.as_drawn and areas.fixed) or (areas.base and not areas.mended):
+            return None
+        area: Polygons = Sized(areas.as_drawn, (2 * self.stitching.rules.span_px + _COLLAR_PX) * self.grid.pixel_nm)
+        area = Combined(area, "&", areas.mended) if areas.mended else area
+        name = key_of(spec.layout, spec.as_drawn, spec.supplied, spec.base)
+        return Kept(areas.fixed, area, self.stitching, name, self.output.frame is None)
+
+    def holding(self, area: Area) -> list[GridTile]:
+        """The tiles whose blocks may have polygons in an area, in order."""
+        owners = (kept.owners(area) for kept in (self.base, self.fixed) if kept)
+        return sorted(set(self.grid.covering(area)).union(*owners))
+
+    def held_by(self, tile: GridTile) -> Area:
+        """The area in which a tile's block may have polygons."""
+        return sum((kept.reach(tile) for kept in (self.base, self.fixed) if kept), tile.core)
+
+    def is_as_drawn(self, tile: GridTile) -> bool:
+        """Whether all of a tile's window is known to be left as drawn."""
+        return bool(self.areas.as_drawn and self.areas.as_drawn.fills(self.grid.box_nm(tile.window)))
+
+    def is_solved(self, tile: GridTile) -> bool:
+        """Whether a tile goes to the model at all, which most of a base mask's do not."""
+        return self.areas.mended is None or bool(Drawing(self.areas.mended, self.grid).cutout(tile, tile.core))
 
     @cached_property
     def occupied(self) -> list[GridTile]:
         """The tiles whose windows may hold anything, in order."""
-        return self.grid.occupied(self.aim.shapes.any_within)
+        every = [one for one in (self.aim.shapes, self.areas.base, self.areas.fixed) if one]
+        return self.grid.occupied(lambda box_nm: any(one.any_within(box_nm) for one in every))
 
     @cached_property
     def reached(self) -> list[GridTile]:
@@ -115,10 +177,10 @@ class JobPlan:
         """The window in which a tile's edges move. It is as wide as mending's, which a short halo would undo."""
         return tile.window + tile.core.grown(0 if self.grid.periodic else self.rim_px)
 
-    def beside_assists(self, tile: GridTile) -> Cutout | None:
+    def beside_assists(self, tile: GridTile, area: Area | None = None) -> Cutout | None:
         """The drawing that tells a tile's main shapes from its assist features, if those go on a layer apart."""
         reach = self.moving_window(tile) if self.moved else tile.core.grown(2 * self.stitching.rules.lattice_px)
-        return self._drawn.cutout(tile, reach) if self.spec.mask.assist_layer else None
+        return self._drawn.cutout(tile, area or reach) if self.spec.mask.assist_layer else None
 
     def cell_origin(self, tile: GridTile) -> Vector | None:
         """Where a tile's block is placed, if it is a cell: that is, in an array or inside large shapes."""

@@ -13,11 +13,11 @@ from halolith.errors import InputError, NotFoundError, require
 from halolith.options.correction import require_bounds
 from halolith.v1 import halo_pb2, inference_pb2, process_pb2
 from halolith.v1 import tiling_pb2 as pb
-from halolith_services.geometry.boxes import box_from, transposed
+from halolith_services.geometry.boxes import box_from, box_message, transposed
 from halolith_services.geometry.polygons import Polygons, Repeat
 from halolith_services.geometry.types import BoxNm
 from halolith_services.process.messages import chosen_node, given, node_message
-from halolith_services.process.node import MaskRules
+from halolith_services.process.node import MaskRules, ProcessNodeConfig
 from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.runtime.keys import key_of
 from halolith_services.tiling.calls.exposure import Scanner
@@ -25,6 +25,7 @@ from halolith_services.tiling.calls.model import Model
 from halolith_services.tiling.calls.peers import Peers
 from halolith_services.tiling.earlier_releases import keep_tile_size
 from halolith_services.tiling.flow import flows
+from halolith_services.tiling.flow.areas import Areas, apart_from
 from halolith_services.tiling.flow.graph import Graph, Task
 from halolith_services.tiling.flow.job_plan import JobPlan, ends_with_moves
 from halolith_services.tiling.flow.products import Findings, Records, Target
@@ -32,15 +33,15 @@ from halolith_services.tiling.layouts.library import Library, work_area
 from halolith_services.tiling.layouts.reticles import scale_hint
 from halolith_services.tiling.layouts.survey import feature_warnings
 from halolith_services.tiling.maskfile.keep_layout import changes_on_keeping
+from halolith_services.tiling.storage.store import Store
 from halolith_services.tiling.tiles.cutouts import Drawing
 from halolith_services.tiling.tiles.grid import Grid, plan_request
+from halolith_services.tiling.tiles.target import Marked
 from halolith_services.tiling.verify.check import Check
 from halolith_services.tiling.verify.grids import fine_request, repeats_of_mask
 from halolith_services.tiling.verify.zones import is_cut_off
 
 MAX_SHARDS = 100_000
-
-_RUN_DIGITS = 16  # a batch run is listed under these as its job id
 
 
 @dataclass(frozen=True)
@@ -80,8 +81,8 @@ class EvaluationFlow:
 class Planning:
     """Plans work over the uploaded layouts, with the help of the other two services."""
 
-    def __init__(self, library: Library, peers: Peers) -> None:
-        self.library, self.peers = library, peers
+    def __init__(self, library: Library, peers: Peers, store: Store) -> None:
+        self.library, self.peers, self.store = library, peers, store
 
     def job(self, spec: pb.JobSpec, cancellation: Cancellation) -> JobPlan:
         """The plan of a job. Whatever could not be written or verified is refused here, before any solving."""
@@ -91,19 +92,24 @@ class Planning:
             "shard",
             f"there is no shard {index} of {count}: indices run from 0, and the count is at most {MAX_SHARDS:,}",
         )
-        shapes = self.library.shapes(spec.layout)
+        shapes = self.library.shapes(spec.layout, apart=apart_from(spec))
         extent_nm = work_area(shapes, spec.layout, period_nm=spec.tiling.periodic_nm)
         model, request = self.tiles_request(spec, cancellation, extent_nm)
         tiles = self.peers.plan(request)
+        grid = Grid(tiles)
+        areas = Areas.of(self.library, spec, shapes, grid.node)
+        reach_nm = sum((one.extent_nm for one in (areas.base, areas.fixed) if one), extent_nm)
+        if not (grid.clip_nm or reach_nm.inside(grid.box_nm(grid.whole).enlarged(grid.node.resolution_nm / 2))):
+            request.extent.CopyFrom(box_message(reach_nm))
+            tiles = self.peers.plan(request)
         if repeats := shapes.repeats(extent_nm, tiles.tile_size_px * tiles.pixel_nm):
             tiles = self.peers.plan(_with_repeats(request, repeats))
         filled = pb.JobSpec()
         filled.CopyFrom(spec)
         filled.model.name = model.model.name
         filled.model.settings.update(model.settings)
-        plan = JobPlan(
-            filled, model, Grid(tiles), shapes, repeats, extent_nm, self.library.raw_name(spec.layout, shapes.cell.name)
-        )
+        name, limits = self.library.raw_name(spec.layout, shapes.cell.name), self._limits(spec.layout, grid.node)
+        plan = _keeping(JobPlan(filled, model, Grid(tiles), shapes, repeats, extent_nm, name, areas, limits))
         require(
             not (plan.grid.blended and model.moving == inference_pb2.MOVING_DRAWN_EDGES),
             "tiling.overlap_px",
@@ -117,7 +123,7 @@ class Planning:
         _epe_limit_nm(spec, plan.grid.node.resolution_nm)
         self.library.waived(spec.layout)
         tiles.warnings.extend(_changes_on_writing(plan, self.library))
-        tiles.warnings.extend(self.library.warnings(spec.layout))
+        tiles.warnings.extend([*self.library.warnings(spec.layout, shapes=shapes), *areas.warnings(spec)])
         tiles.warnings.extend(
             feature_warnings(shapes, extent_nm, plan.grid.node, tiles.pixel_nm, plan.target.drawn.width_nm)
         )
@@ -162,9 +168,11 @@ class Planning:
             check = None if spec.skip_verification else self._check_of(plan)
         except InputError as error:
             reason = str(error)
-        records, findings = flows.optimize(plan, self.model(plan), check)
-        run = key_of(spec, plan.grid.plan, plan.model)[:_RUN_DIGITS]
-        graph = Graph(*filter(None, (records, findings)), run=run, request=spec)
+        # A waiver changes no new mask, which may be waived as it is. It keeps a base mask's faults from being mended.
+        target = replace(plan.target, waived=self._target_of(plan, plan.grid).waived) if plan.base else plan.target
+        records, findings = flows.optimize(plan, self.model(plan), target, check, self.store)
+        work, facts = pb.RunStepRequest(job=spec), (plan.grid.plan, plan.model)
+        graph = Graph(*filter(None, (records, findings)), work=work, facts=facts)
         return JobFlow(plan, graph, records, findings, check, reason)
 
     def evaluation(self, request: pb.EvaluateMaskRequest) -> EvaluationFlow:
@@ -182,11 +190,12 @@ class Planning:
         asked = fine_request(choice, request.tiling, extent_nm, request.target.HasField("region"), mask_nm)
         tile_nm = asked.options.tile_size_px * asked.options.pixel_nm or node.resolution_nm
         grid = self.grid(_with_repeats(asked, mask.repeats(box_from(asked.extent), tile_nm)))
-        target = Target.of(drawn, waived, grid.node, grid.period_nm)
+        target = Target.of(drawn, waived, grid.node, grid.period_nm, self._limits(request.target, node, "target"))
         check = Check(target, grid, limit_nm, is_cut_off(mask, extent_nm), maps=True)
         scanner = Scanner(self.peers, grid, self.peers.source_digest())
-        findings = flows.evaluate(Drawing(mask, grid, file=key_of(request.mask, request.target)), check, scanner)
-        graph = Graph(findings, run=key_of(request, grid.plan, scanner)[:_RUN_DIGITS], request=request)
+        uploaded = Drawing(mask, grid, file=key_of(request.mask, request.target))
+        findings = flows.evaluate(uploaded, check, scanner, self.store)
+        graph = Graph(findings, work=pb.RunStepRequest(evaluation=request), facts=(grid.plan, scanner))
         return EvaluationFlow(graph, findings, check, mask)
 
     def grid(self, request: halo_pb2.PlanTilesRequest) -> Grid:
@@ -198,8 +207,34 @@ class Planning:
         node, tiling = process_pb2.NodeChoice(custom=grid.plan.node), spec.tiling if grid.periodic else None
         asked = fine_request(node, tiling, plan.extent_nm, spec.layout.HasField("region"), grid.box_nm(grid.whole))
         fine = self.grid(_with_repeats(asked, repeats_of_mask(grid, plan.repeats)))
-        target = Target.of(plan.target.drawn, self.library.waived(spec.layout), fine.node, fine.period_nm)
-        return Check(target, fine, given(spec, "epe_limit_nm"), cut_off=True, maps=False)
+        return Check(self._target_of(plan, fine), fine, given(spec, "epe_limit_nm"), cut_off=True, maps=False)
+
+    def _target_of(self, plan: JobPlan, grid: Grid) -> Target:
+        waived = self.library.waived(plan.spec.layout)
+        return Target.of(plan.target.drawn, waived, grid.node, grid.period_nm, plan.limits)
+
+    def _limits(self, selection: pb.LayoutSelection, node: ProcessNodeConfig, field: str = "layout") -> list[Marked]:
+        for marker, limit_nm in selection.epe_limits_nm.items():
+            require(
+                0 < limit_nm <= node.resolution_nm,
+                f"{field}.epe_limits_nm",
+                f"the EPE limit in {marker} must be above 0, and at most {node.resolution_nm:.0f} nm",
+            )
+        return self.library.limits(selection, field)
+
+
+def _keeping(plan: JobPlan) -> JobPlan:
+    """The plan with a mask grid that holds the polygons which it keeps, and by default on its base mask's layers."""
+    areas, options = plan.areas, plan.spec.mask
+    if not (areas.base or areas.as_drawn):
+        return plan
+    require(not plan.grid.blended, "tiling.overlap_px", "blended windows keep no shapes as they are: use a halo")
+    if not options.HasField("grid_nm"):
+        options.grid_nm = areas.grid_nm(plan.stitching.rules.grid_nm)
+    if areas.base and not options.layer:
+        options.layer, *assists = areas.base_note.layers if areas.base_note else ["{}/{}".format(*areas.base.layer)]
+        options.assist_layer = options.assist_layer or "".join(assists[: not options.HasField("invert")])
+    return replace(plan)
 
 
 def _with_mask_rules(choice: process_pb2.NodeChoice, mrc_nm: float | None) -> process_pb2.NodeChoice:

@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from halolith.v1 import process_pb2
 from halolith.v1 import tiling_pb2 as pb
 from halolith.verdicts.hotspots import describe_hairlines
 from halolith_services.geometry.boxes import box_message
@@ -16,7 +15,7 @@ from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.tiling.flow.graph import Task
 from halolith_services.tiling.flow.planning import Planning
 from halolith_services.tiling.layouts.library import work_area
-from halolith_services.tiling.layouts.origins import node_digest
+from halolith_services.tiling.layouts.origins import other_process
 from halolith_services.tiling.layouts.reticles import scale_hint
 from halolith_services.tiling.running.executor import Executor
 from halolith_services.tiling.running.results import Results
@@ -61,10 +60,10 @@ def evaluate(
     corrected, uncorrected = check.tally(extent_nm, (request.seams_x_nm, request.seams_y_nm)), check.tally(extent_nm)
     add_up([corrected, uncorrected], tasks, executor, {})
     origin = library.origin(request.mask, "mask")
-    metrics = corrected.metrics(origin.model if origin else None)
+    metrics = corrected.metrics(request.target.epe_limits_nm, origin.model if origin else None)
     return pb.EvaluateMaskResponse(
         metrics=metrics,
-        uncorrected=uncorrected.metrics(),
+        uncorrected=uncorrected.metrics(request.target.epe_limits_nm),
         extent=box_message(extent_nm),
         node=check.grid.plan.node,
         cell=target.cell.name,
@@ -84,11 +83,6 @@ def evaluate(
 
 
 def _other_process(origin: pb.MaskOrigin | None, node: ProcessNodeConfig) -> list[str]:
-    if origin is None or origin.node_digest == node_digest(node):
+    if origin is None or not (made_for := other_process(origin, node)):
         return []
-    tone = "absorber" if origin.drawn == process_pb2.DRAWN_ABSORBER else "clear"
-    made_for = f"{'another version of ' * ((origin.node, tone) == (node.name, node.mask.drawn))}{origin.node}"
-    return [
-        f"the mask was made for {made_for} with drawn shapes {tone}, "
-        f"and is scored on {node.name} with drawn shapes {node.mask.drawn}"
-    ]
+    return [f"the mask was made for {made_for}, and is scored on {node.name} with drawn shapes {node.mask.drawn}"]

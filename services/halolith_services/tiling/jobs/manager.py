@@ -189,12 +189,13 @@ class Jobs:
 
     def expire(self, lifetime: timedelta) -> None:
         """Remove the jobs that ended, and the tiles and layouts that were stored, longer ago than `lifetime`."""
-        before, in_use = datetime.now(UTC) - lifetime, set()
+        before, in_use = datetime.now(UTC) - lifetime, set[str]()
         for record in self._records():
             if record.ended and record.job.end_time.ToDatetime(UTC) < before:
                 self.delete(record.job.job_id)
             else:
-                in_use.add(record.job.spec.layout.layout_id)
+                spec = record.job.spec
+                in_use.update(one.layout_id for one in (spec.layout, spec.base.mask, spec.base.layout))
         self._store.sweep(before, in_use)
 
     def interrupt(self) -> None:

@@ -59,7 +59,7 @@ class Runner:
             with self._store.pace.limited(share_of(job.spec.shard.count, usable_cores())):
                 return self._run_shard(job, on_total, on_tiles)
         on_tiles("empty", len(plan.grid) - len(plan.occupied))
-        executor.solve(plan.occupied, on_tiles, self._job.finals())
+        executor.solve(plan.occupied, on_tiles, self._job.finals(), plan.is_solved)
         return self._last_pass(f"{job_folder(job.job_id)}/mask")
 
     def _run_shard(self, job: pb.Job, on_total: Callable[[int], None], on_tiles: OnTiles) -> pb.Job:
@@ -116,7 +116,9 @@ class Runner:
         if job.check:
             tally = job.check.tally(self._plan.extent_nm)
             add_up([tally], [one for one in finals if one.product is job.findings], executor, findings)
-            outcome.verification.CopyFrom(_shortened(tally.metrics(self._plan.spec.model)))
+            outcome.verification.CopyFrom(
+                _shortened(tally.metrics(self._plan.spec.layout.epe_limits_nm, self._plan.spec.model))
+            )
             if outcome.verification.hairlines.count:
                 outcome.notices.append(describe_hairlines(outcome.verification.hairlines))
         return outcome

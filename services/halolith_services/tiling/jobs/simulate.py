@@ -2,65 +2,88 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
-from halolith.contract.wire import MAX_RASTER_VALUES, Raster
+from halolith.contract.wire import MAX_RASTER_VALUES, Raster, in_chunks, raster_chunks
 from halolith.errors import require
+from halolith.v1 import process_pb2
 from halolith.v1 import tiling_pb2 as pb
-from halolith_services.geometry.polygons import Polygons
-from halolith_services.geometry.tracer import LEVEL
-from halolith_services.process.node import MaskRules, ProcessCorner
+from halolith_services.geometry.boxes import box_message
 from halolith_services.runtime.cancellation import Cancellation
-from halolith_services.tiling.calls.exposure import Scanner, latent
-from halolith_services.tiling.calls.peers import Peers
+from halolith_services.tiling.calls.exposure import Scanner
 from halolith_services.tiling.flow import flows
-from halolith_services.tiling.jobs.stitching import stitch
-from halolith_services.tiling.maskfile.output_format import OutputFormat
-from halolith_services.tiling.mrc.polygon_rules import PolygonRules
+from halolith_services.tiling.flow.planning import Planning
+from halolith_services.tiling.flow.print_planning import Exposure, contour_flow
+from halolith_services.tiling.maskfile.writer import mask_file
 from halolith_services.tiling.running.at_hand import results_of
-from halolith_services.tiling.stitch.neighbourhood import Stitching
-from halolith_services.tiling.tiles.grid import Grid, GridTile
+from halolith_services.tiling.running.executor import Executor
+from halolith_services.tiling.running.results import Results
+from halolith_services.tiling.running.workers import Workers
+from halolith_services.tiling.tiles.parallel import OnProgress, reporting
+
+Response = pb.SimulateLayoutResponse
 
 
-def blank_images(grid: Grid, corners: Sequence[ProcessCorner]) -> Raster:
+def simulate(
+    request: pb.SimulateLayoutRequest, planning: Planning, workers: Workers, cancellation: Cancellation
+) -> Iterator[Response]:
+    """Any progress, the frame, the images and then the contours, as far as each is asked for."""
+    require(request.HasField("contours") or not request.contours_only, "contours", "name the contours' format")
+    exposure = Exposure.of(planning, request)
+    grid, images = exposure.grid, None if request.contours_only else _blank_images(exposure)
+    flow = contour_flow(planning, request) if request.HasField("contours") else None
+    executor = flow and partial(Executor, Results(flow.graph, planning.store), workers, cancellation=cancellation)
+
+    def work(on_progress: OnProgress) -> Response:
+        planning.peers.solve_stack(grid.node, on_progress, cancellation)
+        if images is not None:
+            _fill(images, exposure, planning, on_progress, cancellation)
+        if flow and executor:
+            (own := executor(on_progress)).make(own.missing(flow.finals))
+        return Response(frame=_frame(exposure))
+
+    yield from (one for one in reporting(work, Response) if request.send_progress or one.HasField("frame"))
+    if images is not None:
+        yield from (Response(aerial=one) for one in raster_chunks(images[:, *exposure.shown.within(grid.whole)]))
+    if flow and flow.output and executor:
+        blocks = ((task, None) for task in flow.finals if flow.graph.key(task))
+        pieces = mask_file(flow.output, b"PRINT", b"", blocks, executor(lambda *_: None).read, pb.Job(), flat=True)
+        yield from (Response(contours=data) for data in in_chunks(pieces))
+
+
+def _blank_images(exposure: Exposure) -> Raster:
     """Room for the images `[corner, y, x]` of the whole grid, if they are within the limits."""
-    require(not grid.blended, "tiling.overlap_px", "simulation needs a halo, not an overlap")
-    height, width = grid.whole.shape
+    height, width = exposure.grid.whole.shape
     require(
-        len(corners) * height * width <= MAX_RASTER_VALUES,
+        len(exposure.corners) * height * width <= MAX_RASTER_VALUES,
         "layout.region",
-        f"the image would be {width:,} x {height:,} pixels, which is too large: choose a region, or a larger pixel",
+        f"the image would be {width:,} x {height:,} pixels, which is too large: "
+        "choose a region or a larger pixel, or write only the contours",
     )
-    grid.node.require_imageable(tuple(corners), "corners")
-    return np.empty((len(corners), height, width), np.float32)
+    return np.empty((len(exposure.corners), height, width), np.float32)
 
 
-def fill_images(
-    images: Raster,
-    shapes: Polygons,
-    grid: Grid,
-    corners: Sequence[ProcessCorner],
-    peers: Peers,
-    cancellation: Cancellation,
-) -> Iterator[int]:
-    """Image the shapes into `images`, and give the number of tiles done along the way."""
-    yield 0
-    flow = flows.measure(shapes, Scanner(peers, grid), lambda printed: printed.at(corners))
+def _fill(
+    images: Raster, exposure: Exposure, planning: Planning, on_progress: OnProgress, cancellation: Cancellation
+) -> None:
+    grid, peers = exposure.grid, planning.peers
+    on_progress("imaging", 0, len(grid))
+    flow = flows.measure(exposure.shapes, Scanner(peers, grid), lambda printed: printed.at(exposure.corners))
     imaged = results_of(flow, grid, peers.imaging_at_once, cancellation)
     for done, (tile, parts) in enumerate(zip(grid, imaged, strict=True), start=1):
         images[:, *tile.core.within(grid.whole)] = parts
-        yield done
+        on_progress("imaging", done, len(grid))
 
 
-def contours(image: Raster, grid: Grid, layer: tuple[int, int], options: pb.MaskOptions) -> Iterator[bytes]:
-    """A file of the shapes that print."""
-
-    def core(tile: GridTile) -> Raster:
-        return latent(grid.node, image[tile.core.within(grid.whole)]) * np.float32(LEVEL / grid.node.resist_threshold)
-
-    rules = PolygonRules.of(grid, MaskRules(), options)
-    return stitch(
-        Stitching(grid, rules), OutputFormat.of(options, grid.node, rules.grid_nm, layer), "PRINT", grid, core
+def _frame(exposure: Exposure) -> pb.ImageFrame:
+    grid = exposure.grid
+    return pb.ImageFrame(
+        extent=box_message(grid.box_nm(exposure.shown)),
+        pixel_nm=grid.pixel_nm,
+        resist_threshold=grid.node.resist_threshold,
+        node=grid.node.name,
+        drawn=grid.plan.node.mask.drawn or process_pb2.DRAWN_CLEAR,
     )

@@ -23,7 +23,8 @@ from halolith_services.tiling.layouts import images
 from halolith_services.tiling.layouts.oddities import hidden_shapes, without_area
 from halolith_services.tiling.layouts.reading import Reading, read_layout, read_picture
 from halolith_services.tiling.layouts.reticles import Scale
-from halolith_services.tiling.layouts.selection import Shapes, choose_cell, filled_layers, flat_count, select, top_cells
+from halolith_services.tiling.layouts.selection import Layers, choose_cell, filled_layers, flat_count, top_cells
+from halolith_services.tiling.layouts.shapes import Derived, Shapes
 from halolith_services.tiling.storage.store import Store
 
 
@@ -51,18 +52,26 @@ class Library:
             self._store.put_layout(digest.hexdigest(), file)
         return digest.hexdigest()
 
-    def shapes(self, selection: pb.LayoutSelection, field: str = "layout") -> Shapes:
-        """The shapes of the selection's cell and layers, without its waived layer."""
-        layout = self._reading(selection, field).layout
-        return select(layout, selection.cell, selection.layer, self._limits, field, selection.waived_layer)
+    def layers(self, selection: pb.LayoutSelection, field: str = "layout") -> Layers:
+        """The layers of the selection's cell."""
+        cell = choose_cell(self._reading(selection, field).layout, selection.cell, field)
+        return Layers(cell, selection.layer_names, self._limits)
+
+    def shapes(self, selection: pb.LayoutSelection, field: str = "layout", apart: Iterable[str] = ()) -> Shapes:
+        """The shapes of the selection's cell and layers. Its marker layers, and any kept `apart`, are not chosen."""
+        markers = (*selection.epe_limits_nm, *apart)
+        return self.layers(selection, field).drawing(selection.layer, field, selection.waived_layer, markers)
 
     def waived(self, selection: pb.LayoutSelection, field: str = "layout") -> Shapes | None:
         """The shapes of the selection's waived layer, if it names one."""
         if not selection.waived_layer:
             return None
-        return select(
-            self._reading(selection, field).layout, selection.cell, selection.waived_layer, self._limits, field
-        )
+        return self.layers(selection, field).shapes(selection.waived_layer, f"{field}.waived_layer")
+
+    def limits(self, selection: pb.LayoutSelection, field: str = "layout") -> list[tuple[Polygons, float]]:
+        """The shapes of each of the selection's marker layers, with the EPE limit there."""
+        marked = sorted(selection.epe_limits_nm.items())
+        return [(self.layers(selection, field).shapes(text, f"{field}.epe_limits_nm"), nm) for text, nm in marked]
 
     def mask(self, selection: pb.LayoutSelection, field: str = "layout") -> Polygons:
         """The selected shapes as a mask, at wafer scale.
@@ -83,7 +92,7 @@ class Library:
             field,
             f"the mask's own note says that it is {scale}: leave out --reticle and --mirror",
         )
-        shapes = scale.undone(select(layout, origin.cell, layers, self._limits, field))
+        shapes = scale.undone(Layers(layout.cell(origin.cell), {}, self._limits).drawing(layers, field))
         return Inverted(shapes, box_from(origin.inverted_within)) if origin.HasField("inverted_within") else shapes
 
     def mask_or_nothing(self, selection: pb.LayoutSelection, field: str = "layout") -> Polygons:
@@ -96,14 +105,17 @@ class Library:
         origin = self._reading(selection, field).origin
         return origin if origin and selection.cell in ("", origin.cell) else None
 
-    def warnings(self, selection: pb.LayoutSelection, field: str = "layout") -> list[str]:
+    def warnings(self, selection: pb.LayoutSelection, field: str = "layout", shapes: Shapes | None = None) -> list[str]:
         """Warnings about whatever in the file is changed or left out on reading. Halolith's own masks get none."""
         if self.origin(selection, field):
             return []
         if not filled_layers((reading := self._reading(selection, field)).layout, top_cells(reading.layout)):
             return list(reading.warnings)
-        shapes = self.shapes(selection, field)
+        shapes = shapes or self.shapes(selection, field)
         chosen = shapes.cell, shapes.layer_indexes
+        if isinstance(shapes, Derived):  # where one layer may well be meant to hide another
+            absent = [f"cell {shapes.cell.name} has nothing on {' or '.join(shapes.absent)}"] * bool(shapes.absent)
+            return [*reading.warnings, *without_area(*chosen), *absent]
         return [*reading.warnings, *without_area(*chosen), *hidden_shapes(*chosen)]
 
     def raw_name(self, selection: pb.LayoutSelection, cell: str) -> bytes:

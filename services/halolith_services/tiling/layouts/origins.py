@@ -13,6 +13,7 @@ from typing import Any
 from google.protobuf import json_format
 
 from halolith.errors import require
+from halolith.v1 import process_pb2
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.process.messages import node_message
 from halolith_services.process.node import ProcessNodeConfig
@@ -34,6 +35,15 @@ def node_digest(node: ProcessNodeConfig) -> str:
     for name in ("name", "corners", "mask_rules", "print_rules", "pixel_size_nm"):
         message.ClearField(name)
     return hashlib.sha256(message.SerializeToString(deterministic=True)).hexdigest()[:16]
+
+
+def other_process(origin: pb.MaskOrigin, node: ProcessNodeConfig) -> str:
+    """The process that a mask was made for, in words. Empty if it is this node's."""
+    if origin.node_digest == node_digest(node):
+        return ""
+    tone = "absorber" if origin.drawn == process_pb2.DRAWN_ABSORBER else "clear"
+    version = "another version of " * ((origin.node, tone) == (node.name, node.mask.drawn))
+    return f"{version}{origin.node} with drawn shapes {tone}"
 
 
 def note_of(origin: pb.MaskOrigin) -> bytes:

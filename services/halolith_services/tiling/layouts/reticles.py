@@ -65,6 +65,7 @@ class _OnWafer(Polygons):
     def __init__(self, written: Polygons, scale: Scale) -> None:
         self._written, self._factors, self._most = written, scale.factors, max(scale.x, scale.y)
         self.unit_nm, self.layer = written.unit_nm / self._most, written.layer
+        self.are_whole = written.are_whole
         self.extent_nm = _scaled(written.extent_nm, *(1 / factor for factor in self._factors))
 
     def touching(self, window_nm: db.DBox) -> db.Region:

@@ -2,157 +2,167 @@
 
 from __future__ import annotations
 
-import math
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
 from fnmatch import fnmatchcase
-from functools import cached_property
-from itertools import islice
+from functools import partial
+from itertools import chain
 
 import klayout.db as db
 
-from halolith.errors import require
-from halolith_services.geometry.polygons import Polygons, Repeat
+from halolith.errors import InputError, require
+from halolith_services.geometry.combined import Combined, Rectangle, Sized, is_empty
+from halolith_services.geometry.polygons import Polygons
 from halolith_services.runtime.limits import Limits
 from halolith_services.tiling.layouts.dxf.layers import numbered
-from halolith_services.tiling.layouts.hierarchy import Hierarchy
+from halolith_services.tiling.layouts.expressions import Expression, Operation, Sizing, has_signs, parse, written
 from halolith_services.tiling.layouts.oddities import undefined_cells
+from halolith_services.tiling.layouts.shapes import Derived, Shapes
 
 _MAX_LISTED = 40
 _MAX_REACH = 2**31 - 2**20
-_MAX_TRIED = 200
-_MAX_FILLING = 16
-_PITCHES_TRIED = (1, 2, 4, 8)  # what lies over an array may come again only after several of its pitches
+_NUMBERS = re.compile(r"([0-9]{1,9})(?:\s*[/:]\s*([0-9]{1,9}|\*))?")
+_MOST_OPERANDS = 200
+_MOST_NESTED = 8
 
 
-@dataclass(eq=False)
-class Shapes(Polygons):
-    """The union of some layers under one cell, with its hierarchy intact."""
-
-    layout: db.Layout
-    cell: db.Cell
-    layer_indexes: tuple[int, ...]
-    max_window_shapes: int | None
-    """The most shapes that one window may hold. None where all the shapes together are within that limit."""
-
-    def __post_init__(self) -> None:
-        self.unit_nm = float(f"{self.layout.dbu * 1000:.12g}")
-        self.extent_nm = db.DBox(self._hierarchy.bbox(self.cell.cell_index())) * self.unit_nm
-        info = self.layout.get_info(self.layer_indexes[0])
-        self.layer = (info.layer, info.datatype) if info.layer >= 0 else (1, 0)
-
-    def within(self, window_nm: db.DBox) -> db.RecursiveShapeIterator:
-        """An iterator over the shapes, at any depth of the hierarchy, whose bounding boxes overlap a window."""
-        box = self.box(window_nm)
-        if min(box.width(), box.height()) < 2:  # KLayout finds no placement that overlaps so thin a box
-            box = box.enlarged(1, 1)
-        return db.RecursiveShapeIterator(self.layout, self.cell, list(self.layer_indexes), box, True)
-
-    def any_within(self, window_nm: db.DBox) -> bool:
-        """Whether any shape's bounding box overlaps a window."""
-        return not (self.box(window_nm).empty() or self.within(window_nm).at_end())
-
-    def touching(self, window_nm: db.DBox) -> db.Region:
-        """The whole shapes that reach into a window, flat and not merged, in database units.
-
-        Raises InputError if there are more than `max_window_shapes`.
-        """
-        shapes = db.Region()
-        if not self.box(window_nm).empty():
-            if limit := self.max_window_shapes:
-                require(
-                    next(islice(self.within(window_nm).each(), limit, None), None) is None,
-                    "tiling.tile_size_px",
-                    f"the shapes in one window are over the limit of {limit:,}: use smaller tiles",
-                )
-            shapes.insert(self.within(window_nm))
-        return shapes
-
-    def fills(self, window_nm: db.DBox) -> bool:
-        """Whether the shapes cover a whole window. Only the first few are tried, so it may miss that they do."""
-        if not window_nm.inside(self.extent_nm):
-            return False
-        box = self.box(window_nm)
-        first = [
-            one.shape().polygon.transformed(one.trans())
-            for one in islice(self.within(window_nm).each(), _MAX_FILLING)
-            if one.shape().polygon
-        ]
-        return (
-            sum((one.bbox() & box).area() for one in first) >= box.area()
-            and (db.Region(box) - db.Region(first)).is_empty()
-        )
-
-    def signature(self, window_nm: db.DBox) -> str:
-        """A key that two windows share only if they hold equal shapes, made without flattening the hierarchy."""
-        low, high = ([round(nm / self.unit_nm, 4) for nm in (at.x, at.y)] for at in (window_nm.p1, window_nm.p2))
-        box = db.Box(*map(math.floor, low), *map(math.ceil, high))
-        phase = [round(at - whole, 4) for at, whole in zip((*low, *high), (box.left, box.bottom) * 2, strict=True)]
-        return f"{phase} {self._hierarchy.signature(box)}"
-
-    def repeats(self, within_nm: db.DBox, tile_nm: float) -> list[Repeat]:
-        """The arrays and even rows of cells within a box that are two tiles long or more, the largest first.
-
-        One is kept only if sample windows show that all the shapes there repeat, at its pitch or at a multiple.
-        """
-        within, side = self.box(within_nm), math.ceil(tile_nm / self.unit_nm)
-        stretches = ((box & within, axis, pitch) for box, axis, pitch in self._hierarchy.stretches(within, side))
-        long = [one for one in stretches if (one[0].height() if one[1] else one[0].width()) >= 2 * side]
-        found = []
-        for box, axis, pitch in sorted(long, key=lambda one: (-one[0].area(), str(one)))[:_MAX_TRIED]:
-            tried = (times * pitch for times in _PITCHES_TRIED if self._comes_again(box, axis, times * pitch, side))
-            if proven := next(tried, None):
-                found.append(Repeat(db.DBox(box) * self.unit_nm, axis, proven * self.unit_nm))
-        return found
-
-    def _comes_again(self, box: db.Box, axis: int, pitch: int, side: int) -> bool:
-        """Whether most of a few windows in a stretch equal those one pitch on."""
-        step, (along, across) = (
-            db.Vector(0, 1) if axis else db.Vector(1, 0),
-            (box.width(), box.height())[:: -1 if axis else 1],
-        )
-        alike = 0
-        for share in (0.25, 0.5, 0.75):
-            at = [round((along - pitch - side) * share), round(max(across - side, 0) * share)][:: -1 if axis else 1]
-            window = db.Box(0, 0, side, side).moved(box.left + at[0], box.bottom + at[1])
-            alike += self._hierarchy.signature(window) == self._hierarchy.signature(window.moved(step * pitch))
-        return along >= 3 * pitch and alike >= 2
-
-    @cached_property
-    def _hierarchy(self) -> Hierarchy:
-        return Hierarchy(self.cell, self.layer_indexes)
+class NothingError(InputError):
+    """A layer or an expression that leaves no shapes."""
 
 
-def select(
-    layout: db.Layout, cell_name: str, layer: str, limits: Limits, field: str = "layout", waived: str = ""
-) -> Shapes:
-    """The shapes of a cell on some layers. An empty `cell_name` or `layer` stands for the only one there is.
+class Layers:
+    """The layers of one cell, and the `names` that a caller has given to expressions of them.
 
-    The `waived` layer is never among them, and does not count as a layer to choose from. Errors name the request's
-    `field`.
+    A method's `field` is the request field that its errors name.
     """
-    cell = choose_cell(layout, cell_name, field)
-    apart = _choose_layers(layout, cell, waived.strip(), f"{field}.waived_layer") if waived.strip() else ()
-    others = [name for name, index in filled_layers(layout, [cell]).items() if index not in apart] if apart else []
-    named = layer.strip() or (others[0] if len(others) == 1 else "")
-    indexes = tuple(index for index in _choose_layers(layout, cell, named, f"{field}.layer") if index not in apart)
-    require(
-        indexes, f"{field}.waived_layer", "that would waive the whole drawing: draw waivers on a layer of their own"
-    )
-    box = sum(map(cell.bbox, indexes), db.Box())
-    require(
-        max(-box.left, -box.bottom, box.right, box.top) < _MAX_REACH,
-        field,
-        f"cell {cell.name} reaches the end of 32-bit coordinates: if the file is sound, save it with a coarser unit",
-    )
-    count = sum(flat_count(cell, index) for index in indexes)
-    require(
-        count <= limits.shapes,
-        field,
-        f"cell {cell.name} expands to {count:,} shapes, over the limit of {limits.shapes:,}: choose a smaller cell",
-    )
-    return Shapes(layout, cell, indexes, limits.window_shapes if count > limits.window_shapes else None)
+
+    def __init__(self, cell: db.Cell, names: Mapping[str, str], limits: Limits) -> None:
+        self._layout, self._cell, self._names, self._limits = cell.layout(), cell, names, limits
+        self._filled = filled_layers(self._layout, [cell])
+        self._choices = _listed(list(self._filled))
+
+    def __len__(self) -> int:
+        return len(self._filled)
+
+    def polygons(self, text: str, field: str) -> Polygons:
+        """What a layer or an expression holds, which may be nothing."""
+        return self._made(text.strip(), field, [])
+
+    def drawing(self, text: str, field: str, waived: str = "", apart: Iterable[str] = ()) -> Shapes:
+        """The shapes that `text` chooses. If it is empty, that is the only layer which is not `waived` or kept `apart`.
+
+        A list of layers never takes in the waived ones.
+        """
+        cell, named = self._cell, f"{field}.layer"
+        require(self._filled, named, ": ".join([f"cell {cell.name} holds no shapes", *undefined_cells(self._layout)]))
+        if waived.strip():
+            self.shapes(waived, f"{field}.waived_layer")
+        waivers = self._listed(waived.strip()) or ()
+        if not (text := text.strip()):
+            others = set(self._filled.values()) - {*waivers, *(i for one in apart for i in self._listed(one) or ())}
+            require(
+                len(others) == 1 or len(self._filled) == 1,
+                named,
+                f"cell {cell.name} has {len(self._filled)} layers; choose a layer: {self._choices}",
+            )
+        if (indexes := self._listed(text) if text else tuple(others or self._filled.values())) is None:
+            return self.shapes(text, named)
+        indexes = tuple(index for index in indexes if index not in waivers)
+        require(
+            indexes, f"{field}.waived_layer", "that would waive the whole drawing: draw waivers on a layer of their own"
+        )
+        return self._on(indexes, field)
+
+    def shapes(self, text: str, field: str) -> Shapes:
+        """The shapes of a layer, a list of layers or an expression. Raises `NothingError` if there are none."""
+        if (indexes := self._listed(text := text.strip())) is not None:
+            return self._on(indexes, field)
+        operands: list[tuple[str, tuple[int, ...]]] = []
+        tree = parse(text, field)
+        outcome = self._made(text, field, operands)
+        absent = tuple(dict.fromkeys(name for name, indexes in operands if not indexes))
+        if absent and not has_signs(text) and not self._names.keys() & map(str.strip, text.split(",")):
+            raise self._lacking(absent[0], field)
+        if is_empty(outcome):
+            cause = self._why_empty(tree, field)
+            raise NothingError(f"{text} leaves nothing in cell {self._cell.name}: {cause}", field)
+        every = self._on(tuple(dict.fromkeys(index for _, indexes in operands for index in indexes)), field)
+        return Derived(every.layout, every.cell, every.layer_indexes, every.max_window_shapes, outcome, absent)
+
+    def _made(
+        self, tree: Expression, field: str, operands: list[tuple[str, tuple[int, ...]]], within: tuple[str, ...] = ()
+    ) -> Polygons:
+        """The polygons of an expression, `within` the definitions of some names. Its layers are added to `operands`."""
+        made = partial(self._made, field=field, operands=operands, within=within)
+        if isinstance(tree, Operation):
+            return Combined(made(tree.first), tree.sign, made(tree.second))
+        if isinstance(tree, Sizing):
+            return Sized(made(tree.inner), tree.outwards_nm)
+        if tree in self._names and tree not in within[-1:]:  # a name may stand for the file's layer of that name
+            require(tree not in within, field, f"the layer {tree} is defined by itself: {' → '.join((*within, tree))}")
+            require(len(within) < _MOST_NESTED, field, f"names may stand for other names {_MOST_NESTED} deep at most")
+            return made(self._names[tree].strip(), within=(*within, tree))
+        unit_nm = float(f"{self._layout.dbu * 1000:.12g}")
+        require(len(operands) < _MOST_OPERANDS, field, f"an expression may have at most {_MOST_OPERANDS} layers")
+        if (indexes := self._matching(tree)) or _NUMBERS.fullmatch(tree):
+            operands.append((tree, indexes))
+            return self._on(indexes, field) if indexes else Rectangle(db.DBox(), unit_nm)
+        if tree == "extent":
+            return Rectangle(db.DBox(self._cell.bbox()) * unit_nm, unit_nm)
+        if (inner := parse(tree, field)) == tree:
+            raise self._lacking(tree, field)
+        return made(inner)
+
+    def _why_empty(self, tree: Expression, field: str) -> str:
+        """The first part of an expression that leaves nothing, and so makes the whole do so."""
+        if isinstance(tree, str):
+            if tree in self._names:
+                return f"{tree} is {self._names[tree]}, which is empty"
+            return f"it has no shapes on layer {tree}, but on {self._choices}"
+        parts = [tree.inner] if isinstance(tree, Sizing) else [tree.first, tree.second][: 2 - (tree.sign == "-")]
+        if empty := [one for one in parts if is_empty(self._made(one, field, []))]:
+            return self._why_empty(empty[0], field)
+        return (
+            f"{written(tree)} is empty, though {' and '.join(map(written, parts))} {'are' if parts[1:] else 'is'} not"
+        )
+
+    def _lacking(self, name: str, field: str) -> InputError:
+        names = f"; the names given to layers are {_listed(sorted(self._names))}" * bool(self._names)
+        error = NothingError if _NUMBERS.fullmatch(name) else InputError
+        return error(f"cell {self._cell.name} has no shapes on layer {name}; it has {self._choices}{names}", field)
+
+    def _listed(self, text: str) -> tuple[int, ...] | None:
+        """The layers of a text that is one of the file's, or a list of those. None for any other."""
+        parts = [text] if self._matching(text) else [one.strip() for one in text.split(",")]
+        found = [() if one in self._names else self._matching(one) for one in parts]
+        return tuple(dict.fromkeys(chain(*found))) if all(found) else None
+
+    def _matching(self, one: str) -> tuple[int, ...]:
+        layers, info = self._filled, self._layout.get_info
+        if named := tuple(index for index in layers.values() if one and info(index).name == one):
+            return named
+        if (whole := numbered(one)) and (whole.name or not one.isdecimal()):  # as a DXF file names it
+            return tuple(index for index in layers.values() if str(info(index)) == str(whole))
+        if not (numbers := _NUMBERS.fullmatch(one)):
+            return ()
+        pattern = f"{int(numbers[1])}/{'*' if numbers[2] == '*' else int(numbers[2] or 0)}"
+        unnumbered = pattern == "1/0" and len(layers) == 1 and info(*layers.values()).layer < 0
+        return tuple(index for name, index in layers.items() if unnumbered or fnmatchcase(name, pattern))
+
+    def _on(self, indexes: tuple[int, ...], field: str) -> Shapes:
+        cell, limits, box = self._cell, self._limits, sum(map(self._cell.bbox, indexes), db.Box())
+        require(
+            not indexes or max(-box.left, -box.bottom, box.right, box.top) < _MAX_REACH,
+            field,
+            f"cell {cell.name} reaches the end of 32-bit coordinates: if the file is sound, give it a coarser unit",
+        )
+        count = sum(flat_count(cell, index) for index in indexes)
+        require(
+            count <= limits.shapes,
+            field,
+            f"cell {cell.name} expands to {count:,} shapes, over the limit of {limits.shapes:,}: choose a smaller cell",
+        )
+        return Shapes(self._layout, cell, indexes, limits.window_shapes if count > limits.window_shapes else None)
 
 
 def top_cells(layout: db.Layout) -> list[db.Cell]:
@@ -194,32 +204,6 @@ def flat_count(top: db.Cell, layer_index: int) -> int:
 
 def _copies(instance: db.Instance) -> int:
     return instance.na * instance.nb if instance.is_regular_array() else instance.size()
-
-
-def _choose_layers(layout: db.Layout, cell: db.Cell, wanted: str, field: str) -> tuple[int, ...]:
-    layers = filled_layers(layout, [cell])
-    require(layers, field, ": ".join([f"cell {cell.name} holds no shapes", *undefined_cells(layout)]))
-    choices = _listed(list(layers))
-    if not wanted:
-        require(len(layers) == 1, field, f"cell {cell.name} has {len(layers)} layers; choose a layer: {choices}")
-        return tuple(layers.values())
-
-    def matching(one: str) -> list[int]:
-        if named := [index for index in layers.values() if layout.get_info(index).name == one]:
-            return named
-        if (whole := numbered(one)) and (whole.name or not one.isdecimal()):  # as a DXF file names it
-            return [index for index in layers.values() if str(layout.get_info(index)) == str(whole)]
-        if not (numbers := re.fullmatch(r"([0-9]{1,9})(?:\s*[/:]\s*([0-9]{1,9}|\*))?", one)):
-            return []
-        pattern = f"{int(numbers[1])}/{'*' if numbers[2] == '*' else int(numbers[2] or 0)}"
-        unnumbered = pattern == "1/0" and len(layers) == 1 and layout.get_info(*layers.values()).layer < 0
-        return [index for name, index in layers.items() if unnumbered or fnmatchcase(name, pattern)]
-
-    chosen = []
-    for one in [wanted] if matching(wanted) else map(str.strip, wanted.split(",")):
-        require(matching(one), field, f"cell {cell.name} has no shapes on layer {one}; it has {choices}")
-        chosen += matching(one)
-    return tuple(dict.fromkeys(chosen))
 
 
 def _listed(names: list[str]) -> str:

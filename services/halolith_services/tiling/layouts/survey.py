@@ -13,7 +13,7 @@ import numpy as np
 from halolith.errors import InputError
 from halolith_services.geometry.hairlines import narrow_pairs
 from halolith_services.process.node import ProcessNodeConfig
-from halolith_services.tiling.layouts.selection import Shapes
+from halolith_services.tiling.layouts.shapes import Shapes
 
 _WINDOW_RESOLUTIONS = 16
 _WINDOWS_ACROSS = 4
@@ -81,8 +81,7 @@ def _windows(shapes: Shapes, extent_nm: db.DBox, side_nm: float) -> Iterator[db.
         window = db.DBox(side_nm).moved(part.center().x, part.center().y)
         if shapes.any_within(window & part):
             yield window & part.enlarged(side_nm / _LINES_ACROSS)
-        elif shapes.any_within(part):
-            found = shapes.within(part)
+        elif shapes.any_within(part) and not (found := shapes.within(part)).at_end():
             centre = db.DBox(found.shape().bbox().transformed(found.trans())).center() * shapes.unit_nm
             yield db.DBox(side_nm).moved(centre.x, centre.y)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import struct
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import klayout.db as db
@@ -17,6 +18,7 @@ from halolith_services.tiling.mrc.polygon_rules import PolygonRules
 MAX_VERTICES = 4000
 
 _MOST_SHIFT = 2
+_COUNT_BYTES = 4
 _ZONE = struct.Struct("<4i")
 
 
@@ -27,9 +29,20 @@ class Block:
     layers: tuple[db.Region, db.Region]
     """The second has the assist features, where they are put apart."""
     counts: pb.Job
-    """What this block adds to its job's."""
+    """What this block adds to its job's. Any changed areas count from the corner of its zone."""
     zone: db.Box
-    """The part of the mask that it stands for. Those of neighbours abut."""
+    """The part of the mask that it stands for. Those of neighbours abut. Only a polygon that is `Kept` reaches out."""
+
+    @classmethod
+    def of(
+        cls, layers: Sequence[db.Region], zone: db.Box, with_shots: bool, earlier: pb.Job, most: int = MAX_VERTICES
+    ) -> Block:
+        """The block of some polygons, with all that an `earlier` one had counted but for its own polygons."""
+        counts = pb.Job()
+        counts.CopyFrom(earlier)
+        counts.mask.CopyFrom(pb.MaskSummary(violations_left=earlier.mask.violations_left))
+        main, assists = (in_pieces(one, counts.mask, with_shots, most) for one in layers)
+        return cls((main, assists), counts, zone)
 
     @classmethod
     def cut(
@@ -56,36 +69,46 @@ class Block:
 
     def encode(self) -> bytes:
         """The counts and the zone, and then the polygons as an OASIS file."""
-        layout, options = db.Layout(), db.SaveLayoutOptions()
-        cell = layout.create_cell("BLOCK")
-        for number, region in enumerate(self.layers):
-            cell.shapes(layout.layer(number, 0)).insert(region)
-        options.format, options.oasis_compression_level, options.write_context_info = "OASIS", 0, False
-        return with_head(self.counts, self.zone, layout.write_bytes(options))
+        return with_head(self.counts, self.zone, as_oasis(self.layers))
 
     @classmethod
     def decode(cls, data: bytes) -> Block:
         """What `encode` was given."""
-        (counts, zone, oasis), layout, layers = split_head(data), db.Layout(), (db.Region(), db.Region())
-        layout.read_bytes(oasis)
-        for number, region in enumerate(layers):
-            region.insert(layout.top_cell().shapes(layout.layer(number, 0)))
-        return cls(layers, counts, zone)
+        counts, zone, oasis = split_head(data)
+        main, assists = from_oasis(oasis, 2)
+        return cls((main, assists), counts, zone)
+
+
+def as_oasis(regions: Iterable[db.Region]) -> bytes:
+    """Some regions as the layers of an OASIS file."""
+    layout, options = db.Layout(), db.SaveLayoutOptions()
+    cell = layout.create_cell("BLOCK")
+    for number, region in enumerate(regions):
+        cell.shapes(layout.layer(number, 0)).insert(region)
+    options.format, options.oasis_compression_level, options.write_context_info = "OASIS", 0, False
+    return layout.write_bytes(options)
+
+
+def from_oasis(data: bytes, count: int) -> list[db.Region]:
+    """The regions that `as_oasis` was given."""
+    layout, regions = db.Layout(), [db.Region() for _ in range(count)]
+    layout.read_bytes(data)
+    for number, region in enumerate(regions):
+        region.insert(layout.top_cell().shapes(layout.layer(number, 0)))
+    return regions
 
 
 def with_head(counts: pb.Job, zone: db.Box, data: bytes) -> bytes:
     """Some data with a block's counts and zone before it."""
     head = _ZONE.pack(zone.left, zone.bottom, zone.right, zone.top) + counts.SerializeToString(deterministic=True)
-    return bytes([len(head)]) + head + data
+    return len(head).to_bytes(_COUNT_BYTES) + head + data
 
 
 def split_head(data: bytes) -> tuple[pb.Job, db.Box, bytes]:
     """The arguments of `with_head`."""
-    return (
-        pb.Job.FromString(data[1 + _ZONE.size : 1 + data[0]]),
-        db.Box(*_ZONE.unpack_from(data, 1)),
-        data[1 + data[0] :],
-    )
+    end = _COUNT_BYTES + int.from_bytes(data[:_COUNT_BYTES])
+    counts, zone = data[_COUNT_BYTES + _ZONE.size : end], _ZONE.unpack_from(data, _COUNT_BYTES)
+    return pb.Job.FromString(counts), db.Box(*zone), data[end:]
 
 
 def in_pieces(merged: db.Region, counts: pb.MaskSummary, with_shots: bool, most: int = MAX_VERTICES) -> db.Region:

@@ -21,7 +21,7 @@ from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.runtime.cache import OnceCache
 from halolith_services.tiling.layouts.origins import FORMAT, INVERTED_FORMAT, node_digest
 from halolith_services.tiling.layouts.reticles import Scale
-from halolith_services.tiling.maskfile.blocks import MAX_VERTICES, Block, in_pieces, split_head, with_head
+from halolith_services.tiling.maskfile.blocks import MAX_VERTICES, Block, split_head, with_head
 from halolith_services.tiling.maskfile.formats import Format, Layer, format_of
 from halolith_services.tiling.mrc.polygon_rules import MAX_UNITS
 from halolith_services.tiling.tiles.grid import Grid
@@ -127,6 +127,7 @@ class OutputFormat:
             return None
         if frame is not None:
             zone = block.zone & frame
+            block = replace(block, counts=_from_corner(block.counts, (zone.p1 - block.zone.p1).to_dtype(self.grid_nm)))
             block = self._cut_again(replace(block, layers=(db.Region(zone) - block.layers[0], db.Region()), zone=zone))
         elif self.max_vertices < MAX_VERTICES:
             block = self._cut_again(block)
@@ -141,12 +142,8 @@ class OutputFormat:
         return self._encoded(Block((field, db.Region()), pb.Job(mask=counts), self.frame), db.Vector())
 
     def _cut_again(self, block: Block) -> Block:
-        counts, with_shots = (
-            pb.MaskSummary(violations_left=block.counts.mask.violations_left),
-            block.counts.mask.shots > 0,
-        )
-        main, assists = (in_pieces(one.merged(), counts, with_shots, self.max_vertices) for one in block.layers)
-        return Block((main, assists), pb.Job(mask=counts, places_mended=block.counts.places_mended), block.zone)
+        merged = [one.merged() for one in block.layers]
+        return Block.of(merged, block.zone, block.counts.mask.shots > 0, block.counts, self.max_vertices)
 
     def _encoded(self, block: Block, shift: db.Vector) -> BlockRecords:
         layers = zip(block.layers, self.layers, strict=False)
@@ -174,6 +171,12 @@ class OutputFormat:
         for layer in layout.layer_indexes():
             region.insert(layout.top_cell().shapes(layer))
         return Indexed(region if self.frame is None else self.scale.written(db.Region(records.zone)) - region)
+
+
+def _from_corner(counts: pb.Job, corner_nm: db.DVector) -> pb.Job:
+    moved = pb.Job(mask=counts.mask, places_mended=counts.places_mended, places_refined=counts.places_refined)
+    moved.changed_areas.extend(box_message(box_from(one).moved(-corner_nm)) for one in counts.changed_areas)
+    return moved
 
 
 def _frame(options: pb.MaskOptions, output: OutputFormat) -> db.Box:

@@ -5,15 +5,18 @@ from __future__ import annotations
 import hashlib
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import product
 from typing import TypeVar
 
 import klayout.db as db
 
 from halolith.v1 import tiling_pb2 as pb
+from halolith_services.geometry.boxes import box_from, box_message
 from halolith_services.tiling.maskfile.output_format import BlockRecords, OutputFormat
 
 T = TypeVar("T")
 
+_MOST_AREAS = 1000
 _COUNTS = ("polygons", "vertices", "shots", "violations_left")
 
 
@@ -41,6 +44,9 @@ def mask_file(
         if records is None:
             return b""
         job.places_mended += len(places) * records.counts.places_mended
+        job.places_refined += len(places) * records.counts.places_refined
+        for area, place in product(map(box_from, records.counts.changed_areas), places):
+            _add_area(job, area.moved((records.zone.p1 + place).to_dtype(output.grid_nm).to_v()))
         for count in _COUNTS:
             setattr(job.mask, count, getattr(job.mask, count) + len(places) * getattr(records.counts.mask, count))
         for place in places if output.frame is not None else ():
@@ -64,6 +70,12 @@ def mask_file(
     placed = [(name, *output.scale.place(origin)) for name, places in cells.items() for origin in places]
     job.mask.grid_nm, job.mask.cells, job.mask.placements = output.grid_nm, len(cells), len(placed)
     yield file.placements(placed) + noted.records + file.closing() + noted.tail
+
+
+def _add_area(job: pb.Job, area_nm: db.DBox) -> None:
+    if len(job.changed_areas) == _MOST_AREAS:
+        area_nm += box_from(job.changed_areas.pop())
+    job.changed_areas.append(box_message(area_nm))
 
 
 def measured(pieces: Iterable[bytes], summary: pb.MaskSummary) -> Iterator[bytes]:

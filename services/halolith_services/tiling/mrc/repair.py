@@ -22,6 +22,7 @@ from halolith.contract.wire import Raster
 from halolith_services.compiled.fields import gaussian
 from halolith_services.geometry.area import Area
 from halolith_services.geometry.polygons import cut_off
+from halolith_services.geometry.raster import RAMP_PX
 from halolith_services.geometry.rule_check import FACING_DEG, Violation, rule_span_px, violations
 from halolith_services.geometry.tracer import LEVEL, Tracer
 from halolith_services.geometry.types import Box, Region
@@ -29,7 +30,6 @@ from halolith_services.process.node import MaskRules
 
 _WIDENING_ROUNDS = 3  # enough for a stroke, one for the space that it has narrowed, and one for what that leaves
 _ROUNDS = 32  # twice what the worst of the tests' random noise takes
-_RAMP_PX = 4  # a model's raster rises from 0 to 1 over so many pixels at an edge
 _READ_RULES = 4  # a round changes pixels up to two rules away, and its filters reach two more
 _SIGMA_RULES = 0.5  # a line of half its rule then peaks at 0.38 and goes, and one that keeps it peaks at 0.68 and stays
 
@@ -78,7 +78,7 @@ class Repairer:
         """All that a round may read or change for some violations."""
         ends = (Area.holding(self.tracer.pixel_at(point)) for one in found for point in (one.start, one.end))
         return reduce(operator.add, ends).grown(
-            _READ_RULES * (rule_span_px(self.rules, self.tracer.pixel_nm) + 1) + _RAMP_PX
+            _READ_RULES * (rule_span_px(self.rules, self.tracer.pixel_nm) + 1) + RAMP_PX
         )
 
     def _treat(self, values: Raster, area: Area, found: list[Violation], round_: int) -> None:
@@ -103,7 +103,7 @@ class Repairer:
         if len(left) == len(found):
             return left
         rule_px = max(self.rules.min_width_nm, self.rules.min_space_nm, self.tracer.pixel_nm) / self.tracer.pixel_nm
-        solid = ((values - 0.5) * _RAMP_PX + 0.5).clip(0, 1)
+        solid = ((values - 0.5) * RAMP_PX + 0.5).clip(0, 1)
         smooth = gaussian(solid, _SIGMA_RULES * rule_px)
         values += (smooth - values) * (1 - self._beyond_px(area, set(found).difference(left)) / rule_px).clip(0, 1)
         return left
@@ -127,12 +127,12 @@ class Repairer:
         beyond_px = self._beyond_px(area, found)
         if self.tracer.manhattan:
             return (beyond_px < 0).astype(np.float32)
-        return (0.5 - (beyond_px - 2 * self.tracer.tolerance_px) / _RAMP_PX).clip(0, 1)
+        return (0.5 - (beyond_px - 2 * self.tracer.tolerance_px) / RAMP_PX).clip(0, 1)
 
     def _beyond_px(self, area: Area, found: Iterable[Violation]) -> Raster:
         """How far each pixel lies outside the nearest stroke: a round one for curves, and else a square one."""
         tracer, beyond_px = self.tracer, np.full(area.shape, np.inf, np.float32)
-        fades_px = rule_span_px(self.rules, tracer.pixel_nm) + _RAMP_PX
+        fades_px = rule_span_px(self.rules, tracer.pixel_nm) + RAMP_PX
         for one in found:
             # A square stroke's side may fall on pixel centres, so it is nudged to take those on one side only.
             start, end = (tracer.pixel_at(point) + (0.01 + 0.01j) * tracer.manhattan for point in (one.start, one.end))

@@ -47,10 +47,16 @@ class Executor:
         self.spent_s = 0.0
         """The estimated cost of what it has made."""
 
-    def solve(self, tiles: Sequence[GridTile], on_tiles: OnTiles, wanted: Iterable[Task]) -> None:
+    def solve(
+        self,
+        tiles: Sequence[GridTile],
+        on_tiles: OnTiles,
+        wanted: Iterable[Task],
+        is_solved: Callable[[GridTile], bool],
+    ) -> None:
         """Make the first product for some tiles, and count them. A stored result counts only if it is sound.
 
-        Whatever the `wanted` results need is made meanwhile.
+        One that is made with nothing solved counts as reused. Whatever the `wanted` results need is made meanwhile.
         """
         keys = set[str]()
 
@@ -65,10 +71,11 @@ class Executor:
             for outcome, number in counts.items():
                 on_tiles(outcome, number)
 
-        def count(made: bool) -> None:
-            on_tiles("solved" if made else "reused", 1)
+        def count(task: Task, made: bool) -> None:
+            on_tiles("solved" if made and is_solved(task.tile) else "reused", 1)
 
-        self._run(chain(zip(distinct(), repeat(count)), zip(self.missing(wanted, keys), repeat(None))))
+        counted = ((task, partial(count, task)) for task in distinct())
+        self._run(chain(counted, zip(self.missing(wanted, keys), repeat(None))))
 
     def is_stored(self, task: Task) -> bool:
         """Whether a task's result is in the job folder, or it has nothing to do."""

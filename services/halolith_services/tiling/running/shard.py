@@ -47,7 +47,7 @@ class Shard:
         self._store.write(f"{self._folder}/begun/{self._index}", durable=False)
         on_tiles("empty", self.tiles_total - len(self._tiles))
         inner = (task for task in self._finals if self._solvers(task) <= {self._index})
-        self._executor.solve(self._tiles, on_tiles, inner)
+        self._executor.solve(self._tiles, on_tiles, inner, self._job.plan.is_solved)
 
     def finish(self) -> bool:
         """Make the finals that fall to it, and store a record of them. Gives True if an earlier run of it has."""

@@ -10,6 +10,7 @@ from halolith_services.runtime.cache import OnceCache
 from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.runtime.logs import on_notice
 from halolith_services.tiling.flow.planning import Planning
+from halolith_services.tiling.flow.print_planning import check_flow, contour_flow
 from halolith_services.tiling.running.results import Results
 from halolith_services.tiling.running.workers import Workers
 from halolith_services.tiling.storage.store import Store
@@ -40,10 +41,16 @@ class Worker:
         )
 
     def _plan(self, request: pb.RunStepRequest) -> Results:
-        if request.HasField("job"):
-            graph = self._planning.flow(self._planning.job(request.job, Cancellation())).graph
-        else:
-            graph = self._planning.evaluation(request.evaluation).graph
+        planning = self._planning
+        match request.WhichOneof("work"):
+            case "job":
+                graph = planning.flow(planning.job(request.job, Cancellation())).graph
+            case "contours":
+                graph = contour_flow(planning, request.contours).graph
+            case "check":
+                graph = check_flow(planning, request.check).graph
+            case _:
+                graph = planning.evaluation(request.evaluation).graph
         if graph.run != request.run:
             raise NotReadyError("this worker would give other results than its tiler: run the same release on both")
         return Results(graph, self._store)

@@ -133,13 +133,12 @@ def _ask(
 ) -> str:
     graph = results.graph
     request = pb.RunStepRequest(
-        job=graph.request if isinstance(graph.request, pb.JobSpec) else None,
-        evaluation=graph.request if isinstance(graph.request, pb.EvaluateMaskRequest) else None,
         run=graph.run,
         step=graph.products.index(task.product),
         tile=pb.TileIndex(row=task.tile.row, column=task.tile.column),
         inputs=[pb.StepResult(key=key) for key in input_keys],
     )
+    request.MergeFrom(graph.work)
     response: pb.RunStepResponse = answer_to(stub.RunStep.future(request, metadata=job_metadata()), attempt)
     for text in response.notices:
         notice(text)

@@ -125,6 +125,19 @@ class Stitching:
     spill_px: int = 0
     """How far past a region's edge the mask is kept."""
 
+    @property
+    def margin_px(self) -> int:
+        """How far a mask may reach beyond the grid's outermost cores."""
+        return math.ceil(self.rules.resolution_nm / self.rules.pixel_nm)
+
+    def zone(self, tile: GridTile) -> Box:
+        """The part of the mask that a tile's block stands for, in steps of the mask grid from its origin."""
+        near = self.near(tile, [tile], spilling=False)
+        home = near.home(0, self.margin_px)
+        if self.rules.counts_shots:
+            return near.box_nm(home).to_itype(self.rules.grid_nm)
+        return near.repairer().tracer.box(home)
+
     def near(self, home: GridTile, tiles: Sequence[GridTile], spilling: bool = True) -> Neighbourhood:
         """The neighbourhood of a tile, made of a rectangle of tiles in order."""
         grid, rules, spill_px, (first, last) = self.grid, self.rules, self.spill_px * spilling, (tiles[0], tiles[-1])

@@ -12,6 +12,7 @@ from halolith_services.geometry.area import Area
 from halolith_services.geometry.polygons import Polygons, repeated
 from halolith_services.geometry.raster import filled
 from halolith_services.geometry.types import PointNm
+from halolith_services.tiling.tiles.cutouts import Cutout
 from halolith_services.tiling.tiles.grid import Grid, GridTile
 
 _MOST_VERTICES_SENT = 400_000  # beyond that, a raster is the smaller
@@ -23,6 +24,11 @@ class Excerpt:
     def __init__(self, shapes: Polygons, grid: Grid, tile: GridTile) -> None:
         self.shapes, self.grid, self.tile = shapes, grid, tile
         self.window_nm = grid.box_nm(tile.window)
+
+    @classmethod
+    def of(cls, window: Cutout) -> Excerpt:
+        """That of the cutout of a tile's window."""
+        return cls(window.drawing.shapes, window.drawing.grid, window.tile)
 
     @cached_property
     def outline(self) -> Outline:

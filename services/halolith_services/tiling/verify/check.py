@@ -6,6 +6,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from halolith.contract.moves import Floats, Points
 from halolith.contract.wire import Raster
 from halolith_services.geometry.polygons import Polygons
 from halolith_services.geometry.rule_check import rule_span_px
@@ -34,9 +35,11 @@ class Check:
         self.cut_edge_nm = CUT_EDGE_RESOLUTIONS * grid.node.resolution_nm if self.region_nm and cut_off else 0
         self.context_px = context_px(grid.node, grid.pixel_nm)
         self.view = lru_cache(_VIEWS_HELD)(self._view)
-        self._drawings = [Drawing(one, grid) for one in dict.fromkeys((target.drawn, target.aim, target.waived)) if one]
+        read = (target.drawn, target.aim, target.waived, *(marker for marker, _ in target.limits))
+        self._drawings = [Drawing(one, grid) for one in dict.fromkeys(read) if one]
         self._hairlines_nm: dict[object, list[tuple[float, float]]] = {}
-        self._key = key_of(grid.plan.node, grid.pixel_nm, grid.periodic, self.yardstick, self.cut_edge_nm, maps)
+        limits = (self.yardstick, bool(target.waived), [limit_nm for _, limit_nm in target.limits])
+        self._key = key_of(grid.plan.node, grid.pixel_nm, grid.periodic, limits, self.cut_edge_nm, maps)
 
     def tiles(self, mask: Polygons) -> list[GridTile]:
         """The tiles whose windows may hold any of the target or of a mask, in order."""
@@ -93,6 +96,13 @@ class TileView:
         """As far round the core as the mask rules are checked."""
         span_px = rule_span_px(self.grid.node.mask_rules, self.grid.pixel_nm)
         return self.grid.box_nm(self.tile.core.grown(self.check.context_px + span_px))
+
+    def limits_nm(self, places_nm: Points) -> Floats:
+        """The EPE limit at each of some places."""
+        found = np.full(len(places_nm), self.check.yardstick.limit_nm)
+        for marker, limit_nm in self.check.target.limits:
+            found[marker.contain(places_nm)] = limit_nm
+        return found
 
     def share_in_region(self, box_nm: BoxNm) -> tuple[Raster, Raster]:
         """The share of each row of a box's pixels, and of each column, that lies in the region."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,7 @@ from halolith_services.geometry.polygons import Polygons, repeated
 from halolith_services.geometry.sites import Sites, place_sites
 from halolith_services.geometry.types import BoxNm, Vector
 from halolith_services.process.node import ARF_RESOLUTION_NM, ProcessNodeConfig
-from halolith_services.tiling.verify.prints import CornerPrint
+from halolith_services.tiling.verify.prints import CornerPrint, Image
 
 # Other optics scale these two with λ/NA.
 _ARF_SEARCH_NM = 45
@@ -113,6 +114,11 @@ class Rays:
         bright, dim = np.moveaxis(at_bounds, -2, 0)[:: 1 if node.mask.drawn == "clear" else -1]
         ends = [np.maximum.reduceat(bright, self._first, -1), np.minimum.reduceat(dim, self._first, -1)]
         return node.resist_threshold / np.maximum(ends, node.resist_threshold / _MOST_DOSE)
+
+    def dose_ranges_in(self, node: ProcessNodeConfig, images: Iterable[Image], tolerance_nm: float) -> Floats:
+        """The same for some images at dose 1, as `[(least, most), image, site]`."""
+        bounds = self.bounds(tolerance_nm)
+        return self.dose_ranges(node, np.array([image.at(bounds) for image in images]))
 
 
 def latitude_pct(least_dose: Floats, most_dose: Floats) -> Floats:

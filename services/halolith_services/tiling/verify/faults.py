@@ -54,6 +54,8 @@ class Fault:
     corner: ProcessCorner | None = None
     middle_nm: complex | None = None
     """The middle of a fault that has a length. It tells the pattern, as the worst place may lie anywhere along it."""
+    limit_nm: float = 0.0
+    """The limit that an edge is beyond."""
 
 
 def shape_faults(
@@ -100,21 +102,21 @@ def stray_faults(
 
 
 def edge_faults(
-    node: ProcessNodeConfig, sites: Sites, errors_nm: Floats, limit_nm: float, zones: Zones
+    node: ProcessNodeConfig, sites: Sites, errors_nm: Floats, limits_nm: Floats, zones: Zones
 ) -> Iterator[Fault]:
-    """One fault for each stretch of a shape's edge whose error is beyond the limit on one side, at its worst site.
+    """One fault for each stretch of a shape's edge whose error is beyond its limit on one side, at its worst site.
 
     `errors_nm` is `[corner, site]`.
     """
     corner = abs(errors_nm).argmax(axis=0)
     worst_nm = errors_nm[corner, np.arange(len(sites))]
-    off = np.argsort(-abs(worst_nm), kind="stable")[: (abs(worst_nm) > limit_nm).sum()]
+    off = np.argsort(limits_nm - abs(worst_nm), kind="stable")[: (abs(worst_nm) > limits_nm).sum()]
     zone = zones.at(sites.place)
     for group in _groups(node, sites.place[off], np.column_stack([sites.ring, worst_nm > 0, zone])[off]):
         site, places = off[group[0]], sites.place[off[group]]
         middle_nm = complex(places.real.min() + places.real.max(), places.imag.min() + places.imag.max()) / 2
-        at = node.process_window[corner[site]]
-        yield Fault(pb.HOTSPOT_KIND_EPE, sites.place[site], Zone(zone[site]), worst_nm[site], at, middle_nm)
+        found = (worst_nm[site], node.process_window[corner[site]], middle_nm, limits_nm[site])
+        yield Fault(pb.HOTSPOT_KIND_EPE, sites.place[site], Zone(zone[site]), *found)
 
 
 def worst_places(node: ProcessNodeConfig, places_nm: Points, errors_nm: Floats) -> Iterator[Fault]:

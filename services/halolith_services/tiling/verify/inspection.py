@@ -30,7 +30,7 @@ from halolith_services.tiling.verify.epe import EpeTally, Rays, Yardstick, sites
 from halolith_services.tiling.verify.faults import Fault, edge_faults, shape_faults, stray_faults, worst_places
 from halolith_services.tiling.verify.findings import MaskFindings
 from halolith_services.tiling.verify.patterns import Patterns
-from halolith_services.tiling.verify.prints import SUBSAMPLES, CornerPrint, Image, samples_by_strip
+from halolith_services.tiling.verify.prints import SUBSAMPLES, CornerPrint, Image, corner_prints, samples_by_strip
 from halolith_services.tiling.verify.strays import Strays
 from halolith_services.tiling.verify.topology import Bits, Drawn
 from halolith_services.tiling.verify.zones import Zone, Zones
@@ -58,6 +58,8 @@ class Inspection:
     in_region: tuple[Raster, Raster]
     """The share of each row, and of each column, that lies in the region, over the core alone."""
     sites: Sites
+    limits_nm: Floats
+    """Each site's EPE limit."""
     contest_sites: tuple[Points, Points] | None
     zones: Zones
 
@@ -83,7 +85,8 @@ class Inspection:
             Strays(covered[view.aim], view.aim.endless(), node.resolution_nm),
             covered[view.aim],
             view.share_in_region(view.core_nm),
-            sites_within(view.aim.shapes, node, view.owned_nm, grid.period_nm, anchor_nm),
+            sites := sites_within(view.aim.shapes, node, view.owned_nm, grid.period_nm, anchor_nm),
+            view.limits_nm(sites.place),
             contest_sites(view.aim.placed(), view.owned_nm) if node.kernel_tables else None,
             _zones(view, keep, covered[view.aim], stand_in),
         )
@@ -97,13 +100,14 @@ class Inspection:
         `of_polygons` are the faults that were found without an image.
         """
         node, sites = self.node, self.sites
-        prints = self._prints(aerials)
+        prints = corner_prints(node, aerials, self.aim.corner_nm, self.aim.pixel_nm)
         found, rays = self._areas(prints), Rays(sites)
-        errors_nm = np.array([rays.errors_nm(one, self.yardstick) for one in prints])
+        loosest = replace(self.yardstick, limit_nm=self.limits_nm.max(initial=self.yardstick.limit_nm))
+        errors_nm = np.array([rays.errors_nm(one, loosest) for one in prints])
         faults = [
             *shape_faults(node, self.drawn, prints, self.context_px, self.zones),
             *stray_faults(node, self.strays, prints, self.context_px, self.zones),
-            *edge_faults(node, sites, errors_nm, self.yardstick.limit_nm, self.zones),
+            *edge_faults(node, sites, errors_nm, self.limits_nm, self.zones),
             *of_polygons,
         ]
         self._count_violations(found, prints[0], errors_nm[0])
@@ -125,16 +129,6 @@ class Inspection:
     def _corner_nm(self) -> complex:
         return complex(self.core_nm.left, self.core_nm.bottom)
 
-    def _prints(self, aerials: Mapping[float, Raster]) -> list[CornerPrint]:
-        """The print at each corner. Under absorber, the shapes are where the image is dim, so it is negated."""
-        node, aim, sign = self.node, self.aim, 1 if self.node.mask.drawn == "clear" else -1
-        latents = {focus: aerial if sign > 0 else -aerial for focus, aerial in aerials.items()}
-        levels = (sign * node.resist_threshold / corner.dose for corner in node.process_window)
-        return [
-            CornerPrint(latents[corner.defocus_nm], aim.corner_nm, aim.pixel_nm, level)
-            for corner, level in zip(node.process_window, levels, strict=True)
-        ]
-
     def _areas(self, prints: Sequence[CornerPrint]) -> pb.Metrics:
         (rows, columns), margin, sums = self.in_region, self.context_px, np.zeros(2)
         for strip, (nominal, *others) in samples_by_strip(prints, range(margin, margin + len(rows))):
@@ -152,7 +146,7 @@ class Inspection:
 
     def _count_violations(self, found: pb.Metrics, nominal: CornerPrint, errors_nm: Floats) -> None:
         limit_nm = self.yardstick.limit_nm
-        places, off = self.sites.place, (abs(errors_nm) > limit_nm).astype(int)
+        places, off = self.sites.place, (abs(errors_nm) > self.limits_nm).astype(int)
         if self.contest_sites:
             places, normals = self.contest_sites
             off = contest_violations(nominal, nominal.level, places, normals, limit_nm)
@@ -173,6 +167,7 @@ class Inspection:
             if fault.kind == pb.HOTSPOT_KIND_EPE:
                 size_nm = self.yardstick.reported(np.array(fault.size_nm))
                 spot.size_nm, spot.capped = float(size_nm), bool(self.yardstick.capped(size_nm))
+                spot.limit_nm = 0 if fault.limit_nm == self.yardstick.limit_nm else fault.limit_nm
             if fault.corner:
                 spot.cause = cause_of(fault, self.node, self.coverage)
                 spot.corner.CopyFrom(process_pb2.ProcessCorner(**asdict(fault.corner)))
@@ -190,10 +185,8 @@ class Inspection:
 
     def _limit_window(self, window: pb.CommonWindow, aerials: Mapping[float, Raster], sites: Sites) -> None:
         """Name the two sites, and their foci, that bound the doses at which every edge is within the tolerance."""
-        rays = Rays(sites)
-        bounds = rays.bounds(self.yardstick.tolerance_nm)
-        at_bounds = [replace(self.aim, values=aerial).at(bounds) for aerial in aerials.values()]
-        least, most = rays.dose_ranges(self.node, np.array(at_bounds))
+        images = [replace(self.aim, values=aerial) for aerial in aerials.values()]
+        least, most = Rays(sites).dose_ranges_in(self.node, images, self.yardstick.tolerance_nm)
         for limit, by_site, sign in ((window.limits_least, least, 1), (window.limits_most, most, -1)):
             focus, site = np.unravel_index((sign * by_site).argmax(), by_site.shape)
             limit.CopyFrom(self._hotspot(pb.HOTSPOT_KIND_WINDOW_LIMIT, complex(sites.place[site])))

@@ -13,6 +13,7 @@ from halolith.contract.wire import Raster
 from halolith_services.geometry.polygons import Polygons
 from halolith_services.geometry.rule_check import merged_where_abutting, shot_count
 from halolith_services.geometry.types import Region
+from halolith_services.runtime.keys import key_of
 from halolith_services.tiling.maskfile.output_format import BlockRecords, OutputFormat, Placed
 from halolith_services.tiling.tiles.cutouts import Cutout
 from halolith_services.tiling.tiles.excerpts import Excerpt
@@ -35,6 +36,25 @@ class CheckedMask(Excerpt):
     def merged(self) -> Region:
         """Its polygons as far as the mask rules are checked."""
         return self.shapes.touching(self._view.checked_nm).merged()
+
+    @cached_property
+    def digest(self) -> str:
+        """What two windows share if they hold the same polygons. Empty if there are none."""
+        outline = self.outline if self._view.in_plane else self._as_written
+        if not len(sizes := outline.ring_sizes):
+            return ""
+        firsts = outline.vertices_nm[np.cumsum(sizes) - sizes]
+        rings = outline.rings()
+        ordered = b"".join(rings[index].tobytes() for index in np.lexsort((sizes, *firsts.T)))
+        return key_of(self.shapes.unit_nm, bool(self.cut_nm), ordered, np.sort(sizes).tobytes())
+
+    @property
+    def _as_written(self) -> Outline:
+        return self.shapes.rings(self._pieces.each(), self.window_nm.p1)
+
+    @cached_property
+    def _pieces(self) -> Region:
+        return self.shapes.touching(self.window_nm)
 
     @cached_property
     def stand_in(self) -> Raster | None:
@@ -83,13 +103,15 @@ class _InBlocks(CheckedMask):
         if self._view.in_plane or self.grid.periodic:
             return super().outline
         checked = self.shapes.box(self._view.checked_nm)
-        farther = (one for one in self.shapes.touching(self.window_nm).each() if not one.bbox().overlaps(checked))
+        farther = (one for one in self._pieces.each() if not one.bbox().overlaps(checked))
         return self.shapes.rings(chain(self.merged.each(), farther), self.window_nm.p1)
 
 
-def of_records(view: TileView, output: OutputFormat, written: list[tuple[Placed, BlockRecords]]) -> CheckedMask:
-    """A job's mask, read back from its records."""
-    return _InBlocks(view, output.read_back(written), bool(view.check.cut_edge_nm))
+def of_records(
+    view: TileView, output: OutputFormat, written: list[tuple[Placed, BlockRecords]], may_overlap: bool
+) -> CheckedMask:
+    """A job's mask, read back from its records. Only polygons that it has taken from elsewhere `may_overlap`."""
+    return (CheckedMask if may_overlap else _InBlocks)(view, output.read_back(written), bool(view.check.cut_edge_nm))
 
 
 def of_file(view: TileView, mask: Cutout) -> CheckedMask:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,6 +15,7 @@ from halolith_services.compiled.contours import Isolines
 from halolith_services.compiled.cores import aligned
 from halolith_services.compiled.lanes import LANES
 from halolith_services.compiled.prints import count_samples, interpolate, search_edges
+from halolith_services.process.node import ProcessNodeConfig
 
 SUBSAMPLES = 4
 """How many fine samples a pixel has along each axis."""
@@ -75,6 +76,18 @@ class CornerPrint(Image):
             found,
         )
         return found
+
+
+def corner_prints(
+    node: ProcessNodeConfig, aerials: Mapping[float, Raster], corner_nm: complex, pixel_nm: float
+) -> list[CornerPrint]:
+    """The print at each corner, from the image at each focus. Shapes of absorber are dim, so there that is negated."""
+    sign = 1 if node.mask.drawn == "clear" else -1
+    latents = {focus: aerial if sign > 0 else -aerial for focus, aerial in aerials.items()}
+    return [
+        CornerPrint(latents[corner.defocus_nm], corner_nm, pixel_nm, sign * node.resist_threshold / corner.dose)
+        for corner in node.process_window
+    ]
 
 
 def samples_by_strip(prints: Sequence[CornerPrint], rows: range) -> Iterator[tuple[slice, list[NDArray[np.int16]]]]:

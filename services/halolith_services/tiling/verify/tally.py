@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from itertools import islice, product
 
@@ -83,8 +83,8 @@ class Tally:
         self._waived_faults.add(found.waived.hotspots, corners_nm)
         self._worst_sites.add(found.worst_sites, corners_nm)
 
-    def metrics(self, made_by: inference_pb2.ModelChoice | None = None) -> pb.Metrics:
-        """The totals, the worst places and the verdict, for a mask that a model may have made."""
+    def metrics(self, limits_nm: Mapping[str, float], made_by: inference_pb2.ModelChoice | None = None) -> pb.Metrics:
+        """The totals, the worst places and the verdict, under some markers' limits, for a mask that a model made."""
         metrics = pb.Metrics(
             epe=self._all.message(),
             epe_over_corners=self._over_corners.message(),
@@ -92,6 +92,7 @@ class Tally:
             worst_sites=self._worst_sites.listed(_WORST_SITES),
             empty_mask=bool(self._filled[0] and not self._filled[1]),
             made_by=made_by,
+            epe_limits_nm=limits_nm,
         )
         metrics.MergeFrom(self._totals)
         for kind, counted in KINDS.items():

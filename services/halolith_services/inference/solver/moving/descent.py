@@ -19,7 +19,7 @@ from halolith_services.inference.solver.moving.offsets import Offsets
 from halolith_services.inference.solver.moving.room import room
 from halolith_services.inference.solver.recipe import Moving, Recipe, value_at
 from halolith_services.inference.solver.run import fitted_to, problem_of
-from halolith_services.inference.solver.sites import traced_outline
+from halolith_services.inference.solver.sites import traced_outline, values_at
 
 if TYPE_CHECKING:
     from halolith_services.inference.solver.moving.assists import Assists
@@ -55,6 +55,9 @@ def move_edges(tile: Tile, recipe: Recipe, moving: Moving, device: str) -> Moves
     edges = Edges(fragments.moved(-corner_nm.real, -corner_nm.imag))
     # Beyond the frame the outline is cut off, and on its border it may abut itself across a period.
     room_nm = room(edges, node.mask_rules, sizes, farthest_nm, grid.pitch_nm) * _inside(edges.middle, size_nm)
+    if tile.movable is not None:
+        ends_px = (np.array([edges.start, edges.end]) + corner_nm) / tile.pixel_nm
+        room_nm *= values_at(tile.movable, ends_px).min(axis=0) == 1
     offsets = Offsets(edges, room_nm, grid, node.resolution_nm, level.target, sizes.least_nm)
     descent = _Descent(tile, level, shapes_of(edges, level.pixel_nm, size_nm, level.target), offsets, moving)
 

@@ -1,0 +1,199 @@
+"""The stages that take a mask of finished polygons, and give one that differs from it only in some places."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+
+from halolith_services.geometry.area import Area
+from halolith_services.geometry.combined import Sized
+from halolith_services.geometry.polygons import Polygons
+from halolith_services.process.messages import given
+from halolith_services.runtime.keys import key_of
+from halolith_services.tiling.calls.model import Model
+from halolith_services.tiling.flow import costs
+from halolith_services.tiling.flow.graph import Call, Inputs
+from halolith_services.tiling.flow.job_plan import JobPlan
+from halolith_services.tiling.flow.products import Mask, Target
+from halolith_services.tiling.inlay import judging, mending, refining, solving
+from halolith_services.tiling.inlay.inlays import RIVAL_RESOLUTIONS, Inlays, inlaid
+from halolith_services.tiling.inlay.kept import Kept, kept_block
+from halolith_services.tiling.inlay.scope import Scope
+from halolith_services.tiling.inlay.workpiece import Workpiece
+from halolith_services.tiling.maskfile.blocks import Block
+from halolith_services.tiling.tiles.cutouts import Cutout, Drawing
+from halolith_services.tiling.tiles.grid import GridTile
+
+_BORDER_RESOLUTIONS = 3.5  # how far from shapes that are left as drawn their neighbours are solved again
+_OVERLAP_RESOLUTIONS = 2.5  # how far beyond its core a tile mends
+_PLACES, _PLACES_OF_A_BASE = 3, 8  # that one tile refines at most
+
+
+def kept(polygons: Kept, under: Mask[Block] | None, plan: JobPlan) -> Mask[Block]:
+    """A mask of some polygons as they are. If they are kept only in an area, the rest is the mask `under` them."""
+
+    def keep(tile: GridTile) -> Call | None:
+        if (share := polygons.share(tile)) is None:
+            return Call(_unchanged, under(tile)) if under else None
+        drawn = plan.beside_assists(tile, polygons.reach(tile).grown(plan.rim_px + plan.beyond_px))
+        return Call(kept_block, share, under and under(tile), drawn, always=True)
+
+    return Mask("keeping", plan.grid, keep, [under] if under else [], Block)
+
+
+def _unchanged(block: Block | None) -> Block | None:
+    return block
+
+
+@dataclass(frozen=True)
+class Changed:
+    """A mask with some rounds of inlays. Each method gives it with one more round, or with four."""
+
+    plan: JobPlan
+    model: Model
+    blocks: Mask[Block]
+    rounds: Sequence[tuple[Mask[Inlays], int]] = ()
+    """Each with how many pixels round an area lie the tiles whose inlays bear on that area."""
+
+    def mended(self, area: Polygons) -> Changed:
+        """With an area solved afresh."""
+        drawing = Drawing(area, self.plan.grid)
+
+        def arguments(tile: GridTile, own: Area, seen: Area) -> tuple[object, ...] | None:
+            return (cutout, tile.local(own)) if (cutout := drawing.cutout(tile, own)) else None
+
+        return self._in_turns(mending.mend_area, arguments)
+
+    def settled_round(self, as_drawn: Polygons, fixed: Polygons) -> Changed:
+        """With the neighbours of an area solved again, against the `fixed` shapes in it."""
+        grid = self.plan.grid
+        near, shapes = (
+            Drawing(Sized(as_drawn, _BORDER_RESOLUTIONS * grid.node.resolution_nm), grid),
+            Drawing(fixed, grid),
+        )
+
+        def arguments(tile: GridTile, own: Area, seen: Area) -> tuple[object, ...] | None:
+            if as_drawn.fills(grid.box_nm(own)) or not (cutout := near.cutout(tile, own)):
+                return None
+            return cutout, tile.local(own), shapes.cutout(tile, seen)
+
+        return self._in_turns(mending.mend_border, arguments)
+
+    def without_faults(self, target: Target) -> Changed:
+        """With the places that fail the check solved afresh."""
+        standard = self._standard(target, given(self.plan.spec, "epe_limit_nm"))
+        return self._in_turns(mending.mend_faults, lambda tile, own, seen: (standard(tile, seen), tile.local(own)))
+
+    def refined(self, target: Target) -> Changed:
+        """With each tile's weakest places solved again, where the check finds them the better for it."""
+        plan, room_px = self.plan, self._px(refining.ROOM_RESOLUTIONS)
+        is_base = plan.areas.base is not None
+        standard = self._standard(target, given(plan.spec, "epe_limit_nm") if is_base else None)
+        scope, most = self._scope(), _PLACES_OF_A_BASE if is_base and not plan.areas.mended else _PLACES
+
+        def refine(tile: GridTile) -> Call | None:
+            seen = self._seen(tile.core.grown(room_px))
+            if plan.is_as_drawn(tile) or not (plan.is_solved(tile) and plan.aim.cutout(tile, tile.window)):
+                return None
+            work = self._workpiece(tile, seen)
+            return Call(refining.refine, work, self.model, plan.moved, standard(tile, seen), scope(tile, seen), most)
+
+        inlays = Mask[Inlays]("refining", plan.grid, refine, self._reads, Inlays, costs.REFINING_S, self.model.name)
+        return replace(self, rounds=[*self.rounds, (inlays, 3 * room_px + self._px(RIVAL_RESOLUTIONS))])
+
+    def mask(self) -> Mask[Block]:
+        """The blocks with all the inlays laid in."""
+        plan = self.plan
+
+        def lay(tile: GridTile) -> Call | None:
+            rounds, block = self._rounds_at(tile, plan.held_by(tile)), self.blocks(tile)
+            fixed = (plan.stitching.zone(tile), plan.stitching.rules, plan.areas.base is not None)
+            return Call(inlaid, block, *fixed, *rounds, on_any=True)
+
+        return Mask("inlaying", plan.grid, lay, self._reads) if self.rounds else self.blocks
+
+    @property
+    def _reads(self) -> list[Mask[Block] | Mask[Inlays]]:
+        return [self.blocks, *(inlays for inlays, _ in self.rounds)]
+
+    def _in_turns(
+        self,
+        function: Callable[..., Inlays | None],
+        arguments: Callable[[GridTile, Area, Area], tuple[object, ...] | None],
+    ) -> Changed:
+        """With a round for each colour of a chequer of four. A tile sees what its neighbours have mended before it."""
+        changed, grid = self, self.plan.grid
+        inner = [span.core_stop_px - span.core_start_px for spans in (grid.rows, grid.columns) for span in spans[1:-1]]
+        overlap_px = min(self._px(_OVERLAP_RESOLUTIONS), *(side // 3 for side in inner), 1 << 20)
+        for colour in product(range(min(len(grid.rows), 2)), range(min(len(grid.columns), 2))):
+            changed = changed._with_turn(colour, overlap_px, function, arguments)
+        return changed
+
+    def _with_turn(
+        self,
+        colour: tuple[int, ...],
+        overlap_px: int,
+        function: Callable[..., Inlays | None],
+        arguments: Callable[[GridTile, Area, Area], tuple[object, ...] | None],
+    ) -> Changed:
+        plan, scope = self.plan, self._scope()
+
+        def mend(tile: GridTile) -> Call | None:
+            seen = self._seen(own := tile.core.grown(overlap_px))
+            if (tile.row % 2, tile.column % 2) != colour or (own_arguments := arguments(tile, own, seen)) is None:
+                return None
+            work = self._workpiece(tile, seen, always=True)
+            return Call(function, work, self.model, plan.moved, scope(tile, seen), *own_arguments)
+
+        inlays = Mask[Inlays]("mending", plan.grid, mend, self._reads, Inlays, model=self.model.name)
+        return replace(self, rounds=[*self.rounds, (inlays, overlap_px + 1)])
+
+    def _workpiece(self, tile: GridTile, seen: Area, always: bool = False) -> Call:
+        plan = self.plan
+        near, drawn = plan.stitching.near(tile, plan.grid.covering(seen), spilling=False), plan.aim.cutout(tile, seen)
+        blocks = self._from(tile, self.blocks, plan.holding(seen))
+        return Call(
+            Workpiece, near, drawn, plan.beside_assists(tile, seen), blocks, *self._rounds_at(tile, seen), always=always
+        )
+
+    def _rounds_at(self, home: GridTile, area: Area) -> list[Inputs]:
+        return [self._from(home, inlays, self.plan.grid.covering(area.grown(px))) for inlays, px in self.rounds]
+
+    def _from(self, home: GridTile, mask: Mask[Block] | Mask[Inlays], tiles: list[GridTile]) -> Inputs:
+        """A mask's results at some tiles, each labelled with its origin as seen from another's."""
+        grid, rules = self.plan.grid, self.plan.stitching.rules
+        origin = rules.origin(grid, home.core)[0]
+        return Inputs((rules.origin(grid, one.core)[0] - origin, mask(one)) for one in tiles)
+
+    def _seen(self, changing: Area) -> Area:
+        """All that the model and the check read round an area that may change."""
+        if self.plan.grid.periodic:
+            return self.plan.grid.whole
+        checked_px = self._px(refining.WATCHED_RESOLUTIONS) + judging.reach_px(self.plan.grid)
+        return changing.grown(max(solving.context_px(self.model), checked_px) + 2)
+
+    def _scope(self) -> Callable[[GridTile, Area], Scope]:
+        only, barred = self._cutting(self.plan.areas.mended), self._cutting(self.plan.areas.as_drawn)
+        return lambda tile, seen: Scope(only(tile, seen), barred(tile, seen) or None)
+
+    def _standard(self, target: Target, limit_nm: float | None) -> Callable[[GridTile, Area], judging.Standard]:
+        drawn, waived = (
+            self._cutting(None if target.aim is target.drawn else target.drawn),
+            self._cutting(target.waived),
+        )
+        markers = [(Drawing(marker, self.plan.grid), nm) for marker, nm in target.limits]
+        node = key_of(self.plan.grid.plan.node)
+
+        def at(tile: GridTile, seen: Area) -> judging.Standard:
+            limits = tuple((marker.cutout(tile, seen), nm) for marker, nm in markers)
+            return judging.Standard(self.model.scanner, node, limit_nm, drawn(tile, seen), waived(tile, seen), limits)
+
+        return at
+
+    def _cutting(self, shapes: Polygons | None) -> Callable[[GridTile, Area], Cutout | None]:
+        return Drawing(shapes, self.plan.grid).cutout if shapes else lambda tile, area: None
+
+    def _px(self, resolutions: float) -> int:
+        return math.ceil(resolutions * self.plan.grid.node.resolution_nm / self.plan.grid.pixel_nm)

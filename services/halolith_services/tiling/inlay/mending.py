@@ -1,0 +1,85 @@
+"""Mending a mask of polygons: in an area, beside shapes that are left as drawn, or where it fails its check."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from halolith_services.geometry.area import Area
+from halolith_services.geometry.polygons import cut_off
+from halolith_services.geometry.types import Region
+from halolith_services.tiling.calls.model import Model
+from halolith_services.tiling.inlay.inlays import Inlay, Inlays
+from halolith_services.tiling.inlay.judging import Judge, Standard
+from halolith_services.tiling.inlay.refining import WATCHED_RESOLUTIONS
+from halolith_services.tiling.inlay.scope import Scope
+from halolith_services.tiling.inlay.solving import ZoneSolver
+from halolith_services.tiling.inlay.workpiece import Workpiece, boxes_round
+from halolith_services.tiling.tiles.cutouts import Cutout
+
+FAULT_RESOLUTIONS = 2.5
+"""How far round a fault the mask is solved again."""
+
+_TOGETHER_RESOLUTIONS = 1.5  # areas within twice this of each other are solved as one
+
+
+def mend_area(work: Workpiece, model: Model, moves: bool, scope: Scope, area: Cutout, own: Area) -> Inlays | None:
+    """The inlays that solve the part `own` of an area afresh."""
+    allowed = scope.allowed(work)
+    for zone in _zones(work, _part(work, area, own), allowed):
+        _solve_afresh(work, ZoneSolver(work, model, moves, zone, allowed), moves)
+    return work.made or None
+
+
+def mend_border(
+    work: Workpiece, model: Model, moves: bool, scope: Scope, area: Cutout, own: Area, fixed: Cutout
+) -> Inlays | None:
+    """The inlays that settle the part `own` of the area round some `fixed` shapes against those."""
+    allowed = scope.allowed(work)
+    for zone in _zones(work, _part(work, area, own), allowed):
+        if moves:  # edges can move only in a mask that keeps the rules, so the cut is first taken further out
+            drawn = fixed.on_grid(work.unit_nm, work.near.phase_nm).merged()
+            _lay(work, work.spliced(work.pieces(zone.bbox()).merged(), zone, allowed, fallback=drawn))
+        _lay(work, ZoneSolver(work, model, moves, zone, allowed).from_where_it_is())
+    return work.made or None
+
+
+def mend_faults(
+    work: Workpiece, model: Model, moves: bool, scope: Scope, standard: Standard, own: Area
+) -> Inlays | None:
+    """The inlays that solve the places round the home tile's faults afresh, as far as that leaves fewer."""
+    judge, allowed = Judge(work, standard), scope.allowed(work)
+    if (judged := scope.judged(work, work.near.home())) is None:
+        return None
+    squares = boxes_round(judge.score(judged).faults_nm, work.steps(FAULT_RESOLUTIONS), work.unit_nm)
+    for zone in _zones(work, squares & Region(work.near.box_nm(own).to_itype(work.unit_nm)), allowed):
+        watched = scope.judged(work, work.pixels(zone.bbox().enlarged(work.steps(WATCHED_RESOLUTIONS)))) or judged
+        before, count = judge.score(watched), len(work.made)
+        _solve_afresh(work, ZoneSolver(work, model, moves, zone, allowed), moves)
+        if len(judge.score(watched).faults_nm) >= len(before.faults_nm):
+            del work.made[count:]
+    return work.made or None
+
+
+def _part(work: Workpiece, area: Cutout, own: Area) -> Region:
+    whole = area.on_grid(work.unit_nm, work.near.phase_nm).merged()
+    return cut_off(whole, work.near.box_nm(own).to_itype(work.unit_nm))
+
+
+def _zones(work: Workpiece, area: Region, allowed: Region | None) -> Iterator[Region]:
+    """The zones in an area, each made once the one before has been seen to."""
+    area = area if allowed is None else area & allowed
+    groups = area.extents().sized(work.steps(_TOGETHER_RESOLUTIONS)).merged()
+    for group in sorted(groups.each(), key=lambda one: (one.bbox().bottom, one.bbox().left)):
+        if not (zone := work.zone_in(area.inside(Region(group)), allowed)).is_empty():
+            yield zone
+
+
+def _solve_afresh(work: Workpiece, solver: ZoneSolver, moves: bool) -> None:
+    _lay(work, solver.afresh())
+    if moves:
+        _lay(work, solver.from_where_it_is())
+
+
+def _lay(work: Workpiece, inlay: Inlay | None) -> None:
+    if inlay:
+        work.made.append(inlay)

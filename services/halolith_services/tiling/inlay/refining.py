@@ -1,0 +1,112 @@
+"""Refinement: solving the few places that bound a tile's process window again, with more effort."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from halolith.contract.moves import Floats, Points
+from halolith_services.geometry.mosaic import Mosaic
+from halolith_services.geometry.types import Region, Vector
+from halolith_services.tiling.calls.model import Model
+from halolith_services.tiling.inlay.inlays import Inlays
+from halolith_services.tiling.inlay.judging import Judge, Score, Standard, Survey
+from halolith_services.tiling.inlay.scope import Scope
+from halolith_services.tiling.inlay.solving import ZoneSolver
+from halolith_services.tiling.inlay.workpiece import Workpiece, boxes_round
+from halolith_services.tiling.verify.epe import latitude_pct
+
+ROOM_RESOLUTIONS = 1.5
+"""How far round a weak site the mask may change."""
+WATCHED_RESOLUTIONS = 1.25
+"""How far beyond a changed zone the print is checked again."""
+
+_APART_RESOLUTIONS = 1  # nearer sites are one place
+_LEAST_GAP = 0.01  # in dose: a place that stands out less from the next ones is not worth the time
+_LEAST_GAIN_PCT = 0.1
+
+
+class _Place(NamedTuple):
+    gap: float
+    """How much dose is to be won there. Under a marker's limit, it is 1 more than the excess in nm."""
+    site: int
+
+
+def refine(work: Workpiece, model: Model, moves: bool, standard: Standard, scope: Scope, most: int) -> Inlays | None:
+    """The inlays for at `most` so many places in the home tile, each of which the check finds better than before."""
+    judge, rules = Judge(work, standard), work.rules
+    if (judged := scope.judged(work, work.near.home())) is None:
+        return None
+    survey, allowed = judge.survey(judged), scope.allowed(work)
+    if allowed is not None and len(survey.place_nm):
+        inside = Mosaic([(allowed, Vector())], rules.grid_nm).contain(survey.place_nm)
+        survey = Survey._make(one[inside] for one in survey)
+    places, (least, greatest) = _weakest(survey, most, _APART_RESOLUTIONS * rules.resolution_nm)
+
+    def latitude(score: Score) -> float:
+        """As the tile's would be if these were its only weak places."""
+        return float(latitude_pct(*np.array([max(score.least_dose, least), min(score.most_dose, greatest)])))
+
+    for _, site in places:
+        square = boxes_round([survey.place_nm[site]], work.steps(ROOM_RESOLUTIONS), rules.grid_nm)
+        # Another tile's rival may undo any one of these, so none may lean on another.
+        area = square - sum((one.zone for one in work.made), Region()).sized(2 * work.rule)
+        if (zone := work.zone_in(area if allowed is None else area & allowed, allowed)).is_empty():
+            continue
+        margin = float(np.clip(min(1 / survey.least_dose[site] - 1, 1 - 1 / survey.most_dose[site]), -1, 1))
+        if inlay := ZoneSolver(work, model, moves, zone, allowed).from_where_it_is(margin):
+            watched = work.pixels(square.bbox().enlarged(work.steps(WATCHED_RESOLUTIONS)))
+            before = judge.score(watched)
+            work.made.append(replace(inlay, dose_margin=margin))
+            after = judge.score(watched)
+            fewer = len(before.faults_nm) - len(after.faults_nm)
+            if DEBUG:
+                print(
+                    survey.place_nm[site].round(),
+                    round(_, 3),
+                    margin,
+                    before[1:],
+                    after[1:],
+                    (least, greatest),
+                    fewer,
+                    flush=True,
+                )
+            if fewer < 0 or (not fewer and latitude(after) < latitude(before) + _LEAST_GAIN_PCT):
+                work.made.pop()
+        elif DEBUG:
+            print("no splice")
+    return work.made or None
+
+
+import os
+
+DEBUG = os.environ.get("DEBUG")
+
+
+def _weakest(survey: Survey, most: int, apart_nm: float) -> tuple[list[_Place], tuple[float, float]]:
+    """The places that stand out, the worst first, and the least and the most dose that the next worst ones allow."""
+    places = [
+        _Place(1 + survey.excess_nm[one], one) for one in _peaks(survey.place_nm, survey.excess_nm, most, apart_nm)
+    ]
+    places, bounds = [one for one in places if one.gap > 1], list[float]()
+    for lack in (survey.least_dose, -survey.most_dose):
+        if not (peaks := _peaks(survey.place_nm, lack, most + 1, apart_nm)):
+            return [], (0, 0)
+        bounds.append(abs(lack[peaks[-1]]))
+        places += (_Place(gap, one) for one in peaks if (gap := lack[one] - lack[peaks[-1]]) > _LEAST_GAP)
+    chosen: list[_Place] = []
+    for place in sorted(places, reverse=True):
+        if all(abs(survey.place_nm[place.site] - survey.place_nm[one.site]) >= apart_nm for one in chosen):
+            chosen.append(place)
+    return chosen[:most], (bounds[0], bounds[1])
+
+
+def _peaks(places_nm: Points, values: Floats, count: int, apart_nm: float) -> list[int]:
+    """The sites with the largest values, no two of them near each other."""
+    left, found = np.array(values, float), list[int]()
+    while len(found) < count and len(left) and np.isfinite(left[site := int(left.argmax())]):
+        found.append(site)
+        left[abs(places_nm - places_nm[site]) < apart_nm] = -np.inf
+    return found
