@@ -56,10 +56,20 @@ def grating(layout: db.Layout, top: db.Cell, layer: int) -> None:
         top.shapes(layer).insert(db.DPolygon(arc(inner) + arc(inner + 0.315)[::-1]))
 
 
+def waveguide(layout: db.Layout, top: db.Cell, layer: int) -> None:
+    """A waveguide with a bend, and an alignment mark on 2/0 that 99/0 surrounds."""
+    bend = (cmath.rect(4, math.radians(degrees - 90)) + 4j for degrees in range(0, 91, 2))
+    points = [db.DPoint(-2, 0), *(db.DPoint(at.real, at.imag) for at in bend), db.DPoint(4, 6)]
+    top.shapes(layer).insert(db.DPath(points, 0.5).polygon())
+    for arm in (db.DBox(2, 0.4), db.DBox(0.4, 2)):
+        top.shapes(layout.layer(2, 0)).insert(arm.moved(-0.5, 4.5))
+    top.shapes(layout.layer(99, 0)).insert(db.DBox(2.6).moved(-0.5, 4.5))
+
+
 def main(folder: Path) -> None:
     options = db.SaveLayoutOptions()
     options.gds2_write_timestamps = False
-    for draw in (logic, contacts, grating):
+    for draw in (logic, contacts, grating, waveguide):
         layout = db.Layout()
         draw(layout, layout.create_cell(draw.__name__.upper()), layout.layer(1, 0))
         layout.write(str(folder / f"{draw.__name__}.gds"), options)

@@ -1,5 +1,5 @@
 import tomllib
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import pytest
 import typer
@@ -19,6 +19,10 @@ EVERY = Options(
     assist_layer="6/0", keep_layout=True, reticle=True, mirror=True, flat=True, max_vertices=200,
     invert=(-1, -2, 3, 4.5), verify=False, epe_limit_nm=9, waive="7/0,8/0",
 )  # fmt: skip
+LATER = {
+    "refine": False, "as_drawn": "9/0 + 10/0", "supplied": "11/0", "base_mask": "old.oas", "within": "12/0",
+    "base_layout": "old.gds", "epe_limit_in": {"13/0 & 1/0": 4.5, "14/0": 6},
+}  # fmt: skip
 PART = Layout("in.gds", "1/0,2/0", "TOP", (0, 1, 2, 3.5), "um")
 TYPES = {
     bool: {FieldDescriptor.TYPE_BOOL},
@@ -54,25 +58,26 @@ def test_every_field_of_the_sdk_is_declared_and_has_a_field_of_its_type_in_the_p
 
 
 def test_every_field_of_a_jobs_message_is_an_option_or_is_known_to_be_none():
-    spec, parts = pb.JobSpec(), ("layout", "model", "tiling", "mask")
+    spec, parts = pb.JobSpec(), ("layout", "model", "tiling", "mask", "base")
     every = paths_in(spec).union(*(paths_in(getattr(spec, part), f"{part}.") for part in parts)) - {*parts, "node"}
     options = {one.into for one in declared(Options).values()} | {
         f"layout.{one.into}" for one in declared(Layout).values()
     }
     of_files = {"layout.layout_id", "layout.image_pixel_nm", "layout.reduction", "layout.mirrored", "mask.format"}
-    assert every - options == {*of_files, "shard"}
+    assert every - options == {*of_files, "layout.layer_names", "shard"}
 
 
 def test_every_option_comes_through_its_flag_unchanged():
-    assert [name for name, one in declared(Options).items() if getattr(EVERY, name) == one.default] == ["kernels"]
+    every = replace(EVERY, **LATER)
+    assert [name for name, one in declared(Options).items() if getattr(every, name) == one.default] == ["kernels"]
     got, app = [], typer.Typer()
 
     def command(selection: flags.Selection, options: flags.Correction):
         got.extend((selection("in.gds"), options))
 
     app.command()(with_groups_expanded(command))
-    app([*PART.flags(), *EVERY.flags()], standalone_mode=False)
-    assert got == [PART, EVERY]
+    app([*PART.flags(), *every.flags()], standalone_mode=False)
+    assert got == [PART, every]
 
 
 def test_the_message_is_the_one_that_release_0_2_sent():

@@ -17,7 +17,7 @@ from halolith_services.compiled.prints import upsample
 from halolith_services.compiled.segments import facing_pairs
 from halolith_services.geometry import rule_check as check
 from halolith_services.geometry.area import Area
-from halolith_services.geometry.raster import filled
+from halolith_services.geometry.raster import filled, ramped
 from halolith_services.geometry.tracer import LEVEL, Tracer
 from halolith_services.process.node import MaskRules
 from halolith_services.tiling.verify.prints import CornerPrint, intensity_at, printed_share
@@ -201,3 +201,10 @@ def test_any_pixel_follows_from_four_samples_to_the_finest_wave(step, start):
     coarse = image(*(lattice(one.start, one.stop, step) for one in (rows, columns)))
     within = (range(one.start % step, one.start % step + len(one)) for one in (rows, columns))
     assert abs(upsample(coarse, step, LATTICE_MARGIN, *within) - image(rows, columns)).max() < 2e-5
+
+
+def test_a_ramped_outline_has_the_distance_to_its_edges():
+    disc = 40 * np.exp(-2j * np.pi * np.arange(200) / 200) + (70.3 + 61.7j)
+    values = ramped(Outline.of([np.column_stack([disc.real, disc.imag])]), 30, 36, 4.0)
+    y, x = 4 * (np.mgrid[:30, :36] + 0.5)
+    assert values == pytest.approx((0.5 + (40 - np.hypot(x - 70.3, y - 61.7)) / 16).clip(0, 1), abs=0.003)

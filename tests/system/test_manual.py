@@ -59,7 +59,7 @@ def test_the_tutorial_finds_the_process_and_ends_with_a_working_reticle(shell, t
 
 def test_the_example_layouts_are_those_that_their_script_draws(shell, tmp_path):
     shell("rm examples/*.gds && python examples/draw.py")
-    for name in ("logic.gds", "contacts.gds", "grating.gds"):
+    for name in ("logic.gds", "contacts.gds", "grating.gds", "waveguide.gds"):
         assert (region_of(tmp_path / "examples" / name) ^ region_of(ROOT / "examples" / name)).is_empty()
 
 

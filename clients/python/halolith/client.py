@@ -11,8 +11,6 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from halolith.calls.layouts import LayoutCalls
-from halolith.calls.process import ProcessCalls
 from halolith.calls.session import DEFAULTS, Progress, StepProgress, Stored, after_progress, output_suffix
 from halolith.calls.sets import JOB_FOLDER, MaskProgress, SetCalls
 from halolith.contract.status import typed_errors

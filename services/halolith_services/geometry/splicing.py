@@ -10,7 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from halolith.contract.moves import Points
-from halolith_services.geometry.rings import Rings, union_of
+from halolith_services.geometry.rings import Rings, polygon_through, union_of
+
+_BRIDGES_TRIED = 200
 
 
 def within(shapes: db.Region, zone: db.Region) -> db.Region:
@@ -58,6 +60,38 @@ def rounded_edges(shapes: db.Region, zone: db.Region) -> list[db.Box]:
     edges = db.Edges([db.Edge(*one) for one in ends])
     edges.merged_semantics = False
     return [one.bbox() for one in edges.interacting(zone.edges()).each()]
+
+
+def bridged(shapes: db.Region) -> db.Region:
+    """Some polygons with a cut of no width from a vertex of each hole to another vertex.
+
+    KLayout's own cut ends on an edge, and turns a slanted one a little.
+    """
+    return db.Region([_bridged(one) if one.holes() and not one.is_rectilinear() else one for one in shapes.each()])
+
+
+def _bridged(polygon: db.Polygon) -> db.Polygon:
+    start, end = (rings := Rings([polygon])).edges()
+    ring, *holes = np.split(start, np.cumsum(rings.sizes)[:-1])
+    for hole in sorted(holes, key=lambda one: one.real.min()):  # so that no later hole hides the ring from this one
+        at = int(hole.real.argmin())
+        for to in np.argsort(abs(ring - hole[at]))[:_BRIDGES_TRIED].tolist():
+            if (ring == ring[to]).sum() == 1 and not _meets(hole[at], ring[to], start, end):
+                break
+        else:
+            return polygon
+        start, end = np.append(start, hole[at]), np.append(end, ring[to])
+        ring = np.concatenate([ring[: to + 1], hole[at:], hole[: at + 1], ring[to:]])
+    return polygon_through(np.column_stack([ring.real, ring.imag]).astype(np.int64))
+
+
+def _meets(one: complex, other: complex, start: Points, end: Points) -> bool:
+    """Whether the line between two vertices meets any edge that does not end at either."""
+    apart = ~(np.isin(start, (one, other)) | np.isin(end, (one, other)))
+    start, end = start[apart], end[apart]
+    ends = [np.sign(((at - one) * np.conj(other - one)).imag) for at in (start, end)]
+    sides = [np.sign(((at - start) * (end - start).conj()).imag) for at in (one, other)]
+    return bool(((ends[0] * ends[1] <= 0) & (sides[0] * sides[1] < 0)).any())
 
 
 def _is_slanted(along: Points) -> NDArray[np.bool_]:

@@ -145,7 +145,10 @@ class Session:
     def watch(self, job_id: str) -> Iterator[pb.Job]:
         """The job at each change, until it ends. Carries on across a restart of the server."""
         request = pb.WatchJobRequest(job_id=job_id)
-        return (one.job for one in self._followed(lambda: self.stub.WatchJob(request), UnavailableError, BusyError, CancelledError))
+        return (
+            one.job
+            for one in self._followed(lambda: self.stub.WatchJob(request), UnavailableError, BusyError, CancelledError)
+        )
 
     def wait(self, job_id: str, on_progress: Progress | None = None) -> pb.Job:
         """The job once it has succeeded. If it ends otherwise, raises what ended it."""

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from halolith.calls.layouts import LayoutCalls
-from halolith.calls.process import ProcessCalls
 import uuid
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from halolith.calls.session import Session, StepProgress, output_suffix
+from halolith.calls.layouts import LayoutCalls
+from halolith.calls.process import ProcessCalls
+from halolith.calls.session import StepProgress, output_suffix
 from halolith.contract.status import typed_errors
 from halolith.errors import BusyError, HalolithError, InputError, UnavailableError, require
 from halolith.options import POLYGON_FORMATS, Layout

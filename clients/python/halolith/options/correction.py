@@ -219,6 +219,8 @@ class Options:
             if option.form.field:
                 fill(spec, option.into, option, getattr(self, name))
         require_bounds(spec)
+        if not spec.base.within:
+            spec.ClearField("base")
         return spec
 
 

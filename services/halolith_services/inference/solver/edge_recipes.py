@@ -41,6 +41,8 @@ SETTLING = Stage(
 OPTIMISER = Adam(beta1=0.78, beta2=0.82, epsilon=0.045)
 START_LOGIT = 1.1
 
+_AT_WEAK_PLACE = Urgency(span=0.25, most=100.0)
+_MOST_LACK = 0.8
 _EFFORTS = {  # steps of shaping, steps of settling, and packed kernels in the draft
     "fast": (24, 32, 2),
     "default": (SHAPING.steps, SETTLING.steps, SHAPING.draft_pairs),
@@ -74,9 +76,6 @@ def at_weak_place(recipe: Recipe, dose_margin: float) -> Recipe:
     if not (stage := recipe.settling.stage).edges:
         return recipe
     lack = 1 - (dose_margin - max(abs(corner.dose - 1) for corner in recipe.corners)) / WINDOW_MARGIN
-    edges = replace(stage.edges, urgency=Urgency(min(lack, 0.8) - K["d"], K["s"], K["u"]))
-    stage = replace(stage, edges=edges, steps=max(stage.steps, K["n"]), draft_pairs=max(stage.draft_pairs, 6))
+    edges = replace(stage.edges, urgency=replace(_AT_WEAK_PLACE, start=min(lack, _MOST_LACK) - _AT_WEAK_PLACE.span))
+    stage = replace(stage, edges=edges, steps=max(stage.steps, 64), draft_pairs=max(stage.draft_pairs, 6))
     return replace(recipe, settling=replace(recipe.settling, stage=stage))
-
-
-K = {"d": 0.25, "s": 0.25, "u": 100.0, "n": 64}

@@ -12,6 +12,8 @@ from halolith.contract.wire import Raster
 from halolith_services.geometry.sites import Sites, place_sites
 from halolith_services.inference.model import Tile
 
+_MOST_STRICTNESS = 4  # any tighter, and the image hardly rises across a site
+
 
 def edge_sites(tile: Tile, step_nm: float) -> Sites:
     """The sites in a tile's window, about `step_nm` apart.
@@ -40,12 +42,8 @@ def edge_sites(tile: Tile, step_nm: float) -> Sites:
     if tile.strictness is None:
         return sites
     strictness = values_at(tile.strictness, sites.place / tile.pixel_nm)
-    return replace(
-        sites, length_nm=sites.length_nm * strictness ** K["p"], normal=sites.normal / strictness.clip(1) ** K["q"]
-    )[strictness > 0]
-
-
-K = {"p": 2, "q": 0}
+    # The loss looks one tolerance along each normal, so a shorter normal is a tighter tolerance.
+    return replace(sites, normal=sites.normal / strictness.clip(1, _MOST_STRICTNESS))[strictness > 0]
 
 
 def values_at(raster: Raster, places_px: Points) -> Raster:

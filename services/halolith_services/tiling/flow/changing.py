@@ -28,7 +28,8 @@ from halolith_services.tiling.tiles.grid import GridTile
 
 _BORDER_RESOLUTIONS = 3.5  # how far from shapes that are left as drawn their neighbours are solved again
 _OVERLAP_RESOLUTIONS = 2.5  # how far beyond its core a tile mends
-_PLACES, _PLACES_OF_A_BASE = 3, 8  # that one tile refines at most
+_SIDE_FOR_A_PLACE_RESOLUTIONS = 50  # a tile refines one place, and one more for each such square of its core
+_MOST_PLACES, _MORE_FOR_A_BASE = 2, 4
 
 
 def kept(polygons: Kept, under: Mask[Block] | None, plan: JobPlan) -> Mask[Block]:
@@ -89,15 +90,16 @@ class Changed:
     def refined(self, target: Target) -> Changed:
         """With each tile's weakest places solved again, where the check finds them the better for it."""
         plan, room_px = self.plan, self._px(refining.ROOM_RESOLUTIONS)
-        is_base = plan.areas.base is not None
+        is_base, side_px = plan.areas.base is not None, self._px(_SIDE_FOR_A_PLACE_RESOLUTIONS)
         standard = self._standard(target, given(plan.spec, "epe_limit_nm") if is_base else None)
-        scope, most = self._scope(), _PLACES_OF_A_BASE if is_base and not plan.areas.mended else _PLACES
+        scope, times = self._scope(), _MORE_FOR_A_BASE if is_base and not plan.areas.mended else 1
 
         def refine(tile: GridTile) -> Call | None:
             seen = self._seen(tile.core.grown(room_px))
             if plan.is_as_drawn(tile) or not (plan.is_solved(tile) and plan.aim.cutout(tile, tile.window)):
                 return None
-            work = self._workpiece(tile, seen)
+            work, squares = self._workpiece(tile, seen), math.prod(tile.core.shape) // side_px**2
+            most = min(1 + squares, _MOST_PLACES) * times
             return Call(refining.refine, work, self.model, plan.moved, standard(tile, seen), scope(tile, seen), most)
 
         inlays = Mask[Inlays]("refining", plan.grid, refine, self._reads, Inlays, costs.REFINING_S, self.model.name)

@@ -123,7 +123,8 @@ class JobPlan:
         """The base mask, shared out among the tiles."""
         if self.areas.base is None:
             return None
-        return Kept(self.areas.base, None, self.stitching, key_of(self.spec.base.mask), self.output.frame is None)
+        name = key_of(self.spec.base, self.spec.layout)
+        return Kept(self.areas.base, None, self.stitching, name, self.output.frame is None)
 
     @cached_property
     def fixed(self) -> Kept | None:

@@ -10,7 +10,7 @@ import numpy as np
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.geometry.boxes import box_message
 from halolith_services.geometry.polygons import cut_off
-from halolith_services.geometry.splicing import outside
+from halolith_services.geometry.splicing import bridged, outside
 from halolith_services.geometry.types import Box, Region, Vector
 from halolith_services.tiling.maskfile.blocks import MAX_VERTICES, Block, as_oasis, from_oasis
 from halolith_services.tiling.mrc.polygon_rules import PolygonRules
@@ -103,4 +103,4 @@ def _laid_into(own: Region, inlays: Sequence[tuple[Region, Region]], box: Box) -
         cut, new = sum(outside(cut, zone), newly_cut), sum(outside(new, zone), shapes)
     parts = cut + cut_off(new, box)
     merged = parts.merged()  # but a polygon that had to be halved again could get a vertex far from any zone
-    return own + (merged if all(one.num_points() <= MAX_VERTICES for one in merged.each()) else parts)
+    return own + bridged(merged if all(one.num_points() < MAX_VERTICES // 2 for one in merged.each()) else parts)

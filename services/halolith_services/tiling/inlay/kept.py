@@ -8,7 +8,7 @@ from functools import cache
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.geometry.area import Area
 from halolith_services.geometry.polygons import Polygons, cut_off, scaled
-from halolith_services.geometry.splicing import outside, within
+from halolith_services.geometry.splicing import bridged, outside, within
 from halolith_services.geometry.types import Box, Region, Vector
 from halolith_services.runtime.keys import key_of
 from halolith_services.tiling.maskfile.blocks import Block
@@ -59,7 +59,7 @@ class Kept:
         if under and area is not None:
             layers = [sum(outside(own, area), new) for own, new in zip(under.layers, layers, strict=True)]
         zone, counts = (under.zone, under.counts) if under else (self._stitching.zone(tile), pb.Job())
-        block = Block.of(layers, zone, rules.counts_shots, counts)
+        block = Block.of(list(map(bridged, layers)), zone, rules.counts_shots, counts)
         return block if block.counts.mask.polygons else None
 
     def _polygons(self, tile: GridTile) -> tuple[Region, Region | None]:

@@ -24,7 +24,7 @@ WATCHED_RESOLUTIONS = 1.25
 """How far beyond a changed zone the print is checked again."""
 
 _APART_RESOLUTIONS = 1  # nearer sites are one place
-_LEAST_GAP = 0.01  # in dose: a place that stands out less from the next ones is not worth the time
+_LEAST_GAP = 0.015  # in dose: a place that stands out less from the next ones is not worth the time
 _LEAST_GAIN_PCT = 0.1
 
 
@@ -62,27 +62,9 @@ def refine(work: Workpiece, model: Model, moves: bool, standard: Standard, scope
             work.made.append(replace(inlay, dose_margin=margin))
             after = judge.score(watched)
             fewer = len(before.faults_nm) - len(after.faults_nm)
-            if DEBUG:
-                print(
-                    survey.place_nm[site].round(),
-                    round(_, 3),
-                    margin,
-                    before[1:],
-                    after[1:],
-                    (least, greatest),
-                    fewer,
-                    flush=True,
-                )
             if fewer < 0 or (not fewer and latitude(after) < latitude(before) + _LEAST_GAIN_PCT):
                 work.made.pop()
-        elif DEBUG:
-            print("no splice")
     return work.made or None
-
-
-import os
-
-DEBUG = os.environ.get("DEBUG")
 
 
 def _weakest(survey: Survey, most: int, apart_nm: float) -> tuple[list[_Place], tuple[float, float]]:

@@ -88,7 +88,7 @@ class SetRun:
             try:
                 library.layers(spec.layout).shapes(spec.as_drawn, "as_drawn")
             except NothingError:
-                notice(f"nothing of {mask.name} is left as drawn, since this layout has no {spec.as_drawn}")
+                notice(f"nothing of {mask.name} is left as drawn, since {spec.as_drawn!r} holds no shapes here")
                 spec.as_drawn = spec.supplied = ""
         node = self._planning.job(spec, self._cancellation).grid.node
         if mask.HasField("finished"):
