@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import json
+import math
 import shutil
 
 import klayout.db as db
 
 from benchmarks.bench import ROOT, VERIFIED, Bench, Table, figure, verified
 from halolith import Client, Layout
+from halolith.v1.tiling_pb2 import PrintCheckResult
 from tests.support import region_of, write_regions
 
 _BLOCK = "caravel_clocking.gds.gz"
@@ -44,26 +46,22 @@ def cover(bench: Bench) -> Table:
             files = (part for tone, node in nodes.items() for part in (node, found.masks[tone].path))
             judged, ours = json.loads(bench.tool("overlay", *files, "--overlay-nm", overlay_nm)), found.checks[0]
 
-            def own_pct(theirs: dict[str, float], places=ours.places) -> float:
-                near = (
-                    one for one in places if abs(complex(one.x_nm - theirs["x_nm"], one.y_nm - theirs["y_nm"])) < 50
-                )
-                return next((one.covered_pct for one in near), 100)
+            apart = max(abs(_cover_at(one, ours) - one["covered_pct"]) for one in judged)
+            worst = f"{ours.worst_pct:.1f} / {judged[0]['covered_pct']}"
+            yield str(overlay_nm), f"{ours.count} / {len(judged)}", worst, f"{apart:.1f}"
 
-            apart = max(abs(own_pct(one) - one["covered_pct"]) for one in judged)
-            yield (
-                str(overlay_nm),
-                f"{ours.count} / {len(judged)}",
-                f"{ours.worst_pct:.1f} / {judged[0]['covered_pct']}",
-                f"{apart:.1f}",
-            )
+
+def _cover_at(theirs: dict[str, float], ours: PrintCheckResult) -> float:
+    near = (one for one in ours.places if math.dist((one.x_nm, one.y_nm), (theirs["x_nm"], theirs["y_nm"])) < 50)
+    return next((one.covered_pct for one in near), 100)
 
 
 def edit(bench: Bench) -> Table:
     yield "run", *VERIFIED, "seconds", "CPU seconds", "of a whole run: wall / CPU"
     drawn = (region_of(bench.layout(_BLOCK), (67, 20)) & db.Region(db.DBox(20, 20, 80, 80).to_itype(1e-4))).merged()
     drawn = drawn.sized(-600).sized(600)  # less the slivers that cutting leaves
-    wire = min(drawn.each(), key=lambda one: one.bbox().center().distance(drawn.bbox().center()))
+    wires = drawn.with_bbox_max(10_000, 100_000, False)  # the one in the middle, which lies where four tiles meet
+    wire = min(wires.each(), key=lambda one: one.bbox().center().distance(drawn.bbox().center()))
     old, new = (
         write_regions(bench.scratch / f"{name}.gds", one)
         for name, one in (("old", drawn), ("new", drawn - db.Region(wire)))

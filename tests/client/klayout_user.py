@@ -56,11 +56,22 @@ def main():
     dialog.model.currentText, dialog.region.text = "edge-opc", "-1,-1,3.5,3"
     press(dialog, "Correct")
     dialog.save(folder / "saved.oas")
-    dialog.move(860, 130)
+    dialog.move(860, 10)
     view.zoom_box(pya.DBox(-0.2, -0.2, 6.1, 2.8))
     started = time.monotonic()
     wait(lambda: time.monotonic() > started + 0.7)
     pya.QGuiApplication.primaryScreen().grabWindow(0).save(str(folder / "screen.png"))
+
+    drawn = view.cellview(0).layout().layer(1, 0)
+    view.cellview(0).cell.shapes(drawn).insert(pya.DBox(0.3, -0.6, 1.2, -0.46))
+    press(dialog, "Mend")
+    dialog.save(folder / "mended.oas")
+    dialog.typed["layer"].text, dialog.checked_mask.currentText = "1/0 & 7/7", "as drawn"
+    press(dialog, "Check", "empty expression")
+    (folder / "set.toml").write_text('[masks.m1]\ntarget = "1/0"\nnode = "arf-dry"\nmodel = "edge-opc"')
+    dialog.typed["layer"].text, dialog.typed["deck"].text = "", str(folder / "set.toml")
+    press(dialog, "Tape out")
+    dialog.checked_mask.currentText = "the last corrected"
 
     press(dialog, "Clear")
     seen["layouts"] = [len(view.cellview(index).layout().layer_indexes()) for index in range(view.cellviews())]

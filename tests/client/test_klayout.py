@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from tests.support import ROOT, tool
+from tests.support import ROOT, region_of, tool
 
 LOGIC = ROOT / "examples/logic.gds"
 TIPS = "editor-mode=0,only-top-level-shown-by-default=3"  # which would wait for a click
@@ -64,6 +64,13 @@ def test_correct_shows_a_working_mask_that_can_be_saved(seen, folder, client):
     pixels = np.asarray(Image.open(folder / "screen.png").convert("RGB"))
     for colour in ((0x2B, 0x7B, 0xDE), (0xD7, 0x30, 0x1F)):
         assert (pixels == colour).all(axis=-1).sum() > 3000
+
+
+def test_mend_follows_an_edit_and_a_deck_is_taped_out(seen, folder):
+    changes = region_of(folder / "saved.oas") ^ region_of(folder / "mended.oas")
+    assert seen["Mend"]["verdict"].startswith("PASSED:") and changes.bbox().bottom < -5000 < changes.bbox().top < 10_000
+    assert "no shapes on layer 7/7" in seen["empty expression"]["log"]
+    assert seen["Tape out"]["verdict"].startswith("PASSED: 1 mask") and (folder / "set-masks/m1.oas").exists()
 
 
 def test_the_verdict_stands_in_the_window_and_a_layer_can_be_waived(seen):

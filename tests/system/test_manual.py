@@ -53,7 +53,7 @@ def test_the_tutorial_finds_the_process_and_ends_with_a_working_reticle(shell, t
         fitted = tomllib.loads((tmp_path / f"out/{name}.toml").read_text())
         assert fitted["resist_threshold"] == pytest.approx(0.28, abs=0.003)
         assert fitted["resist"]["blur_nm"] == pytest.approx(16, abs=1.5)
-    assert printed.count("PASSED") == 3 and "4 times the wafer's" in printed
+    assert printed.count("PASSED") == 5 and "PASSED: 1 mask" in printed and "4 times the wafer's" in printed
     assert {"fit.html", "report.html", "window.png"} <= {path.name for path in (tmp_path / "out").iterdir()}
 
 

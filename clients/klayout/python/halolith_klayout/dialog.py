@@ -3,17 +3,25 @@
 import json
 import shutil
 import tempfile
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
-from typing import Callable, List, Optional
+from typing import Callable, List, Optional, Tuple
 
 import pya
 
 from halolith_klayout.overlay import Overlay, is_ours
 from halolith_klayout.runner import ErrandRunner
-from halolith_klayout.work import WAIVING, Errand, checking, correcting, write_layers
+from halolith_klayout.work import CHOSEN, MASK, WAIVED, Errand, Flags, checking, correcting, taping_out, write_copy
 
 _AS_DRAWN, _CORRECTED = "as drawn", "the last corrected"
+_TYPED = {  # by the flag that each is for
+    "layer": ("Expression", "in place of the layers, as grow(1/0, 3000) - 1/0"),
+    "as-drawn": ("Leave as drawn", "a layer or an expression"),
+    "supplied": ("Supplied there", "empty for the drawing"),
+    "epe-limit-in": ("EPE limits", "as 66/20 & 65/20=10; 67/44=8"),
+    "within": ("Mend within", "empty for what has been edited, or else what fails"),
+    "deck": ("Deck", "a .toml file, for Tape out"),
+}
 _REMEMBERED = {"node": "45nm", "model": "multiscale-ilt", "server": "", "command": "halolith"}
 
 
@@ -24,12 +32,16 @@ class Dialog(pya.QDialog):
         self._scratch = tempfile.TemporaryDirectory(prefix="halolith-")
         self._folder = Path(self._scratch.name)
         self.corrected = self._folder / "mask.oas"
+        self._corrected_for = self._folder / "corrected.oas"
         self.overlay: Optional[Overlay] = None
         self._indexes: List[int] = []
 
         self.layers, self.region, self.checked_mask = pya.QListWidget(), pya.QLineEdit(), pya.QComboBox()
         self.layers.selectionMode, self.layers.maximumHeight = pya.QAbstractItemView.ExtendedSelection, 90
         self.region.placeholderText = "X0,Y0,X1,Y1 in µm; empty for the whole cell"
+        self.typed = {name: pya.QLineEdit() for name in _TYPED}
+        for name, (_, hint) in _TYPED.items():
+            self.typed[name].placeholderText = hint
         self.waived = pya.QComboBox()
         self.waived.toolTip = "Faults inside this layer's shapes do not fail the mask"
         self.node, self.model = pya.QComboBox(), pya.QComboBox()
@@ -43,7 +55,8 @@ class Dialog(pya.QDialog):
         self.log.font = pya.QFont("Monospace", 8)
         self.runner = ErrandRunner(self._folder, self.bar, self.log, self._set_busy)
 
-        actions = {"Correct": self.correct, "Check": self.check, "Save mask...": self._ask_to_save, "Clear": self.clear}
+        actions = {"Correct": self.correct, "Check": self.check, "Mend": self.mend, "Tape out": self.tape_out}
+        actions.update({"Save mask...": self._ask_to_save, "Clear": self.clear})
         actions.update({"Cancel": self.runner.cancel, "Use the view": self.use_the_view})
         self.buttons = {text: _button(text, action) for text, action in actions.items()}
         self._lay_out()
@@ -73,29 +86,47 @@ class Dialog(pya.QDialog):
         if not self.model.count:
             self._run([self._listing("nodes", self.node), self._listing("models", self.model)])
 
-    def correct(self) -> None:
+    def correct(self, *base: str) -> None:
         target = self._target()
         if target:
             assert self.overlay
+            flags = self._flags()
+            flags.correcting.extend(base)
             self.checked_mask.currentText = _CORRECTED
-            self._run(correcting(target, self.corrected, self.model.currentText, self._flags(), self.overlay))
+            self._run(correcting(target, self.corrected, flags, self.overlay, partial(self._remember, target)))
+
+    def mend(self) -> None:
+        """Mend the mask to check: within an area, where the layout has been edited since, or else where it fails."""
+        target = self._has_mask() and self._target()
+        if target:
+            mask, layer = self._mask(target)
+            if self.checked_mask.currentText == _AS_DRAWN:
+                self.log.plainText = "The drawing is no mask to mend: press Correct, or choose another mask."
+                return
+            base = [f"--base-mask={shutil.copyfile(mask, self._folder / 'base.oas')}", *self._typed("within")]
+            if len(base) == 1 and layer == MASK and self._corrected_for.read_bytes() != target.read_bytes():
+                base.append(f"--base-layout={self._corrected_for}")
+            self.correct(*base)
 
     def check(self) -> None:
-        choice = self.checked_mask.currentText
-        if choice == _CORRECTED and not self.corrected.exists():
-            self.log.plainText = "Nothing has been corrected yet: press Correct, or choose another mask."
-            return
-        target = self._target()
+        target = self._has_mask() and self._target()
         if target:
-            assert self.overlay and self._cellview
-            mask = target
-            if choice == _CORRECTED:
-                mask = self.corrected
+            assert self.overlay
+            mask, layer = self._mask(target)
+            if mask == self.corrected:
                 self.overlay.show_mask(mask)
-            elif choice != _AS_DRAWN:
-                layer = self._indexes[self.checked_mask.currentIndex - 2]
-                mask = write_layers(self._cellview.cell, [layer], self._folder / "given.oas")
-            self._run(checking(target, mask, self._flags(), self.overlay))
+            self._run(checking(target, mask, layer, self._flags(), self.overlay))
+
+    def tape_out(self) -> None:
+        deck = self.typed["deck"].text.strip()
+        if not deck:
+            self.log.plainText = "Give the path of a deck."
+            return
+        layout = self._target(needs_layers=False)
+        if layout:
+            assert self.overlay
+            region = [flag for flag in self._flags().imaging if flag.startswith("--region")]
+            self._run(taping_out(layout, Path(deck).expanduser(), region, self.overlay))
 
     def use_the_view(self) -> None:
         view = pya.LayoutView.current()
@@ -108,9 +139,8 @@ class Dialog(pya.QDialog):
             self.overlay.clear()
 
     def save(self, path: Path) -> None:
-        partial = path.with_name(f".{path.name}.partial")
         try:
-            shutil.copyfile(self.corrected, partial).replace(path)
+            shutil.copyfile(self.corrected, path.with_name(f".{path.name}.partial")).replace(path)
         except OSError as error:
             self.log.appendPlainText(f"Cannot write {path}: {error.strerror}")
 
@@ -119,23 +149,49 @@ class Dialog(pya.QDialog):
         if name:
             self.save(Path(name))
 
-    def _target(self) -> Optional[Path]:
+    def _target(self, needs_layers: bool = True) -> Optional[Path]:
         layers = [self._indexes[self.layers.row(item)] for item in self.layers.selectedItems()]
         if not (self._cellview and self._cellview.is_valid()):
             self.log.plainText = "Open a layout, and then choose Tools > Halolith again."
-        elif not layers:
-            self.log.plainText = "Choose one or more layers."
+        elif needs_layers and not (layers or self._typed("layer")):
+            self.log.plainText = "Choose one or more layers, or type an expression."
         else:
             self.clear()
             self.overlay = Overlay(self._cellview.view())
             waived = [self._indexes[self.waived.currentIndex - 1]] if self.waived.currentIndex > 0 else []
-            return write_layers(self._cellview.cell, layers, self._folder / "layout.oas", waived)
+            return write_copy(self._cellview.cell, self._folder / "layout.oas", layers, waived)
         return None
 
-    def _flags(self) -> List[str]:
+    def _has_mask(self) -> bool:
+        lacking = self.checked_mask.currentText == _CORRECTED and not self.corrected.exists()
+        if lacking:
+            self.log.plainText = "Nothing has been corrected yet: press Correct, or choose another mask."
+        return not lacking
+
+    def _mask(self, target: Path) -> Tuple[Path, str]:
+        """The file and the layer of the mask to check."""
+        assert self._cellview
+        if self.checked_mask.currentText == _CORRECTED:
+            return self.corrected, MASK
+        if self.checked_mask.currentText == _AS_DRAWN:
+            return target, self.typed["layer"].text.strip() or CHOSEN
+        layer = self._indexes[self.checked_mask.currentIndex - 2]
+        return write_copy(self._cellview.cell, self._folder / "given.oas", [layer], whole=False), CHOSEN
+
+    def _remember(self, target: Path) -> None:
+        shutil.copyfile(target, self._corrected_for)
+
+    def _typed(self, *names: str) -> List[str]:
+        return [f"--{name}={self.typed[name].text.strip()}" for name in names if self.typed[name].text.strip()]
+
+    def _flags(self) -> Flags:
         given = {"node": self.node.currentText, "region": self.region.text}
-        flags = [f"--{name}={text.strip()}" for name, text in given.items() if text.strip()]
-        return flags + [WAIVING] * (self.waived.currentIndex > 0)
+        judging = [*(self._typed("layer") or [f"--layer={CHOSEN}"]), *self._typed("epe-limit-in")]
+        return Flags(
+            [f"--{name}={text.strip()}" for name, text in given.items() if text.strip()],
+            judging + [f"--waive={WAIVED}"] * (self.waived.currentIndex > 0),
+            [f"--model={self.model.currentText}", *self._typed("as-drawn", "supplied")],
+        )
 
     def _listing(self, kind: str, choices: pya.QComboBox) -> Errand:
         def fill() -> None:
@@ -164,16 +220,19 @@ class Dialog(pya.QDialog):
         *actions, from_view = self.buttons.values()
         form = pya.QFormLayout(self)
         form.addRow("Layers", self.layers)
+        form.addRow(_TYPED["layer"][0], self.typed["layer"])
         form.addRow("Region", self._row(self.region, from_view))
         form.addRow("Node", self.node)
         form.addRow("Correct with", self.model)
         form.addRow("Mask to check", self.checked_mask)
         form.addRow("Waive", self.waived)
+        for name in list(_TYPED)[1:]:
+            form.addRow(_TYPED[name][0], self.typed[name])
         form.addRow("Server", self.server)
         form.addRow("Command", self.command)
         for part in (self._row(*actions), self.bar, self.runner.verdict, self.log):
             form.addRow(part)
-        self.resize(640, 660)
+        self.resize(640, 780)
 
     def _row(self, *widgets: pya.QWidget) -> pya.QWidget:
         """With a parent, or Python would free it."""

@@ -66,7 +66,7 @@ class ErrandRunner:
         if self._cancelled:
             return self._end("Cancelled")
         text, verdict = (
-            (command.output * (errand.arguments[0] == "evaluate") + command.remarks).rstrip(),
+            (command.output * (errand.arguments[0] in ("evaluate", "tapeout")) + command.remarks).rstrip(),
             command.verdict,
         )
         if text:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 
 from halolith_services.geometry.area import Area
@@ -27,9 +29,12 @@ from halolith_services.tiling.tiles.cutouts import Cutout, Drawing
 from halolith_services.tiling.tiles.grid import GridTile
 
 _BORDER_RESOLUTIONS = 3.5  # how far from shapes that are left as drawn their neighbours are solved again
-_OVERLAP_RESOLUTIONS = 2.5  # how far beyond its core a tile mends
+_OVERLAP_RESOLUTIONS, _WHOLE_RESOLUTIONS = 2.5, 24  # see `Turn`
 _SIDE_FOR_A_PLACE_RESOLUTIONS = 50  # a tile refines one place, and one more for each such square of its core
 _MOST_PLACES, _MORE_FOR_A_BASE = 2, 4
+
+_Arguments = Callable[[GridTile, Area], tuple[object, ...] | None]
+"""Takes a tile and all that it sees. Gives the last arguments of its mending, or None if it has nothing to mend."""
 
 
 def kept(polygons: Kept, under: Mask[Block] | None, plan: JobPlan) -> Mask[Block]:
@@ -58,40 +63,37 @@ class Changed:
     rounds: Sequence[tuple[Mask[Inlays], int]] = ()
     """Each with how many pixels round an area lie the tiles whose inlays bear on that area."""
 
-    def mended(self, area: Polygons) -> Changed:
+    def mended(self, drawing: Drawing) -> Changed:
         """With an area solved afresh."""
-        drawing = Drawing(area, self.plan.grid)
 
-        def arguments(tile: GridTile, own: Area, seen: Area) -> tuple[object, ...] | None:
-            return (cutout, tile.local(own)) if (cutout := drawing.cutout(tile, own)) else None
+        def arguments(tile: GridTile, seen: Area) -> tuple[object, ...] | None:
+            return (self._round(drawing, tile),) if drawing.cutout(tile, tile.core) else None
 
         return self._in_turns(mending.mend_area, arguments)
 
     def settled_round(self, as_drawn: Polygons, fixed: Polygons) -> Changed:
         """With the neighbours of an area solved again, against the `fixed` shapes in it."""
         grid = self.plan.grid
-        near, shapes = (
-            Drawing(Sized(as_drawn, _BORDER_RESOLUTIONS * grid.node.resolution_nm), grid),
-            Drawing(fixed, grid),
-        )
+        near = Drawing(Sized(as_drawn, _BORDER_RESOLUTIONS * grid.node.resolution_nm), grid)
+        shapes = Drawing(fixed, grid)
 
-        def arguments(tile: GridTile, own: Area, seen: Area) -> tuple[object, ...] | None:
-            if as_drawn.fills(grid.box_nm(own)) or not (cutout := near.cutout(tile, own)):
+        def arguments(tile: GridTile, seen: Area) -> tuple[object, ...] | None:
+            if as_drawn.fills(grid.box_nm(seen)) or not near.cutout(tile, tile.core):
                 return None
-            return cutout, tile.local(own), shapes.cutout(tile, seen)
+            return self._round(near, tile), shapes.cutout(tile, seen)
 
         return self._in_turns(mending.mend_border, arguments)
 
     def without_faults(self, target: Target) -> Changed:
         """With the places that fail the check solved afresh."""
-        standard = self._standard(target, given(self.plan.spec, "epe_limit_nm"))
-        return self._in_turns(mending.mend_faults, lambda tile, own, seen: (standard(tile, seen), tile.local(own)))
+        standard = self._standard(target)
+        return self._in_turns(mending.mend_faults, lambda tile, seen: (standard(tile, seen),))
 
     def refined(self, target: Target) -> Changed:
         """With each tile's weakest places solved again, where the check finds them the better for it."""
         plan, room_px = self.plan, self._px(refining.ROOM_RESOLUTIONS)
         is_base, side_px = plan.areas.base is not None, self._px(_SIDE_FOR_A_PLACE_RESOLUTIONS)
-        standard = self._standard(target, given(plan.spec, "epe_limit_nm") if is_base else None)
+        standard = self._standard(target)
         scope, times = self._scope(), _MORE_FOR_A_BASE if is_base and not plan.areas.mended else 1
 
         def refine(tile: GridTile) -> Call | None:
@@ -120,37 +122,39 @@ class Changed:
     def _reads(self) -> list[Mask[Block] | Mask[Inlays]]:
         return [self.blocks, *(inlays for inlays, _ in self.rounds)]
 
-    def _in_turns(
-        self,
-        function: Callable[..., Inlays | None],
-        arguments: Callable[[GridTile, Area, Area], tuple[object, ...] | None],
-    ) -> Changed:
+    @cached_property
+    def _turn(self) -> mending.Turn:
+        """Two tiles of one turn have another between them, and each keeps to its own third of that."""
+        grid = self.plan.grid
+        inner = [span.core_stop_px - span.core_start_px for spans in (grid.rows, grid.columns) for span in spans[1:-1]]
+        most_px = min(inner, default=1 << 20) // 3
+        return mending.Turn(
+            min(self._px(_OVERLAP_RESOLUTIONS), most_px), min(self._px(_WHOLE_RESOLUTIONS), 2 * most_px)
+        )
+
+    def _round(self, area: Drawing, tile: GridTile) -> Cutout:
+        return area.cutout(tile, tile.core.grown(max(self._turn) + 1))
+
+    def _in_turns(self, function: Callable[..., Inlays | None], arguments: _Arguments) -> Changed:
         """With a round for each colour of a chequer of four. A tile sees what its neighbours have mended before it."""
         changed, grid = self, self.plan.grid
-        inner = [span.core_stop_px - span.core_start_px for spans in (grid.rows, grid.columns) for span in spans[1:-1]]
-        overlap_px = min(self._px(_OVERLAP_RESOLUTIONS), *(side // 3 for side in inner), 1 << 20)
         for colour in product(range(min(len(grid.rows), 2)), range(min(len(grid.columns), 2))):
-            changed = changed._with_turn(colour, overlap_px, function, arguments)
+            changed = changed._with_turn(colour, function, arguments)
         return changed
 
-    def _with_turn(
-        self,
-        colour: tuple[int, ...],
-        overlap_px: int,
-        function: Callable[..., Inlays | None],
-        arguments: Callable[[GridTile, Area, Area], tuple[object, ...] | None],
-    ) -> Changed:
-        plan, scope = self.plan, self._scope()
+    def _with_turn(self, colour: tuple[int, int], function: Callable[..., object], arguments: _Arguments) -> Changed:
+        plan, scope, turn = self.plan, self._scope(), self._turn
+        reach_px = max(turn.overlap_px, turn.whole_px // 2 + 1)
 
         def mend(tile: GridTile) -> Call | None:
-            seen = self._seen(own := tile.core.grown(overlap_px))
-            if (tile.row % 2, tile.column % 2) != colour or (own_arguments := arguments(tile, own, seen)) is None:
+            seen = self._seen(tile.core.grown(reach_px))
+            if (tile.row % 2, tile.column % 2) != colour or (own := arguments(tile, seen)) is None:
                 return None
             work = self._workpiece(tile, seen, always=True)
-            return Call(function, work, self.model, plan.moved, scope(tile, seen), *own_arguments)
+            return Call(function, work, self.model, plan.moved, scope(tile, seen), turn, *own)
 
         inlays = Mask[Inlays]("mending", plan.grid, mend, self._reads, Inlays, model=self.model.name)
-        return replace(self, rounds=[*self.rounds, (inlays, overlap_px + 1)])
+        return replace(self, rounds=[*self.rounds, (inlays, reach_px + 1)])
 
     def _workpiece(self, tile: GridTile, seen: Area, always: bool = False) -> Call:
         plan = self.plan
@@ -177,20 +181,24 @@ class Changed:
         return changing.grown(max(solving.context_px(self.model), checked_px) + 2)
 
     def _scope(self) -> Callable[[GridTile, Area], Scope]:
-        only, barred = self._cutting(self.plan.areas.mended), self._cutting(self.plan.areas.as_drawn)
-        return lambda tile, seen: Scope(only(tile, seen), barred(tile, seen) or None)
+        only, barred = self.plan.mended, self._cutting(self.plan.areas.as_drawn)
+        return lambda tile, seen: Scope(only and only.cutout(tile, seen), barred(tile, seen) or None)
 
-    def _standard(self, target: Target, limit_nm: float | None) -> Callable[[GridTile, Area], judging.Standard]:
+    def _standard(self, target: Target) -> Callable[[GridTile, Area], judging.Standard]:
+        """A base mask is held to the job's own limits. A new one is the same under any, so it has the usual ones."""
         drawn, waived = (
             self._cutting(None if target.aim is target.drawn else target.drawn),
             self._cutting(target.waived),
         )
         markers = [(Drawing(marker, self.plan.grid), nm) for marker, nm in target.limits]
-        node = key_of(self.plan.grid.plan.node)
+        node, limit_nm = deepcopy(self.plan.grid.plan.node), given(self.plan.spec, "epe_limit_nm")
+        if self.plan.base is None:
+            node.ClearField("print_rules")
+        process = (self.model.scanner, node, key_of(node), self.plan.base and limit_nm)
 
         def at(tile: GridTile, seen: Area) -> judging.Standard:
             limits = tuple((marker.cutout(tile, seen), nm) for marker, nm in markers)
-            return judging.Standard(self.model.scanner, node, limit_nm, drawn(tile, seen), waived(tile, seen), limits)
+            return judging.Standard(*process, drawn(tile, seen), waived(tile, seen), limits)
 
         return at
 

@@ -59,7 +59,7 @@ def finished(plan: JobPlan, model: Model, judged_against: Target) -> Mask[Block]
     mask = kept(plan.base, None, plan) if plan.base else corrected(plan, model)
     changed = Changed(plan, model, kept(plan.fixed, mask, plan) if plan.fixed else mask)
     if areas.base:
-        changed = changed.mended(areas.mended) if areas.mended else changed.without_faults(judged_against)
+        changed = changed.mended(plan.mended) if plan.mended else changed.without_faults(judged_against)
     elif areas.as_drawn and areas.fixed:
         changed = changed.settled_round(areas.as_drawn, areas.fixed)
     return (changed.refined(judged_against) if plan.refined else changed).mask()

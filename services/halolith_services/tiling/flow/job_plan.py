@@ -155,7 +155,12 @@ class JobPlan:
 
     def is_solved(self, tile: GridTile) -> bool:
         """Whether a tile goes to the model at all, which most of a base mask's do not."""
-        return self.areas.mended is None or bool(Drawing(self.areas.mended, self.grid).cutout(tile, tile.core))
+        return self.mended is None or bool(self.mended.cutout(tile, tile.core))
+
+    @cached_property
+    def mended(self) -> Drawing | None:
+        """The area of its base mask that is solved again, if one is given."""
+        return self.areas.mended and Drawing(self.areas.mended, self.grid)
 
     @cached_property
     def occupied(self) -> list[GridTile]:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from halolith.contract.moves import Floats, Points
-from halolith.v1 import halo_pb2
+from halolith.v1 import halo_pb2, process_pb2
 from halolith.v1 import metrics_pb2 as pb
 from halolith_services.geometry.area import Area
 from halolith_services.geometry.boxes import box_message
@@ -37,8 +37,8 @@ class Standard:
     """What a workpiece is held to, beside its aim."""
 
     scanner: Scanner
+    node: process_pb2.ProcessNode = field(repr=False)
     node_key: str
-    """It stands for the print rules too, which a model's key leaves out."""
     limit_nm: float | None
     drawn: Cutout | None
     """The drawing, where the etch bias makes that differ from the aim."""
@@ -124,7 +124,7 @@ class Judge:
         """The only tile of a grid whose core is an area. A period has its own."""
         near, grid = self._work.near, self._grid
         core, window = (near.area, near.area) if near.periodic else (area, area.grown(reach_px(grid)))
-        plan = halo_pb2.Plan(node=grid.plan.node, pixel_nm=grid.pixel_nm, geometry=grid.plan.geometry)
+        plan = halo_pb2.Plan(node=self._standard.node, pixel_nm=grid.pixel_nm, geometry=grid.plan.geometry)
         plan.origin_x_nm, plan.origin_y_nm = near.phase_nm
         plan.columns.add(
             core_start_px=core.x0, core_stop_px=core.x1, window_start_px=window.x0, window_stop_px=window.x1

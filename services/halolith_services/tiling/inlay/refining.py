@@ -39,7 +39,11 @@ def refine(work: Workpiece, model: Model, moves: bool, standard: Standard, scope
     judge, rules = Judge(work, standard), work.rules
     if (judged := scope.judged(work, work.near.home())) is None:
         return None
-    survey, allowed = judge.survey(judged), scope.allowed(work)
+    if (allowed := scope.allowed(work)) is not None:
+        if allowed.is_empty() or not judged.overlaps(bounds := work.pixels(allowed.bbox())):
+            return None
+        judged &= bounds
+    survey = judge.survey(judged)
     if allowed is not None and len(survey.place_nm):
         inside = Mosaic([(allowed, Vector())], rules.grid_nm).contain(survey.place_nm)
         survey = Survey._make(one[inside] for one in survey)
