@@ -184,7 +184,7 @@ def run_batch(address, layout, count, order=None, latency_s=0.0):
 def _planning(address, folder):
     peers = Peers(address, [address], lambda one, _: open_channel(one), 600, Limits())
     try:
-        yield Planning(Library(folder, Limits()), peers)
+        yield Planning(Library(folder, Limits()), peers, folder)
     finally:
         peers.close()
 

@@ -44,7 +44,7 @@ def random_expression(random, layout, depth):
 @pytest.mark.parametrize("seed", range(40))
 def test_window_by_window_an_expression_is_what_klayout_makes_of_the_flattened_layout(seed):
     layout = three_layers(random := np.random.default_rng(seed), slanted := seed % 2)
-    (text, wanted), layers = random_expression(random, layout, 3), Layers(layout.top_cell(), {}, Limits())
+    (text, wanted), layers = random_expression(random, layout, 3), Layers(layout, layout.top_cell(), {}, Limits())
     if wanted.is_empty():
         with pytest.raises(InputError, match="leaves nothing"):
             layers.shapes(text, "layer")
@@ -111,7 +111,7 @@ def test_a_text_that_is_a_layers_name_is_that_layer_whatever_its_signs():
     top = layout.create_cell("TOP")
     for index, name in enumerate(("a", "b", "a-b (old)")):
         top.shapes(layout.layer(name)).insert(db.Box(0, 0, 100, 100).moved(200 * index, 0))
-    layers = Layers(top, {"old": "a-b (old)"}, Limits())
+    layers = Layers(layout, top, {"old": "a-b (old)"}, Limits())
     for text in ("a-b (old)", "old", '"a-b (old)" - b'):
         assert layers.shapes(text, "").extent_nm == db.DBox(400, 0, 500, 100)
 

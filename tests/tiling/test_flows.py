@@ -99,10 +99,13 @@ def test_the_first_failure_stops_the_tasks_that_are_running_and_starts_no_more()
 
 
 def test_a_stage_that_is_asked_for_twice_runs_once(tmp_path, made, monkeypatch):
-    def twice(plan, model, check):
-        both = [encoded(flows.corrected(plan, model), plan.output, plan.stitching, plan.cell_origin) for _ in range(2)]
+    def twice(plan, model, target, check, store):
+        both = [
+            encoded(flows.finished(plan, model, target), plan.output, plan.stitching, plan.cell_origin)
+            for _ in range(2)
+        ]
         prints = printed(read_back(both[1], plan, check), model.scanner.on(check.grid), check.context_px)
-        return both[0], judged(check, prints)
+        return both[0], judged(check, store, prints)
 
     layout, outcomes = write_layout(tmp_path / "in.gds", wires(3, 2)), []
     for flow in (flows.optimize, twice):

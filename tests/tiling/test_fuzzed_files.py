@@ -123,7 +123,7 @@ def used(data):
     layout = read_layout(io.BytesIO(data), LIMITS, image_pixel_nm=10).layout
     for top in top_cells(layout)[:1]:
         for layer in list(filled_layers(layout, [top]))[:1]:
-            shapes = Layers(top, {}, LIMITS).drawing(layer, "layout")
+            shapes = Layers(layout, top, {}, LIMITS).drawing(layer, "layout")
             hidden_shapes(top, shapes.layer_indexes)
             Hierarchy(top, shapes.layer_indexes).signature(top.bbox())
             shapes.outline(db.DBox(0, 0, 3000, 3000))

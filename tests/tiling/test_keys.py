@@ -72,10 +72,10 @@ def test_a_recipes_constant_and_the_source_are_in_every_key(rerun, monkeypatch):
     assert stages_of(rerun(replace(TRACED, mask_grid_nm=0.5))) == ALL[1:]
     monkeypatch.setattr(edge_recipes, "SHAPING", replace(edge_recipes.SHAPING, straightening=0.123))
     assert stages_of(rerun(TRACED)) == ALL
-    assert stages_of(rerun(MOVED)) == ["moving", "stitching", "writing", "verifying"]
-    assert stages_of(rerun(replace(MOVED, assist_layer="6/0"))) == ["stitching", "writing", "verifying"]
+    assert stages_of(rerun(MOVED)) == ["moving", "stitching", "refining", "writing", "verifying"]
+    assert stages_of(rerun(replace(MOVED, assist_layer="6/0"))) == ["stitching", "refining", "writing", "verifying"]
     monkeypatch.setattr(keys, "SOURCE_DIGEST", "other code")
-    assert stages_of(rerun(MOVED)) == ["moving", "stitching", "writing", "verifying"]
+    assert stages_of(rerun(MOVED)) == ["moving", "stitching", "refining", "writing", "verifying"]
 
 
 def test_the_source_digest_follows_every_file(tmp_path):

@@ -13,8 +13,7 @@ from halolith.v1.metrics_pb2 import HOTSPOT_KIND_MISSING
 from halolith_services.runtime.limits import Limits
 from halolith_services.tiling.jobs import estimate
 from halolith_services.tiling.layouts.selection import Layers
-from halolith_services.tiling.verify import grids
-from halolith_services.tiling.verify.scorer import Scorer
+from halolith_services.tiling.verify import grids, scorer
 from tests.support import region_of, run, write_array, write_layout
 from tests.tiling.test_hand_off import by_gdstk
 
@@ -123,7 +122,7 @@ def test_windows_with_equal_signatures_hold_equal_shapes(seed):
                     cells[level - 1].cell_index(), db.Trans(turn, x, y), *steps, *random.integers(1, 9, 2).tolist()
                 )
             )
-    shapes, seen, alike = Layers(layout.top_cell(), {}, Limits()).drawing("", "layout"), {}, 0
+    shapes, seen, alike = Layers(layout, layout.top_cell(), {}, Limits()).drawing("", "layout"), {}, 0
     box = cells[-1].bbox()
     for x, y in np.ndindex(min(box.width(), 120) // 4, min(box.height(), 120) // 4):
         window = db.DBox(0, 0, 13, 10).moved(box.left + 4 * x, box.bottom + 4 * y)
@@ -135,11 +134,9 @@ def test_windows_with_equal_signatures_hold_equal_shapes(seed):
 
 
 def test_the_inside_of_a_plane_is_imaged_once_however_its_blocks_lie(tmp_path, made, monkeypatch):
-    imaged, inspect = [], Scorer._inspect
+    imaged, inspect = [], scorer.inspected
     monkeypatch.setattr(grids, "_TILE_PX", 200)
-    monkeypatch.setattr(
-        Scorer, "_inspect", lambda self, view, prints: imaged.append(view.tile) or inspect(self, view, prints)
-    )
+    monkeypatch.setattr(scorer, "inspected", lambda view, prints: imaged.append(view.tile) or inspect(view, prints))
     layout = write_layout(tmp_path / "in.gds", [(x, 0, x + 500, 12_000) for x in range(0, 12_000, 500)])
     with halolith.Client() as client:
         options = Options(node="7nm", model="dummy-identity", writer="vsb", tile_size=128, halo=16)

@@ -15,13 +15,13 @@ from halolith_services.geometry.raster import filled
 from halolith_services.inference.model import Footprint, LithographyModel, Tile
 from halolith_services.inference.solver.edge_recipes import FIELD_RESOLUTIONS, shape_and_settle
 from halolith_services.inference.solver.moving.fragments import lattice_px
-from halolith_services.inference.solver.recipe import IN_ONE_PLACE, EdgeTerms, Moving, Ramp, Recipe, Settling, Urgency
+from halolith_services.inference.solver.recipe import IN_ONE_PLACE, EdgeTerms, Moving, Ramp, Recipe, Settling
 from halolith_services.inference.solver.settings import WindowSettings
 from halolith_services.process.node import ProcessNodeConfig
 
 MOVING = Moving(steps=48, learning_rate=Ramp(0.03, 0.004), farthest=0.28, jog=0.01)
-# With no assists, pressing on any but the very weakest sites only moves their windows, and their edges with them.
-TERMS = EdgeTerms(place=7.0, window=1.2, topology=48.0, knee=Ramp(0.04, 0.01), urgency=Urgency(0.72, 0.25, 30.0))
+# There is no urgency. With no assists to steepen the image, it would only move the edges of even layers.
+TERMS = EdgeTerms(place=7.0, window=1.2, topology=48.0, knee=Ramp(0.04, 0.01))
 
 
 class EdgeOpcSettings(WindowSettings):

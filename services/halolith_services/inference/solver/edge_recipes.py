@@ -35,7 +35,7 @@ SETTLING = Stage(
     mask_steepness=0.0,
     resist_steepness=0.0,
     draft_pairs=3,
-    edges=EdgeTerms(place=7.0, window=1.2, topology=48.0, knee=0.01, urgency=Urgency(0.3, 0.4, 40.0)),
+    edges=EdgeTerms(place=7.0, window=1.2, topology=48.0, knee=Ramp(0.01, 0.005), urgency=Urgency(0.3, 0.4, 40.0)),
     straightening=0.4,
 )
 OPTIMISER = Adam(beta1=0.78, beta2=0.82, epsilon=0.045)

@@ -30,8 +30,7 @@ from halolith_services.tiling.tiles.grid import GridTile
 
 _BORDER_RESOLUTIONS = 3.5  # how far from shapes that are left as drawn their neighbours are solved again
 _OVERLAP_RESOLUTIONS, _WHOLE_RESOLUTIONS = 2.5, 24  # see `Turn`
-_SIDE_FOR_A_PLACE_RESOLUTIONS = 50  # a tile refines one place, and one more for each such square of its core
-_MOST_PLACES, _MORE_FOR_A_BASE = 2, 4
+_PRICE, _PRICE_IN_A_BASE = 0.012, 0.003  # see `refine`
 
 _Arguments = Callable[[GridTile, Area], tuple[object, ...] | None]
 """Takes a tile and all that it sees. Gives the last arguments of its mending, or None if it has nothing to mend."""
@@ -92,17 +91,14 @@ class Changed:
     def refined(self, target: Target) -> Changed:
         """With each tile's weakest places solved again, where the check finds them the better for it."""
         plan, room_px = self.plan, self._px(refining.ROOM_RESOLUTIONS)
-        is_base, side_px = plan.areas.base is not None, self._px(_SIDE_FOR_A_PLACE_RESOLUTIONS)
-        standard = self._standard(target)
-        scope, times = self._scope(), _MORE_FOR_A_BASE if is_base and not plan.areas.mended else 1
+        standard, scope = self._standard(target), self._scope()
+        price = _PRICE_IN_A_BASE if plan.base and not plan.mended else _PRICE
 
         def refine(tile: GridTile) -> Call | None:
-            seen = self._seen(tile.core.grown(room_px))
             if plan.is_as_drawn(tile) or not (plan.is_solved(tile) and plan.aim.cutout(tile, tile.window)):
                 return None
-            work, squares = self._workpiece(tile, seen), math.prod(tile.core.shape) // side_px**2
-            most = min(1 + squares, _MOST_PLACES) * times
-            return Call(refining.refine, work, self.model, plan.moved, standard(tile, seen), scope(tile, seen), most)
+            work = self._workpiece(tile, seen := self._seen(tile.core.grown(room_px)))
+            return Call(refining.refine, work, self.model, plan.moved, standard(tile, seen), scope(tile, seen), price)
 
         inlays = Mask[Inlays]("refining", plan.grid, refine, self._reads, Inlays, costs.REFINING_S, self.model.name)
         return replace(self, rounds=[*self.rounds, (inlays, 3 * room_px + self._px(RIVAL_RESOLUTIONS))])
@@ -182,7 +178,7 @@ class Changed:
 
     def _scope(self) -> Callable[[GridTile, Area], Scope]:
         only, barred = self.plan.mended, self._cutting(self.plan.areas.as_drawn)
-        return lambda tile, seen: Scope(only and only.cutout(tile, seen), barred(tile, seen) or None)
+        return lambda tile, seen: Scope(only.cutout(tile, seen) if only else None, barred(tile, seen) or None)
 
     def _standard(self, target: Target) -> Callable[[GridTile, Area], judging.Standard]:
         """A base mask is held to the job's own limits. A new one is the same under any, so it has the usual ones."""
@@ -194,7 +190,7 @@ class Changed:
         node, limit_nm = deepcopy(self.plan.grid.plan.node), given(self.plan.spec, "epe_limit_nm")
         if self.plan.base is None:
             node.ClearField("print_rules")
-        process = (self.model.scanner, node, key_of(node), self.plan.base and limit_nm)
+        process = (self.model.scanner, node, key_of(node), limit_nm if self.plan.base else None)
 
         def at(tile: GridTile, seen: Area) -> judging.Standard:
             limits = tuple((marker.cutout(tile, seen), nm) for marker, nm in markers)

@@ -160,7 +160,7 @@ class JobPlan:
     @cached_property
     def mended(self) -> Drawing | None:
         """The area of its base mask that is solved again, if one is given."""
-        return self.areas.mended and Drawing(self.areas.mended, self.grid)
+        return Drawing(self.areas.mended, self.grid) if self.areas.mended else None
 
     @cached_property
     def occupied(self) -> list[GridTile]:

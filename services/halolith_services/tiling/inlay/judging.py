@@ -52,9 +52,11 @@ class Score(NamedTuple):
     faults_nm: Points
     least_dose: float
     most_dose: float
+    worst_nm: float
+    """The largest edge error at nominal."""
 
 
-class Survey(NamedTuple):
+class SiteWindows(NamedTuple):
     """The sites in an area, each with the doses at which its edge stays within the tolerance."""
 
     place_nm: Points
@@ -82,15 +84,16 @@ class Judge:
         found, corner = inspected(view, [printed])[0].found, complex(view.core_nm.left, view.core_nm.bottom)
         faults_nm = np.array([complex(one.x_nm, one.y_nm) for one in found.hotspots], complex) + corner
         window: pb.CommonWindow = found.window
-        return Score(faults_nm, window.limits_least.corner.dose, window.limits_most.corner.dose or math.inf)
+        doses = window.limits_least.corner.dose, window.limits_most.corner.dose or math.inf
+        return Score(faults_nm, *doses, max((abs(one.size_nm) for one in found.worst_sites), default=0))
 
-    def survey(self, area: Area) -> Survey:
+    def survey(self, area: Area) -> SiteWindows:
         """The sites of an area. It takes a small part of the time of a `score`."""
         view, node = self._view(area), self._grid.node
         sites = sites_within(view.aim.shapes, node, view.owned_nm, view.grid.period_nm)
         pieces = self._work.touching(window_nm := view.aim.window_nm)
         if not len(sites) or pieces.is_empty():
-            return Survey(np.empty(0, complex), *np.empty((3, 0)))
+            return SiteWindows(np.empty(0, complex), *np.empty((3, 0)))
         keep, foci_nm = view.tile.core.grown(view.check.context_px), sorted({c.defocus_nm for c in node.process_window})
         lit = self._work.outline(window_nm) if view.grid.periodic else self._work.rings(pieces.each(), window_nm.p1)
         aerials = dict(zip(foci_nm, self._scanner(view).images(lit, view.tile.window, keep, foci_nm), strict=True))
@@ -102,7 +105,7 @@ class Judge:
         if (tight := limits_nm < yardstick.limit_nm).any():
             prints, rays = corner_prints(node, aerials, corner_nm, view.grid.pixel_nm), Rays(sites[tight])
             excess_nm[tight] = np.max([abs(rays.errors_nm(one, yardstick)) for one in prints], 0) - limits_nm[tight]
-        return Survey(sites.place, least.max(axis=0), most.min(axis=0), excess_nm.clip(0))
+        return SiteWindows(sites.place, least.max(axis=0), most.min(axis=0), excess_nm.clip(0))
 
     @cached_property
     def _target(self) -> Target:

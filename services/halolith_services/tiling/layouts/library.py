@@ -54,8 +54,8 @@ class Library:
 
     def layers(self, selection: pb.LayoutSelection, field: str = "layout") -> Layers:
         """The layers of the selection's cell."""
-        cell = choose_cell(self._reading(selection, field).layout, selection.cell, field)
-        return Layers(cell, selection.layer_names, self._limits)
+        layout = self._reading(selection, field).layout
+        return Layers(layout, choose_cell(layout, selection.cell, field), selection.layer_names, self._limits)
 
     def shapes(self, selection: pb.LayoutSelection, field: str = "layout", apart: Iterable[str] = ()) -> Shapes:
         """The shapes of the selection's cell and layers. Its marker layers, and any kept `apart`, are not chosen."""
@@ -92,7 +92,7 @@ class Library:
             field,
             f"the mask's own note says that it is {scale}: leave out --reticle and --mirror",
         )
-        shapes = scale.undone(Layers(layout.cell(origin.cell), {}, self._limits).drawing(layers, field))
+        shapes = scale.undone(Layers(layout, layout.cell(origin.cell), {}, self._limits).drawing(layers, field))
         return Inverted(shapes, box_from(origin.inverted_within)) if origin.HasField("inverted_within") else shapes
 
     def mask_or_nothing(self, selection: pb.LayoutSelection, field: str = "layout") -> Polygons:

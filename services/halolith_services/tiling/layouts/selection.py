@@ -36,8 +36,8 @@ class Layers:
     A method's `field` is the request field that its errors name.
     """
 
-    def __init__(self, cell: db.Cell, names: Mapping[str, str], limits: Limits) -> None:
-        self._layout, self._cell, self._names, self._limits = cell.layout(), cell, names, limits
+    def __init__(self, layout: db.Layout, cell: db.Cell, names: Mapping[str, str], limits: Limits) -> None:
+        self._layout, self._cell, self._names, self._limits = layout, cell, names, limits
         self._filled = filled_layers(self._layout, [cell])
         self._choices = _listed(list(self._filled))
 
