@@ -116,7 +116,9 @@ def broken_rules(judged: dict[str, int]) -> int:
 
 def verified(*checks: dict[str, Any]) -> tuple[str, ...]:
     """The columns `VERIFIED`, from the `verification` of one run, or the worst of several."""
-    counts = {known.field.replace("_", " "): sum(one[known.field] or 0 for one in checks) for known in KINDS.values()}
+    counts = {
+        known.field.replace("_", " "): sum(one.get(known.field) or 0 for one in checks) for known in KINDS.values()
+    }
     faults = ", ".join(f"{name}: {count:,}" for name, count in counts.items() if count)
 
     def error(field: str, key: str, of_all: Callable[[list[float]], float]) -> str:

@@ -134,8 +134,8 @@ def test_a_marker_holds_its_edges_tighter_and_the_solver_knows_it(client, folder
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_refinement_widens_the_window_of_a_layer_with_one_weak_place(client, tmp_path, kind):
-    wires = [(0, 0, 1200, 140), (0, 400, 1200, 540), (560, 540, 620, 590)]  # and a stub
-    drawn = write_regions(tmp_path / "stub.gds", boxes_region(wires))
+    wires = [(0, 0, 1200, 140), (0, 400, 500, 540), (500, 448, 600, 492), (600, 400, 1200, 540)]  # one has a neck
+    drawn = write_regions(tmp_path / "neck.gds", boxes_region(wires))
     plain, refined = (
         client.optimize(drawn, tmp_path / f"{refine}.gds", replace(KINDS[kind], tile_size=None, refine=refine))
         for refine in (False, True)

@@ -15,13 +15,14 @@ from halolith_services.geometry.raster import filled
 from halolith_services.inference.model import Footprint, LithographyModel, Tile
 from halolith_services.inference.solver.edge_recipes import FIELD_RESOLUTIONS, shape_and_settle
 from halolith_services.inference.solver.moving.fragments import lattice_px
-from halolith_services.inference.solver.recipe import IN_ONE_PLACE, EdgeTerms, Moving, Ramp, Recipe, Settling
+from halolith_services.inference.solver.recipe import IN_ONE_PLACE, EdgeTerms, Moving, Ramp, Recipe, Settling, Urgency
 from halolith_services.inference.solver.settings import WindowSettings
 from halolith_services.process.node import ProcessNodeConfig
 
 MOVING = Moving(steps=48, learning_rate=Ramp(0.03, 0.004), farthest=0.28, jog=0.01)
-# There is no urgency. With no assists to steepen the image, it would only move the edges of even layers.
 TERMS = EdgeTerms(place=7.0, window=1.2, topology=48.0, knee=Ramp(0.04, 0.01))
+# With no assists to steepen the image, urgency only moves edges. So it is kept for those under a tighter limit.
+_STRICT_TERMS = replace(TERMS, urgency=Urgency(0.72, 0.25, 30.0))
 
 
 class EdgeOpcSettings(WindowSettings):
@@ -65,7 +66,8 @@ class EdgeOpc(LithographyModel[EdgeOpcSettings]):
         jog = MOVING.jog if settings.jog_nm is None else settings.jog_nm / tile.node.resolution_nm
         whole = replace(MOVING, steps=settings.iterations, assists=settings.assists)
         moving = replace(whole if tile.movable is None else IN_ONE_PLACE, jog=jog)
-        return move_edges(tile, _recipe(tile.node, tile.pixel_nm, settings), moving, self.device)
+        terms = _STRICT_TERMS if tile.strictness is not None and tile.strictness.max() > 1 else TERMS
+        return move_edges(tile, _recipe(tile.node, tile.pixel_nm, settings, terms), moving, self.device)
 
     def predict(self, tile: Tile, settings: EdgeOpcSettings) -> Raster:
         """The moved polygons as a raster, for a caller that takes only pixels."""
@@ -75,8 +77,8 @@ class EdgeOpc(LithographyModel[EdgeOpcSettings]):
         return np.zeros_like(tile.target) if raster is None else raster
 
 
-def _recipe(node: ProcessNodeConfig, pixel_nm: float, settings: EdgeOpcSettings) -> Recipe:
+def _recipe(node: ProcessNodeConfig, pixel_nm: float, settings: EdgeOpcSettings, terms: EdgeTerms = TERMS) -> Recipe:
     """The default model's recipe, of which only the grids, the corners and the loss of its settling are used."""
     recipe = shape_and_settle(node, pixel_nm, settings, "default", None)
-    recipe = replace(recipe, settling=Settling(replace(recipe.settling.stage, edges=TERMS)))
+    recipe = replace(recipe, settling=Settling(replace(recipe.settling.stage, edges=terms)))
     return recipe.with_window_scaled(settings.pvb_weight * settings.process_window)

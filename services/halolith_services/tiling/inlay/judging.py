@@ -12,8 +12,10 @@ import numpy as np
 from halolith.contract.moves import Floats, Points
 from halolith.v1 import halo_pb2, process_pb2
 from halolith.v1 import metrics_pb2 as pb
+from halolith.verdicts.hotspots import RULE_VIOLATIONS
 from halolith_services.geometry.area import Area
 from halolith_services.geometry.boxes import box_message
+from halolith_services.geometry.combined import Combined
 from halolith_services.geometry.hairlines import WithoutHairlines
 from halolith_services.geometry.mosaic import Mosaic
 from halolith_services.geometry.polygons import Polygons
@@ -30,6 +32,7 @@ from halolith_services.tiling.verify.grids import context_px
 from halolith_services.tiling.verify.masks import CheckedMask
 from halolith_services.tiling.verify.prints import Image, corner_prints
 from halolith_services.tiling.verify.scorer import inspected
+from halolith_services.tiling.verify.zones import CUT_EDGE_RESOLUTIONS
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,8 @@ class Score(NamedTuple):
     most_dose: float
     worst_nm: float
     """The largest edge error at nominal."""
+    rules_broken: int
+    """It counts those in waived places too."""
 
 
 class SiteWindows(NamedTuple):
@@ -85,12 +90,14 @@ class Judge:
         faults_nm = np.array([complex(one.x_nm, one.y_nm) for one in found.hotspots], complex) + corner
         window: pb.CommonWindow = found.window
         doses = window.limits_least.corner.dose, window.limits_most.corner.dose or math.inf
-        return Score(faults_nm, *doses, max((abs(one.size_nm) for one in found.worst_sites), default=0))
+        broken = sum(one.kind in RULE_VIOLATIONS for one in (*found.hotspots, *found.waived.hotspots))
+        return Score(faults_nm, *doses, max((abs(one.size_nm) for one in found.worst_sites), default=0), broken)
 
     def survey(self, area: Area) -> SiteWindows:
         """The sites of an area. It takes a small part of the time of a `score`."""
         view, node = self._view(area), self._grid.node
         sites = sites_within(view.aim.shapes, node, view.owned_nm, view.grid.period_nm)
+        sites = sites[~waived.contain(sites.place)] if (waived := self._target.waived) else sites
         pieces = self._work.touching(window_nm := view.aim.window_nm)
         if not len(sites) or pieces.is_empty():
             return SiteWindows(np.empty(0, complex), *np.empty((3, 0)))
@@ -111,7 +118,10 @@ class Judge:
     def _target(self) -> Target:
         standard, aim = self._standard, self._local(self._work.drawn)
         drawn = aim if standard.drawn is None else self._local(standard.drawn)
-        waived = None if standard.waived is None else self._local(standard.waived)
+        waived, work = None if standard.waived is None else self._local(standard.waived), self._work
+        if not work.beyond.is_empty():  # beside those, the print is not the mask's own
+            at_cut = Mosaic([(work.beyond.sized(work.steps(CUT_EDGE_RESOLUTIONS)), Vector())], work.unit_nm)
+            waived = Combined(waived, "+", at_cut) if waived else at_cut
         limits = tuple((self._local(marker), limit_nm) for marker, limit_nm in standard.limits)
         return Target(WithoutHairlines(drawn, self._grid.node.resolution_nm), aim, waived, limits)
 

@@ -64,7 +64,8 @@ def mend_faults(
         watched = scope.judged(work, work.pixels(zone.bbox().enlarged(work.steps(WATCHED_RESOLUTIONS)))) or judged
         before, count = judge.score(watched), len(work.made)
         _solve_afresh(work, ZoneSolver(work, model, moves, zone, allowed), moves)
-        if len(judge.score(watched).faults_nm) >= len(before.faults_nm):
+        after = judge.score(watched)
+        if len(after.faults_nm) >= len(before.faults_nm) or after.rules_broken > before.rules_broken:
             del work.made[count:]
     return work.made or None
 

@@ -64,6 +64,8 @@ def refine(work: Workpiece, model: Model, moves: bool, standard: Standard, scope
         if gap < 1 and margin > _ENOUGH_MARGIN:
             continue
         square = boxes_round([survey.place_nm[site]], work.steps(ROOM_RESOLUTIONS), rules.grid_nm)
+        if clip := work.near.clip:  # what a region's cut has left of an assist feature may be under the rules
+            square &= Region(clip.enlarged(-work.rule))
         # Another tile's rival may undo any one of these, so none may lean on another.
         area = square - sum((one.zone for one in work.made), Region()).sized(2 * work.rule)
         if (zone := work.zone_in(area if allowed is None else area & allowed, allowed)).is_empty():
@@ -75,7 +77,8 @@ def refine(work: Workpiece, model: Model, moves: bool, standard: Standard, scope
             after = judge.score(watched)
             fewer = len(before.faults_nm) - len(after.faults_nm)
             is_wider = latitude(after) > latitude(before) + _LEAST_GAIN_PCT
-            if fewer < 0 or not (fewer or (is_wider and after.worst_nm < _MOST_ERROR_GROWTH * before.worst_nm)):
+            is_better = fewer or (is_wider and after.worst_nm < _MOST_ERROR_GROWTH * before.worst_nm)
+            if fewer < 0 or after.rules_broken > before.rules_broken or not is_better:
                 work.made.pop()
     return work.made or None
 

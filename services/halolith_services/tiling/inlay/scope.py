@@ -8,7 +8,6 @@ from halolith_services.geometry.area import Area
 from halolith_services.geometry.types import Region
 from halolith_services.tiling.inlay.workpiece import Workpiece
 from halolith_services.tiling.tiles.cutouts import Cutout
-from halolith_services.tiling.verify.zones import CUT_EDGE_RESOLUTIONS
 
 
 @dataclass(frozen=True)
@@ -29,9 +28,7 @@ class Scope:
         return (area - (barred or Region())).merged()
 
     def judged(self, work: Workpiece, area: Area) -> Area | None:
-        """The part of an area that is clear of a region's cut, where the print is not the mask's own."""
+        """The part of an area that lies in the job's region, if it has one."""
         if work.near.clip and not work.near.periodic:
-            inner = work.near.clip.enlarged(-work.steps(CUT_EDGE_RESOLUTIONS))
-            if inner.empty() or not (area := area & work.pixels(inner)).overlaps(area):
-                return None
+            return area & region if area.overlaps(region := work.pixels(work.near.clip)) else None
         return area

@@ -44,14 +44,15 @@ class Workpiece(Polygons):
         """Those that are laid here."""
         self.rule = math.ceil(max(self.rules.span_px, 1) * self.rules.pixel_nm / self.unit_nm)
         """The most steps that it takes to see a violation."""
-        self._beyond = Region()
+        self.beyond = Region()
+        """The drawn shapes that stand in for the mask beyond a region."""
         if near.clip and not near.periodic and not self.box(self.extent_nm).inside(near.clip):
-            self._beyond = drawn.on_grid(self.unit_nm, near.phase_nm) - Region(near.clip)
+            self.beyond = drawn.on_grid(self.unit_nm, near.phase_nm) - Region(near.clip)
 
     def touching(self, window_nm: BoxNm) -> Region:
         """The mask, and beyond a region the drawn shapes that stand in for it."""
         box = self.box(window_nm)
-        return self.pieces(box) + Region([one for one in self._beyond.each() if one.bbox().overlaps(box)])
+        return self.pieces(box) + Region([one for one in self.beyond.each() if one.bbox().overlaps(box)])
 
     def any_within(self, window_nm: BoxNm) -> bool:
         return not self.touching(window_nm).is_empty()
