@@ -142,7 +142,11 @@ class Client(SetCalls):
         return found
 
     def plan(
-        self, layout: LayoutLike | None = None, options: Options = DEFAULTS, measure_tolerance_nm: float | None = None
+        self,
+        layout: LayoutLike | None = None,
+        options: Options = DEFAULTS,
+        measure_tolerance_nm: float | None = None,
+        on_progress: StepProgress | None = None,
     ) -> pb.PlanJobResponse:
         """The halo and the grid. Given a tolerance, also solves samples to find the smallest halo within it."""
         if layout is None:
@@ -150,7 +154,10 @@ class Client(SetCalls):
         else:
             spec = self._spec(self.upload(layout, options.pixel_nm), options, pb.FILE_FORMAT_GDSII)
         request = pb.PlanJobRequest(spec=spec, measure_tolerance_nm=measure_tolerance_nm)
-        return self._call(lambda: self.stub.PlanJob(request, timeout=self._timeout_s))
+        if on_progress is None:
+            return self._call(lambda: self.stub.PlanJob(request, timeout=self._timeout_s))
+        watch = partial(self.stub.WatchPlanning, pb.WatchPlanningRequest(planning=request), timeout=self._timeout_s)
+        return self._call(lambda: after_progress(watch(), on_progress).planned)
 
     def evaluate(
         self,

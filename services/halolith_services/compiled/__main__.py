@@ -10,6 +10,7 @@ from halolith_services.compiled import (
     imaging,
     jit,
     losses,
+    neighbours,
     panels,
     pieces,
     polygons,
@@ -17,7 +18,20 @@ from halolith_services.compiled import (
     segments,
 )
 
-_IN_A_JOBS_ORDER = (polygons, panels, fft, imaging, losses, fields, descent, contours, segments, pieces, prints)
+_IN_A_JOBS_ORDER = (
+    neighbours,
+    polygons,
+    panels,
+    fft,
+    imaging,
+    losses,
+    fields,
+    descent,
+    contours,
+    segments,
+    pieces,
+    prints,
+)
 
 
 def load_all() -> None:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from halolith.contract.moves import Points
+import numpy as np
+
+from halolith.contract.moves import Floats, Indices, Points
 from halolith.v1 import geometry_pb2
 from halolith_services.geometry.types import Box, BoxNm, Region
 
@@ -36,3 +38,14 @@ def region_of_boxes(boxes: Iterable[Box]) -> Region:
     for box in boxes:
         region.insert(box)
     return region
+
+
+def rows_of(boxes: Iterable[Box | BoxNm]) -> Floats:
+    """Some boxes as an array, with rows of left, bottom, right and top."""
+    return np.array([(one.left, one.bottom, one.right, one.top) for one in boxes], float).reshape(-1, 4)
+
+
+def overlapping(rows: Floats, box: Box | BoxNm) -> Indices:
+    """The indices of those among such rows that overlap a box."""
+    left, bottom, right, top = rows.T
+    return np.flatnonzero((left < box.right) & (right > box.left) & (bottom < box.top) & (top > box.bottom))

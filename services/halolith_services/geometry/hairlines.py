@@ -39,7 +39,9 @@ class _Found:
 class WithoutHairlines(Polygons):
     """Some polygons with their hairline gaps filled and their slivers taken away, a part at a time."""
 
-    def __init__(self, shapes: Polygons, resolution_nm: float) -> None:
+    def __init__(self, shapes: Polygons, resolution_nm: float, may_have: bool = True) -> None:
+        """None are looked for in shapes that are known not to have any."""
+        self._may_have = may_have
         wanted_nm = max(_USUAL_NM, _UNITS * shapes.unit_nm, _LEAST_RESOLUTIONS * resolution_nm)
         self.width_nm = float(f"{min(wanted_nm, _MOST_RESOLUTIONS * resolution_nm):.2g}")
         """A hairline is narrower than this, and several times as long."""
@@ -67,7 +69,8 @@ class WithoutHairlines(Polygons):
         return [at for one in self._under(box_nm) for at in one.middles_nm if _holds(box_nm, at)]
 
     def _under(self, window_nm: db.DBox) -> Iterator[_Found]:
-        if (box := (window_nm & self.extent_nm) * (1 / self._cell_nm)).empty() or self.fills(window_nm):
+        box = (window_nm & self.extent_nm) * (1 / self._cell_nm)
+        if not self._may_have or box.empty() or self.fills(window_nm):
             return
         across, up = (
             range(math.floor(low), math.ceil(high)) for low, high in ((box.left, box.right), (box.bottom, box.top))

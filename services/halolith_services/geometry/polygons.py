@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import product
 
@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 from halolith.contract.moves import Points
 from halolith.contract.outline import Outline
 from halolith.contract.wire import Raster
-from halolith_services.geometry.boxes import box_round
+from halolith_services.compiled.neighbours import gathered
+from halolith_services.geometry.boxes import box_round, rows_of
 from halolith_services.geometry.raster import filled
 from halolith_services.geometry.rings import Rings
 
@@ -156,3 +157,17 @@ def cut_off(merged: db.Region, box: db.Box) -> db.Region:
         elif bbox.overlaps(box):  # one at a time is the quicker
             pieces += processor.boolean_p2p([polygon], frame, db.EdgeProcessor.ModeAnd, False, False)
     return db.Region(pieces)
+
+
+def merged_in_groups(shapes: db.Region, check_cancelled: Callable[[], None]) -> list[db.Polygon]:
+    """Some polygons, merged. Groups that lie apart take their turns, which is quicker and can be stopped."""
+    polygons = list(shapes.each())
+    boxes, merged = rows_of(one.bbox() for one in polygons), list[db.Polygon]()
+    order = np.argsort(boxes[:, 0], kind="stable")
+    lefts = boxes[order, 0]
+    for left, bottom, right, top in gathered(boxes, 0.0):
+        check_cancelled()
+        near = order[lefts.searchsorted(left) : lefts.searchsorted(right, "right")]
+        own = near[(boxes[near, 1] >= bottom) & (boxes[near, 1] <= top)]
+        merged += db.Region([polygons[at] for at in own.tolist()]).merged().each()
+    return merged

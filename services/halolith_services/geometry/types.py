@@ -17,3 +17,7 @@ Vector = db.Vector
 Segments = db.Edges
 Region = db.Region
 """A set of polygons, with `+`, `-`, `&` and `^` as its Booleans."""
+Placement = db.Trans
+"""One of the square's eight positions, whose code is `rot`, and then a shift."""
+PlacementNm = db.DTrans
+Polygon = db.Polygon

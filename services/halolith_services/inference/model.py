@@ -124,6 +124,8 @@ class Footprint:
     """Set while resuming from a checkpoint of release 0.1, which is named for that release's raster of the target."""
     refines: bool = False
     """If so, a job sends back its weakest places with a `dose_margin`, and keeps what the check finds better."""
+    follows_edges: bool = False
+    """If so, its mask is the same all along a long straight edge, and a job may lay that along any smooth one."""
 
 
 class LithographyModel(ABC, Generic[SettingsT]):

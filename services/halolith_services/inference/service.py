@@ -97,6 +97,7 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
             earlier_targets=configured.footprint.earlier_targets,
             source_digest=SOURCE_DIGEST,
             refines=configured.footprint.refines,
+            follows_edges=configured.footprint.follows_edges,
         )
 
     def CorrectTile(

@@ -15,6 +15,9 @@ SourceShape = Literal["circular", "annular", "dipole", "quasar", "array"]
 Polarization = Literal["scalar", "unpolarized", "x", "y", "azimuthal", "xy"]
 Drawn = Literal["clear", "absorber"]
 
+_SQUARE, _MIRRORS = frozenset(range(8)), frozenset({0, 2, 4, 6})
+_ROUND_ZERNIKES = (1, 4, 9, 16, 25, 36, 37)
+
 MAX_KERNELS = 4096
 MAX_CORNERS = 32
 WATER_INDEX = 1.44
@@ -71,6 +74,22 @@ class Source:
     def is_symmetric(self) -> bool:
         """Whether it is the same after half a turn. Only then does a thin mask image alike on both sides of focus."""
         return self.shape != "array" or self.intensity == tuple(row[::-1] for row in self.intensity[::-1])
+
+    @property
+    def symmetries(self) -> frozenset[int]:
+        """The square's positions that leave it as it is, numbered as in `ProcessNodeConfig.symmetries`."""
+        found = set(_MIRRORS if self.polarization in ("x", "y") else _SQUARE)
+        if self.shape == "array":
+            rows = self.intensity
+            for code in range(8):
+                rows = self.intensity[::-1] if code == 4 else rows
+                found -= {code} if rows != self.intensity else set()
+                rows = tuple(zip(*rows[::-1], strict=True))
+        elif self.shape in ("dipole", "quasar"):
+            apart_deg = 180 if self.shape == "dipole" else 90
+            moves_deg = (90 * code - 2 * self.rotation_deg * (code > 3) for code in range(8))
+            found &= {code for code, deg in enumerate(moves_deg) if deg % apart_deg == 0}
+        return frozenset(found)
 
 
 @dataclass(frozen=True)
@@ -381,6 +400,21 @@ class ProcessNodeConfig:
         if stack and stack.chief_ray_deg:
             return 2
         return 4 if len({*self.mask.bias_nm}) > 1 or (stack and len({*self.reduction}) > 1) else 8
+
+    @property
+    def symmetries(self) -> frozenset[int]:
+        """The square's positions in which a shape prints alike: 0 to 3 quarter turns, and 4 to 7 after mirroring y."""
+        found = self.source.symmetries & {2: {0, 6}, 4: _MIRRORS, 8: _SQUARE}[self.mask_symmetries]
+        is_round = all(term in _ROUND_ZERNIKES or not waves for term, waves in self.zernike_waves)
+        found &= _SQUARE if len({*self.reduction}) == 1 else _MIRRORS
+        return found if is_round and not self.kernel_tables else frozenset({0})
+
+    @property
+    def is_isotropic(self) -> bool:
+        """Whether a line prints alike in any direction."""
+        source = self.source
+        is_round = source.shape in ("circular", "annular") and source.polarization != "xy"
+        return is_round and self.symmetries == _SQUARE and not self.mask.stack and not any(self.mask.bias_nm)
 
     @property
     def rayleigh_depth_nm(self) -> float:

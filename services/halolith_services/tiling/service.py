@@ -19,7 +19,7 @@ from halolith.v1 import tiling_pb2 as pb
 from halolith.v1 import tiling_pb2_grpc
 from halolith_services.geometry.boxes import box_from
 from halolith_services.geometry.types import BoxNm
-from halolith_services.process.messages import chosen_node, given, node_message
+from halolith_services.process.messages import chosen_node, node_message
 from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.runtime.config import Config
 from halolith_services.runtime.machine import versions
@@ -28,9 +28,8 @@ from halolith_services.runtime.streams import header_of, parts
 from halolith_services.tiling.calls.peers import Peers
 from halolith_services.tiling.calls.replicas import Connect
 from halolith_services.tiling.flow.planning import Planning
-from halolith_services.tiling.jobs.estimate import estimate
+from halolith_services.tiling.jobs.estimate import planned
 from halolith_services.tiling.jobs.evaluation import evaluate
-from halolith_services.tiling.jobs.halo_trials import sufficient_halo_px, try_halos
 from halolith_services.tiling.jobs.manager import Jobs
 from halolith_services.tiling.jobs.sets import SetRun
 from halolith_services.tiling.jobs.simulate import simulate
@@ -141,21 +140,14 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
 
     def PlanJob(self, request: pb.PlanJobRequest, context: Context) -> pb.PlanJobResponse:
         """The plan that a job would follow, and what it would cost."""
-        cancellation, tolerance_nm = Cancellation.of_call(context), given(request, "measure_tolerance_nm")
-        if not request.spec.HasField("layout"):
-            require(tolerance_nm is None, "spec.layout", "measuring needs a layout")
-            return pb.PlanJobResponse(
-                plan=self._peers.plan(self._planning.tiles_request(request.spec, cancellation)[1])
-            )
-        plan = self._planning.job(request.spec, cancellation)
-        response = pb.PlanJobResponse(plan=plan.grid.plan, estimate=estimate(self._planning.flow(plan)))
-        if tolerance_nm is not None:
-            require(tolerance_nm > 0, "measure_tolerance_nm", "the tolerance must be above 0 nm")
-            trials = try_halos(plan, self._planning.model(plan), cancellation)
-            response.MergeFrom(
-                pb.PlanJobResponse(trials=trials, sufficient_halo_px=sufficient_halo_px(trials, tolerance_nm))
-            )
-        return response
+        return planned(request, self._planning, Cancellation.of_call(context), lambda *_: None)
+
+    def WatchPlanning(self, request: pb.WatchPlanningRequest, context: Context) -> Iterator[pb.WatchPlanningResponse]:
+        """The progress of planning, and then the plan."""
+        planning = partial(planned, request.planning, self._planning, Cancellation.of_call(context))
+        return reporting(
+            lambda on_progress: pb.WatchPlanningResponse(planned=planning(on_progress)), pb.WatchPlanningResponse
+        )
 
     def StartJob(self, request: pb.StartJobRequest, context: Context) -> pb.StartJobResponse:
         """Check a job and queue it."""

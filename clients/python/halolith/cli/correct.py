@@ -66,8 +66,8 @@ def plan(
 ) -> None:
     """Show the halo and the tile grid, before any solving."""
     layout = selection(source) if source else None
-    with connection.client(device) as client:
-        answer = client.plan(layout, options, tolerance_nm if measure else None)
+    with connection.client(device) as client, step_bar() as on_progress:
+        answer = client.plan(layout, options, tolerance_nm if measure else None, on_progress)
     chosen, enough = answer.plan, plain(answer).get("sufficient_halo_px")
     if as_json:
         say_plan(chosen)
@@ -90,6 +90,9 @@ def plan(
     if answer.HasField("estimate"):
         guess = answer.estimate
         share, size = f"{100 * guess.distinct_share:.3g}% of their area", f"{guess.mask_bytes / 1e6:,.1f} MB as GDSII"
+        if guess.parts or guess.smooth_edges_nm:
+            parts = f"{guess.parts:,} parts, of which {guess.parts_distinct:,} are distinct"
+            print(f"the layout is divided into {parts}, and {guess.smooth_edges_nm / 1e6:,.1f} mm of smooth edges")
         print(f"{guess.tiles_occupied:,} tiles hold shapes, and {guess.tiles_distinct:,} are distinct: {share}")
         print(f"roughly {_duration(guess.core_seconds)} of one CPU core, and a mask of {size}")
     if measure:

@@ -343,6 +343,7 @@ class DescribeModelResponse(_message.Message):
     RECIPE_DIGEST_FIELD_NUMBER: _builtins.int
     SOURCE_DIGEST_FIELD_NUMBER: _builtins.int
     REFINES_FIELD_NUMBER: _builtins.int
+    FOLLOWS_EDGES_FIELD_NUMBER: _builtins.int
     receptive_field_px: _builtins.int
     """How far it looks with these settings at this pixel."""
     alignment_px: _builtins.int
@@ -367,6 +368,8 @@ class DescribeModelResponse(_message.Message):
     """As in ListModelsResponse."""
     refines: _builtins.bool
     """Whether a job should have it solve its weakest places again: see CorrectTileHeader.dose_margin."""
+    follows_edges: _builtins.bool
+    """Whether its mask is the same all along a long straight edge, so that a job may lay that along any smooth one."""
     @_builtins.property
     def model(self) -> Global___ModelInfo:
         """The model."""
@@ -397,10 +400,11 @@ class DescribeModelResponse(_message.Message):
         recipe_digest: _builtins.str = ...,
         source_digest: _builtins.str = ...,
         refines: _builtins.bool = ...,
+        follows_edges: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["model", b"model"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["alignment_px", b"alignment_px", "can_mend", b"can_mend", "earlier_targets", b"earlier_targets", "fingerprint", b"fingerprint", "iterations", b"iterations", "model", b"model", "moving", b"moving", "path_settings", b"path_settings", "receptive_field_px", b"receptive_field_px", "recipe_digest", b"recipe_digest", "refines", b"refines", "settings", b"settings", "source_digest", b"source_digest", "wants_outline", b"wants_outline", "wants_repair", b"wants_repair"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["alignment_px", b"alignment_px", "can_mend", b"can_mend", "earlier_targets", b"earlier_targets", "fingerprint", b"fingerprint", "follows_edges", b"follows_edges", "iterations", b"iterations", "model", b"model", "moving", b"moving", "path_settings", b"path_settings", "receptive_field_px", b"receptive_field_px", "recipe_digest", b"recipe_digest", "refines", b"refines", "settings", b"settings", "source_digest", b"source_digest", "wants_outline", b"wants_outline", "wants_repair", b"wants_repair"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

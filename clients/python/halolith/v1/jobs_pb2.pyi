@@ -276,6 +276,9 @@ class Estimate(_message.Message):
     DISTINCT_SHARE_FIELD_NUMBER: _builtins.int
     CORE_SECONDS_FIELD_NUMBER: _builtins.int
     MASK_BYTES_FIELD_NUMBER: _builtins.int
+    PARTS_FIELD_NUMBER: _builtins.int
+    PARTS_DISTINCT_FIELD_NUMBER: _builtins.int
+    SMOOTH_EDGES_NM_FIELD_NUMBER: _builtins.int
     tiles_occupied: _builtins.int
     """The tiles that hold anything."""
     tiles_distinct: _builtins.int
@@ -286,6 +289,12 @@ class Estimate(_message.Message):
     """Of all services together, on a CPU."""
     mask_bytes: _builtins.int
     """The size of the mask file."""
+    parts: _builtins.int
+    """If the layout is divided: the places that are solved in two dimensions."""
+    parts_distinct: _builtins.int
+    """Of those, the ones that are no copy of another."""
+    smooth_edges_nm: _builtins.float
+    """The length of the edges between them, whose mask is a profile that is laid along them."""
     def __init__(
         self,
         *,
@@ -294,10 +303,13 @@ class Estimate(_message.Message):
         distinct_share: _builtins.float = ...,
         core_seconds: _builtins.float = ...,
         mask_bytes: _builtins.int = ...,
+        parts: _builtins.int = ...,
+        parts_distinct: _builtins.int = ...,
+        smooth_edges_nm: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["core_seconds", b"core_seconds", "distinct_share", b"distinct_share", "mask_bytes", b"mask_bytes", "tiles_distinct", b"tiles_distinct", "tiles_occupied", b"tiles_occupied"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["core_seconds", b"core_seconds", "distinct_share", b"distinct_share", "mask_bytes", b"mask_bytes", "parts", b"parts", "parts_distinct", b"parts_distinct", "smooth_edges_nm", b"smooth_edges_nm", "tiles_distinct", b"tiles_distinct", "tiles_occupied", b"tiles_occupied"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -344,6 +356,62 @@ class PlanJobResponse(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__sufficient_halo_px) -> _WhichOneofReturnType__sufficient_halo_px | None: ...
 
 Global___PlanJobResponse: _TypeAlias = PlanJobResponse  # noqa: Y015
+
+@_typing.final
+class WatchPlanningRequest(_message.Message):
+    """What to plan."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PLANNING_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def planning(self) -> Global___PlanJobRequest:
+        """As for PlanJob."""
+
+    def __init__(
+        self,
+        *,
+        planning: Global___PlanJobRequest | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["planning", b"planning"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["planning", b"planning"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___WatchPlanningRequest: _TypeAlias = WatchPlanningRequest  # noqa: Y015
+
+@_typing.final
+class WatchPlanningResponse(_message.Message):
+    """One message of a plan's stream."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PROGRESS_FIELD_NUMBER: _builtins.int
+    PLANNED_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def progress(self) -> Global___Progress:
+        """Of each step."""
+
+    @_builtins.property
+    def planned(self) -> Global___PlanJobResponse:
+        """The last message."""
+
+    def __init__(
+        self,
+        *,
+        progress: Global___Progress | None = ...,
+        planned: Global___PlanJobResponse | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["part", b"part", "planned", b"planned", "progress", b"progress"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["part", b"part", "planned", b"planned", "progress", b"progress"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_part: _TypeAlias = _typing.Literal["progress", "planned"]  # noqa: Y015
+    _WhichOneofArgType_part: _TypeAlias = _typing.Literal["part", b"part"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_part) -> _WhichOneofReturnType_part | None: ...
+
+Global___WatchPlanningResponse: _TypeAlias = WatchPlanningResponse  # noqa: Y015
 
 @_typing.final
 class JobError(_message.Message):

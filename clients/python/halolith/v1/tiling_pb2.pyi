@@ -47,6 +47,8 @@ from halolith.v1.jobs_pb2 import StartJobRequest as StartJobRequest
 from halolith.v1.jobs_pb2 import StartJobResponse as StartJobResponse
 from halolith.v1.jobs_pb2 import WatchJobRequest as WatchJobRequest
 from halolith.v1.jobs_pb2 import WatchJobResponse as WatchJobResponse
+from halolith.v1.jobs_pb2 import WatchPlanningRequest as WatchPlanningRequest
+from halolith.v1.jobs_pb2 import WatchPlanningResponse as WatchPlanningResponse
 from halolith.v1.layouts_pb2 import DescribeLayoutRequest as DescribeLayoutRequest
 from halolith.v1.layouts_pb2 import DescribeLayoutResponse as DescribeLayoutResponse
 from halolith.v1.layouts_pb2 import LayerInfo as LayerInfo

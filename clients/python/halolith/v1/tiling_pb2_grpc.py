@@ -74,6 +74,11 @@ class TilingServiceStub:
                 request_serializer=halolith_dot_v1_dot_jobs__pb2.PlanJobRequest.SerializeToString,
                 response_deserializer=halolith_dot_v1_dot_jobs__pb2.PlanJobResponse.FromString,
                 _registered_method=True)
+        self.WatchPlanning = channel.unary_stream(
+                '/halolith.v1.TilingService/WatchPlanning',
+                request_serializer=halolith_dot_v1_dot_jobs__pb2.WatchPlanningRequest.SerializeToString,
+                response_deserializer=halolith_dot_v1_dot_jobs__pb2.WatchPlanningResponse.FromString,
+                _registered_method=True)
         self.StartJob = channel.unary_unary(
                 '/halolith.v1.TilingService/StartJob',
                 request_serializer=halolith_dot_v1_dot_jobs__pb2.StartJobRequest.SerializeToString,
@@ -219,6 +224,13 @@ class TilingServiceServicer:
 
     def PlanJob(self, request, context):
         """The plan that a job would follow.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def WatchPlanning(self, request, context):
+        """PlanJob, with its progress before the plan.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -397,6 +409,11 @@ def add_TilingServiceServicer_to_server(servicer, server):
                     servicer.PlanJob,
                     request_deserializer=halolith_dot_v1_dot_jobs__pb2.PlanJobRequest.FromString,
                     response_serializer=halolith_dot_v1_dot_jobs__pb2.PlanJobResponse.SerializeToString,
+            ),
+            'WatchPlanning': grpc.unary_stream_rpc_method_handler(
+                    servicer.WatchPlanning,
+                    request_deserializer=halolith_dot_v1_dot_jobs__pb2.WatchPlanningRequest.FromString,
+                    response_serializer=halolith_dot_v1_dot_jobs__pb2.WatchPlanningResponse.SerializeToString,
             ),
             'StartJob': grpc.unary_unary_rpc_method_handler(
                     servicer.StartJob,
@@ -664,6 +681,33 @@ class TilingService:
             '/halolith.v1.TilingService/PlanJob',
             halolith_dot_v1_dot_jobs__pb2.PlanJobRequest.SerializeToString,
             halolith_dot_v1_dot_jobs__pb2.PlanJobResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def WatchPlanning(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/halolith.v1.TilingService/WatchPlanning',
+            halolith_dot_v1_dot_jobs__pb2.WatchPlanningRequest.SerializeToString,
+            halolith_dot_v1_dot_jobs__pb2.WatchPlanningResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -51,6 +51,8 @@ from halolith.v1.jobs_pb2 import StartJobRequest as StartJobRequest
 from halolith.v1.jobs_pb2 import StartJobResponse as StartJobResponse
 from halolith.v1.jobs_pb2 import WatchJobRequest as WatchJobRequest
 from halolith.v1.jobs_pb2 import WatchJobResponse as WatchJobResponse
+from halolith.v1.jobs_pb2 import WatchPlanningRequest as WatchPlanningRequest
+from halolith.v1.jobs_pb2 import WatchPlanningResponse as WatchPlanningResponse
 from halolith.v1.layouts_pb2 import DescribeLayoutRequest as DescribeLayoutRequest
 from halolith.v1.layouts_pb2 import DescribeLayoutResponse as DescribeLayoutResponse
 from halolith.v1.layouts_pb2 import LayerInfo as LayerInfo
@@ -146,6 +148,8 @@ class TilingServiceStub:
     """The shapes of a stored layout, or of one area of it, flat and merged."""
     PlanJob: _grpc.UnaryUnaryMultiCallable[_jobs_pb2.PlanJobRequest, _jobs_pb2.PlanJobResponse]
     """The plan that a job would follow."""
+    WatchPlanning: _grpc.UnaryStreamMultiCallable[_jobs_pb2.WatchPlanningRequest, _jobs_pb2.WatchPlanningResponse]
+    """PlanJob, with its progress before the plan."""
     StartJob: _grpc.UnaryUnaryMultiCallable[_jobs_pb2.StartJobRequest, _jobs_pb2.StartJobResponse]
     """Checks a job and queues it. Answers RESOURCE_EXHAUSTED when the queue is full."""
     GetJob: _grpc.UnaryUnaryMultiCallable[_jobs_pb2.GetJobRequest, _jobs_pb2.GetJobResponse]
@@ -209,6 +213,8 @@ class TilingServiceAsyncStub(TilingServiceStub):
     """The shapes of a stored layout, or of one area of it, flat and merged."""
     PlanJob: _aio.UnaryUnaryMultiCallable[_jobs_pb2.PlanJobRequest, _jobs_pb2.PlanJobResponse]  # type: ignore[assignment]
     """The plan that a job would follow."""
+    WatchPlanning: _aio.UnaryStreamMultiCallable[_jobs_pb2.WatchPlanningRequest, _jobs_pb2.WatchPlanningResponse]  # type: ignore[assignment]
+    """PlanJob, with its progress before the plan."""
     StartJob: _aio.UnaryUnaryMultiCallable[_jobs_pb2.StartJobRequest, _jobs_pb2.StartJobResponse]  # type: ignore[assignment]
     """Checks a job and queues it. Answers RESOURCE_EXHAUSTED when the queue is full."""
     GetJob: _aio.UnaryUnaryMultiCallable[_jobs_pb2.GetJobRequest, _jobs_pb2.GetJobResponse]  # type: ignore[assignment]
@@ -305,6 +311,14 @@ class TilingServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_jobs_pb2.PlanJobResponse, _abc.Awaitable[_jobs_pb2.PlanJobResponse]]:
         """The plan that a job would follow."""
+
+    @_abc_1.abstractmethod
+    def WatchPlanning(
+        self,
+        request: _jobs_pb2.WatchPlanningRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_jobs_pb2.WatchPlanningResponse], _abc.AsyncIterator[_jobs_pb2.WatchPlanningResponse]]:
+        """PlanJob, with its progress before the plan."""
 
     @_abc_1.abstractmethod
     def StartJob(

@@ -57,6 +57,7 @@ class EdgeOpc(LithographyModel[EdgeOpcSettings]):
             wants_outline=True,
             moves="drawn edges",
             refines=settings.process_window,
+            follows_edges=not settings.assists,
         )
 
     def move_edges(self, tile: Tile, settings: EdgeOpcSettings) -> Moves:

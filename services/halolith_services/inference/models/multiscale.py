@@ -50,7 +50,8 @@ class MultiscaleIlt(GradientModel[MultiscaleSettings]):
             footprint = replace(footprint, iterations=footprint.iterations + settling.stage.steps)
         felt_px = math.ceil(FIELD_RESOLUTIONS * node.resolution_nm / pixel_nm)
         refines = footprint.wants_outline and settings.process_window and settings.effort != "fast"
-        return replace(footprint, receptive_field_px=max(self.receptive_field_px, felt_px), refines=refines)
+        field_px = max(self.receptive_field_px, felt_px)
+        return replace(footprint, receptive_field_px=field_px, refines=refines, follows_edges=footprint.wants_outline)
 
     def recipe(self, node: ProcessNodeConfig, pixel_nm: float, settings: MultiscaleSettings) -> Recipe:
         """The recipe on the edge loss or on the area loss, as the settings ask."""

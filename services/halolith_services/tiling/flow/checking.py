@@ -7,16 +7,17 @@ from collections.abc import Callable, Sequence
 
 from halolith.contract.wire import Raster
 from halolith.v1 import tiling_pb2 as pb
+from halolith_services.geometry.boxes import overlapping, rows_of
 from halolith_services.geometry.polygons import Polygons
-from halolith_services.geometry.types import Vector
+from halolith_services.geometry.types import Placement, Vector
 from halolith_services.process.node import ProcessCorner
 from halolith_services.runtime.keys import key_of
 from halolith_services.tiling.calls.exposure import Scanner, TilePrint
 from halolith_services.tiling.calls.model import Pixels
 from halolith_services.tiling.flow import costs
 from halolith_services.tiling.flow.graph import Call, Inputs, Product
-from halolith_services.tiling.flow.job_plan import JobPlan
 from halolith_services.tiling.flow.products import Findings, Mask, Print, Records
+from halolith_services.tiling.flow.sections import Section
 from halolith_services.tiling.maskfile.blocks import Block
 from halolith_services.tiling.maskfile.output_format import BlockRecords, OutputFormat, Placed
 from halolith_services.tiling.stitch.neighbourhood import Stitching
@@ -49,19 +50,24 @@ def encoded(
     return Records("writing", blocks.grid, encode, [blocks], BlockRecords)
 
 
-def read_back(records: Records, plan: JobPlan, check: Check) -> Mask[masks.CheckedMask]:
-    """The mask that a job's records hold, in each window of a check."""
-    may_overlap = bool(plan.fixed or (plan.base and not plan.areas.base_note))
+def read_back(sections: Sequence[Section], check: Check) -> Mask[masks.CheckedMask]:
+    """The mask that the records of some sections hold, in each window of a check."""
+    plan, grid_nm = sections[-1].plan, sections[-1].plan.output.grid_nm
+    may_overlap = bool(plan.fixed or (plan.base and not plan.areas.base_note) or check.is_smooth)
+    copies = [(one, place) for one in sections[:-1] for place in one.places]
+    extents_nm = rows_of(place.to_dtype(grid_nm) * one.plan.extent_nm for one, place in copies)
 
     def read(tile: GridTile) -> Call:
-        grid, window_nm = plan.grid, check.grid.box_nm(tile.window)
-        under = plan.holding(grid.area_of(window_nm).grown(1))
-        written = Inputs(
-            (Placed(plan.cell_origin(one), grid.core_nm(one).p1 - window_nm.p1), records(one)) for one in under
-        )
+        window_nm, written = check.grid.box_nm(tile.window), Inputs()
+        for section, place in (*(copies[at] for at in overlapping(extents_nm, window_nm)), (sections[-1], None)):
+            grid, place_nm = section.plan.grid, (place or Placement()).to_dtype(grid_nm)
+            for one in section.plan.holding(grid.area_of(place_nm.inverted() * window_nm).grown(1)):
+                origin = section.plan.cell_origin(one)
+                by = place if origin is None else (place or Placement()) * Placement(origin)
+                written.append((Placed(by, place_nm * grid.core_nm(one).p1 - window_nm.p1), section.records(one)))
         return Call(masks.of_records, check.view(tile), plan.output, written, may_overlap, always=True)
 
-    return Mask("reading", check.grid, read, [records])
+    return Mask("reading", check.grid, read, [one.records for one in sections])
 
 
 def uploaded(mask: Drawing, check: Check) -> Mask[masks.CheckedMask]:
@@ -86,12 +92,12 @@ def printed(mask: Mask[Excerpt], scanner: Scanner, margin_px: int = 0) -> Print:
 
 def judged(check: Check, store: Store, *prints: Print, stage: str = "verifying") -> Findings:
     """What a check finds in each of some prints."""
-    scorer = Scorer(store)
+    scorer, cost_s = Scorer(store), costs.VERIFYING_SMOOTH_S if check.is_smooth else costs.VERIFYING_S
 
     def score(tile: GridTile) -> Call:
         return Call(scorer.score, check.view(tile), *(one(tile) for one in prints))
 
-    return Findings(stage, check.grid, score, prints, TileFindings, costs.VERIFYING_S)
+    return Findings(stage, check.grid, score, prints, TileFindings, cost_s)
 
 
 def developed(mask: Drawing, scanner: Scanner, corners: Sequence[ProcessCorner], at_every: bool) -> Mask[Raster]:

@@ -6,6 +6,7 @@ A flow only says what is made of what. `running` makes it, as a whole or as one 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TypeVar
 
 from halolith.contract.wire import Raster
@@ -28,12 +29,16 @@ from halolith_services.tiling.flow.checking import (
     uploaded,
 )
 from halolith_services.tiling.flow.correcting import blended, mended_and_traced, moved, solved, stitched, traced
+from halolith_services.tiling.flow.following import Profiles, cut_out, faded, followed, profiled
 from halolith_services.tiling.flow.graph import Call, Product
-from halolith_services.tiling.flow.job_plan import JobPlan
+from halolith_services.tiling.flow.job_plan import JobPlan, OutskirtsPlan
 from halolith_services.tiling.flow.products import Findings, Mask, Records, Target
+from halolith_services.tiling.flow.sections import Section
 from halolith_services.tiling.maskfile.blocks import Block
 from halolith_services.tiling.maskfile.output_format import OutputFormat
 from halolith_services.tiling.mrc.polygon_rules import PolygonRules
+from halolith_services.tiling.sparse.profiles import Profile
+from halolith_services.tiling.sparse.smoothness import CrossSection
 from halolith_services.tiling.stitch.neighbourhood import Stitching
 from halolith_services.tiling.storage.store import Store
 from halolith_services.tiling.tiles.cutouts import Drawing
@@ -44,40 +49,61 @@ from halolith_services.tiling.verify.check import Check
 T = TypeVar("T")
 
 
-def corrected(plan: JobPlan, model: Model) -> Mask[Block]:
+def corrected(plan: JobPlan, model: Model, profiles: Profiles | None = None) -> Mask[Block]:
     """From the plan's target to its mask: by moving the drawn edges, or by solving pixels and tracing them."""
     if plan.model.moving == inference_pb2.MOVING_DRAWN_EDGES:
         return stitched(moved(None, plan, model), plan)
     pixels = blended(solved(plan, model))
+    pixels = faded(pixels, plan, plan.border, profiles) if plan.border and profiles else pixels
     mask = mended_and_traced(pixels, plan, model) if plan.mendable else traced(pixels, plan.stitching, plan)
     return stitched(moved(mask, plan, model), plan) if plan.moved else mask
 
 
-def finished(plan: JobPlan, model: Model, judged_against: Target) -> Mask[Block]:
+def finished(plan: JobPlan, model: Model, judged_against: Target, profiles: Profiles | None) -> Mask[Block]:
     """A job's mask: a new one or its base, with its fixed shapes set in, and then mended and refined."""
     areas = plan.areas
-    mask = kept(plan.base, None, plan) if plan.base else corrected(plan, model)
+    mask = kept(plan.base, None, plan) if plan.base else corrected(plan, model, profiles)
     changed = Changed(plan, model, kept(plan.fixed, mask, plan) if plan.fixed else mask)
     if areas.base:
         changed = changed.mended(plan.mended) if plan.mended else changed.without_faults(judged_against)
     elif areas.as_drawn and areas.fixed:
         changed = changed.settled_round(areas.as_drawn, areas.fixed)
-    return (changed.refined(judged_against) if plan.refined else changed).mask()
+    mask = (changed.refined(judged_against) if plan.refined else changed).mask()
+    return cut_out(mask, plan, plan.border) if plan.border else mask
+
+
+def profile(plan: JobPlan, model: Model, section: CrossSection) -> Product[Profile]:
+    """A smooth edge's profile, from the plan for a specimen of it."""
+    return profiled(corrected(plan, model), plan, section)
 
 
 def optimize(
-    plan: JobPlan, model: Model, target: Target, check: Check | None, store: Store
-) -> tuple[Records, Findings | None]:
-    """A job: its mask's records, and with a `check` the findings on those records as they are read back."""
-    mask = finished(plan, model, target)
-    records = encoded(mask, plan.output, plan.stitching, plan.cell_origin)
-    findings = None
-    if check:
-        scanner = model.scanner.on(check.grid)
-        findings = judged(check, store, printed(read_back(records, plan, check), scanner, check.context_px))
-    if plan.spec.mask.flat:  # a repeat is still verified once: as the cell that its copies are shifted from
-        records = encoded(mask, plan.output, plan.stitching)
-    return records, findings
+    plan: JobPlan, model: Model, target: Target, check: Check | None, store: Store, profiles: Profiles | None = None
+) -> Section:
+    """A layout, or one part of a die: its mask's records, and with a `check` the findings on those as read back."""
+    return _written(finished(plan, model, target, profiles), plan, model.scanner, check, store)
+
+
+def follow(
+    plan: OutskirtsPlan,
+    profiles: Profiles,
+    parts: Sequence[Section],
+    scanner: Scanner,
+    check: Check | None,
+    store: Store,
+) -> Section:
+    """The rest of a die. Its check also reads the records of the `parts`, wherever their light reaches it."""
+    return _written(followed(plan, profiles), plan, scanner, check, store, parts)
+
+
+def _written(
+    mask: Mask[Block], plan: JobPlan, scanner: Scanner, check: Check | None, store: Store, parts: Sequence[Section] = ()
+) -> Section:
+    own = Section(plan, encoded(mask, plan.output, plan.stitching, plan.cell_origin), None, check)
+    if check is None:
+        return own
+    prints = printed(read_back([*parts, own], check), scanner.on(check.grid), check.context_px)
+    return replace(own, findings=judged(check, store, prints))
 
 
 def evaluate(mask: Drawing, check: Check, scanner: Scanner, store: Store) -> Findings:

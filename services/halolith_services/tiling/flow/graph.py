@@ -146,6 +146,16 @@ class Graph:
         add(self._wanted)
         return [one for one in found if one.stored_as]
 
+    @cached_property
+    def index(self) -> dict[Product[Any], int]:
+        """Where each comes among those."""
+        return {one: at for at, one in enumerate(self.products)}
+
+    @cached_property
+    def stages(self) -> list[str]:
+        """The names of their stages, from the earliest. One that several have counts where it is wanted last."""
+        return [*dict.fromkeys(one.stage for one in reversed(self.products))][::-1]
+
     def key(self, task: Task) -> str:
         """The key of a task's result, found without running or reading anything. Empty if it has nothing to do."""
         if task not in self.keys:

@@ -9,6 +9,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import count
 
+import numpy as np
+from numpy.typing import NDArray
+
 from halolith.contract.wire import MAX_STRICTNESS
 from halolith.v1 import inference_pb2
 from halolith.v1 import tiling_pb2 as pb
@@ -24,6 +27,7 @@ from halolith_services.tiling.inlay.kept import Kept
 from halolith_services.tiling.layouts.shapes import Shapes
 from halolith_services.tiling.maskfile.output_format import OutputFormat
 from halolith_services.tiling.mrc.polygon_rules import PolygonRules
+from halolith_services.tiling.sparse.outskirts import Border, Outskirts
 from halolith_services.tiling.stitch.mending import RIM_RESOLUTIONS
 from halolith_services.tiling.stitch.neighbourhood import Stitching
 from halolith_services.tiling.tiles.cutouts import Cutout, Drawing
@@ -42,7 +46,10 @@ class JobPlan:
     """With the model's name and settings filled in."""
     model: inference_pb2.DescribeModelResponse
     grid: Grid
-    shapes: Shapes
+    source: Shapes
+    """The layout's own shapes."""
+    shapes: Polygons
+    """Those, in the frame that it works in."""
     repeats: list[Repeat]
     extent_nm: BoxNm
     """The region, or else that of the shapes."""
@@ -51,6 +58,9 @@ class JobPlan:
     areas: Areas
     limits: Sequence[Marked]
     """The marker layers, each with the EPE limit within it."""
+    waived: Polygons | None
+    border: Border | None = None
+    """If it is for one part of a die: how that meets the rest."""
 
     @property
     def moved(self) -> bool:
@@ -91,17 +101,17 @@ class JobPlan:
     @cached_property
     def output(self) -> OutputFormat:
         """The form of its mask file."""
-        return OutputFormat.of(self.spec.mask, self.grid.node, self.stitching.rules.grid_nm, self.shapes.layer)
+        return OutputFormat.of(self.spec.mask, self.grid.node, self.stitching.rules.grid_nm, self.source.layer)
 
     @cached_property
     def cell(self) -> bytes:
         """The name of the mask's cell: the input's, as far as the format allows, or else one that is free beside it."""
         if not self.spec.mask.keep_layout:
             return self.output.format.allowed_name(self.input_cell)
-        stem = re.sub(r"[^\w$]", "_", self.shapes.cell.name, flags=re.ASCII)
+        stem = re.sub(r"[^\w$]", "_", self.source.cell.name, flags=re.ASCII)
         endings = (f"_MASK${number}" if number else "_MASK" for number in count())
         names = (stem[: self.output.format.MAX_NAME - len(ending)] + ending for ending in endings)
-        return next(name for name in names if not self.shapes.layout.has_cell(name)).encode()
+        return next(name for name in names if not self.source.layout.has_cell(name)).encode()
 
     @cached_property
     def target(self) -> Target:
@@ -165,13 +175,20 @@ class JobPlan:
     @cached_property
     def occupied(self) -> list[GridTile]:
         """The tiles whose windows may hold anything, in order."""
-        every = [one for one in (self.aim.shapes, self.areas.base, self.areas.fixed) if one]
-        return self.grid.occupied(lambda box_nm: any(one.any_within(box_nm) for one in every))
+        return self.grid.occupied(self.holds_anything)
+
+    def holds_anything(self, box_nm: BoxNm) -> bool:
+        """Whether any of the drawing, or of a mask that is kept, may lie in a box."""
+        return any(one.any_within(box_nm) for one in (self.aim.shapes, self.areas.base, self.areas.fixed) if one)
 
     @cached_property
     def reached(self) -> list[GridTile]:
         """The tiles whose cores may hold any of the mask, in order."""
         return self.grid.reached_from(self.occupied)
+
+    def checked(self, grid: Grid) -> NDArray[np.bool_]:
+        """The tiles of a check's grid that may see any of the mask, as `[row, column]`."""
+        return grid.summed_under(self.grid, self.grid.marked(self.reached)) > 0
 
     def context(self, home: GridTile, tiles: list[GridTile]) -> Cutout:
         """The drawing that mending may read round some tiles. Their own keys cover it, if it lies in their windows."""
@@ -202,6 +219,27 @@ class JobPlan:
     @cached_property
     def _drawn(self) -> Drawing:
         return Drawing(self.target.drawn, self.grid)
+
+
+@dataclass(frozen=True, kw_only=True)
+class OutskirtsPlan(JobPlan):
+    """The plan for all of a die that lies outside its parts. Its tiles are large, and none goes to the model."""
+
+    outskirts: Outskirts
+
+    @cached_property
+    def occupied(self) -> list[GridTile]:
+        return self.grid.where(self.outskirts.reached(self.grid))
+
+    @cached_property
+    def reached(self) -> list[GridTile]:
+        return self.occupied
+
+    def checked(self, grid: Grid) -> NDArray[np.bool_]:
+        return self.outskirts.reached(grid)
+
+    def cell_origin(self, tile: GridTile) -> Vector | None:
+        return None
 
 
 def ends_with_moves(model: inference_pb2.DescribeModelResponse, spec: pb.JobSpec) -> bool:

@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-from numpy.typing import NDArray
-
 from halolith.contract.wire import DEFAULT_MODEL
-from halolith.errors import InputError, NotFoundError, require
+from halolith.errors import NotFoundError, require
 from halolith.options.correction import require_bounds
 from halolith.v1 import halo_pb2, inference_pb2, process_pb2
 from halolith.v1 import tiling_pb2 as pb
@@ -26,9 +23,9 @@ from halolith_services.tiling.calls.peers import Peers
 from halolith_services.tiling.earlier_releases import keep_tile_size
 from halolith_services.tiling.flow import flows
 from halolith_services.tiling.flow.areas import Areas, apart_from
-from halolith_services.tiling.flow.graph import Graph, Task
+from halolith_services.tiling.flow.graph import Graph
 from halolith_services.tiling.flow.job_plan import JobPlan, ends_with_moves
-from halolith_services.tiling.flow.products import Findings, Records, Target
+from halolith_services.tiling.flow.products import Findings, Target
 from halolith_services.tiling.layouts.library import Library, work_area
 from halolith_services.tiling.layouts.reticles import scale_hint
 from halolith_services.tiling.layouts.survey import feature_warnings
@@ -42,30 +39,6 @@ from halolith_services.tiling.verify.grids import fine_request, repeats_of_mask
 from halolith_services.tiling.verify.zones import is_cut_off
 
 MAX_SHARDS = 100_000
-
-
-@dataclass(frozen=True)
-class JobFlow:
-    """A job's flow, with its graph."""
-
-    plan: JobPlan
-    graph: Graph
-    records: Records
-    findings: Findings | None
-    check: Check | None
-    unverified_reason: str
-
-    def finals(self, among: Mapping[Grid, NDArray[np.bool_]] | None = None) -> list[Task]:
-        """The tasks whose results make up the mask file and the verdict, or those `among` some tiles of each grid."""
-        reached = self.plan.grid.marked(self.plan.reached)
-        wanted: dict[Records | Findings, NDArray[np.bool_]] = {self.records: reached}
-        if self.findings:
-            wanted[self.findings] = self.findings.grid.summed_under(self.plan.grid, reached) > 0
-        return [
-            product(tile)
-            for product, marks in wanted.items()
-            for tile in product.grid.where(marks & among[product.grid] if among else marks)
-        ]
 
 
 @dataclass(frozen=True)
@@ -109,7 +82,8 @@ class Planning:
         filled.model.name = model.model.name
         filled.model.settings.update(model.settings)
         name, limits = self.library.raw_name(spec.layout, shapes.cell.name), self._limits(spec.layout, grid.node)
-        plan = _keeping(JobPlan(filled, model, Grid(tiles), shapes, repeats, extent_nm, name, areas, limits))
+        drawing = shapes, shapes, repeats, extent_nm, name, areas, limits, self.library.waived(spec.layout)
+        plan = _keeping(JobPlan(filled, model, Grid(tiles), *drawing))
         require(
             not (plan.grid.blended and model.moving == inference_pb2.MOVING_DRAWN_EDGES),
             "tiling.overlap_px",
@@ -121,7 +95,6 @@ class Planning:
             f"{model.model.name} gives polygons, which do not keep to pixels: use the default model",
         )
         _epe_limit_nm(spec, plan.grid.node.resolution_nm)
-        self.library.waived(spec.layout)
         tiles.warnings.extend(_changes_on_writing(plan, self.library))
         tiles.warnings.extend([*self.library.warnings(spec.layout, shapes=shapes), *areas.warnings(spec)])
         tiles.warnings.extend(
@@ -153,27 +126,19 @@ class Planning:
 
     def model(self, plan: JobPlan) -> Model:
         """A job's model, ready to be called."""
-        grid, shapes = plan.grid, plan.shapes
+        grid, shapes = plan.grid, plan.source
         tiles = (grid.whole, grid.pixel_nm, grid.plan.tile_size_px, grid.plan.halo_px)
         layout_tag = f"{plan.spec.layout.layout_id} {shapes.cell.name} {shapes.layer} {tiles}"  # names checkpoints
         return Model(self.peers, grid, plan.spec, plan.model, layout_tag)
 
-    def flow(self, plan: JobPlan) -> JobFlow:
-        """A job's flow. It has no check if that is not wanted, or if the check's finer pixels are over a limit."""
-        spec, check, reason = pb.JobSpec(), None, ""
-        spec.CopyFrom(plan.spec)
-        if spec.HasField("shard"):
-            spec.shard.index = 0
-        try:
-            check = None if spec.skip_verification else self._check_of(plan)
-        except InputError as error:
-            reason = str(error)
-        # A waiver changes no new mask, which may be waived as it is. It keeps a base mask's faults from being mended.
-        target = replace(plan.target, waived=self._target_of(plan, plan.grid).waived) if plan.base else plan.target
-        records, findings = flows.optimize(plan, self.model(plan), target, check, self.store)
-        work, facts = pb.RunStepRequest(job=spec), (plan.grid.plan, plan.model)
-        graph = Graph(*filter(None, (records, findings)), work=work, facts=facts)
-        return JobFlow(plan, graph, records, findings, check, reason)
+    def within(self, plan: JobPlan, request: halo_pb2.PlanTilesRequest, shapes: Polygons, box_nm: BoxNm) -> JobPlan:
+        """A job's plan for other shapes, in a box where its mask ends. The `request` is the one for its own tiles."""
+        asked = halo_pb2.PlanTilesRequest(extent=box_message(box_nm), clip_to_extent=True)
+        asked.MergeFrom(request)
+        tiles = self.peers.plan(asked)
+        if repeats := shapes.repeats(box_nm, plan.grid.plan.tile_size_px * tiles.pixel_nm):
+            tiles = self.peers.plan(_with_repeats(asked, repeats))
+        return replace(plan, grid=Grid(tiles), shapes=shapes, repeats=repeats, extent_nm=box_nm)
 
     def evaluation(self, request: pb.EvaluateMaskRequest) -> EvaluationFlow:
         """The flow that scores an uploaded mask."""
@@ -202,16 +167,15 @@ class Planning:
         """The grid that the planner lays for a request."""
         return Grid(self.peers.plan(request))
 
-    def _check_of(self, plan: JobPlan) -> Check:
+    def check(self, plan: JobPlan, judged_nm: BoxNm | None = None) -> Check:
+        """The check of a plan's mask, or of what lies in a box that the mask reaches far beyond."""
         grid, spec = plan.grid, plan.spec
         node, tiling = process_pb2.NodeChoice(custom=grid.plan.node), spec.tiling if grid.periodic else None
-        asked = fine_request(node, tiling, plan.extent_nm, spec.layout.HasField("region"), grid.box_nm(grid.whole))
+        clip = spec.layout.HasField("region") or judged_nm is not None
+        asked = fine_request(node, tiling, judged_nm or plan.extent_nm, clip, grid.box_nm(grid.whole))
         fine = self.grid(_with_repeats(asked, repeats_of_mask(grid, plan.repeats)))
-        return Check(self._target_of(plan, fine), fine, given(spec, "epe_limit_nm"), cut_off=True, maps=False)
-
-    def _target_of(self, plan: JobPlan, grid: Grid) -> Target:
-        waived = self.library.waived(plan.spec.layout)
-        return Target.of(plan.target.drawn, waived, grid.node, grid.period_nm, plan.limits)
+        target = Target.of(plan.target.drawn, plan.waived, fine.node, fine.period_nm, plan.limits)
+        return Check(target, fine, given(spec, "epe_limit_nm"), cut_off=judged_nm is None, maps=False)
 
     def _limits(self, selection: pb.LayoutSelection, node: ProcessNodeConfig, field: str = "layout") -> list[Marked]:
         for marker, limit_nm in selection.epe_limits_nm.items():
@@ -267,7 +231,7 @@ def _changes_on_writing(plan: JobPlan, library: Library) -> Iterator[str]:
     if plan.spec.mask.keep_layout:
         yield from changes_on_keeping(library.whole(plan.spec.layout), plan.output)
     elif plan.cell != plan.input_cell:
-        name = plan.shapes.cell.name
+        name = plan.source.cell.name
         yield f"{plan.output.format.NAME} cannot hold the name {name!r}: it becomes {plan.cell.decode()}"
 
 

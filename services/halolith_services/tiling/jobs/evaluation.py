@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from itertools import product
 
 import numpy as np
 
 from halolith.v1 import tiling_pb2 as pb
 from halolith.verdicts.hotspots import describe_hairlines
 from halolith_services.geometry.boxes import box_message
+from halolith_services.geometry.types import PlacementNm
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.tiling.flow.graph import Task
@@ -26,17 +28,29 @@ from halolith_services.tiling.verify.findings import TileFindings
 from halolith_services.tiling.verify.tally import Tally
 
 
-def add_up(tallies: Sequence[Tally], tasks: Sequence[Task], executor: Executor, at_hand: Mapping[str, bytes]) -> None:
-    """Add the findings of some tasks to a tally for each mask. Each distinct one not at hand is read once."""
+def add_up(
+    tallies: Sequence[Tally],
+    tasks: Sequence[Task],
+    executor: Executor,
+    at_hand: Mapping[str, bytes],
+    places_nm: Sequence[PlacementNm] = (PlacementNm(),),
+) -> None:
+    """Add the findings of some tasks to a tally for each mask, once for each place that their grid has in the layout.
+
+    Each distinct one that is not at hand is read once.
+    """
     copies = defaultdict(list)
     for task in tasks:
         copies[executor.graph.key(task)].append(task)
     stored = executor.read([own[0] for key, own in copies.items() if key not in at_hand])
     for key, own in copies.items():
-        corners_nm = np.array([(at.x, at.y) for at in (task.product.grid.core_nm(task.tile).p1 for task in own)])
+        corners_nm = defaultdict[int, list[tuple[float, float]]](list)
+        for place_nm, task in product(places_nm, own):
+            at = place_nm * task.product.grid.core_nm(task.tile).p1
+            corners_nm[place_nm.rot].append((at.x, at.y))
         findings = TileFindings.decode(at_hand[key]) if key in at_hand else next(stored)
-        for tally, found in zip(tallies, findings or (), strict=False):
-            tally.add(found, corners_nm)
+        for (tally, found), code in product(zip(tallies, findings or (), strict=False), corners_nm):
+            tally.add(found.turned(code) if code else found, np.array(corners_nm[code]))
 
 
 def evaluate(

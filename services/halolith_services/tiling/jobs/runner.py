@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import threading
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
+from typing import Any
 
 from halolith.v1 import metrics_pb2
 from halolith.v1 import tiling_pb2 as pb
@@ -14,7 +15,8 @@ from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.runtime.machine import usable_cores
 from halolith_services.runtime.pace import share_of
 from halolith_services.runtime.storage import Opener
-from halolith_services.tiling.flow.graph import Task
+from halolith_services.tiling.flow.graph import Product, Task
+from halolith_services.tiling.flow.job_flows import Sections
 from halolith_services.tiling.flow.job_plan import JobPlan
 from halolith_services.tiling.flow.planning import Planning
 from halolith_services.tiling.jobs.batches import Batches
@@ -26,7 +28,7 @@ from halolith_services.tiling.maskfile.writer import mask_file, measured
 from halolith_services.tiling.running.claims import Claims
 from halolith_services.tiling.running.executor import Executor, OnTiles, Outcome
 from halolith_services.tiling.running.results import Results
-from halolith_services.tiling.running.shard import Shard
+from halolith_services.tiling.running.shard import Shard, solve
 from halolith_services.tiling.running.workers import Workers
 from halolith_services.tiling.storage.store import Store
 from halolith_services.tiling.tiles.parallel import OnProgress
@@ -49,7 +51,7 @@ class Runner:
     ) -> None:
         self._plan, self._library, self._store = plan, planning.library, store
         planning.peers.solve_stack(plan.grid.node, on_progress, cancellation)
-        self._job = planning.flow(plan)
+        self._job = Sections(planning, plan, on_progress, cancellation).flow()
         self._executor = Executor(Results(self._job.graph, store), workers, on_progress, cancellation)
 
     def run(self, job: pb.Job, on_total: Callable[[int], None], on_tiles: OnTiles) -> pb.Job:
@@ -58,8 +60,8 @@ class Runner:
         if plan.spec.HasField("shard"):
             with self._store.pace.limited(share_of(job.spec.shard.count, usable_cores())):
                 return self._run_shard(job, on_total, on_tiles)
-        on_tiles("empty", len(plan.grid) - len(plan.occupied))
-        executor.solve(plan.occupied, on_tiles, self._job.finals(), plan.is_solved)
+        on_total(self._job.tile_count())
+        solve(self._job, executor, on_tiles, self._job.finals())
         return self._last_pass(f"{job_folder(job.job_id)}/mask")
 
     def _run_shard(self, job: pb.Job, on_total: Callable[[int], None], on_tiles: OnTiles) -> pb.Job:
@@ -67,7 +69,7 @@ class Runner:
         batches, counts = Batches(self._store), Counter[Outcome]()
         lock, due_s = threading.Lock(), time.monotonic() + _NOTE_EVERY_S
         executor.claims = Claims(self._store, run, index)
-        batches.begin(run, job, len(self._plan.grid))
+        batches.begin(run, job, self._job.tile_count())
 
         def count_tiles(outcome: Outcome, tiles: int) -> None:
             nonlocal due_s
@@ -103,19 +105,23 @@ class Runner:
         finals = list(filter(job.graph.key, job.finals()))
         executor.make(executor.missing(task for task in finals if task not in listed))
 
+        made = defaultdict[Product[Any], list[Task]](list)
+        for task in finals:
+            made[task.product].append(task)
+
         def write_mask(opener: Opener) -> pb.Job:
             counts = pb.Job(unverified_reason=job.unverified_reason)
             with opener() as file:
-                for data in measured(
-                    self._mask([one for one in finals if one.product is job.records], counts), counts.mask
-                ):
+                for data in measured(self._mask(made, counts), counts.mask):
                     file.write(data)
             return counts
 
         outcome = self._store.write_with(path, write_mask)
-        if job.check:
-            tally = job.check.tally(self._plan.extent_nm)
-            add_up([tally], [one for one in finals if one.product is job.findings], executor, findings)
+        if check := job.sections[-1].check:
+            tally = check.tally(self._plan.extent_nm)
+            for one in job.sections:
+                places_nm = [place.to_dtype(one.plan.output.grid_nm) for place in one.places]
+                add_up([tally], made[one.findings] if one.findings else [], executor, findings, places_nm)
             outcome.verification.CopyFrom(
                 _shortened(tally.metrics(self._plan.spec.layout.epe_limits_nm, self._plan.spec.model))
             )
@@ -123,16 +129,20 @@ class Runner:
                 outcome.notices.append(describe_hairlines(outcome.verification.hairlines))
         return outcome
 
-    def _mask(self, tasks: list[Task], outcome: pb.Job) -> Iterator[bytes]:
+    def _mask(self, made: dict[Product[Any], list[Task]], outcome: pb.Job) -> Iterator[bytes]:
         plan, key = self._plan, self._job.graph.key
-        cell = plan.shapes.cell.name if plan.cell == plan.input_cell else plan.cell.decode()
+        cell = plan.source.cell.name if plan.cell == plan.input_cell else plan.cell.decode()
         origin = plan.output.origin(plan.grid, cell)
         origin.input_sha256, origin.model.name = plan.spec.layout.layout_id, plan.spec.model.name
         origin.model.settings.update(
             {name: text for name, text in plan.model.settings.items() if name not in plan.model.path_settings}
         )
-        distinct = {key(task): task for task in tasks}
-        blocks = ((distinct[key(task)], None if plan.spec.mask.flat else plan.cell_origin(task.tile)) for task in tasks)
+        distinct = dict[str, Task]()
+        blocks = (
+            (distinct.setdefault(key(task), task), section.placed(task.tile))
+            for section in self._job.sections
+            for task in made[section.records]
+        )
         note, keeping, flat = note_of(origin), plan.spec.mask.keep_layout, plan.spec.mask.flat
         pieces = mask_file(plan.output, plan.cell, b"" if keeping else note, blocks, self._executor.read, outcome, flat)
         if keeping:

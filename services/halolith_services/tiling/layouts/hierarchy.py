@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import groupby, islice, pairwise
@@ -14,6 +15,7 @@ Stretch = tuple[db.Box, int, int]
 
 _MAX_CELLS = 2000
 _LEAST_COPIES = 3
+_LEAST_SHAPES, _MAX_SHAPES = 64, 20_000
 
 
 class Hierarchy:
@@ -62,15 +64,23 @@ class Hierarchy:
                     box = first = own.transformed(members[0])
                     for step, count in steps:
                         box += box.moved(step * (count - 1))
-                    for step, count in steps:
-                        if count >= _LEAST_COPIES and bool(step.x) != bool(step.y):
-                            yield box, int(bool(step.y)), abs(step.x + step.y)
+                    yield from ((box, axis, pitch) for axis, pitch in _pitches(steps))
                     singles[instance.cell_index, str(box.moved(-first.left, -first.bottom))].append(box)
                 else:
                     for one in members:
                         singles[instance.cell_index, f"{one.angle} {one.is_mirror()}"].append(own.transformed(one))
             for boxes in singles.values():
                 yield from _even_runs(boxes)
+            for boxes in self._equal_shapes(cell):
+                yield from _even_runs([one.transformed(placed) for one in boxes])
+
+    def _equal_shapes(self, cell: db.Cell) -> list[list[db.Box]]:
+        """The bounding boxes of a cell's own shapes, for each size that most of them may share, as in a grating."""
+        count, by_size = sum(cell.shapes(layer).size() for layer in self._layers), defaultdict(list)
+        for layer in self._layers if _LEAST_SHAPES <= count <= _MAX_SHAPES else ():
+            for box in (shape.bbox() for shape in cell.shapes(layer).each()):
+                by_size[box.width(), box.height()].append(box)
+        return [boxes for boxes in by_size.values() if 4 * len(boxes) >= count]
 
     def _items(self, cell: db.Cell, placed: db.ICplxTrans, window: db.Box) -> Iterator[str]:
         near = window.transformed(placed.inverted()).enlarged(1, 1)
@@ -105,12 +115,16 @@ def _members(
         [(placed * instance.a, instance.na), (placed * instance.b, instance.nb)] if instance.is_regular_array() else []
     )
     steps = [(step if count > 1 else db.Vector(), count) for step, count in steps]
-    if not steps or any(step.x and step.y for step, _ in steps) or steps[0][0].sprod(steps[1][0]):
+    if not steps:
         every = (placed * one for one in instance.cell_inst.each_cplx_trans())
         yield from ((one, alone) for one in every if own.transformed(one).overlaps(window))
         return
     first, kept = placed * instance.cplx_trans, []
     box = own.transformed(first)
+    if any(step.x and step.y for step, _ in steps) or steps[0][0].sprod(steps[1][0]):
+        for shift, count in _slanted_rows(box, steps, window):
+            yield db.ICplxTrans(db.Trans(shift)) * first, [(steps[0][0], count), alone[0]]
+        return
     for step, count in steps:
         low, high = (
             (window.left - box.right, window.right - box.left)
@@ -124,6 +138,45 @@ def _members(
         kept.append((step, stop - start))
     if min(count for _, count in kept) > 0:
         yield first, kept
+
+
+def _slanted_rows(box: db.Box, steps: Steps, window: db.Box) -> Iterator[tuple[db.Vector, int]]:
+    """The runs along its first step in which an array's members reach into a window, each as a shift and a count."""
+    (a, count_a), (b, count_b) = steps
+    shifts = db.Box(window.p1 - box.p2.to_v(), window.p2 - box.p1.to_v())  # clear inside this, a member reaches in
+    rows = range(count_b)
+    if area := a.vprod(b):
+        across = [
+            a.vprod(db.Vector(x, y)) / area for x in (shifts.left, shifts.right) for y in (shifts.bottom, shifts.top)
+        ]
+        rows = range(max(math.floor(min(across)), 0), min(math.ceil(max(across)) + 1, count_b))
+    for row in rows:
+        start, stop, at = 0, count_a, b * row
+        for step, low, high in (
+            (a.x, shifts.left - at.x, shifts.right - at.x),
+            (a.y, shifts.bottom - at.y, shifts.top - at.y),
+        ):
+            low, high = (low, high) if step >= 0 else (-high, -low)
+            start, stop = (
+                (max(start, low // abs(step) + 1), min(stop, -(-high // abs(step))))
+                if step
+                else (start, stop * (low < 0 < high))
+            )
+        if start < stop:
+            yield at + a * start, stop - start
+
+
+def _pitches(steps: Steps) -> Iterator[tuple[int, int]]:
+    """The axes along which an array repeats, each with its least pitch. A slanted one has those too, if it is large."""
+    (a, count_a), (b, count_b) = steps
+    for axis, (across_a, across_b) in enumerate(((a.y, b.y), (a.x, b.x))):
+        # So many of each step cancel across the axis.
+        ways = [(1, 0)] * (not across_a) + [(0, 1)] * (not across_b)
+        common = math.gcd(across_a, across_b)
+        for times_a, times_b in ways or [(across_b // common, -across_a // common)]:
+            shift, room = a * times_a + b * times_b, _LEAST_COPIES - 1
+            if room * abs(times_a) < count_a and room * abs(times_b) < count_b and shift.x + shift.y:
+                yield axis, abs(shift.x + shift.y)
 
 
 def _even_runs(boxes: list[db.Box]) -> Iterator[Stretch]:

@@ -51,10 +51,11 @@ class Scale:
         """A wafer-scale region as the file holds it: stretched and mirrored, in the file's database units."""
         return _stretched(region, *(factor / self.of_unit for factor in self.factors))
 
-    def place(self, origin: db.Vector) -> tuple[int, int]:
-        """The x and y, in the file's database units, of a point that is given in the wafer's."""
-        x, y = self.factors
-        return round(origin.x * x / self.of_unit), round(origin.y * y / self.of_unit)
+    def place(self, placement: db.Trans) -> db.Trans:
+        """A placement on the wafer as the file holds it. If x and y are stretched unalike, it may not swap them."""
+        (x, y), mirror = self.factors, db.Trans.M90 if self.mirrored else db.Trans.R0
+        shift = db.Vector(round(placement.disp.x * x / self.of_unit), round(placement.disp.y * y / self.of_unit))
+        return db.Trans(shift) * mirror * db.Trans(-placement.disp) * placement * mirror
 
     def undone(self, written: Polygons) -> Polygons:
         """The polygons of a file that was written at this scale, seen at wafer scale again."""

@@ -91,7 +91,8 @@ class Shapes(Polygons):
         One is kept only if sample windows show that all the shapes there repeat, at its pitch or at a multiple.
         """
         within, side = self.box(within_nm), math.ceil(tile_nm / self.unit_nm)
-        stretches = ((box & within, axis, pitch) for box, axis, pitch in self._hierarchy.stretches(within, side))
+        every = self._hierarchy.stretches(within, side) if max(within.width(), within.height()) >= 2 * side else ()
+        stretches = ((box & within, axis, pitch) for box, axis, pitch in every if box.overlaps(within))
         long = [one for one in stretches if (one[0].height() if one[1] else one[0].width()) >= 2 * side]
         found = []
         for box, axis, pitch in sorted(long, key=lambda one: (-one[0].area(), str(one)))[:_MAX_TRIED]:

@@ -7,6 +7,7 @@ import struct
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from itertools import starmap
 from typing import ClassVar, NamedTuple
 
 import klayout.db as db
@@ -15,13 +16,14 @@ from halolith.errors import require
 from halolith.v1 import tiling_pb2 as pb
 
 Layer = tuple[int, int]
-Placement = tuple[bytes, int, int]
-"""One placed copy of a cell: the cell's name, and its x and y in database units."""
+Copy = tuple[bytes, db.Trans]
+"""One placed copy of a cell: the cell's name, and its placement in database units."""
 
 NOTE_NAME, NOTE_CELL = "HALOLITH", b"HALOLITH_NOTE"
 
 _PROPERTY_BYTES, _PROPERTIES = 126, 4  # the most that GDSII allows a property, and a placement
 _FIRST_VERTEX = struct.Struct("8x2s4x2s4x8s")  # the layer, the datatype and the first point of a BOUNDARY
+_ANGLES = b"", b"\x42\x5a", b"\x42\xb4", b"\x43\x10\xe0"  # 0°, 90°, 180° and 270° as its real numbers
 _NOWHERE = 2**31 - 8  # beyond any mask
 
 
@@ -80,7 +82,7 @@ class Format(ABC):
         """The records of a region's polygons on a layer. They depend on no record before them."""
 
     @abstractmethod
-    def placements(self, placed: Iterable[Placement]) -> bytes:
+    def placements(self, placed: Iterable[Copy]) -> bytes:
         """The records that place other cells in the open one."""
 
     def whole(self, name: bytes, records: bytes) -> bytes:
@@ -131,7 +133,7 @@ class Gdsii(Format):
             for number, at in enumerate(range(0, len(note), _PROPERTY_BYTES), start=1)
         ]
         start, end, cell = (
-            self.placements([(NOTE_CELL, 0, 0)])[:-4],
+            self.placements([(NOTE_CELL, db.Trans())])[:-4],
             _record(0x1100),
             self.opening(NOTE_CELL) + self.closing(),
         )
@@ -154,12 +156,16 @@ class Gdsii(Format):
         """The records of a region's polygons on a layer, cut out of a file that KLayout writes."""
         return self._between(self._by_klayout((layer, region)), self._by_klayout(), 8)
 
-    def placements(self, placed: Iterable[Placement]) -> bytes:
-        """The SREF, SNAME, XY and ENDEL records of each placement."""
-        return b"".join(
-            _record(0x0A00) + _record(0x1206, name) + _record(0x1003, struct.pack(">ii", x, y)) + _record(0x1100)
-            for name, x, y in placed
-        )
+    def placements(self, placed: Iterable[Copy]) -> bytes:
+        """The SREF, SNAME, XY and ENDEL records of each placement, with STRANS and ANGLE if it is turned."""
+
+        def records(name: bytes, by: db.Trans) -> bytes:
+            turn = _record(0x1A01, bytes([0x80 * by.is_mirror(), 0])) * bool(by.rot)
+            turn += _record(0x1C05, _ANGLES[by.angle].ljust(8, b"\0")) * bool(by.angle)
+            place = _record(0x1003, struct.pack(">ii", by.disp.x, by.disp.y))
+            return _record(0x0A00) + _record(0x1206, name) + turn + place + _record(0x1100)
+
+        return b"".join(starmap(records, placed))
 
 
 class Oasis(Format):
@@ -202,9 +208,16 @@ class Oasis(Format):
         )
         return _compressed(self._between(self._by_klayout(primer, (layer, region)), self._by_klayout(primer), 256))
 
-    def placements(self, placed: Iterable[Placement]) -> bytes:
-        """The compressed PLACEMENT records, each with its cell's name and both coordinates."""
-        return _compressed(b"".join(b"\x11\xb0" + _string(name) + _signed(x) + _signed(y) for name, x, y in placed))
+    def placements(self, placed: Iterable[Copy]) -> bytes:
+        """The compressed PLACEMENT records, each with its turn, its cell's name and both coordinates."""
+        records = (
+            bytes([0x11, 0xB0 | by.angle << 1 | by.is_mirror()])
+            + _string(name)
+            + _signed(by.disp.x)
+            + _signed(by.disp.y)
+            for name, by in placed
+        )
+        return _compressed(b"".join(records))
 
 
 def format_of(file_format: int, unit_nm: float) -> Format:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -51,12 +52,12 @@ class BlockRecords(NamedTuple):
 class Placed:
     """Where a block's records lie. Only the offset from whoever reads them goes into a key."""
 
-    origin: db.Vector | None
-    """Where a block that is a cell is placed. Any other is written where it lies."""
+    by: db.Trans | None
+    """How a block that is a cell is placed. Any other is written where it lies."""
     offset_nm: db.DVector
 
     def __repr__(self) -> str:
-        return repr((self.origin is None, self.offset_nm.to_itype(0.01)))
+        return repr((self.by and self.by.rot, self.offset_nm.to_itype(0.01)))
 
 
 @dataclass(frozen=True)
@@ -152,25 +153,34 @@ class OutputFormat:
 
     def read_back(self, written: list[tuple[Placed, BlockRecords]]) -> Polygons:
         """The polygons of the very records that go into the file, as the mask that they stand for on the wafer."""
-        parts = [
-            (
-                self._lately_read.get((records.data, str(records.zone)), partial(self._read, records)),
-                db.Vector(*self.scale.place(placed.origin or db.Vector())),
-            )
-            for placed, records in written
-        ]
+        parts = []
+        for placed, records in written:
+            by = self.scale.place(placed.by or db.Trans())
+            key, read = (records.data, str(records.zone), by.rot), partial(self._read, records, db.Trans(-by.disp) * by)
+            parts.append((self._lately_read.get(key, read), by.disp))
         return self.scale.undone(Mosaic(parts, self.format.unit_nm))
+
+    def flattened(self, data: bytes, places: Iterable[db.Trans]) -> Iterator[bytes]:
+        """A cell's records as they are when they lie at each of some places."""
+        layers = self._layers_of(data)
+        for by in map(self.scale.place, places):
+            yield b"".join(self.format.polygons(region.transformed(by), layer) for layer, region in layers.items())
 
     @cached_property
     def _lately_read(self) -> OnceCache[Indexed]:
         return OnceCache("blocks", _HELD)
 
-    def _read(self, records: BlockRecords) -> Indexed:
-        layout, region = db.Layout(), db.Region()
-        layout.read_bytes(self.format.whole(b"BLOCK", records.data))
-        for layer in layout.layer_indexes():
-            region.insert(layout.top_cell().shapes(layer))
-        return Indexed(region if self.frame is None else self.scale.written(db.Region(records.zone)) - region)
+    def _read(self, records: BlockRecords, turn: db.Trans) -> Indexed:
+        region = sum(self._layers_of(records.data).values(), db.Region())
+        region = region if self.frame is None else self.scale.written(db.Region(records.zone)) - region
+        return Indexed(region.transformed(turn) if turn.rot else region)
+
+    def _layers_of(self, data: bytes) -> dict[Layer, db.Region]:
+        layout, found = db.Layout(), dict[Layer, db.Region]()
+        layout.read_bytes(self.format.whole(b"BLOCK", data))
+        for index, info in zip(layout.layer_indexes(), layout.layer_infos(), strict=True):
+            found.setdefault((info.layer, info.datatype), db.Region()).insert(layout.top_cell().shapes(index))
+        return found
 
 
 def _from_corner(counts: pb.Job, corner_nm: db.DVector) -> pb.Job:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import product
+from itertools import chain, product, starmap
 from typing import TypeVar
 
 import klayout.db as db
@@ -24,50 +24,53 @@ def mask_file(
     output: OutputFormat,
     cell: bytes,
     note: bytes,
-    blocks: Iterable[tuple[T, db.Vector | None]],
+    blocks: Iterable[tuple[T, Sequence[db.Trans] | None]],
     read: Callable[[Sequence[T]], Iterable[BlockRecords | None]],
     job: pb.Job,
     flat: bool = False,
 ) -> Iterator[bytes]:
     """A mask file's bytes. Each distinct block is `read` once, and its counts are added to `job` as it passes.
 
-    A block that comes with an origin is a cell, and is placed there. Cells that came out alike are written once. A
-    `flat` file has no such block, and places no cell for its note either.
+    A block that comes with placements is a cell. Cells that came out alike are written once. A `flat` file has each
+    copy's polygons in its one cell, and places no cell for its note either.
     """
-    file, origins, in_place = output.format, defaultdict[T, list[db.Vector]](list), list[T]()
-    for block, origin in blocks:
-        in_place.append(block) if origin is None else origins[block].append(origin)
+    file, copies, in_place = output.format, defaultdict[T, list[db.Trans]](list), list[T]()
+    for block, places in blocks:
+        in_place.append(block) if places is None else copies[block].extend(places)
 
     zones = db.Region()
 
-    def counted(records: BlockRecords | None, places: Sequence[db.Vector] = (db.Vector(),)) -> bytes:
+    def counted(records: BlockRecords | None, places: Sequence[db.Trans] = (db.Trans(),)) -> bytes:
         if records is None:
             return b""
         job.places_mended += len(places) * records.counts.places_mended
         job.places_refined += len(places) * records.counts.places_refined
         for area, place in product(map(box_from, records.counts.changed_areas), places):
-            _add_area(job, area.moved((records.zone.p1 + place).to_dtype(output.grid_nm).to_v()))
+            _add_area(job, area.moved((place * records.zone.p1).to_dtype(output.grid_nm).to_v()))
         for count in _COUNTS:
             setattr(job.mask, count, getattr(job.mask, count) + len(places) * getattr(records.counts.mask, count))
         for place in places if output.frame is not None else ():
-            zones.insert(records.zone.moved(place))
+            zones.insert(place * records.zone)
         return records.data
 
     yield file.noted(note).head
-    cells: dict[bytes, list[db.Vector]] = {}
-    for places, records in zip(origins.values(), read(list(origins)), strict=True):
-        if data := counted(records, places):
+    cells: dict[bytes, list[db.Trans]] = {}
+    repeated = (
+        (counted(records, places), places) for places, records in zip(copies.values(), read(list(copies)), strict=True)
+    )
+    for data, places in () if flat else repeated:
+        if data:
             if (name := b"HL_" + hashlib.sha256(data).hexdigest()[:16].encode()) not in cells:
                 yield file.opening(name) + data + file.closing()
             cells.setdefault(name, []).extend(places)
     yield file.opening(cell)
     first = b""
-    for data in map(counted, read(in_place)):
+    for data in chain(map(counted, read(in_place)), chain.from_iterable(starmap(output.flattened, repeated))):
         first = first or data
         yield data
     yield (field := counted(output.field_round(zones)))
     noted = file.noted(note, (first or field) if flat else None)
-    placed = [(name, *output.scale.place(origin)) for name, places in cells.items() for origin in places]
+    placed = [(name, output.scale.place(by)) for name, places in cells.items() for by in places]
     job.mask.grid_nm, job.mask.cells, job.mask.placements = output.grid_nm, len(cells), len(placed)
     yield file.placements(placed) + noted.records + file.closing() + noted.tail
 

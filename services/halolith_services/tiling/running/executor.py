@@ -17,8 +17,7 @@ from halolith_services.tiling.running.claims import Claims, Turns
 from halolith_services.tiling.running.results import Results, path_of
 from halolith_services.tiling.running.schedule import Pending, when_ready
 from halolith_services.tiling.running.workers import Workers
-from halolith_services.tiling.tiles.grid import GridTile
-from halolith_services.tiling.tiles.parallel import OnProgress, naming, over_tiles
+from halolith_services.tiling.tiles.parallel import OnProgress, in_order, naming
 
 Outcome = Literal["solved", "reused", "empty"]
 OnTiles = Callable[[Outcome, int], None]
@@ -44,38 +43,35 @@ class Executor:
         self.is_own: Callable[[Task], bool] = lambda task: True
         self.is_contested: Callable[[Task], bool] = lambda task: True
         """Whether anyone else may make a task's result. If not, it takes no claim."""
+        self._stages = {stage: at for at, stage in enumerate(self.graph.stages)}
         self.spent_s = 0.0
         """The estimated cost of what it has made."""
 
     def solve(
-        self,
-        tiles: Sequence[GridTile],
-        on_tiles: OnTiles,
-        wanted: Iterable[Task],
-        is_solved: Callable[[GridTile], bool],
+        self, tasks: Iterable[Task], on_tiles: OnTiles, wanted: Iterable[Task], is_solved: Callable[[Task], bool]
     ) -> None:
-        """Make the first product for some tiles, and count them. A stored result counts only if it is sound.
+        """Run the first task of some tiles, and count them. A stored result counts only if it is sound.
 
         One that is made with nothing solved counts as reused. Whatever the `wanted` results need is made meanwhile.
         """
         keys = set[str]()
 
-        def distinct() -> Iterator[Task]:
+        def distinct() -> Iterator[tuple[Task, OnSettled | None]]:
             counts = Counter[Outcome]()
-            for task in sorted(map(self.graph.products[0], tiles), key=self._rank):
+            for task in sorted(tasks, key=self._rank):
                 if not (key := self.graph.key(task)) or key in keys:
                     counts["reused" if key else "empty"] += 1
                 else:
                     keys.add(key)
-                    yield task
+                    yield from zip(self.missing(self.graph.inputs(task), keys), repeat(None))
+                    yield task, partial(count, task)
             for outcome, number in counts.items():
                 on_tiles(outcome, number)
 
         def count(task: Task, made: bool) -> None:
-            on_tiles("solved" if made and is_solved(task.tile) else "reused", 1)
+            on_tiles("solved" if made and is_solved(task) else "reused", 1)
 
-        counted = ((task, partial(count, task)) for task in distinct())
-        self._run(chain(counted, zip(self.missing(wanted, keys), repeat(None))))
+        self._run(chain(distinct(), zip(self.missing(wanted, keys), repeat(None))))
 
     def is_stored(self, task: Task) -> bool:
         """Whether a task's result is in the job folder, or it has nothing to do."""
@@ -99,57 +95,52 @@ class Executor:
         self._run(zip(tasks, repeat(None)))
 
     def read(self, tasks: Sequence[Task]) -> Iterator[Any]:
-        """The results of some tasks of one product, in order. One that is missing or damaged is made again."""
+        """The results of some tasks, in order. One that is missing or damaged is made again."""
 
-        def load(tile: GridTile, cancellation: Cancellation) -> Any:
-            task = tasks[0].product(tile)
-            try:
-                return self._results.load(task.product, self.graph.key(task))
-            except LostError:
-                self._make(task, cancellation)
-                return self._results.load(task.product, self.graph.key(task))
+        def load(task: Task, cancellation: Cancellation) -> Any:
+            with naming(task.product.grid, task.tile):
+                try:
+                    return self._results.load(task.product, self.graph.key(task))
+                except LostError:
+                    self._make(task, cancellation)
+                    return self._results.load(task.product, self.graph.key(task))
 
-        if tasks:
-            tiles = (task.tile for task in tasks)
-            yield from over_tiles(tasks[0].product.grid, tiles, load, lambda: _READS_AT_ONCE, self.cancellation)
+        return in_order(tasks, load, lambda: _READS_AT_ONCE, self.cancellation)
 
     def _run(self, tasks: Iterable[tuple[Task, OnSettled | None]]) -> None:
         """Run tasks, and show the progress of the earliest stage that has not ended, unless its tasks are counted."""
-        products, tiles, ended, is_listed = (
-            self.graph.products,
-            defaultdict[int, list[GridTile]](list),
-            Counter[int](),
-            False,
-        )
+        listed, ended, is_listed = defaultdict[int, list[Task]](list), Counter[int](), False
         counted = set[int]()
 
-        def listed() -> Iterator[Pending]:
+        def pending() -> Iterator[Pending]:
             nonlocal is_listed
             for task, count in tasks:
                 rank, inputs = self._rank(task), set(map(self.graph.key, self.graph.inputs(task)))
-                tiles[rank[0]].append(task.tile)
+                listed[rank[0]].append(task)
                 counted.update(rank[:1] if count else ())
                 yield Pending(
                     rank, self.graph.key(task), inputs, task.product.model, partial(self._settle, task, count)
                 )
-            for index, own in tiles.items():
-                self._workers.expect(products[index], own)
+            for own in listed.values():
+                self._workers.expect(own[0].product, [task.tile for task in own])
             is_listed = True
 
-        for one in when_ready(listed(), self._workers.at_once, self.cancellation):
-            index = one.rank[0]
-            is_earliest = all(ended[earlier] == len(own) for earlier, own in tiles.items() if earlier < index)
-            ended[index] += 1
-            if is_listed and is_earliest and index not in counted:
-                self._on_progress(products[index].stage, ended[index], len(tiles[index]))
-            if is_listed and ended[index] == len(tiles[index]) > 1:
+        for one in when_ready(pending(), self._workers.at_once, self.cancellation):
+            stage = one.rank[0]
+            is_earliest = all(ended[earlier] == len(own) for earlier, own in listed.items() if earlier < stage)
+            ended[stage] += 1
+            if is_listed and is_earliest and stage not in counted:
+                self._on_progress(listed[stage][0].product.stage, ended[stage], len(listed[stage]))
+            if is_listed and ended[stage] == len(listed[stage]) > 1:
                 release_memory()
 
-    def _rank(self, task: Task) -> tuple[int, bool, int, int]:
+    def _rank(self, task: Task) -> tuple[int, int, bool, int, int]:
         """Earlier stages first, and its own tasks first. A stage sweeps the long way, for the next to follow."""
-        grid, tile = task.product.grid, task.tile
-        place = (tile.column, tile.row) if len(grid.columns) > len(grid.rows) else (tile.row, tile.column)
-        return self.graph.products.index(task.product), not self.is_own(task), *place
+        product, tile = task
+        place = (
+            (tile.column, tile.row) if len(product.grid.columns) > len(product.grid.rows) else (tile.row, tile.column)
+        )
+        return self._stages[product.stage], self.graph.index[product], not self.is_own(task), *place
 
     def _settle(self, task: Task, count: OnSettled | None, wait: bool, cancellation: Cancellation) -> bool:
         """See that a result is stored, unless another is at it and this is not to `wait`.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import sys
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -16,6 +17,7 @@ from halolith_services.tiling.flow.graph import Graph, Product, Task
 from halolith_services.tiling.storage.store import Store
 
 _HELD = 12  # of a product: what a tile's neighbourhood reads, and the next column
+_MOST_ALIKE = 4  # products of one stage that are read together. A die's parts take their turns
 _SMALL_BYTES, _ALL_SMALL_BYTES = 8 << 10, 32 << 20
 
 
@@ -27,7 +29,8 @@ class Results:
 
     def __init__(self, graph: Graph, store: Store) -> None:
         self.graph, self.store = graph, store
-        self._held = {product: OnceCache[Any]("results", _HELD) for product in graph.products}
+        stages = Counter(product.stage for product in graph.products)
+        self._held = {stage: OnceCache[Any]("results", _HELD * min(n, _MOST_ALIKE)) for stage, n in stages.items()}
         self._small, self._small_bytes = dict[str, bytes](), 0
 
     def make(self, task: Task, input_keys: Sequence[str], cancellation: Cancellation) -> str:
@@ -57,7 +60,7 @@ class Results:
             return product.stored_as.decode(data) if data and product.stored_as else None
 
         with suppress(LostError):  # it may come from another thread's read, begun before the result was made again
-            return self._held[product].get(key, read)
+            return self._held[product.stage].get(key, read)
         return read()
 
 

@@ -19,13 +19,30 @@ import scipy
 from numpy.typing import NDArray
 
 from halolith_services.tiling.flow.graph import Task
-from halolith_services.tiling.flow.planning import JobFlow
+from halolith_services.tiling.flow.products import Findings
+from halolith_services.tiling.flow.sections import JobFlow, Marks
 from halolith_services.tiling.running.executor import Executor, OnTiles
 from halolith_services.tiling.running.partition import Partition
 from halolith_services.tiling.verify.findings import TileFindings
 
 _Name = list[int]
 """A task in a stored record: the index of its product, its row and its column."""
+
+
+def solve(
+    job: JobFlow, executor: Executor, on_tiles: OnTiles, wanted: Iterable[Task], among: Marks | None = None
+) -> None:
+    """Solve a job's tiles, or those `among` some, and count them. A part's count once for each of its copies."""
+    tasks, copied = list[Task](), 0
+    for section in job.sections:
+        grid, occupied = section.plan.grid, section.plan.occupied
+        own = grid.where(among[grid] & grid.marked(occupied)) if among else occupied
+        tasks += map(section.products[0], own)
+        copied += len(own) * (len(section.places) - 1)
+    on_tiles("empty", job.tile_count(among) - len(tasks) - copied)
+    if copied:
+        on_tiles("reused", copied)
+    executor.solve(tasks, on_tiles, wanted, lambda task: job.plan.is_solved(task.tile))
 
 
 class Shard:
@@ -35,19 +52,21 @@ class Shard:
         self._job, self._executor, self._graph, self._store = job, executor, job.graph, executor.store
         self._index, self._count, self._folder = index, count, f"runs/{job.graph.run}"
         self._partition, self._begun, self._solvers = Partition(job, count), {index}, cache(self._find_solvers)
-        own, grid = {grid: owners == index for grid, owners in self._partition.owners.items()}, job.plan.grid
-        self._tiles, self._finals = grid.where(own[grid] & grid.marked(job.plan.occupied)), job.finals(own)
-        self.working, self.tiles_total = self._partition.working, int(own[grid].sum())
+        self._own = {grid: owners == index for grid, owners in self._partition.owners.items()}
+        self.working, self._finals = self._partition.working, job.finals(self._own)
+        self.tiles_total = job.tile_count(self._own)
         executor.is_own = lambda task: self._partition.owner(task) == index
-        self._contested = self._wanted_by_others(own[grid])
-        executor.is_contested = lambda task: not executor.is_own(task) or self._graph.key(task) in self._contested
+        # A die's parts may hold equal tiles anywhere, so there every task takes a claim.
+        self._contested = self._wanted_by_others(self._own[job.plan.grid]) if job.sections[0].plan is job.plan else None
+        executor.is_contested = lambda task: (
+            self._contested is None or not executor.is_own(task) or self._graph.key(task) in self._contested
+        )
 
     def solve(self, on_tiles: OnTiles) -> None:
         """Solve its own tiles, and meanwhile make the finals that read no others."""
         self._store.write(f"{self._folder}/begun/{self._index}", durable=False)
-        on_tiles("empty", self.tiles_total - len(self._tiles))
         inner = (task for task in self._finals if self._solvers(task) <= {self._index})
-        self._executor.solve(self._tiles, on_tiles, inner, self._job.plan.is_solved)
+        solve(self._job, self._executor, on_tiles, inner, self._own)
 
     def finish(self) -> bool:
         """Make the finals that fall to it, and store a record of them. Gives True if an earlier run of it has."""
@@ -63,7 +82,8 @@ class Shard:
         finals = [task for task in dict.fromkeys(self._finals + left) if self._graph.key(task)]
 
         if waiting := self._make_due(finals):
-            self._contested |= self._keys_under(waiting)
+            if self._contested is not None:
+                self._contested |= self._keys_under(waiting)
             executor.make(self._affordable(executor.missing(waiting)))
             absent = defaultdict(list)
             for task in (task for task in waiting if not executor.is_stored(task)):
@@ -74,7 +94,7 @@ class Shard:
             self._make_due(waiting)  # one that has begun meanwhile may have missed what was left to it
 
         made = list(filter(executor.is_stored, finals))
-        checks = {self._graph.key(task): task for task in made if task.product is self._job.findings}
+        checks = {self._graph.key(task): task for task in made if isinstance(task.product, Findings)}
         findings = (
             base64.b64encode((one or TileFindings()).encode()).decode() for one in executor.read(list(checks.values()))
         )
@@ -163,12 +183,12 @@ class Shard:
         """The shards that solve the tiles which a task reads, through however many stages."""
         if not self._graph.key(task):
             return frozenset()
-        if task.product is self._graph.products[0]:
-            return frozenset([self._partition.owner(task)])
+        if self._job.is_solving(task) and (owner := self._partition.owner(task)) is not None:
+            return frozenset([owner])
         return frozenset().union(*map(self._solvers, self._graph.inputs(task)))
 
     def _name(self, task: Task) -> _Name:
-        return [self._graph.products.index(task.product), task.tile.row, task.tile.column]
+        return [self._graph.index[task.product], task.tile.row, task.tile.column]
 
     def _task(self, name: _Name) -> Task:
         return (product := self._graph.products[name[0]])(product.grid.at(*name[1:]))

@@ -9,6 +9,7 @@ from halolith.v1 import tiling_pb2 as pb
 from halolith_services.runtime.cache import OnceCache
 from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.runtime.logs import on_notice
+from halolith_services.tiling.flow.job_flows import Sections
 from halolith_services.tiling.flow.planning import Planning
 from halolith_services.tiling.flow.print_planning import check_flow, contour_flow
 from halolith_services.tiling.running.results import Results
@@ -44,7 +45,8 @@ class Worker:
         planning = self._planning
         match request.WhichOneof("work"):
             case "job":
-                graph = planning.flow(planning.job(request.job, Cancellation())).graph
+                plan = planning.job(request.job, Cancellation())
+                graph = Sections(planning, plan, lambda *_: None, Cancellation()).flow().graph
             case "contours":
                 graph = contour_flow(planning, request.contours).graph
             case "check":

@@ -134,7 +134,7 @@ def _ask(
     graph = results.graph
     request = pb.RunStepRequest(
         run=graph.run,
-        step=graph.products.index(task.product),
+        step=graph.index[task.product],
         tile=pb.TileIndex(row=task.tile.row, column=task.tile.column),
         inputs=[pb.StepResult(key=key) for key in input_keys],
     )

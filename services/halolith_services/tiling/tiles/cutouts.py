@@ -112,3 +112,13 @@ class Cutout:
         origin = origin_nm.to_v().to_itype(grid_nm)
         box = self.box_nm(self.area).enlarged(self.drawing.beyond_nm).to_itype(grid_nm)
         return self.drawing.shapes.on_grid(box.moved(-origin), origin, grid_nm)
+
+
+@dataclass(frozen=True, repr=False)
+class Keyed:
+    """A few polygons as an argument. The `repr` stands for all of them, which that of a region does not."""
+
+    region: Region
+
+    def __repr__(self) -> str:
+        return key_of(sorted(map(str, self.region.each())))

@@ -147,16 +147,25 @@ class Grid:
 
     def occupied(self, holds: Callable[[BoxNm], bool]) -> list[GridTile]:
         """The tiles whose windows hold anything, in order. Empty field is ruled out a block at a time."""
-        found, blocks = [], [(range(len(self.rows)), range(len(self.columns)))]
-        while blocks:
-            rows, columns = blocks.pop()
-            if not holds(self.box_nm(self.at(rows[0], columns[0]).window + self.at(rows[-1], columns[-1]).window)):
-                continue
-            if len(rows) == len(columns) == 1:
-                found.append((rows[0], columns[0]))
-            else:
-                blocks += product(_halves(rows), _halves(columns))
-        return [self.at(*place) for place in sorted(found)]
+        return self.sample(holds, len(self))[0]
+
+    def sample(self, holds: Callable[[BoxNm], bool], most: int) -> tuple[list[GridTile], float]:
+        """At `most` so many of those, drawn at random but always alike, and how many each stands for."""
+
+        def is_occupied(rows: range, columns: range) -> bool:
+            return holds(self.box_nm(self.at(rows[0], columns[0]).window + self.at(rows[-1], columns[-1]).window))
+
+        blocks, times, random = [(range(len(self.rows)), range(len(self.columns)))], 1.0, np.random.default_rng(0)
+        for _ in range(max((max(len(self.rows), len(self.columns)) - 1).bit_length(), 1)):
+            blocks = [
+                one for rows, columns in blocks for one in product(_halves(rows), _halves(columns)) if is_occupied(*one)
+            ]
+            if len(blocks) > most:
+                times, blocks = (
+                    times * len(blocks) / most,
+                    [blocks[at] for at in random.permutation(len(blocks))[:most]],
+                )
+        return [self.at(*place) for place in sorted((rows[0], columns[0]) for rows, columns in blocks)], times
 
     def reached_from(self, tiles: Iterable[GridTile]) -> list[GridTile]:
         """The tiles that the results of some tiles can put polygons in, in order."""
@@ -170,6 +179,15 @@ class Grid:
         for tile in tiles:
             marks[tile.row, tile.column] = True
         return marks
+
+    def under(self, boxes_nm: NDArray[np.float64]) -> NDArray[np.bool_]:
+        """Such an array for the cores that some boxes overlap. Each is a row of left, bottom, right and top."""
+        (ys, xs), corners = self.spans_nm(), np.zeros((len(self.rows) + 1, len(self.columns) + 1), np.int64)
+        rows = ys[1].searchsorted(boxes_nm[:, 1], "right"), ys[0].searchsorted(boxes_nm[:, 3])
+        columns = xs[1].searchsorted(boxes_nm[:, 0], "right"), xs[0].searchsorted(boxes_nm[:, 2])
+        for up, right in product((0, 1), repeat=2):
+            np.add.at(corners, (rows[up], columns[right]), 1 if up == right else -1)
+        return corners.cumsum(axis=0).cumsum(axis=1)[:-1, :-1] > 0
 
     def where(self, marks: NDArray[np.bool_]) -> list[GridTile]:
         """The tiles at which such an array is true, in order."""

@@ -18,6 +18,7 @@ from halolith_services.runtime.logs import on_notice
 from halolith_services.tiling.tiles.grid import Grid, GridTile
 
 T = TypeVar("T")
+Item = TypeVar("Item")
 
 OnProgress = Callable[[str, int, int], None]
 """Takes the name of a step, its parts that are done, and its parts in all."""
@@ -69,20 +70,34 @@ def over_tiles(
     at_once: Callable[[], int],
     cancellation: Cancellation,
 ) -> Iterator[T]:
-    """What `work` gives for each tile, in order. At most `at_once()` are running or waiting to be taken."""
-    own = Cancellation()
+    """The same as `in_order` for some tiles of a grid. A failure says which tile it was in."""
 
-    def named(tile: GridTile) -> T:
-        current_cancellation.set(own)
+    def named(tile: GridTile, own: Cancellation) -> T:
         with naming(grid, tile):
             return work(tile, own)
+
+    return in_order(tiles, named, at_once, cancellation)
+
+
+def in_order(
+    items: Iterable[Item],
+    work: Callable[[Item, Cancellation], T],
+    at_once: Callable[[], int],
+    cancellation: Cancellation,
+) -> Iterator[T]:
+    """What `work` gives for each item, in order. At most `at_once()` are running or waiting to be taken."""
+    own = Cancellation()
+
+    def run(item: Item) -> T:
+        current_cancellation.set(own)
+        return work(item, own)
 
     ahead: deque[Future[T]] = deque()
     with ThreadPoolExecutor(MAX_THREADS, "halolith-tile") as pool, cancellation.calling(own.cancel):
         try:
-            for tile in tiles:
+            for item in items:
                 cancellation.check()
-                ahead.append(pool.submit(contextvars.copy_context().run, named, tile))
+                ahead.append(pool.submit(contextvars.copy_context().run, run, item))
                 while len(ahead) >= max(at_once(), 1):
                     yield ahead.popleft().result()
             while ahead:

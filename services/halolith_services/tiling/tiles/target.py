@@ -28,6 +28,8 @@ class Target:
     """Where faults do not count. It is grown, so that a copy of a drawn shape takes in every site of that shape."""
     limits: tuple[Marked, ...] = ()
     """Markers, each with the EPE limit within it, from the loosest. They are grown likewise."""
+    apart: Polygons | None = None
+    """The boxes that other checks judge. Where there are such, all edges outside them are smooth."""
 
     @classmethod
     def of(
@@ -37,9 +39,13 @@ class Target:
         node: ProcessNodeConfig,
         period_nm: BoxNm | None,
         limits: Iterable[Marked] = (),
+        apart: Polygons | None = None,
     ) -> Target:
         """The target of some shapes under a process. `period_nm` is the box that they repeat in, if they do."""
-        drawn = shapes if isinstance(shapes, WithoutHairlines) else WithoutHairlines(shapes, node.resolution_nm)
+        drawn = (
+            shapes if isinstance(shapes, WithoutHairlines) else WithoutHairlines(shapes, node.resolution_nm, not apart)
+        )
         growth_nm = abs(node.etch_bias_nm) + _ON_OUTLINE_RESOLUTIONS * node.resolution_nm
         grown = tuple((biased(marker, growth_nm), nm) for marker, nm in sorted(limits, key=lambda one: -one[1]))
-        return cls(drawn, biased(drawn, -node.etch_bias_nm, period_nm), waived and biased(waived, growth_nm), grown)
+        aim = biased(drawn, -node.etch_bias_nm, period_nm)
+        return cls(drawn, aim, waived and biased(waived, growth_nm), grown, apart)

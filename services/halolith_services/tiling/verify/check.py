@@ -30,16 +30,18 @@ class Check:
     def __init__(self, target: Target, grid: Grid, limit_nm: float | None, cut_off: bool, maps: bool) -> None:
         """With a region, the mask may be `cut_off` at its edge. Only if it `maps` errors do findings hold each site."""
         self.target, self.grid, self.maps = target, grid, maps
+        self.is_smooth = target.apart is not None
+        """Whether it is of a die's smooth edges alone."""
         self.yardstick = Yardstick.of(grid.node, limit_nm)
         self.region_nm = None if grid.periodic else grid.clip_nm
         self.cut_edge_nm = CUT_EDGE_RESOLUTIONS * grid.node.resolution_nm if self.region_nm and cut_off else 0
         self.context_px = context_px(grid.node, grid.pixel_nm)
         self.view = lru_cache(_VIEWS_HELD)(self._view)
-        read = (target.drawn, target.aim, target.waived, *(marker for marker, _ in target.limits))
+        read = (target.drawn, target.aim, target.waived, target.apart, *(marker for marker, _ in target.limits))
         self._drawings = [Drawing(one, grid) for one in dict.fromkeys(read) if one]
         self._hairlines_nm: dict[object, list[tuple[float, float]]] = {}
         limits = (self.yardstick, bool(target.waived), [limit_nm for _, limit_nm in target.limits])
-        self._key = key_of(grid.plan.node, grid.pixel_nm, grid.periodic, limits, self.cut_edge_nm, maps)
+        self._key = key_of(grid.plan.node, grid.pixel_nm, grid.periodic, limits, self.cut_edge_nm, maps, self.is_smooth)
 
     def tiles(self, mask: Polygons) -> list[GridTile]:
         """The tiles whose windows may hold any of the target or of a mask, in order."""
@@ -87,8 +89,8 @@ class TileView:
 
     @cached_property
     def lattice_nm(self) -> complex:
-        """From the core's corner to where the sites' lattice begins. In an array or a plane, each tile has its own."""
-        repeats = self.grid.repeats_at(self.tile) or self.in_plane
+        """From the core's corner to where the sites' lattice begins. Where tiles may repeat, each has its own."""
+        repeats = self.grid.repeats_at(self.tile) or self.in_plane or self.check.is_smooth
         return 0j if repeats else -complex(self.core_nm.left, self.core_nm.bottom)
 
     @cached_property
@@ -96,6 +98,14 @@ class TileView:
         """As far round the core as the mask rules are checked."""
         span_px = rule_span_px(self.grid.node.mask_rules, self.grid.pixel_nm)
         return self.grid.box_nm(self.tile.core.grown(self.check.context_px + span_px))
+
+    @cached_property
+    def apart_nm(self) -> list[BoxNm]:
+        """The boxes in the window that other checks judge."""
+        apart = self.check.target.apart
+        return (
+            [BoxNm(one.bbox()) * apart.unit_nm for one in apart.touching(self.drawn.window_nm).each()] if apart else []
+        )
 
     def limits_nm(self, places_nm: Points) -> Floats:
         """The EPE limit at each of some places."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
@@ -81,6 +82,11 @@ def holds(box_nm: BoxNm, places_nm: Points) -> NDArray[np.bool_]:
     """Which places lie in a box. Of two boxes that abut, just one holds what lies between them, despite rounding."""
     x, y = places_nm.real + 1e-4, places_nm.imag + 1e-4
     return (x >= box_nm.left) & (x < box_nm.right) & (y >= box_nm.bottom) & (y < box_nm.top)
+
+
+def held(boxes_nm: Iterable[BoxNm], places_nm: Points) -> NDArray[np.bool_]:
+    """Which places lie in any of some boxes."""
+    return reduce(np.logical_or, (holds(one, places_nm) for one in boxes_nm), np.zeros(len(places_nm), bool))
 
 
 class Rays:

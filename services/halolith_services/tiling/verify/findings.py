@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
 from halolith.contract.moves import Floats
 from halolith.v1 import metrics_pb2 as pb
+from halolith_services.geometry.turned import turned
 from halolith_services.tiling.storage.arrays import packed, unpacked
 
 
@@ -23,6 +25,18 @@ class MaskFindings:
     """Rows of x, y and the nominal error. Empty unless the errors are to be mapped."""
     filled: tuple[bool, bool]
     """Whether anything is drawn in the tile, and whether the mask has anything there."""
+
+    def turned(self, code: int) -> MaskFindings:
+        """The findings on a copy in another of the square's positions."""
+        (found := pb.Metrics()).CopyFrom(self.found)
+        lists = found.hotspots, found.cut_edge.hotspots, found.waived.hotspots, found.worst_sites
+        limits = (found.window.limits_least, found.window.limits_most) if found.HasField("window") else ()
+        places: list[pb.Hotspot | pb.Place] = [*chain(*lists), *limits, *found.hairlines.places]
+        for one, at in zip(
+            places, turned(np.array([complex(one.x_nm, one.y_nm) for one in places]), code), strict=True
+        ):
+            one.x_nm, one.y_nm = at.real, at.imag
+        return replace(self, found=found)
 
 
 class TileFindings(list[MaskFindings]):

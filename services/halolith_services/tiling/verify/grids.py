@@ -10,6 +10,7 @@ from halolith.v1 import halo_pb2, process_pb2
 from halolith_services.geometry.area import Area
 from halolith_services.geometry.polygons import Repeat
 from halolith_services.geometry.types import BoxNm
+from halolith_services.optics.sizes import fast_size
 from halolith_services.process.messages import chosen_node, chosen_pixel_nm, given
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.tiling.tiles.grid import Grid, plan_request
@@ -17,6 +18,7 @@ from halolith_services.tiling.tiles.grid import Grid, plan_request
 _PIXELS_PER_RESOLUTION = 36  # twice as fine as a solver needs, whatever pixel the mask was made on
 _CONTEXT_RESOLUTIONS = 4 / 3  # seen round each core: more than the largest EPE limit
 _TILE_PX = 1536
+_SMOOTH_PIXELS_PER_RESOLUTION, _SMOOTH_WINDOW_PX = 10, 768
 _MASK_RESOLUTIONS = 3.5  # with the automatic halo, a mask reaches no further from its target
 
 
@@ -41,6 +43,18 @@ def fine_request(
     if mask_nm is not None and not (clip or tiling.HasField("periodic_nm")):
         extent_nm = _covering(node, extent_nm, mask_nm)
     return plan_request(choice, options, clip, extent_nm, field_px)
+
+
+def smooth_request(node: process_pb2.ProcessNode, extent_nm: BoxNm) -> halo_pb2.PlanTilesRequest:
+    """The same for the check of a die's smooth edges. Their prints have no corners, so its pixels are larger."""
+    choice = process_pb2.NodeChoice(custom=node)
+    config = chosen_node(choice)
+    pixel_nm = float(f"{config.resolution_nm / _SMOOTH_PIXELS_PER_RESOLUTION:.2g}")
+    field_px = config.optical_radius_nm / pixel_nm + context_px(config, pixel_nm)
+    halo_px = 8 * math.ceil(field_px / 8)
+    window_px = fast_size(max(_SMOOTH_WINDOW_PX, 8 * halo_px), 32)
+    options = halo_pb2.TilingOptions(pixel_nm=pixel_nm, tile_size_px=window_px - 2 * halo_px)
+    return plan_request(choice, options, False, _covering(config, extent_nm, extent_nm), field_px)
 
 
 def repeats_of_mask(grid: Grid, drawn: Sequence[Repeat]) -> list[Repeat]:

@@ -35,6 +35,8 @@ from halolith_services.tiling.verify.strays import Strays
 from halolith_services.tiling.verify.topology import Bits, Drawn
 from halolith_services.tiling.verify.zones import Zone, Zones
 
+_GUARD = 0.03
+
 
 @dataclass(frozen=True)
 class Inspection:
@@ -62,6 +64,7 @@ class Inspection:
     """Each site's EPE limit."""
     contest_sites: tuple[Points, Points] | None
     zones: Zones
+    is_smooth: bool
 
     @classmethod
     def of(cls, view: TileView, stand_in: Raster | None) -> Inspection:
@@ -89,6 +92,7 @@ class Inspection:
             view.limits_nm(sites.place),
             contest_sites(view.aim.placed(), view.owned_nm) if node.kernel_tables else None,
             _zones(view, keep, covered[view.aim], stand_in),
+            check.is_smooth,
         )
 
     def findings(
@@ -101,19 +105,19 @@ class Inspection:
         """
         node, sites = self.node, self.sites
         prints = corner_prints(node, aerials, self.aim.corner_nm, self.aim.pixel_nm)
-        found, rays = self._areas(prints), Rays(sites)
+        rays, zone = Rays(sites), self.zones.at(sites.place)
         loosest = replace(self.yardstick, limit_nm=self.limits_nm.max(initial=self.yardstick.limit_nm))
         errors_nm = np.array([rays.errors_nm(one, loosest) for one in prints])
+        found = self._areas_along(errors_nm, zone != Zone.APART) if self.is_smooth else self._areas(prints)
         faults = [
             *shape_faults(node, self.drawn, prints, self.context_px, self.zones),
-            *stray_faults(node, self.strays, prints, self.context_px, self.zones),
+            *stray_faults(node, self.strays, self._guarded(prints), self.context_px, self.zones),
             *edge_faults(node, sites, errors_nm, self.limits_nm, self.zones),
             *of_polygons,
         ]
         self._count_violations(found, prints[0], errors_nm[0])
 
-        zone, errors_nm = self.zones.at(sites.place), self.yardstick.reported(errors_nm)
-        judged = zone == Zone.JUDGED
+        errors_nm, judged = self.yardstick.reported(errors_nm), zone == Zone.JUDGED
         self._list(found, faults, worst_places(node, sites.place[judged], errors_nm[0, judged]), mask)
         if judged.any():
             self._limit_window(found.window, aerials, sites[judged])
@@ -139,6 +143,20 @@ class Inspection:
             sums += (np.array(by_row, float) * rows[strip.start - margin : strip.stop - margin]).sum(axis=1)
         sums *= self.aim.pixel_nm**2
         return pb.Metrics(l2_nm2=sums[0], pvb_nm2=sums[1] / SUBSAMPLES**2)
+
+    def _areas_along(self, errors_nm: Floats, own: Bits) -> pb.Metrics:
+        """The same areas along smooth edges, where the sites tell them more exactly than large pixels do."""
+        (nominal, *others), lengths_nm = errors_nm[:, own], self.sites.length_nm[own]
+        band_nm = np.ptp(others if len(others) > 1 else [nominal, *others], axis=0)
+        return pb.Metrics(l2_nm2=abs(nominal) @ lengths_nm, pvb_nm2=band_nm @ lengths_nm)
+
+    def _guarded(self, prints: Sequence[CornerPrint]) -> Sequence[CornerPrint]:
+        """Large pixels may miss the very top of a side lobe, so there strays are looked for at slightly worse doses."""
+        if not self.is_smooth:
+            return prints
+        doses = [corner.dose for corner in self.node.process_window]
+        worse = (1 + _GUARD * ((dose == max(doses)) - (dose == min(doses))) for dose in doses)
+        return [replace(one, level=one.level / times) for one, times in zip(prints, worse, strict=True)]
 
     def _holds_drawing(self) -> bool:
         (rows, columns), core = self.in_region, slice(self.context_px, -self.context_px)
@@ -179,7 +197,7 @@ class Inspection:
 
         lists = {Zone.JUDGED: found.hotspots, Zone.AT_CUT: found.cut_edge.hotspots, Zone.WAIVED: found.waived.hotspots}
         for fault in faults:
-            if fault.zone != Zone.AT_CUT or fault.kind in PRINT_DEFECTS:
+            if fault.zone in lists and (fault.zone != Zone.AT_CUT or fault.kind in PRINT_DEFECTS):
                 lists[fault.zone].append(hotspot(fault))
         found.worst_sites.extend(map(hotspot, worst))
 
@@ -208,7 +226,7 @@ def _zones(view: TileView, keep: Area, like: Image, stand_in: Raster | None) -> 
         waived = Mosaic([(whole.clipped(grid.box_nm(window)), Vector())], whole.unit_nm)
         share = waived.raster(grid.box_nm(keep), grid.pixel_nm)
         waived_share = None if share is None else replace(like, values=share)
-    return Zones(view.owned_nm, check.region_nm, beside_cut, waived, waived_share)
+    return Zones(view.owned_nm, check.region_nm, beside_cut, waived, waived_share, view.apart_nm)
 
 
 def _near(bits: Bits, reach_px: int) -> NDArray[Any]:

@@ -18,7 +18,7 @@ from halolith_services.tiling.maskfile.output_format import BlockRecords, Output
 from halolith_services.tiling.tiles.cutouts import Cutout
 from halolith_services.tiling.tiles.excerpts import Excerpt
 from halolith_services.tiling.verify.check import TileView
-from halolith_services.tiling.verify.epe import holds
+from halolith_services.tiling.verify.epe import held, holds
 
 _EDGE_RESOLUTIONS = 0.2  # the usual length of a corrected mask's edges, in λ/NA
 
@@ -40,7 +40,7 @@ class CheckedMask(Excerpt):
     @cached_property
     def digest(self) -> str:
         """What two windows share if they hold the same polygons. Empty if there are none."""
-        outline = self.outline if self._view.in_plane else self._as_written
+        outline = self.outline if self._view.in_plane or self._view.check.is_smooth else self._as_written
         if not len(sizes := outline.ring_sizes):
             return ""
         firsts = outline.vertices_nm[np.cumsum(sizes) - sizes]
@@ -85,7 +85,7 @@ class CheckedMask(Excerpt):
         owned_nm, unit_nm = self._view.owned_nm, self.shapes.unit_nm
         polygons = list(self.shapes.touching(owned_nm.enlarged(unit_nm)).each())
         firsts = np.array([complex(at.x, at.y) * unit_nm for at in (one.point_hull(0) for one in polygons)], complex)
-        return shot_count(compress(polygons, holds(owned_nm, firsts)))
+        return shot_count(compress(polygons, holds(owned_nm, firsts) & ~held(self._view.apart_nm, firsts)))
 
 
 class _InBlocks(CheckedMask):

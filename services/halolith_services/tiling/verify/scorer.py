@@ -36,7 +36,7 @@ class Scorer:
         key = key_of(view, prints[0].scanner, *(one.digest for one in masks))
         findings = TileFindings.decode(self._latest.get(key, partial(self._kept, key, view, prints)))
         for finding, mask in zip(findings, masks, strict=True):
-            finding.found.shots = mask.shots() if view.in_plane else finding.found.shots
+            finding.found.shots = mask.shots() if view.in_plane or view.check.is_smooth else finding.found.shots
             finding.found.hairlines.width_nm = view.check.target.drawn.width_nm
             for x_nm, y_nm in view.hairlines_nm:
                 finding.found.hairlines.places.add(x_nm=x_nm, y_nm=y_nm)

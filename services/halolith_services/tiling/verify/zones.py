@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import TypeVar
@@ -10,9 +10,10 @@ from typing import TypeVar
 import numpy as np
 
 from halolith.contract.moves import Indices, Points
+from halolith_services.geometry.boxes import region_of_boxes
 from halolith_services.geometry.polygons import Polygons
 from halolith_services.geometry.types import BoxNm, Region, Segments, Vector
-from halolith_services.tiling.verify.epe import holds
+from halolith_services.tiling.verify.epe import held, holds
 from halolith_services.tiling.verify.prints import Image
 
 CUT_EDGE_RESOLUTIONS = 2
@@ -28,6 +29,8 @@ class Zone(IntEnum):
     AT_CUT = 1
     """Beside drawn shapes that stand in for a mask that is cut off at a region, so that the print is not its own."""
     WAIVED = 2
+    APART = 3
+    """In a part of the die that has a check of its own, and so not reported here at all."""
 
 
 @dataclass(frozen=True)
@@ -42,11 +45,12 @@ class Zones:
     waived: Polygons | None
     waived_share: Image | None
     """How much of each pixel is waived."""
+    apart_nm: Sequence[BoxNm] = ()
 
     @property
     def is_plain(self) -> bool:
         """Whether every place counts alike."""
-        return not (self.region_nm or self.waived)
+        return not (self.region_nm or self.waived or self.apart_nm)
 
     def firsts(self, pixels_nm: Points) -> Iterator[tuple[Zone, int]]:
         """For each zone that a fault reaches within the region, the index of the first of its pixels there.
@@ -57,6 +61,7 @@ class Zones:
         for zone, image in ((Zone.AT_CUT, self.beside_cut), (Zone.WAIVED, self.waived_share)):
             if image:
                 zones[image.pixels_at(pixels_nm) > 0] = zone
+        zones[held(self.apart_nm, pixels_nm)] = Zone.APART
         inside = np.flatnonzero(holds(self.region_nm, pixels_nm)) if self.region_nm else np.arange(len(zones))
         for zone, first in zip(*np.unique(zones[inside], return_index=True), strict=True):
             yield Zone(zone), inside[first]
@@ -68,6 +73,7 @@ class Zones:
             zones[self.beside_cut.pixels_at(places_nm) > 0] = Zone.AT_CUT
         if self.waived:
             zones[self.waived.contain(places_nm)] = Zone.WAIVED
+        zones[held(self.apart_nm, places_nm)] = Zone.APART
         return zones
 
     def parts(self, shapes: Geometry, unit_nm: float) -> list[tuple[Zone, Geometry]]:
@@ -75,6 +81,8 @@ class Zones:
 
         This is for faults of the polygons themselves, which a region's cut does not excuse.
         """
+        if self.apart_nm:
+            shapes = shapes - region_of_boxes(one.to_itype(unit_nm) for one in self.apart_nm)
         if not self.waived:
             return [(Zone.JUDGED, shapes)]
         waived = self.waived.on_grid(shapes.bbox().enlarged(1, 1), Vector(), unit_nm)
