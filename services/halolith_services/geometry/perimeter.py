@@ -13,7 +13,7 @@ from halolith_services.compiled.neighbours import square_across
 from halolith_services.compiled.segments import facing_pairs
 from halolith_services.geometry.rings import Rings
 
-_PIECE_REACHES = 1.5
+_PIECE_REACHES = 2
 _CELL_PIECES = 4
 _FACING = -0.7
 
@@ -118,9 +118,7 @@ class Perimeter:
         facing[short] = self.normals(self.ring[short], self.arc[short])  # rounding may have turned these any way
         halves = self.along[self._edge] * self._half
         pairs = self._edge[facing_pairs(self._middles, halves, facing[self._edge], self.reach, _FACING)]
-        pairs = np.concatenate([pairs[0] << 32 | pairs[1], pairs[1] << 32 | pairs[0]])
-        pairs.sort()
-        pairs = pairs[np.diff(pairs, prepend=-1) > 0]
+        pairs = _distinct(np.concatenate([pairs[0] << 32 | pairs[1], pairs[1] << 32 | pairs[0]]))
         found, end = np.empty((5, len(pairs))), self.start + self.along * self.length
         found = found[:, : square_across(pairs, self.start, end, facing, self.arc, self.reach, found)]
         return Contacts(found[0].astype(np.int64), found[1], found[2], found[3:])
@@ -132,7 +130,7 @@ class Perimeter:
         starts = np.searchsorted(self._cell, low[box] + (row << 32))
         stops = np.searchsorted(self._cell, (low[box] >> 32 << 32) + (row << 32) + (high[box] & 0xFFFFFFFF), "right")
         found, index = counting(stops - starts)
-        box, edge = np.divmod(np.unique(box[found] << 32 | self._edge[self._by_cell[starts[found] + index]]), 1 << 32)
+        box, edge = np.divmod(_distinct(box[found] << 32 | self._edge[self._by_cell[starts[found] + index]]), 1 << 32)
 
         start, step, (left, bottom, right, top) = self.start[edge], self.along[edge] * self.length[edge], boxes[box].T
         first, last = np.zeros(len(box)), np.ones(len(box))
@@ -144,10 +142,36 @@ class Perimeter:
         kept = arcs[1] - arcs[0] > 0.01
         return Clipped(box[kept], edge[kept], *arcs[:, kept])
 
+    def encloses(self, places: Points) -> NDArray[np.bool_]:
+        """Which of some places lie inside the shapes: those with an odd number of edges to their left."""
+        order = np.argsort(places.imag)
+        heights = places.imag[order] + 0.25  # clear of every vertex
+        one, other = (
+            np.searchsorted(heights, y) for y in (self.start.imag, (self.start + self.along * self.length).imag)
+        )
+        edge, index = counting(abs(other - one))
+        index += np.minimum(one, other)[edge]
+        x = (
+            self.start.real[edge]
+            + (heights[index] - self.start.imag[edge]) * self.along.real[edge] / self.along.imag[edge]
+        )
+        return np.bincount(order[index], x < places.real[order[index]], len(places)) % 2 == 1
+
     def within(self, boxes: Floats) -> Stretches:
         """The parts of edges that lie in some boxes, which must be apart."""
         found = self.clipped(boxes)
         return Stretches(self.ring[found.edge], found.first, found.last)
+
+    def boxes_outside(self, boxes: Floats) -> Floats:
+        """Small boxes that together hold all of the outline which lies outside some others."""
+        inside = self.clipped(boxes)
+        order = np.argsort(inside.first)
+        first, last = np.append(-np.inf, inside.first[order]), np.append(-np.inf, inside.last[order])
+        arc = self.arc[self._edge] + abs(self._middles - self.start[self._edge])
+        own = np.flatnonzero(arc + self._half - 0.1 > last[np.searchsorted(first, arc - self._half + 0.1) - 1])
+        middles, halves = self._middles[own], self.along[self._edge[own]] * self._half[own]
+        middles, halves = (one.view(float).reshape(-1, 2) for one in (middles, halves))
+        return np.hstack([middles - abs(halves), middles + abs(halves)])
 
     def without(self, stretches: Stretches, least: float = 0.1) -> Stretches:
         """All that some stretches leave, in order, but for pieces under a `least` length."""
@@ -173,3 +197,9 @@ class Perimeter:
     def _cells(self, x: Floats, y: Floats) -> Indices:
         column, row = (np.floor(one / (_CELL_PIECES * self._piece)).astype(np.int64) + (1 << 30) for one in (x, y))
         return row << 32 | column
+
+
+def _distinct(numbers: Indices) -> Indices:
+    """Some numbers in order, and each once. `np.unique` takes ten times as long."""
+    numbers.sort()
+    return numbers[np.diff(numbers, prepend=-1) > 0]

@@ -28,6 +28,8 @@ class Repeat:
     box_nm: db.DBox
     axis: int
     pitch_nm: float
+    lean: float = 0
+    """Of a slanted array: how far its sides move along that axis, for each nm along the other."""
 
 
 class Polygons(ABC):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 import klayout.db as db
 import numpy as np
 
@@ -36,4 +37,4 @@ class Turned(Polygons):
 
     def repeats(self, within_nm: db.DBox, tile_nm: float) -> list[Repeat]:
         found = self._shapes.repeats(self._back_nm * within_nm, tile_nm)
-        return [Repeat(self._by_nm * one.box_nm, one.axis ^ self._by_nm.rot % 2, one.pitch_nm) for one in found]
+        return [replace(one, box_nm=self._by_nm * one.box_nm, axis=one.axis ^ self._by_nm.rot % 2) for one in found]

@@ -33,7 +33,12 @@ from halolith.v1.tiling_pb2_grpc import TilingServiceStub
 
 T = TypeVar("T")
 Response = TypeVar(
-    "Response", pb.WatchEvaluationResponse, pb.WatchPlanningResponse, pb.SimulateLayoutResponse, pb.CalibrateResponse, pb.AnalyseWindowResponse
+    "Response",
+    pb.WatchEvaluationResponse,
+    pb.WatchPlanningResponse,
+    pb.SimulateLayoutResponse,
+    pb.CalibrateResponse,
+    pb.AnalyseWindowResponse,
 )
 
 Progress = Callable[[pb.Job], None]

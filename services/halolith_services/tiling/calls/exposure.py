@@ -46,6 +46,10 @@ class Scanner:
         """The same service, for another grid."""
         return replace(self, grid=grid)
 
+    def checking(self, grid: Grid) -> Scanner:
+        """The same for a check's grid. A node's own kernels put no edge 0.001 nm elsewhere on the smaller grid."""
+        return replace(self, grid=grid, compact=not (grid.periodic or grid.node.kernel_tables))
+
     def images(self, mask: Raster | Outline, window: Area, keep: Area, foci_nm: Sequence[float]) -> list[Raster]:
         """The image of `keep` at dose 1 for each focus. In a periodic grid, `keep` may reach beyond the window.
 

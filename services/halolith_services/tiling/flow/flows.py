@@ -102,13 +102,16 @@ def _written(
     own = Section(plan, encoded(mask, plan.output, plan.stitching, plan.cell_origin), None, check)
     if check is None:
         return own
-    prints = printed(read_back([*parts, own], check), scanner.on(check.grid), check.context_px)
+    prints = printed(read_back([*parts, own], check), scanner.checking(check.grid), check.context_px)
     return replace(own, findings=judged(check, store, prints))
 
 
 def evaluate(mask: Drawing, check: Check, scanner: Scanner, store: Store) -> Findings:
     """The findings on an uploaded mask, beside those on the target as its own mask."""
-    prints = (printed(one, scanner, check.context_px) for one in (uploaded(mask, check), uncorrected(check)))
+    prints = (
+        printed(one, scanner.checking(check.grid), check.context_px)
+        for one in (uploaded(mask, check), uncorrected(check))
+    )
     return judged(check, store, *prints, stage="scoring")
 
 

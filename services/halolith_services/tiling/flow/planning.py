@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from copy import deepcopy
+from math import isclose
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -76,7 +78,7 @@ class Planning:
             request.extent.CopyFrom(box_message(reach_nm))
             tiles = self.peers.plan(request)
         if repeats := shapes.repeats(extent_nm, tiles.tile_size_px * tiles.pixel_nm):
-            tiles = self.peers.plan(_with_repeats(request, repeats))
+            tiles = self._cut_for(request, repeats)
         filled = pb.JobSpec()
         filled.CopyFrom(spec)
         filled.model.name = model.model.name
@@ -137,7 +139,7 @@ class Planning:
         asked.MergeFrom(request)
         tiles = self.peers.plan(asked)
         if repeats := shapes.repeats(box_nm, plan.grid.plan.tile_size_px * tiles.pixel_nm):
-            tiles = self.peers.plan(_with_repeats(asked, repeats))
+            tiles = self._cut_for(asked, repeats)
         return replace(plan, grid=Grid(tiles), shapes=shapes, repeats=repeats, extent_nm=box_nm)
 
     def evaluation(self, request: pb.EvaluateMaskRequest) -> EvaluationFlow:
@@ -176,6 +178,19 @@ class Planning:
         fine = self.grid(_with_repeats(asked, repeats_of_mask(grid, plan.repeats)))
         target = Target.of(plan.target.drawn, plan.waived, fine.node, fine.period_nm, plan.limits)
         return Check(target, fine, given(spec, "epe_limit_nm"), cut_off=judged_nm is None, maps=False)
+
+    def _cut_for(self, request: halo_pb2.PlanTilesRequest, repeats: Sequence[Repeat]) -> halo_pb2.Plan:
+        """Tiles that repeat. In a slanted array they lie as far apart as its sides move, so that those repeat too."""
+        tiles = self.peers.plan(_with_repeats(deepcopy(request), repeats))
+
+        def leaning(one: Repeat) -> Repeat:
+            steps_px = (span.repeat_px for span in (tiles.columns if one.axis else tiles.rows))
+            pitches = one.lean * max(steps_px) * tiles.pixel_nm / one.pitch_nm
+            fits = 1 < pitches < tiles.tile_size_px * tiles.pixel_nm / one.pitch_nm and isclose(pitches, round(pitches))
+            return replace(one, pitch_nm=round(pitches) * one.pitch_nm) if fits else one
+
+        leant = list(map(leaning, repeats))
+        return tiles if leant == repeats else self.peers.plan(_with_repeats(request, leant))
 
     def _limits(self, selection: pb.LayoutSelection, node: ProcessNodeConfig, field: str = "layout") -> list[Marked]:
         for marker, limit_nm in selection.epe_limits_nm.items():

@@ -27,7 +27,7 @@ _BYTES = {"traced": 92, "moved": 20}  # of GDSII, for each λ/NA of drawn edge
 _BYTES_FOR_A_VERTEX = 8
 _OASIS_SHARE = 0.3
 _SAMPLED_TILES = 600
-_LARGEST_PARTS, _OTHER_PARTS, _TILES_OF_A_PART = 8, 12, 16
+_LARGEST_PARTS, _OTHER_PARTS, _TILES_OF_A_PART = 8, 8, 12
 _OUTLINED_TILES = 8
 
 
@@ -109,7 +109,7 @@ def _solved(section: Section, most: int, cancellation: Cancellation) -> Floats:
     copies = Counter(keys.values())
     # A key that a sample has once stands for others like it. One that it has twice is probably all there is.
     solved = {tile: times if copies[key] == 1 else 1 / copies[key] for tile, key in keys.items() if key}
-    whole_nm2 = times * len(section.places) * sum(grid.core_nm(tile).area() for tile in solved)
+    whole_nm2 = times * len(section.places) * sum(sample[tile] * grid.core_nm(tile).area() for tile in solved)
     own_nm2 = sum(number * grid.core_nm(tile).area() for tile, number in solved.items())
     window_nm2 = sum(number * grid.box_nm(tile.window).area() for tile, number in solved.items())
     # Outside arrays and planes, equal tiles are solved once but are each verified.
@@ -126,5 +126,5 @@ def _solved(section: Section, most: int, cancellation: Cancellation) -> Floats:
     edge_nm = sum(plan.shapes.clipped(one).merged().perimeter() for one in cores_nm) * plan.shapes.unit_nm
     size = edge_nm / grid.node.resolution_nm / max(sum(one.area() for one in cores_nm), 1)
     size *= _BYTES["traced" if plan.model.model.supports_curvilinear else "moved"]
-    counts = times * len(section.places) * len(solved), sum(solved.values())
+    counts = times * len(section.places) * sum(map(sample.__getitem__, solved)), sum(solved.values())
     return np.array([*counts, whole_nm2, own_nm2, seconds, size * (whole_nm2 if plan.spec.mask.flat else own_nm2)])

@@ -13,6 +13,7 @@ from halolith_services.tiling.layouts.shapes import Derived, Shapes
 _LEAST_SHAPES = 32
 _CROWDED = 0.005  # shapes for each square λ/NA
 _FEW_PLACEMENTS = 4096  # a cell or an array with no more is looked into, since there may be room between them
+_APART_RESOLUTIONS = 15  # members that lie further apart may each be a part
 _MOST_PLACEMENTS, _MOST_VERTICES = 200_000, 4_000_000
 
 
@@ -78,7 +79,10 @@ def crowds_and_rest(
             if one.is_regular_array():
                 steps = (one.a, one.na), (one.b, one.nb)
                 array = Crowd(f"cell {one.cell_index}", bbox(one.cell_index), one.cplx_trans, steps)
-                if one.size() > _FEW_PLACEMENTS or is_crowded(one.size() * counts(one.cell_index)[0], array.box):
+                near = array.own.transformed(array.placed).enlarged(round(_APART_RESOLUTIONS / 2 * resolution))
+                is_tight = any(number > 1 and near.overlaps(near.moved(step)) for step, number in steps)
+                number = one.size() * counts(one.cell_index)[0]
+                if one.size() > _FEW_PLACEMENTS or (is_tight and is_crowded(number, array.box)):
                     crowds.append(array)
                     continue
             inner += ((one.cell_index, member) for member in one.cell_inst.each_cplx_trans())

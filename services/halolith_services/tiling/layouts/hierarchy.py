@@ -10,12 +10,12 @@ from itertools import groupby, islice, pairwise
 
 import klayout.db as db
 
-Stretch = tuple[db.Box, int, int]
-"""A row of evenly spaced copies: the box round them, their axis (0 for x, 1 for y), and their pitch."""
+Stretch = tuple[db.Box, int, int, float]
+"""A row of evenly spaced copies: the box round them, their axis (0 for x, 1 for y), their pitch and their lean."""
 
 _MAX_CELLS = 2000
 _LEAST_COPIES = 3
-_LEAST_SHAPES, _MAX_SHAPES = 64, 20_000
+_LEAST_SHAPES, _MAX_SHAPES = 8, 2000
 
 
 class Hierarchy:
@@ -33,12 +33,12 @@ class Hierarchy:
 
     def signature(self, window: db.Box) -> str:
         """A digest of the shapes and placements that reach into a window, relative to its lower left corner."""
-        items = self._items(
-            self._top,
-            db.ICplxTrans(1, 0, False, -window.left, -window.bottom),
-            window.moved(-window.left, -window.bottom),
-        )
-        return hashlib.sha256("\n".join(sorted(items)).encode()).hexdigest()
+        return hashlib.sha256("\n".join(self.contents(window)).encode()).hexdigest()
+
+    def contents(self, window: db.Box) -> list[str]:
+        """Those shapes and placements, as texts in order."""
+        to_corner = db.ICplxTrans(1, 0, False, -window.left, -window.bottom)
+        return sorted(self._items(self._top, to_corner, window.transformed(to_corner)))
 
     def stretches(self, within: db.Box, least: int) -> Iterator[Stretch]:
         """The arrays, and the rows of evenly placed copies, that reach into a box.
@@ -64,30 +64,35 @@ class Hierarchy:
                     box = first = own.transformed(members[0])
                     for step, count in steps:
                         box += box.moved(step * (count - 1))
-                    yield from ((box, axis, pitch) for axis, pitch in _pitches(steps))
+                    yield from ((box, axis, pitch, _lean(steps, axis)) for axis, pitch in _pitches(steps))
                     singles[instance.cell_index, str(box.moved(-first.left, -first.bottom))].append(box)
                 else:
                     for one in members:
                         singles[instance.cell_index, f"{one.angle} {one.is_mirror()}"].append(own.transformed(one))
             for boxes in singles.values():
                 yield from _even_runs(boxes)
-            for boxes in self._equal_shapes(cell):
-                yield from _even_runs([one.transformed(placed) for one in boxes])
+            whole = self.bbox(cell.cell_index()).transformed(placed)
+            yield from ((whole, axis, pitch, 0) for axis, pitch in sorted(self._gratings(cell, placed, least)))
 
-    def _equal_shapes(self, cell: db.Cell) -> list[list[db.Box]]:
-        """The bounding boxes of a cell's own shapes, for each size that most of them may share, as in a grating."""
-        count, by_size = sum(cell.shapes(layer).size() for layer in self._layers), defaultdict(list)
-        for layer in self._layers if _LEAST_SHAPES <= count <= _MAX_SHAPES else ():
-            for box in (shape.bbox() for shape in cell.shapes(layer).each()):
+    def _gratings(self, cell: db.Cell, placed: db.ICplxTrans, side: int) -> set[tuple[int, int]]:
+        """The axes and pitches at which many equal shapes of a cell's own lie, in a square at its middle."""
+        square, by_size = db.Box(side).moved(self.bbox(cell.cell_index()).center().to_v()), defaultdict(list)
+        for layer in self._layers:
+            for shape in islice(cell.each_overlapping_shape(layer, square), _MAX_SHAPES):
+                box = shape.bbox().transformed(placed)
                 by_size[box.width(), box.height()].append(box)
-        return [boxes for boxes in by_size.values() if 4 * len(boxes) >= count]
+        runs = (run for boxes in by_size.values() if len(boxes) >= _LEAST_SHAPES for run in _even_runs(boxes))
+        return {(axis, pitch) for box, axis, pitch, _ in runs if (box.height() if axis else box.width()) > 0.8 * side}
 
     def _items(self, cell: db.Cell, placed: db.ICplxTrans, window: db.Box) -> Iterator[str]:
         near = window.transformed(placed.inverted()).enlarged(1, 1)
         for layer in self._layers:
             for shape in cell.each_overlapping_shape(layer, near):
-                if (polygon := shape.polygon) is not None:
-                    moved = polygon.transformed(placed)
+                if (polygon := shape.polygon) is None or not polygon.touches(near):
+                    continue
+                if (moved := polygon.transformed(placed)).is_box():
+                    yield str(moved.bbox() & window)
+                else:
                     cut = [moved] if moved.bbox().inside(window) else (db.Region(moved) & db.Region(window)).each()
                     yield from map(str, cut)
         for instance in cell.each_overlapping_inst(near):
@@ -179,6 +184,14 @@ def _pitches(steps: Steps) -> Iterator[tuple[int, int]]:
                 yield axis, abs(shift.x + shift.y)
 
 
+def _lean(steps: Steps, axis: int) -> float:
+    """That of an array which has one step along an axis, and a slanted one. See `Repeat`."""
+    (_, flat), (along, across) = sorted(
+        ((one.y, one.x) if axis else (one.x, one.y) for one, _ in steps), key=lambda one: abs(one[1])
+    )
+    return abs(along / across) if across and not flat else 0
+
+
 def _even_runs(boxes: list[db.Box]) -> Iterator[Stretch]:
     for axis in (0, 1) if len(boxes) >= _LEAST_COPIES else ():
         lines: dict[int, db.Box] = defaultdict(db.Box)
@@ -187,4 +200,4 @@ def _even_runs(boxes: list[db.Box]) -> Iterator[Stretch]:
         for pitch, run in groupby(pairwise(sorted(lines)), lambda pair: pair[1] - pair[0]):
             places = {place for pair in run for place in pair}
             if len(places) >= _LEAST_COPIES:
-                yield sum((lines[place] for place in places), db.Box()), axis, pitch
+                yield sum((lines[place] for place in places), db.Box()), axis, pitch, 0

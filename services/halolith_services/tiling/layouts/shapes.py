@@ -13,7 +13,7 @@ from halolith.errors import require
 from halolith_services.geometry.polygons import Polygons, Repeat
 from halolith_services.tiling.layouts.hierarchy import Hierarchy
 
-_MAX_TRIED = 200
+_MAX_TRIED, _MAX_LOOKED_AT = 200, 8000  # stretches, and shapes and placements in all their samples
 _MAX_FILLING = 16
 _PITCHES_TRIED = (1, 2, 4, 8)  # what lies over an array may come again only after several of its pitches
 
@@ -73,10 +73,9 @@ class Shapes(Polygons):
             for one in islice(self.within(window_nm).each(), _MAX_FILLING)
             if one.shape().polygon
         ]
-        return (
-            sum((one.bbox() & box).area() for one in first) >= box.area()
-            and (db.Region(box) - db.Region(first)).is_empty()
-        )
+        corners = (db.Point(x, y) for x in (box.left, box.right) for y in (box.bottom, box.top))
+        may_fill = all(any(one.inside(at) for one in first) for at in corners)  # far quicker than the Boolean
+        return may_fill and (db.Region(box) - db.Region(first)).is_empty()
 
     def signature(self, window_nm: db.DBox) -> str:
         """A key that two windows share only if they hold equal shapes, made without flattening the hierarchy."""
@@ -92,27 +91,28 @@ class Shapes(Polygons):
         """
         within, side = self.box(within_nm), math.ceil(tile_nm / self.unit_nm)
         every = self._hierarchy.stretches(within, side) if max(within.width(), within.height()) >= 2 * side else ()
-        stretches = ((box & within, axis, pitch) for box, axis, pitch in every if box.overlaps(within))
+        stretches = ((one[0] & within, *one[1:]) for one in every if one[0].overlaps(within))
         long = [one for one in stretches if (one[0].height() if one[1] else one[0].width()) >= 2 * side]
-        found = []
-        for box, axis, pitch in sorted(long, key=lambda one: (-one[0].area(), str(one)))[:_MAX_TRIED]:
-            tried = (times * pitch for times in _PITCHES_TRIED if self._comes_again(box, axis, times * pitch, side))
-            if proven := next(tried, None):
-                found.append(Repeat(db.DBox(box) * self.unit_nm, axis, proven * self.unit_nm))
+        found, looked = [], list[int]()
+        for box, axis, pitch, lean in sorted(long, key=lambda one: (-one[0].area(), str(one)))[:_MAX_TRIED]:
+            pitches = (times * pitch for times in _PITCHES_TRIED if sum(looked) < _MAX_LOOKED_AT)
+            if proven := next((one for one in pitches if self._comes_again(box, axis, one, side, looked)), None):
+                found.append(Repeat(db.DBox(box) * self.unit_nm, axis, proven * self.unit_nm, lean))
         return found
 
-    def _comes_again(self, box: db.Box, axis: int, pitch: int, side: int) -> bool:
-        """Whether most of a few windows in a stretch equal those one pitch on."""
-        step, (along, across) = (
-            db.Vector(0, 1) if axis else db.Vector(1, 0),
-            (box.width(), box.height())[:: -1 if axis else 1],
-        )
-        alike = 0
-        for share in (0.25, 0.5, 0.75):
+    def _comes_again(self, box: db.Box, axis: int, pitch: int, side: int, looked: list[int]) -> bool:
+        """Whether most of a few windows in a stretch equal those one pitch on. It notes how much each held."""
+        step = db.Vector(0, 1) if axis else db.Vector(1, 0)
+        (along, across), alike = (box.width(), box.height())[:: -1 if axis else 1], list[bool]()
+        for share in (0.25, 0.5, 0.75) if along >= 3 * pitch else ():
             at = [round((along - pitch - side) * share), round(max(across - side, 0) * share)][:: -1 if axis else 1]
             window = db.Box(0, 0, side, side).moved(box.left + at[0], box.bottom + at[1])
-            alike += self._hierarchy.signature(window) == self._hierarchy.signature(window.moved(step * pitch))
-        return along >= 3 * pitch and alike >= 2
+            here, there = (self._hierarchy.contents(one) for one in (window, window.moved(step * pitch)))
+            looked.append(len(here) + len(there))
+            alike.append(here == there)
+            if alike.count(alike[-1]) == 2:
+                return alike[-1]
+        return False
 
     @cached_property
     def _hierarchy(self) -> Hierarchy:

@@ -98,7 +98,7 @@ class Division:
         rough = rows_of(one.box for one in crowds)
         for _ in range(_ROUNDS):
             check_cancelled()
-            rough, hulls = _kept_apart(shapes, perimeter, np.vstack([rough, more]), margins)
+            rough, hulls = _kept_apart(perimeter, np.vstack([rough, more]), margins)
             stretches = perimeter.without(perimeter.within(grown(rough, margins.kept - margins.band)))
             smooth, more = smoothness.smooth_edges(perimeter, contacts, stretches, node, shapes.unit_nm)
             if not len(more):
@@ -183,30 +183,30 @@ def box_of(row: Floats) -> Box:
     return Box(*row.astype(int).tolist())
 
 
-def _kept_apart(shapes: Shapes, perimeter: Perimeter, rough: Floats, margins: Margins) -> tuple[Floats, Floats]:
+def _kept_apart(perimeter: Perimeter, rough: Floats, margins: Margins) -> tuple[Floats, Floats]:
     """Some rough boxes, gathered until their parts lie apart, and those parts' hulls."""
     while True:
         rough = gathered(rough, float(max(2 * (margins.kept - margins.band), margins.followed) + 1))
-        hulls = _hulls(shapes, perimeter, rough, margins)
+        hulls = _hulls(perimeter, rough, margins)
         if len(groups := gathered(hulls, 0.0)) == len(rough):
             return rough, hulls
         members = (rough[overlapping(hulls, box_of(one))] for one in groups)
         rough = np.array([[*one[:, :2].min(axis=0), *one[:, 2:].max(axis=0)] for one in members])
 
 
-def _hulls(shapes: Shapes, perimeter: Perimeter, rough: Floats, margins: Margins) -> Floats:
+def _hulls(perimeter: Perimeter, rough: Floats, margins: Margins) -> Floats:
     """The box that holds each part's mask. It leaves out the empty field on any side."""
     found, hulls = perimeter.clipped(grown(rough, margins.followed)), grown(rough, margins.judged)
     boxes = grown(smoothness.boxes_along(perimeter, found.edge, found.first, found.last), margins.judged)
     for side, bound in enumerate((np.minimum, np.minimum, np.maximum, np.maximum)):
         bound.at(hulls[:, side], found.box, boxes[:, side])
     kept = grown(rough, margins.kept)
-    for index, side in np.argwhere(hulls * _OUTWARDS < kept * _OUTWARDS).tolist():
-        # No edge lies beyond this side, so all there is drawn, or nothing is.
-        probe = np.tile((rough[index, :2] + rough[index, 2:]) // 2, 2)
-        probe[side % 2 :: 2] = kept[index, side]
-        if shapes.fills(BoxNm(box_of(grown(probe, 1))) * shapes.unit_nm):
-            hulls[index, side] = kept[index, side]
+    index, side = np.nonzero(hulls * _OUTWARDS < kept * _OUTWARDS)
+    probes = (rough[index, :2] + rough[index, 2:]) / 2
+    probes[np.arange(len(index)), side % 2] = kept[index, side]
+    # No edge lies beyond these sides, so all there is drawn, or nothing is.
+    is_solid = perimeter.encloses(probes.view(complex).ravel())
+    hulls[index[is_solid], side[is_solid]] = kept[index[is_solid], side[is_solid]]
     return hulls
 
 

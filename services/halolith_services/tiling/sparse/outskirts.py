@@ -21,7 +21,7 @@ from halolith_services.tiling.tiles.grid import Grid
 
 _LEAST_RESOLUTIONS = 4 * OVERLAP_RESOLUTIONS  # of a ribbon, or of a part's piece of an edge: room for two overlaps
 _FADING_RESOLUTIONS = 1.25  # how far beyond its own share of an edge a part is drawn over to the profile
-_STEP_RESOLUTIONS, _LONG_RESOLUTIONS = 4, 200
+_LONG_RESOLUTIONS = 200
 
 
 @dataclass(frozen=True)
@@ -86,18 +86,14 @@ class Outskirts:
     def reached(self, grid: Grid) -> NDArray[np.bool_]:
         """The tiles of a grid that may hold any mask or print outside those boxes, as `[row, column]`."""
         if grid not in self._reached:
-            self._reached[grid] = grid.under(self._cover_nm())
+            self._reached[grid] = grid.under(self._cover_nm)
         return self._reached[grid]
 
+    @cached_property
     def _cover_nm(self) -> Floats:
-        perimeter, step = self._perimeter, _STEP_RESOLUTIONS * self._resolution
-        edges = perimeter.without(perimeter.within(grown(self.division.rough, self._margins.judged)))
-        which, index = counting(np.ceil((edges.last - edges.first) / step).astype(np.int64) + 1)
-        places = perimeter.at(edges.ring[which], np.minimum(edges.first[which] + step * index, edges.last[which]))
-        along = grown(
-            np.repeat(places.view(float).reshape(-1, 1, 2), 2, 1).reshape(-1, 4), self._margins.band + step / 2
-        )
-        return np.vstack([along, rows_of(one.bbox() for one in (self._inside - self._judged).each())]) * self._unit_nm
+        along = self._perimeter.boxes_outside(grown(self.division.rough, self._margins.judged))
+        solid = rows_of(one.bbox() for one in (self._inside - self._judged).each())
+        return np.vstack([grown(along, self._margins.band), solid]) * self._unit_nm
 
     def border(self, part: Part, grid_nm: float) -> Border:
         """The border of a part."""
@@ -152,4 +148,4 @@ class Outskirts:
 
     @cached_property
     def _extents_nm(self) -> Floats:
-        return rows_of(box_round(one.points_nm) for one in self._courses)
+        return rows_of(one.extent_nm for one in self._courses)

@@ -16,7 +16,7 @@ from halolith_services.tiling.maskfile.blocks import Block
 from halolith_services.tiling.sparse.smoothness import BAND_RESOLUTIONS, CrossSection
 from halolith_services.tiling.storage.arrays import packed, unpacked
 
-FEATURE_RESOLUTIONS = 2.6
+FEATURE_RESOLUTIONS = 1.75
 """How far from its edge a profile may have an assist feature."""
 
 _FAR_RESOLUTIONS = 64

@@ -7,6 +7,8 @@ corners, and their edges cross at a shallow angle, which breaks no mask rule how
 
 from __future__ import annotations
 
+from functools import cached_property
+from halolith_services.geometry.boxes import box_round
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -86,6 +88,11 @@ class Course:
         numbers = np.array([self.points_nm, self.normals * 1000, self.flares]).round(2) + 0.0
         return key_of(numbers.tobytes(), self.section)
 
+    @cached_property
+    def extent_nm(self) -> BoxNm:
+        """The box round its points."""
+        return box_round(self.points_nm)
+
     def placed(self, by_nm: PlacementNm) -> Course:
         """The same course, turned and shifted. Its profile holds in the new position too."""
         order = slice(None, None, -1 if by_nm.is_mirror() else 1)
@@ -94,6 +101,8 @@ class Course:
 
     def near(self, box_nm: BoxNm) -> Iterator[Course]:
         """Its runs of whole segments that may reach into a box."""
+        if not self.extent_nm.touches(box_nm):
+            return
         x, y = self.points_nm.real, self.points_nm.imag
         beyond = np.array([x < box_nm.left, x > box_nm.right, y < box_nm.bottom, y > box_nm.top])
         reaching = ~(beyond[:, :-1] & beyond[:, 1:]).any(axis=0)

@@ -16,7 +16,7 @@ from halolith_services.geometry.perimeter import Contacts, Perimeter, Stretches
 from halolith_services.geometry.rings import Rings
 from halolith_services.process.node import ProcessNodeConfig
 
-BAND_RESOLUTIONS = 3.25
+BAND_RESOLUTIONS = 2.25
 """How far to each side of a smooth edge its mask may reach. Edges twice as far apart hardly feel each other."""
 
 _CHORD_RESOLUTIONS = 0.5

@@ -7,7 +7,7 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import pairwise, product, starmap
+from itertools import groupby, pairwise, product, starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +20,8 @@ from halolith_services.geometry.boxes import box_from, box_message
 from halolith_services.geometry.types import BoxNm
 from halolith_services.process.messages import node_from
 from halolith_services.runtime.limits import Limits
+
+_LEAST_STEPS_SAMPLED = 5
 
 
 def plan_request(
@@ -147,25 +149,32 @@ class Grid:
 
     def occupied(self, holds: Callable[[BoxNm], bool]) -> list[GridTile]:
         """The tiles whose windows hold anything, in order. Empty field is ruled out a block at a time."""
-        return self.sample(holds, len(self))[0]
+        return list(self.sample(holds, len(self))[0])
 
-    def sample(self, holds: Callable[[BoxNm], bool], most: int) -> tuple[list[GridTile], float]:
-        """At `most` so many of those, drawn at random but always alike, and how many each stands for."""
+    def sample(self, holds: Callable[[BoxNm], bool], most: int) -> tuple[dict[GridTile, float], float]:
+        """At `most` so many of those, drawn at random but always alike, and how many unlike ones each stands for.
 
-        def is_occupied(rows: range, columns: range) -> bool:
+        Of rows or columns that repeat, only a few are drawn from. Each tile comes with how many it has as copies.
+        """
+        ys, xs = (
+            _thinned(spans, max(math.isqrt(most), _LEAST_STEPS_SAMPLED))
+            if len(self) > most
+            else dict.fromkeys(range(len(spans)), 1.0)
+            for spans in (self.rows, self.columns)
+        )
+
+        def is_occupied(rows: Sequence[int], columns: Sequence[int]) -> bool:
             return holds(self.box_nm(self.at(rows[0], columns[0]).window + self.at(rows[-1], columns[-1]).window))
 
-        blocks, times, random = [(range(len(self.rows)), range(len(self.columns)))], 1.0, np.random.default_rng(0)
-        for _ in range(max((max(len(self.rows), len(self.columns)) - 1).bit_length(), 1)):
-            blocks = [
-                one for rows, columns in blocks for one in product(_halves(rows), _halves(columns)) if is_occupied(*one)
-            ]
-            if len(blocks) > most:
+        blocks, times, random = [(list(ys), list(xs))], 1.0, np.random.default_rng(0)
+        for _ in range(max((max(len(ys), len(xs)) - 1).bit_length(), 1)):
+            quarters = (one for rows, columns in blocks for one in product(_halves(rows), _halves(columns)))
+            if len(blocks := [one for one in quarters if is_occupied(*one)]) > most:
                 times, blocks = (
                     times * len(blocks) / most,
                     [blocks[at] for at in random.permutation(len(blocks))[:most]],
                 )
-        return [self.at(*place) for place in sorted((rows[0], columns[0]) for rows, columns in blocks)], times
+        return {self.at(row, column): ys[row] * xs[column] for (row,), (column,) in sorted(blocks)}, times
 
     def reached_from(self, tiles: Iterable[GridTile]) -> list[GridTile]:
         """The tiles that the results of some tiles can put polygons in, in order."""
@@ -185,8 +194,9 @@ class Grid:
         (ys, xs), corners = self.spans_nm(), np.zeros((len(self.rows) + 1, len(self.columns) + 1), np.int64)
         rows = ys[1].searchsorted(boxes_nm[:, 1], "right"), ys[0].searchsorted(boxes_nm[:, 3])
         columns = xs[1].searchsorted(boxes_nm[:, 0], "right"), xs[0].searchsorted(boxes_nm[:, 2])
+        is_new = np.logical_or.reduce([np.diff(one, prepend=-1) != 0 for one in (*rows, *columns)])
         for up, right in product((0, 1), repeat=2):
-            np.add.at(corners, (rows[up], columns[right]), 1 if up == right else -1)
+            np.add.at(corners, (rows[up][is_new], columns[right][is_new]), 1 if up == right else -1)
         return corners.cumsum(axis=0).cumsum(axis=1)[:-1, :-1] > 0
 
     def where(self, marks: NDArray[np.bool_]) -> list[GridTile]:
@@ -254,5 +264,17 @@ class Grid:
         )
 
 
-def _halves(indices: range) -> list[range]:
+def _thinned(spans: Sequence[GridSpan], most: int) -> dict[int, float]:
+    """The indices of some spans, with at `most` so many steps of each run that repeats, and how many each stands for."""
+    kept = dict[int, float]()
+    for step_px, run in groupby(enumerate(spans), lambda pair: pair[1].repeat_px):
+        own = list(run)
+        steps = {index: (span.core_start_px - own[0][1].core_start_px) // (step_px or 1) for index, span in own}
+        chosen = set(np.linspace(0, max(steps.values()), most).round().tolist())
+        some = [index for index, step in steps.items() if not step_px or step in chosen]
+        kept |= dict.fromkeys(some, len(own) / len(some))
+    return kept
+
+
+def _halves(indices: list[int]) -> list[list[int]]:
     return [half for half in (indices[: len(indices) // 2], indices[len(indices) // 2 :]) if half]

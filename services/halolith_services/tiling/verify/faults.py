@@ -39,7 +39,6 @@ _ETCHED_THROUGH = {  # by whether the narrow place prints, and whether it is an 
     (False, False): pb.HOTSPOT_KIND_BRIDGE,
     (False, True): pb.HOTSPOT_KIND_CLOSED_HOLE,
 }
-_WORST_PLACES = 50
 _TRIED_AT_ONCE = 512
 
 
@@ -119,7 +118,7 @@ def edge_faults(
         yield Fault(pb.HOTSPOT_KIND_EPE, sites.place[site], Zone(zone[site]), *found)
 
 
-def worst_places(node: ProcessNodeConfig, places_nm: Points, errors_nm: Floats) -> Iterator[Fault]:
+def worst_places(node: ProcessNodeConfig, places_nm: Points, errors_nm: Floats, most: int) -> Iterator[Fault]:
     """The sites with the largest errors, as faults: the worst first, and no two within λ/NA of each other."""
     order, chosen = np.argsort(-abs(errors_nm), kind="stable"), list[int]()
     for some in np.split(order, range(_TRIED_AT_ONCE, len(order), _TRIED_AT_ONCE)):
@@ -127,7 +126,7 @@ def worst_places(node: ProcessNodeConfig, places_nm: Points, errors_nm: Floats) 
         while len(some):
             chosen.append(site := some[0])
             yield Fault(pb.HOTSPOT_KIND_EPE, places_nm[site], Zone.JUDGED, errors_nm[site])
-            if len(chosen) == _WORST_PLACES:
+            if len(chosen) == most:
                 return
             some = some[abs(places_nm[some] - places_nm[site]) >= node.resolution_nm]
 

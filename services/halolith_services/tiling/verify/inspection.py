@@ -36,6 +36,7 @@ from halolith_services.tiling.verify.topology import Bits, Drawn
 from halolith_services.tiling.verify.zones import Zone, Zones
 
 _GUARD = 0.03
+_WORST_PLACES, _WORST_OF_SMOOTH_EDGES = 50, 3
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,8 @@ class Inspection:
         self._count_violations(found, prints[0], errors_nm[0])
 
         errors_nm, judged = self.yardstick.reported(errors_nm), zone == Zone.JUDGED
-        self._list(found, faults, worst_places(node, sites.place[judged], errors_nm[0, judged]), mask)
+        most = _WORST_OF_SMOOTH_EDGES if self.is_smooth else _WORST_PLACES
+        self._list(found, faults, worst_places(node, sites.place[judged], errors_nm[0, judged], most), mask)
         if judged.any():
             self._limit_window(found.window, aerials, sites[judged])
 
