@@ -42,6 +42,11 @@ def like(values: Array | NDArray[Any], other: A) -> A:
     return backend_of(other).like(values, other)
 
 
+def zero_like(array: A) -> A:
+    """A zero with no axes, made on an array's device. A copy from the host would wait for that to be idle."""
+    return namespace(array).zeros_like(array[(0,) * len(array.shape)])
+
+
 def copied(array: A) -> A:
     """A contiguous copy."""
     return backend_of(array).copied(array)

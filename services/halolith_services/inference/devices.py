@@ -19,7 +19,13 @@ NO_TORCH = "this needs torch, which is not installed: run `pip install torch`"
 
 
 def resolve_device(name: str) -> str:
-    """The device to use: `name` itself, or for "auto" a GPU if one works. "cuda" is refused if none does."""
+    """The device to use: `name` itself, or for "auto" a GPU if one works. "cuda" is refused if none does.
+
+    "torch-cpu" takes a GPU's path on a CPU, which is only of use for trying that path.
+    """
+    if name == "torch-cpu":
+        require(has_torch(), "device", NO_TORCH)
+        return "cpu:0"
     if name == "cpu" or (name == "auto" and not _has_driver()):
         return "cpu"
     if not (fault := _gpu_fault()):

@@ -70,7 +70,11 @@ class Engine:
 
     def __init__(self, config: Config, embedded: bool = False) -> None:
         """The caller of one that is `embedded` is this machine's own user: it may name paths, and models load late."""
-        require(config.device in ("auto", "cpu", "cuda"), "device", "the device must be auto, cpu or cuda")
+        require(
+            config.device in ("auto", "cpu", "cuda", "torch-cpu"),
+            "device",
+            "the device must be auto, cpu, cuda or torch-cpu",
+        )
         self._config, self._limits, self._embedded = config, config.limits, embedded
         self._models: OnceCache[LithographyModel[Any]] = OnceCache("models", 1024)
         self._set_up: OnceCache[None] = OnceCache("set-ups", 1024)

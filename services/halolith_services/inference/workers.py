@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import re
 import threading
 from collections.abc import Callable, Hashable, Sequence
@@ -13,6 +14,8 @@ from halolith.errors import CancelledError, HalolithError, InputError
 from halolith_services.compiled.cores import lend
 from halolith_services.inference.devices import NO_TORCH
 from halolith_services.inference.model import Tile
+
+log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 Work = Callable[[Sequence[Tile]], list[T]]
@@ -100,6 +103,8 @@ def _run_batch(batch: list[_Item]) -> None:
     elif len(batch) == 1:
         batch[0].result.set_exception(outcome)
     else:
+        if not isinstance(outcome, CancelledError):
+            log.warning("a batch of tiles failed, so they are solved one at a time, which is slower: %s", outcome)
         del outcome  # its traceback holds the batch's tensors
         for item in batch:
             _run_batch([item])

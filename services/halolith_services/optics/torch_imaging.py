@@ -31,6 +31,7 @@ class TorchImaging:
         self._routes, self._sees_edges = tuple((one.channel, one.picture) for one in terms), projection.sees_edges
         with torch.inference_mode(False):
             self._mask_weights = torch.from_numpy(np.stack([one.weights for one in terms])).to(self._spectra)
+            self._back_weights = self._mask_weights.conj() * (1 - self._flare)
             self._image_weights = torch.from_numpy(projection.image_weights()).to(self._spectra.real)
             if kernels.dark:
                 padded = np.stack([np.pad(one, (0, spectra.shape[1] - len(one))) for one in kernels.dark])
@@ -51,19 +52,22 @@ class TorchImaging:
         weighted = fields * self._regrid(image_gradient, self._grid).unsqueeze(-3)
         spectra = torch.fft.fft2(weighted)[..., :rows, :columns]
         by_channel = [(spectra * one.conj()).sum((-4, -3)) for one in self._spectra.unbind(2)]
-        by_picture = [torch.zeros_like(by_channel[0])] * (3 if self._sees_edges else 1)
-        for (channel, picture), weights in zip(self._routes, self._mask_weights, strict=True):
-            by_picture[picture] = by_picture[picture] + by_channel[channel] * weights.conj()
-        gradient, *by_edges = (synthesise(fold(one) * (1 - self._flare), self._shape) for one in by_picture)
+        terms = zip(self._routes, self._back_weights, strict=True)
+        by_picture = _sums(
+            [(picture, by_channel[channel] * weights) for (channel, picture), weights in terms],
+            3 if self._sees_edges else 1,
+        )
+        gradient, *by_edges = (synthesise(fold(one), self._shape) for one in by_picture)
         return gradient + through_edges(mask, *by_edges) if by_edges else gradient
 
     def _channels(self, mask: Tensor) -> list[Tensor]:
         pictures = [
             unfold(analyse(one, self._half)) for one in (mask, *(edge_pictures(mask) if self._sees_edges else ()))
         ]
-        spectra = [torch.zeros_like(pictures[0])] * self._spectra.shape[2]
-        for (channel, picture), weights in zip(self._routes, self._mask_weights, strict=True):
-            spectra[channel] = spectra[channel] + pictures[picture] * weights
+        terms = zip(self._routes, self._mask_weights, strict=True)
+        spectra = _sums(
+            [(channel, pictures[picture] * weights) for (channel, picture), weights in terms], self._spectra.shape[2]
+        )
         if self._outside:
             spectra[0][..., self._half[0], self._half[1]] += self._outside
         return [one[..., None, None, :, :] for one in spectra]
@@ -83,6 +87,12 @@ class TorchImaging:
     def _regrid(self, image: Tensor, shape: Shape) -> Tensor:
         """Blur and Fourier interpolation, from the fields' grid to the image's. Run back, it is its own transpose."""
         return synthesise(analyse(image, self._image_half) * self._image_weights, shape) if self._regrids else image
+
+
+def _sums(terms: list[tuple[int, Tensor]], count: int) -> list[Tensor]:
+    """For each of so many indices, the sum of its terms."""
+    groups = ([term for index, term in terms if index == at] for at in range(count))
+    return [reduce(operator.add, own) if own else torch.zeros_like(terms[0][1]) for own in groups]
 
 
 def _sum_of_squares(fields: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import threading
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,6 +28,13 @@ class Kernels:
 
     Each kernel then has three spectra in a row: for the openings, their edges along y, and their edges along x.
     """
+    _on_devices: dict[str, Tensor] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    def on(self, device: str) -> Tensor:
+        """The spectra on a device, where they stay to be resampled for each window."""
+        if device not in self._on_devices:
+            self._on_devices[device] = as_tensor(self.spectra).to(device)
+        return self._on_devices[device]
 
 
 class WindowKernels:
@@ -57,12 +64,12 @@ class WindowKernels:
         """The spectra `[focus, k, fy, fx]` up to some frequencies, on the device."""
         with self._lock, torch.inference_mode(False):  # whoever asks first, they must serve autograd too
             if half not in self._spectra:
-                sets = [as_tensor(one.spectra) for one in self._sets]
+                sets = [one.on(self.device) for one in self._sets]
                 whole = sets[0].new_zeros(self.foci, self._count, 2 * half[0] + 1, 2 * half[1] + 1)
                 for slot, spectra, one in zip(whole, sets, self._sets, strict=True):
                     along_y, along_x = (as_tensor(matrix).to(whole) for matrix in self._sincs(one, half))
                     slot[: len(spectra)] = along_y @ (spectra @ along_x.T)
-                self._spectra[half] = whole.to(self.device)
+                self._spectra[half] = whole
             return self._spectra[half]
 
     def panels(self, half: Shape) -> list[Weights]:

@@ -25,6 +25,7 @@ class DeviceName(StrEnum):
     auto = "auto"
     cpu = "cpu"
     cuda = "cuda"
+    torch_cpu = "torch-cpu"
 
 
 _OPTIONS = declared(Options)

@@ -35,16 +35,22 @@ def wrapped(image: Tensor, border: int) -> Tensor:
     if border > min(image.shape[-2:]):
         rows, columns = (torch.arange(-border, size + border, device=image.device) % size for size in image.shape[-2:])
         return image[..., rows, :][..., columns]
-    planes = torch.nn.functional.pad(image.reshape(1, -1, *image.shape[-2:]), (border,) * 4, "circular")
+    for axis in (-2, -1) if border else ():  # torch's own circular padding takes five copies
+        image = torch.cat([image.narrow(axis, -border, border), image, image.narrow(axis, 0, border)], axis)
+    return image
+
+
+def _means(image: Tensor, times: int, last_stride: int = 1) -> Tensor:
+    """The means of two by two pixels, taken so many times. Twice gives [1 2 1] / 4 along both axes."""
+    planes = image.reshape(-1, *image.shape[-2:])
+    for stride in [1] * (times - 1) + [last_stride] * bool(times):
+        planes = torch.nn.functional.avg_pool2d(planes, 2, stride)
     return planes.view(*image.shape[:-2], *planes.shape[-2:])
 
 
 def blur(image: Tensor, passes: int, kept: float = 0.0) -> Tensor:
-    padded = wrapped(image, passes)
-    for _ in range(passes):
-        padded = (padded[..., 2:, :] + padded[..., :-2, :]).add_(padded[..., 1:-1, :], alpha=2).mul_(1 / 16)
-        padded = (padded[..., 2:] + padded[..., :-2]).add_(padded[..., 1:-1], alpha=2)
-    return padded.lerp_(image, kept) if kept else padded
+    blurred = _means(wrapped(image, passes), 2 * passes)
+    return blurred.lerp(image, kept) if kept else blurred
 
 
 def add_blur(onto: Tensor, image: Tensor, passes: int, weight: float, constant: float) -> None:
@@ -52,9 +58,7 @@ def add_blur(onto: Tensor, image: Tensor, passes: int, weight: float, constant: 
 
 
 def halved(image: Tensor) -> Tensor:
-    image = wrapped(image, 1)
-    image = (image[..., :-2:2, :] + image[..., 3::2, :]).add_(image[..., 1:-1:2, :] + image[..., 2::2, :], alpha=3)
-    return (image[..., :-2:2] + image[..., 3::2]).add_(image[..., 1:-1:2] + image[..., 2::2], alpha=3).div_(64)
+    return _means(wrapped(image, 1), 3, last_stride=2)
 
 
 def refine(image: Tensor, factor: int, mode: Interpolation) -> Tensor:

@@ -32,13 +32,14 @@ def edge_gradient(
     sampler = Sampler(np.tile(window, 3), np.hstack([at for at, _ in sites]).ravel(), bounds)
     lengths = like(np.concatenate([one for _, one in sites]), bounds)
     least, most, share = like(foci, bounds).T[:, :, None]
+    is_focus = like(np.eye(len(foci))[..., None], bounds)
     floor, ceiling = bounds[..., :1, :, :] / least[..., None], bounds[..., 1:, :, :] / most[..., None]
 
     def gradient(images: Tensor, residual: Tensor | None, weights: EdgeWeights) -> Tensor:
         images, nominal = images if residual is None else images.add_(residual), weights.nominal
         inside, outside, on_edge = (sampler.sample(images) / weights.threshold).unflatten(1, (3, len(window))).unbind(1)
-        by_rise, by_value = torch.zeros_like(inside), torch.zeros_like(inside)
-        by_rise[nominal], by_value[nominal] = place_pulls(inside[nominal], outside[nominal], on_edge[nominal], weights)
+        by_place = place_pulls(inside[nominal], outside[nominal], on_edge[nominal], weights)
+        by_rise, by_value = (one * is_focus[nominal] for one in by_place)
         by_sides = side_pulls(inside, outside, by_rise, least, most, share, weights)
         pulls = torch.stack([*by_sides, by_value * (2 * weights.tolerance)], 1) * (lengths / weights.threshold)
         return sampler.spread(pulls.flatten(1), onto=topology_pull(images, floor, ceiling, weights.topology))
@@ -87,18 +88,17 @@ class Sampler:
 
     def sample(self, images: Tensor) -> Tensor:
         """The values `[focus, point]` of the splines `[window, focus, y, x]` at the points."""
-        planes = images.transpose(0, 1).flatten(1)
-        return torch.stack([(one.index_select(0, self._pixels).view(-1, 16) * self._weights).sum(1) for one in planes])
+        taps = images.transpose(0, 1).flatten(1).index_select(1, self._pixels)
+        return (taps.unflatten(1, self._weights.shape) * self._weights).sum(2)
 
     def spread(self, values: Tensor, onto: Tensor) -> Tensor:
-        """Add `values` `[focus, point]` to the pixels of `onto` round each point, in place, and return `onto`.
+        """Add `values` `[focus, point]` to the pixels of `onto` round each point, which may be overwritten.
 
         This is the transpose of `sample`, and so carries a gradient back from the points to the images.
         """
-        for plane, one in zip(onto.transpose(0, 1), values, strict=True):
-            spread = onto.new_zeros(plane.numel()).index_add_(0, self._pixels, (one[:, None] * self._weights).view(-1))
-            plane += spread.view(plane.shape)
-        return onto
+        planes = onto.transpose(0, 1).contiguous()
+        planes.view(len(planes), -1).index_add_(1, self._pixels, (values[..., None] * self._weights).flatten(1))
+        return planes.transpose(0, 1)
 
 
 def _taps(place_px: NDArray[np.float64], size: int) -> tuple[NDArray[np.int64], NDArray[np.float64]]:

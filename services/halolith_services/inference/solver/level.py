@@ -7,9 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-import numpy as np
-
-from halolith_services.backends.choice import backend_of, like
+from halolith_services.backends.choice import backend_of, zero_like
 from halolith_services.backends.interface import Array
 from halolith_services.geometry.sites import Sites
 from halolith_services.inference.kernel_cache import node_imager
@@ -53,7 +51,7 @@ class Level:
     def __init__(self, problem: Problem, recipe: Recipe, stage: Stage) -> None:
         self._stage, node = stage, problem.node
         self.target = coarsen(problem.target, stage.coarsening)
-        self.no_residual = like(np.zeros(()), self.target)
+        self.no_residual = zero_like(self.target)
         self.pixel_nm = problem.pixel_nm * stage.coarsening
         self.resolution_px = node.resolution_nm / self.pixel_nm
         self._loss: AreaLoss | EdgeLoss

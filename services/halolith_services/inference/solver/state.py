@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from halolith_services.backends.choice import backend_of, copied, like, namespace
+from halolith_services.backends.choice import backend_of, copied, namespace, zero_like
 from halolith_services.backends.interface import Array
 from halolith_services.compiled.formulas import AdamStep
 from halolith_services.inference.solver.recipe import Adam, Momentum
@@ -28,7 +26,7 @@ class State:
     def fresh(cls, step: int, logits: Array) -> State:
         """A state at `step` with these logits, and with the moments and the residual at zero."""
         logits, xp = copied(logits), namespace(logits)
-        return cls(step, logits, xp.zeros_like(logits), xp.zeros_like(logits), like(np.zeros(()), logits))
+        return cls(step, logits, xp.zeros_like(logits), xp.zeros_like(logits), zero_like(logits))
 
     def descend(self, gradient: Array, optimiser: Adam | Momentum, rate: float, step_in_stage: int) -> None:
         """Take one optimiser step on the logits, in place, as `torch.optim.Adam` or `torch.optim.SGD` would."""

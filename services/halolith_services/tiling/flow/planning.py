@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from copy import deepcopy
-from math import isclose
 from collections.abc import Iterator, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, replace
+from math import isclose
 
 from halolith.contract.wire import DEFAULT_MODEL
 from halolith.errors import NotFoundError, require

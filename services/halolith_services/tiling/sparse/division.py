@@ -198,8 +198,8 @@ def _hulls(perimeter: Perimeter, rough: Floats, margins: Margins) -> Floats:
     """The box that holds each part's mask. It leaves out the empty field on any side."""
     found, hulls = perimeter.clipped(grown(rough, margins.followed)), grown(rough, margins.judged)
     boxes = grown(smoothness.boxes_along(perimeter, found.edge, found.first, found.last), margins.judged)
-    for side, bound in enumerate((np.minimum, np.minimum, np.maximum, np.maximum)):
-        bound.at(hulls[:, side], found.box, boxes[:, side])
+    np.minimum.at(hulls[:, :2], found.box, boxes[:, :2])
+    np.maximum.at(hulls[:, 2:], found.box, boxes[:, 2:])
     kept = grown(rough, margins.kept)
     index, side = np.nonzero(hulls * _OUTWARDS < kept * _OUTWARDS)
     probes = (rough[index, :2] + rough[index, 2:]) / 2

@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from halolith.contract.moves import Floats, counting
-from halolith_services.geometry.boxes import box_round, overlapping, region_of_boxes, rows_of
+from halolith.contract.moves import Floats
+from halolith_services.geometry.boxes import overlapping, region_of_boxes, rows_of
 from halolith_services.geometry.mosaic import Mosaic
 from halolith_services.geometry.perimeter import Stretches
 from halolith_services.geometry.polygons import Polygons, scaled

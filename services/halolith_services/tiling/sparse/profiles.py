@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from halolith.contract.moves import Floats
-from halolith_services.geometry.boxes import region_of_boxes
+from halolith.contract.moves import Floats, Points
+from halolith_services.geometry.boxes import box_round
 from halolith_services.geometry.mosaic import Mosaic
 from halolith_services.geometry.polygons import Polygons
-from halolith_services.geometry.rings import Rings
-from halolith_services.geometry.types import BoxNm, PlacementNm, Region, Vector
+from halolith_services.geometry.rings import Rings, union_of
+from halolith_services.geometry.types import BoxNm, Region, Vector
 from halolith_services.tiling.maskfile.blocks import Block
 from halolith_services.tiling.sparse.smoothness import BAND_RESOLUTIONS, CrossSection
 from halolith_services.tiling.storage.arrays import packed, unpacked
@@ -20,9 +20,9 @@ FEATURE_RESOLUTIONS = 1.75
 """How far from its edge a profile may have an assist feature."""
 
 _FAR_RESOLUTIONS = 64
-_LENGTH_RESOLUTIONS = 2
-_UNITS_IN_A_RESOLUTION = 4096
-_CUTS = 9
+_LENGTH_RESOLUTIONS = 4
+_UNITS_IN_A_RESOLUTION = 65536
+_CUTS = 33
 _PAST_MIDDLE_RESOLUTIONS = 0.03  # so that the halves of two edges overlap, however their distance varies
 
 
@@ -55,11 +55,17 @@ def specimen(section: CrossSection, resolution_nm: float) -> tuple[Polygons, Box
     """A drawing with such an edge through the origin, and the box in which to solve it."""
     far_nm, across_nm = _FAR_RESOLUTIONS * resolution_nm, section.across_nm
     ranges_nm = [(across_nm if across_nm < 0 else -far_nm, 0), *[(across_nm, far_nm)] * (across_nm > 0)]
-    turn = PlacementNm(round(np.angle(section.facing / 1j) / (np.pi / 2)) % 4, False, 0, 0)
-    unit_nm = 2.0 ** np.floor(np.log2(resolution_nm / _UNITS_IN_A_RESOLUTION))
-    boxes = ((turn * BoxNm(-far_nm, low, far_nm, high)).to_itype(unit_nm) for low, high in ranges_nm)
-    solved = BoxNm(_LENGTH_RESOLUTIONS, 2 * BAND_RESOLUTIONS + 1) * resolution_nm
-    return Mosaic([(region_of_boxes(boxes), Vector())], float(unit_nm)), turn * solved
+    turn, unit_nm = section.facing / 1j, float(2.0 ** np.floor(np.log2(resolution_nm / _UNITS_IN_A_RESOLUTION)))
+
+    def corners(half_nm: float, low_nm: float, high_nm: float) -> Points:
+        return (
+            np.array([-half_nm, -half_nm, half_nm, half_nm]) + 1j * np.array([low_nm, high_nm, high_nm, low_nm])
+        ) * turn
+
+    vertices = np.concatenate([corners(far_nm, *one) for one in ranges_nm]).view(float).reshape(-1, 2) / unit_nm
+    shapes = union_of(vertices.round().astype(np.int64), np.full(len(ranges_nm), 4))
+    solved = box_round(corners(_LENGTH_RESOLUTIONS / 2, -BAND_RESOLUTIONS, BAND_RESOLUTIONS) * resolution_nm)
+    return Mosaic([(shapes, Vector())], unit_nm), solved
 
 
 def profile_of(

@@ -7,10 +7,9 @@ corners, and their edges cross at a shallow angle, which breaks no mask rule how
 
 from __future__ import annotations
 
-from functools import cached_property
-from halolith_services.geometry.boxes import box_round
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy
@@ -19,6 +18,7 @@ from halolith.contract.moves import Floats, Points
 from halolith.contract.outline import Outline
 from halolith.contract.wire import Raster
 from halolith_services.compiled.contours import simplify
+from halolith_services.geometry.boxes import box_round
 from halolith_services.geometry.perimeter import Perimeter
 from halolith_services.geometry.polygons import cut_off
 from halolith_services.geometry.raster import filled, ramped

@@ -6,6 +6,7 @@ distance. Any other place is *rough*. All lengths are in database units, and a b
 
 from __future__ import annotations
 
+import cmath
 import math
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from halolith_services.process.node import ProcessNodeConfig
 BAND_RESOLUTIONS = 2.25
 """How far to each side of a smooth edge its mask may reach. Edges twice as far apart hardly feel each other."""
 
+_ANY_WAY = 1j * cmath.rect(1, 0.07)  # a slanted edge meets the pixels in every way, so their errors average out
 _CHORD_RESOLUTIONS = 0.5
 _MOST_TURN = math.radians(4.5)  # between two chords, which also allows a radius down to 6.4 λ/NA
 _EVEN_RESOLUTIONS = 0.02  # how far a width may vary. Each edge's mask follows that edge, and not its neighbour
@@ -31,7 +33,7 @@ class CrossSection(NamedTuple):
     across_nm: float
     """To the edge beside it: negative across a shape, positive across a gap, and zero if there is none."""
     facing: complex
-    """Its normal, where the optics tell directions apart, and else +y."""
+    """Its normal, where the optics tell directions apart, and else the one at which its profile is solved."""
 
 
 class SmoothEdges(NamedTuple):
@@ -88,7 +90,7 @@ def smooth_edges(
     widths, more = _widths(perimeter, contacts, stretches, node.resolution_nm / unit_nm)
     step_nm = 2.0 ** math.ceil(math.log2(_LEAST_STEP_RESOLUTIONS * node.resolution_nm))  # so that few need solving
     widths_nm = (widths * (unit_nm / step_nm)).round() * step_nm + 0.0
-    facing = np.where(node.is_isotropic, 1j, perimeter.normals(stretches.ring, stretches.middle).round() + 0.0)
+    facing = np.where(node.is_isotropic, _ANY_WAY, perimeter.normals(stretches.ring, stretches.middle).round() + 0.0)
     return SmoothEdges(stretches, list(map(CrossSection, widths_nm.tolist(), facing.tolist()))), more
 
 

@@ -265,7 +265,7 @@ class Grid:
 
 
 def _thinned(spans: Sequence[GridSpan], most: int) -> dict[int, float]:
-    """The indices of some spans, with at `most` so many steps of each run that repeats, and how many each stands for."""
+    """The indices of some spans, with at `most` so many steps of each repeat, and how many each stands for."""
     kept = dict[int, float]()
     for step_px, run in groupby(enumerate(spans), lambda pair: pair[1].repeat_px):
         own = list(run)
