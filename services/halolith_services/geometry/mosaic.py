@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import islice
 
 import klayout.db as db
 
@@ -34,6 +35,18 @@ class Mosaic(Polygons):
                 origin
             )
         return found
+
+    def fills(self, window_nm: db.DBox) -> bool:
+        """Whether one of its boxes covers a window."""
+        box = self.box(window_nm)
+        near = (
+            shape.polygon.moved(origin)
+            for one, origin in self._parts
+            for shape in one.shapes.each_overlapping(box.moved(-origin))
+        )
+        return window_nm.inside(self.extent_nm) and any(
+            one.is_box() and box.inside(one.bbox()) for one in islice(near, 2)
+        )
 
     def any_within(self, window_nm: db.DBox) -> bool:
         """Whether any polygon's bounding box overlaps a window."""

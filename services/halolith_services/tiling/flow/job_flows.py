@@ -6,20 +6,20 @@ from dataclasses import fields, replace
 from functools import cache, cached_property
 
 from halolith.errors import InputError
-from halolith.v1 import halo_pb2, inference_pb2, process_pb2
+from halolith.v1 import halo_pb2, inference_pb2
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.geometry.boxes import box_message
-from halolith_services.geometry.combined import common_unit_nm
 from halolith_services.geometry.turned import Turned
 from halolith_services.geometry.types import BoxNm
 from halolith_services.process.messages import given, node_message
 from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.tiling.flow import flows
+from halolith_services.tiling.flow.dividing import divided
 from halolith_services.tiling.flow.graph import Graph, Product
 from halolith_services.tiling.flow.job_plan import JobPlan, OutskirtsPlan
 from halolith_services.tiling.flow.planning import Planning
 from halolith_services.tiling.flow.sections import JobFlow, Section
-from halolith_services.tiling.sparse.division import Division, Part
+from halolith_services.tiling.sparse.division import Part
 from halolith_services.tiling.sparse.outskirts import Outskirts
 from halolith_services.tiling.sparse.profiles import Profile, specimen
 from halolith_services.tiling.sparse.ribbons import flare_nm
@@ -29,10 +29,6 @@ from halolith_services.tiling.tiles.target import Target
 from halolith_services.tiling.verify.check import Check
 from halolith_services.tiling.verify.grids import smooth_request
 
-_FEW_TILES = 16  # a layout of no more is solved whole
-_MOST_PARTS = 10_000
-_WORTHWHILE = 0.8  # of the area of the windows that would be solved
-_PART_RESOLUTIONS2 = 300  # the area that takes as long as a part's set-up
 _OUTSKIRTS_TILE_PX = 4096
 
 
@@ -95,7 +91,7 @@ class Sections:
         settled = {one.name: getattr(self._settled, one.name) for one in fields(plan)}
         own, check = OutskirtsPlan(**settled | {"grid": planning.grid(asked)}, outskirts=self._outskirts), None
         if not plan.spec.skip_verification:
-            grid = planning.grid(smooth_request(plan.grid.plan.node, plan.extent_nm))
+            grid = planning.grid(smooth_request(plan.grid.plan.node, plan.extent_nm, plan.extent_nm))
             target = Target.of(plan.source, plan.waived, grid.node, None, plan.limits, self._outskirts.judged_apart)
             check = Check(target, grid, given(plan.spec, "epe_limit_nm"), cut_off=False, maps=False)
         return flows.follow(own, self._profiles, parts, planning.model(plan).scanner, check, planning.store)
@@ -123,48 +119,26 @@ class Sections:
         """It keeps the mask rules with some to spare, for the flare where its ribbon meets a part."""
         plan, spec = self._settled, pb.JobSpec()
         node, spare_nm = plan.grid.node, 3 * flare_nm(plan.stitching.rules)
-        rules = {
-            name: nm and nm + spare_nm
-            for name in ("min_width_nm", "min_space_nm")
-            for nm in [getattr(node.mask_rules, name)]
-        }
+        width_nm, space_nm = (
+            nm and nm + spare_nm for nm in (node.mask_rules.min_width_nm, node.mask_rules.min_space_nm)
+        )
+        roomy = replace(node, mask_rules=replace(node.mask_rules, min_width_nm=width_nm, min_space_nm=space_nm))
         spec.CopyFrom(plan.spec)
         spec.mask.ClearField("mrc_nm")
         spec.mask.ClearField("assist_layer")
-        spec.node.CopyFrom(
-            process_pb2.NodeChoice(custom=node_message(replace(node, mask_rules=replace(node.mask_rules, **rules))))
-        )
+        spec.node.custom.CopyFrom(node_message(roomy))
         model, request = self._planning.tiles_request(spec, self._cancellation)
         own = replace(plan, spec=spec, model=model, limits=(), waived=None)
         own = self._planning.within(own, request, *specimen(section, node.resolution_nm))
         return flows.profile(own, self._planning.model(own), section)
 
     def _divided(self) -> tuple[Outskirts | None, list[Part]]:
-        """The layout's outskirts and its distinct parts, if it can be divided and that saves work."""
-        plan = self._plan
-        if len(plan.grid) <= _FEW_TILES or not _may_be_divided(plan):
+        if not _may_be_divided(plan := self._plan):
             return None, []
-        node, grid_nm, unit_nm = plan.grid.node, plan.output.grid_nm, plan.source.unit_nm
-        halo_nm = plan.grid.plan.halo_px * plan.grid.pixel_nm
         follows = plan.model.follows_edges and plan.spec.mask.writer != inference_pb2.WRITER_VSB
-        self._on_progress("surveying", 0, 2)
-        if (division := Division.of(plan.source, node, halo_nm, follows, self._cancellation.check)) is None:
-            return None, []
-        self._on_progress("surveying", 1, 2)
-        step = round(grid_nm / common_unit_nm(grid_nm, unit_nm))  # the least shift that keeps to both grids
-        markers = [*filter(None, [plan.waived]), *(marker for marker, _ in plan.limits)]
-        outskirts, parts = Outskirts(division), division.parts(node.symmetries, step, markers)
-        self._on_progress("surveying", 2, 2)
-        if len(parts) > _MOST_PARTS or (len(division.rough) == 1 and not outskirts.length_nm):
-            return None, []
-        windows_nm2 = sum((BoxNm(one.hull) * unit_nm).enlarged(halo_nm).area() for one in parts)
-        cost_nm2 = windows_nm2 + len(parts) * _PART_RESOLUTIONS2 * node.resolution_nm**2
-        ys, xs = plan.grid.spans_nm()
-        occupied = outskirts.reached(plan.grid) | plan.grid.under(division.hulls * unit_nm)
-        return (
-            (outskirts, parts)
-            if cost_nm2 < _WORTHWHILE * ((ys[3] - ys[2]) @ occupied @ (xs[3] - xs[2]))
-            else (None, [])
+        markers = [plan.waived, *(marker for marker, _ in plan.limits)]
+        return divided(
+            plan.source, markers, plan.grid, plan.output.grid_nm, follows, self._on_progress, self._cancellation
         )
 
 
@@ -174,7 +148,6 @@ def _may_be_divided(plan: JobPlan) -> bool:
     chosen = [spec.tiling.HasField(one) for one in ("tile_size_px", "halo_px", "overlap_px", "periodic_nm")]
     partly = [spec.layout.HasField("region"), plan.areas.base, plan.areas.as_drawn]
     forms = [spec.mask.HasField("invert"), spec.mask.writer == inference_pb2.WRITER_PIXELS]
-    stored = [
-        model.settings.get(name) not in (None, "", "null") for name in model.path_settings
-    ]  # checkpoints go by their tiles
+    # Checkpoints go by their tiles.
+    stored = [model.settings.get(name) not in (None, "", "null") for name in model.path_settings]
     return not any([*chosen, *partly, *forms, *stored])

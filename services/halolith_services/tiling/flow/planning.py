@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from math import isclose
 
 from halolith.contract.wire import DEFAULT_MODEL
@@ -18,39 +18,22 @@ from halolith_services.geometry.types import BoxNm
 from halolith_services.process.messages import chosen_node, given, node_message
 from halolith_services.process.node import MaskRules, ProcessNodeConfig
 from halolith_services.runtime.cancellation import Cancellation
-from halolith_services.runtime.keys import key_of
-from halolith_services.tiling.calls.exposure import Scanner
 from halolith_services.tiling.calls.model import Model
 from halolith_services.tiling.calls.peers import Peers
 from halolith_services.tiling.earlier_releases import keep_tile_size
-from halolith_services.tiling.flow import flows
 from halolith_services.tiling.flow.areas import Areas, apart_from
-from halolith_services.tiling.flow.graph import Graph
 from halolith_services.tiling.flow.job_plan import JobPlan, ends_with_moves
-from halolith_services.tiling.flow.products import Findings, Target
+from halolith_services.tiling.flow.products import Target
 from halolith_services.tiling.layouts.library import Library, work_area
-from halolith_services.tiling.layouts.reticles import scale_hint
 from halolith_services.tiling.layouts.survey import feature_warnings
 from halolith_services.tiling.maskfile.keep_layout import changes_on_keeping
 from halolith_services.tiling.storage.store import Store
-from halolith_services.tiling.tiles.cutouts import Drawing
 from halolith_services.tiling.tiles.grid import Grid, plan_request
 from halolith_services.tiling.tiles.target import Marked
 from halolith_services.tiling.verify.check import Check
 from halolith_services.tiling.verify.grids import fine_request, repeats_of_mask
-from halolith_services.tiling.verify.zones import is_cut_off
 
 MAX_SHARDS = 100_000
-
-
-@dataclass(frozen=True)
-class EvaluationFlow:
-    """An evaluation's flow, with its graph."""
-
-    graph: Graph
-    findings: Findings
-    check: Check
-    mask: Polygons
 
 
 class Planning:
@@ -83,7 +66,7 @@ class Planning:
         filled.CopyFrom(spec)
         filled.model.name = model.model.name
         filled.model.settings.update(model.settings)
-        name, limits = self.library.raw_name(spec.layout, shapes.cell.name), self._limits(spec.layout, grid.node)
+        name, limits = self.library.raw_name(spec.layout, shapes.cell.name), self.limits(spec.layout, grid.node)
         drawing = shapes, shapes, repeats, extent_nm, name, areas, limits, self.library.waived(spec.layout)
         plan = _keeping(JobPlan(filled, model, Grid(tiles), *drawing))
         require(
@@ -96,7 +79,7 @@ class Planning:
             "mask.writer",
             f"{model.model.name} gives polygons, which do not keep to pixels: use the default model",
         )
-        _epe_limit_nm(spec, plan.grid.node.resolution_nm)
+        epe_limit_nm(spec, plan.grid.node.resolution_nm)
         tiles.warnings.extend(_changes_on_writing(plan, self.library))
         tiles.warnings.extend([*self.library.warnings(spec.layout, shapes=shapes), *areas.warnings(spec)])
         tiles.warnings.extend(
@@ -109,7 +92,7 @@ class Planning:
     ) -> tuple[inference_pb2.DescribeModelResponse, halo_pb2.PlanTilesRequest]:
         """A job's model as inference describes it, and what to ask the planner for its tiles."""
         require_bounds(spec)
-        node = _with_mask_rules(spec.node, given(spec.mask, "mrc_nm"))
+        node = with_mask_rules(spec.node, given(spec.mask, "mrc_nm"))
         choice = inference_pb2.ModelChoice(name=spec.model.name or DEFAULT_MODEL, settings=spec.model.settings)
         asked = inference_pb2.DescribeModelRequest(model=choice, node=node, pixel_nm=given(spec.tiling, "pixel_nm"))
         try:
@@ -142,32 +125,9 @@ class Planning:
             tiles = self._cut_for(asked, repeats)
         return replace(plan, grid=Grid(tiles), shapes=shapes, repeats=repeats, extent_nm=box_nm)
 
-    def evaluation(self, request: pb.EvaluateMaskRequest) -> EvaluationFlow:
-        """The flow that scores an uploaded mask."""
-        drawn, mask = self.library.shapes(request.target, "target"), self.library.mask_or_nothing(request.mask, "mask")
-        require_bounds(request)
-        choice = _with_mask_rules(request.node, given(request, "mrc_nm"))
-        node = chosen_node(choice)
-        limit_nm, waived = _epe_limit_nm(request, node.resolution_nm), self.library.waived(request.target, "target")
-        extent_nm, mask_nm = work_area(drawn, request.target, "target", request.tiling.periodic_nm), mask.extent_nm
-        hint = scale_hint(mask_nm, drawn.extent_nm, node.reduction) or "both must be in the same coordinates"
-        require(
-            mask_nm.empty() or mask_nm.overlaps(extent_nm), "mask", f"the mask lies wholly outside the target: {hint}"
-        )
-        asked = fine_request(choice, request.tiling, extent_nm, request.target.HasField("region"), mask_nm)
-        tile_nm = asked.options.tile_size_px * asked.options.pixel_nm or node.resolution_nm
-        grid = self.grid(_with_repeats(asked, mask.repeats(box_from(asked.extent), tile_nm)))
-        target = Target.of(drawn, waived, grid.node, grid.period_nm, self._limits(request.target, node, "target"))
-        check = Check(target, grid, limit_nm, is_cut_off(mask, extent_nm), maps=True)
-        scanner = Scanner(self.peers, grid, self.peers.source_digest())
-        uploaded = Drawing(mask, grid, file=key_of(request.mask, request.target))
-        findings = flows.evaluate(uploaded, check, scanner, self.store)
-        graph = Graph(findings, work=pb.RunStepRequest(evaluation=request), facts=(grid.plan, scanner))
-        return EvaluationFlow(graph, findings, check, mask)
-
-    def grid(self, request: halo_pb2.PlanTilesRequest) -> Grid:
-        """The grid that the planner lays for a request."""
-        return Grid(self.peers.plan(request))
+    def grid(self, request: halo_pb2.PlanTilesRequest, repeats: Sequence[Repeat] = ()) -> Grid:
+        """The grid that the planner lays for a request, over a layout with some repeats."""
+        return Grid(self.peers.plan(_with_repeats(request, repeats)))
 
     def check(self, plan: JobPlan, judged_nm: BoxNm | None = None) -> Check:
         """The check of a plan's mask, or of what lies in a box that the mask reaches far beyond."""
@@ -175,7 +135,7 @@ class Planning:
         node, tiling = process_pb2.NodeChoice(custom=grid.plan.node), spec.tiling if grid.periodic else None
         clip = spec.layout.HasField("region") or judged_nm is not None
         asked = fine_request(node, tiling, judged_nm or plan.extent_nm, clip, grid.box_nm(grid.whole))
-        fine = self.grid(_with_repeats(asked, repeats_of_mask(grid, plan.repeats)))
+        fine = self.grid(asked, repeats_of_mask(grid, plan.repeats))
         target = Target.of(plan.target.drawn, plan.waived, fine.node, fine.period_nm, plan.limits)
         return Check(target, fine, given(spec, "epe_limit_nm"), cut_off=judged_nm is None, maps=False)
 
@@ -192,7 +152,8 @@ class Planning:
         leant = list(map(leaning, repeats))
         return tiles if leant == repeats else self.peers.plan(_with_repeats(request, leant))
 
-    def _limits(self, selection: pb.LayoutSelection, node: ProcessNodeConfig, field: str = "layout") -> list[Marked]:
+    def limits(self, selection: pb.LayoutSelection, node: ProcessNodeConfig, field: str = "layout") -> list[Marked]:
+        """A selection's marker layers, each with the EPE limit within it."""
         for marker, limit_nm in selection.epe_limits_nm.items():
             require(
                 0 < limit_nm <= node.resolution_nm,
@@ -216,14 +177,15 @@ def _keeping(plan: JobPlan) -> JobPlan:
     return replace(plan)
 
 
-def _with_mask_rules(choice: process_pb2.NodeChoice, mrc_nm: float | None) -> process_pb2.NodeChoice:
+def with_mask_rules(choice: process_pb2.NodeChoice, mrc_nm: float | None) -> process_pb2.NodeChoice:
+    """A node with one length for all its mask rules, if that is given."""
     if mrc_nm is None:
         return choice
     node = replace(chosen_node(choice), mask_rules=MaskRules.square(mrc_nm))
     return process_pb2.NodeChoice(custom=node_message(node))
 
 
-def _epe_limit_nm(request: pb.JobSpec | pb.EvaluateMaskRequest, resolution_nm: float) -> float | None:
+def epe_limit_nm(request: pb.JobSpec | pb.EvaluateMaskRequest, resolution_nm: float) -> float | None:
     """The EPE limit that a request gives in place of its node's, if it gives one."""
     limit_nm = given(request, "epe_limit_nm")
     require(

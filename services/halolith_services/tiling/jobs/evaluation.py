@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from itertools import product
+from itertools import chain, product
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from halolith_services.geometry.boxes import box_message
 from halolith_services.geometry.types import PlacementNm
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.runtime.cancellation import Cancellation
+from halolith_services.tiling.flow.evaluation_flows import evaluation_flow
 from halolith_services.tiling.flow.graph import Task
 from halolith_services.tiling.flow.planning import Planning
 from halolith_services.tiling.layouts.library import work_area
@@ -33,7 +34,7 @@ def add_up(
     tasks: Sequence[Task],
     executor: Executor,
     at_hand: Mapping[str, bytes],
-    places_nm: Sequence[PlacementNm] = (PlacementNm(),),
+    places_nm: Sequence[PlacementNm],
 ) -> None:
     """Add the findings of some tasks to a tally for each mask, once for each place that their grid has in the layout.
 
@@ -62,17 +63,18 @@ def evaluate(
     on_progress: OnProgress,
 ) -> pb.EvaluateMaskResponse:
     """The scores of an uploaded mask, and of its target used as its own mask."""
-    flow, library = planning.evaluation(request), planning.library
+    flow, library = evaluation_flow(planning, request, on_progress, cancellation), planning.library
     check, mask = flow.check, flow.mask
     planning.peers.solve_stack(check.grid.node, on_progress, cancellation)
     executor = Executor(Results(flow.graph, store), workers, on_progress, cancellation)
-    tasks = list(map(flow.findings, check.tiles(mask)))
-    executor.make(executor.missing(tasks))
+    tasks = [one.tasks() for one in flow.scored]
+    executor.make(executor.missing(chain(*tasks)))
 
     target = library.shapes(request.target, "target")
     extent_nm = work_area(target, request.target, "target")
     corrected, uncorrected = check.tally(extent_nm, (request.seams_x_nm, request.seams_y_nm)), check.tally(extent_nm)
-    add_up([corrected, uncorrected], tasks, executor, {})
+    for one, own in zip(flow.scored, tasks, strict=True):
+        add_up([corrected, uncorrected], own, executor, {}, [one.place_nm])
     origin = library.origin(request.mask, "mask")
     metrics = corrected.metrics(request.target.epe_limits_nm, origin.model if origin else None)
     return pb.EvaluateMaskResponse(

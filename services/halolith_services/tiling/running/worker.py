@@ -9,6 +9,7 @@ from halolith.v1 import tiling_pb2 as pb
 from halolith_services.runtime.cache import OnceCache
 from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.runtime.logs import on_notice
+from halolith_services.tiling.flow.evaluation_flows import evaluation_flow
 from halolith_services.tiling.flow.job_flows import Sections
 from halolith_services.tiling.flow.planning import Planning
 from halolith_services.tiling.flow.print_planning import check_flow, contour_flow
@@ -52,7 +53,7 @@ class Worker:
             case "check":
                 graph = check_flow(planning, request.check).graph
             case _:
-                graph = planning.evaluation(request.evaluation).graph
+                graph = evaluation_flow(planning, request.evaluation, lambda *_: None, Cancellation()).graph
         if graph.run != request.run:
             raise NotReadyError("this worker would give other results than its tiler: run the same release on both")
         return Results(graph, self._store)

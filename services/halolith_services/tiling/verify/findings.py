@@ -36,7 +36,8 @@ class MaskFindings:
             places, turned(np.array([complex(one.x_nm, one.y_nm) for one in places]), code), strict=True
         ):
             one.x_nm, one.y_nm = at.real, at.imag
-        return replace(self, found=found)
+        sites = turned(self.sites[:, 0] + 1j * self.sites[:, 1], code)
+        return replace(self, found=found, sites=np.column_stack([sites.real, sites.imag, self.sites[:, 2]]))
 
 
 class TileFindings(list[MaskFindings]):

@@ -45,7 +45,7 @@ def fine_request(
     return plan_request(choice, options, clip, extent_nm, field_px)
 
 
-def smooth_request(node: process_pb2.ProcessNode, extent_nm: BoxNm) -> halo_pb2.PlanTilesRequest:
+def smooth_request(node: process_pb2.ProcessNode, extent_nm: BoxNm, mask_nm: BoxNm) -> halo_pb2.PlanTilesRequest:
     """The same for the check of a die's smooth edges. Their prints have no corners, so its pixels are larger."""
     choice = process_pb2.NodeChoice(custom=node)
     config = chosen_node(choice)
@@ -54,7 +54,7 @@ def smooth_request(node: process_pb2.ProcessNode, extent_nm: BoxNm) -> halo_pb2.
     halo_px = 8 * math.ceil(field_px / 8)
     window_px = fast_size(max(_SMOOTH_WINDOW_PX, 8 * halo_px), 32)
     options = halo_pb2.TilingOptions(pixel_nm=pixel_nm, tile_size_px=window_px - 2 * halo_px)
-    return plan_request(choice, options, False, _covering(config, extent_nm, extent_nm), field_px)
+    return plan_request(choice, options, False, _covering(config, extent_nm, mask_nm), field_px)
 
 
 def repeats_of_mask(grid: Grid, drawn: Sequence[Repeat]) -> list[Repeat]:
