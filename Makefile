@@ -10,7 +10,7 @@ ENGINE ?= docker
 REPOSITORY ?= halolith
 IMAGES ?= halo tiling inference-cpu inference-cuda
 
-.PHONY: demo test test-oldest install lint format stubs bench images test-images test-clients test-slurm
+.PHONY: demo test test-oldest install lint format stubs bench images test-images test-clients test-slurm test-gpu
 
 demo: $(VENV)/runs
 	$(BIN)/python examples/demo.py out
@@ -82,3 +82,8 @@ test-clients: install
 # Needs root, and Debian's slurm-wlm and munge.
 test-slurm: install
 	bash $(HALOLITH_DATA)/../tools/slurm.sh $(BIN)/pytest tests/deployment/test_slurm.py -m slurm
+
+# Needs a GPU, and a torch that was built for it. The times need the public data.
+test-gpu: install
+	$(BIN)/pytest tests/system/test_devices.py -m gpu
+	DEVICE=cuda $(BIN)/python -m benchmarks speed

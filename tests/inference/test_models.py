@@ -250,3 +250,27 @@ def test_the_documented_plug_in_registers_through_its_entry_point(sample, tmp_pa
         assert "grow" in [model.name for model in client.catalogue().models]
         client.optimize(sample, tmp_path / "mask.gds", Options(model="grow", settings={"bias_px": 1}))
     assert region_of(tmp_path / "mask.gds").bbox() == region_of(sample).bbox().enlarged(80, 80)
+
+
+@pytest.mark.parametrize("name", ["multiscale-ilt", "edge-opc"])
+def test_more_steps_send_nothing_more_to_a_device(name):
+    """A copy from the host waits for the device to be idle. The kernels that are resampled there stay there."""
+
+    class Sending(RememberingShapes):
+        count = 0
+
+        def __torch_dispatch__(self, operation, types, arguments, keywords=None):
+            result = super().__torch_dispatch__(operation, types, arguments, keywords)
+            if operation.__name__.startswith(("_to_copy", "copy_")):
+                self.count += result.is_meta and not arguments[-1].is_meta
+            return result
+
+    (model := create_model(name)).setup("meta")
+    counts = []
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(torch.Tensor, "cpu", lambda tensor: torch.zeros(tensor.shape, dtype=tensor.dtype))
+        for iterations in (10, 10, 20):  # the first also sends the kernels
+            with Sending() as sending:
+                model.predict(small_tile(node=ARF, periodic=False), model.Settings(iterations=iterations))
+            counts.append(sending.count)
+    assert counts[1] == counts[2] > 0

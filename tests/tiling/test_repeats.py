@@ -85,7 +85,7 @@ def test_empty_field_and_the_inside_of_a_pad_cost_nothing(tmp_path, made):
 
 @pytest.mark.parametrize("strip_nm", [9000, 450])
 def test_plan_counts_the_tiles_that_a_ground_plane_needs_however_it_is_drawn(tmp_path, strip_nm, monkeypatch):
-    monkeypatch.setattr(estimate, "_KEYED_TILES", 60)
+    monkeypatch.setattr(estimate, "_SAMPLED_TILES", 60)
     layout = write_layout(tmp_path / "in.gds", [(x, 0, x + strip_nm, 9000) for x in range(0, 9000, strip_nm)])
     with halolith.Client() as client:
         planned, job = client.plan(layout, IDENTITY).estimate, client.optimize(layout, None, IDENTITY).job
@@ -142,3 +142,14 @@ def test_the_inside_of_a_plane_is_imaged_once_however_its_blocks_lie(tmp_path, m
         options = Options(node="7nm", model="dummy-identity", writer="vsb", tile_size=128, halo=16)
         client.optimize(Layout(layout, region_um=(2, 5, 10, 5.7)), None, options)
     assert len(imaged) < sum(task.product.stage == "verifying" for task in made)
+
+
+def test_a_hexagonal_array_is_cut_so_that_few_tiles_are_distinct(client, tmp_path):
+    layout = db.Layout()
+    top, cell = layout.create_cell("TOP"), layout.create_cell("PILLAR")
+    cell.shapes(layout.layer(1, 0)).insert(db.Box(200))
+    top.insert(db.CellInstArray(cell, db.Trans(), db.Vector(480, 0), db.Vector(240, 416), 130, 130))
+    layout.write(str(path := tmp_path / "hexagonal.gds"))
+    result = client.optimize(path, tmp_path / "mask.oas", Options(node="7nm", model="dummy-identity", verify=False))
+    assert result.job.tiles_reused > 15 * result.job.tiles_solved
+    assert (region_of(result.path) ^ region_of(path)).sized(-50).is_empty()

@@ -32,7 +32,7 @@ def facing_pairs(middles: Points, halves: Points, normals: Points, reach: float,
     cells = (y / cell).astype(np.int64) * columns + (x / cell).astype(np.int64) + 1
     starts, rows = np.zeros((int(height / cell) + 2) * columns + 1, np.int64), np.empty((len(middles), 8))
     _sort_into_cells(cells, middles, halves, normals, starts, rows)
-    pairs = np.empty(len(middles), np.int64)
+    pairs = np.empty(4 * len(middles), np.int64)  # what is not written to takes no memory
     while (count := _facing_pairs(starts, rows, columns, apart, reach, facing, pairs)) > len(pairs):
         pairs = np.empty(count, np.int64)
     return np.array(np.divmod(pairs[:count], 1 << 32))

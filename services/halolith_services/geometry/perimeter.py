@@ -13,7 +13,7 @@ from halolith_services.compiled.neighbours import square_across
 from halolith_services.compiled.segments import facing_pairs
 from halolith_services.geometry.rings import Rings
 
-_PIECE_REACHES = 2
+_PIECE_REACHES = 1.5
 _CELL_PIECES = 4
 _FACING = -0.7
 

@@ -162,14 +162,17 @@ def cut_off(merged: db.Region, box: db.Box) -> db.Region:
 
 
 def merged_in_groups(shapes: db.Region, check_cancelled: Callable[[], None]) -> list[db.Polygon]:
-    """Some polygons, merged. Groups that lie apart take their turns, which is quicker and can be stopped."""
+    """Some polygons, merged. Groups that lie apart take their turns, and equal ones are merged once."""
     polygons = list(shapes.each())
     boxes, merged = rows_of(one.bbox() for one in polygons), list[db.Polygon]()
     order = np.argsort(boxes[:, 0], kind="stable")
-    lefts = boxes[order, 0]
+    lefts, known = boxes[order, 0], dict[tuple[db.Polygon, ...], list[db.Polygon]]()
     for left, bottom, right, top in gathered(boxes, 0.0):
         check_cancelled()
         near = order[lefts.searchsorted(left) : lefts.searchsorted(right, "right")]
         own = near[(boxes[near, 1] >= bottom) & (boxes[near, 1] <= top)]
-        merged += db.Region([polygons[at] for at in own.tolist()]).merged().each()
+        corner = db.Vector(int(left), int(bottom))
+        if (group := tuple(polygons[at].moved(-corner) for at in own.tolist())) not in known:
+            known[group] = list(db.Region(group).merged().each())
+        merged += (one.moved(corner) for one in known[group])
     return merged

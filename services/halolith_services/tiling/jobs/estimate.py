@@ -27,8 +27,7 @@ _BYTES = {"traced": 92, "moved": 20}  # of GDSII, for each λ/NA of drawn edge
 _BYTES_FOR_A_VERTEX = 8
 _OASIS_SHARE = 0.3
 _SAMPLED_TILES = 600
-_LARGEST_PARTS, _OTHER_PARTS, _TILES_OF_A_PART = 8, 8, 12
-_OUTLINED_TILES = 8
+_LARGEST_PARTS, _OTHER_PARTS, _TILES_OF_A_PART = 6, 8, 9
 
 
 def planned(
@@ -100,12 +99,15 @@ def _smooth(section: Section, plan: OutskirtsPlan) -> Floats:
 
 
 def _solved(section: Section, most: int, cancellation: Cancellation) -> Floats:
-    """The same figures for a section that is solved, from at `most` so many tiles."""
+    """The same figures for a section that is solved, from at `most` so many tiles.
+
+    A die has too many parts to look into their tiles, so there only the rows and columns that repeat count as copies.
+    """
     plan, grid, graph, keys = section.plan, section.plan.grid, Graph(), dict[GridTile, str]()
     sample, times = grid.sample(plan.holds_anything, most)
     for tile in sample:
         cancellation.check()
-        keys[tile] = graph.key(section.products[0](tile))
+        keys[tile] = str(tile) if section.copies else graph.key(section.products[0](tile))
     copies = Counter(keys.values())
     # A key that a sample has once stands for others like it. One that it has twice is probably all there is.
     solved = {tile: times if copies[key] == 1 else 1 / copies[key] for tile, key in keys.items() if key}
@@ -122,7 +124,7 @@ def _solved(section: Section, most: int, cancellation: Cancellation) -> Floats:
     )
 
     distinct = list({keys[tile]: tile for tile in solved}.values())
-    cores_nm = [grid.core_nm(tile) for tile in distinct[:: math.ceil(len(distinct) / _OUTLINED_TILES) or 1]]
+    cores_nm = [grid.core_nm(tile) for tile in distinct[:: math.ceil(len(distinct) / math.log(most)) or 1]]
     edge_nm = sum(plan.shapes.clipped(one).merged().perimeter() for one in cores_nm) * plan.shapes.unit_nm
     size = edge_nm / grid.node.resolution_nm / max(sum(one.area() for one in cores_nm), 1)
     size *= _BYTES["traced" if plan.model.model.supports_curvilinear else "moved"]

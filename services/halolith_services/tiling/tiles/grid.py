@@ -21,8 +21,6 @@ from halolith_services.geometry.types import BoxNm
 from halolith_services.process.messages import node_from
 from halolith_services.runtime.limits import Limits
 
-_LEAST_STEPS_SAMPLED = 5
-
 
 def plan_request(
     node: process_pb2.NodeChoice,
@@ -157,9 +155,7 @@ class Grid:
         Of rows or columns that repeat, only a few are drawn from. Each tile comes with how many it has as copies.
         """
         ys, xs = (
-            _thinned(spans, max(math.isqrt(most), _LEAST_STEPS_SAMPLED))
-            if len(self) > most
-            else dict.fromkeys(range(len(spans)), 1.0)
+            _thinned(spans, math.isqrt(most)) if len(self) > most else dict.fromkeys(range(len(spans)), 1.0)
             for spans in (self.rows, self.columns)
         )
 
