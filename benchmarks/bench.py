@@ -79,7 +79,7 @@ class Bench:
     def python(self, *arguments: object, tree: Path = ROOT) -> Run:
         output, log, peak = self.scratch / "output", self.scratch / "log", 0
         environment = os.environ | {"PYTHONPATH": f"{tree / 'clients/python'}{os.pathsep}{tree / 'services'}"}
-        started, cpu_s = time.perf_counter(), _children_cpu_s()
+        started, cpu_s = time.perf_counter(), children_cpu_s()
         with output.open("w") as stdout, log.open("w") as stderr:
             process = psutil.Popen(
                 [sys.executable, *map(str, arguments)], stdout=stdout, stderr=stderr, env=environment
@@ -91,7 +91,7 @@ class Bench:
         if process.returncode:
             sys.exit(log.read_text())
         fields = json.loads(text) if (text := output.read_text()).startswith("{") else {}
-        return Run(fields, time.perf_counter() - started, _children_cpu_s() - cpu_s, peak / 1e6)
+        return Run(fields, time.perf_counter() - started, children_cpu_s() - cpu_s, peak / 1e6)
 
     def tool(self, name: str, *arguments: object) -> str:
         return subprocess.check_output(
@@ -106,7 +106,7 @@ def print_table(name: str, rows: Table) -> None:
         print(f"| {' | '.join(row)} |", flush=True)
 
 
-def _children_cpu_s() -> float:
+def children_cpu_s() -> float:
     return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
 
 

@@ -185,3 +185,13 @@ def test_planning_shows_its_progress_and_stops_when_its_call_is_cancelled(client
     monkeypatch.setattr(division, "merged_in_groups", endless)
     call = client.stub.PlanJob.future(pb.PlanJobRequest(spec=FLAT.spec(client.upload(die), pb.FILE_FORMAT_GDSII)))
     assert begun.wait(60) and call.cancel() and stopped.wait(60)
+
+
+def test_a_die_of_rings_alone_has_no_part_and_is_made_to_size_after_etch(client, tmp_path):
+    ring = db.Region(db.Polygon.ellipse(db.Box(320_000), 400))
+    node = node_message(replace(NODE, etch_bias_nm=8))
+    result = client.optimize(
+        write_regions(tmp_path / "ring.gds", ring - ring.sized(-3000)), tmp_path / "mask.oas", Options(node=node)
+    )
+    assert result.verdict.passed and result.job.verification.epe.mean_abs_nm < 0.3 and not result.job.mask.cells
+    assert region_of(result.path).area() < 0.99 * (ring - ring.sized(-3000)).area()

@@ -59,7 +59,7 @@ class GradientModel(LithographyModel[SolverSettingsT]):
         from halolith_services.inference.solver.moving.descent import move_edges
 
         moving = OFF_THE_PIXELS if tile.movable is None else replace(IN_ONE_PLACE, jog=OFF_THE_PIXELS.jog)
-        return move_edges(tile, self.recipe(tile.node, tile.pixel_nm, settings), moving, self.device)
+        return move_edges(tile, self.recipe(tile.node, tile.pixel_nm, settings).on_a_mask_grid(), moving, self.device)
 
     def predict(self, tile: Tile, settings: SolverSettingsT) -> Raster:
         """The tile's mask."""

@@ -14,7 +14,7 @@ from halolith_services.inference.solver.filters import refine
 from halolith_services.inference.solver.level import Level, Problem
 from halolith_services.inference.solver.manhattan import squared, tune
 from halolith_services.inference.solver.pixels import flipped
-from halolith_services.inference.solver.recipe import Recipe
+from halolith_services.inference.solver.recipe import Recipe, Urgency
 from halolith_services.inference.solver.settle import settle
 from halolith_services.inference.solver.squares import SquareRules
 from halolith_services.process.node import MaskRules
@@ -79,7 +79,8 @@ def _manhattan(
         )
     else:
         mask = (as_tensor(level_set) > 0).to(torch.int8)
-    stage = replace(stage, edges=stage.edges and replace(stage.edges, knee=_MANHATTAN_KNEE))
+    # Urgency would have a weak site take a whole pixel from its neighbours. The moves that follow see to such sites.
+    stage = replace(stage, edges=stage.edges and replace(stage.edges, knee=_MANHATTAN_KNEE, urgency=Urgency()))
     mask = tune(
         Level(problem, recipe, stage), rules, mask, None if editable is None else as_tensor(editable), check_cancelled
     ).float()

@@ -223,6 +223,12 @@ class Recipe:
         """This recipe with the process-window weights of its recipe stages and settling multiplied by `factor`."""
         return self._with_each_stage(lambda stage: stage.with_window_scaled(factor))
 
+    def on_a_mask_grid(self) -> Recipe:
+        """This recipe with its settling's first knee throughout. The last is finer than a Manhattan mask's grid."""
+        stage = self.settling.stage
+        edges = stage.edges and replace(stage.edges, knee=value_at(stage.edges.knee, 0))
+        return replace(self, settling=replace(self.settling, stage=replace(stage, edges=edges)))
+
     def _with_each_stage(self, change: Callable[[Stage], Stage]) -> Recipe:
         settling = replace(self.settling, stage=change(self.settling.stage))
         return replace(self, stages=tuple(map(change, self.stages)), settling=settling)

@@ -4,7 +4,7 @@ TRACING_S = 9e-5  # with its seams
 IMAGING_S = 3e-5
 REFINING_S = 4e-5
 VERIFYING_S = 1.4e-4
-FOLLOWING_S = 1e-7
+FOLLOWING_S = 4e-7
 VERIFYING_SMOOTH_S = 1e-5
 
 _SENDING_S = 2e-5  # rasterising, and the way to the model and back

@@ -59,7 +59,7 @@ def corrected(plan: JobPlan, model: Model, profiles: Profiles | None = None) -> 
     return stitched(moved(mask, plan, model), plan) if plan.moved else mask
 
 
-def finished(plan: JobPlan, model: Model, judged_against: Target, profiles: Profiles | None) -> Mask[Block]:
+def finished(plan: JobPlan, model: Model, judged_against: Target, profiles: Profiles | None = None) -> Mask[Block]:
     """A job's mask: a new one or its base, with its fixed shapes set in, and then mended and refined."""
     areas = plan.areas
     mask = kept(plan.base, None, plan) if plan.base else corrected(plan, model, profiles)

@@ -42,12 +42,12 @@ def followed(plan: OutskirtsPlan, profiles: Profiles) -> Mask[Block]:
     def follow(tile: GridTile) -> Call | None:
         (origin, phase_nm), zone = stitching.rules.origin(grid, tile.core), stitching.zone(tile)
         corner_nm, box_nm = origin.to_dtype(grid_nm), zone.moved(origin).to_dtype(grid_nm)
-        courses = [one.placed(PlacementNm(-corner_nm)) for one in outskirts.courses_near(box_nm)]
+        tracks = [one.placed(PlacementNm(-corner_nm)) for one in outskirts.tracks_near(box_nm)]
         interior = outskirts.interior.on_grid(zone.enlarged(1), origin, grid_nm)
-        if not courses and interior.is_empty():
+        if not tracks and interior.is_empty():
             return None
         rest = zone, stitching.rules, plan.beside_assists(tile), phase_nm
-        return Call(ribbons.ribbon_block, courses, Keyed(interior), _of(courses, profiles), *rest, always=True)
+        return Call(ribbons.ribbon_block, tracks, Keyed(interior), _of(tracks, profiles), *rest, always=True)
 
     reads = [profiles(one) for one in dict.fromkeys(outskirts.division.smooth.sections)]
     return Mask("following", grid, follow, reads, Block, costs.FOLLOWING_S)
@@ -60,13 +60,13 @@ def faded(pixels: Mask[Raster], plan: JobPlan, border: Border, profiles: Profile
     def fade(tile: GridTile) -> Call | None:
         box_nm = grid.box_nm(tile.core.grown(min(plan.rim_px, grid.plan.halo_px)))
         near_nm, shift = box_nm.enlarged(2 * BAND_RESOLUTIONS * rules.resolution_nm), PlacementNm(-box_nm.p1.to_v())
-        courses = [piece.placed(shift) for one in border.courses for piece in one.near(near_nm)]
-        if (solve := pixels.call(tile)) is None or not courses:
+        tracks = [piece.placed(shift) for one in border.tracks for piece in one.near(near_nm)]
+        if (solve := pixels.call(tile)) is None or not tracks:
             return solve
-        return Call(ribbons.drawn_over, solve, courses, _of(courses, profiles), rules)
+        return Call(ribbons.drawn_over, solve, tracks, _of(tracks, profiles), rules)
 
     return replace(
-        pixels, call=fade, reads=[profiles(one) for one in dict.fromkeys(one.section for one in border.courses)]
+        pixels, call=fade, reads=[profiles(one) for one in dict.fromkeys(one.section for one in border.tracks)]
     )
 
 
@@ -81,6 +81,6 @@ def cut_out(blocks: Mask[Block], plan: JobPlan, border: Border) -> Mask[Block]:
     return Mask("cutting", grid, cut, [blocks])
 
 
-def _of(courses: Iterable[ribbons.Course], profiles: Profiles) -> Inputs:
-    products = {one.section: profiles(one.section) for one in courses}
+def _of(tracks: Iterable[ribbons.Track], profiles: Profiles) -> Inputs:
+    products = {one.section: profiles(one.section) for one in tracks}
     return Inputs((section, product(product.grid.at(0, 0))) for section, product in products.items())

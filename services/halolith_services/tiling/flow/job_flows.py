@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import fields, replace
 from functools import cache, cached_property
 
@@ -87,9 +88,11 @@ class Sections:
             return flows.optimize(plan, planning.model(plan), target, self._check(plan), planning.store)
         asked = halo_pb2.PlanTilesRequest(extent=box_message(plan.extent_nm))
         asked.MergeFrom(self._request)
-        asked.options.tile_size_px = _OUTSKIRTS_TILE_PX
+        asked.options.tile_size_px, grid = _OUTSKIRTS_TILE_PX, plan.grid
+        with suppress(InputError):  # over a server's limit on windows
+            grid = planning.grid(asked)
         settled = {one.name: getattr(self._settled, one.name) for one in fields(plan)}
-        own, check = OutskirtsPlan(**settled | {"grid": planning.grid(asked)}, outskirts=self._outskirts), None
+        own, check = OutskirtsPlan(**settled | {"grid": grid}, outskirts=self._outskirts), None
         if not plan.spec.skip_verification:
             grid = planning.grid(smooth_request(plan.grid.plan.node, plan.extent_nm, plan.extent_nm))
             target = Target.of(plan.source, plan.waived, grid.node, None, plan.limits, self._outskirts.judged_apart)

@@ -26,7 +26,8 @@ from halolith_services.tiling.tiles.parallel import OnProgress
 _BYTES = {"traced": 92, "moved": 20}  # of GDSII, for each λ/NA of drawn edge
 _BYTES_FOR_A_VERTEX = 8
 _OASIS_SHARE = 0.3
-_SAMPLED_TILES = 600
+_LISTING_SHARE = 0.2  # of the time to check a tile of smooth edges, which it takes to find that one a copy
+_SAMPLED_TILES, _MORE_IF_REPEATED = 300, 12
 _LARGEST_PARTS, _OTHER_PARTS, _TILES_OF_A_PART = 6, 8, 9
 
 
@@ -87,13 +88,12 @@ def _some_of(parts: list[Part]) -> Iterator[tuple[Part, float]]:
 
 def _smooth(section: Section, plan: OutskirtsPlan) -> Floats:
     """The figures of a die's outskirts, in the order that `_estimate` takes them. A straight run is checked once."""
-    window_nm2, core_nm2 = (
-        plan.grid.box_nm(one).area() for one in (plan.grid.at(0, 0).window, plan.grid.at(0, 0).core)
-    )
-    seconds = len(plan.occupied) * window_nm2 * section.products[0].cost_s_per_nm2
+    core_nm2 = (plan.grid.plan.tile_size_px * plan.grid.pixel_nm) ** 2
+    seconds = len(plan.occupied) * core_nm2 * section.products[0].cost_s_per_nm2
     if check := section.findings:
-        tiles = plan.checked(check.grid).sum() * (1 - plan.outskirts.straight_share / 2)
-        seconds += tiles * check.grid.box_nm(check.grid.at(0, 0).window).area() * check.cost_s_per_nm2
+        side_nm = (check.grid.plan.tile_size_px + 2 * check.grid.plan.halo_px) * check.grid.pixel_nm
+        tiles = plan.checked(check.grid).sum() * (1 - plan.outskirts.straight_share + _LISTING_SHARE)
+        seconds += tiles * side_nm**2 * check.cost_s_per_nm2
     size = _BYTES_FOR_A_VERTEX * plan.outskirts.vertex_count
     return np.array([len(plan.occupied)] * 2 + [len(plan.occupied) * core_nm2] * 2 + [seconds, size])
 
@@ -104,19 +104,25 @@ def _solved(section: Section, most: int, cancellation: Cancellation) -> Floats:
     A die has too many parts to look into their tiles, so there only the rows and columns that repeat count as copies.
     """
     plan, grid, graph, keys = section.plan, section.plan.grid, Graph(), dict[GridTile, str]()
-    sample, times = grid.sample(plan.holds_anything, most)
-    for tile in sample:
+    sample, times = grid.sample(plan.holds_anything, most * (1 if section.copies else _MORE_IF_REPEATED))
+    # A key takes the time to outline a window, but for one in an array or a plane.
+    unlike = [tile for tile in sample if plan.cell_origin(tile) is None]
+    stands_for = dict.fromkeys(sample.keys() - set(unlike), times)
+    some = np.random.default_rng(0).permutation(len(unlike))[:most]
+    stands_for |= {unlike[at]: times * len(unlike) / len(some) for at in some}
+    for tile in sorted(stands_for):
         cancellation.check()
         keys[tile] = str(tile) if section.copies else graph.key(section.products[0](tile))
     copies = Counter(keys.values())
     # A key that a sample has once stands for others like it. One that it has twice is probably all there is.
-    solved = {tile: times if copies[key] == 1 else 1 / copies[key] for tile, key in keys.items() if key}
-    whole_nm2 = times * len(section.places) * sum(sample[tile] * grid.core_nm(tile).area() for tile in solved)
+    solved = {tile: stands_for[tile] if copies[key] == 1 else 1 / copies[key] for tile, key in keys.items() if key}
+    occupied = {tile: stands_for[tile] * sample[tile] * len(section.places) for tile in solved}
+    whole_nm2 = sum(number * grid.core_nm(tile).area() for tile, number in occupied.items())
     own_nm2 = sum(number * grid.core_nm(tile).area() for tile, number in solved.items())
     window_nm2 = sum(number * grid.box_nm(tile.window).area() for tile, number in solved.items())
     # Outside arrays and planes, equal tiles are solved once but are each verified.
     verified_nm2 = sum(
-        grid.box_nm(tile.window).area() * (times if plan.cell_origin(tile) is None else number)
+        grid.box_nm(tile.window).area() * (stands_for[tile] if plan.cell_origin(tile) is None else number)
         for tile, number in solved.items()
     )
     seconds = sum(
@@ -128,5 +134,5 @@ def _solved(section: Section, most: int, cancellation: Cancellation) -> Floats:
     edge_nm = sum(plan.shapes.clipped(one).merged().perimeter() for one in cores_nm) * plan.shapes.unit_nm
     size = edge_nm / grid.node.resolution_nm / max(sum(one.area() for one in cores_nm), 1)
     size *= _BYTES["traced" if plan.model.model.supports_curvilinear else "moved"]
-    counts = times * len(section.places) * sum(map(sample.__getitem__, solved)), sum(solved.values())
+    counts = sum(occupied.values()), sum(solved.values())
     return np.array([*counts, whole_nm2, own_nm2, seconds, size * (whole_nm2 if plan.spec.mask.flat else own_nm2)])

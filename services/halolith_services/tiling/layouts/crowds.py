@@ -69,7 +69,10 @@ def crowds_and_rest(
     def contents(index: int) -> tuple[list[Crowd], db.Region, int, list[tuple[int, db.ICplxTrans]]]:
         """A cell's crowds, its other shapes with their count of vertices, and the cells that it places."""
         cell, crowds, own, inner = layout.cell(index), list[Crowd](), db.Region(), list[tuple[int, db.ICplxTrans]]()
-        if counts(index)[1] > _FEW_PLACEMENTS and is_crowded(counts(index)[0], bbox(index)):
+        is_deep = counts(index)[1] > _FEW_PLACEMENTS and is_crowded(counts(index)[0], bbox(index))
+        if (
+            is_deep or 4 * sum(cell.shapes(layer).size() for layer in layers) > _MOST_VERTICES
+        ):  # OASIS can repeat a shape
             return [Crowd(f"cell {index}", bbox(index), db.ICplxTrans())], own, 0, inner
         for layer in layers:
             own.insert(cell.shapes(layer))

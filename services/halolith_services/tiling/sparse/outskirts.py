@@ -16,7 +16,7 @@ from halolith_services.geometry.perimeter import Stretches
 from halolith_services.geometry.polygons import Polygons, scaled
 from halolith_services.geometry.types import BoxNm, Region, Vector
 from halolith_services.tiling.sparse.division import Division, Part, box_of, grown
-from halolith_services.tiling.sparse.ribbons import OVERLAP_RESOLUTIONS, Course, bands
+from halolith_services.tiling.sparse.ribbons import OVERLAP_RESOLUTIONS, Track, bands
 from halolith_services.tiling.tiles.grid import Grid
 
 _LEAST_RESOLUTIONS = 4 * OVERLAP_RESOLUTIONS  # of a ribbon, or of a part's piece of an edge: room for two overlaps
@@ -30,7 +30,7 @@ class Border:
 
     zone: Region
     """Where the mask is the part's, in steps of the mask grid."""
-    courses: list[Course]
+    tracks: list[Track]
     """The smooth edges that leave it or pass it."""
 
 
@@ -64,11 +64,11 @@ class Outskirts:
         is_straight = (along.real * along.imag == 0) & (lengths > _LONG_RESOLUTIONS * self._resolution)
         return float(lengths[is_straight].sum() / max(lengths.sum(), 1))
 
-    def courses_near(self, box_nm: BoxNm) -> list[Course]:
-        """The courses whose ribbons may reach into a box."""
+    def tracks_near(self, box_nm: BoxNm) -> list[Track]:
+        """The tracks whose ribbons may reach into a box."""
         near_nm = box_nm.enlarged(self._margins.band * self._unit_nm + self._resolution_nm)
         return [
-            part for at in overlapping(self._extents_nm, near_nm).tolist() for part in self._courses[at].near(near_nm)
+            part for at in overlapping(self._extents_nm, near_nm).tolist() for part in self._tracks[at].near(near_nm)
         ]
 
     @cached_property
@@ -93,30 +93,30 @@ class Outskirts:
     def _cover_nm(self) -> Floats:
         along = self._perimeter.boxes_outside(grown(self.division.rough, self._margins.judged))
         solid = rows_of(one.bbox() for one in (self._inside - self._judged).each())
-        return np.vstack([grown(along, self._margins.band), solid]) * self._unit_nm
+        return np.vstack([grown(along, self._margins.judged), solid]) * self._unit_nm
 
     def border(self, part: Part, grid_nm: float) -> Border:
         """The border of a part."""
         perimeter, place, margins = self._perimeter, part.copies[0], self._margins
         rough, into_frame = rows_of([place * part.rough]), self.division.in_nm(place.inverted())
 
-        def courses(stretches: Stretches, more: float) -> list[Course]:
+        def tracks(stretches: Stretches, more: float) -> list[Track]:
             sections = self.division.smooth.sections
             held = perimeter.holding(self.division.smooth.stretches, stretches).tolist() if len(stretches) else []
             ends = np.column_stack([stretches.first - more, stretches.last + more])
             return [
-                Course.along(perimeter, ring, arcs, sections[at], self._unit_nm).placed(into_frame)
+                Track.along(perimeter, ring, arcs, sections[at], self._unit_nm).placed(into_frame)
                 for ring, arcs, at in zip(stretches.ring.tolist(), ends, held, strict=True)
             ]
 
         own = self._in_parts[overlapping(self._middles_in_parts, place * part.hull)]
         kept = scaled(Region(box_of(self._kept(*rows_of([part.rough, part.hull])))), self._unit_nm / grid_nm)
-        zone = (kept + bands(courses(own, 0), self._resolution_nm, grid_nm, 0.02 * self._resolution_nm)).merged()
+        zone = (kept + bands(tracks(own, 0), self._resolution_nm, grid_nm, 0.02 * self._resolution_nm)).merged()
         fading = _FADING_RESOLUTIONS * self._resolution
         far = perimeter.without(perimeter.within(grown(rough, margins.followed + math.ceil(fading))))
         near = perimeter.without(far + perimeter.within(grown(rough, margins.kept - margins.band)))
         near = near[np.isin(near.ring, own.ring)]
-        return Border(zone, courses(near, fading))
+        return Border(zone, tracks(near, fading))
 
     def _kept(self, rough: Floats, hull: Floats) -> Floats:
         kept = grown(rough, self._margins.kept)
@@ -136,11 +136,11 @@ class Outskirts:
         return region_of_boxes(map(box_of, grown(self.division.rough, self._margins.judged)))
 
     @cached_property
-    def _courses(self) -> list[Course]:
+    def _tracks(self) -> list[Track]:
         own, smooth = self._own, self.division.smooth
         held = self._perimeter.holding(smooth.stretches, own).tolist() if len(own) else []
         return [
-            Course.between_parts(
+            Track.between_parts(
                 self._perimeter, ring, first, last, smooth.sections[at], self._unit_nm, self._resolution_nm
             )
             for ring, first, last, at in zip(own.ring.tolist(), own.first, own.last, held, strict=True)
@@ -148,4 +148,4 @@ class Outskirts:
 
     @cached_property
     def _extents_nm(self) -> Floats:
-        return rows_of(one.extent_nm for one in self._courses)
+        return rows_of(one.extent_nm for one in self._tracks)

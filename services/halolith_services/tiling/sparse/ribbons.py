@@ -46,7 +46,7 @@ def flare_nm(rules: PolygonRules) -> float:
 
 
 @dataclass(frozen=True, repr=False)
-class Course:
+class Track:
     """A stretch of a smooth edge, with the drawing on its right."""
 
     points_nm: Points
@@ -56,8 +56,8 @@ class Course:
     section: CrossSection
 
     @classmethod
-    def along(cls, perimeter: Perimeter, ring: int, arcs: Floats, section: CrossSection, unit_nm: float) -> Course:
-        """The course through the places at some arcs of a ring, and through every vertex between them."""
+    def along(cls, perimeter: Perimeter, ring: int, arcs: Floats, section: CrossSection, unit_nm: float) -> Track:
+        """The track through the places at some arcs of a ring, and through every vertex between them."""
         arcs = np.union1d(arcs, perimeter.vertices_between(ring, arcs[0], arcs[-1]))
         return cls(perimeter.at(ring, arcs) * unit_nm, perimeter.normals(ring, arcs), np.zeros(len(arcs)), section)
 
@@ -71,8 +71,8 @@ class Course:
         section: CrossSection,
         unit_nm: float,
         resolution_nm: float,
-    ) -> Course:
-        """The course from one cut to another, or round a whole ring, with as few points as will do."""
+    ) -> Track:
+        """The track from one cut to another, or round a whole ring, with as few points as will do."""
         overlap = OVERLAP_RESOLUTIONS * resolution_nm / unit_nm
         pins = np.array([first, last])
         if is_cut := last - first < perimeter.girth[ring] - 1:
@@ -93,13 +93,13 @@ class Course:
         """The box round its points."""
         return box_round(self.points_nm)
 
-    def placed(self, by_nm: PlacementNm) -> Course:
-        """The same course, turned and shifted. Its profile holds in the new position too."""
+    def placed(self, by_nm: PlacementNm) -> Track:
+        """The same track, turned and shifted. Its profile holds in the new position too."""
         order = slice(None, None, -1 if by_nm.is_mirror() else 1)
         points_nm = turned(self.points_nm[order], by_nm.rot) + complex(by_nm.disp.x, by_nm.disp.y)
-        return Course(points_nm, turned(self.normals[order], by_nm.rot), self.flares[order], self.section)
+        return Track(points_nm, turned(self.normals[order], by_nm.rot), self.flares[order], self.section)
 
-    def near(self, box_nm: BoxNm) -> Iterator[Course]:
+    def near(self, box_nm: BoxNm) -> Iterator[Track]:
         """Its runs of whole segments that may reach into a box."""
         if not self.extent_nm.touches(box_nm):
             return
@@ -115,24 +115,24 @@ class Course:
         return np.append(self.points_nm + self.normals * outer_nm, (self.points_nm + self.normals * inner_nm)[::-1])
 
 
-def bands(courses: Iterable[Course], resolution_nm: float, grid_nm: float, more_nm: float = 0) -> Region:
-    """All that some courses answer for, and a little more, in steps of a grid."""
-    ranges = ((one, *band_nm(one.section, resolution_nm)) for one in courses)
+def bands(tracks: Iterable[Track], resolution_nm: float, grid_nm: float, more_nm: float = 0) -> Region:
+    """All that some tracks answer for, and a little more, in steps of a grid."""
+    ranges = ((one, *band_nm(one.section, resolution_nm)) for one in tracks)
     return _union([one.ring(low - more_nm, high + more_nm) for one, low, high in ranges], grid_nm)
 
 
-def solids(courses: Iterable[Course], profiles: Mapping[CrossSection, Profile], grid_nm: float, flare: float) -> Region:
-    """The mask along some courses, in steps of a grid."""
+def solids(tracks: Iterable[Track], profiles: Mapping[CrossSection, Profile], grid_nm: float, flare: float) -> Region:
+    """The mask along some tracks, in steps of a grid."""
     rings = [
         one.ring(*(ends_nm[:, None] + flare * signs[:, None] * one.flares))
-        for one in courses
+        for one in tracks
         for ends_nm, signs in zip(profiles[one.section].solids_nm, profiles[one.section].flares, strict=True)
     ]
     return _union(rings, grid_nm)
 
 
 def ribbon_block(
-    courses: Sequence[Course],
+    tracks: Sequence[Track],
     interior: Keyed,
     profiles: list[tuple[CrossSection, Profile]],
     zone: Box,
@@ -141,32 +141,32 @@ def ribbon_block(
     phase_nm: tuple[float, float],
 ) -> Block | None:
     """One tile's share of the ribbons, and of the `interior` of large shapes. All count from the tile's origin."""
-    mask = solids(courses, dict(profiles), rules.grid_nm, flare_nm(rules)) + interior.region
+    mask = solids(tracks, dict(profiles), rules.grid_nm, flare_nm(rules)) + interior.region
     drawn = None if beside_assists is None else beside_assists.on_grid(rules.grid_nm, phase_nm)
     return Block.cut(mask.merged(), zone, drawn, rules, [], 0)
 
 
 def drawn_over(
-    pixels: Raster, courses: Sequence[Course], profiles: list[tuple[CrossSection, Profile]], rules: PolygonRules
+    pixels: Raster, tracks: Sequence[Track], profiles: list[tuple[CrossSection, Profile]], rules: PolygonRules
 ) -> Raster:
-    """A model's pixels, which fade into the profiles along some courses. Those count from the pixels' corner."""
+    """A model's pixels, which fade into the profiles along some tracks. Those count from the pixels' corner."""
     pixel_nm, past_nm = rules.pixel_nm, 0.02 * rules.resolution_nm
     fade_px = round((BAND_RESOLUTIONS - FEATURE_RESOLUTIONS) * rules.resolution_nm / pixel_nm)
     height, width = (side + 2 * fade_px for side in pixels.shape)
     window = BoxNm(0, 0, width * pixel_nm, height * pixel_nm).enlarged(4 * pixel_nm).to_itype(_FINE_NM)
-    courses = [one.placed(PlacementNm(fade_px * pixel_nm, fade_px * pixel_nm)) for one in courses]
+    tracks = [one.placed(PlacementNm(fade_px * pixel_nm, fade_px * pixel_nm)) for one in tracks]
 
     def outline(shapes: Region) -> Outline:
         rings = Rings(cut_off(shapes, window).each())
         return Outline(rings.vertices.astype(float) * _FINE_NM, rings.sizes)
 
     if (
-        covered := filled(outline(bands(courses, rules.resolution_nm, _FINE_NM, past_nm)), height, width, pixel_nm)
+        covered := filled(outline(bands(tracks, rules.resolution_nm, _FINE_NM, past_nm)), height, width, pixel_nm)
     ) is None:
         return pixels
     inner = slice(fade_px, -fade_px), slice(fade_px, -fade_px)
     weight = (2.02 * scipy.ndimage.uniform_filter(covered, 2 * fade_px + 1)[inner] - 1.01).clip(0, 1) * covered[inner]
-    ribbons = ramped(outline(solids(courses, dict(profiles), _FINE_NM, 0)), height, width, pixel_nm)[inner]
+    ribbons = ramped(outline(solids(tracks, dict(profiles), _FINE_NM, 0)), height, width, pixel_nm)[inner]
     return np.where(weight < 1, pixels + weight * (ribbons - pixels), ribbons)
 
 
