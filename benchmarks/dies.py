@@ -107,7 +107,7 @@ def photonic(bench: Bench) -> Table:
     planned, started, cpu_s = bench.run("plan", *job).fields["core_seconds"], time.perf_counter(), children_cpu_s()
 
     def shard(index: int, seconds: float = np.inf) -> float:
-        words = ("shard", *job, "-o", folder / "mask.oas", "--job-dir", folder, "--count", _SHARDS, "--index", index)
+        words = ("shard", *job, "-o", bench.mask, "--job-dir", folder, "--count", _SHARDS, "--index", index)
         process, until, peak = (
             psutil.Popen([sys.executable, "-m", "halolith", *map(str, words)], stdout=DEVNULL),
             time.monotonic() + seconds,

@@ -20,6 +20,7 @@ from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.runtime.keys import SOURCE_DIGEST
 from halolith_services.tiling.flow import flows
 from halolith_services.tiling.flow.checking import encoded, judged, printed, read_back
+from halolith_services.tiling.flow.sections import Section
 from halolith_services.tiling.running.results import Results
 from halolith_services.tiling.running.schedule import Pending, when_ready
 from halolith_services.tiling.verify import grids
@@ -104,8 +105,12 @@ def test_a_stage_that_is_asked_for_twice_runs_once(tmp_path, made, monkeypatch):
             encoded(flows.finished(plan, model, target), plan.output, plan.stitching, plan.cell_origin)
             for _ in range(2)
         ]
-        prints = printed(read_back(both[1], plan, check), model.scanner.on(check.grid), check.context_px)
-        return both[0], judged(check, store, prints)
+        prints = printed(
+            read_back([Section(plan, both[1], None, check)], check),
+            model.scanner.checking(check.grid),
+            check.context_px,
+        )
+        return Section(plan, both[0], judged(check, store, prints), check)
 
     layout, outcomes = write_layout(tmp_path / "in.gds", wires(3, 2)), []
     for flow in (flows.optimize, twice):

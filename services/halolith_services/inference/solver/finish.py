@@ -69,7 +69,8 @@ def _manhattan(
 
     A mask that is being mended, and so has `editable`, is square already and is only tuned.
     """
-    stage = recipe.settling.stage
+    # What urgency wins is less than a pixel, so it is left to the moves that follow.
+    stage = replace(stage := recipe.settling.stage, edges=stage.edges and replace(stage.edges, urgency=Urgency()))
     pixel_nm = problem.pixel_nm * stage.coarsening
     rules = SquareRules.of(problem.node.mask_rules, pixel_nm)
     if editable is None:
@@ -79,8 +80,7 @@ def _manhattan(
         )
     else:
         mask = (as_tensor(level_set) > 0).to(torch.int8)
-    # Urgency would have a weak site take a whole pixel from its neighbours. The moves that follow see to such sites.
-    stage = replace(stage, edges=stage.edges and replace(stage.edges, knee=_MANHATTAN_KNEE, urgency=Urgency()))
+    stage = replace(stage, edges=stage.edges and replace(stage.edges, knee=_MANHATTAN_KNEE))
     mask = tune(
         Level(problem, recipe, stage), rules, mask, None if editable is None else as_tensor(editable), check_cancelled
     ).float()
