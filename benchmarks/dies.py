@@ -108,23 +108,17 @@ def photonic(bench: Bench) -> Table:
 
     def shard(index: int, seconds: float = np.inf) -> float:
         words = ("shard", *job, "-o", bench.mask, "--job-dir", folder, "--count", _SHARDS, "--index", index)
-        process, until, peak = (
-            psutil.Popen([sys.executable, "-m", "halolith", *map(str, words)], stdout=DEVNULL),
-            time.monotonic() + seconds,
-            0,
-        )
+        process = psutil.Popen([sys.executable, "-m", "halolith", *map(str, words)], stdout=DEVNULL)
+        until, peak = time.monotonic() + seconds, 0
         while process.poll() is None:
             with suppress(psutil.Error):
                 peak = max(peak, sum(one.memory_info().rss for one in (process, *process.children(True))))
             process.kill() if time.monotonic() > until else time.sleep(0.5)
         return peak / 1e6
 
-    with ThreadPoolExecutor(_SHARDS) as pool:
-        peak_mb = max(
-            pool.map(
-                lambda index: max(shard(0, _STOPPED_AFTER_S), shard(0)) if index == 0 else shard(index), range(_SHARDS)
-            )
-        )
+    with ThreadPoolExecutor(1) as pool:
+        other = pool.submit(shard, 1)
+        peak_mb = max(shard(0, _STOPPED_AFTER_S), shard(0), other.result())
     cost = Run({}, time.perf_counter() - started, children_cpu_s() - cpu_s, peak_mb)
     with Client(job_dir=folder) as client:
         found = client.job(client.jobs()[0].job_id).verification

@@ -39,7 +39,7 @@ def corrected(client, die):
 
 def test_smooth_edges_get_a_profile_with_few_vertices_and_join_their_parts_within_the_rules(client, die, corrected):
     guess, mask = client.plan(die, FLAT).estimate, region_of(corrected.path)
-    assert guess.parts == 8 and guess.smooth_edges_nm > 0.8 * DIE.perimeter() / 10
+    assert corrected.job.divided and guess.parts == 8 and guess.smooth_edges_nm > 0.8 * DIE.perimeter() / 10
     assert corrected.verdict.passed and not rule_violations(mask, NODE.mask_rules.min_width_nm)
     straight = mask & db.Region(db.DBox(-20_000, -8000, -2000, -4000).to_itype(0.1))
     assert [one.num_points() for one in straight.merged().each()] == [4]

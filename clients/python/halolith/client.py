@@ -183,7 +183,7 @@ class Client(SetCalls):
     ) -> Evaluation:
         options = options if epe_limit_nm is None else replace(options, epe_limit_nm=epe_limit_nm)
         request = options.evaluation(self.upload(target, options.pixel_nm), self.upload(mask, options.pixel_nm))
-        if isinstance(mask, Result):
+        if isinstance(mask, Result) and not mask.job.divided:
             plan = mask.plan
             request.seams_x_nm.extend(span.core_start_px * plan.pixel_nm for span in plan.columns[1:])
             request.seams_y_nm.extend(span.core_start_px * plan.pixel_nm for span in plan.rows[1:])

@@ -78,9 +78,10 @@ def plan(
     print(named_node(chosen.node))
     for warning in chosen.warnings:
         say(f"warning: {warning}")
+    is_divided = answer.estimate.parts or answer.estimate.smooth_edges_nm
     grid = (
         f"{len(chosen.columns)} x {len(chosen.rows)} = {len(chosen.columns) * len(chosen.rows):,} tiles"
-        if source
+        if source and not is_divided
         else "tiles"
     )
     print(
@@ -90,7 +91,7 @@ def plan(
     if answer.HasField("estimate"):
         guess = answer.estimate
         share, size = f"{100 * guess.distinct_share:.3g}% of their area", f"{guess.mask_bytes / 1e6:,.1f} MB as GDSII"
-        if guess.parts or guess.smooth_edges_nm:
+        if is_divided:
             parts = f"{guess.parts:,} parts, of which {guess.parts_distinct:,} are distinct"
             print(f"the layout is divided into {parts}, and {guess.smooth_edges_nm / 1e6:,.1f} mm of smooth edges")
         print(f"{guess.tiles_occupied:,} tiles hold shapes, and {guess.tiles_distinct:,} are distinct: {share}")

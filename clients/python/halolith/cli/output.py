@@ -129,6 +129,7 @@ def result_fields(result: Result) -> dict[str, Any]:
         "output": str(result.path),
         "seconds": result.seconds,
         "notices": list(job.notices),
+        "divided": job.divided,
         "places_mended": job.places_mended,
         "places_refined": job.places_refined,
         "changed_areas": list(map(plain, job.changed_areas)) if job.spec.HasField("base") else None,

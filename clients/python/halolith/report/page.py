@@ -41,6 +41,7 @@ def write_report(
     scaled = "".join(f" {flag}" for flag in (mask.flags() if isinstance(mask, Layout) else ()) if "=" not in flag)
     drawn, written = client.upload(target, options.pixel_nm), client.upload(mask, options.pixel_nm)
     scores, plan = evaluation.response, result.plan if result else None
+    tiled = result is not None and not result.job.divided
     viewer = Viewer(client, drawn, written, options, evaluation)
     title = f"{target.name}, cell {scores.cell} → {mask_name}"
     side_nm = _HOTSPOT_RESOLUTIONS * viewer.resolution_nm
@@ -62,11 +63,11 @@ def write_report(
         '<div class="row">',
         figure(drawing.epe_histogram(evaluation.uncorrected, evaluation.metrics), "Positive is outside the target."),
         figure(
-            drawing.epe_map(scores, plan, spots),
+            drawing.epe_map(scores, plan if tiled else None, spots),
             "The worst error in each cell. Blue lines are seams; rings are the places below.",
         ),
         "</div>",
-        *(_seams(evaluation, result, viewer.resolution_nm) if result else ()),
+        *(_seams(evaluation, result, viewer.resolution_nm) if result and tiled else ()),
         text("h2", "The worst places"),
         '<div class="row">',
         *(close_up(spot, describe(spot)) for spot in spots),

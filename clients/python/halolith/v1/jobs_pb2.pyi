@@ -504,6 +504,7 @@ class Job(_message.Message):
     MISSING_SHARDS_FIELD_NUMBER: _builtins.int
     PLACES_REFINED_FIELD_NUMBER: _builtins.int
     CHANGED_AREAS_FIELD_NUMBER: _builtins.int
+    DIVIDED_FIELD_NUMBER: _builtins.int
     job_id: _builtins.str
     """Its id."""
     state: Global___JobState.ValueType
@@ -524,6 +525,8 @@ class Job(_message.Message):
     """For a shard: the id under which its whole batch run is listed as a job."""
     places_refined: _builtins.int
     """Weak places that were solved again with more effort, and came out better."""
+    divided: _builtins.bool
+    """Whether the layout was divided into parts and smooth edges. Those have tiles of their own, in place of the plan's."""
     @_builtins.property
     def error(self) -> Global___JobError:
         """Set when it failed."""
@@ -594,10 +597,11 @@ class Job(_message.Message):
         missing_shards: _abc.Iterable[_builtins.int] | None = ...,
         places_refined: _builtins.int = ...,
         changed_areas: _abc.Iterable[_geometry_pb2.BoxNm] | None = ...,
+        divided: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["create_time", b"create_time", "end_time", b"end_time", "error", b"error", "mask", b"mask", "plan", b"plan", "progress", b"progress", "spec", b"spec", "verification", b"verification"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch_id", b"batch_id", "changed_areas", b"changed_areas", "create_time", b"create_time", "end_time", b"end_time", "error", b"error", "job_id", b"job_id", "mask", b"mask", "missing_shards", b"missing_shards", "notices", b"notices", "places_mended", b"places_mended", "places_refined", b"places_refined", "plan", b"plan", "progress", b"progress", "spec", b"spec", "state", b"state", "tiles_empty", b"tiles_empty", "tiles_reused", b"tiles_reused", "tiles_solved", b"tiles_solved", "tiles_total", b"tiles_total", "unverified_reason", b"unverified_reason", "verification", b"verification"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch_id", b"batch_id", "changed_areas", b"changed_areas", "create_time", b"create_time", "divided", b"divided", "end_time", b"end_time", "error", b"error", "job_id", b"job_id", "mask", b"mask", "missing_shards", b"missing_shards", "notices", b"notices", "places_mended", b"places_mended", "places_refined", b"places_refined", "plan", b"plan", "progress", b"progress", "spec", b"spec", "state", b"state", "tiles_empty", b"tiles_empty", "tiles_reused", b"tiles_reused", "tiles_solved", b"tiles_solved", "tiles_total", b"tiles_total", "unverified_reason", b"unverified_reason", "verification", b"verification"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -24,6 +24,7 @@ from halolith_services.tiling.flow.planning import Planning, epe_limit_nm, with_
 from halolith_services.tiling.flow.products import Findings, Target
 from halolith_services.tiling.layouts.library import work_area
 from halolith_services.tiling.layouts.reticles import scale_hint
+from halolith_services.tiling.sparse.division import Division, Part
 from halolith_services.tiling.sparse.outskirts import Outskirts
 from halolith_services.tiling.tiles.cutouts import Drawing
 from halolith_services.tiling.tiles.grid import Grid, GridTile
@@ -38,6 +39,7 @@ class Scored:
     """The findings in all of a layout, in one copy of a part, or in a die's outskirts."""
 
     findings: Findings
+    check: Check
     tiles: Callable[[], Sequence[GridTile]]
     place_nm: PlacementNm
     """From their grid to the layout."""
@@ -53,73 +55,92 @@ class EvaluationFlow:
 
     graph: Graph
     scored: Sequence[Scored]
-    check: Check
-    """The one that spans the layout."""
+    """The last spans the layout."""
     mask: Polygons
+
+
+class _Scoring:
+    """The mask and the target that a request names, once they are found fit to be scored."""
+
+    def __init__(self, planning: Planning, request: pb.EvaluateMaskRequest) -> None:
+        self._planning, self._request, library = planning, request, planning.library
+        self.drawn = library.shapes(request.target, "target")
+        self.mask = library.mask_or_nothing(request.mask, "mask")
+        require_bounds(request)
+        self._choice = with_mask_rules(request.node, given(request, "mrc_nm"))
+        node = chosen_node(self._choice)
+        self._limit_nm = epe_limit_nm(request, node.resolution_nm)
+        self.waived, self.limits = (
+            library.waived(request.target, "target"),
+            planning.limits(request.target, node, "target"),
+        )
+        self._extent_nm = work_area(self.drawn, request.target, "target", request.tiling.periodic_nm)
+        mask_nm = self.mask.extent_nm
+        hint = scale_hint(mask_nm, self.drawn.extent_nm, node.reduction) or "both must be in the same coordinates"
+        require(
+            mask_nm.empty() or mask_nm.overlaps(self._extent_nm),
+            "mask",
+            f"the mask lies wholly outside the target: {hint}",
+        )
+        self.grid = self._grid_over(self._extent_nm, request.target.HasField("region"), self.mask, self.drawn)
+        self.scanner = Scanner(planning.peers, self.grid, planning.peers.source_digest())
+
+    def whole(self) -> Scored:
+        """All of the layout, on one grid."""
+        target = Target.of(self.drawn, self.waived, self.grid.node, self.grid.period_nm, self.limits)
+        check = Check(target, self.grid, self._limit_nm, is_cut_off(self.mask, self._extent_nm), maps=True)
+        return self._scored(check, check.tiles)
+
+    def in_part(self, division: Division, part: Part) -> list[Scored]:
+        """Each copy of a part. All are seen in its frame, so those whose masks are alike share their findings."""
+        turn = partial(Turned, by_nm=division.in_nm(part.copies[0].inverted()))
+        judged_nm = BoxNm(part.rough.enlarged(division.margins.judged)) * self.drawn.unit_nm
+        grid = self._grid_over(judged_nm, True, turn(self.mask), turn(self.drawn))
+        limits = [(turn(marker), limit_nm) for marker, limit_nm in self.limits]
+        target = Target.of(turn(self.drawn), self.waived and turn(self.waived), grid.node, None, limits)
+        check = Check(target, grid, self._limit_nm, cut_off=False, maps=True)
+        return [self._scored(check, check.tiles, division.in_nm(one)) for one in part.copies]
+
+    def in_outskirts(self, outskirts: Outskirts) -> Scored:
+        """All that lies outside the parts."""
+        grid = self._planning.grid(smooth_request(self.grid.plan.node, self._extent_nm, self.mask.extent_nm))
+        target = Target.of(self.drawn, self.waived, grid.node, None, self.limits, outskirts.judged_apart)
+        return self._scored(
+            Check(target, grid, self._limit_nm, cut_off=False, maps=True), partial(_outside, outskirts, grid)
+        )
+
+    def _grid_over(self, box_nm: BoxNm, clip: bool, mask: Polygons, drawn: Polygons) -> Grid:
+        """It is cut for the mask's repeats. A mask that was flattened shows none, but may well have the drawing's."""
+        asked = fine_request(self._choice, self._request.tiling, box_nm, clip, mask.extent_nm)
+        tile_nm = asked.options.tile_size_px * asked.options.pixel_nm or chosen_node(self._choice).resolution_nm
+        within_nm = box_from(asked.extent)
+        return self._planning.grid(asked, mask.repeats(within_nm, tile_nm) or drawn.repeats(within_nm, tile_nm))
+
+    def _scored(
+        self, check: Check, tiles: Callable[[Polygons], Sequence[GridTile]], place_nm: PlacementNm | None = None
+    ) -> Scored:
+        mask = Turned(self.mask, place_nm.inverted()) if place_nm else self.mask
+        uploaded = Drawing(mask, check.grid, file=key_of(self._request.mask, self._request.target, str(place_nm)))
+        findings = flows.evaluate(uploaded, check, self.scanner, self._planning.store)
+        return Scored(findings, check, partial(tiles, mask), place_nm or PlacementNm())
 
 
 def evaluation_flow(
     planning: Planning, request: pb.EvaluateMaskRequest, on_progress: OnProgress, cancellation: Cancellation
 ) -> EvaluationFlow:
     """The flow that scores an uploaded mask."""
-    library, tiling, has_region = planning.library, request.tiling, request.target.HasField("region")
-    drawn, mask = library.shapes(request.target, "target"), library.mask_or_nothing(request.mask, "mask")
-    require_bounds(request)
-    node = chosen_node(choice := with_mask_rules(request.node, given(request, "mrc_nm")))
-    limit_nm, waived = epe_limit_nm(request, node.resolution_nm), library.waived(request.target, "target")
-    extent_nm, mask_nm = work_area(drawn, request.target, "target", tiling.periodic_nm), mask.extent_nm
-    hint = scale_hint(mask_nm, drawn.extent_nm, node.reduction) or "both must be in the same coordinates"
-    require(mask_nm.empty() or mask_nm.overlaps(extent_nm), "mask", f"the mask lies wholly outside the target: {hint}")
-
-    def fine(shapes: Polygons, box_nm: BoxNm, clip: bool) -> Grid:
-        asked = fine_request(choice, tiling, box_nm, clip, shapes.extent_nm)
-        tile_nm = asked.options.tile_size_px * asked.options.pixel_nm or node.resolution_nm
-        return planning.grid(asked, shapes.repeats(box_from(asked.extent), tile_nm))
-
-    grid, limits = fine(mask, extent_nm, has_region), planning.limits(request.target, node, "target")
-    scanner, markers = (
-        Scanner(planning.peers, grid, planning.peers.source_digest()),
-        [waived, *(one for one, _ in limits)],
-    )
-    outskirts, parts = (
-        (None, [])
-        if has_region or grid.periodic
-        else divided(drawn, markers, grid, mask.unit_nm, True, on_progress, cancellation)
-    )
-
-    def scored(
-        check: Check, tiles: Callable[[Polygons], Sequence[GridTile]], place_nm: PlacementNm | None = None
-    ) -> Scored:
-        own = Turned(mask, place_nm.inverted()) if place_nm else mask
-        uploaded = Drawing(own, check.grid, file=key_of(request.mask, request.target, str(place_nm)))
-        return Scored(
-            flows.evaluate(uploaded, check, scanner, planning.store), partial(tiles, own), place_nm or PlacementNm()
-        )
-
-    if outskirts is None:
-        target = Target.of(drawn, waived, grid.node, grid.period_nm, limits)
-        check = Check(target, grid, limit_nm, is_cut_off(mask, extent_nm), maps=True)
-        found = [scored(check, check.tiles)]
-    else:
-        found, division = [], outskirts.division
-        for part in parts:
-            cancellation.check()
-            turn = partial(Turned, by_nm=division.in_nm(part.copies[0].inverted()))
-            own = fine(turn(mask), BoxNm(part.rough.enlarged(division.margins.judged)) * drawn.unit_nm, clip=True)
-            target = Target.of(
-                turn(drawn), waived and turn(waived), node, None, [(turn(one), nm) for one, nm in limits]
-            )
-            check = Check(target, own, limit_nm, cut_off=False, maps=True)
-            found += (scored(check, check.tiles, division.in_nm(one)) for one in part.copies)
-        target = Target.of(drawn, waived, node, None, limits, outskirts.judged_apart)
-        check = Check(
-            target, planning.grid(smooth_request(grid.plan.node, extent_nm, mask_nm)), limit_nm, False, maps=True
-        )
-        found.append(scored(check, partial(_outside, outskirts, check.grid)))
-    graph = Graph(
-        *(one.findings for one in found), work=pb.RunStepRequest(evaluation=request), facts=(grid.plan, scanner)
-    )
-    return EvaluationFlow(graph, found, check, mask)
+    scoring, scored = _Scoring(planning, request), list[Scored]()
+    if not (grid := scoring.grid).clip_nm:
+        markers = [scoring.waived, *(marker for marker, _ in scoring.limits)]
+        outskirts, parts = divided(scoring.drawn, markers, grid, scoring.mask.unit_nm, True, on_progress, cancellation)
+        if outskirts:
+            for part in parts:
+                cancellation.check()
+                scored += scoring.in_part(outskirts.division, part)
+            scored.append(scoring.in_outskirts(outskirts))
+    scored = scored or [scoring.whole()]
+    work, facts = pb.RunStepRequest(evaluation=request), (grid.plan, scoring.scanner)
+    return EvaluationFlow(Graph(*(one.findings for one in scored), work=work, facts=facts), scored, scoring.mask)
 
 
 def _outside(outskirts: Outskirts, grid: Grid, mask: Polygons) -> list[GridTile]:

@@ -73,6 +73,11 @@ class JobFlow:
     sections: Sequence[Section]
     unverified_reason: str
 
+    @property
+    def is_divided(self) -> bool:
+        """Whether its layout is divided into parts and outskirts."""
+        return self.sections[-1].plan is not self.plan
+
     def finals(self, among: Marks | None = None) -> list[Task]:
         """The tasks whose results make up the mask file and the verdict, or those `among` some tiles."""
         return [task for one in self.sections for task in one.finals(among)]

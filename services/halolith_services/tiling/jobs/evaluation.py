@@ -64,7 +64,7 @@ def evaluate(
 ) -> pb.EvaluateMaskResponse:
     """The scores of an uploaded mask, and of its target used as its own mask."""
     flow, library = evaluation_flow(planning, request, on_progress, cancellation), planning.library
-    check, mask = flow.check, flow.mask
+    check, mask = flow.scored[-1].check, flow.mask
     planning.peers.solve_stack(check.grid.node, on_progress, cancellation)
     executor = Executor(Results(flow.graph, store), workers, on_progress, cancellation)
     tasks = [one.tasks() for one in flow.scored]

@@ -110,7 +110,7 @@ class Runner:
             made[task.product].append(task)
 
         def write_mask(opener: Opener) -> pb.Job:
-            counts = pb.Job(unverified_reason=job.unverified_reason)
+            counts = pb.Job(unverified_reason=job.unverified_reason, divided=job.is_divided)
             with opener() as file:
                 for data in measured(self._mask(made, counts), counts.mask):
                     file.write(data)

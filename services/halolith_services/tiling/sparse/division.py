@@ -131,9 +131,8 @@ class Division:
         """What is drawn so far from any edge that the mask there is the drawing. Inside the parts it means nothing."""
         smooth, owner = self.smooth, Rings(self.polygons).polygon
         wide = smooth.stretches.ring[np.flatnonzero([one.across_nm >= 0 for one in smooth.sections])]
-        return Region([self.polygons[at] for at in np.unique(owner[wide]).tolist()]).sized(
-            -round(0.9 * self.margins.band)
-        )
+        shapes = Region([self.polygons[at] for at in np.unique(owner[wide]).tolist()])
+        return shapes.sized(-round(0.9 * self.margins.band))  # so that it reaches under the ribbons
 
     @cached_property
     def _contexts(self) -> Floats:
@@ -149,11 +148,9 @@ class Division:
             own = ends[:, first:stop]
             crowds = [self.crowds[at] for at in overlapping(crowded, box_of(context)).tolist()]
             # Only the positions that put the edges' centre furthest to one side need be compared.
-            lengths = abs(own[1] - own[0])
-            moment = ((own.mean(axis=0) - complex(*(context[:2] + context[2:]) / 2)) * lengths).sum() / (
-                lengths.sum() + 1
-            )
-            scores = np.array([(turned(moment, code) * (1 + 0.37j)).real for code in codes])
+            lengths, middle = abs(own[1] - own[0]), complex(*(context[:2] + context[2:]) / 2)
+            moment = (own.mean(axis=0) - middle) @ lengths / (lengths.sum() + 1)
+            scores = np.array([(turned(moment, code) * (1 + 0.37j)).real for code in codes])  # along no symmetry
             yield [code for code, score in zip(codes, scores, strict=True) if score > scores.max() - 0.05], own, crowds
 
     def _frame(self, index: int, code: int, step: int) -> Placement:
