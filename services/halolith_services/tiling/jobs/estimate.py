@@ -27,6 +27,7 @@ _BYTES = {"traced": 92, "moved": 20}  # of GDSII, for each λ/NA of drawn edge
 _BYTES_FOR_A_VERTEX = 8
 _OASIS_SHARE = 0.3
 _LISTING_SHARE = 0.2  # of the time to check a tile of smooth edges, which it takes to find that one a copy
+_STARTING_S, _LISTING_S = 2.0, 0.003  # core-seconds for any job, and for each tile, though it be a copy
 _SAMPLED_TILES, _MORE_IF_REPEATED = 300, 12
 _LARGEST_PARTS, _OTHER_PARTS, _TILES_OF_A_PART = 6, 8, 9
 
@@ -69,7 +70,7 @@ def _estimate(sections: Sections, cancellation: Cancellation) -> pb.Estimate:
         tiles_occupied=round(occupied),
         tiles_distinct=round(distinct),
         distinct_share=own_nm2 / max(whole_nm2, 1),
-        core_seconds=core_seconds,
+        core_seconds=_STARTING_S + core_seconds,
         mask_bytes=round(size * packing),
         parts=sum(len(part.copies) for part in sections.parts),
         parts_distinct=len(sections.parts),
@@ -128,6 +129,7 @@ def _solved(section: Section, most: int, cancellation: Cancellation) -> Floats:
     seconds = sum(
         one.cost_s_per_nm2 * (verified_nm2 if one is section.findings else window_nm2) for one in section.products
     )
+    seconds += _LISTING_S * sum(occupied.values()) / len(section.places)
 
     distinct = list({keys[tile]: tile for tile in solved}.values())
     cores_nm = [grid.core_nm(tile) for tile in distinct[:: math.ceil(len(distinct) / math.log(most)) or 1]]
