@@ -11,8 +11,8 @@ from pathlib import Path
 _CLIENT_ONLY = {"kubernetes", "matplotlib", "openpyxl", "pyyaml"}
 _INFERENCE_ONLY = {"threadpoolctl", "torch"}
 _NOT_FOR_HALOS = {
-    *("contourpy", "ezdxf", "filelock", "fsspec", "klayout", "numba"),
-    *("pillow", "pydantic", "s3fs", "safetensors", "scipy"),
+    *("contourpy", "ezdxf", "filelock", "fsspec", "klayout", "networkx", "numba"),
+    *("pillow", "pydantic", "python-sat", "s3fs", "safetensors", "scipy"),
 }
 
 LEFT_OUT = {
@@ -28,7 +28,7 @@ def main(use: str) -> None:
     for requirement in project["dependencies"] + project["optional-dependencies"]["s3"]:
         name = re.split("[<>=;]", requirement)[0]
         if use == "oldest":
-            if floor := re.search(r">=([\d.]+)", requirement):
+            if floor := re.search(r">=([\w.]+)", requirement):
                 print(f"{name}=={floor[1]}")
         elif name not in LEFT_OUT[use]:
             print(requirement)

@@ -28,11 +28,12 @@ if TYPE_CHECKING:
     from halolith.outcomes.metrology import Calibration, WindowAnalysis
     from halolith.outcomes.results import Evaluation, Result, Simulation
     from halolith.outcomes.sets import MaskSet
+    from halolith.simulator import Simulator
     from halolith.verdicts.verdict import Verdict
 
 _HOMES = (
     *("aio", "client", "errors", "calls.prints", "contract.wire", "verdicts.verdict"),
-    *("outcomes.contours", "outcomes.metrology", "outcomes.results"),
+    *("outcomes.contours", "outcomes.metrology", "outcomes.results", "simulator"),
 )
 sys.meta_path.append(EarlierNames())
 
@@ -53,6 +54,7 @@ __all__ = [
     "Print",
     "Result",
     "Simulation",
+    "Simulator",
     "Verdict",
     "WindowAnalysis",
     "evaluate",

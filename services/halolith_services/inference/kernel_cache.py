@@ -45,9 +45,13 @@ def node_imager(
     The node's focus offset is added to each of `foci_nm`.
     """
     foci_nm = tuple(focus + node.focus_offset_nm for focus in foci_nm)
-    lens = hopkins_imager(node.optics, foci_nm, shape, pixel_nm, periodic, device)
+    return in_process(hopkins_imager(node.optics, foci_nm, shape, pixel_nm, periodic, device), node)
+
+
+def in_process(lens: HopkinsImager, node: ProcessNodeConfig) -> HopkinsImager:
+    """A lens's imager with a node's mask blank, flare and resist blur."""
     blank = replace(lens, amplitudes=node.mask.amplitudes, bias_nm=node.mask.bias_nm)
-    return replace(blank, blur_px=node.resist.blur_nm / pixel_nm, flare=node.flare)
+    return replace(blank, blur_px=node.resist.blur_nm / lens.pixel_nm, flare=node.flare)
 
 
 def hopkins_imager(

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from halolith_services.optics.arrays import Complexes, Reals
-from halolith_services.optics.polarisation import polarised
+from halolith_services.optics.polarisation import field_in_resist, polarised
 from halolith_services.optics.pupil import pupil
 from halolith_services.optics.source import sample_source
 from halolith_services.process.node import Optics
@@ -25,6 +25,8 @@ class Beams:
 
     passes: NDArray[np.bool_]
     """Which orders pass, as `[point, fy, fx]`. The waves are in this order."""
+    point: NDArray[np.intp]
+    """The index of the source point behind each plane of `passes`. One that is not polarised has two."""
     source: Reals
     """As `[wave, (σy, σx)]`."""
     angle: Reals
@@ -42,11 +44,16 @@ class Beams:
             spectrum[self.passes] = part
         return spectra
 
+    def in_resist(self, optics: Optics) -> Complexes:
+        """What reaches the resist from a unit order of a thin mask, as `[part, wave]`. Parts add as intensities."""
+        if optics.source.polarization == "scalar":
+            return self.amplitude[None]
+        return self.amplitude * field_in_resist(optics, self.fy, self.fx, self.angle)
+
 
 def frequencies(optics: Optics, period_nm: float) -> Reals:
     """The frequencies along one side, in 1/nm, that some point of the source sends through the lens."""
-    widest_sigma = math.sqrt(2) if optics.source.shape == "array" else optics.source.sigma_outer
-    half = math.floor((1 + widest_sigma) * optics.cutoff_per_nm * period_nm)
+    half = math.floor((1 + optics.source.widest_sigma) * optics.cutoff_per_nm * period_nm)
     return np.arange(-half, half + 1, dtype=np.float32) / np.float32(period_nm)
 
 
@@ -55,21 +62,29 @@ def passing_beams(optics: Optics, defocus_nm: float, period_nm: float) -> list[B
     frequency, kind, (fewest, most) = frequencies(optics, period_nm), optics.source.polarization, _SOURCE_POINTS
     thrift = 6 if kind == "unpolarized" else 3 if optics.exact_zeroth_order else 1  # a point is up to six fields
     affordable = min(_MATRIX_BUDGET // len(frequency) ** 2, most) // thrift
-    points, weights = sample_source(optics.source, max(affordable, fewest))
-    angles = np.zeros_like(weights)
-    if kind != "scalar":
-        points, weights, angles = polarised(kind, points, weights)
+    return beams_from(optics, defocus_nm, frequency, frequency, *sample_source(optics.source, max(affordable, fewest)))
 
-    def beams(points: Reals, amplitudes: Reals, angles: Reals) -> Beams:
-        fy, fx = frequency + points.T[:, :, None] * optics.cutoff_per_nm
+
+def beams_from(
+    optics: Optics, defocus_nm: float, along_y: Reals, along_x: Reals, points: Reals, weights: Reals
+) -> list[Beams]:
+    """The waves of a window that has some frequencies along each side, from some source points `[n, (σy, σx)]`."""
+    owners, shares, angles = polarised(optics.source.polarization, points)
+    points, amplitudes, angles = (
+        one.astype(np.float32) for one in (points[owners], np.sqrt(weights[owners] * shares), angles)
+    )
+
+    def beams(some: slice) -> Beams:
+        own = points[some]
+        fy = along_y + own[:, :1] * optics.cutoff_per_nm
+        fx = along_x + own[:, 1:] * optics.cutoff_per_nm
         passes = fy[:, :, None] ** 2 + fx[:, None, :] ** 2 <= optics.cutoff_per_nm**2
         point, y, x = passes.nonzero()
         fy, fx = fy[point, y], fx[point, x]
-        passed = pupil(optics, fy, fx, defocus_nm) * amplitudes[point]
-        return Beams(passes, points[point], angles[point], fy, fx, passed)
+        passed = pupil(optics, fy, fx, defocus_nm) * amplitudes[some][point]
+        return Beams(passes, owners[some], own[point], angles[some][point], fy, fx, passed)
 
-    cuts = range(_POINTS_AT_ONCE, len(points), _POINTS_AT_ONCE)
-    return list(map(beams, *(np.split(one.astype(np.float32), cuts) for one in (points, np.sqrt(weights), angles))))
+    return [beams(slice(first, first + _POINTS_AT_ONCE)) for first in range(0, len(points), _POINTS_AT_ONCE)]
 
 
 def split_by_beams(rows: Reals, beams: list[Beams], axis: int = 0) -> list[Reals]:

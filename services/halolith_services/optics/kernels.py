@@ -32,8 +32,7 @@ def periodic_kernels(optics: Optics, defocus_nm: float, period_nm: float) -> Ker
     kind, points = optics.source.polarization, sum(len(one.passes) for one in beams)
     rows, clear = np.empty((2, 1 if kind == "scalar" else 3, points, len(frequency) ** 2), np.float32), 0.0
     for own, one in zip(split_by_beams(rows, beams, 2), beams, strict=True):
-        passed = one.amplitude[None]
-        fields = one.spread(passed if kind == "scalar" else passed * field_in_resist(optics, one.fy, one.fx, one.angle))
+        fields = one.spread(one.in_resist(optics))
         own[:] = real_rows(fields)
         clear += clear_field(fields)
     require_light(clear)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from numpy.typing import NDArray
 import math
 
 import numpy as np
@@ -10,10 +11,10 @@ from halolith_services.optics.arrays import Reals
 from halolith_services.process.node import Optics, Polarization
 
 
-def polarised(kind: Polarization, points: Reals, weights: Reals) -> tuple[Reals, Reals, Reals]:
-    """Source points `[n, (σy, σx)]`, their weights, and the angle from x of each one's field.
+def polarised(kind: Polarization, points: Reals) -> tuple[NDArray[np.intp], Reals, Reals]:
+    """The fields that source points `[n, (σy, σx)]` send: each one's point, its share of that, and its angle from x.
 
-    A point with no one direction becomes two of half its weight, along x and along y, which do not interfere.
+    A point with no one direction sends two halves, along x and along y, which do not interfere.
     """
     y, x = points.T
     if kind == "azimuthal":
@@ -22,9 +23,9 @@ def polarised(kind: Polarization, points: Reals, weights: Reals) -> tuple[Reals,
         angle, undecided = (abs(x) > abs(y)) * math.pi / 2, abs(abs(x) - abs(y)) < 1e-9
     else:
         angle, undecided = np.full_like(x, math.pi / 2 * (kind == "y")), np.full(x.shape, kind == "unpolarized")
-    weights = np.where(undecided, weights / 2, weights)
+    point = np.concatenate([np.arange(len(points)), np.flatnonzero(undecided)])
     angles = np.concatenate([angle * ~undecided, np.full_like(angle[undecided], math.pi / 2)])
-    return np.concatenate([points, points[undecided]]), np.concatenate([weights, weights[undecided]]), angles
+    return point, np.where(undecided[point], 0.5, 1.0), angles
 
 
 def field_in_resist(optics: Optics, fy: Reals, fx: Reals, angle: Reals | float) -> Reals:

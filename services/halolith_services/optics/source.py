@@ -10,6 +10,7 @@ from halolith_services.optics.arrays import Reals
 from halolith_services.process.node import Source
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
+_SAMPLES_ACROSS_A_CELL = 8
 
 
 def sample_source(source: Source, count: int) -> tuple[Reals, Reals]:
@@ -18,15 +19,39 @@ def sample_source(source: Source, count: int) -> tuple[Reals, Reals]:
     return points, weights / weights.sum()
 
 
+def cell_centres(size: int) -> Reals:
+    """The middle of each cell of an array source, as `[y, x, (σy, σx)]`."""
+    return (2 * np.moveaxis(np.indices((size, size)), 0, -1) + 1) / size - 1
+
+
+def as_array(source: Source, size: int) -> Reals:
+    """Any source's mean intensity in each cell of an array, with 1 at the brightest."""
+    sigma = cell_centres(size * _SAMPLES_ACROSS_A_CELL)
+    if source.shape == "array":
+        rows, columns = np.moveaxis(((sigma + 1) / 2 * len(source.intensity)).astype(int), -1, 0)
+        lit = np.array(source.intensity)[rows, columns]
+    else:
+        poles, opening, first = _poles(source)
+        radius, apart = np.hypot(sigma[..., 0], sigma[..., 1]), 2 * math.pi / poles
+        off_pole = abs((np.arctan2(sigma[..., 0], sigma[..., 1]) - first + apart / 2) % apart - apart / 2)
+        lit = (radius >= source.sigma_inner) & (radius <= source.sigma_outer) & (off_pole <= opening / 2 + 1e-9)
+    cells = lit.reshape(size, _SAMPLES_ACROSS_A_CELL, size, _SAMPLES_ACROSS_A_CELL).mean((1, 3))
+    return cells / max(cells.max(), 1e-12)
+
+
+def _poles(source: Source) -> tuple[int, float, float]:
+    """How many poles a standard shape has, the angle that each spans, and the first one's. A ring is four that touch."""
+    opening_deg = source.opening_deg if source.shape in ("dipole", "quasar") else 90
+    first_deg = source.rotation_deg + (45 if source.shape == "quasar" else 0)
+    return 2 if source.shape == "dipole" else 4, math.radians(opening_deg), math.radians(first_deg)
+
+
 def _sample_poles(source: Source, count: int) -> tuple[Reals, Reals]:
     """Fill half of one pole with an equal-area golden-ratio lattice; mirror it, and turn it into the other poles.
 
-    A ring is four touching poles. The points thus have every symmetry of the source, so x and y image alike.
+    The points thus have every symmetry of the source, so x and y image alike.
     """
-    poles = 2 if source.shape == "dipole" else 4
-    opening = math.radians(source.opening_deg if source.shape in ("dipole", "quasar") else 90)
-    first = math.radians(source.rotation_deg + (45 if source.shape == "quasar" else 0))
-
+    poles, opening, first = _poles(source)
     index = np.arange(math.ceil(count / (2 * poles))) + 0.5
     radius = np.sqrt(source.sigma_inner**2 + (source.sigma_outer**2 - source.sigma_inner**2) * index / len(index))
     offset = index * _GOLDEN % 1 * opening / 2
@@ -45,4 +70,4 @@ def _sample_array(source: Source, count: int) -> tuple[Reals, Reals]:
     touches = (new * len(cells) < (old + 1) * size) & (old * size < (new + 1) * len(cells))
     means = touches / touches.sum(axis=1, keepdims=True)
     cells = means @ cells @ means.T
-    return (2 * np.argwhere(cells > 0) + 1) / size - 1, cells[cells > 0]
+    return cell_centres(size)[cells > 0], cells[cells > 0]

@@ -42,7 +42,7 @@ def thick_kernels(optics: Optics, filters: EdgeFilters, defocus_nm: float, perio
     signs, which takes a third of the time and memory, and nearly keeps their principal directions.
     """
     beams, frequency = passing_beams(optics, defocus_nm, period_nm), frequencies(optics, period_nm)
-    waves, weights = [_waves(optics, filters, one) for one in beams], _weights(frequency / optics.cutoff_per_nm)
+    waves, weights = [through_stack(optics, filters, one) for one in beams], _weights(frequency / optics.cutoff_per_nm)
     signs = seeded().choice(np.array([-1, 1], np.float32), weights.shape)
 
     def rows_of(own: Beams, values: Complexes) -> Reals:
@@ -93,7 +93,7 @@ def _mixtures(summed: Reals, uniform: Reals, count: int, allowed: float) -> Real
     return np.linalg.qr(np.hstack([exact, summed @ principal.T])).Q
 
 
-def _waves(optics: Optics, filters: EdgeFilters, beams: Beams) -> Complexes:
+def through_stack(optics: Optics, filters: EdgeFilters, beams: Beams) -> Complexes:
     """What reaches the resist from a unit order of each of the four pictures, as `[picture, part, wave]`."""
     pupil = np.stack([beams.fx, beams.fy], 1) / optics.cutoff_per_nm
     coefficients = filters.coefficients.astype(np.complex64).view(np.float32).reshape(len(filters.coefficients), -1)

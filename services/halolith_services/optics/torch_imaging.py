@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from torch.utils.checkpoint import checkpoint
 import math
 import operator
 from functools import reduce
@@ -38,9 +39,20 @@ class TorchImaging:
                 self._dark = torch.from_numpy(padded).to(self._spectra)[:, : projection.pairs]
 
     def image(self, mask: Tensor) -> Tensor:
-        spectra, at_once = self._channels(mask), max(_FIELD_BUDGET // (len(self._spectra) * math.prod(self._grid)), 1)
-        parts = (slice(first, first + at_once) for first in range(0, self._spectra.shape[1], at_once))
-        return self._in_resist(reduce(operator.add, (_sum_of_squares(self._fields(spectra, one)) for one in parts)))
+        spectra = self._channels(mask)
+        squares = (_sum_of_squares(self._fields(spectra, some)) for some in self._in_parts())
+        return self._in_resist(reduce(operator.add, squares))
+
+    def weighted_image(self, mask: Tensor, weights: Tensor) -> Tensor:
+        """The image with a weight on each kernel's intensity. For autograd, the fields are formed again and not kept."""
+
+        def share(some: slice, weights: Tensor, *spectra: Tensor) -> Tensor:
+            squares = torch.view_as_real(self._fields(list(spectra), some)).square()
+            return torch.einsum("...kyxp,k->...yx", squares, weights[some].to(squares))
+
+        spectra = self._channels(mask)
+        shares = (checkpoint(share, some, weights, *spectra, use_reentrant=False) for some in self._in_parts())
+        return self._in_resist(reduce(operator.add, shares))
 
     def forward(self, mask: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
         fields = self._fields(self._channels(mask), slice(None))
@@ -59,6 +71,11 @@ class TorchImaging:
         )
         gradient, *by_edges = (synthesise(fold(one), self._shape) for one in by_picture)
         return gradient + through_edges(mask, *by_edges) if by_edges else gradient
+
+    def _in_parts(self) -> list[slice]:
+        """The kernels, as many at a time as fit the budget."""
+        at_once = max(_FIELD_BUDGET // (len(self._spectra) * math.prod(self._grid)), 1)
+        return [slice(first, first + at_once) for first in range(0, self._spectra.shape[1], at_once)]
 
     def _channels(self, mask: Tensor) -> list[Tensor]:
         pictures = [

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+from itertools import compress
 import math
 import struct
 from dataclasses import astuple, dataclass, field, replace
@@ -69,6 +71,15 @@ class Source:
             cells = [value for row in self.intensity for value in row]
             check(all(len(row) == len(self.intensity) for row in self.intensity), "the source array must be square")
             check(any(cells) and all(0 <= v < math.inf for v in cells), "the source array must be >= 0, and not all 0")
+
+    @cached_property
+    def widest_sigma(self) -> float:
+        """How far from the axis it has any light. For an array, that is the far corner of a cell."""
+        if self.shape != "array":
+            return self.sigma_outer
+        size = len(self.intensity)
+        far = [(abs(2 * index + 1 - size) + 1) / size for index in range(size)]
+        return max(math.hypot(y, x) for y, row in zip(far, self.intensity, strict=True) for x in compress(far, row))
 
     @property
     def is_symmetric(self) -> bool:
@@ -445,7 +456,7 @@ class ProcessNodeConfig:
     @property
     def least_pitch_nm(self) -> float:
         """λ / ((1 + σ)·NA): below it, a grating's first order misses the lens from every point of the source."""
-        return self.resolution_nm / (1 + (1 if self.kernel_tables else self.source.sigma_outer))
+        return self.resolution_nm / (1 + (1 if self.kernel_tables else min(self.source.widest_sigma, 1)))
 
     @property
     def mask_grid_nm(self) -> float:

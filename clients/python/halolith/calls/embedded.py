@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from halolith.v1 import process_pb2
 import os
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -23,6 +24,13 @@ def private_servers(
     start = _load("private")
     require(start, "server", "only the Halolith client is installed: name a server, or install all of Halolith")
     return start(device, os.fspath(job_dir or ""), workers)
+
+
+def periodic_optics(node: process_pb2.NodeChoice, pixel_nm: float | None) -> Any:
+    """The optics of a node, with no server between."""
+    optics = _load("optics")
+    require(optics, "", "only the Halolith client is installed: the simulator needs all of Halolith")
+    return optics(node, pixel_nm)
 
 
 def server_commands() -> list[Callable[..., None]]:
