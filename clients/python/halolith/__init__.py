@@ -24,16 +24,25 @@ if TYPE_CHECKING:
     from halolith.errors import HalolithError, InputError
     from halolith.options import Layout, Options
     from halolith.options.deck import Deck
+    from halolith.outcomes.colours import Decomposition
     from halolith.outcomes.contours import Contours
     from halolith.outcomes.metrology import Calibration, WindowAnalysis
     from halolith.outcomes.results import Evaluation, Result, Simulation
     from halolith.outcomes.sets import MaskSet
+    from halolith.outcomes.sources import SourceOptimisation
     from halolith.simulator import Simulator
     from halolith.verdicts.verdict import Verdict
 
 _HOMES = (
     *("aio", "client", "errors", "calls.prints", "contract.wire", "verdicts.verdict"),
-    *("outcomes.contours", "outcomes.metrology", "outcomes.results", "simulator"),
+    *(
+        "outcomes.colours",
+        "outcomes.contours",
+        "outcomes.metrology",
+        "outcomes.results",
+        "outcomes.sources",
+        "simulator",
+    ),
 )
 sys.meta_path.append(EarlierNames())
 
@@ -45,6 +54,7 @@ __all__ = [
     "Contours",
     "Credentials",
     "Deck",
+    "Decomposition",
     "Evaluation",
     "HalolithError",
     "InputError",
@@ -55,6 +65,7 @@ __all__ = [
     "Result",
     "Simulation",
     "Simulator",
+    "SourceOptimisation",
     "Verdict",
     "WindowAnalysis",
     "evaluate",

@@ -89,6 +89,8 @@ class AsyncClient:
     write_contours = _awaitable(Client.write_contours)
     window = _awaitable(Client.window)
     calibrate = _awaitable(Client.calibrate)
+    smo = _awaitable(Client.smo)
+    decompose = _awaitable(Client.decompose)
     contours = _awaitable(Client.contours)
     draw_gauges = _awaitable(Client.draw_gauges)
     node = _awaitable(Client.node)

@@ -56,6 +56,11 @@ class Client(SetCalls):
             "output",
             "a picture has no layers, cells, frame or reticle scale: write .gds or .oas",
         )
+        require(
+            suffix in POLYGON_FORMATS or (options.exposures or 1) == 1,
+            "output",
+            "several exposures go on several layers, which a picture lacks: write .gds or .oas",
+        )
         is_picture = suffix in IMAGE_SUFFIXES  # which is judged once it is written, and not as the job's polygons
         asked = replace(options, verify=False) if is_picture else options
         job = self.submit(layout, asked, oasis=POLYGON_FORMATS.get(suffix) == pb.FILE_FORMAT_OASIS)

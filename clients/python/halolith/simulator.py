@@ -49,9 +49,7 @@ class Simulator:
         """
         require(isinstance(defocus_nm, Real) and math.isfinite(defocus_nm), "defocus_nm", "defocus_nm is one number")
         masks = _as_floats(masks, "masks")
-        require(
-            masks.ndim >= 2 and all(masks.shape), "masks", f"masks are shaped [..., y, x], not {list(masks.shape)}"
-        )
+        require(masks.ndim >= 2 and all(masks.shape), "masks", f"masks are shaped [..., y, x], not {list(masks.shape)}")
         if source is None:
             images = self._optics.image(masks, float(defocus_nm))
         else:

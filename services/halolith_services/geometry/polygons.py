@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import product
 
@@ -43,6 +43,8 @@ class Polygons(ABC):
     """The layer and datatype on which a mask or contours made from these shapes are written."""
     are_whole = False
     """Whether each shape comes whole and unchanged in any window that it reaches into, as those of a file do."""
+    exposures: Sequence[Polygons] = ()
+    """If they are the masks of several exposures, each one's."""
 
     @abstractmethod
     def touching(self, window_nm: db.DBox) -> db.Region:

@@ -48,6 +48,15 @@ def distance_to(point: complex, start: Points, end: Points) -> float:
     return float(abs(start + along * share.clip(0, 1) - point).min())
 
 
+def nearest_points(start: Points, along: Points) -> tuple[Points, Points]:
+    """The nearest points of pairs of segments that do not cross, which are given as `[(one, other), pair]`."""
+    ends = np.array([start, start + along])
+    feet = start[::-1] + along[::-1] * ((ends - start[::-1]) / along[::-1]).real.clip(0, 1)
+    here, there = np.concatenate([ends[:, 0], feet[:, 1]]), np.concatenate([feet[:, 0], ends[:, 1]])
+    best = abs(there - here).argmin(axis=0), np.arange(start.shape[1])
+    return here[best], there[best]
+
+
 def region_of(vertices: NDArray[np.int64], sizes: Indices, hulls: Indices) -> db.Region:
     """The polygons of some rings. `hulls` has the earlier ring that each is a hole in, or else its own index."""
     parts = dict[int, list[bytes]]()

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from halolith.contract.moves import Moves
+from halolith.contract.moves import Moves, Points
 from halolith.contract.wire import Raster
 from halolith.errors import BusyError, HalolithError, NotFoundError, require
 from halolith_services.backends.lazy_torch import prepare_thread
@@ -23,6 +23,7 @@ from halolith_services.inference.model import Footprint, LithographyModel, Model
 from halolith_services.inference.registry import create_model, registered
 from halolith_services.inference.settings import parse_settings, settings_texts
 from halolith_services.inference.workers import ModelThreads
+from halolith_services.optics.arrays import Reals
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.runtime import metrics
 from halolith_services.runtime.cache import OnceCache
@@ -177,6 +178,16 @@ class Engine:
             return [aerial_images(one, foci_nm, rows, columns, self._device, compact) for one in tiles]
 
         return self._workers.run(tile, work, kind=object(), is_short=True)
+
+    def image_by_cell(self, tile: Tile, defocus_nm: float, cells: Reals, probes_nm: Sequence[Points]) -> Raster:
+        """The images of some masks at their probes, under each cell of a source. It runs on the CPU."""
+
+        def work(tiles: Sequence[Tile]) -> list[Raster]:
+            from halolith_services.inference.by_source import images_by_cell
+
+            return [images_by_cell(one, defocus_nm, cells, probes_nm) for one in tiles]
+
+        return self._workers.run(tile, work, kind=object())
 
     def _model(self, name: str) -> LithographyModel[Any]:
         if self._config.models and name not in self._config.models:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from halolith_services.backends.choice import as_tensor, namespace
 import math
 from dataclasses import replace
 from functools import lru_cache
@@ -12,6 +11,7 @@ import numpy as np
 
 from halolith.errors import require
 from halolith.v1 import process_pb2
+from halolith_services.backends.choice import as_tensor, namespace
 from halolith_services.backends.lazy_torch import Tensor, has_torch, torch
 from halolith_services.inference.kernel_cache import edge_filters, in_process, node_imager
 from halolith_services.optics.arrays import Reals
@@ -19,7 +19,7 @@ from halolith_services.optics.compiled_imaging import CompiledImaging
 from halolith_services.optics.imaging import HopkinsImager
 from halolith_services.optics.point_kernels import PointKernels
 from halolith_services.optics.sizes import Shape, fast_size
-from halolith_services.optics.source import as_array
+from halolith_services.optics.source import as_array, cell_centres
 from halolith_services.optics.windows import WindowKernels
 from halolith_services.process.messages import chosen_node, chosen_pixel_nm, node_message
 from halolith_services.process.node import ProcessCorner
@@ -27,6 +27,7 @@ from halolith_services.process.node import ProcessCorner
 _LEAST_KERNELS, _LEAST_RADIUS_RESOLUTIONS = 192, 10  # a job's tiles do with fewer, since only their edges count
 _LEAST_PIXELS_PER_RESOLUTION = 4  # the image's finest wave is half a λ/NA long
 _IMAGERS_HELD, _POINT_IMAGERS_HELD = 16, 4
+_MOST_POINTS_ACROSS = 31  # the cells of a coarser source are split
 _MOST_POINT_VALUES = 1 << 26  # source points x frequencies. A point has up to 18 spectra
 
 
@@ -91,16 +92,20 @@ class PeriodicOptics:
         self._require_source()
         node, window_nm = self._node, (shape[0] * self.pixel_nm, shape[1] * self.pixel_nm)
         filters = edge_filters(node.optics) if node.mask.stack else None
-        orders = math.prod(2 * (1 + math.sqrt(2)) * side_nm / node.resolution_nm for side_nm in window_nm)
+        split, orders = max(_MOST_POINTS_ACROSS // size, 1), math.prod(window_nm) * (4 / node.resolution_nm) ** 2
         require(
-            orders * max(size, 31) ** 2 <= _MOST_POINT_VALUES,
+            orders * (size * split) ** 2 <= _MOST_POINT_VALUES,
             "source",
             f"Abbe's sum over {size} x {size} cells would not fit in memory for this window: make either smaller",
         )
-        found = PointKernels.of(node.optics, filters, defocus_nm + node.focus_offset_nm, window_nm, size)
-        lens = replace(HopkinsImager.exact(WindowKernels([found.kernels], (1, 1), device), shape), pixel_nm=self.pixel_nm)
+        points = cell_centres(size * split).reshape(-1, 2)
+        cells = np.arange(size**2).reshape(size, size).repeat(split, 0).repeat(split, 1).ravel()
+        found = PointKernels.of(node.optics, filters, defocus_nm + node.focus_offset_nm, window_nm, points)
+        lens = replace(
+            HopkinsImager.exact(WindowKernels([found.kernels], (1, 1), device), shape), pixel_nm=self.pixel_nm
+        )
         with torch.inference_mode(False):
-            cell, clear = (torch.from_numpy(one).to(device) for one in (found.cell, found.clear))
+            cell, clear = (torch.from_numpy(one).to(device) for one in (cells[found.point], found.clear))
         return in_process(lens, node), cell, clear
 
     def _require_source(self) -> None:
@@ -115,9 +120,15 @@ def _sampled(mask: Any, imager: HopkinsImager) -> Any:
     """
     if imager.sees_edges:
         return mask
-    roll, moment, samples = namespace(mask).roll, mask * (1 - mask) / 4, mask * (5 / 6)
-    for axis in (-2, -1):
-        after, before = roll(mask, -1, axis), roll(mask, 1, axis)
-        leaning = moment * (after - before)
-        samples = samples + (after + before) / 24 + (roll(leaning, 1, axis) - roll(leaning, -1, axis))
+    samples, spread, moment = mask * (5 / 6), mask * (1 / 24), mask * (0.25 - 0.25 * mask)
+    for axis in (-1, -2):
+        leaning = moment * (_rolled(mask, -1, axis) - _rolled(mask, 1, axis))
+        samples += _rolled(spread + leaning, 1, axis)
+        samples += _rolled(spread - leaning, -1, axis)
     return samples
+
+
+def _rolled(values: Any, by: int, axis: int) -> Any:
+    """NumPy's own `roll` would take longer than a small window's optics."""
+    later = (slice(None),) * (-1 - axis)
+    return namespace(values).concatenate([values[..., -by:, *later], values[..., :-by, *later]], axis)

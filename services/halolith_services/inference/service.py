@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import inspect
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from functools import partial
+from itertools import islice
 from typing import Any, Literal
 
 import grpc
 import numpy as np
 from pydantic_core import to_jsonable_python
 
-from halolith.contract.moves import Moves
+from halolith.contract.moves import Floats, Moves, Points
 from halolith.contract.outline import Outline, read_outline
 from halolith.contract.wire import (
     DEFAULT_MODEL,
@@ -31,6 +32,7 @@ from halolith_services.geometry.raster import filled
 from halolith_services.inference.engine import ConfiguredModel, Engine
 from halolith_services.inference.model import LithographyModel, MaskGrid, Mending, Tile
 from halolith_services.inference.settings import as_text, path_settings, settings_texts
+from halolith_services.optics.sizes import fast_size
 from halolith_services.process.messages import chosen_node, chosen_pixel_nm, given
 from halolith_services.process.node import MAX_CORNERS, ProcessCorner, ProcessNodeConfig
 from halolith_services.runtime.config import Config
@@ -42,6 +44,8 @@ from halolith_services.runtime.streams import ended, header_of, parts
 _VERTICES_PER_SHAPE = 8
 _WIDEST_KERNEL_PERIOD = 32  # in λ/NA
 _MAX_TABLE_BYTES = 4_000_000
+_PROBED_WINDOWS, _PIXELS_PER_RESOLUTION = (4, 32), 17  # the first are in λ/NA
+_MOST_CELLS, _MOST_PROBED, _MOST_PROBES = 256, 16, 20_000
 _WRITERS: dict[int, Literal["mbmw", "vsb", "pixels"]] = {pb.WRITER_VSB: "vsb", pb.WRITER_PIXELS: "pixels"}
 _MOVING = {None: pb.MOVING_UNSPECIFIED, "drawn edges": pb.MOVING_DRAWN_EDGES, "own edges": pb.MOVING_OWN_EDGES}
 
@@ -160,6 +164,31 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
             images = self._engine.simulate(tile, foci_nm, rows, columns, header.compact)
         yield from (pb.SimulateTileResponse(aerial=chunk) for chunk in raster_chunks(images))
 
+    def ImageBySource(
+        self, requests: Iterator[pb.ImageBySourceRequest], context: grpc.ServicerContext
+    ) -> Iterator[pb.ImageBySourceResponse]:
+        """The images of some masks at some probes, under each cell of a source."""
+        header: pb.ImageBySourceHeader = header_of(requests)
+        node, cells = chosen_node(header.node), _pairs(header.cells, "cells", 1, _MOST_CELLS)
+        require(not node.kernel_tables, "node", "kernel tables have no source: use a node")
+        require(math.isfinite(header.defocus_nm), "defocus_nm", "the defocus must be a finite number")
+        low, high = (resolutions * node.resolution_nm for resolutions in _PROBED_WINDOWS)
+        require(low <= header.window_nm <= high, "window_nm", f"the window must be {low:.0f} to {high:.0f} nm wide")
+        size = fast_size(math.ceil(_PIXELS_PER_RESOLUTION * header.window_nm / node.resolution_nm), 2)
+        with self._engine.admitted():
+            masks, probes_nm = list[Raster](), list[Points]()
+            for one in islice(parts(requests, "mask"), _MOST_PROBED + 1):
+                outline = read_outline(one.outline, "mask.outline", _VERTICES_PER_SHAPE * self._limits.window_shapes)
+                raster = filled(outline, size, size, header.window_nm / size)
+                masks.append(np.zeros((size, size), np.float32) if raster is None else raster)
+                probes_nm.append(
+                    _pairs(one.probes_nm, "mask.probes_nm", header.window_nm, _MOST_PROBES).view(complex).ravel()
+                )
+            require(0 < len(masks) <= _MOST_PROBED, "mask", f"send from 1 to {_MOST_PROBED} masks")
+            tile = Tile(np.array(masks), node, header.window_nm / size, True, cancelled=ended(context))
+            table = self._engine.image_by_cell(tile, header.defocus_nm, cells[:, ::-1], probes_nm)
+        yield from (pb.ImageBySourceResponse(table=chunk) for chunk in raster_chunks(table))
+
     def SolveStack(
         self, request: pb.SolveStackRequest, context: grpc.ServicerContext
     ) -> Iterator[pb.SolveStackResponse]:
@@ -246,6 +275,17 @@ def _read_like(target: Raster, requests: Iterator[pb.CorrectTileRequest], field:
     require(raster.shape == (1, *target.shape), field, f"{field} must have the shape of the target")
     require(raster.min() >= 0 and raster.max() <= most, field, f"the values of {field} must lie between 0 and {most}")
     return raster[0]
+
+
+def _pairs(values: Sequence[float], field: str, largest: float, most: int) -> Floats:
+    """Some values as rows of x and y."""
+    found = np.array(values, float)
+    require(
+        0 < len(found) <= 2 * most and not len(found) % 2 and ((found >= 0) & (found <= largest)).all(),
+        field,
+        f"{field} must be from 1 to {most:,} pairs of numbers, each from 0 to {largest:g}",
+    )
+    return found.reshape(-1, 2)
 
 
 def _mask_grid(move: pb.MoveOptions, configured: ConfiguredModel, node: ProcessNodeConfig) -> MaskGrid:

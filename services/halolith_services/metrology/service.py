@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 
 class MeasuringTiler(TilingService):
-    """The tiler as it is served: with calibration, SEM pictures and process windows among its calls."""
+    """The tiler as it is served: with calibration, SEM pictures, windows and sources among its calls."""
 
     def Calibrate(self, request: pb.CalibrateRequest, context: Context) -> Iterator[pb.CalibrateResponse]:
         """A fit's progress, and then the fitted node."""
@@ -29,6 +29,17 @@ class MeasuringTiler(TilingService):
             return pb.CalibrateResponse(calibration=calibrate(request, self._library, probe))
 
         return reporting(self._probing(request.node, fit, context), pb.CalibrateResponse)
+
+    def OptimiseSource(
+        self, request: pb.OptimiseSourceRequest, context: Context
+    ) -> Iterator[pb.OptimiseSourceResponse]:
+        """A search's progress, and then the source that it has found."""
+        from halolith_services.metrology.illumination.optimise import optimise_source  # its libraries are slow to load
+
+        def search(probe: Probe) -> pb.OptimiseSourceResponse:
+            return pb.OptimiseSourceResponse(optimisation=optimise_source(request, probe, self._jobs))
+
+        return reporting(self._probing(request.spec.node, search, context), pb.OptimiseSourceResponse)
 
     def FindContours(self, request: pb.FindContoursRequest, context: Context) -> Iterator[pb.FindContoursResponse]:
         """Where a picture lies in its design, and its outlines there."""

@@ -14,7 +14,6 @@ import numpy as np
 from halolith.errors import require
 from halolith_services.optics.arrays import Complexes, Reals, phasors, powers
 from halolith_services.optics.beams import frequencies, passing_beams, split_by_beams
-from halolith_services.optics.polarisation import field_in_resist
 from halolith_services.optics.windows import Kernels
 from halolith_services.process.node import KernelTable, Optics
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from numpy.typing import NDArray
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from halolith_services.optics.arrays import Reals
 from halolith_services.process.node import Optics, Polarization

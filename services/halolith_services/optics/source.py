@@ -40,7 +40,7 @@ def as_array(source: Source, size: int) -> Reals:
 
 
 def _poles(source: Source) -> tuple[int, float, float]:
-    """How many poles a standard shape has, the angle that each spans, and the first one's. A ring is four that touch."""
+    """How many poles a standard shape has, the angle that each spans, and the first one's. A ring has four."""
     opening_deg = source.opening_deg if source.shape in ("dipole", "quasar") else 90
     first_deg = source.rotation_deg + (45 if source.shape == "quasar" else 0)
     return 2 if source.shape == "dipole" else 4, math.radians(opening_deg), math.radians(first_deg)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from torch.utils.checkpoint import checkpoint
 import math
 import operator
 from functools import reduce
@@ -10,6 +9,7 @@ from functools import reduce
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from halolith_services.optics.fourier import analyse, fold, synthesise, unfold
 from halolith_services.optics.mask_edges import edge_pictures, through_edges
@@ -44,7 +44,7 @@ class TorchImaging:
         return self._in_resist(reduce(operator.add, squares))
 
     def weighted_image(self, mask: Tensor, weights: Tensor) -> Tensor:
-        """The image with a weight on each kernel's intensity. For autograd, the fields are formed again and not kept."""
+        """The image with a weight on each kernel's intensity. Autograd forms the fields again, to save memory."""
 
         def share(some: slice, weights: Tensor, *spectra: Tensor) -> Tensor:
             squares = torch.view_as_real(self._fields(list(spectra), some)).square()

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-from itertools import compress
 import math
 import struct
 from dataclasses import astuple, dataclass, field, replace
+from functools import cached_property
+from itertools import compress
 from typing import Literal, get_args
 
 from halolith.contract.wire import DEFAULT_REDUCTION

@@ -28,6 +28,7 @@ from halolith_services.runtime.streams import header_of, parts
 from halolith_services.tiling.calls.peers import Peers
 from halolith_services.tiling.calls.replicas import Connect
 from halolith_services.tiling.flow.planning import Planning
+from halolith_services.tiling.jobs.decomposing import decompose
 from halolith_services.tiling.jobs.estimate import planned
 from halolith_services.tiling.jobs.evaluation import evaluate
 from halolith_services.tiling.jobs.manager import Jobs
@@ -184,6 +185,12 @@ class TilingService(Service, tiling_pb2_grpc.TilingServiceServicer):
     def Tapeout(self, request: pb.TapeoutRequest, context: Context) -> Iterator[pb.TapeoutResponse]:
         """The jobs of a set of masks, and then the checks between their prints."""
         return SetRun(request, self._planning, self._jobs, self._workers, Cancellation.of_call(context)).responses()
+
+    def DecomposeLayout(
+        self, request: pb.DecomposeLayoutRequest, context: Context
+    ) -> Iterator[pb.DecomposeLayoutResponse]:
+        """A layer's colours, and the conflicts that are left."""
+        return decompose(request, self._library, Cancellation.of_call(context))
 
     def SplitLayout(self, request: pb.SplitLayoutRequest, context: Context) -> Iterator[pb.SplitLayoutResponse]:
         """The plan and every window that holds anything, for a caller with its own corrector."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from halolith.v1 import process_pb2
 import os
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -13,6 +12,7 @@ from typing import Any, Literal
 from halolith.contract.credentials import Credentials
 from halolith.errors import require
 from halolith.files import StrPath
+from halolith.v1 import process_pb2
 
 _GROUP = "halolith.servers"
 

@@ -14,7 +14,8 @@ from halolith.contract.outline import read_outline
 from halolith.contract.wire import Raster, read_raster
 from halolith.extras import require_extra
 from halolith.files import StrPath
-from halolith.options import POLYGON_FORMATS, Layout, Options
+from halolith.options import POLYGON_FORMATS, Layout, LayoutLike, Options
+from halolith.outcomes.colours import Decomposition
 from halolith.outcomes.contours import Contours
 from halolith.outcomes.results import Result, Simulation
 from halolith.v1 import geometry_pb2, process_pb2
@@ -117,6 +118,28 @@ class LayoutCalls(Session):
             request.design.region.CopyFrom(rest[0].view.extent)
             found.write_report(report, Path(picture).name, rest[0].view, self.polygons_um(request.design))
         return found
+
+    def decompose(
+        self, layout: LayoutLike, output: StrPath, options: Options, on_progress: StepProgress | None = None
+    ) -> Decomposition:
+        """Share a layer L among `options.exposures` colours, and write them on L/1 to L/N. Nothing is corrected."""
+        request = pb.DecomposeLayoutRequest(
+            format=POLYGON_FORMATS[output_suffix(output, Layout.of(layout), POLYGON_FORMATS)],
+            exposures=options.colouring(),
+            node=options.node_choice(),
+            layout=self.upload(layout, options.pixel_nm),
+        )
+
+        def call() -> Decomposition:
+            responses = self.stub.DecomposeLayout(request, timeout=self._timeout_s)
+            first, conflicts = after_progress(responses, on_progress).decomposed, []
+            with polygon_file(output) as file:
+                for response in responses:
+                    conflicts += [response.conflict] * response.HasField("conflict")
+                    file.write(response.data)
+            return Decomposition(first.decomposition, conflicts, first.cell, Path(output))
+
+        return self._call(call)
 
     def rasterise(self, layout: Stored, pixel_nm: float) -> Raster:
         """The share of each pixel that is drawn, from the lower left corner of the region, or else of the shapes."""

@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from halolith.calls.prints import WaferPrint, read_prints
 from halolith.calls.session import DEFAULTS, Session, StepProgress, Stored, after_progress, output_suffix, polygon_file
+from halolith.contract.wire import keywords
 from halolith.errors import require
 from halolith.files import StrPath, require_writable
 from halolith.formats.gauges import read_gauges, write_gauges
 from halolith.formats.nodes import write_iccad_kernels
-from halolith.options import POLYGON_FORMATS, LayoutLike, Options
+from halolith.options import POLYGON_FORMATS, Layout, LayoutLike, Options
+from halolith.options.declaring import well_typed
 from halolith.outcomes.metrology import Calibration, WindowAnalysis
+from halolith.outcomes.sources import SourceOptimisation
 from halolith.v1 import inference_pb2, process_pb2
 from halolith.v1 import tiling_pb2 as pb
 from halolith.v1.analysis_pb2 import Gauge
@@ -79,6 +83,36 @@ class ProcessCalls(Session):
             )
         call = partial(self.stub.Calibrate, request, timeout=self._timeout_s)
         return Calibration(self._call(lambda: after_progress(call(), on_progress)).calibration)
+
+    def smo(
+        self,
+        layout: LayoutLike,
+        options: Options = DEFAULTS,
+        *,
+        regions_um: Sequence[tuple[float, float, float, float]] = (),
+        min_fill: float | None = None,
+        max_sigma: float | None = None,
+        shape: str | None = None,
+        on_progress: StepProgress | None = None,
+    ) -> SourceOptimisation:
+        """Find the source that gives a layout the widest common window, with the masks that `options` would make.
+
+        It is fitted to clips of its own choice, or to `regions_um`. With a `shape`, it keeps to that standard one.
+        """
+        layout, shapes = Layout.of(layout), keywords(process_pb2.SourceShape.DESCRIPTOR)
+        require(shape in (None, *shapes), "shape", f"the shape must be one of {', '.join(shapes)}, not {shape!r}")
+        boxes = [*filter(None, [layout.region_um]), *regions_um]
+        stored = self.upload(replace(layout, region_um=None), options.pixel_nm)
+        with well_typed("regions_um, min_fill or max_sigma"):
+            request = pb.OptimiseSourceRequest(
+                spec=self._spec(stored, options, pb.FILE_FORMAT_OASIS),
+                regions=[replace(layout, region_um=one).selection("", None).region for one in boxes],
+                min_fill=min_fill,
+                max_sigma=max_sigma,
+                shape=process_pb2.SourceShape.ValueType(shapes.get(shape or "", 0)),
+            )
+        call = partial(self.stub.OptimiseSource, request, timeout=self._timeout_s)
+        return SourceOptimisation(self._call(lambda: after_progress(call(), on_progress)).optimisation, layout.name)
 
     def window(
         self,

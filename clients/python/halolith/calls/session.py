@@ -39,6 +39,8 @@ Response = TypeVar(
     pb.SimulateLayoutResponse,
     pb.CalibrateResponse,
     pb.AnalyseWindowResponse,
+    pb.OptimiseSourceResponse,
+    pb.DecomposeLayoutResponse,
 )
 
 Progress = Callable[[pb.Job], None]

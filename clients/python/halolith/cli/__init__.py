@@ -21,7 +21,7 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 from halolith.calls.embedded import server_commands
-from halolith.cli import batch, calibrate, contours, correct, describe, jobs, process, score, tapeout
+from halolith.cli import batch, calibrate, contours, correct, decompose, describe, jobs, process, score, smo, tapeout
 from halolith.cli.groups import with_groups_expanded
 from halolith.cli.output import say
 from halolith.errors import HalolithError, InputError
@@ -51,6 +51,11 @@ _FLAGS = {
     "only": "--only",
     "nominal_dose": "--nominal-dose",
     "fit": "--fit",
+    "min_space_nm": "--min-space-nm",
+    "overlay_nm": "--overlay-nm",
+    "exposures": "--exposures",
+    "min_fill": "--min-fill",
+    "max_sigma": "--max-sigma",
     "tolerance_nm": "--tolerance-nm",
     "focus_nm": "--focus-nm",
     "period_nm": "--period-nm",
@@ -87,6 +92,8 @@ def build_app() -> typer.Typer:
     everyday: list[Callable[..., None]] = [
         correct.optimize,
         tapeout.tapeout,
+        decompose.decompose,
+        smo.smo,
         correct.plan,
         score.evaluate,
         score.simulate,
@@ -156,6 +163,7 @@ def _explaining(command: Callable[..., None]) -> Callable[..., None]:
         except HalolithError as error:
             owner, _, name = error.field.rpartition(".")
             flag = f"--mask-{name}" if owner == "mask" and name in ("layer", "cell") else _FLAGS.get(name)
+            flag = "--exposures" if error.field.endswith("exposures.count") else flag
             flag = next((f"--base-{one}" for one in ("mask", "layout") if error.field.startswith(f"base.{one}")), flag)
             message, status = f"{error} ({flag})" if flag else str(error), 2 if isinstance(error, InputError) else 1
         except OSError as error:

@@ -23,6 +23,9 @@ from halolith.cli.output import (
 from halolith.cli.reports import Reports
 from halolith.cli.verdicts import Strict, end_with_job, require_judgeable
 from halolith.outcomes.results import Result
+from halolith.verdicts.colours import conflicts_left, describe_colours, describe_conflict
+
+_CONFLICTS = 3
 
 
 def optimize(
@@ -121,3 +124,7 @@ def _print_result(result: Result, as_json: bool) -> None:
         )
         if job.spec.HasField("base"):
             print(changes(job))
+        if job.HasField("decomposition"):
+            print(*describe_colours(job.decomposition), sep="\n")
+    if left := conflicts_left(job.decomposition):
+        say("\n  ".join([f"warning: {left}", *map(describe_conflict, job.decomposition.worst_conflicts[:_CONFLICTS])]))

@@ -130,6 +130,7 @@ def result_fields(result: Result) -> dict[str, Any]:
         "seconds": result.seconds,
         "notices": list(job.notices),
         "divided": job.divided,
+        "decomposition": plain(job.decomposition) if job.HasField("decomposition") else None,
         "places_mended": job.places_mended,
         "places_refined": job.places_refined,
         "changed_areas": list(map(plain, job.changed_areas)) if job.spec.HasField("base") else None,

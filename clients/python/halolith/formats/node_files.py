@@ -46,7 +46,13 @@ def _read(path: StrPath, fields: dict[str, Any]) -> pb.ProcessNode:
 def node_toml(node: pb.ProcessNode, remark: str = "") -> str:
     require(not node.kernel_tables, "node", "a node of kernel tables cannot be written as TOML")
     comments = "".join(f"# {line}\n" for line in remark.splitlines())
-    return comments + tomli_w.dumps({"version": VERSION, **_table_of(node)})
+    table = _table_of(node)
+    rows = table.get("source", {}).get("intensity", [])
+    if rows:  # tomli_w would give each cell a line of its own
+        table["source"]["intensity"] = []
+    written = "".join(f"    [{', '.join(repr(cell).removesuffix('.0') for cell in row)}],\n" for row in rows)
+    text = tomli_w.dumps({"version": VERSION, **table})
+    return comments + text.replace("\nintensity = []\n", f"\nintensity = [\n{written}]\n")
 
 
 def write_node_file(path: StrPath, node: pb.ProcessNode, remark: str = "") -> None:

@@ -8,12 +8,22 @@ from dataclasses import dataclass, field
 from difflib import get_close_matches
 from typing import Annotated, Any, Literal
 
-from halolith.contract.wire import DEFAULT_MODEL
+from halolith.contract.wire import DEFAULT_MODEL, MAX_EXPOSURES
 from halolith.errors import require
 from halolith.files import StrPath
 from halolith.formats.nodes import choose_node, node_file_in
 from halolith.options.declaring import Declared, declared, fill, flags_of, require_within
-from halolith.options.forms import BOX_UM, LAYERS, LIMITS, NEGATED, PIXELS_OR_AUTO, SETTINGS, file_or_name, setting_text
+from halolith.options.forms import (
+    BOX_UM,
+    LAYERS,
+    LIMITS,
+    NEGATED,
+    PIXELS_OR_AUTO,
+    SETTINGS,
+    Form,
+    file_or_name,
+    setting_text,
+)
 from halolith.options.layout import Layout
 from halolith.v1 import halo_pb2, process_pb2
 from halolith.v1 import tiling_pb2 as pb
@@ -24,8 +34,9 @@ POLYGON_FORMATS = {
 }
 
 _PROCESS, _TILING, _FILE, _VERDICT = "Process and model", "Tiling", "The mask file", "The verdict"
-_KEPT = "Shapes to keep, and mending"
+_KEPT, _COLOURS = "Shapes to keep, and mending", "Several exposures"
 _OWN = "the node's"
+_LENGTHS_NM = (0.1, 999_999)
 _NODE, _STACK = file_or_name("NAME|FILE", "{0.name}.toml"), file_or_name("NAME|FILE", "stack.toml")
 _LAYOUT = file_or_name("FILE", "{0.name}")
 
@@ -125,6 +136,61 @@ class Options:
         StrPath | Layout | None,
         Declared("base.layout", _KEPT, "The drawing that it was made for. Mend what the edit reaches.", form=_LAYOUT),
     ] = None
+    exposures: Annotated[
+        int | None,
+        Declared(
+            "exposures.count",
+            _COLOURS,
+            "Share layer L among so many masks, on L/1 to L/N.",
+            form=Form("N"),
+            within=(1, MAX_EXPOSURES),
+            evaluated_as="exposures.count",
+        ),
+    ] = None
+    min_space_nm: Annotated[
+        float | None,
+        Declared(
+            "exposures.min_space_nm",
+            _COLOURS,
+            "The least space within a colour.",
+            "from the optics",
+            within=_LENGTHS_NM,
+        ),
+    ] = None
+    stitches: Annotated[
+        bool, Declared("exposures.no_stitches", _COLOURS, "Give each shape one colour throughout.", form=NEGATED)
+    ] = True
+    stitch_overlap_nm: Annotated[
+        float | None,
+        Declared(
+            "exposures.stitch_overlap_nm", _COLOURS, "The least at a stitch.", "half the space", within=_LENGTHS_NM
+        ),
+    ] = None
+    time_limit_s: Annotated[
+        float | None,
+        Declared(
+            "exposures.time_limit_s", _COLOURS, "How long to search for the best colours.", "30", within=(0.01, 86_400)
+        ),
+    ] = None
+    recolour: Annotated[
+        bool,
+        Declared(
+            "exposures.recolour",
+            _COLOURS,
+            "Do not take L/1 to L/N of the input as colours to keep.",
+            evaluated_as="exposures.recolour",
+        ),
+    ] = False
+    overlay_nm: Annotated[
+        float | None,
+        Declared(
+            "exposures.overlay_nm",
+            _COLOURS,
+            "How far apart the verdict moves the exposures.",
+            "λ/NA ÷ 50",
+            evaluated_as="exposures.overlay_nm",
+        ),
+    ] = None
     verify: Annotated[
         bool, Declared("skip_verification", _VERDICT, "Skip the check of the written mask.", form=NEGATED)
     ] = True
@@ -192,6 +258,9 @@ class Options:
     def mask(self, file_format: pb.FileFormat.ValueType) -> pb.MaskOptions:
         return self._fields(file_format).mask
 
+    def colouring(self) -> pb.Exposures:
+        return self._fields().exposures
+
     def as_target(self, layout: pb.LayoutSelection) -> pb.LayoutSelection:
         """A stored layout as what should print, which may have a waived layer."""
         (target := self._fields().layout).MergeFrom(layout)
@@ -221,6 +290,8 @@ class Options:
         require_bounds(spec)
         if not spec.base.within:
             spec.ClearField("base")
+        if not spec.exposures.ListFields():
+            spec.ClearField("exposures")
         return spec
 
 

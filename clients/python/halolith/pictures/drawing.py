@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import ListedColormap, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -21,6 +21,7 @@ from halolith.v1.geometry_pb2 import BoxNm
 
 _MASK, _TARGET, _PRINT, _BAND, _BEFORE = "#b9cfe8", "#1a1a1a", "#d7301f", "#fdae4b", "#9a9a9a"
 _MARK, _SECOND = "#8e0ee0", "#2166ac"
+_EXPOSURES = (_MASK, "#bfe5b4", "#e8c4ec", "#e6e0a3")
 _MAX_GRID_LINES = 64
 
 Marks = Sequence[metrics_pb2.Hotspot | metrics_pb2.Place]
@@ -38,8 +39,12 @@ def overlay(*panels: tuple[str, View], inches: float = 4, legend: bool = True, m
         _draw_view(_map_axes(figure, len(panels), index, title), view)
     _ring(figure.axes[-1], marks, 26)
     if legend:
-        keys = [Line2D([], [], color=_TARGET), Patch(color=_MASK), Line2D([], [], color=_PRINT), Patch(color=_BAND)]
-        figure.legend(keys, ["target", "mask", "print", "PV band"], loc="outside lower center", ncols=4, frameon=False)
+        count = len(panels[-1][1].exposures)
+        masks = {f"exposure {at + 1}": _EXPOSURES[at] for at in range(count)} or {"mask": _MASK}
+        keys = [Line2D([], [], color=_TARGET), *(Patch(color=ink) for ink in masks.values())]
+        keys += [Line2D([], [], color=_PRINT), Patch(color=_BAND)]
+        names = ["target", *masks, "print", "PV band"]
+        figure.legend(keys, names, loc="outside lower center", ncols=min(len(keys), 4 * len(panels)), frameon=False)
     return png(figure)
 
 
@@ -124,7 +129,14 @@ def aerial(image: Raster, frame: pb.ImageFrame) -> bytes:
 
 def _draw_view(axes: Axes, view: View) -> None:
     extent = _um(view.box)
-    axes.imshow(view.mask, ListedColormap(["white", _MASK]), vmin=0, vmax=1, origin="lower", extent=extent)
+    if view.exposures:  # they are laid over one another like inks
+        passed = (
+            1 - (one >= 0.5)[..., None] * (1 - np.array(to_rgb(ink)))
+            for one, ink in zip(view.exposures, _EXPOSURES, strict=False)
+        )
+        axes.imshow(np.prod(list(passed), axis=0), origin="lower", extent=extent)
+    else:
+        axes.imshow(view.mask, ListedColormap(["white", _MASK]), vmin=0, vmax=1, origin="lower", extent=extent)
     if view.aerial:
         images, frame = view.aerial
         threshold = frame.resist_threshold

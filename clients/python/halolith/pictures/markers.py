@@ -10,6 +10,7 @@ from halolith.files import StrPath, atomic_write
 from halolith.v1 import metrics_pb2 as pb
 from halolith.v1 import tiling_pb2
 from halolith.verdicts.checks import describe_place, title_of
+from halolith.verdicts.colours import describe_conflict
 from halolith.verdicts.hotspots import KINDS, describe, places
 
 _HALF_SIDE_LIMITS = 2  # of a marker, in EPE limits
@@ -55,13 +56,28 @@ class Markers:
         for place in result.places:
             self._add_item(f"'{name}'", [place], half_nm, describe_place(place), 1)
 
+    def add_colours(self, found: tiling_pb2.Decomposition, conflicts: Sequence[tiling_pb2.Conflict]) -> None:
+        """An item for each conflict, with the outlines of the shapes that force it, and one for each listed stitch."""
+        for name in ("Conflict", "Stitch"):
+            _add(SubElement(self._categories, "category"), {"name": name})
+        for one in conflicts:
+            self._add_item("'Conflict'", [one], found.min_space_nm / 2, describe_conflict(one), 1, one.shapes)
+        for place in found.stitch_places:
+            self._add_item("'Stitch'", [place], found.min_space_nm / 2, "Stitch", 1)
+
     def write(self, path: StrPath) -> None:
         indent(self._root)
         with atomic_write(path) as file:
             file.write(tostring(self._root, "utf-8", xml_declaration=True))
 
     def _add_item(
-        self, category: str, copies: Sequence[pb.Place | tiling_pb2.CheckedPlace], half_nm: float, text: str, count: int
+        self,
+        category: str,
+        copies: Sequence[pb.Place | tiling_pb2.CheckedPlace | tiling_pb2.Conflict],
+        half_nm: float,
+        text: str,
+        count: int,
+        shapes: Sequence[tiling_pb2.Ring] = (),
     ) -> None:
         item = SubElement(self._items, "item")
         _add(item, {"category": category, "cell": self._cell, "visited": "false", "multiplicity": str(max(count, 1))})
@@ -69,6 +85,9 @@ class Markers:
         for at in copies:
             low, high = (f"{(at.x_nm + by) / 1000:.4f},{(at.y_nm + by) / 1000:.4f}" for by in (-half_nm, half_nm))
             _add(values, {"value": f"box: ({low};{high})"})
+        for ring in shapes:
+            points = (f"{x / 1000:.6f},{y / 1000:.6f}" for x, y in zip(ring.xy_nm[::2], ring.xy_nm[1::2], strict=True))
+            _add(values, {"value": f"polygon: ({';'.join(points)})"})
         _add(values, {"value": f"text: '{text}'"})
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from halolith.contract.wire import Raster
@@ -17,3 +18,5 @@ class View:
     """Like `target`, over `box`."""
     aerial: tuple[Raster, ImageFrame] | None
     """At nominal, then at the node's corners, over `box` or more. None where the mask has nothing."""
+    exposures: Sequence[Raster] = ()
+    """Like `mask`, for each of several."""

@@ -16,7 +16,8 @@ from halolith.outcomes.results import Evaluation, Result
 from halolith.pictures import drawing
 from halolith.pictures.markup import PAGE_HEAD, figure, table, text, verdict_box
 from halolith.report.views import Viewer
-from halolith.v1 import metrics_pb2, process_pb2
+from halolith.v1 import metrics_pb2, process_pb2, tiling_pb2
+from halolith.verdicts.colours import describe_colours, describe_conflict
 from halolith.verdicts.hotspots import PRINT_DEFECTS, describe, places, window_limits, worst
 from halolith.verdicts.verdict import mean_nm, p95_nm, worst_nm
 from halolith.version import __version__
@@ -59,6 +60,7 @@ def write_report(
         *(text("strong", f"Warning: {warning}") for warning in (plan.warnings if plan else ())),
         table(("", "uncorrected", "with the mask"), evaluation.rows(), "figures"),
         figure(before_and_after(client, drawn, written, options, evaluation), "The layout, or a busy part of it."),
+        *(colours_of(result.job.decomposition) if result and result.job.HasField("decomposition") else ()),
         text("h2", "Edge placement"),
         '<div class="row">',
         figure(drawing.epe_histogram(evaluation.uncorrected, evaluation.metrics), "Positive is outside the target."),
@@ -111,6 +113,19 @@ def _busiest_nm(evaluation: Evaluation, side_nm: float) -> tuple[float, float]:
     counts = np.lib.stride_tricks.sliding_window_view(np.pad(has_edge, half), (2 * half + 1,) * 2).sum((2, 3))
     row, column = np.unravel_index(counts.argmax(), counts.shape)
     return extent.left_nm + (int(column) + 0.5) * found.cell_nm, extent.bottom_nm + (int(row) + 0.5) * found.cell_nm
+
+
+def colours_of(found: tiling_pb2.Decomposition) -> list[str]:
+    """How a layer was shared among its exposures."""
+    rows = (
+        (at, one.layer, f"{one.shapes:,}", f"{one.area_nm2 / 1e6:,.4g}")
+        for at, one in enumerate(found.colours, start=1)
+    )
+    return [
+        *(text("p", line) for line in describe_colours(found)),
+        table(("exposure", "layer", "shapes", "area (µm²)"), rows, "figures"),
+        *(text("strong", describe_conflict(one)) for one in found.worst_conflicts),
+    ]
 
 
 def _seams(evaluation: Evaluation, result: Result, near_nm: float) -> list[str]:

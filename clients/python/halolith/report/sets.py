@@ -17,6 +17,7 @@ from halolith.outcomes.sets import MaskSet
 from halolith.pictures.markers import Markers
 from halolith.pictures.markup import PAGE_HEAD, box_of, figure, table, text, verdict_box
 from halolith.pictures.view import View
+from halolith.report.page import colours_of
 from halolith.report.views import Viewer
 from halolith.v1 import tiling_pb2 as pb
 from halolith.verdicts.checks import describe_place, lines_of, masks_of
@@ -98,6 +99,7 @@ class SetReport:
         yield text("h2", name)
         yield text("p", f"{mask.target} on {job.plan.node.name}, by {job.spec.model.name}. SHA-256 {job.mask.sha256}")
         yield from (text("strong", f"Warning: {warning}") for warning in job.plan.warnings)
+        yield from colours_of(job.decomposition) if job.HasField("decomposition") else ()
         if not (verdict := result.verdict):
             yield box_of(False, "NOT VERIFIED", *filter(None, [job.unverified_reason]))
             return
@@ -107,7 +109,7 @@ class SetReport:
         limits = ((spot, f"Limited to a {line}") for spot, line in window_limits(verdict.metrics.window))
         for spot, caption in spots or limits:
             view: View = self._viewer(name).around(spot.x_nm, spot.y_nm, side_nm, side_nm)
-            yield figure(drawing.overlay(("", view), legend=False, marks=[spot]), caption)
+            yield figure(drawing.overlay(("", view), legend=bool(view.exposures), marks=[spot]), caption)
         yield "</div>"
 
     def _drawn(self, name: str) -> Layout:
@@ -116,6 +118,9 @@ class SetReport:
     def _make_viewer(self, name: str) -> Viewer:
         options, result = self._deck.masks[name].options, self._found.masks.get(name)
         known = pb.EvaluateMaskResponse(node=self._client.node(options), extent=result.mask_extent if result else None)
+        if result and (colours := result.job.decomposition.colours):
+            known.layer = result.job.spec.layout.layer
+            known.exposure_layers.extend(one.layer * bool(one.shapes) for one in colours)
         return Viewer(self._client, self._drawn(name), self._paths[name], options, Evaluation(known))
 
 

@@ -29,7 +29,9 @@ class Viewer:
         self._client, self._node, self._extent = client, evaluation.response.node, evaluation.response.extent
         self._target, self._mask = (client.upload(layout, options.pixel_nm) for layout in (target, mask))
         self._target = options.as_target(self._target)
-        self._mask = self._target if mask is target else self._mask
+        self._target.layer = evaluation.response.layer or self._target.layer
+        self._layers = [] if mask is target else list(evaluation.response.exposure_layers)
+        self._mask = self._target if mask is target else _changed(self._mask, exposures=len(self._layers))
         self.resolution_nm = self._node.wavelength_nm / self._node.numerical_aperture
         pixel_nm = options.pixel_nm or self._node.pixel_size_nm
         pixel_nm /= 2 ** max(round(math.log2(pixel_nm * _PIXELS_PER_RESOLUTION / self.resolution_nm)), 0)
@@ -42,7 +44,13 @@ class Viewer:
         target, mask = (self._client.rasterise(_within(one, box), pixel_nm) for one in (self._target, self._mask))
         if self._options.periodic_nm:
             return View(box, target, mask, self._period)
-        return View(box, target, mask, self._simulate(_within(self._mask, box)) if np.any(mask) else None)
+        exposures = [
+            self._client.rasterise(_within(_changed(self._mask, layer=one, exposures=0), box), pixel_nm)
+            if one
+            else 0 * mask
+            for one in self._layers
+        ]
+        return View(box, target, mask, self._simulate(_within(self._mask, box)) if np.any(mask) else None, exposures)
 
     @cached_property
     def _period(self) -> tuple[Raster, pb.ImageFrame]:
@@ -57,4 +65,10 @@ def _within(layout: pb.LayoutSelection, box: BoxNm) -> pb.LayoutSelection:
     chosen = pb.LayoutSelection()
     chosen.CopyFrom(layout)
     chosen.region.CopyFrom(box)
+    return chosen
+
+
+def _changed(layout: pb.LayoutSelection, exposures: int, layer: str = "") -> pb.LayoutSelection:
+    (chosen := pb.LayoutSelection()).CopyFrom(layout)
+    chosen.exposures, chosen.layer = exposures, layer or chosen.layer
     return chosen

@@ -22,6 +22,7 @@ _runtime_version.ValidateProtobufRuntimeVersion(
 _sym_db = _symbol_database.Default()
 
 
+from halolith.v1 import exposures_pb2 as halolith_dot_v1_dot_exposures__pb2
 from halolith.v1 import geometry_pb2 as halolith_dot_v1_dot_geometry__pb2
 from halolith.v1 import halo_pb2 as halolith_dot_v1_dot_halo__pb2
 from halolith.v1 import jobs_pb2 as halolith_dot_v1_dot_jobs__pb2
@@ -31,25 +32,25 @@ from halolith.v1 import metrics_pb2 as halolith_dot_v1_dot_metrics__pb2
 from halolith.v1 import process_pb2 as halolith_dot_v1_dot_process__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1chalolith/v1/evaluation.proto\x12\x0bhalolith.v1\x1a\x1ahalolith/v1/geometry.proto\x1a\x16halolith/v1/halo.proto\x1a\x16halolith/v1/jobs.proto\x1a\x19halolith/v1/layouts.proto\x1a\x17halolith/v1/masks.proto\x1a\x19halolith/v1/metrics.proto\x1a\x19halolith/v1/process.proto\"\xb6\x02\n\x13\x45valuateMaskRequest\x12,\n\x06target\x18\x01 \x01(\x0b\x32\x1c.halolith.v1.LayoutSelection\x12*\n\x04mask\x18\x02 \x01(\x0b\x32\x1c.halolith.v1.LayoutSelection\x12%\n\x04node\x18\x03 \x01(\x0b\x32\x17.halolith.v1.NodeChoice\x12*\n\x06tiling\x18\x04 \x01(\x0b\x32\x1a.halolith.v1.TilingOptions\x12\x13\n\x06mrc_nm\x18\x05 \x01(\x01H\x00\x88\x01\x01\x12\x19\n\x0c\x65pe_limit_nm\x18\x06 \x01(\x01H\x01\x88\x01\x01\x12\x12\n\nseams_x_nm\x18\x07 \x03(\x01\x12\x12\n\nseams_y_nm\x18\x08 \x03(\x01\x42\t\n\x07_mrc_nmB\x0f\n\r_epe_limit_nm\"\xe3\x02\n\x14\x45valuateMaskResponse\x12%\n\x07metrics\x18\x01 \x01(\x0b\x32\x14.halolith.v1.Metrics\x12)\n\x0buncorrected\x18\x02 \x01(\x0b\x32\x14.halolith.v1.Metrics\x12\"\n\x06\x65xtent\x18\x03 \x01(\x0b\x32\x12.halolith.v1.BoxNm\x12&\n\x04node\x18\x04 \x01(\x0b\x32\x18.halolith.v1.ProcessNode\x12$\n\x07\x65pe_map\x18\x05 \x01(\x0b\x32\x13.halolith.v1.EpeMap\x12\x32\n\x0c\x65pe_at_seams\x18\x06 \x01(\x0b\x32\x1c.halolith.v1.EpeDistribution\x12\x33\n\repe_elsewhere\x18\x07 \x01(\x0b\x32\x1c.halolith.v1.EpeDistribution\x12\x0c\n\x04\x63\x65ll\x18\x08 \x01(\t\x12\x10\n\x08warnings\x18\t \x03(\t\"N\n\x16WatchEvaluationRequest\x12\x34\n\nevaluation\x18\x01 \x01(\x0b\x32 .halolith.v1.EvaluateMaskRequest\"\x81\x01\n\x17WatchEvaluationResponse\x12)\n\x08progress\x18\x01 \x01(\x0b\x32\x15.halolith.v1.ProgressH\x00\x12\x33\n\x06scores\x18\x02 \x01(\x0b\x32!.halolith.v1.EvaluateMaskResponseH\x00\x42\x06\n\x04part\"\xd7\x02\n\x15SimulateLayoutRequest\x12,\n\x06layout\x18\x01 \x01(\x0b\x32\x1c.halolith.v1.LayoutSelection\x12%\n\x04node\x18\x02 \x01(\x0b\x32\x17.halolith.v1.NodeChoice\x12*\n\x06tiling\x18\x03 \x01(\x0b\x32\x1a.halolith.v1.TilingOptions\x12+\n\x07\x63orners\x18\x04 \x03(\x0b\x32\x1a.halolith.v1.ProcessCorner\x12.\n\x08\x63ontours\x18\x05 \x01(\x0e\x32\x17.halolith.v1.FileFormatH\x00\x88\x01\x01\x12%\n\tcentre_on\x18\x06 \x01(\x0b\x32\x12.halolith.v1.BoxNm\x12\x15\n\rsend_progress\x18\x07 \x01(\x08\x12\x15\n\rcontours_only\x18\x08 \x01(\x08\x42\x0b\n\t_contours\"\x8d\x01\n\nImageFrame\x12\"\n\x06\x65xtent\x18\x01 \x01(\x0b\x32\x12.halolith.v1.BoxNm\x12\x10\n\x08pixel_nm\x18\x02 \x01(\x01\x12\x18\n\x10resist_threshold\x18\x03 \x01(\x01\x12\x0c\n\x04node\x18\x04 \x01(\t\x12!\n\x05\x64rawn\x18\x05 \x01(\x0e\x32\x12.halolith.v1.Drawn\"\xb5\x01\n\x16SimulateLayoutResponse\x12(\n\x05\x66rame\x18\x01 \x01(\x0b\x32\x17.halolith.v1.ImageFrameH\x00\x12*\n\x06\x61\x65rial\x18\x02 \x01(\x0b\x32\x18.halolith.v1.RasterChunkH\x00\x12\x12\n\x08\x63ontours\x18\x03 \x01(\x0cH\x00\x12)\n\x08progress\x18\x04 \x01(\x0b\x32\x15.halolith.v1.ProgressH\x00\x42\x06\n\x04partb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1chalolith/v1/evaluation.proto\x12\x0bhalolith.v1\x1a\x1bhalolith/v1/exposures.proto\x1a\x1ahalolith/v1/geometry.proto\x1a\x16halolith/v1/halo.proto\x1a\x16halolith/v1/jobs.proto\x1a\x19halolith/v1/layouts.proto\x1a\x17halolith/v1/masks.proto\x1a\x19halolith/v1/metrics.proto\x1a\x19halolith/v1/process.proto\"\xe1\x02\n\x13\x45valuateMaskRequest\x12,\n\x06target\x18\x01 \x01(\x0b\x32\x1c.halolith.v1.LayoutSelection\x12*\n\x04mask\x18\x02 \x01(\x0b\x32\x1c.halolith.v1.LayoutSelection\x12%\n\x04node\x18\x03 \x01(\x0b\x32\x17.halolith.v1.NodeChoice\x12*\n\x06tiling\x18\x04 \x01(\x0b\x32\x1a.halolith.v1.TilingOptions\x12\x13\n\x06mrc_nm\x18\x05 \x01(\x01H\x00\x88\x01\x01\x12\x19\n\x0c\x65pe_limit_nm\x18\x06 \x01(\x01H\x01\x88\x01\x01\x12\x12\n\nseams_x_nm\x18\x07 \x03(\x01\x12\x12\n\nseams_y_nm\x18\x08 \x03(\x01\x12)\n\texposures\x18\t \x01(\x0b\x32\x16.halolith.v1.ExposuresB\t\n\x07_mrc_nmB\x0f\n\r_epe_limit_nm\"\x8b\x03\n\x14\x45valuateMaskResponse\x12%\n\x07metrics\x18\x01 \x01(\x0b\x32\x14.halolith.v1.Metrics\x12)\n\x0buncorrected\x18\x02 \x01(\x0b\x32\x14.halolith.v1.Metrics\x12\"\n\x06\x65xtent\x18\x03 \x01(\x0b\x32\x12.halolith.v1.BoxNm\x12&\n\x04node\x18\x04 \x01(\x0b\x32\x18.halolith.v1.ProcessNode\x12$\n\x07\x65pe_map\x18\x05 \x01(\x0b\x32\x13.halolith.v1.EpeMap\x12\x32\n\x0c\x65pe_at_seams\x18\x06 \x01(\x0b\x32\x1c.halolith.v1.EpeDistribution\x12\x33\n\repe_elsewhere\x18\x07 \x01(\x0b\x32\x1c.halolith.v1.EpeDistribution\x12\x0c\n\x04\x63\x65ll\x18\x08 \x01(\t\x12\x10\n\x08warnings\x18\t \x03(\t\x12\r\n\x05layer\x18\n \x01(\t\x12\x17\n\x0f\x65xposure_layers\x18\x0b \x03(\t\"N\n\x16WatchEvaluationRequest\x12\x34\n\nevaluation\x18\x01 \x01(\x0b\x32 .halolith.v1.EvaluateMaskRequest\"\x81\x01\n\x17WatchEvaluationResponse\x12)\n\x08progress\x18\x01 \x01(\x0b\x32\x15.halolith.v1.ProgressH\x00\x12\x33\n\x06scores\x18\x02 \x01(\x0b\x32!.halolith.v1.EvaluateMaskResponseH\x00\x42\x06\n\x04part\"\xd7\x02\n\x15SimulateLayoutRequest\x12,\n\x06layout\x18\x01 \x01(\x0b\x32\x1c.halolith.v1.LayoutSelection\x12%\n\x04node\x18\x02 \x01(\x0b\x32\x17.halolith.v1.NodeChoice\x12*\n\x06tiling\x18\x03 \x01(\x0b\x32\x1a.halolith.v1.TilingOptions\x12+\n\x07\x63orners\x18\x04 \x03(\x0b\x32\x1a.halolith.v1.ProcessCorner\x12.\n\x08\x63ontours\x18\x05 \x01(\x0e\x32\x17.halolith.v1.FileFormatH\x00\x88\x01\x01\x12%\n\tcentre_on\x18\x06 \x01(\x0b\x32\x12.halolith.v1.BoxNm\x12\x15\n\rsend_progress\x18\x07 \x01(\x08\x12\x15\n\rcontours_only\x18\x08 \x01(\x08\x42\x0b\n\t_contours\"\x8d\x01\n\nImageFrame\x12\"\n\x06\x65xtent\x18\x01 \x01(\x0b\x32\x12.halolith.v1.BoxNm\x12\x10\n\x08pixel_nm\x18\x02 \x01(\x01\x12\x18\n\x10resist_threshold\x18\x03 \x01(\x01\x12\x0c\n\x04node\x18\x04 \x01(\t\x12!\n\x05\x64rawn\x18\x05 \x01(\x0e\x32\x12.halolith.v1.Drawn\"\xb5\x01\n\x16SimulateLayoutResponse\x12(\n\x05\x66rame\x18\x01 \x01(\x0b\x32\x17.halolith.v1.ImageFrameH\x00\x12*\n\x06\x61\x65rial\x18\x02 \x01(\x0b\x32\x18.halolith.v1.RasterChunkH\x00\x12\x12\n\x08\x63ontours\x18\x03 \x01(\x0cH\x00\x12)\n\x08progress\x18\x04 \x01(\x0b\x32\x15.halolith.v1.ProgressH\x00\x42\x06\n\x04partb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'halolith.v1.evaluation_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_EVALUATEMASKREQUEST']._serialized_start=228
-  _globals['_EVALUATEMASKREQUEST']._serialized_end=538
-  _globals['_EVALUATEMASKRESPONSE']._serialized_start=541
-  _globals['_EVALUATEMASKRESPONSE']._serialized_end=896
-  _globals['_WATCHEVALUATIONREQUEST']._serialized_start=898
-  _globals['_WATCHEVALUATIONREQUEST']._serialized_end=976
-  _globals['_WATCHEVALUATIONRESPONSE']._serialized_start=979
-  _globals['_WATCHEVALUATIONRESPONSE']._serialized_end=1108
-  _globals['_SIMULATELAYOUTREQUEST']._serialized_start=1111
-  _globals['_SIMULATELAYOUTREQUEST']._serialized_end=1454
-  _globals['_IMAGEFRAME']._serialized_start=1457
-  _globals['_IMAGEFRAME']._serialized_end=1598
-  _globals['_SIMULATELAYOUTRESPONSE']._serialized_start=1601
-  _globals['_SIMULATELAYOUTRESPONSE']._serialized_end=1782
+  _globals['_EVALUATEMASKREQUEST']._serialized_start=257
+  _globals['_EVALUATEMASKREQUEST']._serialized_end=610
+  _globals['_EVALUATEMASKRESPONSE']._serialized_start=613
+  _globals['_EVALUATEMASKRESPONSE']._serialized_end=1008
+  _globals['_WATCHEVALUATIONREQUEST']._serialized_start=1010
+  _globals['_WATCHEVALUATIONREQUEST']._serialized_end=1088
+  _globals['_WATCHEVALUATIONRESPONSE']._serialized_start=1091
+  _globals['_WATCHEVALUATIONRESPONSE']._serialized_end=1220
+  _globals['_SIMULATELAYOUTREQUEST']._serialized_start=1223
+  _globals['_SIMULATELAYOUTREQUEST']._serialized_end=1566
+  _globals['_IMAGEFRAME']._serialized_start=1569
+  _globals['_IMAGEFRAME']._serialized_end=1710
+  _globals['_SIMULATELAYOUTRESPONSE']._serialized_start=1713
+  _globals['_SIMULATELAYOUTRESPONSE']._serialized_end=1894
 # @@protoc_insertion_point(module_scope)

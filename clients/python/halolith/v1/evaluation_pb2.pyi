@@ -7,6 +7,7 @@ from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
+from halolith.v1 import exposures_pb2 as _exposures_pb2
 from halolith.v1 import geometry_pb2 as _geometry_pb2
 from halolith.v1 import halo_pb2 as _halo_pb2
 from halolith.v1 import jobs_pb2 as _jobs_pb2
@@ -39,6 +40,7 @@ class EvaluateMaskRequest(_message.Message):
     EPE_LIMIT_NM_FIELD_NUMBER: _builtins.int
     SEAMS_X_NM_FIELD_NUMBER: _builtins.int
     SEAMS_Y_NM_FIELD_NUMBER: _builtins.int
+    EXPOSURES_FIELD_NUMBER: _builtins.int
     mrc_nm: _builtins.float
     """As in MaskOptions."""
     epe_limit_nm: _builtins.float
@@ -67,6 +69,10 @@ class EvaluateMaskRequest(_message.Message):
     def seams_y_nm(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """Likewise."""
 
+    @_builtins.property
+    def exposures(self) -> _exposures_pb2.Exposures:
+        """Its count, its overlay and `recolour` are read. A mask that Halolith wrote knows its own count."""
+
     def __init__(
         self,
         *,
@@ -78,10 +84,11 @@ class EvaluateMaskRequest(_message.Message):
         epe_limit_nm: _builtins.float | None = ...,
         seams_x_nm: _abc.Iterable[_builtins.float] | None = ...,
         seams_y_nm: _abc.Iterable[_builtins.float] | None = ...,
+        exposures: _exposures_pb2.Exposures | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_epe_limit_nm", b"_epe_limit_nm", "_mrc_nm", b"_mrc_nm", "epe_limit_nm", b"epe_limit_nm", "mask", b"mask", "mrc_nm", b"mrc_nm", "node", b"node", "target", b"target", "tiling", b"tiling"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_epe_limit_nm", b"_epe_limit_nm", "_mrc_nm", b"_mrc_nm", "epe_limit_nm", b"epe_limit_nm", "exposures", b"exposures", "mask", b"mask", "mrc_nm", b"mrc_nm", "node", b"node", "target", b"target", "tiling", b"tiling"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_epe_limit_nm", b"_epe_limit_nm", "_mrc_nm", b"_mrc_nm", "epe_limit_nm", b"epe_limit_nm", "mask", b"mask", "mrc_nm", b"mrc_nm", "node", b"node", "seams_x_nm", b"seams_x_nm", "seams_y_nm", b"seams_y_nm", "target", b"target", "tiling", b"tiling"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_epe_limit_nm", b"_epe_limit_nm", "_mrc_nm", b"_mrc_nm", "epe_limit_nm", b"epe_limit_nm", "exposures", b"exposures", "mask", b"mask", "mrc_nm", b"mrc_nm", "node", b"node", "seams_x_nm", b"seams_x_nm", "seams_y_nm", b"seams_y_nm", "target", b"target", "tiling", b"tiling"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__epe_limit_nm: _TypeAlias = _typing.Literal["epe_limit_nm"]  # noqa: Y015
     _WhichOneofArgType__epe_limit_nm: _TypeAlias = _typing.Literal["_epe_limit_nm", b"_epe_limit_nm"]  # noqa: Y015
@@ -109,8 +116,12 @@ class EvaluateMaskResponse(_message.Message):
     EPE_ELSEWHERE_FIELD_NUMBER: _builtins.int
     CELL_FIELD_NUMBER: _builtins.int
     WARNINGS_FIELD_NUMBER: _builtins.int
+    LAYER_FIELD_NUMBER: _builtins.int
+    EXPOSURE_LAYERS_FIELD_NUMBER: _builtins.int
     cell: _builtins.str
     """The target's cell."""
+    layer: _builtins.str
+    """The target's layers, with any colours that were taken in."""
     @_builtins.property
     def metrics(self) -> _metrics_pb2.Metrics:
         """Of the mask."""
@@ -143,6 +154,10 @@ class EvaluateMaskResponse(_message.Message):
     def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """What the user should know, such as that the mask was made for another node."""
 
+    @_builtins.property
+    def exposure_layers(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """For several exposures: the layers of the mask that each has."""
+
     def __init__(
         self,
         *,
@@ -155,10 +170,12 @@ class EvaluateMaskResponse(_message.Message):
         epe_elsewhere: _metrics_pb2.EpeDistribution | None = ...,
         cell: _builtins.str = ...,
         warnings: _abc.Iterable[_builtins.str] | None = ...,
+        layer: _builtins.str = ...,
+        exposure_layers: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["epe_at_seams", b"epe_at_seams", "epe_elsewhere", b"epe_elsewhere", "epe_map", b"epe_map", "extent", b"extent", "metrics", b"metrics", "node", b"node", "uncorrected", b"uncorrected"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cell", b"cell", "epe_at_seams", b"epe_at_seams", "epe_elsewhere", b"epe_elsewhere", "epe_map", b"epe_map", "extent", b"extent", "metrics", b"metrics", "node", b"node", "uncorrected", b"uncorrected", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cell", b"cell", "epe_at_seams", b"epe_at_seams", "epe_elsewhere", b"epe_elsewhere", "epe_map", b"epe_map", "exposure_layers", b"exposure_layers", "extent", b"extent", "layer", b"layer", "metrics", b"metrics", "node", b"node", "uncorrected", b"uncorrected", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -923,3 +923,127 @@ class SolveStackResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___SolveStackResponse: _TypeAlias = SolveStackResponse  # noqa: Y015
+
+@_typing.final
+class ImageBySourceHeader(_message.Message):
+    """The optics under which to probe some masks."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NODE_FIELD_NUMBER: _builtins.int
+    DEFOCUS_NM_FIELD_NUMBER: _builtins.int
+    WINDOW_NM_FIELD_NUMBER: _builtins.int
+    CELLS_FIELD_NUMBER: _builtins.int
+    defocus_nm: _builtins.float
+    """The one focus."""
+    window_nm: _builtins.float
+    """The side of the square in which each mask repeats."""
+    @_builtins.property
+    def node(self) -> _process_pb2.NodeChoice:
+        """Of its source, only the polarisation counts."""
+
+    @_builtins.property
+    def cells(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """The sigma along x and along y of each cell in turn, from 0 to 1. A cell is that point and its mirror images."""
+
+    def __init__(
+        self,
+        *,
+        node: _process_pb2.NodeChoice | None = ...,
+        defocus_nm: _builtins.float = ...,
+        window_nm: _builtins.float = ...,
+        cells: _abc.Iterable[_builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["node", b"node"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cells", b"cells", "defocus_nm", b"defocus_nm", "node", b"node", "window_nm", b"window_nm"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ImageBySourceHeader: _TypeAlias = ImageBySourceHeader  # noqa: Y015
+
+@_typing.final
+class ProbedMask(_message.Message):
+    """One mask, from its window's lower left corner."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    OUTLINE_FIELD_NUMBER: _builtins.int
+    PROBES_NM_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def outline(self) -> _containers.RepeatedCompositeFieldContainer[_geometry_pb2.OutlineChunk]:
+        """Its polygons."""
+
+    @_builtins.property
+    def probes_nm(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """The x and the y of each probe in turn."""
+
+    def __init__(
+        self,
+        *,
+        outline: _abc.Iterable[_geometry_pb2.OutlineChunk] | None = ...,
+        probes_nm: _abc.Iterable[_builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["outline", b"outline", "probes_nm", b"probes_nm"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ProbedMask: _TypeAlias = ProbedMask  # noqa: Y015
+
+@_typing.final
+class ImageBySourceRequest(_message.Message):
+    """The header, and then up to 16 masks."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    HEADER_FIELD_NUMBER: _builtins.int
+    MASK_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def header(self) -> Global___ImageBySourceHeader:
+        """The first message."""
+
+    @_builtins.property
+    def mask(self) -> Global___ProbedMask:
+        """The next mask."""
+
+    def __init__(
+        self,
+        *,
+        header: Global___ImageBySourceHeader | None = ...,
+        mask: Global___ProbedMask | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["header", b"header", "mask", b"mask", "part", b"part"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["header", b"header", "mask", b"mask", "part", b"part"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_part: _TypeAlias = _typing.Literal["header", "mask"]  # noqa: Y015
+    _WhichOneofArgType_part: _TypeAlias = _typing.Literal["part", b"part"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_part) -> _WhichOneofReturnType_part | None: ...
+
+Global___ImageBySourceRequest: _TypeAlias = ImageBySourceRequest  # noqa: Y015
+
+@_typing.final
+class ImageBySourceResponse(_message.Message):
+    """A piece of the answer."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TABLE_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def table(self) -> _geometry_pb2.RasterChunk:
+        """A row for each cell. It has the intensity at every mask's probes, with no flare, and then that of a clear field."""
+
+    def __init__(
+        self,
+        *,
+        table: _geometry_pb2.RasterChunk | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["table", b"table"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["table", b"table"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ImageBySourceResponse: _TypeAlias = ImageBySourceResponse  # noqa: Y015

@@ -57,6 +57,11 @@ class InferenceServiceStub:
                 request_serializer=halolith_dot_v1_dot_inference__pb2.SimulateTileRequest.SerializeToString,
                 response_deserializer=halolith_dot_v1_dot_inference__pb2.SimulateTileResponse.FromString,
                 _registered_method=True)
+        self.ImageBySource = channel.stream_stream(
+                '/halolith.v1.InferenceService/ImageBySource',
+                request_serializer=halolith_dot_v1_dot_inference__pb2.ImageBySourceRequest.SerializeToString,
+                response_deserializer=halolith_dot_v1_dot_inference__pb2.ImageBySourceResponse.FromString,
+                _registered_method=True)
         self.SolveStack = channel.unary_stream(
                 '/halolith.v1.InferenceService/SolveStack',
                 request_serializer=halolith_dot_v1_dot_inference__pb2.SolveStackRequest.SerializeToString,
@@ -103,6 +108,13 @@ class InferenceServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def ImageBySource(self, request_iterator, context):
+        """Send a header, then each mask. Their images at some probes come back, under each cell of a source by itself.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def SolveStack(self, request, context):
         """Solves a node's mask stack and fits its edge filters, unless that is cached. Any other call would do so in silence.
         """
@@ -139,6 +151,11 @@ def add_InferenceServiceServicer_to_server(servicer, server):
                     servicer.SimulateTile,
                     request_deserializer=halolith_dot_v1_dot_inference__pb2.SimulateTileRequest.FromString,
                     response_serializer=halolith_dot_v1_dot_inference__pb2.SimulateTileResponse.SerializeToString,
+            ),
+            'ImageBySource': grpc.stream_stream_rpc_method_handler(
+                    servicer.ImageBySource,
+                    request_deserializer=halolith_dot_v1_dot_inference__pb2.ImageBySourceRequest.FromString,
+                    response_serializer=halolith_dot_v1_dot_inference__pb2.ImageBySourceResponse.SerializeToString,
             ),
             'SolveStack': grpc.unary_stream_rpc_method_handler(
                     servicer.SolveStack,
@@ -262,6 +279,33 @@ class InferenceService:
             '/halolith.v1.InferenceService/SimulateTile',
             halolith_dot_v1_dot_inference__pb2.SimulateTileRequest.SerializeToString,
             halolith_dot_v1_dot_inference__pb2.SimulateTileResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ImageBySource(request_iterator,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.stream_stream(
+            request_iterator,
+            target,
+            '/halolith.v1.InferenceService/ImageBySource',
+            halolith_dot_v1_dot_inference__pb2.ImageBySourceRequest.SerializeToString,
+            halolith_dot_v1_dot_inference__pb2.ImageBySourceResponse.FromString,
             options,
             channel_credentials,
             insecure,

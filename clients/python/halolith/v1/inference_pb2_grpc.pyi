@@ -44,6 +44,8 @@ class InferenceServiceStub:
     """Send a header, then the target, then whatever else the header announces. The mask comes back."""
     SimulateTile: _grpc.StreamStreamMultiCallable[_inference_pb2.SimulateTileRequest, _inference_pb2.SimulateTileResponse]
     """Send a header, then a mask. Its aerial images come back."""
+    ImageBySource: _grpc.StreamStreamMultiCallable[_inference_pb2.ImageBySourceRequest, _inference_pb2.ImageBySourceResponse]
+    """Send a header, then each mask. Their images at some probes come back, under each cell of a source by itself."""
     SolveStack: _grpc.UnaryStreamMultiCallable[_inference_pb2.SolveStackRequest, _inference_pb2.SolveStackResponse]
     """Solves a node's mask stack and fits its edge filters, unless that is cached. Any other call would do so in silence."""
     BuildKernels: _grpc.UnaryUnaryMultiCallable[_inference_pb2.BuildKernelsRequest, _inference_pb2.BuildKernelsResponse]
@@ -65,6 +67,8 @@ class InferenceServiceAsyncStub(InferenceServiceStub):
     """Send a header, then the target, then whatever else the header announces. The mask comes back."""
     SimulateTile: _aio.StreamStreamMultiCallable[_inference_pb2.SimulateTileRequest, _inference_pb2.SimulateTileResponse]  # type: ignore[assignment]
     """Send a header, then a mask. Its aerial images come back."""
+    ImageBySource: _aio.StreamStreamMultiCallable[_inference_pb2.ImageBySourceRequest, _inference_pb2.ImageBySourceResponse]  # type: ignore[assignment]
+    """Send a header, then each mask. Their images at some probes come back, under each cell of a source by itself."""
     SolveStack: _aio.UnaryStreamMultiCallable[_inference_pb2.SolveStackRequest, _inference_pb2.SolveStackResponse]  # type: ignore[assignment]
     """Solves a node's mask stack and fits its edge filters, unless that is cached. Any other call would do so in silence."""
     BuildKernels: _aio.UnaryUnaryMultiCallable[_inference_pb2.BuildKernelsRequest, _inference_pb2.BuildKernelsResponse]  # type: ignore[assignment]
@@ -107,6 +111,14 @@ class InferenceServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_inference_pb2.SimulateTileResponse], _abc.AsyncIterator[_inference_pb2.SimulateTileResponse]]:
         """Send a header, then a mask. Its aerial images come back."""
+
+    @_abc_1.abstractmethod
+    def ImageBySource(
+        self,
+        request_iterator: _MaybeAsyncIterator[_inference_pb2.ImageBySourceRequest],
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_inference_pb2.ImageBySourceResponse], _abc.AsyncIterator[_inference_pb2.ImageBySourceResponse]]:
+        """Send a header, then each mask. Their images at some probes come back, under each cell of a source by itself."""
 
     @_abc_1.abstractmethod
     def SolveStack(

@@ -23,6 +23,7 @@ _sym_db = _symbol_database.Default()
 
 
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
+from halolith.v1 import exposures_pb2 as halolith_dot_v1_dot_exposures__pb2
 from halolith.v1 import geometry_pb2 as halolith_dot_v1_dot_geometry__pb2
 from halolith.v1 import halo_pb2 as halolith_dot_v1_dot_halo__pb2
 from halolith.v1 import inference_pb2 as halolith_dot_v1_dot_inference__pb2
@@ -32,65 +33,65 @@ from halolith.v1 import metrics_pb2 as halolith_dot_v1_dot_metrics__pb2
 from halolith.v1 import process_pb2 as halolith_dot_v1_dot_process__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16halolith/v1/jobs.proto\x12\x0bhalolith.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1ahalolith/v1/geometry.proto\x1a\x16halolith/v1/halo.proto\x1a\x1bhalolith/v1/inference.proto\x1a\x19halolith/v1/layouts.proto\x1a\x17halolith/v1/masks.proto\x1a\x19halolith/v1/metrics.proto\x1a\x19halolith/v1/process.proto\"%\n\x05Shard\x12\r\n\x05index\x18\x01 \x01(\r\x12\r\n\x05\x63ount\x18\x02 \x01(\r\"\xa7\x03\n\x07JobSpec\x12,\n\x06layout\x18\x01 \x01(\x0b\x32\x1c.halolith.v1.LayoutSelection\x12%\n\x04node\x18\x02 \x01(\x0b\x32\x17.halolith.v1.NodeChoice\x12\'\n\x05model\x18\x03 \x01(\x0b\x32\x18.halolith.v1.ModelChoice\x12*\n\x06tiling\x18\x04 \x01(\x0b\x32\x1a.halolith.v1.TilingOptions\x12&\n\x04mask\x18\x05 \x01(\x0b\x32\x18.halolith.v1.MaskOptions\x12!\n\x05shard\x18\x06 \x01(\x0b\x32\x12.halolith.v1.Shard\x12\x19\n\x11skip_verification\x18\x07 \x01(\x08\x12\x19\n\x0c\x65pe_limit_nm\x18\x08 \x01(\x01H\x00\x88\x01\x01\x12\x17\n\x0fskip_refinement\x18\t \x01(\x08\x12\x10\n\x08\x61s_drawn\x18\n \x01(\t\x12\x10\n\x08supplied\x18\x0b \x01(\t\x12#\n\x04\x62\x61se\x18\x0c \x01(\x0b\x32\x15.halolith.v1.BaseMaskB\x0f\n\r_epe_limit_nm\"t\n\x08\x42\x61seMask\x12*\n\x04mask\x18\x01 \x01(\x0b\x32\x1c.halolith.v1.LayoutSelection\x12\x0e\n\x06within\x18\x02 \x01(\t\x12,\n\x06layout\x18\x03 \x01(\x0b\x32\x1c.halolith.v1.LayoutSelection\"p\n\x0ePlanJobRequest\x12\"\n\x04spec\x18\x01 \x01(\x0b\x32\x14.halolith.v1.JobSpec\x12!\n\x14measure_tolerance_nm\x18\x02 \x01(\x01H\x00\x88\x01\x01\x42\x17\n\x15_measure_tolerance_nm\".\n\tHaloTrial\x12\x0f\n\x07halo_px\x18\x01 \x01(\x05\x12\x10\n\x08\x65rror_nm\x18\x02 \x01(\x01\"\xbc\x01\n\x08\x45stimate\x12\x16\n\x0etiles_occupied\x18\x01 \x01(\x04\x12\x16\n\x0etiles_distinct\x18\x02 \x01(\x04\x12\x16\n\x0e\x64istinct_share\x18\x03 \x01(\x01\x12\x14\n\x0c\x63ore_seconds\x18\x04 \x01(\x01\x12\x12\n\nmask_bytes\x18\x05 \x01(\x04\x12\r\n\x05parts\x18\x06 \x01(\x04\x12\x16\n\x0eparts_distinct\x18\x07 \x01(\x04\x12\x17\n\x0fsmooth_edges_nm\x18\x08 \x01(\x01\"\xbb\x01\n\x0fPlanJobResponse\x12\x1f\n\x04plan\x18\x01 \x01(\x0b\x32\x11.halolith.v1.Plan\x12&\n\x06trials\x18\x02 \x03(\x0b\x32\x16.halolith.v1.HaloTrial\x12\x1f\n\x12sufficient_halo_px\x18\x03 \x01(\x05H\x00\x88\x01\x01\x12\'\n\x08\x65stimate\x18\x04 \x01(\x0b\x32\x15.halolith.v1.EstimateB\x15\n\x13_sufficient_halo_px\"E\n\x14WatchPlanningRequest\x12-\n\x08planning\x18\x01 \x01(\x0b\x32\x1b.halolith.v1.PlanJobRequest\"{\n\x15WatchPlanningResponse\x12)\n\x08progress\x18\x01 \x01(\x0b\x32\x15.halolith.v1.ProgressH\x00\x12/\n\x07planned\x18\x02 \x01(\x0b\x32\x1c.halolith.v1.PlanJobResponseH\x00\x42\x06\n\x04part\":\n\x08JobError\x12\x0e\n\x06status\x18\x01 \x01(\t\x12\x0f\n\x07message\x18\x02 \x01(\t\x12\r\n\x05\x66ield\x18\x03 \x01(\t\"E\n\x08Progress\x12\x0c\n\x04step\x18\x01 \x01(\t\x12\x0c\n\x04\x64one\x18\x02 \x01(\x04\x12\r\n\x05total\x18\x03 \x01(\x04\x12\x0e\n\x06notice\x18\x04 \x01(\t\"\x99\x05\n\x03Job\x12\x0e\n\x06job_id\x18\x01 \x01(\t\x12$\n\x05state\x18\x02 \x01(\x0e\x32\x15.halolith.v1.JobState\x12$\n\x05\x65rror\x18\x03 \x01(\x0b\x32\x15.halolith.v1.JobError\x12/\n\x0b\x63reate_time\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12,\n\x08\x65nd_time\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x13\n\x0btiles_total\x18\x06 \x01(\x04\x12\x14\n\x0ctiles_solved\x18\x07 \x01(\x04\x12\x14\n\x0ctiles_reused\x18\x08 \x01(\x04\x12\x13\n\x0btiles_empty\x18\t \x01(\x04\x12\"\n\x04spec\x18\n \x01(\x0b\x32\x14.halolith.v1.JobSpec\x12\x1f\n\x04plan\x18\x0b \x01(\x0b\x32\x11.halolith.v1.Plan\x12&\n\x04mask\x18\x0c \x01(\x0b\x32\x18.halolith.v1.MaskSummary\x12*\n\x0cverification\x18\r \x01(\x0b\x32\x14.halolith.v1.Metrics\x12\'\n\x08progress\x18\x0e \x01(\x0b\x32\x15.halolith.v1.Progress\x12\x15\n\rplaces_mended\x18\x0f \x01(\x04\x12\x19\n\x11unverified_reason\x18\x10 \x01(\t\x12\x0f\n\x07notices\x18\x11 \x03(\t\x12\x10\n\x08\x62\x61tch_id\x18\x12 \x01(\t\x12\x16\n\x0emissing_shards\x18\x13 \x03(\r\x12\x16\n\x0eplaces_refined\x18\x14 \x01(\x04\x12)\n\rchanged_areas\x18\x15 \x03(\x0b\x32\x12.halolith.v1.BoxNm\x12\x0f\n\x07\x64ivided\x18\x16 \x01(\x08\"I\n\x0fStartJobRequest\x12\"\n\x04spec\x18\x01 \x01(\x0b\x32\x14.halolith.v1.JobSpec\x12\x12\n\nrequest_id\x18\x02 \x01(\t\"1\n\x10StartJobResponse\x12\x1d\n\x03job\x18\x01 \x01(\x0b\x32\x10.halolith.v1.Job\"\x1f\n\rGetJobRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"/\n\x0eGetJobResponse\x12\x1d\n\x03job\x18\x01 \x01(\x0b\x32\x10.halolith.v1.Job\"8\n\x0fListJobsRequest\x12\x11\n\tpage_size\x18\x01 \x01(\r\x12\x12\n\npage_token\x18\x02 \x01(\t\"K\n\x10ListJobsResponse\x12\x1e\n\x04jobs\x18\x01 \x03(\x0b\x32\x10.halolith.v1.Job\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"!\n\x0fWatchJobRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"1\n\x10WatchJobResponse\x12\x1d\n\x03job\x18\x01 \x01(\x0b\x32\x10.halolith.v1.Job\"\"\n\x10\x43\x61ncelJobRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"2\n\x11\x43\x61ncelJobResponse\x12\x1d\n\x03job\x18\x01 \x01(\x0b\x32\x10.halolith.v1.Job\"\"\n\x10\x44\x65leteJobRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"\x13\n\x11\x44\x65leteJobResponse\"%\n\x13\x44ownloadMaskRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"$\n\x14\x44ownloadMaskResponse\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c*\x9a\x01\n\x08JobState\x12\x19\n\x15JOB_STATE_UNSPECIFIED\x10\x00\x12\x14\n\x10JOB_STATE_QUEUED\x10\x01\x12\x15\n\x11JOB_STATE_RUNNING\x10\x02\x12\x17\n\x13JOB_STATE_SUCCEEDED\x10\x03\x12\x14\n\x10JOB_STATE_FAILED\x10\x04\x12\x17\n\x13JOB_STATE_CANCELLED\x10\x05\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16halolith/v1/jobs.proto\x12\x0bhalolith.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1bhalolith/v1/exposures.proto\x1a\x1ahalolith/v1/geometry.proto\x1a\x16halolith/v1/halo.proto\x1a\x1bhalolith/v1/inference.proto\x1a\x19halolith/v1/layouts.proto\x1a\x17halolith/v1/masks.proto\x1a\x19halolith/v1/metrics.proto\x1a\x19halolith/v1/process.proto\"%\n\x05Shard\x12\r\n\x05index\x18\x01 \x01(\r\x12\r\n\x05\x63ount\x18\x02 \x01(\r\"\xd2\x03\n\x07JobSpec\x12,\n\x06layout\x18\x01 \x01(\x0b\x32\x1c.halolith.v1.LayoutSelection\x12%\n\x04node\x18\x02 \x01(\x0b\x32\x17.halolith.v1.NodeChoice\x12\'\n\x05model\x18\x03 \x01(\x0b\x32\x18.halolith.v1.ModelChoice\x12*\n\x06tiling\x18\x04 \x01(\x0b\x32\x1a.halolith.v1.TilingOptions\x12&\n\x04mask\x18\x05 \x01(\x0b\x32\x18.halolith.v1.MaskOptions\x12!\n\x05shard\x18\x06 \x01(\x0b\x32\x12.halolith.v1.Shard\x12\x19\n\x11skip_verification\x18\x07 \x01(\x08\x12\x19\n\x0c\x65pe_limit_nm\x18\x08 \x01(\x01H\x00\x88\x01\x01\x12\x17\n\x0fskip_refinement\x18\t \x01(\x08\x12\x10\n\x08\x61s_drawn\x18\n \x01(\t\x12\x10\n\x08supplied\x18\x0b \x01(\t\x12#\n\x04\x62\x61se\x18\x0c \x01(\x0b\x32\x15.halolith.v1.BaseMask\x12)\n\texposures\x18\r \x01(\x0b\x32\x16.halolith.v1.ExposuresB\x0f\n\r_epe_limit_nm\"t\n\x08\x42\x61seMask\x12*\n\x04mask\x18\x01 \x01(\x0b\x32\x1c.halolith.v1.LayoutSelection\x12\x0e\n\x06within\x18\x02 \x01(\t\x12,\n\x06layout\x18\x03 \x01(\x0b\x32\x1c.halolith.v1.LayoutSelection\"p\n\x0ePlanJobRequest\x12\"\n\x04spec\x18\x01 \x01(\x0b\x32\x14.halolith.v1.JobSpec\x12!\n\x14measure_tolerance_nm\x18\x02 \x01(\x01H\x00\x88\x01\x01\x42\x17\n\x15_measure_tolerance_nm\".\n\tHaloTrial\x12\x0f\n\x07halo_px\x18\x01 \x01(\x05\x12\x10\n\x08\x65rror_nm\x18\x02 \x01(\x01\"\xbc\x01\n\x08\x45stimate\x12\x16\n\x0etiles_occupied\x18\x01 \x01(\x04\x12\x16\n\x0etiles_distinct\x18\x02 \x01(\x04\x12\x16\n\x0e\x64istinct_share\x18\x03 \x01(\x01\x12\x14\n\x0c\x63ore_seconds\x18\x04 \x01(\x01\x12\x12\n\nmask_bytes\x18\x05 \x01(\x04\x12\r\n\x05parts\x18\x06 \x01(\x04\x12\x16\n\x0eparts_distinct\x18\x07 \x01(\x04\x12\x17\n\x0fsmooth_edges_nm\x18\x08 \x01(\x01\"\xbb\x01\n\x0fPlanJobResponse\x12\x1f\n\x04plan\x18\x01 \x01(\x0b\x32\x11.halolith.v1.Plan\x12&\n\x06trials\x18\x02 \x03(\x0b\x32\x16.halolith.v1.HaloTrial\x12\x1f\n\x12sufficient_halo_px\x18\x03 \x01(\x05H\x00\x88\x01\x01\x12\'\n\x08\x65stimate\x18\x04 \x01(\x0b\x32\x15.halolith.v1.EstimateB\x15\n\x13_sufficient_halo_px\"E\n\x14WatchPlanningRequest\x12-\n\x08planning\x18\x01 \x01(\x0b\x32\x1b.halolith.v1.PlanJobRequest\"{\n\x15WatchPlanningResponse\x12)\n\x08progress\x18\x01 \x01(\x0b\x32\x15.halolith.v1.ProgressH\x00\x12/\n\x07planned\x18\x02 \x01(\x0b\x32\x1c.halolith.v1.PlanJobResponseH\x00\x42\x06\n\x04part\":\n\x08JobError\x12\x0e\n\x06status\x18\x01 \x01(\t\x12\x0f\n\x07message\x18\x02 \x01(\t\x12\r\n\x05\x66ield\x18\x03 \x01(\t\"E\n\x08Progress\x12\x0c\n\x04step\x18\x01 \x01(\t\x12\x0c\n\x04\x64one\x18\x02 \x01(\x04\x12\r\n\x05total\x18\x03 \x01(\x04\x12\x0e\n\x06notice\x18\x04 \x01(\t\"\xcc\x05\n\x03Job\x12\x0e\n\x06job_id\x18\x01 \x01(\t\x12$\n\x05state\x18\x02 \x01(\x0e\x32\x15.halolith.v1.JobState\x12$\n\x05\x65rror\x18\x03 \x01(\x0b\x32\x15.halolith.v1.JobError\x12/\n\x0b\x63reate_time\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12,\n\x08\x65nd_time\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x13\n\x0btiles_total\x18\x06 \x01(\x04\x12\x14\n\x0ctiles_solved\x18\x07 \x01(\x04\x12\x14\n\x0ctiles_reused\x18\x08 \x01(\x04\x12\x13\n\x0btiles_empty\x18\t \x01(\x04\x12\"\n\x04spec\x18\n \x01(\x0b\x32\x14.halolith.v1.JobSpec\x12\x1f\n\x04plan\x18\x0b \x01(\x0b\x32\x11.halolith.v1.Plan\x12&\n\x04mask\x18\x0c \x01(\x0b\x32\x18.halolith.v1.MaskSummary\x12*\n\x0cverification\x18\r \x01(\x0b\x32\x14.halolith.v1.Metrics\x12\'\n\x08progress\x18\x0e \x01(\x0b\x32\x15.halolith.v1.Progress\x12\x15\n\rplaces_mended\x18\x0f \x01(\x04\x12\x19\n\x11unverified_reason\x18\x10 \x01(\t\x12\x0f\n\x07notices\x18\x11 \x03(\t\x12\x10\n\x08\x62\x61tch_id\x18\x12 \x01(\t\x12\x16\n\x0emissing_shards\x18\x13 \x03(\r\x12\x16\n\x0eplaces_refined\x18\x14 \x01(\x04\x12)\n\rchanged_areas\x18\x15 \x03(\x0b\x32\x12.halolith.v1.BoxNm\x12\x0f\n\x07\x64ivided\x18\x16 \x01(\x08\x12\x31\n\rdecomposition\x18\x17 \x01(\x0b\x32\x1a.halolith.v1.Decomposition\"I\n\x0fStartJobRequest\x12\"\n\x04spec\x18\x01 \x01(\x0b\x32\x14.halolith.v1.JobSpec\x12\x12\n\nrequest_id\x18\x02 \x01(\t\"1\n\x10StartJobResponse\x12\x1d\n\x03job\x18\x01 \x01(\x0b\x32\x10.halolith.v1.Job\"\x1f\n\rGetJobRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"/\n\x0eGetJobResponse\x12\x1d\n\x03job\x18\x01 \x01(\x0b\x32\x10.halolith.v1.Job\"8\n\x0fListJobsRequest\x12\x11\n\tpage_size\x18\x01 \x01(\r\x12\x12\n\npage_token\x18\x02 \x01(\t\"K\n\x10ListJobsResponse\x12\x1e\n\x04jobs\x18\x01 \x03(\x0b\x32\x10.halolith.v1.Job\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"!\n\x0fWatchJobRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"1\n\x10WatchJobResponse\x12\x1d\n\x03job\x18\x01 \x01(\x0b\x32\x10.halolith.v1.Job\"\"\n\x10\x43\x61ncelJobRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"2\n\x11\x43\x61ncelJobResponse\x12\x1d\n\x03job\x18\x01 \x01(\x0b\x32\x10.halolith.v1.Job\"\"\n\x10\x44\x65leteJobRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"\x13\n\x11\x44\x65leteJobResponse\"%\n\x13\x44ownloadMaskRequest\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"$\n\x14\x44ownloadMaskResponse\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c*\x9a\x01\n\x08JobState\x12\x19\n\x15JOB_STATE_UNSPECIFIED\x10\x00\x12\x14\n\x10JOB_STATE_QUEUED\x10\x01\x12\x15\n\x11JOB_STATE_RUNNING\x10\x02\x12\x17\n\x13JOB_STATE_SUCCEEDED\x10\x03\x12\x14\n\x10JOB_STATE_FAILED\x10\x04\x12\x17\n\x13JOB_STATE_CANCELLED\x10\x05\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'halolith.v1.jobs_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_JOBSTATE']._serialized_start=3032
-  _globals['_JOBSTATE']._serialized_end=3186
-  _globals['_SHARD']._serialized_start=259
-  _globals['_SHARD']._serialized_end=296
-  _globals['_JOBSPEC']._serialized_start=299
-  _globals['_JOBSPEC']._serialized_end=722
-  _globals['_BASEMASK']._serialized_start=724
-  _globals['_BASEMASK']._serialized_end=840
-  _globals['_PLANJOBREQUEST']._serialized_start=842
-  _globals['_PLANJOBREQUEST']._serialized_end=954
-  _globals['_HALOTRIAL']._serialized_start=956
-  _globals['_HALOTRIAL']._serialized_end=1002
-  _globals['_ESTIMATE']._serialized_start=1005
-  _globals['_ESTIMATE']._serialized_end=1193
-  _globals['_PLANJOBRESPONSE']._serialized_start=1196
-  _globals['_PLANJOBRESPONSE']._serialized_end=1383
-  _globals['_WATCHPLANNINGREQUEST']._serialized_start=1385
-  _globals['_WATCHPLANNINGREQUEST']._serialized_end=1454
-  _globals['_WATCHPLANNINGRESPONSE']._serialized_start=1456
-  _globals['_WATCHPLANNINGRESPONSE']._serialized_end=1579
-  _globals['_JOBERROR']._serialized_start=1581
-  _globals['_JOBERROR']._serialized_end=1639
-  _globals['_PROGRESS']._serialized_start=1641
-  _globals['_PROGRESS']._serialized_end=1710
-  _globals['_JOB']._serialized_start=1713
-  _globals['_JOB']._serialized_end=2378
-  _globals['_STARTJOBREQUEST']._serialized_start=2380
-  _globals['_STARTJOBREQUEST']._serialized_end=2453
-  _globals['_STARTJOBRESPONSE']._serialized_start=2455
-  _globals['_STARTJOBRESPONSE']._serialized_end=2504
-  _globals['_GETJOBREQUEST']._serialized_start=2506
-  _globals['_GETJOBREQUEST']._serialized_end=2537
-  _globals['_GETJOBRESPONSE']._serialized_start=2539
-  _globals['_GETJOBRESPONSE']._serialized_end=2586
-  _globals['_LISTJOBSREQUEST']._serialized_start=2588
-  _globals['_LISTJOBSREQUEST']._serialized_end=2644
-  _globals['_LISTJOBSRESPONSE']._serialized_start=2646
-  _globals['_LISTJOBSRESPONSE']._serialized_end=2721
-  _globals['_WATCHJOBREQUEST']._serialized_start=2723
-  _globals['_WATCHJOBREQUEST']._serialized_end=2756
-  _globals['_WATCHJOBRESPONSE']._serialized_start=2758
-  _globals['_WATCHJOBRESPONSE']._serialized_end=2807
-  _globals['_CANCELJOBREQUEST']._serialized_start=2809
-  _globals['_CANCELJOBREQUEST']._serialized_end=2843
-  _globals['_CANCELJOBRESPONSE']._serialized_start=2845
-  _globals['_CANCELJOBRESPONSE']._serialized_end=2895
-  _globals['_DELETEJOBREQUEST']._serialized_start=2897
-  _globals['_DELETEJOBREQUEST']._serialized_end=2931
-  _globals['_DELETEJOBRESPONSE']._serialized_start=2933
-  _globals['_DELETEJOBRESPONSE']._serialized_end=2952
-  _globals['_DOWNLOADMASKREQUEST']._serialized_start=2954
-  _globals['_DOWNLOADMASKREQUEST']._serialized_end=2991
-  _globals['_DOWNLOADMASKRESPONSE']._serialized_start=2993
-  _globals['_DOWNLOADMASKRESPONSE']._serialized_end=3029
+  _globals['_JOBSTATE']._serialized_start=3155
+  _globals['_JOBSTATE']._serialized_end=3309
+  _globals['_SHARD']._serialized_start=288
+  _globals['_SHARD']._serialized_end=325
+  _globals['_JOBSPEC']._serialized_start=328
+  _globals['_JOBSPEC']._serialized_end=794
+  _globals['_BASEMASK']._serialized_start=796
+  _globals['_BASEMASK']._serialized_end=912
+  _globals['_PLANJOBREQUEST']._serialized_start=914
+  _globals['_PLANJOBREQUEST']._serialized_end=1026
+  _globals['_HALOTRIAL']._serialized_start=1028
+  _globals['_HALOTRIAL']._serialized_end=1074
+  _globals['_ESTIMATE']._serialized_start=1077
+  _globals['_ESTIMATE']._serialized_end=1265
+  _globals['_PLANJOBRESPONSE']._serialized_start=1268
+  _globals['_PLANJOBRESPONSE']._serialized_end=1455
+  _globals['_WATCHPLANNINGREQUEST']._serialized_start=1457
+  _globals['_WATCHPLANNINGREQUEST']._serialized_end=1526
+  _globals['_WATCHPLANNINGRESPONSE']._serialized_start=1528
+  _globals['_WATCHPLANNINGRESPONSE']._serialized_end=1651
+  _globals['_JOBERROR']._serialized_start=1653
+  _globals['_JOBERROR']._serialized_end=1711
+  _globals['_PROGRESS']._serialized_start=1713
+  _globals['_PROGRESS']._serialized_end=1782
+  _globals['_JOB']._serialized_start=1785
+  _globals['_JOB']._serialized_end=2501
+  _globals['_STARTJOBREQUEST']._serialized_start=2503
+  _globals['_STARTJOBREQUEST']._serialized_end=2576
+  _globals['_STARTJOBRESPONSE']._serialized_start=2578
+  _globals['_STARTJOBRESPONSE']._serialized_end=2627
+  _globals['_GETJOBREQUEST']._serialized_start=2629
+  _globals['_GETJOBREQUEST']._serialized_end=2660
+  _globals['_GETJOBRESPONSE']._serialized_start=2662
+  _globals['_GETJOBRESPONSE']._serialized_end=2709
+  _globals['_LISTJOBSREQUEST']._serialized_start=2711
+  _globals['_LISTJOBSREQUEST']._serialized_end=2767
+  _globals['_LISTJOBSRESPONSE']._serialized_start=2769
+  _globals['_LISTJOBSRESPONSE']._serialized_end=2844
+  _globals['_WATCHJOBREQUEST']._serialized_start=2846
+  _globals['_WATCHJOBREQUEST']._serialized_end=2879
+  _globals['_WATCHJOBRESPONSE']._serialized_start=2881
+  _globals['_WATCHJOBRESPONSE']._serialized_end=2930
+  _globals['_CANCELJOBREQUEST']._serialized_start=2932
+  _globals['_CANCELJOBREQUEST']._serialized_end=2966
+  _globals['_CANCELJOBRESPONSE']._serialized_start=2968
+  _globals['_CANCELJOBRESPONSE']._serialized_end=3018
+  _globals['_DELETEJOBREQUEST']._serialized_start=3020
+  _globals['_DELETEJOBREQUEST']._serialized_end=3054
+  _globals['_DELETEJOBRESPONSE']._serialized_start=3056
+  _globals['_DELETEJOBRESPONSE']._serialized_end=3075
+  _globals['_DOWNLOADMASKREQUEST']._serialized_start=3077
+  _globals['_DOWNLOADMASKREQUEST']._serialized_end=3114
+  _globals['_DOWNLOADMASKRESPONSE']._serialized_start=3116
+  _globals['_DOWNLOADMASKRESPONSE']._serialized_end=3152
 # @@protoc_insertion_point(module_scope)

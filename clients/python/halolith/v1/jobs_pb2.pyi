@@ -9,6 +9,7 @@ from google.protobuf import message as _message
 from google.protobuf import timestamp_pb2 as _timestamp_pb2
 from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
+from halolith.v1 import exposures_pb2 as _exposures_pb2
 from halolith.v1 import geometry_pb2 as _geometry_pb2
 from halolith.v1 import halo_pb2 as _halo_pb2
 from halolith.v1 import inference_pb2 as _inference_pb2
@@ -109,6 +110,7 @@ class JobSpec(_message.Message):
     AS_DRAWN_FIELD_NUMBER: _builtins.int
     SUPPLIED_FIELD_NUMBER: _builtins.int
     BASE_FIELD_NUMBER: _builtins.int
+    EXPOSURES_FIELD_NUMBER: _builtins.int
     skip_verification: _builtins.bool
     """Leaves out the check of the written mask."""
     epe_limit_nm: _builtins.float
@@ -147,6 +149,10 @@ class JobSpec(_message.Message):
     def base(self) -> Global___BaseMask:
         """Where set, the job mends this mask, and leaves all the rest of it exactly as it is."""
 
+    @_builtins.property
+    def exposures(self) -> _exposures_pb2.Exposures:
+        """Where set, the layer is coloured, each colour gets a mask, and the verdict is on the union of their prints."""
+
     def __init__(
         self,
         *,
@@ -162,10 +168,11 @@ class JobSpec(_message.Message):
         as_drawn: _builtins.str = ...,
         supplied: _builtins.str = ...,
         base: Global___BaseMask | None = ...,
+        exposures: _exposures_pb2.Exposures | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_epe_limit_nm", b"_epe_limit_nm", "base", b"base", "epe_limit_nm", b"epe_limit_nm", "layout", b"layout", "mask", b"mask", "model", b"model", "node", b"node", "shard", b"shard", "tiling", b"tiling"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_epe_limit_nm", b"_epe_limit_nm", "base", b"base", "epe_limit_nm", b"epe_limit_nm", "exposures", b"exposures", "layout", b"layout", "mask", b"mask", "model", b"model", "node", b"node", "shard", b"shard", "tiling", b"tiling"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_epe_limit_nm", b"_epe_limit_nm", "as_drawn", b"as_drawn", "base", b"base", "epe_limit_nm", b"epe_limit_nm", "layout", b"layout", "mask", b"mask", "model", b"model", "node", b"node", "shard", b"shard", "skip_refinement", b"skip_refinement", "skip_verification", b"skip_verification", "supplied", b"supplied", "tiling", b"tiling"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_epe_limit_nm", b"_epe_limit_nm", "as_drawn", b"as_drawn", "base", b"base", "epe_limit_nm", b"epe_limit_nm", "exposures", b"exposures", "layout", b"layout", "mask", b"mask", "model", b"model", "node", b"node", "shard", b"shard", "skip_refinement", b"skip_refinement", "skip_verification", b"skip_verification", "supplied", b"supplied", "tiling", b"tiling"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__epe_limit_nm: _TypeAlias = _typing.Literal["epe_limit_nm"]  # noqa: Y015
     _WhichOneofArgType__epe_limit_nm: _TypeAlias = _typing.Literal["_epe_limit_nm", b"_epe_limit_nm"]  # noqa: Y015
@@ -505,6 +512,7 @@ class Job(_message.Message):
     PLACES_REFINED_FIELD_NUMBER: _builtins.int
     CHANGED_AREAS_FIELD_NUMBER: _builtins.int
     DIVIDED_FIELD_NUMBER: _builtins.int
+    DECOMPOSITION_FIELD_NUMBER: _builtins.int
     job_id: _builtins.str
     """Its id."""
     state: Global___JobState.ValueType
@@ -573,6 +581,10 @@ class Job(_message.Message):
     def changed_areas(self) -> _containers.RepeatedCompositeFieldContainer[_geometry_pb2.BoxNm]:
         """For a job with a base mask: boxes that hold every change to it. Beyond 1,000, the last holds all the rest."""
 
+    @_builtins.property
+    def decomposition(self) -> _exposures_pb2.Decomposition:
+        """For several exposures: how the layer was coloured. Set with the mask. Each exposure has all the plan's tiles."""
+
     def __init__(
         self,
         *,
@@ -598,10 +610,11 @@ class Job(_message.Message):
         places_refined: _builtins.int = ...,
         changed_areas: _abc.Iterable[_geometry_pb2.BoxNm] | None = ...,
         divided: _builtins.bool = ...,
+        decomposition: _exposures_pb2.Decomposition | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["create_time", b"create_time", "end_time", b"end_time", "error", b"error", "mask", b"mask", "plan", b"plan", "progress", b"progress", "spec", b"spec", "verification", b"verification"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["create_time", b"create_time", "decomposition", b"decomposition", "end_time", b"end_time", "error", b"error", "mask", b"mask", "plan", b"plan", "progress", b"progress", "spec", b"spec", "verification", b"verification"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch_id", b"batch_id", "changed_areas", b"changed_areas", "create_time", b"create_time", "divided", b"divided", "end_time", b"end_time", "error", b"error", "job_id", b"job_id", "mask", b"mask", "missing_shards", b"missing_shards", "notices", b"notices", "places_mended", b"places_mended", "places_refined", b"places_refined", "plan", b"plan", "progress", b"progress", "spec", b"spec", "state", b"state", "tiles_empty", b"tiles_empty", "tiles_reused", b"tiles_reused", "tiles_solved", b"tiles_solved", "tiles_total", b"tiles_total", "unverified_reason", b"unverified_reason", "verification", b"verification"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["batch_id", b"batch_id", "changed_areas", b"changed_areas", "create_time", b"create_time", "decomposition", b"decomposition", "divided", b"divided", "end_time", b"end_time", "error", b"error", "job_id", b"job_id", "mask", b"mask", "missing_shards", b"missing_shards", "notices", b"notices", "places_mended", b"places_mended", "places_refined", b"places_refined", "plan", b"plan", "progress", b"progress", "spec", b"spec", "state", b"state", "tiles_empty", b"tiles_empty", "tiles_reused", b"tiles_reused", "tiles_solved", b"tiles_solved", "tiles_total", b"tiles_total", "unverified_reason", b"unverified_reason", "verification", b"verification"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

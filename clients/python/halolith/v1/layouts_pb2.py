@@ -27,7 +27,7 @@ from halolith.v1 import inference_pb2 as halolith_dot_v1_dot_inference__pb2
 from halolith.v1 import process_pb2 as halolith_dot_v1_dot_process__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19halolith/v1/layouts.proto\x12\x0bhalolith.v1\x1a\x1ahalolith/v1/geometry.proto\x1a\x1bhalolith/v1/inference.proto\x1a\x19halolith/v1/process.proto\"#\n\x13UploadLayoutRequest\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\")\n\x14UploadLayoutResponse\x12\x11\n\tlayout_id\x18\x01 \x01(\t\"\xd2\x03\n\x0fLayoutSelection\x12\x11\n\tlayout_id\x18\x01 \x01(\t\x12\x0c\n\x04\x63\x65ll\x18\x02 \x01(\t\x12\r\n\x05layer\x18\x03 \x01(\t\x12\"\n\x06region\x18\x04 \x01(\x0b\x32\x12.halolith.v1.BoxNm\x12\x1b\n\x0eimage_pixel_nm\x18\x05 \x01(\x01H\x00\x88\x01\x01\x12\x14\n\x0cwaived_layer\x18\x06 \x01(\t\x12\x10\n\x08\x64xf_unit\x18\x07 \x01(\t\x12\x11\n\treduction\x18\x08 \x03(\x01\x12\x10\n\x08mirrored\x18\t \x01(\x08\x12\x41\n\x0blayer_names\x18\n \x03(\x0b\x32,.halolith.v1.LayoutSelection.LayerNamesEntry\x12\x44\n\repe_limits_nm\x18\x0b \x03(\x0b\x32-.halolith.v1.LayoutSelection.EpeLimitsNmEntry\x1a\x31\n\x0fLayerNamesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\x1a\x32\n\x10\x45peLimitsNmEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x42\x11\n\x0f_image_pixel_nm\"z\n\x15\x44\x65scribeLayoutRequest\x12\x11\n\tlayout_id\x18\x01 \x01(\t\x12\x0c\n\x04\x63\x65ll\x18\x02 \x01(\t\x12\x1b\n\x0eimage_pixel_nm\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x10\n\x08\x64xf_unit\x18\x04 \x01(\tB\x11\n\x0f_image_pixel_nm\"\\\n\tLayerInfo\x12\r\n\x05layer\x18\x01 \x01(\t\x12\x0e\n\x06shapes\x18\x02 \x01(\x04\x12\"\n\x06\x65xtent\x18\x03 \x01(\x0b\x32\x12.halolith.v1.BoxNm\x12\x0c\n\x04name\x18\x04 \x01(\t\"\xb1\x02\n\nMaskOrigin\x12\x0e\n\x06\x66ormat\x18\x01 \x01(\r\x12\x0f\n\x07version\x18\x02 \x01(\t\x12\x0c\n\x04node\x18\x03 \x01(\t\x12\x13\n\x0bnode_digest\x18\x04 \x01(\t\x12!\n\x05\x64rawn\x18\x05 \x01(\x0e\x32\x12.halolith.v1.Drawn\x12\'\n\x05model\x18\x06 \x01(\x0b\x32\x18.halolith.v1.ModelChoice\x12\x14\n\x0cinput_sha256\x18\x07 \x01(\t\x12\x0c\n\x04\x63\x65ll\x18\x08 \x01(\t\x12\x0e\n\x06layers\x18\t \x03(\t\x12\x0f\n\x07scale_x\x18\n \x01(\x01\x12\x0f\n\x07scale_y\x18\x0b \x01(\x01\x12\x10\n\x08mirrored\x18\x0c \x01(\x08\x12+\n\x0finverted_within\x18\r \x01(\x0b\x32\x12.halolith.v1.BoxNm\"\xd7\x01\n\x16\x44\x65scribeLayoutResponse\x12\x0f\n\x07unit_nm\x18\x01 \x01(\x01\x12\x12\n\ncell_count\x18\x02 \x01(\x04\x12\x11\n\ttop_cells\x18\x03 \x03(\t\x12&\n\x06layers\x18\x04 \x03(\x0b\x32\x16.halolith.v1.LayerInfo\x12\"\n\x06\x65xtent\x18\x05 \x01(\x0b\x32\x12.halolith.v1.BoxNm\x12\'\n\x06origin\x18\x06 \x01(\x0b\x32\x17.halolith.v1.MaskOrigin\x12\x10\n\x08warnings\x18\x07 \x03(\t\"X\n\x16RasteriseLayoutRequest\x12,\n\x06layout\x18\x01 \x01(\x0b\x32\x1c.halolith.v1.LayoutSelection\x12\x10\n\x08pixel_nm\x18\x02 \x01(\x01\"E\n\x17RasteriseLayoutResponse\x12*\n\x08\x63overage\x18\x01 \x01(\x0b\x32\x18.halolith.v1.RasterChunk\"C\n\x13ListPolygonsRequest\x12,\n\x06layout\x18\x01 \x01(\x0b\x32\x1c.halolith.v1.LayoutSelection\"C\n\x14ListPolygonsResponse\x12+\n\x08polygons\x18\x01 \x01(\x0b\x32\x19.halolith.v1.OutlineChunkb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19halolith/v1/layouts.proto\x12\x0bhalolith.v1\x1a\x1ahalolith/v1/geometry.proto\x1a\x1bhalolith/v1/inference.proto\x1a\x19halolith/v1/process.proto\"#\n\x13UploadLayoutRequest\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\")\n\x14UploadLayoutResponse\x12\x11\n\tlayout_id\x18\x01 \x01(\t\"\xe5\x03\n\x0fLayoutSelection\x12\x11\n\tlayout_id\x18\x01 \x01(\t\x12\x0c\n\x04\x63\x65ll\x18\x02 \x01(\t\x12\r\n\x05layer\x18\x03 \x01(\t\x12\"\n\x06region\x18\x04 \x01(\x0b\x32\x12.halolith.v1.BoxNm\x12\x1b\n\x0eimage_pixel_nm\x18\x05 \x01(\x01H\x00\x88\x01\x01\x12\x14\n\x0cwaived_layer\x18\x06 \x01(\t\x12\x10\n\x08\x64xf_unit\x18\x07 \x01(\t\x12\x11\n\treduction\x18\x08 \x03(\x01\x12\x10\n\x08mirrored\x18\t \x01(\x08\x12\x41\n\x0blayer_names\x18\n \x03(\x0b\x32,.halolith.v1.LayoutSelection.LayerNamesEntry\x12\x44\n\repe_limits_nm\x18\x0b \x03(\x0b\x32-.halolith.v1.LayoutSelection.EpeLimitsNmEntry\x12\x11\n\texposures\x18\x0c \x01(\r\x1a\x31\n\x0fLayerNamesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\x1a\x32\n\x10\x45peLimitsNmEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x42\x11\n\x0f_image_pixel_nm\"z\n\x15\x44\x65scribeLayoutRequest\x12\x11\n\tlayout_id\x18\x01 \x01(\t\x12\x0c\n\x04\x63\x65ll\x18\x02 \x01(\t\x12\x1b\n\x0eimage_pixel_nm\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x10\n\x08\x64xf_unit\x18\x04 \x01(\tB\x11\n\x0f_image_pixel_nm\"\\\n\tLayerInfo\x12\r\n\x05layer\x18\x01 \x01(\t\x12\x0e\n\x06shapes\x18\x02 \x01(\x04\x12\"\n\x06\x65xtent\x18\x03 \x01(\x0b\x32\x12.halolith.v1.BoxNm\x12\x0c\n\x04name\x18\x04 \x01(\t\"\xc4\x02\n\nMaskOrigin\x12\x0e\n\x06\x66ormat\x18\x01 \x01(\r\x12\x0f\n\x07version\x18\x02 \x01(\t\x12\x0c\n\x04node\x18\x03 \x01(\t\x12\x13\n\x0bnode_digest\x18\x04 \x01(\t\x12!\n\x05\x64rawn\x18\x05 \x01(\x0e\x32\x12.halolith.v1.Drawn\x12\'\n\x05model\x18\x06 \x01(\x0b\x32\x18.halolith.v1.ModelChoice\x12\x14\n\x0cinput_sha256\x18\x07 \x01(\t\x12\x0c\n\x04\x63\x65ll\x18\x08 \x01(\t\x12\x0e\n\x06layers\x18\t \x03(\t\x12\x0f\n\x07scale_x\x18\n \x01(\x01\x12\x0f\n\x07scale_y\x18\x0b \x01(\x01\x12\x10\n\x08mirrored\x18\x0c \x01(\x08\x12+\n\x0finverted_within\x18\r \x01(\x0b\x32\x12.halolith.v1.BoxNm\x12\x11\n\texposures\x18\x0e \x01(\r\"\xd7\x01\n\x16\x44\x65scribeLayoutResponse\x12\x0f\n\x07unit_nm\x18\x01 \x01(\x01\x12\x12\n\ncell_count\x18\x02 \x01(\x04\x12\x11\n\ttop_cells\x18\x03 \x03(\t\x12&\n\x06layers\x18\x04 \x03(\x0b\x32\x16.halolith.v1.LayerInfo\x12\"\n\x06\x65xtent\x18\x05 \x01(\x0b\x32\x12.halolith.v1.BoxNm\x12\'\n\x06origin\x18\x06 \x01(\x0b\x32\x17.halolith.v1.MaskOrigin\x12\x10\n\x08warnings\x18\x07 \x03(\t\"X\n\x16RasteriseLayoutRequest\x12,\n\x06layout\x18\x01 \x01(\x0b\x32\x1c.halolith.v1.LayoutSelection\x12\x10\n\x08pixel_nm\x18\x02 \x01(\x01\"E\n\x17RasteriseLayoutResponse\x12*\n\x08\x63overage\x18\x01 \x01(\x0b\x32\x18.halolith.v1.RasterChunk\"C\n\x13ListPolygonsRequest\x12,\n\x06layout\x18\x01 \x01(\x0b\x32\x1c.halolith.v1.LayoutSelection\"C\n\x14ListPolygonsResponse\x12+\n\x08polygons\x18\x01 \x01(\x0b\x32\x19.halolith.v1.OutlineChunkb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -43,25 +43,25 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_UPLOADLAYOUTRESPONSE']._serialized_start=163
   _globals['_UPLOADLAYOUTRESPONSE']._serialized_end=204
   _globals['_LAYOUTSELECTION']._serialized_start=207
-  _globals['_LAYOUTSELECTION']._serialized_end=673
-  _globals['_LAYOUTSELECTION_LAYERNAMESENTRY']._serialized_start=553
-  _globals['_LAYOUTSELECTION_LAYERNAMESENTRY']._serialized_end=602
-  _globals['_LAYOUTSELECTION_EPELIMITSNMENTRY']._serialized_start=604
-  _globals['_LAYOUTSELECTION_EPELIMITSNMENTRY']._serialized_end=654
-  _globals['_DESCRIBELAYOUTREQUEST']._serialized_start=675
-  _globals['_DESCRIBELAYOUTREQUEST']._serialized_end=797
-  _globals['_LAYERINFO']._serialized_start=799
-  _globals['_LAYERINFO']._serialized_end=891
-  _globals['_MASKORIGIN']._serialized_start=894
-  _globals['_MASKORIGIN']._serialized_end=1199
-  _globals['_DESCRIBELAYOUTRESPONSE']._serialized_start=1202
-  _globals['_DESCRIBELAYOUTRESPONSE']._serialized_end=1417
-  _globals['_RASTERISELAYOUTREQUEST']._serialized_start=1419
-  _globals['_RASTERISELAYOUTREQUEST']._serialized_end=1507
-  _globals['_RASTERISELAYOUTRESPONSE']._serialized_start=1509
-  _globals['_RASTERISELAYOUTRESPONSE']._serialized_end=1578
-  _globals['_LISTPOLYGONSREQUEST']._serialized_start=1580
-  _globals['_LISTPOLYGONSREQUEST']._serialized_end=1647
-  _globals['_LISTPOLYGONSRESPONSE']._serialized_start=1649
-  _globals['_LISTPOLYGONSRESPONSE']._serialized_end=1716
+  _globals['_LAYOUTSELECTION']._serialized_end=692
+  _globals['_LAYOUTSELECTION_LAYERNAMESENTRY']._serialized_start=572
+  _globals['_LAYOUTSELECTION_LAYERNAMESENTRY']._serialized_end=621
+  _globals['_LAYOUTSELECTION_EPELIMITSNMENTRY']._serialized_start=623
+  _globals['_LAYOUTSELECTION_EPELIMITSNMENTRY']._serialized_end=673
+  _globals['_DESCRIBELAYOUTREQUEST']._serialized_start=694
+  _globals['_DESCRIBELAYOUTREQUEST']._serialized_end=816
+  _globals['_LAYERINFO']._serialized_start=818
+  _globals['_LAYERINFO']._serialized_end=910
+  _globals['_MASKORIGIN']._serialized_start=913
+  _globals['_MASKORIGIN']._serialized_end=1237
+  _globals['_DESCRIBELAYOUTRESPONSE']._serialized_start=1240
+  _globals['_DESCRIBELAYOUTRESPONSE']._serialized_end=1455
+  _globals['_RASTERISELAYOUTREQUEST']._serialized_start=1457
+  _globals['_RASTERISELAYOUTREQUEST']._serialized_end=1545
+  _globals['_RASTERISELAYOUTRESPONSE']._serialized_start=1547
+  _globals['_RASTERISELAYOUTRESPONSE']._serialized_end=1616
+  _globals['_LISTPOLYGONSREQUEST']._serialized_start=1618
+  _globals['_LISTPOLYGONSREQUEST']._serialized_end=1685
+  _globals['_LISTPOLYGONSRESPONSE']._serialized_start=1687
+  _globals['_LISTPOLYGONSRESPONSE']._serialized_end=1754
 # @@protoc_insertion_point(module_scope)

@@ -122,6 +122,7 @@ class LayoutSelection(_message.Message):
     MIRRORED_FIELD_NUMBER: _builtins.int
     LAYER_NAMES_FIELD_NUMBER: _builtins.int
     EPE_LIMITS_NM_FIELD_NUMBER: _builtins.int
+    EXPOSURES_FIELD_NUMBER: _builtins.int
     layout_id: _builtins.str
     """From UploadLayout."""
     cell: _builtins.str
@@ -141,6 +142,8 @@ class LayoutSelection(_message.Message):
     """For a DXF file: the unit of its lengths, in place of the one that it states. As "nm", "um", "mm", "mil" or "in"."""
     mirrored: _builtins.bool
     """For such a mask: whether x is negated."""
+    exposures: _builtins.int
+    """For a mask with no note: it is so many exposures, on the datatypes from 1 of its layer."""
     @_builtins.property
     def region(self) -> _geometry_pb2.BoxNm:
         """Work on this area alone. Shapes outside it still count as neighbours."""
@@ -173,10 +176,11 @@ class LayoutSelection(_message.Message):
         mirrored: _builtins.bool = ...,
         layer_names: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
         epe_limits_nm: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        exposures: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_image_pixel_nm", b"_image_pixel_nm", "image_pixel_nm", b"image_pixel_nm", "region", b"region"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_image_pixel_nm", b"_image_pixel_nm", "cell", b"cell", "dxf_unit", b"dxf_unit", "epe_limits_nm", b"epe_limits_nm", "image_pixel_nm", b"image_pixel_nm", "layer", b"layer", "layer_names", b"layer_names", "layout_id", b"layout_id", "mirrored", b"mirrored", "reduction", b"reduction", "region", b"region", "waived_layer", b"waived_layer"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_image_pixel_nm", b"_image_pixel_nm", "cell", b"cell", "dxf_unit", b"dxf_unit", "epe_limits_nm", b"epe_limits_nm", "exposures", b"exposures", "image_pixel_nm", b"image_pixel_nm", "layer", b"layer", "layer_names", b"layer_names", "layout_id", b"layout_id", "mirrored", b"mirrored", "reduction", b"reduction", "region", b"region", "waived_layer", b"waived_layer"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__image_pixel_nm: _TypeAlias = _typing.Literal["image_pixel_nm"]  # noqa: Y015
     _WhichOneofArgType__image_pixel_nm: _TypeAlias = _typing.Literal["_image_pixel_nm", b"_image_pixel_nm"]  # noqa: Y015
@@ -275,6 +279,7 @@ class MaskOrigin(_message.Message):
     SCALE_Y_FIELD_NUMBER: _builtins.int
     MIRRORED_FIELD_NUMBER: _builtins.int
     INVERTED_WITHIN_FIELD_NUMBER: _builtins.int
+    EXPOSURES_FIELD_NUMBER: _builtins.int
     format: _builtins.int
     """The version of this record."""
     version: _builtins.str
@@ -295,13 +300,15 @@ class MaskOrigin(_message.Message):
     """Along y."""
     mirrored: _builtins.bool
     """Whether x is negated."""
+    exposures: _builtins.int
+    """Set for the masks of several exposures: how many there are."""
     @_builtins.property
     def model(self) -> _inference_pb2.ModelChoice:
         """With every setting, but those that name a path."""
 
     @_builtins.property
     def layers(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """Its layer, and then that of its assist features if they are apart."""
+        """Its layer, and then that of its assist features if they are apart. With several exposures, each has one of both."""
 
     @_builtins.property
     def inverted_within(self) -> _geometry_pb2.BoxNm:
@@ -323,10 +330,11 @@ class MaskOrigin(_message.Message):
         scale_y: _builtins.float = ...,
         mirrored: _builtins.bool = ...,
         inverted_within: _geometry_pb2.BoxNm | None = ...,
+        exposures: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["inverted_within", b"inverted_within", "model", b"model"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cell", b"cell", "drawn", b"drawn", "format", b"format", "input_sha256", b"input_sha256", "inverted_within", b"inverted_within", "layers", b"layers", "mirrored", b"mirrored", "model", b"model", "node", b"node", "node_digest", b"node_digest", "scale_x", b"scale_x", "scale_y", b"scale_y", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cell", b"cell", "drawn", b"drawn", "exposures", b"exposures", "format", b"format", "input_sha256", b"input_sha256", "inverted_within", b"inverted_within", "layers", b"layers", "mirrored", b"mirrored", "model", b"model", "node", b"node", "node_digest", b"node_digest", "scale_x", b"scale_x", "scale_y", b"scale_y", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

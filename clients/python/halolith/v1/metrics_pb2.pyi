@@ -512,6 +512,8 @@ class Metrics(_message.Message):
     HAIRLINES_FIELD_NUMBER: _builtins.int
     MADE_BY_FIELD_NUMBER: _builtins.int
     EPE_LIMITS_NM_FIELD_NUMBER: _builtins.int
+    EXPOSURES_FIELD_NUMBER: _builtins.int
+    OVERLAY_NM_FIELD_NUMBER: _builtins.int
     l2_nm2: _builtins.float
     """The area where the nominal print and the target differ."""
     pvb_nm2: _builtins.float
@@ -566,6 +568,10 @@ class Metrics(_message.Message):
     """A quarter of wavelength / NA. Zero from a release that did not look for strays."""
     least_pitch_nm: _builtins.float
     """The least pitch that the node resolves."""
+    exposures: _builtins.int
+    """Set if the print is the union of several exposures: how many."""
+    overlay_nm: _builtins.float
+    """How far each was moved from each other one. That counts wherever the corners do, but in the window and the PV band."""
     @_builtins.property
     def epe(self) -> Global___EpeDistribution:
         """The errors at all sites, at nominal dose and focus."""
@@ -654,10 +660,12 @@ class Metrics(_message.Message):
         hairlines: Global___Hairlines | None = ...,
         made_by: _inference_pb2.ModelChoice | None = ...,
         epe_limits_nm: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        exposures: _builtins.int = ...,
+        overlay_nm: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_passed", b"_passed", "cut_edge", b"cut_edge", "epe", b"epe", "epe_over_corners", b"epe_over_corners", "hairlines", b"hairlines", "made_by", b"made_by", "passed", b"passed", "print_rules", b"print_rules", "waived", b"waived", "window", b"window"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_passed", b"_passed", "area_violations", b"area_violations", "breaks", b"breaks", "bridges", b"bridges", "closed_holes", b"closed_holes", "cut_edge", b"cut_edge", "empty_mask", b"empty_mask", "epe", b"epe", "epe_limit_nm", b"epe_limit_nm", "epe_limits_nm", b"epe_limits_nm", "epe_over_corners", b"epe_over_corners", "epe_sites", b"epe_sites", "epe_violations", b"epe_violations", "hairlines", b"hairlines", "headline", b"headline", "hotspots", b"hotspots", "l2_nm2", b"l2_nm2", "least_pitch_nm", b"least_pitch_nm", "lost_to_etch", b"lost_to_etch", "made_by", b"made_by", "misplaced_edges", b"misplaced_edges", "missing", b"missing", "near_shorts", b"near_shorts", "not_checked", b"not_checked", "passed", b"passed", "pinches", b"pinches", "pinholes", b"pinholes", "print_rules", b"print_rules", "printed_assists", b"printed_assists", "pvb_nm2", b"pvb_nm2", "shots", b"shots", "space_violations", b"space_violations", "stray_limit_nm", b"stray_limit_nm", "strays", b"strays", "waived", b"waived", "width_violations", b"width_violations", "window", b"window", "worst_sites", b"worst_sites"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_passed", b"_passed", "area_violations", b"area_violations", "breaks", b"breaks", "bridges", b"bridges", "closed_holes", b"closed_holes", "cut_edge", b"cut_edge", "empty_mask", b"empty_mask", "epe", b"epe", "epe_limit_nm", b"epe_limit_nm", "epe_limits_nm", b"epe_limits_nm", "epe_over_corners", b"epe_over_corners", "epe_sites", b"epe_sites", "epe_violations", b"epe_violations", "exposures", b"exposures", "hairlines", b"hairlines", "headline", b"headline", "hotspots", b"hotspots", "l2_nm2", b"l2_nm2", "least_pitch_nm", b"least_pitch_nm", "lost_to_etch", b"lost_to_etch", "made_by", b"made_by", "misplaced_edges", b"misplaced_edges", "missing", b"missing", "near_shorts", b"near_shorts", "not_checked", b"not_checked", "overlay_nm", b"overlay_nm", "passed", b"passed", "pinches", b"pinches", "pinholes", b"pinholes", "print_rules", b"print_rules", "printed_assists", b"printed_assists", "pvb_nm2", b"pvb_nm2", "shots", b"shots", "space_violations", b"space_violations", "stray_limit_nm", b"stray_limit_nm", "strays", b"strays", "waived", b"waived", "width_violations", b"width_violations", "window", b"window", "worst_sites", b"worst_sites"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__passed: _TypeAlias = _typing.Literal["passed"]  # noqa: Y015
     _WhichOneofArgType__passed: _TypeAlias = _typing.Literal["_passed", b"_passed"]  # noqa: Y015

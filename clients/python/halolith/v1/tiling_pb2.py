@@ -22,7 +22,9 @@ _runtime_version.ValidateProtobufRuntimeVersion(
 _sym_db = _symbol_database.Default()
 
 
+from halolith.v1 import decomposing_pb2 as halolith_dot_v1_dot_decomposing__pb2
 from halolith.v1 import evaluation_pb2 as halolith_dot_v1_dot_evaluation__pb2
+from halolith.v1 import exposures_pb2 as halolith_dot_v1_dot_exposures__pb2
 from halolith.v1 import inference_pb2 as halolith_dot_v1_dot_inference__pb2
 from halolith.v1 import jobs_pb2 as halolith_dot_v1_dot_jobs__pb2
 from halolith.v1 import layouts_pb2 as halolith_dot_v1_dot_layouts__pb2
@@ -30,19 +32,23 @@ from halolith.v1 import masks_pb2 as halolith_dot_v1_dot_masks__pb2
 from halolith.v1 import metrology_pb2 as halolith_dot_v1_dot_metrology__pb2
 from halolith.v1 import process_pb2 as halolith_dot_v1_dot_process__pb2
 from halolith.v1 import sets_pb2 as halolith_dot_v1_dot_sets__pb2
+from halolith.v1 import sources_pb2 as halolith_dot_v1_dot_sources__pb2
 from halolith.v1 import stitching_pb2 as halolith_dot_v1_dot_stitching__pb2
 from halolith.v1 import workers_pb2 as halolith_dot_v1_dot_workers__pb2
 
+from halolith.v1.decomposing_pb2 import *
 from halolith.v1.evaluation_pb2 import *
+from halolith.v1.exposures_pb2 import *
 from halolith.v1.jobs_pb2 import *
 from halolith.v1.layouts_pb2 import *
 from halolith.v1.masks_pb2 import *
 from halolith.v1.metrology_pb2 import *
 from halolith.v1.sets_pb2 import *
+from halolith.v1.sources_pb2 import *
 from halolith.v1.stitching_pb2 import *
 from halolith.v1.workers_pb2 import *
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18halolith/v1/tiling.proto\x12\x0bhalolith.v1\x1a\x1chalolith/v1/evaluation.proto\x1a\x1bhalolith/v1/inference.proto\x1a\x16halolith/v1/jobs.proto\x1a\x19halolith/v1/layouts.proto\x1a\x17halolith/v1/masks.proto\x1a\x1bhalolith/v1/metrology.proto\x1a\x19halolith/v1/process.proto\x1a\x16halolith/v1/sets.proto\x1a\x1bhalolith/v1/stitching.proto\x1a\x19halolith/v1/workers.proto\"<\n\x13GetCatalogueRequest\x12%\n\x04node\x18\x01 \x01(\x0b\x32\x17.halolith.v1.NodeChoice\"\xdb\x01\n\x14GetCatalogueResponse\x12\'\n\x05nodes\x18\x01 \x03(\x0b\x32\x18.halolith.v1.ProcessNode\x12&\n\x06models\x18\x02 \x03(\x0b\x32\x16.halolith.v1.ModelInfo\x12\x41\n\x08versions\x18\x03 \x03(\x0b\x32/.halolith.v1.GetCatalogueResponse.VersionsEntry\x1a/\n\rVersionsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\x32\xc7\x11\n\rTilingService\x12S\n\x0cGetCatalogue\x12 .halolith.v1.GetCatalogueRequest\x1a!.halolith.v1.GetCatalogueResponse\x12U\n\x0cUploadLayout\x12 .halolith.v1.UploadLayoutRequest\x1a!.halolith.v1.UploadLayoutResponse(\x01\x12Y\n\x0e\x44\x65scribeLayout\x12\".halolith.v1.DescribeLayoutRequest\x1a#.halolith.v1.DescribeLayoutResponse\x12^\n\x0fRasteriseLayout\x12#.halolith.v1.RasteriseLayoutRequest\x1a$.halolith.v1.RasteriseLayoutResponse0\x01\x12U\n\x0cListPolygons\x12 .halolith.v1.ListPolygonsRequest\x1a!.halolith.v1.ListPolygonsResponse0\x01\x12\x44\n\x07PlanJob\x12\x1b.halolith.v1.PlanJobRequest\x1a\x1c.halolith.v1.PlanJobResponse\x12X\n\rWatchPlanning\x12!.halolith.v1.WatchPlanningRequest\x1a\".halolith.v1.WatchPlanningResponse0\x01\x12G\n\x08StartJob\x12\x1c.halolith.v1.StartJobRequest\x1a\x1d.halolith.v1.StartJobResponse\x12\x41\n\x06GetJob\x12\x1a.halolith.v1.GetJobRequest\x1a\x1b.halolith.v1.GetJobResponse\x12G\n\x08ListJobs\x12\x1c.halolith.v1.ListJobsRequest\x1a\x1d.halolith.v1.ListJobsResponse\x12I\n\x08WatchJob\x12\x1c.halolith.v1.WatchJobRequest\x1a\x1d.halolith.v1.WatchJobResponse0\x01\x12J\n\tCancelJob\x12\x1d.halolith.v1.CancelJobRequest\x1a\x1e.halolith.v1.CancelJobResponse\x12J\n\tDeleteJob\x12\x1d.halolith.v1.DeleteJobRequest\x1a\x1e.halolith.v1.DeleteJobResponse\x12U\n\x0c\x44ownloadMask\x12 .halolith.v1.DownloadMaskRequest\x1a!.halolith.v1.DownloadMaskResponse0\x01\x12\x46\n\x07Tapeout\x12\x1b.halolith.v1.TapeoutRequest\x1a\x1c.halolith.v1.TapeoutResponse0\x01\x12R\n\x0bSplitLayout\x12\x1f.halolith.v1.SplitLayoutRequest\x1a .halolith.v1.SplitLayoutResponse0\x01\x12T\n\x0bStitchTiles\x12\x1f.halolith.v1.StitchTilesRequest\x1a .halolith.v1.StitchTilesResponse(\x01\x30\x01\x12S\n\x0c\x45valuateMask\x12 .halolith.v1.EvaluateMaskRequest\x1a!.halolith.v1.EvaluateMaskResponse\x12^\n\x0fWatchEvaluation\x12#.halolith.v1.WatchEvaluationRequest\x1a$.halolith.v1.WatchEvaluationResponse0\x01\x12[\n\x0eSimulateLayout\x12\".halolith.v1.SimulateLayoutRequest\x1a#.halolith.v1.SimulateLayoutResponse0\x01\x12L\n\tCalibrate\x12\x1d.halolith.v1.CalibrateRequest\x1a\x1e.halolith.v1.CalibrateResponse0\x01\x12U\n\x0c\x46indContours\x12 .halolith.v1.FindContoursRequest\x1a!.halolith.v1.FindContoursResponse0\x01\x12M\n\nDrawGauges\x12\x1e.halolith.v1.DrawGaugesRequest\x1a\x1f.halolith.v1.DrawGaugesResponse\x12X\n\rAnalyseWindow\x12!.halolith.v1.AnalyseWindowRequest\x1a\".halolith.v1.AnalyseWindowResponse0\x01\x12V\n\rExportKernels\x12!.halolith.v1.ExportKernelsRequest\x1a\".halolith.v1.ExportKernelsResponse\x12Y\n\x0e\x44\x65scribeWorker\x12\".halolith.v1.DescribeWorkerRequest\x1a#.halolith.v1.DescribeWorkerResponse\x12\x44\n\x07RunStep\x12\x1b.halolith.v1.RunStepRequest\x1a\x1c.halolith.v1.RunStepResponseP\x00P\x02P\x03P\x04P\x05P\x07P\x08P\tb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18halolith/v1/tiling.proto\x12\x0bhalolith.v1\x1a\x1dhalolith/v1/decomposing.proto\x1a\x1chalolith/v1/evaluation.proto\x1a\x1bhalolith/v1/exposures.proto\x1a\x1bhalolith/v1/inference.proto\x1a\x16halolith/v1/jobs.proto\x1a\x19halolith/v1/layouts.proto\x1a\x17halolith/v1/masks.proto\x1a\x1bhalolith/v1/metrology.proto\x1a\x19halolith/v1/process.proto\x1a\x16halolith/v1/sets.proto\x1a\x19halolith/v1/sources.proto\x1a\x1bhalolith/v1/stitching.proto\x1a\x19halolith/v1/workers.proto\"<\n\x13GetCatalogueRequest\x12%\n\x04node\x18\x01 \x01(\x0b\x32\x17.halolith.v1.NodeChoice\"\xdb\x01\n\x14GetCatalogueResponse\x12\'\n\x05nodes\x18\x01 \x03(\x0b\x32\x18.halolith.v1.ProcessNode\x12&\n\x06models\x18\x02 \x03(\x0b\x32\x16.halolith.v1.ModelInfo\x12\x41\n\x08versions\x18\x03 \x03(\x0b\x32/.halolith.v1.GetCatalogueResponse.VersionsEntry\x1a/\n\rVersionsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\x32\x84\x13\n\rTilingService\x12S\n\x0cGetCatalogue\x12 .halolith.v1.GetCatalogueRequest\x1a!.halolith.v1.GetCatalogueResponse\x12U\n\x0cUploadLayout\x12 .halolith.v1.UploadLayoutRequest\x1a!.halolith.v1.UploadLayoutResponse(\x01\x12Y\n\x0e\x44\x65scribeLayout\x12\".halolith.v1.DescribeLayoutRequest\x1a#.halolith.v1.DescribeLayoutResponse\x12^\n\x0fRasteriseLayout\x12#.halolith.v1.RasteriseLayoutRequest\x1a$.halolith.v1.RasteriseLayoutResponse0\x01\x12U\n\x0cListPolygons\x12 .halolith.v1.ListPolygonsRequest\x1a!.halolith.v1.ListPolygonsResponse0\x01\x12\x44\n\x07PlanJob\x12\x1b.halolith.v1.PlanJobRequest\x1a\x1c.halolith.v1.PlanJobResponse\x12X\n\rWatchPlanning\x12!.halolith.v1.WatchPlanningRequest\x1a\".halolith.v1.WatchPlanningResponse0\x01\x12G\n\x08StartJob\x12\x1c.halolith.v1.StartJobRequest\x1a\x1d.halolith.v1.StartJobResponse\x12\x41\n\x06GetJob\x12\x1a.halolith.v1.GetJobRequest\x1a\x1b.halolith.v1.GetJobResponse\x12G\n\x08ListJobs\x12\x1c.halolith.v1.ListJobsRequest\x1a\x1d.halolith.v1.ListJobsResponse\x12I\n\x08WatchJob\x12\x1c.halolith.v1.WatchJobRequest\x1a\x1d.halolith.v1.WatchJobResponse0\x01\x12J\n\tCancelJob\x12\x1d.halolith.v1.CancelJobRequest\x1a\x1e.halolith.v1.CancelJobResponse\x12J\n\tDeleteJob\x12\x1d.halolith.v1.DeleteJobRequest\x1a\x1e.halolith.v1.DeleteJobResponse\x12U\n\x0c\x44ownloadMask\x12 .halolith.v1.DownloadMaskRequest\x1a!.halolith.v1.DownloadMaskResponse0\x01\x12\x46\n\x07Tapeout\x12\x1b.halolith.v1.TapeoutRequest\x1a\x1c.halolith.v1.TapeoutResponse0\x01\x12^\n\x0f\x44\x65\x63omposeLayout\x12#.halolith.v1.DecomposeLayoutRequest\x1a$.halolith.v1.DecomposeLayoutResponse0\x01\x12R\n\x0bSplitLayout\x12\x1f.halolith.v1.SplitLayoutRequest\x1a .halolith.v1.SplitLayoutResponse0\x01\x12T\n\x0bStitchTiles\x12\x1f.halolith.v1.StitchTilesRequest\x1a .halolith.v1.StitchTilesResponse(\x01\x30\x01\x12S\n\x0c\x45valuateMask\x12 .halolith.v1.EvaluateMaskRequest\x1a!.halolith.v1.EvaluateMaskResponse\x12^\n\x0fWatchEvaluation\x12#.halolith.v1.WatchEvaluationRequest\x1a$.halolith.v1.WatchEvaluationResponse0\x01\x12[\n\x0eSimulateLayout\x12\".halolith.v1.SimulateLayoutRequest\x1a#.halolith.v1.SimulateLayoutResponse0\x01\x12L\n\tCalibrate\x12\x1d.halolith.v1.CalibrateRequest\x1a\x1e.halolith.v1.CalibrateResponse0\x01\x12[\n\x0eOptimiseSource\x12\".halolith.v1.OptimiseSourceRequest\x1a#.halolith.v1.OptimiseSourceResponse0\x01\x12U\n\x0c\x46indContours\x12 .halolith.v1.FindContoursRequest\x1a!.halolith.v1.FindContoursResponse0\x01\x12M\n\nDrawGauges\x12\x1e.halolith.v1.DrawGaugesRequest\x1a\x1f.halolith.v1.DrawGaugesResponse\x12X\n\rAnalyseWindow\x12!.halolith.v1.AnalyseWindowRequest\x1a\".halolith.v1.AnalyseWindowResponse0\x01\x12V\n\rExportKernels\x12!.halolith.v1.ExportKernelsRequest\x1a\".halolith.v1.ExportKernelsResponse\x12Y\n\x0e\x44\x65scribeWorker\x12\".halolith.v1.DescribeWorkerRequest\x1a#.halolith.v1.DescribeWorkerResponse\x12\x44\n\x07RunStep\x12\x1b.halolith.v1.RunStepRequest\x1a\x1c.halolith.v1.RunStepResponseP\x00P\x01P\x02P\x04P\x05P\x06P\x07P\tP\nP\x0bP\x0c\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -51,12 +57,12 @@ if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_GETCATALOGUERESPONSE_VERSIONSENTRY']._loaded_options = None
   _globals['_GETCATALOGUERESPONSE_VERSIONSENTRY']._serialized_options = b'8\001'
-  _globals['_GETCATALOGUEREQUEST']._serialized_start=312
-  _globals['_GETCATALOGUEREQUEST']._serialized_end=372
-  _globals['_GETCATALOGUERESPONSE']._serialized_start=375
-  _globals['_GETCATALOGUERESPONSE']._serialized_end=594
-  _globals['_GETCATALOGUERESPONSE_VERSIONSENTRY']._serialized_start=547
-  _globals['_GETCATALOGUERESPONSE_VERSIONSENTRY']._serialized_end=594
-  _globals['_TILINGSERVICE']._serialized_start=597
-  _globals['_TILINGSERVICE']._serialized_end=2844
+  _globals['_GETCATALOGUEREQUEST']._serialized_start=399
+  _globals['_GETCATALOGUEREQUEST']._serialized_end=459
+  _globals['_GETCATALOGUERESPONSE']._serialized_start=462
+  _globals['_GETCATALOGUERESPONSE']._serialized_end=681
+  _globals['_GETCATALOGUERESPONSE_VERSIONSENTRY']._serialized_start=634
+  _globals['_GETCATALOGUERESPONSE_VERSIONSENTRY']._serialized_end=681
+  _globals['_TILINGSERVICE']._serialized_start=684
+  _globals['_TILINGSERVICE']._serialized_end=3120
 # @@protoc_insertion_point(module_scope)

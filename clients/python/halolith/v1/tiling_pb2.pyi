@@ -9,6 +9,9 @@ from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
 from halolith.v1 import inference_pb2 as _inference_pb2
 from halolith.v1 import process_pb2 as _process_pb2
+from halolith.v1.decomposing_pb2 import DecomposeLayoutRequest as DecomposeLayoutRequest
+from halolith.v1.decomposing_pb2 import DecomposeLayoutResponse as DecomposeLayoutResponse
+from halolith.v1.decomposing_pb2 import Decomposed as Decomposed
 from halolith.v1.evaluation_pb2 import EvaluateMaskRequest as EvaluateMaskRequest
 from halolith.v1.evaluation_pb2 import EvaluateMaskResponse as EvaluateMaskResponse
 from halolith.v1.evaluation_pb2 import ImageFrame as ImageFrame
@@ -16,6 +19,11 @@ from halolith.v1.evaluation_pb2 import SimulateLayoutRequest as SimulateLayoutRe
 from halolith.v1.evaluation_pb2 import SimulateLayoutResponse as SimulateLayoutResponse
 from halolith.v1.evaluation_pb2 import WatchEvaluationRequest as WatchEvaluationRequest
 from halolith.v1.evaluation_pb2 import WatchEvaluationResponse as WatchEvaluationResponse
+from halolith.v1.exposures_pb2 import Colour as Colour
+from halolith.v1.exposures_pb2 import Conflict as Conflict
+from halolith.v1.exposures_pb2 import Decomposition as Decomposition
+from halolith.v1.exposures_pb2 import Exposures as Exposures
+from halolith.v1.exposures_pb2 import Ring as Ring
 from halolith.v1.jobs_pb2 import BaseMask as BaseMask
 from halolith.v1.jobs_pb2 import CancelJobRequest as CancelJobRequest
 from halolith.v1.jobs_pb2 import CancelJobResponse as CancelJobResponse
@@ -90,6 +98,12 @@ from halolith.v1.sets_pb2 import SetMask as SetMask
 from halolith.v1.sets_pb2 import SpaceCheck as SpaceCheck
 from halolith.v1.sets_pb2 import TapeoutRequest as TapeoutRequest
 from halolith.v1.sets_pb2 import TapeoutResponse as TapeoutResponse
+from halolith.v1.sources_pb2 import Clip as Clip
+from halolith.v1.sources_pb2 import ClipsWindow as ClipsWindow
+from halolith.v1.sources_pb2 import OptimiseSourceRequest as OptimiseSourceRequest
+from halolith.v1.sources_pb2 import OptimiseSourceResponse as OptimiseSourceResponse
+from halolith.v1.sources_pb2 import SourceOptimisation as SourceOptimisation
+from halolith.v1.sources_pb2 import TriedSource as TriedSource
 from halolith.v1.stitching_pb2 import Split as Split
 from halolith.v1.stitching_pb2 import SplitLayoutRequest as SplitLayoutRequest
 from halolith.v1.stitching_pb2 import SplitLayoutResponse as SplitLayoutResponse

@@ -3,11 +3,13 @@
 import grpc
 import warnings
 
+from halolith.v1 import decomposing_pb2 as halolith_dot_v1_dot_decomposing__pb2
 from halolith.v1 import evaluation_pb2 as halolith_dot_v1_dot_evaluation__pb2
 from halolith.v1 import jobs_pb2 as halolith_dot_v1_dot_jobs__pb2
 from halolith.v1 import layouts_pb2 as halolith_dot_v1_dot_layouts__pb2
 from halolith.v1 import metrology_pb2 as halolith_dot_v1_dot_metrology__pb2
 from halolith.v1 import sets_pb2 as halolith_dot_v1_dot_sets__pb2
+from halolith.v1 import sources_pb2 as halolith_dot_v1_dot_sources__pb2
 from halolith.v1 import stitching_pb2 as halolith_dot_v1_dot_stitching__pb2
 from halolith.v1 import tiling_pb2 as halolith_dot_v1_dot_tiling__pb2
 from halolith.v1 import workers_pb2 as halolith_dot_v1_dot_workers__pb2
@@ -119,6 +121,11 @@ class TilingServiceStub:
                 request_serializer=halolith_dot_v1_dot_sets__pb2.TapeoutRequest.SerializeToString,
                 response_deserializer=halolith_dot_v1_dot_sets__pb2.TapeoutResponse.FromString,
                 _registered_method=True)
+        self.DecomposeLayout = channel.unary_stream(
+                '/halolith.v1.TilingService/DecomposeLayout',
+                request_serializer=halolith_dot_v1_dot_decomposing__pb2.DecomposeLayoutRequest.SerializeToString,
+                response_deserializer=halolith_dot_v1_dot_decomposing__pb2.DecomposeLayoutResponse.FromString,
+                _registered_method=True)
         self.SplitLayout = channel.unary_stream(
                 '/halolith.v1.TilingService/SplitLayout',
                 request_serializer=halolith_dot_v1_dot_stitching__pb2.SplitLayoutRequest.SerializeToString,
@@ -148,6 +155,11 @@ class TilingServiceStub:
                 '/halolith.v1.TilingService/Calibrate',
                 request_serializer=halolith_dot_v1_dot_metrology__pb2.CalibrateRequest.SerializeToString,
                 response_deserializer=halolith_dot_v1_dot_metrology__pb2.CalibrateResponse.FromString,
+                _registered_method=True)
+        self.OptimiseSource = channel.unary_stream(
+                '/halolith.v1.TilingService/OptimiseSource',
+                request_serializer=halolith_dot_v1_dot_sources__pb2.OptimiseSourceRequest.SerializeToString,
+                response_deserializer=halolith_dot_v1_dot_sources__pb2.OptimiseSourceResponse.FromString,
                 _registered_method=True)
         self.FindContours = channel.unary_stream(
                 '/halolith.v1.TilingService/FindContours',
@@ -293,6 +305,13 @@ class TilingServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def DecomposeLayout(self, request, context):
+        """Shares a layer's shapes among several exposures, and corrects none. A job can do both.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def SplitLayout(self, request, context):
         """For callers with their own corrector: the plan, then every window that holds anything.
         """
@@ -330,6 +349,13 @@ class TilingServiceServicer:
 
     def Calibrate(self, request, context):
         """Fits a node to measurements.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def OptimiseSource(self, request, context):
+        """Finds the source that gives a layout its widest common window. Each source that it tries is a job, which it deletes.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -455,6 +481,11 @@ def add_TilingServiceServicer_to_server(servicer, server):
                     request_deserializer=halolith_dot_v1_dot_sets__pb2.TapeoutRequest.FromString,
                     response_serializer=halolith_dot_v1_dot_sets__pb2.TapeoutResponse.SerializeToString,
             ),
+            'DecomposeLayout': grpc.unary_stream_rpc_method_handler(
+                    servicer.DecomposeLayout,
+                    request_deserializer=halolith_dot_v1_dot_decomposing__pb2.DecomposeLayoutRequest.FromString,
+                    response_serializer=halolith_dot_v1_dot_decomposing__pb2.DecomposeLayoutResponse.SerializeToString,
+            ),
             'SplitLayout': grpc.unary_stream_rpc_method_handler(
                     servicer.SplitLayout,
                     request_deserializer=halolith_dot_v1_dot_stitching__pb2.SplitLayoutRequest.FromString,
@@ -484,6 +515,11 @@ def add_TilingServiceServicer_to_server(servicer, server):
                     servicer.Calibrate,
                     request_deserializer=halolith_dot_v1_dot_metrology__pb2.CalibrateRequest.FromString,
                     response_serializer=halolith_dot_v1_dot_metrology__pb2.CalibrateResponse.SerializeToString,
+            ),
+            'OptimiseSource': grpc.unary_stream_rpc_method_handler(
+                    servicer.OptimiseSource,
+                    request_deserializer=halolith_dot_v1_dot_sources__pb2.OptimiseSourceRequest.FromString,
+                    response_serializer=halolith_dot_v1_dot_sources__pb2.OptimiseSourceResponse.SerializeToString,
             ),
             'FindContours': grpc.unary_stream_rpc_method_handler(
                     servicer.FindContours,
@@ -935,6 +971,33 @@ class TilingService:
             _registered_method=True)
 
     @staticmethod
+    def DecomposeLayout(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/halolith.v1.TilingService/DecomposeLayout',
+            halolith_dot_v1_dot_decomposing__pb2.DecomposeLayoutRequest.SerializeToString,
+            halolith_dot_v1_dot_decomposing__pb2.DecomposeLayoutResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
     def SplitLayout(request,
             target,
             options=(),
@@ -1086,6 +1149,33 @@ class TilingService:
             '/halolith.v1.TilingService/Calibrate',
             halolith_dot_v1_dot_metrology__pb2.CalibrateRequest.SerializeToString,
             halolith_dot_v1_dot_metrology__pb2.CalibrateResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def OptimiseSource(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/halolith.v1.TilingService/OptimiseSource',
+            halolith_dot_v1_dot_sources__pb2.OptimiseSourceRequest.SerializeToString,
+            halolith_dot_v1_dot_sources__pb2.OptimiseSourceResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -5,14 +5,19 @@ isort:skip_file
 
 from collections import abc as _abc
 from grpc import aio as _aio
+from halolith.v1 import decomposing_pb2 as _decomposing_pb2
 from halolith.v1 import evaluation_pb2 as _evaluation_pb2
 from halolith.v1 import jobs_pb2 as _jobs_pb2
 from halolith.v1 import layouts_pb2 as _layouts_pb2
 from halolith.v1 import metrology_pb2 as _metrology_pb2
 from halolith.v1 import sets_pb2 as _sets_pb2
+from halolith.v1 import sources_pb2 as _sources_pb2
 from halolith.v1 import stitching_pb2 as _stitching_pb2
 from halolith.v1 import tiling_pb2 as _tiling_pb2
 from halolith.v1 import workers_pb2 as _workers_pb2
+from halolith.v1.decomposing_pb2 import DecomposeLayoutRequest as DecomposeLayoutRequest
+from halolith.v1.decomposing_pb2 import DecomposeLayoutResponse as DecomposeLayoutResponse
+from halolith.v1.decomposing_pb2 import Decomposed as Decomposed
 from halolith.v1.evaluation_pb2 import EvaluateMaskRequest as EvaluateMaskRequest
 from halolith.v1.evaluation_pb2 import EvaluateMaskResponse as EvaluateMaskResponse
 from halolith.v1.evaluation_pb2 import ImageFrame as ImageFrame
@@ -20,6 +25,11 @@ from halolith.v1.evaluation_pb2 import SimulateLayoutRequest as SimulateLayoutRe
 from halolith.v1.evaluation_pb2 import SimulateLayoutResponse as SimulateLayoutResponse
 from halolith.v1.evaluation_pb2 import WatchEvaluationRequest as WatchEvaluationRequest
 from halolith.v1.evaluation_pb2 import WatchEvaluationResponse as WatchEvaluationResponse
+from halolith.v1.exposures_pb2 import Colour as Colour
+from halolith.v1.exposures_pb2 import Conflict as Conflict
+from halolith.v1.exposures_pb2 import Decomposition as Decomposition
+from halolith.v1.exposures_pb2 import Exposures as Exposures
+from halolith.v1.exposures_pb2 import Ring as Ring
 from halolith.v1.jobs_pb2 import BaseMask as BaseMask
 from halolith.v1.jobs_pb2 import CancelJobRequest as CancelJobRequest
 from halolith.v1.jobs_pb2 import CancelJobResponse as CancelJobResponse
@@ -94,6 +104,12 @@ from halolith.v1.sets_pb2 import SetMask as SetMask
 from halolith.v1.sets_pb2 import SpaceCheck as SpaceCheck
 from halolith.v1.sets_pb2 import TapeoutRequest as TapeoutRequest
 from halolith.v1.sets_pb2 import TapeoutResponse as TapeoutResponse
+from halolith.v1.sources_pb2 import Clip as Clip
+from halolith.v1.sources_pb2 import ClipsWindow as ClipsWindow
+from halolith.v1.sources_pb2 import OptimiseSourceRequest as OptimiseSourceRequest
+from halolith.v1.sources_pb2 import OptimiseSourceResponse as OptimiseSourceResponse
+from halolith.v1.sources_pb2 import SourceOptimisation as SourceOptimisation
+from halolith.v1.sources_pb2 import TriedSource as TriedSource
 from halolith.v1.stitching_pb2 import Split as Split
 from halolith.v1.stitching_pb2 import SplitLayoutRequest as SplitLayoutRequest
 from halolith.v1.stitching_pb2 import SplitLayoutResponse as SplitLayoutResponse
@@ -168,6 +184,8 @@ class TilingServiceStub:
     """Makes a set of masks, a job at a time, and checks their prints against each other. Dropping this call leaves the
     job that is running, and begins no other.
     """
+    DecomposeLayout: _grpc.UnaryStreamMultiCallable[_decomposing_pb2.DecomposeLayoutRequest, _decomposing_pb2.DecomposeLayoutResponse]
+    """Shares a layer's shapes among several exposures, and corrects none. A job can do both."""
     SplitLayout: _grpc.UnaryStreamMultiCallable[_stitching_pb2.SplitLayoutRequest, _stitching_pb2.SplitLayoutResponse]
     """For callers with their own corrector: the plan, then every window that holds anything."""
     StitchTiles: _grpc.StreamStreamMultiCallable[_stitching_pb2.StitchTilesRequest, _stitching_pb2.StitchTilesResponse]
@@ -180,6 +198,8 @@ class TilingServiceStub:
     """The aerial image of a layout, and the contours that print."""
     Calibrate: _grpc.UnaryStreamMultiCallable[_metrology_pb2.CalibrateRequest, _metrology_pb2.CalibrateResponse]
     """Fits a node to measurements."""
+    OptimiseSource: _grpc.UnaryStreamMultiCallable[_sources_pb2.OptimiseSourceRequest, _sources_pb2.OptimiseSourceResponse]
+    """Finds the source that gives a layout its widest common window. Each source that it tries is a job, which it deletes."""
     FindContours: _grpc.UnaryStreamMultiCallable[_metrology_pb2.FindContoursRequest, _metrology_pb2.FindContoursResponse]
     """Where an electron microscope's picture lies in its design, and its outlines in the design's coordinates."""
     DrawGauges: _grpc.UnaryUnaryMultiCallable[_metrology_pb2.DrawGaugesRequest, _metrology_pb2.DrawGaugesResponse]
@@ -233,6 +253,8 @@ class TilingServiceAsyncStub(TilingServiceStub):
     """Makes a set of masks, a job at a time, and checks their prints against each other. Dropping this call leaves the
     job that is running, and begins no other.
     """
+    DecomposeLayout: _aio.UnaryStreamMultiCallable[_decomposing_pb2.DecomposeLayoutRequest, _decomposing_pb2.DecomposeLayoutResponse]  # type: ignore[assignment]
+    """Shares a layer's shapes among several exposures, and corrects none. A job can do both."""
     SplitLayout: _aio.UnaryStreamMultiCallable[_stitching_pb2.SplitLayoutRequest, _stitching_pb2.SplitLayoutResponse]  # type: ignore[assignment]
     """For callers with their own corrector: the plan, then every window that holds anything."""
     StitchTiles: _aio.StreamStreamMultiCallable[_stitching_pb2.StitchTilesRequest, _stitching_pb2.StitchTilesResponse]  # type: ignore[assignment]
@@ -245,6 +267,8 @@ class TilingServiceAsyncStub(TilingServiceStub):
     """The aerial image of a layout, and the contours that print."""
     Calibrate: _aio.UnaryStreamMultiCallable[_metrology_pb2.CalibrateRequest, _metrology_pb2.CalibrateResponse]  # type: ignore[assignment]
     """Fits a node to measurements."""
+    OptimiseSource: _aio.UnaryStreamMultiCallable[_sources_pb2.OptimiseSourceRequest, _sources_pb2.OptimiseSourceResponse]  # type: ignore[assignment]
+    """Finds the source that gives a layout its widest common window. Each source that it tries is a job, which it deletes."""
     FindContours: _aio.UnaryStreamMultiCallable[_metrology_pb2.FindContoursRequest, _metrology_pb2.FindContoursResponse]  # type: ignore[assignment]
     """Where an electron microscope's picture lies in its design, and its outlines in the design's coordinates."""
     DrawGauges: _aio.UnaryUnaryMultiCallable[_metrology_pb2.DrawGaugesRequest, _metrology_pb2.DrawGaugesResponse]  # type: ignore[assignment]
@@ -387,6 +411,14 @@ class TilingServiceServicer(metaclass=_abc_1.ABCMeta):
         """
 
     @_abc_1.abstractmethod
+    def DecomposeLayout(
+        self,
+        request: _decomposing_pb2.DecomposeLayoutRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_decomposing_pb2.DecomposeLayoutResponse], _abc.AsyncIterator[_decomposing_pb2.DecomposeLayoutResponse]]:
+        """Shares a layer's shapes among several exposures, and corrects none. A job can do both."""
+
+    @_abc_1.abstractmethod
     def SplitLayout(
         self,
         request: _stitching_pb2.SplitLayoutRequest,
@@ -433,6 +465,14 @@ class TilingServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_metrology_pb2.CalibrateResponse], _abc.AsyncIterator[_metrology_pb2.CalibrateResponse]]:
         """Fits a node to measurements."""
+
+    @_abc_1.abstractmethod
+    def OptimiseSource(
+        self,
+        request: _sources_pb2.OptimiseSourceRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_sources_pb2.OptimiseSourceResponse], _abc.AsyncIterator[_sources_pb2.OptimiseSourceResponse]]:
+        """Finds the source that gives a layout its widest common window. Each source that it tries is a job, which it deletes."""
 
     @_abc_1.abstractmethod
     def FindContours(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from halolith.contract.wire import DEFAULT_MODEL
+from halolith.contract.wire import DEFAULT_MODEL, MAX_EXPOSURES
 from halolith.v1 import metrics_pb2 as pb
 from halolith.verdicts.hotspots import RULE_VIOLATIONS
 
@@ -27,9 +27,10 @@ def advice_for(spot: pb.Hotspot, metrics: pb.Metrics) -> str:
     if spot.kind in RULE_VIOLATIONS:
         return "correct it again under these rules, blunt any sharp tip that is drawn there, or --waive the place"
     if spot.cause == pb.CAUSE_PITCH:
+        more = "share it among more --exposures, " * (metrics.exposures < MAX_EXPOSURES)
         return (
             f"the pitch there is under the {metrics.least_pitch_nm:.3g} nm that this node resolves, so no mask can "
-            "print it: draw it coarser, or choose a finer node"
+            f"print it: {more}draw it coarser, or choose a finer node"
         )
     if spot.kind == pb.HOTSPOT_KIND_PRINTED_ASSIST:
         if model == "edge-opc":

@@ -70,6 +70,11 @@ class Verdict:
                 f"EPE: mean {mean_nm(metrics.epe)} nm, worst {worst_nm(metrics.epe)} nm "
                 f"at {place_of(metrics.worst_sites[0])}{over_corners}{latitude}"
             )
+        if metrics.exposures:
+            lines.append(
+                f"the print is the union of {metrics.exposures} exposures, under {metrics.overlay_nm:g} nm of overlay "
+                "for all but the latitude"
+            )
         if any((cut := metrics.cut_edge).epe.counts) or cut.defects:
             seen = f": {_counted(cut.defects, 'defect')} there may come from the cut" * bool(cut.defects)
             lines.append(f"not judged, within {cut.width_nm:.0f} nm of the shapes beyond the region's cut edge{seen}")

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -88,12 +89,20 @@ class TilePrint(Generic[MaskT]):
     """How far round the tile's core the images reach."""
 
     def at_each_focus(self, corners: Sequence[ProcessCorner]) -> dict[float, Raster]:
-        """The aerial image at dose 1, once for each focus that the corners have."""
+        """The aerial image at dose 1, at each focus that the corners have. Several exposures give their `union`."""
+        return union(self.scanner.grid.node, self.by_exposure(corners))
+
+    def by_exposure(self, corners: Sequence[ProcessCorner]) -> list[dict[float, Raster]]:
+        """The same for each exposure by itself."""
         foci_nm, tile = sorted({corner.defocus_nm for corner in corners}), self.mask.tile
         keep = tile.core.grown(self.margin_px)
-        if (lit := self.mask.lit()) is None:
-            return dict.fromkeys(foci_nm, np.full(keep.shape, self.scanner.grid.node.field_intensity, np.float32))
-        return dict(zip(foci_nm, self.scanner.images(lit, tile.window, keep, foci_nm), strict=True))
+
+        def imaged(mask: Excerpt) -> dict[float, Raster]:
+            if (lit := mask.lit()) is None:
+                return dict.fromkeys(foci_nm, np.full(keep.shape, self.scanner.grid.node.field_intensity, np.float32))
+            return dict(zip(foci_nm, self.scanner.images(lit, tile.window, keep, foci_nm), strict=True))
+
+        return list(map(imaged, self.mask.exposures))
 
     def at(self, corners: Sequence[ProcessCorner]) -> list[Raster]:
         """The aerial image at each corner, dose included."""
@@ -109,6 +118,12 @@ class TilePrint(Generic[MaskT]):
         images = [latent(node, image) for image in self.at(corners)]
         pixels = (np.min if at_every else np.max)(images, axis=0) * np.float32(LEVEL / node.resist_threshold)
         return np.round(pixels.clip(0, 1) * _LEVELS) / np.float32(_LEVELS)
+
+
+def union(node: ProcessNodeConfig, exposures: Sequence[Mapping[float, Raster]]) -> dict[float, Raster]:
+    """For each focus, the image that prints wherever that of any exposure does. Each has a resist of its own."""
+    either = np.maximum if node.mask.drawn == "clear" else np.minimum
+    return {focus: reduce(either, (one[focus] for one in exposures)) for focus in exposures[0]}
 
 
 def latent(node: ProcessNodeConfig, image: Raster) -> Raster:

@@ -119,6 +119,16 @@ class Peers:
 
         return self.replicas.call(None, call, cancellation)
 
+    def image_by_source(self, requests: list[inference_pb2.ImageBySourceRequest], cancellation: Cancellation) -> Raster:
+        """The table `[cell, probe]` that one ImageBySource stream asks for."""
+
+        def call(stub: InferenceServiceStub, attempt: Cancellation) -> Raster:
+            responses = stub.ImageBySource(iter(requests))
+            with attempt.calling(responses.cancel):
+                return read_raster(iter([response.table for response in responses]), "table", self.max_values)[0]
+
+        return self.replicas.call(None, call, cancellation)
+
     def correct(
         self, requests: list[inference_pb2.CorrectTileRequest], cancellation: Cancellation
     ) -> list[inference_pb2.CorrectTileResponse]:

@@ -105,6 +105,7 @@ def _base_mask(
     if not (note or selection.layer) and len(library.layers(selection, "base.mask")) > 1:
         selection.layer = spec.mask.layer or "{}/{}".format(*drawn.layer)
     mask = library.mask(selection, "base.mask")
+    require(not mask.exposures, "base.mask", "the base mask has several exposures, and cannot be mended as one")
     if note and (made_for := other_process(note, node)):
         raise InputError(
             f"the base mask was made for {made_for}, and this job is for {node.name} with drawn shapes "

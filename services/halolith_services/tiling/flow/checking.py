@@ -70,6 +70,15 @@ def read_back(sections: Sequence[Section], check: Check) -> Mask[masks.CheckedMa
     return Mask("reading", check.grid, read, [one.records for one in sections])
 
 
+def together(exposures: Sequence[Mask[masks.CheckedMask]], check: Check) -> Mask[masks.CheckedMask]:
+    """The masks of several exposures, in each window of a check."""
+
+    def join(tile: GridTile) -> Call:
+        return Call(masks.of_exposures, check.view(tile), *(one(tile) for one in exposures), always=True)
+
+    return Mask("reading", check.grid, join, exposures)
+
+
 def uploaded(mask: Drawing, check: Check) -> Mask[masks.CheckedMask]:
     """The mask in a caller's file, in each window of a check."""
     return Mask("reading", check.grid, lambda tile: Call(masks.of_file, check.view(tile), mask.in_file(tile)))

@@ -18,6 +18,7 @@ from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.runtime.keys import key_of
 from halolith_services.tiling.calls.exposure import Scanner
 from halolith_services.tiling.flow import flows
+from halolith_services.tiling.flow.colours import overlay_nm
 from halolith_services.tiling.flow.dividing import divided
 from halolith_services.tiling.flow.graph import Graph, Task
 from halolith_services.tiling.flow.planning import Planning, epe_limit_nm, with_mask_rules
@@ -57,6 +58,8 @@ class EvaluationFlow:
     scored: Sequence[Scored]
     """The last spans the layout."""
     mask: Polygons
+    target: pb.LayoutSelection
+    """With any colours that it takes in."""
 
 
 class _Scoring:
@@ -64,11 +67,14 @@ class _Scoring:
 
     def __init__(self, planning: Planning, request: pb.EvaluateMaskRequest) -> None:
         self._planning, self._request, library = planning, request, planning.library
-        self.drawn = library.shapes(request.target, "target")
-        self.mask = library.mask_or_nothing(request.mask, "mask")
         require_bounds(request)
+        self.mask = library.mask_or_nothing(written := _as_written(request), "mask")
+        asked = pb.Exposures(count=len(self.mask.exposures) or written.exposures, recolour=request.exposures.recolour)
+        self.selection = library.with_colours(request.target, asked, "target")
+        self.drawn = library.shapes(self.selection, "target")
         self._choice = with_mask_rules(request.node, given(request, "mrc_nm"))
         node = chosen_node(self._choice)
+        self._overlay_nm = overlay_nm(request.exposures, node)
         self._limit_nm = epe_limit_nm(request, node.resolution_nm)
         self.waived, self.limits = (
             library.waived(request.target, "target"),
@@ -88,7 +94,8 @@ class _Scoring:
     def whole(self) -> Scored:
         """All of the layout, on one grid."""
         target = Target.of(self.drawn, self.waived, self.grid.node, self.grid.period_nm, self.limits)
-        check = Check(target, self.grid, self._limit_nm, is_cut_off(self.mask, self._extent_nm), maps=True)
+        cut_off = is_cut_off(self.mask, self._extent_nm)
+        check = Check(target, self.grid, self._limit_nm, cut_off, maps=True, overlay_nm=self._overlay_nm)
         return self._scored(check, check.tiles)
 
     def in_part(self, division: Division, part: Part) -> list[Scored]:
@@ -120,7 +127,9 @@ class _Scoring:
         self, check: Check, tiles: Callable[[Polygons], Sequence[GridTile]], place_nm: PlacementNm | None = None
     ) -> Scored:
         mask = Turned(self.mask, place_nm.inverted()) if place_nm else self.mask
-        uploaded = Drawing(mask, check.grid, file=key_of(self._request.mask, self._request.target, str(place_nm)))
+        uploaded = Drawing(
+            mask, check.grid, file=key_of(_as_written(self._request), self._request.target, str(place_nm))
+        )
         findings = flows.evaluate(uploaded, check, self.scanner, self._planning.store)
         return Scored(findings, check, partial(tiles, mask), place_nm or PlacementNm())
 
@@ -130,7 +139,7 @@ def evaluation_flow(
 ) -> EvaluationFlow:
     """The flow that scores an uploaded mask."""
     scoring, scored = _Scoring(planning, request), list[Scored]()
-    if not (grid := scoring.grid).clip_nm:
+    if not ((grid := scoring.grid).clip_nm or scoring.mask.exposures):
         markers = [scoring.waived, *(marker for marker, _ in scoring.limits)]
         outskirts, parts = divided(scoring.drawn, markers, grid, scoring.mask.unit_nm, True, on_progress, cancellation)
         if outskirts:
@@ -140,7 +149,15 @@ def evaluation_flow(
             scored.append(scoring.in_outskirts(outskirts))
     scored = scored or [scoring.whole()]
     work, facts = pb.RunStepRequest(evaluation=request), (grid.plan, scoring.scanner)
-    return EvaluationFlow(Graph(*(one.findings for one in scored), work=work, facts=facts), scored, scoring.mask)
+    graph = Graph(*(one.findings for one in scored), work=work, facts=facts)
+    return EvaluationFlow(graph, scored, scoring.mask, scoring.selection)
+
+
+def _as_written(request: pb.EvaluateMaskRequest) -> pb.LayoutSelection:
+    """A request's mask, with any number of exposures that the request gives."""
+    (mask := pb.LayoutSelection()).CopyFrom(request.mask)
+    mask.exposures = request.exposures.count or mask.exposures
+    return mask
 
 
 def _outside(outskirts: Outskirts, grid: Grid, mask: Polygons) -> list[GridTile]:

@@ -25,6 +25,7 @@ from halolith_services.tiling.flow.checking import (
     judged,
     printed,
     read_back,
+    together,
     uncorrected,
     uploaded,
 )
@@ -82,6 +83,16 @@ def optimize(
 ) -> Section:
     """A layout, or one part of a die: its mask's records, and with a `check` the findings on those as read back."""
     return _written(finished(plan, model, target, profiles), plan, model.scanner, check, store)
+
+
+def expose(colours: Sequence[tuple[JobPlan, Model]], check: Check | None, store: Store) -> list[Section]:
+    """A layer in several exposures: each colour's records, and with a `check` the findings on all their prints."""
+    *others, last = sections = [optimize(plan, model, plan.target, None, store) for plan, model in colours]
+    if check is None:
+        return sections
+    masks = together([read_back([one], check) for one in sections], check)
+    prints = printed(masks, colours[-1][1].scanner.checking(check.grid), check.context_px)
+    return [*others, replace(last, findings=judged(check, store, prints), check=check)]
 
 
 def follow(

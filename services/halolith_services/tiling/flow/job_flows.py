@@ -15,6 +15,7 @@ from halolith_services.geometry.types import BoxNm
 from halolith_services.process.messages import given, node_message
 from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.tiling.flow import flows
+from halolith_services.tiling.flow.colours import Agree, Colours
 from halolith_services.tiling.flow.dividing import divided
 from halolith_services.tiling.flow.graph import Graph, Product
 from halolith_services.tiling.flow.job_plan import JobPlan, OutskirtsPlan
@@ -36,11 +37,22 @@ _OUTSKIRTS_TILE_PX = 4096
 class Sections:
     """Makes the sections of one job, as they are asked for."""
 
-    def __init__(self, planning: Planning, plan: JobPlan, on_progress: OnProgress, cancellation: Cancellation) -> None:
+    def __init__(
+        self,
+        planning: Planning,
+        plan: JobPlan,
+        on_progress: OnProgress,
+        cancellation: Cancellation,
+        agree: Agree | None = None,
+    ) -> None:
+        """Shards must `agree` on the colours of several exposures."""
         self._planning, self._plan, self._cancellation = planning, plan, cancellation
         self._profiles = cache(self._profile)
         self._on_progress, self.unverified_reason = on_progress, ""
         self._outskirts, self.parts = self._divided()
+        self._colours = None
+        if plan.spec.exposures.count > 1:
+            self._colours = Colours.of(plan, planning.library, agree or planning.store.kept, on_progress, cancellation)
 
     def flow(self) -> JobFlow:
         """The job's flow."""
@@ -49,15 +61,18 @@ class Sections:
             self._cancellation.check()
             parts.append(self.of_part(part))
             self._on_progress("planning", done, len(self.parts))
-        sections, spec = [*parts, self.last(parts)], pb.JobSpec()
+        sections, spec = [*parts, *self.spanning(parts)], pb.JobSpec()
         if self.unverified_reason:
             sections = [replace(one, findings=None, check=None) for one in sections]
         spec.CopyFrom(self._plan.spec)
         if spec.HasField("shard"):
             spec.shard.index = 0
         wanted = filter(None, (product for one in sections for product in (one.records, one.findings)))
-        graph = Graph(*wanted, work=pb.RunStepRequest(job=spec), facts=(self._plan.grid.plan, self._plan.model))
-        return JobFlow(self._plan, graph, sections, self.unverified_reason)
+        facts = self._plan.grid.plan, self._plan.model, *(one.plan.colour for one in sections if one.plan.colour)
+        graph = Graph(*wanted, work=pb.RunStepRequest(job=spec), facts=facts)
+        return JobFlow(
+            self._plan, graph, sections, self.unverified_reason, self._colours.summary if self._colours else None
+        )
 
     def of_part(self, part: Part) -> Section:
         """The section of one part."""
@@ -78,8 +93,14 @@ class Sections:
         )
         return replace(section, copies=[division.in_nm(one).to_itype(plan.output.grid_nm) for one in part.copies])
 
-    def last(self, parts: list[Section]) -> Section:
-        """The section that spans the layout: all of it, or what its parts leave."""
+    def spanning(self, parts: list[Section]) -> list[Section]:
+        """The sections that span the layout: one for each exposure, or for what a die's parts leave."""
+        if self._colours is None:
+            return [self._last(parts)]
+        colours = [(one, self._planning.model(one)) for one in self._colours.plans(self._plan)]
+        return flows.expose(colours, self._check(self._plan), self._planning.store)
+
+    def _last(self, parts: list[Section]) -> Section:
         planning, plan = self._planning, self._plan
         if self._outskirts is None:
             # A waiver changes no new mask, which may be waived as it is. It keeps a base mask's faults unmended.
@@ -150,7 +171,7 @@ def _may_be_divided(plan: JobPlan) -> bool:
     spec, model = plan.spec, plan.model
     chosen = [spec.tiling.HasField(one) for one in ("tile_size_px", "halo_px", "overlap_px", "periodic_nm")]
     partly = [spec.layout.HasField("region"), plan.areas.base, plan.areas.as_drawn]
-    forms = [spec.mask.HasField("invert"), spec.mask.writer == inference_pb2.WRITER_PIXELS]
+    forms = [spec.mask.HasField("invert"), spec.mask.writer == inference_pb2.WRITER_PIXELS, spec.exposures.count > 1]
     # Checkpoints go by their tiles.
     stored = [model.settings.get(name) not in (None, "", "null") for name in model.path_settings]
     return not any([*chosen, *partly, *forms, *stored])

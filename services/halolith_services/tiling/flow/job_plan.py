@@ -61,6 +61,8 @@ class JobPlan:
     waived: Polygons | None
     border: Border | None = None
     """If it is for one part of a die: how that meets the rest."""
+    colour: str = ""
+    """If it is for one of several exposures: a key for its shapes."""
 
     @property
     def moved(self) -> bool:
@@ -147,7 +149,7 @@ class JobPlan:
             return None
         area: Polygons = Sized(areas.as_drawn, (2 * self.stitching.rules.span_px + _COLLAR_PX) * self.grid.pixel_nm)
         area = Combined(area, "&", areas.mended) if areas.mended else area
-        name = key_of(spec.layout, spec.as_drawn, spec.supplied, spec.base)
+        name = key_of(spec.layout, spec.as_drawn, spec.supplied, spec.base, self.colour)
         return Kept(areas.fixed, area, self.stitching, name, self.output.frame is None)
 
     def holding(self, area: Area) -> list[GridTile]:
@@ -240,6 +242,16 @@ class OutskirtsPlan(JobPlan):
 
     def cell_origin(self, tile: GridTile) -> Vector | None:
         return None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ColourPlan(JobPlan):
+    """The plan for one of a layer's exposures."""
+
+    whole: JobPlan
+
+    def checked(self, grid: Grid) -> NDArray[np.bool_]:
+        return self.whole.checked(grid)
 
 
 def ends_with_moves(model: inference_pb2.DescribeModelResponse, spec: pb.JobSpec) -> bool:

@@ -22,10 +22,11 @@ from halolith_services.tiling.calls.model import Model
 from halolith_services.tiling.calls.peers import Peers
 from halolith_services.tiling.earlier_releases import keep_tile_size
 from halolith_services.tiling.flow.areas import Areas, apart_from
+from halolith_services.tiling.flow.colours import overlay_nm, require_colourable
 from halolith_services.tiling.flow.job_plan import JobPlan, ends_with_moves
 from halolith_services.tiling.flow.products import Target
 from halolith_services.tiling.layouts.library import Library, work_area
-from halolith_services.tiling.layouts.survey import feature_warnings
+from halolith_services.tiling.layouts.survey import Survey
 from halolith_services.tiling.maskfile.keep_layout import changes_on_keeping
 from halolith_services.tiling.storage.store import Store
 from halolith_services.tiling.tiles.grid import Grid, plan_request
@@ -50,6 +51,9 @@ class Planning:
             "shard",
             f"there is no shard {index} of {count}: indices run from 0, and the count is at most {MAX_SHARDS:,}",
         )
+        require_bounds(spec)
+        spec = deepcopy(spec)
+        spec.layout.CopyFrom(self.library.with_colours(spec.layout, spec.exposures, apart=apart_from(spec)))
         shapes = self.library.shapes(spec.layout, apart=apart_from(spec))
         extent_nm = work_area(shapes, spec.layout, period_nm=spec.tiling.periodic_nm)
         model, request = self.tiles_request(spec, cancellation, extent_nm)
@@ -60,15 +64,14 @@ class Planning:
         if not (grid.clip_nm or reach_nm.inside(grid.box_nm(grid.whole).enlarged(grid.node.resolution_nm / 2))):
             request.extent.CopyFrom(box_message(reach_nm))
             tiles = self.peers.plan(request)
-        if repeats := shapes.repeats(extent_nm, tiles.tile_size_px * tiles.pixel_nm):
+        exposures = max(spec.exposures.count, 1)
+        if repeats := shapes.repeats(extent_nm, tiles.tile_size_px * tiles.pixel_nm) if exposures == 1 else []:
             tiles = self._cut_for(request, repeats)
-        filled = pb.JobSpec()
-        filled.CopyFrom(spec)
-        filled.model.name = model.model.name
-        filled.model.settings.update(model.settings)
+        spec.model.name = model.model.name
+        spec.model.settings.update(model.settings)
         name, limits = self.library.raw_name(spec.layout, shapes.cell.name), self.limits(spec.layout, grid.node)
         drawing = shapes, shapes, repeats, extent_nm, name, areas, limits, self.library.waived(spec.layout)
-        plan = _keeping(JobPlan(filled, model, Grid(tiles), *drawing))
+        plan = _keeping(JobPlan(spec, model, Grid(tiles), *drawing))
         require(
             not (plan.grid.blended and model.moving == inference_pb2.MOVING_DRAWN_EDGES),
             "tiling.overlap_px",
@@ -82,9 +85,9 @@ class Planning:
         epe_limit_nm(spec, plan.grid.node.resolution_nm)
         tiles.warnings.extend(_changes_on_writing(plan, self.library))
         tiles.warnings.extend([*self.library.warnings(spec.layout, shapes=shapes), *areas.warnings(spec)])
-        tiles.warnings.extend(
-            feature_warnings(shapes, extent_nm, plan.grid.node, tiles.pixel_nm, plan.target.drawn.width_nm)
-        )
+        survey = Survey(shapes, extent_nm, grid.node.resolution_nm, plan.target.drawn.width_nm)
+        require_colourable(plan, survey)
+        tiles.warnings.extend(survey.warnings(grid.node, tiles.pixel_nm, exposures))
         return plan
 
     def tiles_request(
@@ -137,7 +140,8 @@ class Planning:
         asked = fine_request(node, tiling, judged_nm or plan.extent_nm, clip, grid.box_nm(grid.whole))
         fine = self.grid(asked, repeats_of_mask(grid, plan.repeats))
         target = Target.of(plan.target.drawn, plan.waived, fine.node, fine.period_nm, plan.limits)
-        return Check(target, fine, given(spec, "epe_limit_nm"), cut_off=judged_nm is None, maps=False)
+        limit_nm, apart_nm = given(spec, "epe_limit_nm"), overlay_nm(spec.exposures, fine.node)
+        return Check(target, fine, limit_nm, cut_off=judged_nm is None, maps=False, overlay_nm=apart_nm)
 
     def _cut_for(self, request: halo_pb2.PlanTilesRequest, repeats: Sequence[Repeat]) -> halo_pb2.Plan:
         """Tiles that repeat. In a slanted array they lie as far apart as its sides move, so that those repeat too."""

@@ -1,4 +1,4 @@
-"""A job's flow as sections: one for a whole layout, or one for each distinct part of a die and one for the rest."""
+"""A job's flow as sections: one for a layout, for each of its exposures, or for each part of a die and the rest."""
 
 from __future__ import annotations
 
@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from halolith.v1 import tiling_pb2 as pb
 from halolith_services.geometry.types import Placement
 from halolith_services.tiling.flow.graph import Graph, Product, Task
-from halolith_services.tiling.flow.job_plan import JobPlan
+from halolith_services.tiling.flow.job_plan import JobPlan, OutskirtsPlan
 from halolith_services.tiling.flow.products import Findings, Records
 from halolith_services.tiling.tiles.grid import Grid, GridTile
 from halolith_services.tiling.verify.check import Check
@@ -72,11 +73,13 @@ class JobFlow:
     graph: Graph
     sections: Sequence[Section]
     unverified_reason: str
+    decomposition: pb.Decomposition | None
+    """With several exposures, there is a section for each, and the last also has the check of them all."""
 
     @property
     def is_divided(self) -> bool:
         """Whether its layout is divided into parts and outskirts."""
-        return self.sections[-1].plan is not self.plan
+        return isinstance(self.sections[-1].plan, OutskirtsPlan)
 
     def finals(self, among: Marks | None = None) -> list[Task]:
         """The tasks whose results make up the mask file and the verdict, or those `among` some tiles."""

@@ -56,12 +56,11 @@ def planned(
 
 def _estimate(sections: Sections, cancellation: Cancellation) -> pb.Estimate:
     """The tiles that a run will solve, counted by the very keys that it will use, and the time and size that follow."""
-    last = sections.last([])
-    found = (
-        _smooth(last, last.plan)
-        if isinstance(last.plan, OutskirtsPlan)
-        else _solved(last, _SAMPLED_TILES, cancellation)
-    )
+    *others, last = sections.spanning([])
+    if isinstance(last.plan, OutskirtsPlan):
+        found = _smooth(last, last.plan)
+    else:
+        found = np.sum([_solved(one, _SAMPLED_TILES, cancellation) for one in (*others, last)], axis=0)
     for part, times in _some_of(sections.parts):
         found += times * _solved(sections.of_part(part), _TILES_OF_A_PART, cancellation)
     occupied, distinct, whole_nm2, own_nm2, core_seconds, size = found

@@ -11,6 +11,7 @@ import numpy as np
 from halolith.v1 import tiling_pb2 as pb
 from halolith.verdicts.hotspots import describe_hairlines
 from halolith_services.geometry.boxes import box_message
+from halolith_services.geometry.exposures import Exposures
 from halolith_services.geometry.types import PlacementNm
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.runtime.cancellation import Cancellation
@@ -70,7 +71,7 @@ def evaluate(
     tasks = [one.tasks() for one in flow.scored]
     executor.make(executor.missing(chain(*tasks)))
 
-    target = library.shapes(request.target, "target")
+    target = library.shapes(flow.target, "target")
     extent_nm = work_area(target, request.target, "target")
     corrected, uncorrected = check.tally(extent_nm, (request.seams_x_nm, request.seams_y_nm)), check.tally(extent_nm)
     for one, own in zip(flow.scored, tasks, strict=True):
@@ -83,13 +84,15 @@ def evaluate(
         extent=box_message(extent_nm),
         node=check.grid.plan.node,
         cell=target.cell.name,
+        layer=flow.target.layer,
+        exposure_layers=mask.layers if isinstance(mask, Exposures) else (),
         epe_map=corrected.epe_map(),
         epe_at_seams=corrected.at_seams.message(),
         epe_elsewhere=corrected.elsewhere.message(),
         warnings=dict.fromkeys(
             [
-                *library.warnings(request.target, "target"),
-                *library.warnings(request.mask, "mask"),
+                *library.warnings(flow.target, "target"),
+                *([] if mask.exposures else library.warnings(request.mask, "mask")),
                 *filter(None, [scale_hint(mask.extent_nm, target.extent_nm, check.grid.node.reduction)]),
                 *_other_process(origin, check.grid.node),
                 *[describe_hairlines(metrics.hairlines)] * bool(metrics.hairlines.count),

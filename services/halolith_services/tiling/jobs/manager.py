@@ -7,13 +7,15 @@ import logging
 import secrets
 import threading
 import time
+from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from functools import partial
 
+from halolith.contract.status import error_named
 from halolith.contract.wire import file_chunks
 from halolith.errors import (
     BusyError,
@@ -97,6 +99,20 @@ class Jobs:
                 self._keep(record)
             self._enqueue(record, plan)
             return record.shown()
+
+    @contextmanager
+    def for_a_while(self, spec: pb.JobSpec, cancellation: Cancellation) -> Iterator[pb.Job]:
+        """A job once it has succeeded, which is deleted after the block. Its failure is raised."""
+        job = self.start(spec, "", cancellation)
+        try:
+            job = deque(self.watch(job.job_id, cancellation), 1)[0]
+            if job.state == pb.JOB_STATE_FAILED:
+                raise error_named(job.error.status, job.error.message, job.error.field)
+            if job.state != pb.JOB_STATE_SUCCEEDED:
+                raise CancelledError("a job that this call needs was stopped")
+            yield job
+        finally:
+            self.delete(job.job_id)
 
     def pick_up(self, job_id: str = "") -> None:
         """Go on with the jobs that an earlier server left unfinished, or with one of them."""

@@ -6,6 +6,7 @@ import threading
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
+from itertools import chain
 from typing import Any
 
 from halolith.v1 import metrics_pb2
@@ -22,7 +23,7 @@ from halolith_services.tiling.flow.planning import Planning
 from halolith_services.tiling.jobs.batches import Batches
 from halolith_services.tiling.jobs.evaluation import add_up
 from halolith_services.tiling.jobs.records import job_folder
-from halolith_services.tiling.layouts.origins import note_of
+from halolith_services.tiling.layouts.origins import EXPOSURES_FORMAT, note_of
 from halolith_services.tiling.maskfile.keep_layout import with_mask
 from halolith_services.tiling.maskfile.writer import mask_file, measured
 from halolith_services.tiling.running.claims import Claims
@@ -51,7 +52,8 @@ class Runner:
     ) -> None:
         self._plan, self._library, self._store = plan, planning.library, store
         planning.peers.solve_stack(plan.grid.node, on_progress, cancellation)
-        self._job = Sections(planning, plan, on_progress, cancellation).flow()
+        agree = Claims(store, "colours", plan.spec.shard.index).agree_on if plan.spec.HasField("shard") else None
+        self._job = Sections(planning, plan, on_progress, cancellation, agree).flow()
         self._executor = Executor(Results(self._job.graph, store), workers, on_progress, cancellation)
 
     def run(self, job: pb.Job, on_total: Callable[[int], None], on_tiles: OnTiles) -> pb.Job:
@@ -110,7 +112,9 @@ class Runner:
             made[task.product].append(task)
 
         def write_mask(opener: Opener) -> pb.Job:
-            counts = pb.Job(unverified_reason=job.unverified_reason, divided=job.is_divided)
+            counts = pb.Job(
+                unverified_reason=job.unverified_reason, divided=job.is_divided, decomposition=job.decomposition
+            )
             with opener() as file:
                 for data in measured(self._mask(made, counts), counts.mask):
                     file.write(data)
@@ -133,6 +137,10 @@ class Runner:
         plan, key = self._plan, self._job.graph.key
         cell = plan.source.cell.name if plan.cell == plan.input_cell else plan.cell.decode()
         origin = plan.output.origin(plan.grid, cell)
+        if self._job.decomposition:
+            by_exposure = zip(*(one.plan.output.layers for one in self._job.sections), strict=True)
+            origin.layers[:] = [f"{layer}/{datatype}" for layer, datatype in chain(*by_exposure)]
+            origin.format, origin.exposures = EXPOSURES_FORMAT, len(self._job.sections)
         origin.input_sha256, origin.model.name = plan.spec.layout.layout_id, plan.spec.model.name
         origin.model.settings.update(
             {name: text for name, text in plan.model.settings.items() if name not in plan.model.path_settings}

@@ -90,7 +90,8 @@ class SetRun:
             except NothingError:
                 notice(f"nothing of {mask.name} is left as drawn, since {spec.as_drawn!r} holds no shapes here")
                 spec.as_drawn = spec.supplied = ""
-        node = self._planning.job(spec, self._cancellation).grid.node
+        plan = self._planning.job(spec, self._cancellation)
+        node, spec.layout.layer = plan.grid.node, plan.spec.layout.layer
         if mask.HasField("finished"):
             origin = library.origin(mask.finished, "finished")
             if origin is None or origin.input_sha256 != spec.layout.layout_id or other_process(origin, node):

@@ -13,6 +13,7 @@ import numpy as np
 from halolith.errors import require
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.geometry.boxes import box_from, box_message
+from halolith_services.geometry.exposures import Exposures
 from halolith_services.geometry.inverted import Inverted
 from halolith_services.geometry.mosaic import Mosaic
 from halolith_services.geometry.polygons import Polygons
@@ -62,6 +63,24 @@ class Library:
         markers = (*selection.epe_limits_nm, *apart)
         return self.layers(selection, field).drawing(selection.layer, field, selection.waived_layer, markers)
 
+    def with_colours(
+        self, selection: pb.LayoutSelection, exposures: pb.Exposures, field: str = "layout", apart: Iterable[str] = ()
+    ) -> pb.LayoutSelection:
+        """A selection of a layer L that also takes in what the designer has drawn on L/1 to L/N."""
+        (found := pb.LayoutSelection()).CopyFrom(selection)
+        if exposures.count > 1 and not exposures.recolour:
+            markers = filter(None, (selection.waived_layer, *selection.epe_limits_nm, *apart))
+            found.layer = self.layers(selection, field).with_colours(selection.layer, exposures.count, markers)
+        return found
+
+    def given_colours(self, selection: pb.LayoutSelection, exposures: pb.Exposures, drawn: Shapes) -> list[Polygons]:
+        """What the designer has drawn in each colour. A drawing that is all on one layer has none."""
+        layers, nothing = self.layers(selection), Mosaic([], drawn.unit_nm)
+        counted = not exposures.recolour and len(drawn.layer_indexes) > 1
+        names = (f"{drawn.layer[0]}/{colour}" for colour in range(1, exposures.count + 1))
+        own = (layers.polygons(name, "layout.layer") for name in names)
+        return [one if counted and _is_part_of(one, drawn) else nothing for one in own]
+
     def waived(self, selection: pb.LayoutSelection, field: str = "layout") -> Shapes | None:
         """The shapes of the selection's waived layer, if it names one."""
         if not selection.waived_layer:
@@ -77,14 +96,23 @@ class Library:
         """The selected shapes as a mask, at wafer scale.
 
         In a file that Halolith wrote, any reticle scale or inversion is undone, and the cell and layers need not be
-        named. For any other, the selection may give a scale to undo.
+        named. For any other, the selection may give a scale to undo, and a number of exposures.
         """
         layout, origin = self._reading(selection, field).layout, self.origin(selection, field)
         stated = Scale.stated(selection, field)
+        if origin is None and selection.exposures > 1:
+            layers = self.layers(selection, field)
+            return _exposures(layers, layers.of_exposures(selection.layer, selection.exposures, field), stated, field)
         if origin is None:
             return stated.undone(self.shapes(selection, field))
+        count = max(origin.exposures, 1)
+        require(
+            selection.exposures in (0, count),
+            f"{field}.exposures",
+            f"the mask's own note says that it has {count} exposure{'s' * (count > 1)}: leave the number out",
+        )
         filled = filled_layers(layout, [layout.cell(origin.cell)])
-        layers = selection.layer or ",".join(layer for layer in origin.layers if layer in filled)
+        text = selection.layer or ",".join(layer for layer in origin.layers if layer in filled)
         scale = Scale(origin.scale_x, origin.scale_y, origin.mirrored)
         require(
             (not selection.reduction or (stated.x, stated.y) == (scale.x, scale.y))
@@ -92,7 +120,15 @@ class Library:
             field,
             f"the mask's own note says that it is {scale}: leave out --reticle and --mirror",
         )
-        shapes = scale.undone(Layers(layout, layout.cell(origin.cell), {}, self._limits).drawing(layers, field))
+        chosen = (layers := Layers(layout, layout.cell(origin.cell), {}, self._limits)).drawing(text, field)
+        by_exposure = [
+            ",".join(name for name in origin.layers[at::count] if filled.get(name) in chosen.layer_indexes)
+            for at in range(count)
+        ]
+        are_several = sum(map(bool, by_exposure)) > 1 if selection.layer else count > 1
+        if are_several and not isinstance(chosen, Derived):
+            return _exposures(layers, by_exposure, scale, field)
+        shapes = scale.undone(chosen)
         return Inverted(shapes, box_from(origin.inverted_within)) if origin.HasField("inverted_within") else shapes
 
     def mask_or_nothing(self, selection: pb.LayoutSelection, field: str = "layout") -> Polygons:
@@ -161,6 +197,17 @@ class Library:
                 return read_layout(file, self._limits, image_pixel_nm, dxf_unit=named.dxf_unit)
 
         return self._open.get((layout_id, image_pixel_nm, named.dxf_unit), read)
+
+
+def _exposures(layers: Layers, texts: list[str], scale: Scale, field: str) -> Exposures:
+    """The mask of each exposure, from the text that names its layers. That is empty if it has no shapes."""
+    masks = {text: scale.undone(layers.drawing(text, field)) for text in texts if text}
+    nothing = Mosaic([], next(iter(masks.values())).unit_nm)
+    return Exposures([masks.get(text, nothing) for text in texts], texts)
+
+
+def _is_part_of(layer: Polygons, drawn: Shapes) -> bool:
+    return isinstance(layer, Shapes) and set(layer.layer_indexes) <= set(drawn.layer_indexes)
 
 
 def frame_of(shapes: Polygons) -> db.DBox | None:

@@ -12,13 +12,14 @@ from typing import Any
 
 from google.protobuf import json_format
 
+from halolith.contract.wire import MAX_EXPOSURES
 from halolith.errors import require
 from halolith.v1 import process_pb2
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.process.messages import node_message
 from halolith_services.process.node import ProcessNodeConfig
 
-FORMAT, INVERTED_FORMAT = 1, 2  # a release that knew only the first would misread an inverted mask
+FORMAT, INVERTED_FORMAT, EXPOSURES_FORMAT = 1, 2, 3  # a release that knew only the earlier ones would misread the later
 
 MARK = b'{"halolith_mask":'
 _MAX_BYTES = 30_000
@@ -69,11 +70,12 @@ def origin_in(path: Path) -> pb.MaskOrigin | None:
     except (TypeError, AttributeError, json_format.ParseError):
         return None
     require(
-        origin.format <= INVERTED_FORMAT,
+        origin.format <= EXPOSURES_FORMAT,
         "layout",
         f"a later release ({origin.version}) wrote this mask: upgrade Halolith",
     )
-    return origin if all(1 <= scale <= 1000 for scale in (origin.scale_x, origin.scale_y)) else None
+    is_sound = origin.exposures <= MAX_EXPOSURES and all(1 <= one <= 1000 for one in (origin.scale_x, origin.scale_y))
+    return origin if is_sound else None
 
 
 def _note_of_mask(path: Path) -> Any:

@@ -10,6 +10,7 @@ from itertools import chain
 
 import klayout.db as db
 
+from halolith.contract.wire import MAX_EXPOSURES
 from halolith.errors import InputError, require
 from halolith_services.geometry.combined import Combined, Rectangle, Sized, is_empty
 from halolith_services.geometry.polygons import Polygons
@@ -72,6 +73,44 @@ class Layers:
             indexes, f"{field}.waived_layer", "that would waive the whole drawing: draw waivers on a layer of their own"
         )
         return self._on(indexes, field)
+
+    def with_colours(self, text: str, count: int, markers: Iterable[str]) -> str:
+        """A text that chooses a layer L, with those of L/1 to L/`count` that hold shapes and are not `markers`.
+
+        An empty one chooses them all if the cell has nothing else but L/0. An expression is left as it is.
+        """
+        apart = {index for one in markers for index in self._listed(one.strip()) or ()}
+        names = {index: name for name, index in self._filled.items() if index not in apart}
+        chosen = [index for index in (self._listed(text.strip()) or () if text.strip() else names) if index in names]
+        if not chosen:
+            return text
+        info = self._layout.get_info(chosen[0])
+        own = [index for index, name in names.items() if name in {f"{info.layer}/{at}" for at in range(count + 1)}]
+        if not (text.strip() or set(chosen) <= set(own)) or (len(chosen) == 1 and 1 <= info.datatype <= count):
+            return text
+        colours = (index for index in own if self._layout.get_info(index).datatype)
+        return (
+            text
+            if (every := [*dict.fromkeys([*chosen, *colours])]) == chosen and text
+            else ",".join(map(names.__getitem__, every))
+        )
+
+    def of_exposures(self, text: str, count: int, field: str) -> list[str]:
+        """The layer of each of a mask's exposures: those that a text lists, or else L/1 to L/`count`."""
+        require(count <= MAX_EXPOSURES, f"{field}.exposures", f"a mask has at most {MAX_EXPOSURES} exposures")
+        names = {index: name for name, index in self._filled.items()}
+        chosen = [names[index] for index in (self._listed(text.strip()) or () if text.strip() else names)]
+        if len(chosen) == count:
+            return chosen
+        numbers = {re.split("[/:]", one.strip())[0] for one in chosen or [text]}
+        found = [name * (name in self._filled) for at in range(count) for name in [f"{min(numbers)}/{at + 1}"]]
+        require(
+            len(numbers) == 1 and any(found),
+            f"{field}.layer",
+            f"the masks of {count} exposures lie on L/1 to L/{count}, or on {count} layers that are named: "
+            f"cell {self._cell.name} has {self._choices}",
+        )
+        return found
 
     def shapes(self, text: str, field: str) -> Shapes:
         """The shapes of a layer, a list of layers or an expression. Raises `NothingError` if there are none."""

@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from itertools import islice, pairwise, product
+from itertools import chain, islice, pairwise, product
 
 import klayout.db as db
 import numpy as np
 
+from halolith.contract.wire import MAX_EXPOSURES
 from halolith.errors import InputError
 from halolith_services.geometry.hairlines import narrow_pairs
+from halolith_services.geometry.polygons import Polygons
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.tiling.layouts.shapes import Shapes
+
+Runs = list[tuple[float, float]]
+"""Where a line enters and leaves each shape that it crosses whole."""
 
 _WINDOW_RESOLUTIONS = 16
 _WINDOWS_ACROSS = 4
@@ -24,35 +30,54 @@ _LEAST_FEATURE_PX = 2
 _SLIVER_RESOLUTIONS = 1 / 30
 
 
-def feature_warnings(
-    shapes: Shapes, extent_nm: db.DBox, node: ProcessNodeConfig, pixel_nm: float, closed_nm: float
-) -> list[str]:
-    """Warnings of slivers, of pitches that the node cannot resolve, and of features too small for the pixel.
+class Survey:
+    """The widths, spaces and pitches along lines across a few sample windows, and any sliver in those."""
 
-    Widths, spaces and pitches are measured along lines across a few sample windows.
-    Slivers under `closed_nm` are hairlines.
-    """
-    sizes_nm, pitches_nm, slivers = list[float](), list[float](), list[str]()
-    sliver_nm, few = _SLIVER_RESOLUTIONS * node.resolution_nm, replace(shapes, max_window_shapes=_MAX_SHAPES)
-    for window_nm in _windows(shapes, extent_nm, _WINDOW_RESOLUTIONS * node.resolution_nm):
-        with suppress(InputError):  # too crowded for a quick look
-            slivers = slivers or list(islice(_slivers(few, window_nm, sliver_nm, closed_nm), 1))
-            for runs in _runs_nm(few, window_nm):
-                sizes_nm += [stop - start for start, stop in runs] + [b[0] - a[1] for a, b in pairwise(runs)]
-                pitches_nm += [(b[0] + b[1] - a[0] - a[1]) / 2 for a, b in pairwise(runs)]
+    def __init__(self, shapes: Shapes, extent_nm: db.DBox, resolution_nm: float, closed_nm: float = 0) -> None:
+        """Slivers under `closed_nm` are hairlines."""
+        sizes_nm, pitches_nm, self._slivers = list[float](), list[float](), list[str]()
+        sliver_nm, few = _SLIVER_RESOLUTIONS * resolution_nm, replace(shapes, max_window_shapes=_MAX_SHAPES)
+        for window_nm in _windows(shapes, extent_nm, _WINDOW_RESOLUTIONS * resolution_nm):
+            with suppress(InputError):  # too crowded for a quick look
+                self._slivers = self._slivers or list(islice(_slivers(few, window_nm, sliver_nm, closed_nm), 1))
+                for runs in chain(*runs_nm(few, window_nm)):
+                    sizes_nm += [stop - start for start, stop in runs] + [b[0] - a[1] for a, b in pairwise(runs)]
+                    pitches_nm += pitches_of(runs)
+        self.pitch_nm, self.size_nm = least_common(pitches_nm), least_common([nm for nm in sizes_nm if nm >= sliver_nm])
+        """The least that are common."""
 
-    warnings, sizes_nm = slivers, [size_nm for size_nm in sizes_nm if size_nm >= sliver_nm]
-    if (pitch_nm := _least_common(pitches_nm)) < node.least_pitch_nm:
-        warnings.append(
-            f"the layout has pitches of {pitch_nm:.3g} nm, and {node.name} resolves none under "
-            f"{node.least_pitch_nm:.3g} nm: no mask can print them, so check the layer, or choose another node"
-        )
-    if (size_nm := _least_common(sizes_nm)) < _LEAST_FEATURE_PX * pixel_nm:
-        warnings.append(
-            f"a {pixel_nm:g} nm pixel is too coarse for the layout's {size_nm:.3g} nm features: "
-            f"use {size_nm / _LEAST_FEATURE_PX:.3g} nm or less"
-        )
-    return warnings
+    def exposures_needed(self, least_pitch_nm: float) -> int:
+        """How many it takes for each to have a pitch that is resolved."""
+        return math.floor(least_pitch_nm / self.pitch_nm) + 1
+
+    def warnings(self, node: ProcessNodeConfig, pixel_nm: float, exposures: int) -> list[str]:
+        """Those of slivers, of pitches that the node cannot resolve, and of features too small for the pixel."""
+        warnings = list(self._slivers)
+        if self.pitch_nm * exposures < node.least_pitch_nm:
+            cause = self.unresolved(node.name, node.least_pitch_nm)
+            warnings.append(f"{cause}: no mask can print them, so {self.cure(node.least_pitch_nm)}")
+        if self.size_nm < _LEAST_FEATURE_PX * pixel_nm:
+            warnings.append(
+                f"a {pixel_nm:g} nm pixel is too coarse for the layout's {self.size_nm:.3g} nm features: "
+                f"use {self.size_nm / _LEAST_FEATURE_PX:.3g} nm or less"
+            )
+        return warnings
+
+    def unresolved(self, optics: str, least_pitch_nm: float) -> str:
+        """Says that its pitch is too fine for some optics."""
+        found = f"the layout has pitches of {self.pitch_nm:.3g} nm"
+        return f"{found}, and {optics} resolves none under {least_pitch_nm:.3g} nm"
+
+    def cure(self, least_pitch_nm: float) -> str:
+        """What to do about that."""
+        count = self.exposures_needed(least_pitch_nm)
+        split = f"use --exposures {count}, " * (count <= MAX_EXPOSURES)
+        return f"{split}check the layer, or choose another node"
+
+
+def pitches_of(runs: Runs) -> list[float]:
+    """The distances between the middles of the shapes along one line."""
+    return [(b[0] + b[1] - a[0] - a[1]) / 2 for a, b in pairwise(runs)]
 
 
 def _slivers(shapes: Shapes, window_nm: db.DBox, sliver_nm: float, closed_nm: float) -> Iterator[str]:
@@ -68,7 +93,8 @@ def _slivers(shapes: Shapes, window_nm: db.DBox, sliver_nm: float, closed_nm: fl
                 yield f"the layout has a sliver, {sliver}: no mask can print it, so {outcome}"
 
 
-def _least_common(lengths_nm: list[float]) -> float:
+def least_common(lengths_nm: list[float]) -> float:
+    """The least of some lengths, but for the rare ones."""
     return float(np.quantile(lengths_nm, _COMMON_SHARE, method="higher")) if lengths_nm else np.inf
 
 
@@ -86,8 +112,8 @@ def _windows(shapes: Shapes, extent_nm: db.DBox, side_nm: float) -> Iterator[db.
             yield db.DBox(side_nm).moved(centre.x, centre.y)
 
 
-def _runs_nm(shapes: Shapes, window_nm: db.DBox) -> Iterator[list[tuple[float, float]]]:
-    """For each sample line along x or y, where it enters and leaves the shapes that it crosses whole in the window."""
+def runs_nm(shapes: Polygons, window_nm: db.DBox) -> Iterator[list[Runs]]:
+    """The runs of each sample line across a window: first of those along x, and then of those along y."""
     if shapes.box(window_nm).empty():
         return
     region, box = shapes.touching(window_nm), shapes.box(window_nm).enlarged(1, 1)
@@ -98,5 +124,5 @@ def _runs_nm(shapes: Shapes, window_nm: db.DBox) -> Iterator[list[tuple[float, f
         for edge in crossed.each():
             if box.left < edge.x1 < edge.x2 < box.right:
                 lines.setdefault(edge.y1, []).append((edge.x1 * shapes.unit_nm, edge.x2 * shapes.unit_nm))
-        yield from map(sorted, lines.values())
+        yield list(map(sorted, lines.values()))
         region, box = region.transformed(db.Trans.M45), box.transformed(db.Trans.M45)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import chain, product, starmap
 from typing import TypeVar
 
@@ -12,6 +12,8 @@ import klayout.db as db
 
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.geometry.boxes import box_from, box_message
+from halolith_services.tiling.maskfile.blocks import in_pieces
+from halolith_services.tiling.maskfile.formats import Layer, format_of
 from halolith_services.tiling.maskfile.output_format import BlockRecords, OutputFormat
 
 T = TypeVar("T")
@@ -89,3 +91,10 @@ def measured(pieces: Iterable[bytes], summary: pb.MaskSummary) -> Iterator[bytes
         summary.size_bytes += len(data)
         yield data
     summary.sha256 = digest.hexdigest()
+
+
+def flat_file(file_format: int, unit_nm: float, cell: bytes, layers: Mapping[Layer, db.Region]) -> bytes:
+    """A file of some merged polygons that are no mask, and so have no note."""
+    file = format_of(file_format, unit_nm)
+    records = (file.polygons(in_pieces(region, pb.MaskSummary(), False), layer) for layer, region in layers.items())
+    return file.whole(file.allowed_name(cell), b"".join(records))

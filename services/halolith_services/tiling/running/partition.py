@@ -20,15 +20,16 @@ _SLIVER = 0.02  # of a shard's share: no part is split for less
 class Partition:
     """The job's tiles and those of its check, cut into compact shares of equal cost that lie over one another.
 
-    The section that spans the layout is spread over all shards. A die's parts are laid end to end by their cost, and
+    A section that spans the layout is spread over all shards. A die's parts are laid end to end by their cost, and
     that line is cut evenly, so that few parts are split. `owners` has the index of each tile's shard, as an array
     `[row, column]` for each grid.
     """
 
     def __init__(self, job: JobFlow, count: int) -> None:
         self._costs_s, self._places_nm, self.owners = dict[Grid, Floats](), dict[Grid, Floats](), dict[Grid, Indices]()
-        *parts, last = (self._weigh(one, job.graph) for one in job.sections)
-        self._halve(last, dict.fromkeys(range(count), 1.0))
+        parts = [self._weigh(one, job.graph) for one in job.sections if one.copies]
+        for spanning in (one for one in job.sections if not one.copies):
+            self._halve(self._weigh(spanning, job.graph), dict.fromkeys(range(count), 1.0))
         ends = np.cumsum([0, *(sum(self._costs_s[grid].sum() for grid in one) for one in parts)])
         for tiles, (start, stop) in zip(parts, pairwise(ends * (count / max(ends[-1], 1e-9))), strict=True):
             shares = {at: min(stop, at + 1) - max(start, at) for at in range(int(start), min(int(stop) + 1, count))}

@@ -56,8 +56,8 @@ class Shard:
         self.working, self._finals = self._partition.working, job.finals(self._own)
         self.tiles_total = job.tile_count(self._own)
         executor.is_own = lambda task: self._partition.owner(task) == index
-        # A die's parts may hold equal tiles anywhere, so there every task takes a claim.
-        self._contested = None if job.is_divided else self._wanted_by_others(self._own[job.plan.grid])
+        # A die's parts, or a layer's colours, may hold equal tiles anywhere, so there every task takes a claim.
+        self._contested = self._wanted_by_others(self._own[job.plan.grid]) if job.plan.grid in self._own else None
         executor.is_contested = lambda task: (
             self._contested is None or not executor.is_own(task) or self._graph.key(task) in self._contested
         )

@@ -6,7 +6,7 @@ import hashlib
 import json
 import re
 import secrets
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from datetime import datetime
 from typing import IO
@@ -45,6 +45,12 @@ class Store(Storage):
     def get(self, name: str) -> bytes | None:
         """What was `put` under a name. None if it is missing or damaged."""
         return unsealed(name, self.read(name) or b"")
+
+    def kept(self, name: str, make: Callable[[], bytes]) -> bytes:
+        """What was `put` under a name. If that is missing or damaged, it is made and put there."""
+        if (data := self.get(name)) is None:
+            self.put(name, data := make())
+        return data
 
     def put_layout(self, layout_id: str, file: IO[bytes]) -> None:
         """Store an upload. A sound copy stays: writing it again would fail others who read it from S3 or NFS."""

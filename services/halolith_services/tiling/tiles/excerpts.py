@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -29,6 +30,11 @@ class Excerpt:
     def of(cls, window: Cutout) -> Excerpt:
         """That of the cutout of a tile's window."""
         return cls(window.drawing.shapes, window.drawing.grid, window.tile)
+
+    @property
+    def exposures(self) -> Sequence[Excerpt]:
+        """The part that each of its exposures has. With one, that is itself."""
+        return [Excerpt(one, self.grid, self.tile) for one in self.shapes.exposures] or [self]
 
     @cached_property
     def outline(self) -> Outline:

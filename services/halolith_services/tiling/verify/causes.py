@@ -15,7 +15,7 @@ _ASIDE = np.tile([0, -0.4, 0.4], 4)  # in λ/NA. A line through a line's end wou
 _LEAST_PERIODS = 2  # a lone pair of lines can print at a pitch that no grating can
 
 
-def cause_of(fault: Fault, node: ProcessNodeConfig, drawn: Image) -> pb.Cause.ValueType:
+def cause_of(fault: Fault, node: ProcessNodeConfig, drawn: Image, exposures: int = 1) -> pb.Cause.ValueType:
     """What makes a fault of the print certain, as seen along some lines across the drawing. `drawn` is its coverage."""
     steps = round(_REACH_RESOLUTIONS * node.resolution_nm / drawn.pixel_nm)
     along_nm = np.arange(-steps, steps + 1) * drawn.pixel_nm
@@ -30,7 +30,7 @@ def cause_of(fault: Fault, node: ProcessNodeConfig, drawn: Image) -> pb.Cause.Va
 
     apart = 2 * _LEAST_PERIODS
     periods_nm = (edges_nm[apart:] - edges_nm[:-apart])[line[apart:] == line[:-apart]] / _LEAST_PERIODS
-    if (periods_nm < node.least_pitch_nm).any():
+    if (periods_nm * exposures < node.least_pitch_nm).any():
         return pb.CAUSE_PITCH
     round_it = (line[1:] == line[:-1]) & (_ASIDE[line[1:]] == 0) & (edges_nm[:-1] < 0) & (edges_nm[1:] >= 0)
     is_narrow = (np.diff(edges_nm)[round_it] < rules.get(fault.kind, 0)).any()

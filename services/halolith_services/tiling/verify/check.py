@@ -27,9 +27,13 @@ _VIEWS_HELD = 8  # the stages of one task share their view
 class Check:
     """One target on the grid where prints are measured, and the limits that they must keep."""
 
-    def __init__(self, target: Target, grid: Grid, limit_nm: float | None, cut_off: bool, maps: bool) -> None:
+    def __init__(
+        self, target: Target, grid: Grid, limit_nm: float | None, cut_off: bool, maps: bool, overlay_nm: float = 0
+    ) -> None:
         """With a region, the mask may be `cut_off` at its edge. Only if it `maps` errors do findings hold each site."""
         self.target, self.grid, self.maps = target, grid, maps
+        self.overlay_nm = overlay_nm
+        """How far apart the exposures of a mask may lie, if it has several."""
         self.is_smooth = target.apart is not None
         """Whether it is of a die's smooth edges alone."""
         self.yardstick = Yardstick.of(grid.node, limit_nm)
@@ -40,7 +44,7 @@ class Check:
         read = (target.drawn, target.aim, target.waived, target.apart, *(marker for marker, _ in target.limits))
         self._drawings = [Drawing(one, grid) for one in dict.fromkeys(read) if one]
         self._hairlines_nm: dict[object, list[tuple[float, float]]] = {}
-        limits = (self.yardstick, bool(target.waived), [limit_nm for _, limit_nm in target.limits])
+        limits = (self.yardstick, bool(target.waived), [limit_nm for _, limit_nm in target.limits], overlay_nm)
         self._key = key_of(grid.plan.node, grid.pixel_nm, grid.periodic, limits, self.cut_edge_nm, maps, self.is_smooth)
 
     def tiles(self, mask: Polygons) -> list[GridTile]:

@@ -39,6 +39,7 @@ _ETCHED_THROUGH = {  # by whether the narrow place prints, and whether it is an 
     (False, False): pb.HOTSPOT_KIND_BRIDGE,
     (False, True): pb.HOTSPOT_KIND_CLOSED_HOLE,
 }
+_WORSENS_TO = {pb.HOTSPOT_KIND_PINCH: pb.HOTSPOT_KIND_BREAK, pb.HOTSPOT_KIND_NEAR_SHORT: pb.HOTSPOT_KIND_BRIDGE}
 _TRIED_AT_ONCE = 512
 
 
@@ -100,12 +101,30 @@ def stray_faults(
         yield from (one for one in parts if holds(zones.owned_nm, np.array(one.place_nm)))
 
 
+def worst_of_both(node: ProcessNodeConfig, known: list[Fault], more: list[Fault]) -> list[Fault]:
+    """The faults of two cases of overlay. One that both show counts once, as the worse of the two."""
+    near_nm, kept = SAME_PLACE_RESOLUTIONS * node.resolution_nm, list(known)
+    places_nm = np.array([one.place_nm for one in known], complex)
+    for fault in more:
+        near = (at for at in np.flatnonzero(abs(places_nm - fault.place_nm) < near_nm) if known[at].zone == fault.zone)
+        alike = [
+            at
+            for at in near
+            if _WORSENS_TO.get(known[at].kind, known[at].kind) == _WORSENS_TO.get(fault.kind, fault.kind)
+        ]
+        if not alike:
+            kept.append(fault)
+        elif (fault.kind in _WORSENS_TO, fault.size_nm) < (kept[alike[0]].kind in _WORSENS_TO, kept[alike[0]].size_nm):
+            kept[alike[0]] = fault
+    return kept
+
+
 def edge_faults(
     node: ProcessNodeConfig, sites: Sites, errors_nm: Floats, limits_nm: Floats, zones: Zones
 ) -> Iterator[Fault]:
     """One fault for each stretch of a shape's edge whose error is beyond its limit on one side, at its worst site.
 
-    `errors_nm` is `[corner, site]`.
+    `errors_nm` is `[corner, site]`. Under overlay, the corners come round again for each case.
     """
     corner = abs(errors_nm).argmax(axis=0)
     worst_nm = errors_nm[corner, np.arange(len(sites))]
@@ -114,7 +133,12 @@ def edge_faults(
     for group in _groups(node, sites.place[off], np.column_stack([sites.ring, worst_nm > 0, zone])[off]):
         site, places = off[group[0]], sites.place[off[group]]
         middle_nm = complex(places.real.min() + places.real.max(), places.imag.min() + places.imag.max()) / 2
-        found = (worst_nm[site], node.process_window[corner[site]], middle_nm, limits_nm[site])
+        found = (
+            worst_nm[site],
+            node.process_window[corner[site] % len(node.process_window)],
+            middle_nm,
+            limits_nm[site],
+        )
         yield Fault(pb.HOTSPOT_KIND_EPE, sites.place[site], Zone(zone[site]), *found)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cache, reduce
 from typing import Any
@@ -22,13 +22,21 @@ from halolith_services.geometry.mosaic import Mosaic
 from halolith_services.geometry.sites import Sites
 from halolith_services.geometry.types import BoxNm, Vector
 from halolith_services.process.node import ProcessNodeConfig
-from halolith_services.tiling.calls.exposure import seen
+from halolith_services.tiling.calls.exposure import seen, union
 from halolith_services.tiling.verify.causes import cause_of
 from halolith_services.tiling.verify.check import TileView
 from halolith_services.tiling.verify.contest import contest_sites, contest_violations
 from halolith_services.tiling.verify.epe import EpeTally, Rays, Yardstick, sites_within
-from halolith_services.tiling.verify.faults import Fault, edge_faults, shape_faults, stray_faults, worst_places
+from halolith_services.tiling.verify.faults import (
+    Fault,
+    edge_faults,
+    shape_faults,
+    stray_faults,
+    worst_of_both,
+    worst_places,
+)
 from halolith_services.tiling.verify.findings import MaskFindings
+from halolith_services.tiling.verify.overlay import Aerials, under_overlay
 from halolith_services.tiling.verify.patterns import Patterns
 from halolith_services.tiling.verify.prints import SUBSAMPLES, CornerPrint, Image, corner_prints, samples_by_strip
 from halolith_services.tiling.verify.strays import Strays
@@ -66,6 +74,7 @@ class Inspection:
     contest_sites: tuple[Points, Points] | None
     zones: Zones
     is_smooth: bool
+    overlay_nm: float
 
     @classmethod
     def of(cls, view: TileView, stand_in: Raster | None) -> Inspection:
@@ -94,28 +103,27 @@ class Inspection:
             contest_sites(view.aim.placed(), view.owned_nm) if node.kernel_tables else None,
             _zones(view, keep, covered[view.aim], stand_in),
             check.is_smooth,
+            check.overlay_nm,
         )
 
     def findings(
-        self, aerials: Mapping[float, Raster], mask: Outline, opened: bool, of_polygons: Iterable[Fault], maps: bool
+        self, exposures: Sequence[Aerials], mask: Outline, opened: bool, of_polygons: Iterable[Fault], maps: bool
     ) -> MaskFindings:
         """The metrics, hotspots and site errors of one mask in this tile.
 
-        `aerials` has the image at dose 1 for each focus, `opened` says whether the mask has anything in the tile, and
-        `of_polygons` are the faults that were found without an image.
+        Each of its `exposures` has the image at dose 1 for each focus. `opened` says whether the mask has anything in
+        the tile, and `of_polygons` are the faults that were found without an image.
         """
-        node, sites = self.node, self.sites
-        prints = corner_prints(node, aerials, self.aim.corner_nm, self.aim.pixel_nm)
-        rays, zone = Rays(sites), self.zones.at(sites.place)
-        loosest = replace(self.yardstick, limit_nm=self.limits_nm.max(initial=self.yardstick.limit_nm))
-        errors_nm = np.array([rays.errors_nm(one, loosest) for one in prints])
+        node, sites, aerials = self.node, self.sites, union(self.node, exposures)
+        prints, zone = self._prints(aerials), self.zones.at(sites.place)
+        errors_nm, faults = self._judged(prints)
         found = self._areas_along(errors_nm, zone != Zone.APART) if self.is_smooth else self._areas(prints)
-        faults = [
-            *shape_faults(node, self.drawn, prints, self.context_px, self.zones),
-            *stray_faults(node, self.strays, self._guarded(prints), self.context_px, self.zones),
-            *edge_faults(node, sites, errors_nm, self.limits_nm, self.zones),
-            *of_polygons,
-        ]
+        for moved in under_overlay(node, exposures, self.overlay_nm / self.aim.pixel_nm):
+            more_nm, more = self._judged(self._prints(moved))
+            errors_nm, faults = np.vstack([errors_nm, more_nm]), worst_of_both(node, faults, more)
+        faults += [*edge_faults(node, sites, errors_nm, self.limits_nm, self.zones), *of_polygons]
+        if len(exposures) > 1:
+            found.exposures, found.overlay_nm = len(exposures), self.overlay_nm
         self._count_violations(found, prints[0], errors_nm[0])
 
         errors_nm, judged = self.yardstick.reported(errors_nm), zone == Zone.JUDGED
@@ -134,6 +142,18 @@ class Inspection:
     @property
     def _corner_nm(self) -> complex:
         return complex(self.core_nm.left, self.core_nm.bottom)
+
+    def _prints(self, aerials: Aerials) -> list[CornerPrint]:
+        return corner_prints(self.node, aerials, self.aim.corner_nm, self.aim.pixel_nm)
+
+    def _judged(self, prints: Sequence[CornerPrint]) -> tuple[Floats, list[Fault]]:
+        """The edge errors `[corner, site]` of the print at each corner, and the faults of its shapes."""
+        loosest = replace(self.yardstick, limit_nm=self.limits_nm.max(initial=self.yardstick.limit_nm))
+        rays = Rays(self.sites)
+        return np.array([rays.errors_nm(one, loosest) for one in prints]), [
+            *shape_faults(self.node, self.drawn, prints, self.context_px, self.zones),
+            *stray_faults(self.node, self.strays, self._guarded(prints), self.context_px, self.zones),
+        ]
 
     def _areas(self, prints: Sequence[CornerPrint]) -> pb.Metrics:
         (rows, columns), margin, sums = self.in_region, self.context_px, np.zeros(2)
@@ -189,7 +209,7 @@ class Inspection:
                 spot.size_nm, spot.capped = float(size_nm), bool(self.yardstick.capped(size_nm))
                 spot.limit_nm = 0 if fault.limit_nm == self.yardstick.limit_nm else fault.limit_nm
             if fault.corner:
-                spot.cause = cause_of(fault, self.node, self.coverage)
+                spot.cause = cause_of(fault, self.node, self.coverage, max(found.exposures, 1))
                 spot.corner.CopyFrom(process_pb2.ProcessCorner(**asdict(fault.corner)))
             shapes = patterns(fault.kind in RULE_VIOLATIONS).at(
                 fault.place_nm if fault.middle_nm is None else fault.middle_nm
@@ -203,7 +223,7 @@ class Inspection:
                 lists[fault.zone].append(hotspot(fault))
         found.worst_sites.extend(map(hotspot, worst))
 
-    def _limit_window(self, window: pb.CommonWindow, aerials: Mapping[float, Raster], sites: Sites) -> None:
+    def _limit_window(self, window: pb.CommonWindow, aerials: Aerials, sites: Sites) -> None:
         """Name the two sites, and their foci, that bound the doses at which every edge is within the tolerance."""
         images = [replace(self.aim, values=aerial) for aerial in aerials.values()]
         least, most = Rays(sites).dose_ranges_in(self.node, images, self.yardstick.tolerance_nm)

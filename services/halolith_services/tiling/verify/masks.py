@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import chain, compress
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from halolith.contract.outline import Outline
 from halolith.contract.wire import Raster
+from halolith_services.geometry.exposures import Exposures
 from halolith_services.geometry.polygons import Polygons
 from halolith_services.geometry.rule_check import merged_where_abutting, shot_count
 from halolith_services.geometry.types import Region
@@ -31,6 +33,10 @@ class CheckedMask(Excerpt):
         self._view = view
         self.cut_nm = view.check.region_nm if is_cut_off else None
         """The region at whose sides it is cut off, if it is."""
+
+    @property
+    def exposures(self) -> Sequence[CheckedMask]:
+        return [self]
 
     @cached_property
     def merged(self) -> Region:
@@ -107,6 +113,35 @@ class _InBlocks(CheckedMask):
         return self.shapes.rings(chain(self.merged.each(), farther), self.window_nm.p1)
 
 
+class _Together(CheckedMask):
+    """The masks of several exposures. Beyond a cut, no shape has a colour, so each mask gets a share of all."""
+
+    def __init__(self, view: TileView, masks: Sequence[CheckedMask]) -> None:
+        super().__init__(view, Exposures([one.shapes for one in masks]), bool(masks[0].cut_nm))
+        self._masks = masks
+        for one in masks:
+            one.stand_in = None if self.stand_in is None else self.stand_in / np.float32(len(masks))
+
+    @property
+    def exposures(self) -> Sequence[CheckedMask]:
+        return self._masks
+
+    @cached_property
+    def digest(self) -> str:
+        return key_of(*digests) if any(digests := [one.digest for one in self._masks]) else ""
+
+    def is_in_core(self) -> bool:
+        return any(one.is_in_core() for one in self._masks)
+
+    def shots(self) -> int:
+        return sum(one.shots() for one in self._masks)
+
+
+def of_exposures(view: TileView, *masks: CheckedMask) -> CheckedMask:
+    """One mask for each exposure, as one."""
+    return _Together(view, masks)
+
+
 def of_records(
     view: TileView, output: OutputFormat, written: list[tuple[Placed, BlockRecords]], may_overlap: bool
 ) -> CheckedMask:
@@ -116,7 +151,9 @@ def of_records(
 
 def of_file(view: TileView, mask: Cutout) -> CheckedMask:
     """An uploaded mask."""
-    return CheckedMask(view, mask.drawing.shapes, bool(view.check.cut_edge_nm))
+    shapes = mask.drawing.shapes
+    own = [CheckedMask(view, one, bool(view.check.cut_edge_nm)) for one in shapes.exposures or [shapes]]
+    return _Together(view, own) if shapes.exposures else own[0]
 
 
 def of_drawing(view: TileView) -> CheckedMask:

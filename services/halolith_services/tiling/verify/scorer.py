@@ -61,7 +61,8 @@ def inspected(view: TileView, prints: Sequence[TilePrint[CheckedMask]]) -> TileF
     lost = list(etch_faults(node, target.drawn, target.aim, limit_nm, view.grid.period_nm, zones))
     findings = TileFindings()
     for printed in prints:
-        mask, aerials = printed.mask, printed.at_each_focus(node.process_window)
-        faults = [*lost, *rule_faults(node, mask.merged, mask.shapes.unit_nm, view.checked_nm, mask.cut_nm, zones)]
+        mask, aerials, faults = printed.mask, printed.by_exposure(node.process_window), list(lost)
+        for one in mask.exposures:
+            faults += rule_faults(node, one.merged, one.shapes.unit_nm, view.checked_nm, one.cut_nm, zones)
         findings.append(inspection.findings(aerials, mask.placed(), mask.is_in_core(), faults, view.check.maps))
     return findings

@@ -68,6 +68,9 @@ class Tally:
             setattr(totals, field, getattr(totals, field) + times * getattr(found, field))
         self._cut_edge.epe_violations += times * found.cut_edge.epe_violations
         self._filled |= findings.filled
+        if found.exposures > totals.exposures:
+            totals.least_pitch_nm /= found.exposures
+            totals.exposures, totals.overlay_nm = found.exposures, found.overlay_nm
 
         for tally, summary in zip((self._all, self._over_corners, self._at_cut), findings.errors, strict=True):
             tally.add(summary, times)

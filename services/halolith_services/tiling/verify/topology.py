@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from halolith.contract.moves import Edges, Indices, Points, counting
 from halolith.contract.outline import Outline
 from halolith_services.compiled.segments import facing_pairs
+from halolith_services.geometry.rings import nearest_points
 from halolith_services.tiling.verify.prints import Image
 
 Bits = NDArray[np.bool_]
@@ -62,7 +63,7 @@ def _narrow_places(edges: Edges) -> tuple[Indices, Points, NDArray[np.float64]]:
         edge, along = edge[whole], along[whole] / counts[whole]
         start, normal = start[whole] + index * along, edges.normal[edge]
         pairs = facing_pairs(start + along / 2, np.zeros_like(along), normal, piece_px + _NARROW_PX, -1e-3)
-        here, there = _nearest(start[pairs], along[pairs])
+        here, there = nearest_points(start[pairs], along[pairs])
         sides = ((there - here) * normal[pairs].conj()).real * [[1], [-1]]
         narrow = (abs(there - here) < _NARROW_PX) & (
             (piece_px > 1) | (sides[0] * sides[1] > 0) | (abs(there - here) < 1e-9)
@@ -71,15 +72,6 @@ def _narrow_places(edges: Edges) -> tuple[Indices, Points, NDArray[np.float64]]:
         kept = np.unique(pairs[:, narrow])
         edge, start, along = edge[kept], start[kept], along[kept]
     return found
-
-
-def _nearest(start: Points, along: Points) -> tuple[Points, Points]:
-    """The nearest points of pairs of segments that do not cross, which are given as `[(one, other), pair]`."""
-    ends = np.array([start, start + along])
-    feet = start[::-1] + along[::-1] * ((ends - start[::-1]) / along[::-1]).real.clip(0, 1)
-    here, there = np.concatenate([ends[:, 0], feet[:, 1]]), np.concatenate([feet[:, 0], ends[:, 1]])
-    best = abs(there - here).argmin(axis=0), np.arange(start.shape[1])
-    return here[best], there[best]
 
 
 def _round(places_px: Points, shape: tuple[int, ...], reach: int) -> tuple[Indices, Indices]:

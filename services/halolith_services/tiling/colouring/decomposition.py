@@ -1,0 +1,129 @@
+"""From a layer and a request to its colours, and to an account of what is left wrong."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from halolith.contract.moves import Indices
+from halolith.v1 import tiling_pb2 as pb
+from halolith_services.compiled.pieces import chains
+from halolith_services.geometry.rings import Rings
+from halolith_services.geometry.types import Polygon, Region
+from halolith_services.runtime.cancellation import Cancellation
+from halolith_services.tiling.colouring.easing import eased
+from halolith_services.tiling.colouring.exact import forcing
+from halolith_services.tiling.colouring.pieces import Pieces
+from halolith_services.tiling.colouring.problem import cost_of
+from halolith_services.tiling.colouring.search import Search
+from halolith_services.tiling.tiles.parallel import OnProgress
+
+_MOST_VERTICES = 2000  # a shape with more is marked by its box
+_STITCHES_LISTED = 1000
+
+
+@dataclass(frozen=True)
+class Rules:
+    """What a layer is coloured by."""
+
+    count: int
+    min_space_nm: float
+    overlap_nm: float | None
+    """The least at a stitch. None forbids stitches."""
+    limit_s: float
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """A layer's pieces, each with its colour."""
+
+    pieces: Pieces
+    colours: Indices
+    unit_nm: float
+    least_conflicts: int
+    is_best: bool
+
+    @classmethod
+    def of(
+        cls,
+        drawn: Region,
+        given: Sequence[Region],
+        unit_nm: float,
+        rules: Rules,
+        on_progress: OnProgress,
+        cancellation: Cancellation,
+    ) -> Decomposition:
+        """Whole shapes are coloured first. Only the blocks that are left with a conflict are then cut for stitches."""
+        on_progress("finding neighbours", 0, 1)
+        pieces, search = Pieces.whole(drawn, given, rules.min_space_nm / unit_nm), Search(on_progress, cancellation)
+        problem, began_s = pieces.problem, time.monotonic()
+        found = search.solve(problem, rules.limit_s / (1 if rules.overlap_nm is None else 2), "colouring")
+        if found.in_conflict and rules.overlap_nm is not None:
+            pieces = pieces.with_cuts(set(found.in_conflict), rules.overlap_nm / unit_nm)
+            start = {at: found.colours.get(shape, 0) for at, shape in enumerate(pieces.shape)}
+            found = search.solve(pieces.problem, began_s + rules.limit_s - time.monotonic(), "stitching", start)
+        colours = np.array([found.colours.get(at, at % rules.count) for at in range(len(pieces.polygons))], np.int64)
+        colours = eased(colours, pieces.problem, pieces.near, pieces.crowding)
+        return cls(pieces, colours, unit_nm, found.least_conflicts, found.is_best)
+
+    @cached_property
+    def regions(self) -> list[Region]:
+        """The shapes of each colour, merged."""
+        members = (np.flatnonzero(self.colours == colour).tolist() for colour in range(self.pieces.count))
+        return [Region([self.pieces.polygons[at] for at in own]).merged() for own in members]
+
+    def summary(self) -> pb.Decomposition:
+        """Its counts, and where its stitches lie."""
+        pieces, unit_nm = self.pieces, self.unit_nm
+        used = [box.center() for (one, other), box in pieces.joints.items() if self.colours[one] != self.colours[other]]
+        as_solved = cost_of(pieces.problem.terms, self._by_piece).conflicts == len(self._conflicts)
+        found = pb.Decomposition(
+            min_space_nm=round(pieces.least * unit_nm, 6),
+            shapes=len(set(pieces.shape)),
+            shapes_given=len(pieces.fixed),
+            conflicts=len(self._conflicts),
+            stitches=len(used),
+            proven_best=self.is_best and as_solved,
+            least_conflicts=min(self.least_conflicts, len(self._conflicts)),
+        )
+        for region in self.regions:
+            found.colours.add(shapes=region.count(), area_nm2=region.area() * unit_nm**2)
+        for at in used[:_STITCHES_LISTED]:
+            found.stitch_places.add(x_nm=at.x * unit_nm, y_nm=at.y * unit_nm)
+        return found
+
+    def conflicts(self, explained: bool) -> Iterator[pb.Conflict]:
+        """Each two shapes of one colour that are too near, the nearest first, and perhaps the shapes that force it."""
+        near, problem = self.pieces.near, self.pieces.problem
+        for index in self._conflicts.tolist():
+            pair, place_nm = tuple(near.pairs[:, index].tolist()), near.place[index] * self.unit_nm
+            found = pb.Conflict(x_nm=place_nm.real, y_nm=place_nm.imag, colour=self.colours[pair[0]] + 1)
+            found.space_nm = near.distance[index] * self.unit_nm
+            if explained:
+                term = next(one for one in problem.at[pair[0]] if pair == one.pair)
+                forced_by = forcing(problem, term, self._by_piece)
+                found.is_forced = bool(forced_by)
+                for piece in dict.fromkeys([*pair, *forced_by]):
+                    found.shapes.add(xy_nm=self._outline_nm(self.pieces.polygons[piece]))
+            yield found
+
+    @cached_property
+    def _by_piece(self) -> dict[int, int]:
+        return dict(enumerate(self.colours.tolist()))
+
+    @cached_property
+    def _conflicts(self) -> Indices:
+        """For each, the index of its nearest pair of pieces. Pieces that meet in one colour are one shape."""
+        near, joints = self.pieces.near, np.array(list(self.pieces.joints), np.int64).reshape(-1, 2).T
+        shape = chains(len(self.colours), *joints[:, np.equal(*self.colours[joints])].copy())
+        found = np.flatnonzero(near.too_near & np.equal(*self.colours[near.pairs]) & np.not_equal(*shape[near.pairs]))
+        found = found[near.distance[found].argsort(kind="stable")]
+        return found[np.sort(np.unique(np.sort(shape[near.pairs[:, found]], axis=0), axis=1, return_index=True)[1])]
+
+    def _outline_nm(self, polygon: Polygon) -> list[float]:
+        simple = polygon.resolved_holes() if polygon.num_points() <= _MOST_VERTICES else Polygon(polygon.bbox())
+        return (Rings([simple]).vertices.ravel() * self.unit_nm).round(6).tolist()

@@ -1,0 +1,108 @@
+"""A layer's shapes as the pieces of a colouring problem."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+from itertools import pairwise
+
+import networkx as nx
+import numpy as np
+
+from halolith.contract.moves import Floats
+from halolith_services.geometry.types import Box, Polygon, Region
+from halolith_services.tiling.colouring.nearness import Nearness
+from halolith_services.tiling.colouring.problem import Pair, Problem, Term
+from halolith_services.tiling.colouring.stitches import Cut, cut
+
+_MOST_ALIKE = 8  # earlier near pairs of the same two shapes, which a pair may be one conflict with
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """The polygons that each get one colour. Lengths are in their units."""
+
+    polygons: Sequence[Polygon]
+    shape: Sequence[int]
+    """The index of the shape that each is a part of."""
+    joints: Mapping[Pair, Box]
+    """The places where two may be stitched."""
+    fixed: Mapping[int, int]
+    count: int
+    """Of colours."""
+    least: float
+    """The least space within a colour."""
+
+    @classmethod
+    def whole(cls, drawn: Region, given: Sequence[Region], least: float) -> Pieces:
+        """Each shape as one piece. `given` has what the designer has drawn in each colour.
+
+        A shape that overlaps one colour keeps it throughout. One that overlaps several was stitched by the designer.
+        """
+        shapes = sorted(drawn.merged().each(), key=_in_reading_order)
+        marks = defaultdict[Polygon, list[int]](list)
+        for colour, own in enumerate(given):
+            for shape in () if own.is_empty() else Region(shapes).overlapping(own).each():
+                marks[shape].append(colour)
+        polygons = [one for one in shapes if len(marks.get(one, ())) < 2]
+        fixed = {at: marks[one][0] for at, one in enumerate(polygons) if one in marks}
+        stitched = Region([one for one, colours in marks.items() if len(colours) > 1])
+        rest = stitched - sum(given, Region()) if not stitched.is_empty() else stitched
+        for colour, own in enumerate(given):
+            joining, rest = rest.split_interacting(own)
+            for one in sorted(((own & stitched) + joining).merged().each(), key=_in_reading_order):
+                fixed[len(polygons)] = colour
+                polygons.append(one)
+        return cls(polygons, range(len(polygons)), {}, fixed, len(given), least)
+
+    def with_cuts(self, shapes: Collection[int], overlap: float) -> Pieces:
+        """Whole shapes, with some of them cut wherever they may be stitched."""
+        beside = defaultdict[int, list[Polygon]](list)
+        for one, other in self.near.pairs[:, self.near.too_near].T.tolist():
+            beside[one].append(self.polygons[other])
+            beside[other].append(self.polygons[one])
+        polygons, owners, joints, fixed = list[Polygon](), list[int](), dict[Pair, Box](), dict[int, int]()
+        for at, shape in enumerate(self.polygons):
+            own = cut(shape, beside[at], self.least, overlap) if at in shapes else Cut([shape], {})
+            joints |= {(len(polygons) + one, len(polygons) + other): box for (one, other), box in own.joints.items()}
+            fixed |= {len(polygons): self.fixed[at]} if at in self.fixed else {}
+            polygons += own.pieces
+            owners += [at] * len(own.pieces)
+        return Pieces(polygons, owners, joints, fixed, self.count, self.least)
+
+    @cached_property
+    def near(self) -> Nearness:
+        """The pieces that crowd each other."""
+        return Nearness.of(self.polygons, self.least)
+
+    @property
+    def crowding(self) -> Floats:
+        """What each near pair costs if it has one colour. Pieces of one shape cost nothing."""
+        one, other = np.array(self.shape, np.int64)[self.near.pairs]
+        return self.near.crowding * (one != other)
+
+    @cached_property
+    def problem(self) -> Problem:
+        """A term for each two pieces that are too near, and for each joint."""
+        joined, earlier = nx.Graph(list(self.joints)), defaultdict[Pair, list[Pair]](list)
+
+        @cache
+        def run(one: int, other: int) -> tuple[Pair, ...]:
+            return () if one == other else tuple(pairwise(nx.shortest_path(joined, one, other)))
+
+        terms = [Term("stitch", pair) for pair in self.joints]
+        for one, other in self.near.pairs[:, self.near.too_near].T.tolist():
+            if (one, other) not in self.joints:
+                alike = earlier[self.shape[one], self.shape[other]]
+                runs = [run(first, one) + run(second, other) for first, second in alike[-_MOST_ALIKE:]]
+                runs += [run(one, other)] if self.shape[one] == self.shape[other] else []
+                terms.append(Term("conflict", (one, other), tuple(runs)))
+                alike.append((one, other))
+        return Problem(self.count, tuple(terms), self.fixed)
+
+
+def _in_reading_order(polygon: Polygon) -> tuple[int, int]:
+    """By its first vertex, which is its own, and so whatever the order in the file."""
+    return (first := polygon.point_hull(0)).y, first.x
