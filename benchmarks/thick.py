@@ -41,7 +41,7 @@ def gratings(bench: Bench) -> Table:
 
 def thick(bench: Bench) -> Table:
     yield "node", "layout", "model", "defects", "mean EPE (nm)", "worst EPE (nm)", "the job's own mean (nm)", "verdict"
-    text, layouts = _node(bench, "euv33").read_text(), _layouts(bench)
+    text, layouts = _node(bench, "euv33").read_text(), euv_layouts(bench)
     (thinner := bench.scratch / "euv33, 40 nm.toml").write_text(text.replace("= 60", "= 40").replace("= 102", "= 82"))
     (bright := bench.scratch / "euv33, drawn absorber.toml").write_text(text.replace("[mask.", _ABSORBER + "[mask."))
     nodes = (_node(bench, "euv33"), thinner, _node(bench, "euv55"))
@@ -99,7 +99,7 @@ def _node(bench: Bench, name: str) -> Path:
     return bench.data / f"mask3d/{name}.toml"
 
 
-def _layouts(bench: Bench) -> dict[str, Path]:
+def euv_layouts(bench: Bench) -> dict[str, Path]:
     """A square of the SRAM's decoder less the slivers that cutting leaves, and 22 nm contacts on a 48 nm grid."""
     square = db.Region(db.Box(0, 0, 10 * _SIDE_NM, 10 * _SIDE_NM))
     metal = region_of(bench.layout("srambank_32b.gds"), (19, 0)).moved(-40_000, -210_000) & square

@@ -21,7 +21,8 @@ EVERY = Options(
 )  # fmt: skip
 LATER = {
     "refine": False, "as_drawn": "9/0 + 10/0", "supplied": "11/0", "base_mask": "old.oas", "within": "12/0",
-    "base_layout": "old.gds", "epe_limit_in": {"13/0 & 1/0": 4.5, "14/0": 6},
+    "base_layout": "old.gds", "epe_limit_in": {"13/0 & 1/0": 4.5, "14/0": 6}, "exposures": 3, "min_space_nm": 55,
+    "stitches": False, "stitch_overlap_nm": 20, "time_limit_s": 5, "recolour": True, "overlay_nm": 0,
 }  # fmt: skip
 PART = Layout("in.gds", "1/0,2/0", "TOP", (0, 1, 2, 3.5), "um")
 TYPES = {
@@ -58,13 +59,13 @@ def test_every_field_of_the_sdk_is_declared_and_has_a_field_of_its_type_in_the_p
 
 
 def test_every_field_of_a_jobs_message_is_an_option_or_is_known_to_be_none():
-    spec, parts = pb.JobSpec(), ("layout", "model", "tiling", "mask", "base")
+    spec, parts = pb.JobSpec(), ("layout", "model", "tiling", "mask", "base", "exposures")
     every = paths_in(spec).union(*(paths_in(getattr(spec, part), f"{part}.") for part in parts)) - {*parts, "node"}
     options = {one.into for one in declared(Options).values()} | {
         f"layout.{one.into}" for one in declared(Layout).values()
     }
     of_files = {"layout.layout_id", "layout.image_pixel_nm", "layout.reduction", "layout.mirrored", "mask.format"}
-    assert every - options == {*of_files, "layout.layer_names", "shard"}
+    assert every - options == {*of_files, "layout.layer_names", "layout.exposures", "shard"}
 
 
 def test_every_option_comes_through_its_flag_unchanged():

@@ -93,6 +93,7 @@ class ProcessCalls(Session):
         min_fill: float | None = None,
         max_sigma: float | None = None,
         shape: str | None = None,
+        trials: int | None = None,
         on_progress: StepProgress | None = None,
     ) -> SourceOptimisation:
         """Find the source that gives a layout the widest common window, with the masks that `options` would make.
@@ -103,12 +104,13 @@ class ProcessCalls(Session):
         require(shape in (None, *shapes), "shape", f"the shape must be one of {', '.join(shapes)}, not {shape!r}")
         boxes = [*filter(None, [layout.region_um]), *regions_um]
         stored = self.upload(replace(layout, region_um=None), options.pixel_nm)
-        with well_typed("regions_um, min_fill or max_sigma"):
+        with well_typed("regions_um, min_fill, max_sigma or trials"):
             request = pb.OptimiseSourceRequest(
                 spec=self._spec(stored, options, pb.FILE_FORMAT_OASIS),
                 regions=[replace(layout, region_um=one).selection("", None).region for one in boxes],
                 min_fill=min_fill,
                 max_sigma=max_sigma,
+                trials=trials,
                 shape=process_pb2.SourceShape.ValueType(shapes.get(shape or "", 0)),
             )
         call = partial(self.stub.OptimiseSource, request, timeout=self._timeout_s)

@@ -51,6 +51,7 @@ _FLAGS = {
     "only": "--only",
     "nominal_dose": "--nominal-dose",
     "fit": "--fit",
+    "trials": "--trials",
     "min_space_nm": "--min-space-nm",
     "overlay_nm": "--overlay-nm",
     "exposures": "--exposures",

@@ -36,6 +36,9 @@ def smo(
     min_fill: Annotated[float, Option(help="The least mean intensity over the pupil, as a share of the peak.")] = 0.2,
     max_sigma: Annotated[float, Option(help="The largest σ that may be lit.")] = 0.98,
     shape: Annotated[Shape | None, Option(help="Keep to a standard shape.", case_sensitive=False)] = None,
+    trials: Annotated[
+        int | None, Option(help="How many sources to try.", show_default="32, or 16 with --shape")
+    ] = None,
     report: Annotated[Path | None, Option(metavar="FILE.html", help="Write one page of pupils and windows.")] = None,
     device: flags.Device = flags.DeviceName.auto,
     as_json: flags.Json = False,
@@ -53,6 +56,7 @@ def smo(
             regions_um=boxes,
             min_fill=min_fill,
             max_sigma=max_sigma,
+            trials=trials,
             shape=shape and shape.value,
             on_progress=on_progress,
         )

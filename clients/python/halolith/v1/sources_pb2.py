@@ -28,7 +28,7 @@ from halolith.v1 import jobs_pb2 as halolith_dot_v1_dot_jobs__pb2
 from halolith.v1 import process_pb2 as halolith_dot_v1_dot_process__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19halolith/v1/sources.proto\x12\x0bhalolith.v1\x1a\x1ahalolith/v1/analysis.proto\x1a\x1ahalolith/v1/geometry.proto\x1a\x16halolith/v1/jobs.proto\x1a\x19halolith/v1/process.proto\"\xd3\x01\n\x15OptimiseSourceRequest\x12\"\n\x04spec\x18\x01 \x01(\x0b\x32\x14.halolith.v1.JobSpec\x12#\n\x07regions\x18\x02 \x03(\x0b\x32\x12.halolith.v1.BoxNm\x12\x15\n\x08min_fill\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x16\n\tmax_sigma\x18\x04 \x01(\x01H\x01\x88\x01\x01\x12\'\n\x05shape\x18\x05 \x01(\x0e\x32\x18.halolith.v1.SourceShapeB\x0b\n\t_min_fillB\x0c\n\n_max_sigma\"G\n\x04\x43lip\x12\x1f\n\x03\x62ox\x18\x01 \x01(\x0b\x32\x12.halolith.v1.BoxNm\x12\x0e\n\x06\x66itted\x18\x02 \x01(\x08\x12\x0e\n\x06reason\x18\x03 \x01(\t\"c\n\x0b\x43lipsWindow\x12\x14\n\x0clatitude_pct\x18\x01 \x01(\x01\x12\x0e\n\x06\x66\x61ults\x18\x02 \x01(\x04\x12.\n\rthrough_focus\x18\x03 \x01(\x0b\x32\x17.halolith.v1.DoseWindow\"\xd9\x01\n\x0bTriedSource\x12#\n\x06source\x18\x01 \x01(\x0b\x32\x13.halolith.v1.Source\x12\x0f\n\x07picture\x18\x02 \x03(\x02\x12\x0c\n\x04\x66ill\x18\x03 \x01(\x01\x12(\n\x06\x66itted\x18\x04 \x01(\x0b\x32\x18.halolith.v1.ClipsWindow\x12*\n\x08held_out\x18\x05 \x01(\x0b\x32\x18.halolith.v1.ClipsWindow\x12\x1a\n\x12\x63lip_latitudes_pct\x18\x06 \x03(\x01\x12\x14\n\x0clatitude_pct\x18\x07 \x01(\x01\"\xb9\x02\n\x12SourceOptimisation\x12&\n\x04node\x18\x01 \x01(\x0b\x32\x18.halolith.v1.ProcessNode\x12%\n\x03own\x18\x02 \x01(\x0b\x32\x18.halolith.v1.TriedSource\x12*\n\x08standard\x18\x03 \x01(\x0b\x32\x18.halolith.v1.TriedSource\x12\'\n\x05\x66ound\x18\x04 \x01(\x0b\x32\x18.halolith.v1.TriedSource\x12 \n\x05\x63lips\x18\x05 \x03(\x0b\x32\x11.halolith.v1.Clip\x12\x0f\n\x07\x66oci_nm\x18\x06 \x03(\x01\x12\x14\n\x0ctolerance_nm\x18\x07 \x01(\x01\x12\x0e\n\x06trials\x18\x08 \x01(\r\x12\x14\n\x0cwhole_layout\x18\t \x01(\x08\x12\x10\n\x08warnings\x18\n \x03(\t\"\x84\x01\n\x16OptimiseSourceResponse\x12)\n\x08progress\x18\x01 \x01(\x0b\x32\x15.halolith.v1.ProgressH\x00\x12\x37\n\x0coptimisation\x18\x02 \x01(\x0b\x32\x1f.halolith.v1.SourceOptimisationH\x00\x42\x06\n\x04partb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19halolith/v1/sources.proto\x12\x0bhalolith.v1\x1a\x1ahalolith/v1/analysis.proto\x1a\x1ahalolith/v1/geometry.proto\x1a\x16halolith/v1/jobs.proto\x1a\x19halolith/v1/process.proto\"\xf3\x01\n\x15OptimiseSourceRequest\x12\"\n\x04spec\x18\x01 \x01(\x0b\x32\x14.halolith.v1.JobSpec\x12#\n\x07regions\x18\x02 \x03(\x0b\x32\x12.halolith.v1.BoxNm\x12\x15\n\x08min_fill\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x16\n\tmax_sigma\x18\x04 \x01(\x01H\x01\x88\x01\x01\x12\'\n\x05shape\x18\x05 \x01(\x0e\x32\x18.halolith.v1.SourceShape\x12\x13\n\x06trials\x18\x06 \x01(\rH\x02\x88\x01\x01\x42\x0b\n\t_min_fillB\x0c\n\n_max_sigmaB\t\n\x07_trials\"G\n\x04\x43lip\x12\x1f\n\x03\x62ox\x18\x01 \x01(\x0b\x32\x12.halolith.v1.BoxNm\x12\x0e\n\x06\x66itted\x18\x02 \x01(\x08\x12\x0e\n\x06reason\x18\x03 \x01(\t\"c\n\x0b\x43lipsWindow\x12\x14\n\x0clatitude_pct\x18\x01 \x01(\x01\x12\x0e\n\x06\x66\x61ults\x18\x02 \x01(\x04\x12.\n\rthrough_focus\x18\x03 \x01(\x0b\x32\x17.halolith.v1.DoseWindow\"\xd9\x01\n\x0bTriedSource\x12#\n\x06source\x18\x01 \x01(\x0b\x32\x13.halolith.v1.Source\x12\x0f\n\x07picture\x18\x02 \x03(\x02\x12\x0c\n\x04\x66ill\x18\x03 \x01(\x01\x12(\n\x06\x66itted\x18\x04 \x01(\x0b\x32\x18.halolith.v1.ClipsWindow\x12*\n\x08held_out\x18\x05 \x01(\x0b\x32\x18.halolith.v1.ClipsWindow\x12\x1a\n\x12\x63lip_latitudes_pct\x18\x06 \x03(\x01\x12\x14\n\x0clatitude_pct\x18\x07 \x01(\x01\"\xb9\x02\n\x12SourceOptimisation\x12&\n\x04node\x18\x01 \x01(\x0b\x32\x18.halolith.v1.ProcessNode\x12%\n\x03own\x18\x02 \x01(\x0b\x32\x18.halolith.v1.TriedSource\x12*\n\x08standard\x18\x03 \x01(\x0b\x32\x18.halolith.v1.TriedSource\x12\'\n\x05\x66ound\x18\x04 \x01(\x0b\x32\x18.halolith.v1.TriedSource\x12 \n\x05\x63lips\x18\x05 \x03(\x0b\x32\x11.halolith.v1.Clip\x12\x0f\n\x07\x66oci_nm\x18\x06 \x03(\x01\x12\x14\n\x0ctolerance_nm\x18\x07 \x01(\x01\x12\x0e\n\x06trials\x18\x08 \x01(\r\x12\x14\n\x0cwhole_layout\x18\t \x01(\x08\x12\x10\n\x08warnings\x18\n \x03(\t\"\x84\x01\n\x16OptimiseSourceResponse\x12)\n\x08progress\x18\x01 \x01(\x0b\x32\x15.halolith.v1.ProgressH\x00\x12\x37\n\x0coptimisation\x18\x02 \x01(\x0b\x32\x1f.halolith.v1.SourceOptimisationH\x00\x42\x06\n\x04partb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -36,15 +36,15 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'halolith.v1.sources_pb2', _
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_OPTIMISESOURCEREQUEST']._serialized_start=150
-  _globals['_OPTIMISESOURCEREQUEST']._serialized_end=361
-  _globals['_CLIP']._serialized_start=363
-  _globals['_CLIP']._serialized_end=434
-  _globals['_CLIPSWINDOW']._serialized_start=436
-  _globals['_CLIPSWINDOW']._serialized_end=535
-  _globals['_TRIEDSOURCE']._serialized_start=538
-  _globals['_TRIEDSOURCE']._serialized_end=755
-  _globals['_SOURCEOPTIMISATION']._serialized_start=758
-  _globals['_SOURCEOPTIMISATION']._serialized_end=1071
-  _globals['_OPTIMISESOURCERESPONSE']._serialized_start=1074
-  _globals['_OPTIMISESOURCERESPONSE']._serialized_end=1206
+  _globals['_OPTIMISESOURCEREQUEST']._serialized_end=393
+  _globals['_CLIP']._serialized_start=395
+  _globals['_CLIP']._serialized_end=466
+  _globals['_CLIPSWINDOW']._serialized_start=468
+  _globals['_CLIPSWINDOW']._serialized_end=567
+  _globals['_TRIEDSOURCE']._serialized_start=570
+  _globals['_TRIEDSOURCE']._serialized_end=787
+  _globals['_SOURCEOPTIMISATION']._serialized_start=790
+  _globals['_SOURCEOPTIMISATION']._serialized_end=1103
+  _globals['_OPTIMISESOURCERESPONSE']._serialized_start=1106
+  _globals['_OPTIMISESOURCERESPONSE']._serialized_end=1238
 # @@protoc_insertion_point(module_scope)

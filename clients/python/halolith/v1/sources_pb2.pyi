@@ -33,12 +33,15 @@ class OptimiseSourceRequest(_message.Message):
     MIN_FILL_FIELD_NUMBER: _builtins.int
     MAX_SIGMA_FIELD_NUMBER: _builtins.int
     SHAPE_FIELD_NUMBER: _builtins.int
+    TRIALS_FIELD_NUMBER: _builtins.int
     min_fill: _builtins.float
     """The least mean intensity over the pupil, as a share of the peak. Default: 0.2."""
     max_sigma: _builtins.float
     """The largest sigma that may be lit. Default: 0.98."""
     shape: _process_pb2.SourceShape.ValueType
     """Where set to a standard shape, the source keeps to that."""
+    trials: _builtins.int
+    """How many sources to correct masks for, beside the node's own. Default: 32, or 16 for one standard shape."""
     @_builtins.property
     def spec(self) -> _jobs_pb2.JobSpec:
         """The job whose masks the source is for. Its node's source is replaced, but keeps its polarisation."""
@@ -55,19 +58,24 @@ class OptimiseSourceRequest(_message.Message):
         min_fill: _builtins.float | None = ...,
         max_sigma: _builtins.float | None = ...,
         shape: _process_pb2.SourceShape.ValueType = ...,
+        trials: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_max_sigma", b"_max_sigma", "_min_fill", b"_min_fill", "max_sigma", b"max_sigma", "min_fill", b"min_fill", "spec", b"spec"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_max_sigma", b"_max_sigma", "_min_fill", b"_min_fill", "_trials", b"_trials", "max_sigma", b"max_sigma", "min_fill", b"min_fill", "spec", b"spec", "trials", b"trials"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_sigma", b"_max_sigma", "_min_fill", b"_min_fill", "max_sigma", b"max_sigma", "min_fill", b"min_fill", "regions", b"regions", "shape", b"shape", "spec", b"spec"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_sigma", b"_max_sigma", "_min_fill", b"_min_fill", "_trials", b"_trials", "max_sigma", b"max_sigma", "min_fill", b"min_fill", "regions", b"regions", "shape", b"shape", "spec", b"spec", "trials", b"trials"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__max_sigma: _TypeAlias = _typing.Literal["max_sigma"]  # noqa: Y015
     _WhichOneofArgType__max_sigma: _TypeAlias = _typing.Literal["_max_sigma", b"_max_sigma"]  # noqa: Y015
     _WhichOneofReturnType__min_fill: _TypeAlias = _typing.Literal["min_fill"]  # noqa: Y015
     _WhichOneofArgType__min_fill: _TypeAlias = _typing.Literal["_min_fill", b"_min_fill"]  # noqa: Y015
+    _WhichOneofReturnType__trials: _TypeAlias = _typing.Literal["trials"]  # noqa: Y015
+    _WhichOneofArgType__trials: _TypeAlias = _typing.Literal["_trials", b"_trials"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__max_sigma) -> _WhichOneofReturnType__max_sigma | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__min_fill) -> _WhichOneofReturnType__min_fill | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__trials) -> _WhichOneofReturnType__trials | None: ...
 
 Global___OptimiseSourceRequest: _TypeAlias = OptimiseSourceRequest  # noqa: Y015
 

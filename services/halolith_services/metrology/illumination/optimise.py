@@ -15,7 +15,7 @@ from halolith.v1 import process_pb2
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.geometry.boxes import box_message
 from halolith_services.metrology.illumination.pupils import CELLS, STANDARD_SHAPES, Illuminator, fill_of
-from halolith_services.metrology.illumination.search import FREE_TRIALS, STANDARD_TRIALS, Search
+from halolith_services.metrology.illumination.search import Search
 from halolith_services.metrology.illumination.study import Study
 from halolith_services.metrology.illumination.trials import Laboratory, Trial
 from halolith_services.metrology.probe import Probe
@@ -25,12 +25,13 @@ from halolith_services.process.messages import chosen_node, given, node_message
 from halolith_services.process.node import ProcessNodeConfig, Source
 from halolith_services.tiling.jobs.manager import Jobs
 from halolith_services.tiling.layouts.library import work_area
-from halolith_services.tiling.layouts.survey import Survey
+from halolith_services.tiling.layouts.survey import FeatureSurvey
 from halolith_services.tiling.tiles.target import Target
 from halolith_services.tiling.verify.epe import Yardstick, latitude_pct
 
 _MIN_FILL, _MAX_SIGMA = 0.2, 0.98
-_LEAST_SIGMA = 0.2
+_LEAST_SIGMA, _LEAST_SEED_SIGMA = 0.2, 0.5
+_TRIALS, _FEWEST_TRIALS, _MOST_TRIALS, _FREE_SHARE = 32, 4, 400, 0.625
 _FINALISTS = 3
 _DEPTH_AT_PCT = 5
 _FOCI = (-2, -1.5, -1, 0, 1, 1.5, 2)  # times the corners' defocus
@@ -43,19 +44,18 @@ def optimise_source(request: pb.OptimiseSourceRequest, probe: Probe, jobs: Jobs)
     illuminator, shapes = _illuminator(request, node), _shapes(request)
     drawn, selections = library.shapes(spec.layout), [pb.LayoutSelection(region=one) for one in request.regions]
     extent_nm, regions_nm = work_area(drawn, spec.layout), [work_area(drawn, one) for one in selections]
-    for box_nm in regions_nm or [extent_nm]:
-        _require_resolved(Survey(drawn, box_nm, node.resolution_nm), node, illuminator)
+    surveys = (FeatureSurvey(drawn, box_nm, node.resolution_nm) for box_nm in regions_nm or [extent_nm])
+    _require_resolved(tightest := min(surveys, key=lambda one: one.pitch_nm), node, illuminator)
     probe.planning.tiles_request(spec, probe.cancellation)
 
-    total, done = (
-        1 + STANDARD_TRIALS + FREE_TRIALS * (not request.shape or request.shape == process_pb2.SOURCE_SHAPE_ARRAY),
-        count(1),
-    )
+    total, done = request.trials if request.HasField("trials") else _TRIALS, count(1)
+    require(_FEWEST_TRIALS <= total <= _MOST_TRIALS, "trials", f"try from {_FEWEST_TRIALS} to {_MOST_TRIALS} sources")
+    free = round(_FREE_SHARE * total) if len(shapes) == len(STANDARD_SHAPES) else 0
+    total = total if free or request.HasField("trials") else _TRIALS // 2
     probe.on_progress("choosing clips", 0, 1)
     target = Target.of(drawn, library.waived(spec.layout), node, None)
     laboratory = Laboratory(spec, node, target, replace(probe, on_progress=lambda *_: None, compact=True), jobs)
     study = Study.of(laboratory, extent_nm, regions_nm)
-    probe.on_progress("trying sources", next(done), total)
     search = Search(
         study.own, study.fitted, illuminator, lambda: probe.on_progress("trying sources", next(done), total)
     )
@@ -68,11 +68,11 @@ def optimise_source(request: pb.OptimiseSourceRequest, probe: Probe, jobs: Jobs)
         ranked = sorted(trials, key=lambda one: one.merit(study.fitted), reverse=True)
         return max(ranked[: _FINALISTS if study.others else None], key=merit)
 
-    search.among(shapes)
+    search.among(shapes, max(node.resolution_nm / (2 * tightest.pitch_nm), _LEAST_SEED_SIGMA), total - free)
     own_counts = _is_among(node.source, shapes, illuminator)
     found = standard = best_of([*search.trials, *[study.own] * own_counts])
-    if total > 1 + STANDARD_TRIALS:
-        search.freely()
+    if free:
+        search.freely(free)
         found = best_of([one for one in search.trials if one.source.shape == "array"])
         if merit(found) < merit(standard):
             search.trials.append(twin := study.own.specimen.trial(illuminator.free(illuminator.cells(standard.source))))
@@ -95,7 +95,7 @@ def optimise_source(request: pb.OptimiseSourceRequest, probe: Probe, jobs: Jobs)
     for trial, clips, is_fitted in ((found, study.fitted, True), (other, held_out, False)):
         for clip in (trial.specimen.clips[at] for at in clips):
             result.clips.add(box=box_message(clip.box_nm), fitted=is_fitted, reason=clip.reason)
-    result.warnings.extend(_warnings(result, is_free=total > 1 + STANDARD_TRIALS))
+    result.warnings.extend(_warnings(result, is_free=bool(free)))
     return result
 
 
@@ -199,7 +199,7 @@ def _is_among(source: Source, shapes: Sequence[Source], illuminator: Illuminator
     return is_alike and source.sigma_outer <= illuminator.max_sigma and fill_of(source) >= illuminator.min_fill
 
 
-def _require_resolved(survey: Survey, node: ProcessNodeConfig, illuminator: Illuminator) -> None:
+def _require_resolved(survey: FeatureSurvey, node: ProcessNodeConfig, illuminator: Illuminator) -> None:
     least_nm, sigma = node.resolution_nm / (1 + illuminator.max_sigma), node.resolution_nm / survey.pitch_nm - 1
     wider = f"allow a σ over {sigma:.2f}, " * (sigma < 1)
     optics = f"any source of {node.name} up to σ = {illuminator.max_sigma:g}"

@@ -93,6 +93,14 @@ class Illuminator:
                 ring = replace(shape, sigma_inner=inner, sigma_outer=outer)
                 yield replace(ring, opening_deg=float(round(share * _apart_deg(shape)))) if _has_poles(shape) else ring
 
+    def round(self, shape: Source, sigma: float) -> Source:
+        """A source of a standard shape that lies round some σ, or as near to that as it can, and is rather thin."""
+        share = 2 / 3 if shape.shape == "quasar" else 1 / 2 if _has_poles(shape) else 1
+        area = min(1.1 * max(self.min_fill, _LEAST_FILL_TRIED) / share, self.max_sigma**2)
+        outer = min(math.sqrt(max(sigma**2 + area / 2, area)), self.max_sigma)
+        inner = math.sqrt(max(outer**2 - area, 0)) * (shape.shape != "circular")
+        return replace(shape, sigma_inner=inner, sigma_outer=outer, opening_deg=share * _apart_deg(shape))
+
     @cached_property
     def _radius(self) -> Floats:
         return np.hypot(*self._centres)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,7 +17,7 @@ from halolith_services.geometry.polygons import Polygons
 from halolith_services.geometry.sites import Sites
 from halolith_services.geometry.types import BoxNm, VectorNm
 from halolith_services.metrology.illumination.clips import CLIP, SURROUNDINGS, Clip, side_by_side
-from halolith_services.metrology.illumination.forecast import Coarse, Forecast
+from halolith_services.metrology.illumination.forecast import Coarse, Slopes
 from halolith_services.metrology.probe import Probe
 from halolith_services.process.messages import node_message
 from halolith_services.process.node import ProcessNodeConfig, Source
@@ -27,7 +27,7 @@ from halolith_services.tiling.tiles.parallel import in_order
 from halolith_services.tiling.tiles.target import Target
 from halolith_services.tiling.verify.epe import Rays, Yardstick, holds, latitude_pct, sites_within
 
-_FOCI_AT_ONCE = 2
+_AT_ONCE = 2
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,12 @@ class Laboratory:
     def sites(self, box_nm: BoxNm) -> Sites:
         """Those of the layout in a box that are not waived."""
         found = sites_within(self.target.aim, self.node, box_nm, None)
-        return found[~waived.contain(found.place)] if (waived := self.target.waived) else found
+        return found[self.counted(found.place, box_nm)]
+
+    def counted(self, places_nm: Points, box_nm: BoxNm) -> NDArray[np.bool_]:
+        """Which of some places lie in a box of the layout, and are not waived."""
+        found = holds(box_nm, places_nm)
+        return found & ~waived.contain(places_nm) if (waived := self.target.waived) else found
 
 
 class Specimen:
@@ -66,6 +71,12 @@ class Specimen:
             file = flat_file(pb.FILE_FORMAT_OASIS, drawn.unit_nm, b"CLIPS", {(1, 0): polygons})
             self._layout = pb.LayoutSelection(layout_id=laboratory.probe.planning.library.upload([file]))
         self.rays = [Rays(laboratory.sites(one.box_nm).moved(_point(one.moved_nm))) for one in self.clips]
+        self.bounds = [one.bounds(Yardstick.of(laboratory.node).tolerance_nm) for one in self.rays]
+
+    def trials(self, sources: Sequence[Source]) -> Iterator[Trial]:
+        """Those of some sources, a few at a time, since one small job leaves a core idle."""
+        cancellation = self.laboratory.probe.cancellation
+        return in_order(sources, lambda source, _: self.trial(source), lambda: _AT_ONCE, cancellation)
 
     def trial(self, source: Source) -> Trial:
         """The mask that a job makes for a source."""
@@ -79,8 +90,16 @@ class Specimen:
         faults_nm = np.array(
             [complex(at.x_nm, at.y_nm) for spot in job.verification.hotspots for at in places(spot)], complex
         )
-        faults = np.array([holds(one.placed_nm, faults_nm).sum() for one in self.clips])
-        return Trial(self, source, library.mask_or_nothing(mask), faults)
+        faults = np.array(
+            [laboratory.counted(faults_nm - _point(one.moved_nm), one.box_nm).sum() for one in self.clips]
+        )
+        written = library.mask_or_nothing(mask)
+        return Trial(self, source, written, faults, self.sampled(source, written, laboratory.foci_nm))
+
+    def sampled(self, source: Source, mask: Polygons, foci_nm: Sequence[float]) -> list[Floats]:
+        """For each clip, a mask's image at the `bounds` of its rays, as `[focus, (inside, outside), ray]`."""
+        values = self.laboratory.probe.sample(self.laboratory.lit_by(source), mask, np.hstack(self.bounds), foci_nm)[0]
+        return np.split(values.astype(float), np.cumsum([one.shape[1] for one in self.bounds])[:-1], 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +111,8 @@ class Trial:
     mask: Polygons
     faults: NDArray[np.int64]
     """In each clip."""
+    at_bounds: list[Floats]
+    """What its specimen has `sampled` at the foci of the node's corners."""
 
     def latitude_pct(self, clips: Sequence[int]) -> float:
         """The common dose latitude, over the foci of the node's corners. It is negative if no dose will do."""
@@ -105,22 +126,30 @@ class Trial:
     @cached_property
     def doses(self) -> Floats:
         """The least and the most that keep each clip's edges in place, as `[clip, (least, most), focus]`."""
-        return self._doses(self._at_bounds)
+        return self._doses(self.at_bounds)
 
     def doses_at(self, foci_nm: Sequence[float]) -> Floats:
         """The same at other foci."""
-        return self._doses(self._sampled(foci_nm))
+        return self._doses(self.specimen.sampled(self.source, self.mask, foci_nm))
 
-    def forecast(self, clips: Sequence[int], coarse: Coarse) -> Forecast:
-        """What this mask tells of other sources. A site that looks in a fan keeps its best ray."""
+    def margins(self, clips: Sequence[int]) -> Floats:
+        """By what share the dose may fall at each focus and site, and then by what share it may rise."""
+        node = self.specimen.laboratory.node
+        least, most = np.concatenate([self.specimen.rays[at].dose_ranges(node, self.at_bounds[at]) for at in clips], 2)
+        return np.concatenate([1 / least - 1, 1 - 1 / most], axis=None)
+
+    def slopes(self, clips: Sequence[int], coarse: Coarse) -> Slopes:
+        """How those would change with the source. A site that looks in a fan keeps its best ray."""
         laboratory, node = self.specimen.laboratory, self.specimen.laboratory.node
         order, window_nm = 1 if node.mask.drawn == "clear" else -1, (CLIP + 2 * SURROUNDINGS) * node.resolution_nm
         masks, levels, places_nm = [], [], []
         for at in clips:
-            rays, values = self.specimen.rays[at], self._at_bounds[at][:, ::order]
+            rays, values = self.specimen.rays[at], self.at_bounds[at][:, ::order]
             chosen = np.array([_best_of_each_site(rays, own) for own in values.mean(axis=0) * [[1], [-1]]])
             box_nm = BoxNm(window_nm).moved(self.specimen.clips[at].placed_nm.center().to_v())
-            probes_nm = np.take_along_axis(self._bounds(rays)[::order], chosen, 1).T.ravel() - _point(box_nm.p1.to_v())
+            probes_nm = np.take_along_axis(self.specimen.bounds[at][::order], chosen, 1).T.ravel() - _point(
+                box_nm.p1.to_v()
+            )
             outline = self.mask.outline(box_nm).chunks()
             masks.append(inference_pb2.ProbedMask(outline=outline, probes_nm=probes_nm.view(float).tolist()))
             levels.append(np.take_along_axis(values, chosen[None], 2))
@@ -136,36 +165,20 @@ class Trial:
         rest = [inference_pb2.ImageBySourceRequest(mask=one) for one in masks]
         streams = ([inference_pb2.ImageBySourceRequest(header=one), *rest] for one in headers)
         tables = np.stack(
-            list(in_order(streams, peers.image_by_source, lambda: _FOCI_AT_ONCE, laboratory.probe.cancellation)), 1
+            list(in_order(streams, peers.image_by_source, lambda: _AT_ONCE, laboratory.probe.cancellation)), 1
         )
         by_site = tables[..., :-1].reshape(*tables.shape[:2], -1, 2).swapaxes(2, 3) * (
             (1 - node.flare) / node.resist_threshold
         )
-        return Forecast(
-            np.concatenate(levels, 2) / node.resist_threshold,
-            by_site,
-            tables[:, 0, -1].astype(float),
-            coarse.cells(self.source),
-            np.concatenate(places_nm).astype(complex) / node.resolution_nm,
+        places = np.concatenate(places_nm, dtype=complex) * complex(1 / node.resolution_nm)
+        return Slopes(
+            np.concatenate(levels, 2) / node.resist_threshold, by_site, tables[:, 0, -1].astype(float), places
         )
-
-    @cached_property
-    def _at_bounds(self) -> list[Floats]:
-        return self._sampled(self.specimen.laboratory.foci_nm)
-
-    def _sampled(self, foci_nm: Sequence[float]) -> list[Floats]:
-        """For each clip, the image at its rays' bounds, as `[focus, (inside, outside), ray]`."""
-        laboratory, bounds = self.specimen.laboratory, list(map(self._bounds, self.specimen.rays))
-        values = laboratory.probe.sample(laboratory.lit_by(self.source), self.mask, np.hstack(bounds), foci_nm)[0]
-        return np.split(values.astype(float), np.cumsum([one.shape[1] for one in bounds])[:-1], 2)
 
     def _doses(self, at_bounds: list[Floats]) -> Floats:
         node = self.specimen.laboratory.node
         ranges = (rays.dose_ranges(node, own) for rays, own in zip(self.specimen.rays, at_bounds, strict=True))
         return np.array([(least.max(axis=-1), most.min(axis=-1)) for least, most in ranges])
-
-    def _bounds(self, rays: Rays) -> Points:
-        return rays.bounds(Yardstick.of(self.specimen.laboratory.node).tolerance_nm)
 
 
 def _best_of_each_site(rays: Rays, values: Floats) -> NDArray[np.intp]:

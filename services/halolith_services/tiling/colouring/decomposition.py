@@ -17,9 +17,9 @@ from halolith_services.geometry.types import Polygon, Region
 from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.tiling.colouring.easing import eased
 from halolith_services.tiling.colouring.exact import forcing
-from halolith_services.tiling.colouring.pieces import Pieces
+from halolith_services.tiling.colouring.pieces import LayerPieces
 from halolith_services.tiling.colouring.problem import cost_of
-from halolith_services.tiling.colouring.search import Search
+from halolith_services.tiling.colouring.search import Colourer
 from halolith_services.tiling.tiles.parallel import OnProgress
 
 _MOST_VERTICES = 2000  # a shape with more is marked by its box
@@ -27,7 +27,7 @@ _STITCHES_LISTED = 1000
 
 
 @dataclass(frozen=True)
-class Rules:
+class SpacingRules:
     """What a layer is coloured by."""
 
     count: int
@@ -38,10 +38,10 @@ class Rules:
 
 
 @dataclass(frozen=True)
-class Decomposition:
+class Decomposed:
     """A layer's pieces, each with its colour."""
 
-    pieces: Pieces
+    pieces: LayerPieces
     colours: Indices
     unit_nm: float
     least_conflicts: int
@@ -53,13 +53,16 @@ class Decomposition:
         drawn: Region,
         given: Sequence[Region],
         unit_nm: float,
-        rules: Rules,
+        rules: SpacingRules,
         on_progress: OnProgress,
         cancellation: Cancellation,
-    ) -> Decomposition:
+    ) -> Decomposed:
         """Whole shapes are coloured first. Only the blocks that are left with a conflict are then cut for stitches."""
         on_progress("finding neighbours", 0, 1)
-        pieces, search = Pieces.whole(drawn, given, rules.min_space_nm / unit_nm), Search(on_progress, cancellation)
+        pieces, search = (
+            LayerPieces.whole(drawn, given, rules.min_space_nm / unit_nm),
+            Colourer(on_progress, cancellation),
+        )
         problem, began_s = pieces.problem, time.monotonic()
         found = search.solve(problem, rules.limit_s / (1 if rules.overlap_nm is None else 2), "colouring")
         if found.in_conflict and rules.overlap_nm is not None:
@@ -117,7 +120,7 @@ class Decomposition:
 
     @cached_property
     def _conflicts(self) -> Indices:
-        """For each, the index of its nearest pair of pieces. Pieces that meet in one colour are one shape."""
+        """For each, the index of its nearest pair of pieces. LayerPieces that meet in one colour are one shape."""
         near, joints = self.pieces.near, np.array(list(self.pieces.joints), np.int64).reshape(-1, 2).T
         shape = chains(len(self.colours), *joints[:, np.equal(*self.colours[joints])].copy())
         found = np.flatnonzero(near.too_near & np.equal(*self.colours[near.pairs]) & np.not_equal(*shape[near.pairs]))

@@ -12,13 +12,13 @@ import scipy
 
 from halolith.contract.moves import Indices
 from halolith_services.tiling.colouring.nearness import Nearness
-from halolith_services.tiling.colouring.problem import Problem, cost_of
+from halolith_services.tiling.colouring.problem import ConflictGraph, cost_of
 
 _MOST_ROUNDS = 40
 _LEAST_GAIN = 1e-6
 
 
-def eased(colours: Indices, problem: Problem, near: Nearness, crowding: np.ndarray) -> Indices:
+def eased(colours: Indices, problem: ConflictGraph, near: Nearness, crowding: np.ndarray) -> Indices:
     """A colouring after every exchange that helps. `crowding` is what each near pair costs if it has one colour."""
     colours, linked = colours.copy(), [term.pair for term in problem.terms]
     links, fixed = np.array(linked, np.int64).reshape(-1, 2).T, list(problem.fixed)
@@ -49,7 +49,7 @@ def _exchange(
     return int(chosen.sum())
 
 
-def _move_conflicts(colours: Indices, problem: Problem, near: Nearness, crowding: np.ndarray) -> None:
+def _move_conflicts(colours: Indices, problem: ConflictGraph, near: Nearness, crowding: np.ndarray) -> None:
     """Give a piece that is in a conflict another colour, if that leaves as many conflicts and less crowding."""
     own = dict(enumerate(colours.tolist()))
     both = scipy.sparse.coo_array((crowding, tuple(near.pairs)), (len(colours),) * 2)

@@ -14,7 +14,7 @@ from pysat.formula import WCNF, IDPool
 from pysat.solvers import Solver
 
 from halolith_services.runtime.cancellation import Cancellation
-from halolith_services.tiling.colouring.problem import Colours, Problem, Term
+from halolith_services.tiling.colouring.problem import Colours, ConflictGraph, Penalty
 
 _INTERRUPT_EVERY_S = 0.02  # RC2 forgets an interrupt that comes between two of its rounds
 _NEIGHBOURHOODS = (8, 24, 80, 400)  # of so many pieces, in which the cause of a conflict is looked for
@@ -30,7 +30,7 @@ class Answer(NamedTuple):
     """No colouring has fewer."""
 
 
-def best(problem: Problem, until_s: float, cancellation: Cancellation) -> Answer:
+def best(problem: ConflictGraph, until_s: float, cancellation: Cancellation) -> Answer:
     """The colouring with the fewest conflicts, and then the fewest stitches. `until_s` is on the monotonic clock."""
     formula, name, colours = WCNF(), IDPool().id, range(problem.count)
     has, hard = {piece: [name((piece, colour)) for colour in colours] for piece in problem.at}, formula.hard
@@ -77,7 +77,7 @@ def _interrupted(solver: RC2, until_s: float, cancellation: Cancellation) -> Ite
     cancellation.check()
 
 
-def forcing(problem: Problem, conflict: Term, colours: Mapping[int, int]) -> list[int]:
+def forcing(problem: ConflictGraph, conflict: Penalty, colours: Mapping[int, int]) -> list[int]:
     """Some pieces, such as an odd cycle, that cannot be coloured without this conflict or another. None can be spared.
 
     It is empty if there are no such pieces nearby.

@@ -14,14 +14,14 @@ import numpy as np
 from halolith.contract.moves import Floats
 from halolith_services.geometry.types import Box, Polygon, Region
 from halolith_services.tiling.colouring.nearness import Nearness
-from halolith_services.tiling.colouring.problem import Pair, Problem, Term
+from halolith_services.tiling.colouring.problem import ConflictGraph, Pair, Penalty
 from halolith_services.tiling.colouring.stitches import Cut, cut
 
 _MOST_ALIKE = 8  # earlier near pairs of the same two shapes, which a pair may be one conflict with
 
 
 @dataclass(frozen=True)
-class Pieces:
+class LayerPieces:
     """The polygons that each get one colour. Lengths are in their units."""
 
     polygons: Sequence[Polygon]
@@ -36,7 +36,7 @@ class Pieces:
     """The least space within a colour."""
 
     @classmethod
-    def whole(cls, drawn: Region, given: Sequence[Region], least: float) -> Pieces:
+    def whole(cls, drawn: Region, given: Sequence[Region], least: float) -> LayerPieces:
         """Each shape as one piece. `given` has what the designer has drawn in each colour.
 
         A shape that overlaps one colour keeps it throughout. One that overlaps several was stitched by the designer.
@@ -57,7 +57,7 @@ class Pieces:
                 polygons.append(one)
         return cls(polygons, range(len(polygons)), {}, fixed, len(given), least)
 
-    def with_cuts(self, shapes: Collection[int], overlap: float) -> Pieces:
+    def with_cuts(self, shapes: Collection[int], overlap: float) -> LayerPieces:
         """Whole shapes, with some of them cut wherever they may be stitched."""
         beside = defaultdict[int, list[Polygon]](list)
         for one, other in self.near.pairs[:, self.near.too_near].T.tolist():
@@ -70,7 +70,7 @@ class Pieces:
             fixed |= {len(polygons): self.fixed[at]} if at in self.fixed else {}
             polygons += own.pieces
             owners += [at] * len(own.pieces)
-        return Pieces(polygons, owners, joints, fixed, self.count, self.least)
+        return LayerPieces(polygons, owners, joints, fixed, self.count, self.least)
 
     @cached_property
     def near(self) -> Nearness:
@@ -79,12 +79,12 @@ class Pieces:
 
     @property
     def crowding(self) -> Floats:
-        """What each near pair costs if it has one colour. Pieces of one shape cost nothing."""
+        """What each near pair costs if it has one colour. LayerPieces of one shape cost nothing."""
         one, other = np.array(self.shape, np.int64)[self.near.pairs]
         return self.near.crowding * (one != other)
 
     @cached_property
-    def problem(self) -> Problem:
+    def problem(self) -> ConflictGraph:
         """A term for each two pieces that are too near, and for each joint."""
         joined, earlier = nx.Graph(list(self.joints)), defaultdict[Pair, list[Pair]](list)
 
@@ -92,15 +92,15 @@ class Pieces:
         def run(one: int, other: int) -> tuple[Pair, ...]:
             return () if one == other else tuple(pairwise(nx.shortest_path(joined, one, other)))
 
-        terms = [Term("stitch", pair) for pair in self.joints]
+        terms = [Penalty("stitch", pair) for pair in self.joints]
         for one, other in self.near.pairs[:, self.near.too_near].T.tolist():
             if (one, other) not in self.joints:
                 alike = earlier[self.shape[one], self.shape[other]]
                 runs = [run(first, one) + run(second, other) for first, second in alike[-_MOST_ALIKE:]]
                 runs += [run(one, other)] if self.shape[one] == self.shape[other] else []
-                terms.append(Term("conflict", (one, other), tuple(runs)))
+                terms.append(Penalty("conflict", (one, other), tuple(runs)))
                 alike.append((one, other))
-        return Problem(self.count, tuple(terms), self.fixed)
+        return ConflictGraph(self.count, tuple(terms), self.fixed)
 
 
 def _in_reading_order(polygon: Polygon) -> tuple[int, int]:

@@ -28,7 +28,7 @@ class Cost(NamedTuple):
     stitches: int
 
 
-class Term(NamedTuple):
+class Penalty(NamedTuple):
     """What a colouring may pay for: two pieces that lie too near, or that meet where their shape may be stitched."""
 
     kind: Literal["conflict", "stitch"]
@@ -48,7 +48,7 @@ class Term(NamedTuple):
         return not any(all(colours[one] == colours[other] for one, other in run) for run in self.unless)
 
 
-def cost_of(terms: Iterable[Term], colours: Mapping[int, int]) -> Cost:
+def cost_of(terms: Iterable[Penalty], colours: Mapping[int, int]) -> Cost:
     """What some terms come to."""
     counts = {"conflict": 0, "stitch": 0}
     for term in terms:
@@ -57,17 +57,17 @@ def cost_of(terms: Iterable[Term], colours: Mapping[int, int]) -> Cost:
 
 
 @dataclass(frozen=True)
-class Problem:
+class ConflictGraph:
     """Some terms, to be paid as little as may be with so many colours. Some pieces' colours are `fixed`."""
 
     count: int
-    terms: tuple[Term, ...]
+    terms: tuple[Penalty, ...]
     fixed: Mapping[int, int]
 
     @cached_property
-    def at(self) -> dict[int, list[Term]]:
+    def at(self) -> dict[int, list[Penalty]]:
         """The terms of each piece that has any."""
-        found = defaultdict[int, list[Term]](list)
+        found = defaultdict[int, list[Penalty]](list)
         for term in self.terms:
             for piece in term.pieces:
                 found[piece].append(term)
@@ -90,12 +90,14 @@ class Problem:
                 waiting += (new := [one for one in term.pieces if one not in seen])
                 seen.update(new)
 
-    def within(self, pieces: Collection[int], colours: Mapping[int, int]) -> Problem:
+    def within(self, pieces: Collection[int], colours: Mapping[int, int]) -> ConflictGraph:
         """The problem of some pieces, while the others keep their colours."""
         terms = tuple(dict.fromkeys(term for piece in pieces for term in self.at[piece]))
-        return Problem(self.count, terms, {at: colours[at] for one in terms for at in one.pieces if at not in pieces})
+        return ConflictGraph(
+            self.count, terms, {at: colours[at] for one in terms for at in one.pieces if at not in pieces}
+        )
 
-    def peeled(self) -> tuple[Problem, list[int]]:
+    def peeled(self) -> tuple[ConflictGraph, list[int]]:
         """The problem without the pieces that always find a colour at no cost, and those in the order to add them."""
         gone, waiting = dict[int, None](), deque(self.free)
         while waiting:
@@ -106,12 +108,12 @@ class Problem:
                 gone[piece] = None
                 waiting += (sum(term.pair) - piece for term in own)
         terms = tuple(term for term in self.terms if gone.keys().isdisjoint(term.pair))
-        return Problem(self.count, terms, self.fixed), list(gone)[::-1]
+        return ConflictGraph(self.count, terms, self.fixed), list(gone)[::-1]
 
-    def blocks(self) -> list[Problem]:
+    def blocks(self) -> list[ConflictGraph]:
         """Its biconnected parts. Each either holds fixed pieces, or shares at most one piece with those before it."""
 
-        def vertices(term: Term) -> list[int]:
+        def vertices(term: Penalty) -> list[int]:
             return list(dict.fromkeys(_FIXED if one in self.fixed else one for one in term.pieces))
 
         graph, rings = nx.Graph(), [(term, ring) for term in self.terms if len(ring := vertices(term)) > 1]
@@ -122,17 +124,17 @@ class Problem:
         depth = dict[int, int]()
         for root in sorted(graph):
             depth |= {} if root in depth else nx.single_source_shortest_path_length(graph, root)
-        terms, depths = defaultdict[int, list[Term]](list), defaultdict[int, list[int]](list)
+        terms, depths = defaultdict[int, list[Penalty]](list), defaultdict[int, list[int]](list)
         for term, ring in rings:
             terms[block := index[frozenset(ring[:2])]].append(term)
             depths[block] += map(depth.__getitem__, ring)
         ordered = (tuple(terms[block]) for block in sorted(terms, key=lambda block: min(depths[block])))
         return [
-            Problem(self.count, own, {at: self.fixed[at] for one in own for at in one.pieces if at in self.fixed})
+            ConflictGraph(self.count, own, {at: self.fixed[at] for one in own for at in one.pieces if at in self.fixed})
             for own in ordered
         ]
 
-    def renumbered(self) -> tuple[Problem, list[int]]:
+    def renumbered(self) -> tuple[ConflictGraph, list[int]]:
         """The same with its pieces counted from 0, so that copies of a cell give equal problems; and those pieces."""
         number = {piece: at for at, piece in enumerate(self.at)}
 
@@ -140,6 +142,7 @@ class Problem:
             return number[pair[0]], number[pair[1]]
 
         terms = tuple(
-            Term(one.kind, again(one.pair), tuple(tuple(map(again, run)) for run in one.unless)) for one in self.terms
+            Penalty(one.kind, again(one.pair), tuple(tuple(map(again, run)) for run in one.unless))
+            for one in self.terms
         )
-        return Problem(self.count, terms, {number[at]: colour for at, colour in self.fixed.items()}), list(number)
+        return ConflictGraph(self.count, terms, {number[at]: colour for at, colour in self.fixed.items()}), list(number)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.tiling.colouring.exact import best
-from halolith_services.tiling.colouring.problem import Colours, Problem, Term, cost_of
+from halolith_services.tiling.colouring.problem import Colours, ConflictGraph, Penalty, cost_of
 from halolith_services.tiling.tiles.parallel import OnProgress
 
 _FIRST_PATCH = 24  # pieces
@@ -29,13 +29,15 @@ class Solution(NamedTuple):
     """The pieces of every block that is left with a conflict."""
 
 
-class Search:
+class Colourer:
     """Solves the problems of one layer. Equal blocks are solved once."""
 
     def __init__(self, on_progress: OnProgress, cancellation: Cancellation) -> None:
         self._on_progress, self._cancellation = on_progress, cancellation
 
-    def solve(self, problem: Problem, limit_s: float, step: str, start: Mapping[int, int] | None = None) -> Solution:
+    def solve(
+        self, problem: ConflictGraph, limit_s: float, step: str, start: Mapping[int, int] | None = None
+    ) -> Solution:
         """The best colouring that is found within the limit. It is no worse than any `start`."""
         until_s, (core, peeled) = time.monotonic() + limit_s, problem.peeled()
         blocks = [block.renumbered() for block in core.blocks()]
@@ -62,7 +64,7 @@ class Search:
             [pieces[at] for (_, pieces), own in zip(blocks, found, strict=True) for at in own.in_conflict],
         )
 
-    def _block(self, block: Problem, limit_s: float, start: Colours | None) -> Solution:
+    def _block(self, block: ConflictGraph, limit_s: float, start: Colours | None) -> Solution:
         """Half of its time goes to a proof, and if that fails the rest goes to patches.
 
         Proofs with stitches are far slower. So a large block that has a `start` is patched once before.
@@ -82,7 +84,7 @@ class Search:
         cost = cost_of(block.terms, colours := colours or first)
         return Solution(colours, least, is_best or cost == (least, 0), block.free if cost.conflicts else [])
 
-    def _patch(self, block: Problem, colours: Colours, size: int, until_s: float) -> bool:
+    def _patch(self, block: ConflictGraph, colours: Colours, size: int, until_s: float) -> bool:
         """Solve so many pieces round each conflict exactly, with all else held still. Gives whether that helped."""
         before, done = cost_of(block.terms, colours), set[int]()
         for term in (one for one in block.terms if one.kind == "conflict" or not before.conflicts):
@@ -96,9 +98,9 @@ class Search:
         return cost_of(block.terms, colours).conflicts < 0.95 * before.conflicts
 
 
-def _drop_idle_stitches(block: Problem, colours: Colours) -> None:
+def _drop_idle_stitches(block: ConflictGraph, colours: Colours) -> None:
     """Give one side of a stitch the colour of the other, wherever that makes no conflict."""
-    stitches = Problem(block.count, tuple(one for one in block.terms if one.kind == "stitch"), {})
+    stitches = ConflictGraph(block.count, tuple(one for one in block.terms if one.kind == "stitch"), {})
     while True:
         before = cost_of(stitches.terms, colours)
         for one, other in (pair for term in stitches.terms for pair in (term.pair, term.pair[::-1])):
@@ -112,16 +114,16 @@ def _drop_idle_stitches(block: Problem, colours: Colours) -> None:
             return
 
 
-def _key(block: Problem) -> object:
+def _key(block: ConflictGraph) -> object:
     return block.terms, tuple(block.fixed.items())
 
 
-def _add_greedily(problem: Problem, pieces: Iterable[int], colours: Colours) -> None:
+def _add_greedily(problem: ConflictGraph, pieces: Iterable[int], colours: Colours) -> None:
     """Give each piece in turn the colour that costs least beside those that have one, and of such the rarest."""
     uses = Counter(colours.values())
     for piece in pieces:
         own = (term for term in problem.at[piece] if piece in term.pair and sum(term.pair) - piece in colours)
-        terms = [Term(term.kind, term.pair) for term in own]
+        terms = [Penalty(term.kind, term.pair) for term in own]
         costs = []
         for colours[piece] in range(problem.count):
             costs.append((cost_of(terms, colours), uses[colours[piece]], colours[piece]))

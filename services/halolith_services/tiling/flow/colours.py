@@ -16,10 +16,10 @@ from halolith_services.process.messages import given
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.runtime.keys import key_of
-from halolith_services.tiling.colouring.decomposition import Decomposition, Rules
+from halolith_services.tiling.colouring.decomposition import Decomposed, SpacingRules
 from halolith_services.tiling.flow.job_plan import ColourPlan, JobPlan
 from halolith_services.tiling.layouts.library import Library
-from halolith_services.tiling.layouts.survey import Survey
+from halolith_services.tiling.layouts.survey import FeatureSurvey
 from halolith_services.tiling.maskfile.blocks import as_oasis, from_oasis
 from halolith_services.tiling.tiles.grid import Grid
 from halolith_services.tiling.tiles.parallel import OnProgress
@@ -34,7 +34,7 @@ _CONFLICTS_LISTED = _STITCHES_LISTED = 20  # a job is stored and listed whole, s
 _COUNT_BYTES = 4
 
 
-def rules_of(asked: pb.Exposures, node: ProcessNodeConfig | None) -> Rules:
+def rules_of(asked: pb.Exposures, node: ProcessNodeConfig | None) -> SpacingRules:
     """Those that a request gives, or that follow from its node."""
     require_bounds(pb.JobSpec(exposures=asked))
     require(asked.count > 1, "exposures.count", "say how many exposures there are: 2, 3 or 4")
@@ -42,7 +42,7 @@ def rules_of(asked: pb.Exposures, node: ProcessNodeConfig | None) -> Rules:
     if not space_nm:
         raise InputError("give the least space within a colour, or a node to take it from", "exposures.min_space_nm")
     overlap_nm = None if asked.no_stitches else given(asked, "stitch_overlap_nm") or space_nm / 2
-    return Rules(asked.count, space_nm, overlap_nm, given(asked, "time_limit_s") or _LIMIT_S)
+    return SpacingRules(asked.count, space_nm, overlap_nm, given(asked, "time_limit_s") or _LIMIT_S)
 
 
 def overlay_nm(asked: pb.Exposures, node: ProcessNodeConfig) -> float:
@@ -54,7 +54,7 @@ def overlay_nm(asked: pb.Exposures, node: ProcessNodeConfig) -> float:
     return asked.overlay_nm
 
 
-def require_colourable(plan: JobPlan, survey: Survey) -> None:
+def require_colourable(plan: JobPlan, survey: FeatureSurvey) -> None:
     """Refuse what a job cannot do in the number of exposures that it asks for."""
     spec, asked, node = plan.spec, plan.spec.exposures, plan.grid.node
     if asked.count < 2:
@@ -87,10 +87,10 @@ def decomposed(
     drawn: Polygons,
     given: list[Polygons],
     within_nm: BoxNm,
-    rules: Rules,
+    rules: SpacingRules,
     on_progress: OnProgress,
     cancellation: Cancellation,
-) -> Decomposition:
+) -> Decomposed:
     """The colours of the shapes in a box, some of which are `given`. They are all flattened."""
     require(
         rules.min_space_nm >= 4 * drawn.unit_nm,
@@ -103,7 +103,7 @@ def decomposed(
         raise InputError(
             f"{str(error).partition(':')[0]}: colour a region or a cell at a time", "layout.region"
         ) from None
-    return Decomposition.of(shapes, colours, drawn.unit_nm, rules, on_progress, cancellation)
+    return Decomposed.of(shapes, colours, drawn.unit_nm, rules, on_progress, cancellation)
 
 
 @dataclass(frozen=True)

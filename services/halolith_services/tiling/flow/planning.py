@@ -26,7 +26,7 @@ from halolith_services.tiling.flow.colours import overlay_nm, require_colourable
 from halolith_services.tiling.flow.job_plan import JobPlan, ends_with_moves
 from halolith_services.tiling.flow.products import Target
 from halolith_services.tiling.layouts.library import Library, work_area
-from halolith_services.tiling.layouts.survey import Survey
+from halolith_services.tiling.layouts.survey import FeatureSurvey
 from halolith_services.tiling.maskfile.keep_layout import changes_on_keeping
 from halolith_services.tiling.storage.store import Store
 from halolith_services.tiling.tiles.grid import Grid, plan_request
@@ -85,7 +85,7 @@ class Planning:
         epe_limit_nm(spec, plan.grid.node.resolution_nm)
         tiles.warnings.extend(_changes_on_writing(plan, self.library))
         tiles.warnings.extend([*self.library.warnings(spec.layout, shapes=shapes), *areas.warnings(spec)])
-        survey = Survey(shapes, extent_nm, grid.node.resolution_nm, plan.target.drawn.width_nm)
+        survey = FeatureSurvey(shapes, extent_nm, grid.node.resolution_nm, plan.target.drawn.width_nm)
         require_colourable(plan, survey)
         tiles.warnings.extend(survey.warnings(grid.node, tiles.pixel_nm, exposures))
         return plan

@@ -10,7 +10,7 @@ from halolith.v1 import tiling_pb2 as pb
 from halolith_services.process.messages import chosen_node
 from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.runtime.logs import notice
-from halolith_services.tiling.colouring.decomposition import Decomposition
+from halolith_services.tiling.colouring.decomposition import Decomposed
 from halolith_services.tiling.flow.colours import decomposed, rules_of
 from halolith_services.tiling.layouts.library import Library, work_area
 from halolith_services.tiling.maskfile.formats import format_of
@@ -23,7 +23,7 @@ def decompose(
 ) -> Iterator[pb.DecomposeLayoutResponse]:
     """All that `DecomposeLayout` sends."""
     rules = rules_of(request.exposures, chosen_node(request.node) if request.node.WhichOneof("node") else None)
-    selection, made = library.with_colours(request.layout, request.exposures), list[Decomposition]()
+    selection, made = library.with_colours(request.layout, request.exposures), list[Decomposed]()
     drawn = library.shapes(selection)
     layers, file = [(drawn.layer[0], at + 1) for at in range(rules.count)], format_of(request.format, drawn.unit_nm)
     require(drawn.layer[0] <= file.MAX_LAYER, "format", f"{file.NAME} cannot hold layer {drawn.layer[0]}: write OASIS")

@@ -30,7 +30,7 @@ _LEAST_FEATURE_PX = 2
 _SLIVER_RESOLUTIONS = 1 / 30
 
 
-class Survey:
+class FeatureSurvey:
     """The widths, spaces and pitches along lines across a few sample windows, and any sliver in those."""
 
     def __init__(self, shapes: Shapes, extent_nm: db.DBox, resolution_nm: float, closed_nm: float = 0) -> None:
