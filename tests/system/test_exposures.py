@@ -69,11 +69,17 @@ def test_evaluate_agrees_with_the_job_with_or_without_the_masks_note(client, fol
     assert not client.evaluate(folder / "cycle.gds", Layout(bare, "11/*"), Options(node="7nm")).metrics.passed
 
 
-def test_simulate_gives_the_brighter_of_the_exposures_everywhere(client, folder, made):
+def test_simulate_and_window_image_each_exposure_by_itself(client, folder, made):
     box = (-0.1, -0.1, 1, 0.5)
     both, *each = (
         client.simulate(Layout(folder / "mask.gds", layer, region_um=box), Options(node="7nm")).aerial
         for layer in (None, "11/1", "11/2")
+    )
+    assert all(
+        one.meef > 0.5
+        for one in client.window(
+            folder / "mask.gds", Options(node="7nm"), target=folder / "cycle.gds", focus_nm=30
+        ).response.places
     )
     assert np.allclose(both, np.maximum(*each), atol=1e-6) and not np.allclose(both, each[0], atol=0.1)
 
@@ -88,6 +94,22 @@ def test_overlay_opens_a_short_stitch_and_shorts_near_colours(client, tmp_path, 
     assert [getattr(one, kind) for one in found] == [0, 1]
     assert found[1].epe_over_corners.max_abs_nm > found[0].epe_over_corners.max_abs_nm
     assert found[1].window.latitude_pct == found[0].window.latitude_pct
+
+
+def test_each_colour_is_solved_to_keep_clear_of_the_others(client, tmp_path):
+    """A short stub points into another colour's bend. Solved alone, its tip and that bend's rounding nearly meet."""
+    colours = [(0, 0, 260, 35), (225, 0, 260, 68)], [(70, 103, 328, 138), (293, 0, 328, 138), (293, 0, 355, 68)]
+    layout, options = write_colours(tmp_path / "in.gds", [], *colours), Options(node="arf-immersion", exposures=2)
+    (alone := db.Layout()).dbu = 0.0001
+    cell = alone.create_cell("TOP")
+    for at in (1, 2):
+        mask = client.optimize(Layout(layout, f"11/{at}"), tmp_path / "one.gds", replace(options, exposures=None)).path
+        cell.shapes(alone.layer(11, at)).insert(region_of(mask))
+    alone.write(str(tmp_path / "alone.gds"))
+    together = client.optimize(layout, tmp_path / "both.gds", options).verdict.metrics
+    apart = client.evaluate(layout, tmp_path / "alone.gds", options).metrics
+    gaps = [min((one.size_nm for one in found.hotspots), default=21.4) for found in (apart, together)]
+    assert apart.near_shorts and not together.bridges and gaps[1] > gaps[0] + 1
 
 
 def test_shards_and_a_deck_make_the_same_masks(client, folder, made, tmp_path):

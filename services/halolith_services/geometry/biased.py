@@ -6,6 +6,7 @@ import math
 
 import klayout.db as db
 
+from halolith_services.geometry.exposures import Exposures
 from halolith_services.geometry.polygons import Polygons, repeated
 
 _STEPS = 50  # the bias is kept to this share of itself, as far as 32-bit coordinates allow
@@ -18,6 +19,8 @@ def biased(shapes: Polygons, outwards_nm: float, period_nm: db.DBox | None = Non
     `period_nm` is the box that the shapes repeat in, if they do. A shape that runs through a side of that box has no
     edge there to move.
     """
+    if shapes.exposures:
+        return Exposures([biased(one, outwards_nm, period_nm) for one in shapes.exposures])
     return _Biased(shapes, outwards_nm, period_nm) if outwards_nm else shapes
 
 

@@ -60,14 +60,16 @@ class Combined(Polygons):
 class Sized(Polygons):
     """Some polygons with every edge moved outwards, or inwards, by whole units. Right angles stay square."""
 
-    def __init__(self, shapes: Polygons, outwards_nm: float) -> None:
+    def __init__(self, shapes: Polygons, outwards_nm: float, is_chamfered: bool = False) -> None:
+        """If it `is_chamfered`, they are cut off instead, which is nearer to the shapes within some distance."""
+        self._mode = 1 if is_chamfered else 2
         self.shapes, self._units, self.unit_nm = shapes, round(outwards_nm / shapes.unit_nm), shapes.unit_nm
         self._reach_nm = _MITRE * abs(outwards_nm) + self.unit_nm
         self.extent_nm = shapes.extent_nm.enlarged(self._reach_nm if outwards_nm > 0 else 0)
 
     def touching(self, window_nm: db.DBox) -> db.Region:
         """Polygons that are right within the window."""
-        return self.shapes.touching(window_nm.enlarged(self._reach_nm)).sized(self._units)
+        return self.shapes.touching(window_nm.enlarged(self._reach_nm)).sized(self._units, self._mode)
 
     def any_within(self, window_nm: db.DBox) -> bool:
         return self.shapes.any_within(window_nm.enlarged(self._reach_nm if self._units > 0 else 0))

@@ -17,6 +17,7 @@ from pydantic_core import to_jsonable_python
 from halolith.contract.moves import Floats, Moves, Points
 from halolith.contract.outline import Outline, read_outline
 from halolith.contract.wire import (
+    BARRED,
     DEFAULT_MODEL,
     MAX_STRICTNESS,
     Raster,
@@ -134,7 +135,7 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
                 movable=like("editable") if header.move.partial else None,
                 mask_grid=grid,
                 start=self._read_outline(requests, "start", header.move.start_chunks),
-                strictness=like("strictness", MAX_STRICTNESS) if header.has_strictness else None,
+                strictness=like("strictness", BARRED, MAX_STRICTNESS) if header.has_strictness else None,
                 dose_margin=given(header, "dose_margin"),
             )
             result = (self._engine.move_edges if grid else self._engine.correct)(configured, tile, phase_px)
@@ -270,10 +271,16 @@ class InferenceService(Service, inference_pb2_grpc.InferenceServiceServicer):
         return raster, (slice(keep.y_px, top), slice(keep.x_px, right)), border
 
 
-def _read_like(target: Raster, requests: Iterator[pb.CorrectTileRequest], field: str, most: float = 1) -> Raster:
+def _read_like(
+    target: Raster, requests: Iterator[pb.CorrectTileRequest], field: str, least: float = 0, most: float = 1
+) -> Raster:
     raster = read_raster(parts(requests, field), field, target.size)
     require(raster.shape == (1, *target.shape), field, f"{field} must have the shape of the target")
-    require(raster.min() >= 0 and raster.max() <= most, field, f"the values of {field} must lie between 0 and {most}")
+    require(
+        least <= raster.min() <= raster.max() <= most,
+        field,
+        f"the values of {field} must lie between {least} and {most}",
+    )
     return raster[0]
 
 

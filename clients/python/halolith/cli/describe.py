@@ -43,8 +43,11 @@ def info(
 def _print_origin(origin: MaskOrigin) -> None:
     scale = f"{origin.scale_x:g}" + f" x {origin.scale_y:g}" * (origin.scale_x != origin.scale_y)
     settings = (f"{key}={value}" for key, value in sorted(origin.model.settings.items()))
+    count = origin.exposures or 1
+    layers = (", ".join(origin.layers[first:][:count]) for first in range(0, len(origin.layers), count))
     facts = {
-        "mask": f"cell {origin.cell}, layer {' with assists on '.join(origin.layers)}",
+        "mask": f"cell {origin.cell}, layer {' with assists on '.join(layers)}",
+        "kind": f"{count} exposures, each on its own datatype" * (count > 1),
         "scale": f"{scale} times the wafer's{', mirrored' * origin.mirrored}",
         "tone": "inverted: the shapes are all that is not the mask" * origin.HasField("inverted_within"),
         "node": f"{origin.node}, drawn shapes {plain(origin)['drawn']}",

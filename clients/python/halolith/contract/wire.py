@@ -23,6 +23,8 @@ CHUNK_BYTES = 1 << 20
 DEFAULT_REDUCTION = 4.0
 MAX_RASTER_VALUES = 1 << 26
 MAX_EXPOSURES = 4
+BARRED = -1
+"""The strictness of a place where nothing may print."""
 MAX_STRICTNESS = 16
 LATTICE_MARGIN = 6
 

@@ -22,6 +22,7 @@ from halolith.v1.geometry_pb2 import BoxNm
 _MASK, _TARGET, _PRINT, _BAND, _BEFORE = "#b9cfe8", "#1a1a1a", "#d7301f", "#fdae4b", "#9a9a9a"
 _MARK, _SECOND = "#8e0ee0", "#2166ac"
 _EXPOSURES = (_MASK, "#bfe5b4", "#e8c4ec", "#e6e0a3")
+_COLOURS = (_SECOND, "#33a02c", "#b13fc4", "#d9b800")  # their prints
 _MAX_GRID_LINES = 64
 
 Marks = Sequence[metrics_pb2.Hotspot | metrics_pb2.Place]
@@ -45,6 +46,21 @@ def overlay(*panels: tuple[str, View], inches: float = 4, legend: bool = True, m
         keys += [Line2D([], [], color=_PRINT), Patch(color=_BAND)]
         names = ["target", *masks, "print", "PV band"]
         figure.legend(keys, names, loc="outside lower center", ncols=min(len(keys), 4 * len(panels)), frameon=False)
+    return png(figure)
+
+
+def colours(view: View, images: Sequence[tuple[Raster, pb.ImageFrame] | None]) -> bytes:
+    """What each exposure prints, in its own colour, under the outline of the target."""
+    figure = Figure((7, 7.2), layout="constrained")
+    axes, extent = _map_axes(figure), _um(view.box)
+    for (image, frame), ink in ((one, ink) for one, ink in zip(images, _COLOURS, strict=False) if one):
+        latent = (image - frame.resist_threshold) * (-1 if frame.drawn == process_pb2.DRAWN_ABSORBER else 1)
+        if latent.max() > 0:
+            axes.contourf(latent, [0, latent.max()], colors=ink, alpha=0.6, origin="lower", extent=_um(frame.extent))
+    _outline(axes, view.target, 0.5, view.box, _TARGET)
+    axes.set(xlim=extent[:2], ylim=extent[2:], aspect="equal")
+    keys = [Patch(color=ink, alpha=0.6, label=f"exposure {at + 1}") for at, ink in enumerate(_COLOURS[: len(images)])]
+    figure.legend(handles=keys, loc="outside lower center", ncols=len(keys), frameon=False)
     return png(figure)
 
 

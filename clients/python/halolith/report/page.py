@@ -60,6 +60,11 @@ def write_report(
         *(text("strong", f"Warning: {warning}") for warning in (plan.warnings if plan else ())),
         table(("", "uncorrected", "with the mask"), evaluation.rows(), "figures"),
         figure(before_and_after(client, drawn, written, options, evaluation), "The layout, or a busy part of it."),
+        *(
+            [text("h2", "Colours"), colours_in(viewer, *_overview(evaluation, viewer))]
+            if scores.exposure_layers
+            else ()
+        ),
         *(colours_of(result.job.decomposition) if result and result.job.HasField("decomposition") else ()),
         text("h2", "Edge placement"),
         '<div class="row">',
@@ -92,7 +97,20 @@ def before_and_after(
 ) -> bytes:
     """A PNG of how the target prints as drawn, and through the mask. Of a large layout, it shows a part."""
     before, after = (Viewer(client, target, exposed, options, evaluation) for exposed in (target, mask))
-    side_nm, margin_nm = _OVERVIEW_RESOLUTIONS * after.resolution_nm, 3 * after.resolution_nm
+    drawn, corrected = (viewer.around(*_overview(evaluation, after)) for viewer in (before, after))
+    marks = [at for spot in evaluation.metrics.hotspots if spot.kind in PRINT_DEFECTS for at in places(spot)]
+    return drawing.overlay(("uncorrected", drawn), ("corrected", corrected), inches=5.5, marks=marks)
+
+
+def colours_in(viewer: Viewer, x_nm: float, y_nm: float, width_nm: float, height_nm: float) -> str:
+    """A figure of what each exposure prints in some area."""
+    view = viewer.around(x_nm, y_nm, width_nm, height_nm)
+    return figure(drawing.colours(view, viewer.colours(view)), "What each exposure prints. Stitches show both colours.")
+
+
+def _overview(evaluation: Evaluation, viewer: Viewer) -> tuple[float, float, float, float]:
+    """The middle, the width and the height of the layout, or of a busy part of it."""
+    side_nm, margin_nm = _OVERVIEW_RESOLUTIONS * viewer.resolution_nm, 3 * viewer.resolution_nm
     extent = evaluation.response.extent
     sides = [(extent.left_nm, extent.right_nm), (extent.bottom_nm, extent.top_nm)]
     width, height = (min(high - low + margin_nm, side_nm) for low, high in sides)
@@ -100,9 +118,7 @@ def before_and_after(
         float(np.clip(at, low + (size - margin_nm) / 2, high - (size - margin_nm) / 2))
         for at, (low, high), size in zip(_busiest_nm(evaluation, side_nm), sides, (width, height), strict=True)
     )
-    drawn, corrected = (viewer.around(x, y, width, height) for viewer in (before, after))
-    marks = [at for spot in evaluation.metrics.hotspots if spot.kind in PRINT_DEFECTS for at in places(spot)]
-    return drawing.overlay(("uncorrected", drawn), ("corrected", corrected), inches=5.5, marks=marks)
+    return x, y, width, height
 
 
 def _busiest_nm(evaluation: Evaluation, side_nm: float) -> tuple[float, float]:

@@ -17,7 +17,7 @@ from halolith.outcomes.sets import MaskSet
 from halolith.pictures.markers import Markers
 from halolith.pictures.markup import PAGE_HEAD, box_of, figure, table, text, verdict_box
 from halolith.pictures.view import View
-from halolith.report.page import colours_of
+from halolith.report.page import colours_in, colours_of
 from halolith.report.views import Viewer
 from halolith.v1 import tiling_pb2 as pb
 from halolith.verdicts.checks import describe_place, lines_of, masks_of
@@ -103,8 +103,10 @@ class SetReport:
         if not (verdict := result.verdict):
             yield box_of(False, "NOT VERIFIED", *filter(None, [job.unverified_reason]))
             return
+        side_nm, weakest = _SIDE_RESOLUTIONS * self._viewer(name).resolution_nm, verdict.metrics.window.limits_least
+        if job.HasField("decomposition"):
+            yield colours_in(self._viewer(name), weakest.x_nm, weakest.y_nm, 3 * side_nm, 3 * side_nm)
         yield from (verdict_box(verdict), '<div class="row">')
-        side_nm = _SIDE_RESOLUTIONS * self._viewer(name).resolution_nm
         spots = [(spot, describe(spot)) for spot in worst(verdict.metrics.hotspots, _CLOSE_UPS, side_nm / 2)]
         limits = ((spot, f"Limited to a {line}") for spot, line in window_limits(verdict.metrics.window))
         for spot, caption in spots or limits:

@@ -52,6 +52,15 @@ class Viewer:
         ]
         return View(box, target, mask, self._simulate(_within(self._mask, box)) if np.any(mask) else None, exposures)
 
+    def colours(self, view: View) -> list[tuple[Raster, pb.ImageFrame] | None]:
+        """Each exposure's own nominal image in a view. None for one whose mask has nothing there."""
+        masks = (_within(_changed(self._mask, layer=one, exposures=0), view.box) for one in self._layers)
+        found = (
+            self._client.simulate(mask, self._options) if own.any() else None
+            for mask, own in zip(masks, view.exposures, strict=True)
+        )
+        return [one and (one.aerial, one.frame) for one in found]
+
     @cached_property
     def _period(self) -> tuple[Raster, pb.ImageFrame]:
         return self._simulate(self._mask, self._extent)

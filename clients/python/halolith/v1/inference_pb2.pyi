@@ -607,7 +607,9 @@ class CorrectTileRequest(_message.Message):
 
     @_builtins.property
     def strictness(self) -> _geometry_pb2.RasterChunk:
-        """How many times more tightly than usual the edges at each pixel must be placed, up to 16. 0 leaves them be."""
+        """How many times more tightly than usual the edges at each pixel must be placed, up to 16. 0 leaves them be,
+        and -1 marks where nothing may print, since another exposure does close by.
+        """
 
     def __init__(
         self,

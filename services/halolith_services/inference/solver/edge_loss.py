@@ -55,13 +55,22 @@ class EdgeLoss:
         sites: Sequence[Sites],
         pixel_nm: float,
         resolution_nm: float,
+        barred: tuple[Array, bool] | None = None,
     ) -> None:
-        """Prepare the loss for `target` `[window, y, x]`, which is on the images' grid, with pixels of `pixel_nm`."""
+        """Prepare the loss for `target` `[window, y, x]`, which is on the images' grid, with pixels of `pixel_nm`.
+
+        `barred` has the share of each pixel where nothing may print, and whether that makes it bright.
+        """
         self._terms, self._threshold, self._nominal = terms, recipe.threshold, recipe.foci_nm.index(0)
         self._pixel_area = (pixel_nm / resolution_nm) ** 2
 
         soft = blur(target, round(2 * (EDGE_ZONE * resolution_nm / pixel_nm) ** 2))
         inside, outside = (((side - 0.75) * (1 / 0.2)).clip(0, 1) for side in (soft, 1 - soft))
+        if barred:  # the bound is the threshold at the border of that area, and has most of its margin a pixel within
+            (share, is_bright), where = barred, namespace(target).where
+            held = where(share > 0.5, 0.55 + 0.5 * share, 1.6 * share)
+            inside = where(held > inside, held, inside) if is_bright else inside
+            outside = outside if is_bright else where(held > outside, held, outside)
         # Towards an edge, the bounds cross the threshold and fall away.
         floor, ceiling = inside * (1 + INSIDE_MARGIN) - 1e-6, (1 - OUTSIDE_MARGIN) / (outside + 1e-6)
         bounds = namespace(target).stack([floor, ceiling], -3) * recipe.threshold

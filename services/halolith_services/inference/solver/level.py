@@ -40,6 +40,8 @@ class Problem:
     """The sites of each target, for a recipe that has an edge loss."""
     backdrop: Array | None = None
     """For a window cut out of a larger one: what the rest adds to the image while it settles."""
+    barred: Array | None = None
+    """Like the targets: 1 where nothing may print, though that may be close to an edge."""
 
 
 class Level:
@@ -70,7 +72,8 @@ class Level:
             sites = [replace(one, normal=-one.normal) for one in problem.sites] if inverted else problem.sites
             coarsest = recipe.stages[0].coarsening
             target, image_nm = coarsen(bright, coarsest), problem.pixel_nm * coarsest
-            self._loss = EdgeLoss(recipe, stage.edges, target, sites, image_nm, node.resolution_nm)
+            barred = None if problem.barred is None else (coarsen(problem.barred, coarsest), inverted)
+            self._loss = EdgeLoss(recipe, stage.edges, target, sites, image_nm, node.resolution_nm, barred)
             self._loss_gradient = partial(self._loss.gradient, scale=(self.resolution_px / self._draft_px) ** 2)
         else:
             self._loss = AreaLoss(recipe, stage, coarsen(bright, stage.coarsening), self.resolution_px)

@@ -42,7 +42,7 @@ def mended(tile: Tile, frame: Frame, problem: Problem, recipe: Recipe, check_can
         rows, columns = (slice(*(bound and bound // step for bound in (one.start, one.stop))) for one in near)
         return copied(image[..., rows, columns])
 
-    inner = replace(problem, target=cut(problem.target))
+    inner = replace(problem, target=cut(problem.target), barred=None if problem.barred is None else cut(problem.barred))
     if inner.target.shape != problem.target.shape:
         corner_nm = complex(near[1].start, near[0].start) * tile.pixel_nm
         size_nm = complex(*inner.target.shape[:0:-1]) * tile.pixel_nm

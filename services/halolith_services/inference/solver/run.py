@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from halolith.contract.wire import Raster
 from halolith.errors import require
 from halolith_services.backends.choice import namespace
@@ -62,7 +64,13 @@ def problem_of(framed: Sequence[tuple[Tile, Frame]], recipe: Recipe, device: str
     step_nm /= 1 if tile.dose_margin is None else 2  # as close together as the check's
     sites = [frame.sites(one, step_nm) for one, frame in framed] if recipe.stages[-1].edges else []
     targets = _joined([frame.gather(one.target, device) for one, frame in framed])
-    return Problem(targets, tile.node, tile.pixel_nm, tile.periodic, sites=sites)
+    marks = [np.zeros(one.target.shape, bool) if one.strictness is None else one.strictness < 0 for one, _ in framed]
+    barred = None
+    if any(one.any() for one in marks):
+        barred = _joined(
+            [frame.gather(own.astype(np.float32), device) for own, (_, frame) in zip(marks, framed, strict=True)]
+        )
+    return Problem(targets, tile.node, tile.pixel_nm, tile.periodic, sites=sites, barred=barred)
 
 
 def _joined(parts: list[Array]) -> Array:

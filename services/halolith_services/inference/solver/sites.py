@@ -43,7 +43,7 @@ def edge_sites(tile: Tile, step_nm: float) -> Sites:
         return sites
     strictness = values_at(tile.strictness, sites.place / tile.pixel_nm)
     # The loss looks one tolerance along each normal, so a shorter normal is a tighter tolerance.
-    return replace(sites, normal=sites.normal / strictness.clip(1, _MOST_STRICTNESS))[strictness > 0]
+    return replace(sites, normal=sites.normal / strictness.clip(1, _MOST_STRICTNESS))[strictness != 0]
 
 
 def values_at(raster: Raster, places_px: Points) -> Raster:

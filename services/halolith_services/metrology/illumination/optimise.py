@@ -34,7 +34,7 @@ _LEAST_SIGMA, _LEAST_SEED_SIGMA = 0.2, 0.5
 _TRIALS, _FEWEST_TRIALS, _MOST_TRIALS, _FREE_SHARE = 32, 4, 400, 0.625
 _FINALISTS = 3
 _DEPTH_AT_PCT = 5
-_FOCI = (-2, -1.5, -1, 0, 1, 1.5, 2)  # times the corners' defocus
+_FOCI = np.arange(-2, 2.5, 0.5).tolist()  # times the corners' defocus
 _THICK_FOCI = (-2, -1, 0, 1, 2)  # whose kernels take several times as long
 
 

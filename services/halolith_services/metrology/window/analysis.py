@@ -12,6 +12,7 @@ from halolith.errors import require
 from halolith.v1 import analysis_pb2
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.geometry.biased import biased
+from halolith_services.geometry.exposures import Exposures
 from halolith_services.geometry.mosaic import Mosaic
 from halolith_services.geometry.polygons import Polygons
 from halolith_services.geometry.types import BoxNm, Region, Vector
@@ -101,13 +102,15 @@ def analyse_window(request: pb.AnalyseWindowRequest, library: Library, probe: Pr
 def _continued(mask: Polygons, aim: Polygons, region_nm: BoxNm, node: ProcessNodeConfig) -> tuple[Polygons, Polygons]:
     """A mask that is cut off at a region, continued by the drawn shapes beyond it, and the strip beside those shapes.
 
-    Verification continues such a mask in the same way.
+    Verification continues such a mask in the same way. Several exposures are not continued: those shapes have no colour.
     """
     unit_nm, origin = mask.unit_nm, Vector()
     seen = region_nm.enlarged(node.optical_radius_nm + 2 * node.resolution_nm).to_itype(unit_nm)
     beyond = aim.on_grid(seen, origin, unit_nm) - Region(region_nm.to_itype(unit_nm))
     near = beyond.sized(round(CUT_EDGE_RESOLUTIONS * node.resolution_nm / unit_nm))
-    return Mosaic([(mask.clipped(region_nm), origin), (beyond, origin)], unit_nm), Mosaic([(near, origin)], unit_nm)
+    own = [Mosaic([(one.clipped(region_nm), origin)], one.unit_nm) for one in mask.exposures]
+    whole = Exposures(own) if own else Mosaic([(mask.clipped(region_nm), origin), (beyond, origin)], unit_nm)
+    return whole, Mosaic([(near, origin)], unit_nm)
 
 
 def _foci_nm(node: ProcessNodeConfig, half_nm: float | None) -> Floats:

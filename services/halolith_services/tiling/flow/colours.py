@@ -9,7 +9,7 @@ from itertools import islice
 from halolith.errors import InputError, require
 from halolith.options.correction import require_bounds
 from halolith.v1 import tiling_pb2 as pb
-from halolith_services.geometry.mosaic import Mosaic
+from halolith_services.geometry.mosaic import Indexed, Mosaic
 from halolith_services.geometry.polygons import Polygons
 from halolith_services.geometry.types import BoxNm, Region, Vector
 from halolith_services.process.messages import given
@@ -142,12 +142,16 @@ class Colours:
     def plans(self, whole: JobPlan) -> list[JobPlan]:
         """One for each colour. Each has the job's tiles, and puts its mask on a datatype of its own."""
         found, shared = list[JobPlan](), {one.name: getattr(whole, one.name) for one in fields(whole)}
-        for at, region in enumerate(self.regions, start=1):
+        for at, region in enumerate(indexed := list(map(Indexed, self.regions)), start=1):
             (spec := pb.JobSpec()).CopyFrom(whole.spec)
             spec.mask.layer, *assists = (f"{layer}/{at}" for layer, _ in whole.output.layers)
             spec.mask.assist_layer, spec.mask.grid_nm = "".join(assists), whole.output.grid_nm
             shapes = Mosaic([(region, Vector())], whole.source.unit_nm)
             areas = replace(whole.areas, fixed=whole.areas.fixed and shapes)
             own = {"spec": spec, "grid": Grid(whole.grid.plan), "shapes": shapes, "repeats": [], "areas": areas}
-            found.append(ColourPlan(**shared | own | {"colour": f"{self.key}/{at}"}, whole=whole))
+            others = Mosaic([(one, Vector()) for one in indexed if one is not region], whole.source.unit_nm)
+            own |= {"colour": f"{self.key}/{at}", "others": others}
+            found.append(
+                ColourPlan(**shared | own, whole=whole, overlay_nm=overlay_nm(spec.exposures, whole.grid.node))
+            )
         return found

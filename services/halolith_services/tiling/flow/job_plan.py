@@ -12,7 +12,7 @@ from itertools import count
 import numpy as np
 from numpy.typing import NDArray
 
-from halolith.contract.wire import MAX_STRICTNESS
+from halolith.contract.wire import BARRED, MAX_STRICTNESS
 from halolith.v1 import inference_pb2
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.geometry.area import Area
@@ -35,6 +35,7 @@ from halolith_services.tiling.tiles.grid import Grid, GridTile
 from halolith_services.tiling.tiles.target import Marked, Target
 
 _USUAL_LIMIT_RESOLUTIONS = 0.05  # the solver keeps edges about this near unasked
+_STRAYING_RESOLUTIONS = 1 / 30  # how far a good print lies outside its drawing, at the worst corner
 _COLLAR_PX = 10
 
 
@@ -128,6 +129,7 @@ class JobPlan:
         marked = [(marker, min(max(usual_nm / nm, 1), MAX_STRICTNESS)) for marker, nm in self.target.limits]
         marked += [(self.areas.as_drawn, 0)] if self.areas.as_drawn else []
         strictness = [(biased(area, pixel_nm / 2), value) for area, value in marked]  # to take in the sites on its edge
+        strictness = [*((one, BARRED) for one in self._barred), *strictness]
         return Drawing(self.target.aim, self.grid, beyond_nm, self.model.alignment_px, strictness=strictness)
 
     @cached_property
@@ -218,6 +220,11 @@ class JobPlan:
         """The occupied tiles whose blocks are cells, and so may have copies."""
         return [tile for tile in self.occupied if self.cell_origin(tile) is not None]
 
+    @property
+    def _barred(self) -> list[Polygons]:
+        """The areas where nothing may print."""
+        return []
+
     @cached_property
     def _drawn(self) -> Drawing:
         return Drawing(self.target.drawn, self.grid)
@@ -249,6 +256,21 @@ class ColourPlan(JobPlan):
     """The plan for one of a layer's exposures."""
 
     whole: JobPlan
+    others: Polygons
+    """The shapes of the other colours."""
+    overlay_nm: float
+
+    @property
+    def _barred(self) -> list[Polygons]:
+        """All that would be a near-short to another colour, as round a corner, but for a strip along its own edges.
+
+        A pixel is barred if any of it is, which adds half a pixel.
+        """
+        node, spare_nm = self.grid.node, self.grid.pixel_nm / 2
+        keep_nm = node.print_rules.min_space_nm + self.overlay_nm + node.etch_bias_nm
+        near = Sized(self.others, keep_nm + _STRAYING_RESOLUTIONS * node.resolution_nm - spare_nm, is_chamfered=True)
+        own = Sized(self.target.aim, _STRAYING_RESOLUTIONS * node.resolution_nm + spare_nm, is_chamfered=True)
+        return [Combined(near, "-", own)]
 
     def checked(self, grid: Grid) -> NDArray[np.bool_]:
         return self.whole.checked(grid)
