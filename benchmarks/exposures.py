@@ -123,33 +123,35 @@ def colouring(bench: Bench) -> Table:
 
 
 def sources(bench: Bench) -> Table:
-    """Each source's latitude is that of a new mask, over the foci of the node's corners."""
-    yield "layout", "node", "own", "best standard", "found", "seconds", "peak MB", "the standard", "judge's defects"
+    """Each latitude is that of a new mask for the whole layout: by the judge if it is small enough, and by the job."""
+    yield "layout", "node", "own", "best standard", "found", "seconds", "peak MB", "the standard"
     cases = [
-        (bench.data.parent / "cases/half_pitch_42.gds", "arf-immersion"),
-        (_scaled(bench, "gcd_crop", 46), "arf-immersion"),
-        (_scaled(bench, "gcd_crop", 14), "3nm-euv"),
-        (euv_layouts(bench)["SRAM metal"], "3nm-euv"),
+        (bench.data.parent / "cases/half_pitch_42.gds", "arf-immersion", True),
+        (_scaled(bench, "gcd_crop", 46), "arf-immersion", True),
+        (_scaled(bench, "gcd_crop", 14), "3nm-euv", True),
+        (euv_layouts(bench)["SRAM metal"], "3nm-euv", True),
+        (_scaled(bench, "gcd_45nm", 49), "arf-immersion", False),
     ]
-    for layout, name in cases:
-        run, cells, defects = bench.run("smo", layout, "--node", name, "-o", bench.scratch / "found.toml"), [], []
-        node = _node(name)
-        standard = {
-            key: value for key, value in run.fields["standard"]["source"].items() if value and key != "intensity"
-        }
-        for which, source in (("own", node["source"]), ("standard", standard), ("found", None)):
-            if source:
-                (bench.scratch / f"{which}.toml").write_text(tomli_w.dumps(node | {"source": source}))
-            ours = bench.run("optimize", layout, "--node", path := bench.scratch / f"{which}.toml", "-o", bench.mask)
-            window, focus_nm = (
-                ours.fields["verification"]["window"],
-                max(one.get("defocus_nm", 0) for one in node["corners"]),
-            )
-            judged = bench.abbe(path, layout, "--tolerance-nm", window["tolerance_nm"], "--focus-nm", focus_nm)
-            cells.append(f"{judged['latitude_over_focus_pct']:.1f}% ({window['latitude_pct']:.1f}%)")
-            defects.append(f"{abbe_defects(judged):g}")
+    for layout, name, is_judged in cases:
+        paths = [bench.scratch / f"{which}.toml" for which in ("own", "standard", "found")]
+        run, node = bench.run("smo", layout, "--node", name, "-o", paths[2]), _node(name)
+        standard = {key: value for key, value in run.fields["standard"]["source"].items() if value}
+        paths[0].write_text(tomli_w.dumps(node))
+        paths[1].write_text(tomli_w.dumps(node | {"source": standard}))
+        latitudes = [_latitude(bench, layout, one, is_judged) for one in paths]
         shape = " ".join(str(one) for key, one in standard.items() if key != "polarization")
-        yield layout.stem, name, *cells, figure(run.seconds), figure(run.peak_mb), shape, " / ".join(defects)
+        yield layout.stem, name, *latitudes, figure(run.seconds), figure(run.peak_mb), shape
+
+
+def _latitude(bench: Bench, layout: Path, node: Path, is_judged: bool) -> str:
+    check = bench.run("optimize", layout, "--node", node, "-o", bench.mask).fields["verification"]
+    ours = f"({check['window']['latitude_pct']:.1f}%{'' if check['passed'] else ', ' + verified(check)[0]})"
+    if not is_judged:
+        return ours
+    focus_nm = max(one.get("defocus_nm", 0) for one in tomllib.loads(node.read_text())["corners"])
+    judged = bench.abbe(node, layout, "--tolerance-nm", check["window"]["tolerance_nm"], "--focus-nm", focus_nm)
+    defects = f" with {abbe_defects(judged):g} defects" * bool(abbe_defects(judged))
+    return f"{judged['latitude_over_focus_pct']:.1f}%{defects} {ours}"
 
 
 def simulator(bench: Bench) -> Table:

@@ -96,20 +96,17 @@ def test_overlay_opens_a_short_stitch_and_shorts_near_colours(client, tmp_path, 
     assert found[1].window.latitude_pct == found[0].window.latitude_pct
 
 
-def test_each_colour_is_solved_to_keep_clear_of_the_others(client, tmp_path):
-    """A short stub points into another colour's bend. Solved alone, its tip and that bend's rounding nearly meet."""
-    colours = [(0, 0, 260, 35), (225, 0, 260, 68)], [(70, 103, 328, 138), (293, 0, 328, 138), (293, 0, 355, 68)]
-    layout, options = write_colours(tmp_path / "in.gds", [], *colours), Options(node="arf-immersion", exposures=2)
-    (alone := db.Layout()).dbu = 0.0001
-    cell = alone.create_cell("TOP")
-    for at in (1, 2):
-        mask = client.optimize(Layout(layout, f"11/{at}"), tmp_path / "one.gds", replace(options, exposures=None)).path
-        cell.shapes(alone.layer(11, at)).insert(region_of(mask))
-    alone.write(str(tmp_path / "alone.gds"))
-    together = client.optimize(layout, tmp_path / "both.gds", options).verdict.metrics
-    apart = client.evaluate(layout, tmp_path / "alone.gds", options).metrics
-    gaps = [min((one.size_nm for one in found.hotspots), default=21.4) for found in (apart, together)]
-    assert apart.near_shorts and not together.bridges and gaps[1] > gaps[0] + 1
+@pytest.mark.parametrize("drawn", ["clear", "absorber"])
+def test_a_colour_is_solved_to_keep_clear_of_the_others(client, tmp_path, drawn):
+    """A pad of the other colour lies in a bend. Solved alone, the bend's print rounds out towards it."""
+    layout = write_colours(tmp_path / "in.gds", [], [(0, 0, 400, 50), (0, 0, 50, 400)], [(72, 72, 160, 160)])
+    options, shapes = Options(node="7nm", drawn=drawn), []
+    for layer, own in (("11/1", options), (None, replace(options, exposures=2))):
+        client.optimize(Layout(layout, layer), mask := tmp_path / "mask.gds", replace(own, verify=False))
+        client.write_contours(Layout(mask, "11/1"), tmp_path / "print.gds", options)
+        shapes.append(region_of(tmp_path / "print.gds") & boxes_region([(50, 50, 100, 100)]))
+    alone, together = (one.area() for one in shapes)
+    assert together < alone
 
 
 def test_shards_and_a_deck_make_the_same_masks(client, folder, made, tmp_path):

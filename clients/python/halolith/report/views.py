@@ -59,7 +59,7 @@ class Viewer:
             self._client.simulate(mask, self._options) if own.any() else None
             for mask, own in zip(masks, view.exposures, strict=True)
         )
-        return [one and (one.aerial, one.frame) for one in found]
+        return [(one.aerial, one.frame) if one else None for one in found]
 
     @cached_property
     def _period(self) -> tuple[Raster, pb.ImageFrame]:

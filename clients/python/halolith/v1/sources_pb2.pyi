@@ -123,7 +123,7 @@ class ClipsWindow(_message.Message):
     latitude_pct: _builtins.float
     """As in CommonWindow: over every focus of the node's corners. Zero if there is none."""
     faults: _builtins.int
-    """The faults that the check finds there."""
+    """The faults there, among the worst 20 of each kind that the job lists."""
     @_builtins.property
     def through_focus(self) -> _analysis_pb2.DoseWindow:
         """Focus by focus. Its depth of focus is at 5% of latitude."""

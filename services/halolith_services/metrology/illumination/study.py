@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+
+import numpy as np
 
 from halolith.errors import require
 from halolith_services.geometry.types import BoxNm
 from halolith_services.metrology.illumination.clips import CLIP, WHOLE, Clip, squares, typical
 from halolith_services.metrology.illumination.trials import Laboratory, Specimen, Trial
 from halolith_services.process.node import Source
+from halolith_services.tiling.verify.epe import latitude_pct
 
 _SURVEYED, _FITTED, _MOST_GIVEN = 12, 4, 9
 _HELD_OUT_EVERY = 4
@@ -28,10 +31,10 @@ class Study:
 
     @classmethod
     def of(cls, laboratory: Laboratory, extent_nm: BoxNm, regions_nm: Sequence[BoxNm]) -> Study:
-        """A small layout is all clips. Of a large one, a dozen are corrected, and the tightest and worst are fitted."""
-        node, resolution_nm = laboratory.node, laboratory.node.resolution_nm
+        """A small layout is all clips, and is corrected whole. A large one has a dozen that stand for it."""
+        source, resolution_nm = laboratory.node.source, laboratory.node.resolution_nm
 
-        def with_sites(clips: Sequence[Clip]) -> list[Clip]:
+        def with_sites(clips: Iterable[Clip]) -> list[Clip]:
             return [one for one in clips if len(laboratory.sites(one.box_nm))]
 
         boxes = [box for one in regions_nm for box in squares(one & extent_nm.enlarged(1), resolution_nm)]
@@ -40,37 +43,28 @@ class Study:
             "region",
             f"the regions may fill at most {_MOST_GIVEN} squares of {CLIP * resolution_nm:.0f} nm: make them smaller",
         )
-        given = with_sites([Clip(one, "given") for one in boxes])
+        given = with_sites(Clip(one, "given") for one in boxes)
         require(given or not regions_nm, "region", "the regions hold no edge of the layout")
-        is_small = max(extent_nm.width(), extent_nm.height()) <= WHOLE * resolution_nm
-        if is_small:
+        if is_small := max(extent_nm.width(), extent_nm.height()) <= WHOLE * resolution_nm:
             clips = [Clip(one, "") for one in squares(extent_nm.enlarged(1), resolution_nm)]
         else:
             clips = typical(laboratory.target.drawn, extent_nm, resolution_nm, _SURVEYED)
-        clips = with_sites([one for one in clips if not any(one.box_nm.overlaps(its.box_nm) for its in given)])
+        clips = with_sites(one for one in clips if not any(one.box_nm.overlaps(its.box_nm) for its in given))
         require(clips or given, "layout", "the layout has no edge that is long enough to measure")
-        if given and is_small:
-            return cls(Specimen(laboratory, given + clips, True).trial(node.source), range(len(given)), None)
-        if given:
-            others = Specimen(laboratory, clips[:_FITTED], False) if clips else None
-            return cls(Specimen(laboratory, given, False).trial(node.source), range(len(given)), others)
 
         if is_small:
-            own = Specimen(laboratory, clips, True).trial(node.source)
-            ranked = sorted(range(len(clips)), key=lambda at: own.latitude_pct([at]))
-            held_out = ranked[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY] or ranked[1:][-1:]
-            own.specimen.clips[ranked[0]] = replace(clips[ranked[0]], reason="worst window")
-            return cls(own, [at for at in range(len(clips)) if at not in held_out], None)
-        # Those that are held out are chosen before any is measured.
-        apart = clips[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]
-        survey = Specimen(laboratory, rest := [one for one in clips if one not in apart], False).trial(node.source)
-        tightest = [one for one in rest if one.reason.startswith("tightest")]
-        ranked = sorted(range(len(rest)), key=lambda at: survey.latitude_pct([at]))
-        worst = [replace(rest[at], reason="among the worst windows") for at in ranked if rest[at] not in tightest]
-        fitted = Specimen(laboratory, [*tightest, *worst][:_FITTED], False)
-        return cls(
-            fitted.trial(node.source), range(len(fitted.clips)), Specimen(laboratory, apart, False) if apart else None
-        )
+            own = Specimen(laboratory, given + clips, in_place=True).trial(source)
+            return cls(own, range(len(given)) or _all_but_a_few(own), None)
+        apart = clips[:_FITTED] if given else clips[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]  # before any is measured
+        fitted = given or _hardest(laboratory, [one for one in clips if one not in apart])
+        others = Specimen(laboratory, apart, in_place=False) if apart else None
+        return cls(Specimen(laboratory, fitted, in_place=False).trial(source), range(len(fitted)), others)
+
+    def merit(self, trial: Trial) -> tuple[bool, float]:
+        """As `Trial.merit`, in the clips that are fitted and those that are held out together."""
+        parts = [(one, list(clips)) for one, clips in ((trial, self.fitted), self.held_out(trial))]
+        least, most = np.concatenate([one.doses[clips] for one, clips in parts]).swapaxes(0, 1)
+        return not any(one.faults[clips].any() for one, clips in parts), float(latitude_pct(least.max(), most.min()))
 
     def held_out(self, trial: Trial) -> tuple[Trial, Sequence[int]]:
         """The trial of the same source that has the clips which are held out, and their indices in it."""
@@ -82,3 +76,21 @@ class Study:
     def _on_others(self) -> Callable[[Source], Trial]:
         assert self.others
         return cache(self.others.trial)
+
+
+def _worst_first(trial: Trial) -> list[int]:
+    return sorted(range(len(trial.faults)), key=lambda at: trial.latitude_pct([at]))
+
+
+def _all_but_a_few(trial: Trial) -> list[int]:
+    """The clips of a small layout to fit to. The worst is always among them."""
+    ranked = _worst_first(trial)
+    return sorted(set(ranked) - set(ranked[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY] or ranked[1:][-1:]))
+
+
+def _hardest(laboratory: Laboratory, clips: list[Clip]) -> list[Clip]:
+    """Those with the tightest pitches, and then those with the worst windows under the node's own source."""
+    ranked = _worst_first(Specimen(laboratory, clips, in_place=False).trial(laboratory.node.source))
+    tightest = [one for one in clips if one.reason.startswith("tightest")]
+    worst = (replace(clips[at], reason="among the worst windows") for at in ranked if clips[at] not in tightest)
+    return [*tightest, *worst][:_FITTED]

@@ -90,6 +90,9 @@ class Specimen:
         faults_nm = np.array(
             [complex(at.x_nm, at.y_nm) for spot in job.verification.hotspots for at in places(spot)], complex
         )
+        if self.in_place:  # what lies beyond the drawing counts in the nearest clip
+            box = laboratory.target.drawn.extent_nm
+            faults_nm = faults_nm.real.clip(box.left, box.right) + 1j * faults_nm.imag.clip(box.bottom, box.top)
         faults = np.array(
             [laboratory.counted(faults_nm - _point(one.moved_nm), one.box_nm).sum() for one in self.clips]
         )

@@ -102,7 +102,7 @@ def analyse_window(request: pb.AnalyseWindowRequest, library: Library, probe: Pr
 def _continued(mask: Polygons, aim: Polygons, region_nm: BoxNm, node: ProcessNodeConfig) -> tuple[Polygons, Polygons]:
     """A mask that is cut off at a region, continued by the drawn shapes beyond it, and the strip beside those shapes.
 
-    Verification continues such a mask in the same way. Several exposures are not continued: those shapes have no colour.
+    Verification continues such a mask in the same way. Several exposures are not, for want of colours.
     """
     unit_nm, origin = mask.unit_nm, Vector()
     seen = region_nm.enlarged(node.optical_radius_nm + 2 * node.resolution_nm).to_itype(unit_nm)
