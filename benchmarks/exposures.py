@@ -136,6 +136,7 @@ def sources(bench: Bench) -> Table:
         paths = [bench.scratch / f"{which}.toml" for which in ("own", "standard", "found")]
         run, node = bench.run("smo", layout, "--node", name, "-o", paths[2]), _node(name)
         standard = {key: value for key, value in run.fields["standard"]["source"].items() if value}
+        standard["polarization"] = node["source"].get("polarization", "scalar")
         paths[0].write_text(tomli_w.dumps(node))
         paths[1].write_text(tomli_w.dumps(node | {"source": standard}))
         latitudes = [_latitude(bench, layout, one, is_judged) for one in paths]

@@ -146,6 +146,13 @@ def test_decompose_marks_a_conflict_with_the_shapes_that_force_it(tmp_path):
     assert [region_of(tmp_path / "out.oas", (11, at)).count() for at in (1, 2, 3)] == [1, 1, 1]
 
 
+def test_a_job_warns_of_its_conflicts_and_marks_them_too(tmp_path):
+    write_layout(tmp_path / "in.gds", TRIANGLE)
+    flags = "--node", "7nm", "--exposures", 2, "--model", "dummy-identity", "--markers", "out.lyrdb"
+    assert "forced by 3 shapes" in run("optimize", "in.gds", "-o", "out.gds", *flags, cwd=tmp_path).stderr
+    assert (tmp_path / "out.lyrdb").read_text().count("polygon: (") == 3
+
+
 @pytest.mark.parametrize("layer", [None, "11/0", "11/*"])
 def test_what_is_drawn_on_a_colours_layer_keeps_that_colour(client, tmp_path, layer):
     path = write_colours(tmp_path / "in.gds", TRIANGLE[:1], [], TRIANGLE[1:2], TRIANGLE[2:])

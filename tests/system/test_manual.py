@@ -75,6 +75,13 @@ def test_the_calibration_pages_commands_run(shell, tmp_path, address):
     assert {"anchored.toml", "test.csv", "window.png", "window.csv"} <= {path.name for path in tmp_path.iterdir()}
 
 
+def test_the_commands_past_the_resolution_limit_run(shell, tmp_path, address):
+    script = "\n".join([f"export HALOLITH_SERVER={address}", *blocks("docs/limit.md", "sh")])
+    printed = shell(script.replace("halolith smo", "halolith smo --trials 4"))
+    assert printed.count("PASSED") == printed.count("proven best)") == 2 and "best standard" in printed
+    assert {"lit.toml", "lit.html", "conflicts.lyrdb", "masks.html"} <= {path.name for path in tmp_path.iterdir()}
+
+
 def test_the_buf_curl_lines_run_a_job(shell, address):
     printed = shell(blocks("docs/api.md", "sh")[0].replace("127.0.0.1:50051", address))
     assert "halo 256 px" in printed

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from halolith_services.runtime.cancellation import Cancellation
-from halolith_services.tiling.colouring.decomposition import Decomposed, SpacingRules
+from halolith_services.tiling.colouring.decomposition import Decomposed
+from halolith_services.tiling.colouring.rules import SpacingRules
 
 LEAST = 60
 
@@ -99,7 +100,7 @@ def test_a_space_of_exactly_the_least_is_no_conflict_and_corners_count_by_euclid
 def test_the_shapes_that_force_a_conflict_cannot_be_coloured_and_none_can_be_spared():
     sizes = set()
     for seed, count in product(range(12), (2, 3)):
-        for one in coloured(crowd(seed, 11, 420 // count + 40), count).conflicts(explained=True):
+        for one in coloured(crowd(seed, 11, 420 // count + 40), count).conflicts():
             shapes = [
                 db.Polygon([db.Point(*map(round, at)) for at in np.reshape(its.xy_nm, (-1, 2))]) for its in one.shapes
             ]
@@ -107,7 +108,7 @@ def test_the_shapes_that_force_a_conflict_cannot_be_coloured_and_none_can_be_spa
             sizes.add(len(shapes))
     assert {3, 4} <= sizes
     ring = [db.Box(40, 40).moved(round(at.real), round(at.imag)) for at in 98 * np.exp(2j * np.pi * np.arange(7) / 7)]
-    assert [len(one.shapes) for one in coloured(ring, 2).conflicts(explained=True)] == [7]
+    assert [len(one.shapes) for one in coloured(ring, 2).conflicts()] == [7]
 
 
 def test_stitches_remove_conflicts_overlap_well_and_leave_the_layer_as_it_was():

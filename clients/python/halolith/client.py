@@ -72,6 +72,8 @@ class Client(SetCalls):
             with suppress(HalolithError), typed_errors(self.address):
                 self.stub.CancelJob(pb.CancelJobRequest(job_id=job.job_id), timeout=10)
             raise
+        if (options.exposures or 1) > 1 and not job.HasField("decomposition"):
+            raise HalolithError("the server is of an earlier release, and has made one exposure: upgrade it")
         array, extent = None, None
         if output is not None and suffix in POLYGON_FORMATS:
             self.download(job.job_id, output)

@@ -12,6 +12,7 @@ from halolith.extras import require_extra
 from halolith.files import require_writable
 from halolith.options import Layout, Options
 from halolith.outcomes.results import Evaluation, Result
+from halolith.pictures.markers import Markers
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,9 @@ class Reports:
         self, client: Client, target: Layout, mask: Layout | Result, options: Options, evaluation: Evaluation
     ) -> None:
         if self.markers:
-            evaluation.write_markers(self.markers)
+            (markers := Markers(evaluation.response.cell)).add_mask(evaluation.metrics)
+            if isinstance(mask, Result) and (colours := mask.job.decomposition).colours:
+                markers.add_colours(colours, colours.worst_conflicts)
+            markers.write(self.markers)
         if self.report:
             client.report(self.report, target, mask, options, evaluation)

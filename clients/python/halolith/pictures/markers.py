@@ -56,14 +56,17 @@ class Markers:
         for place in result.places:
             self._add_item(f"'{name}'", [place], half_nm, describe_place(place), 1)
 
-    def add_colours(self, found: tiling_pb2.Decomposition, conflicts: Sequence[tiling_pb2.Conflict]) -> None:
+    def add_colours(
+        self, found: tiling_pb2.Decomposition, conflicts: Sequence[tiling_pb2.Conflict], name: str = ""
+    ) -> None:
         """An item for each conflict, with the outlines of the shapes that force it, and one for each listed stitch."""
-        for name in ("Conflict", "Stitch"):
-            _add(SubElement(self._categories, "category"), {"name": name})
+        conflict, stitch = (kind + f" of {name}" * bool(name) for kind in ("Conflict", "Stitch"))
+        for category in (conflict, stitch):
+            _add(SubElement(self._categories, "category"), {"name": category})
         for one in conflicts:
-            self._add_item("'Conflict'", [one], found.min_space_nm / 2, describe_conflict(one), 1, one.shapes)
+            self._add_item(f"'{conflict}'", [one], found.min_space_nm / 2, describe_conflict(one), 1, one.shapes)
         for place in found.stitch_places:
-            self._add_item("'Stitch'", [place], found.min_space_nm / 2, "Stitch", 1)
+            self._add_item(f"'{stitch}'", [place], found.min_space_nm / 2, "Stitch", 1)
 
     def write(self, path: StrPath) -> None:
         indent(self._root)

@@ -53,6 +53,8 @@ class SetReport:
             if verdict := result.verdict:  # a job lists only its worst faults, so a mask that fails is scored in full
                 again = (self._drawn(name), result, self._deck.masks[name].options, None, None)
                 markers.add_mask(verdict.metrics if verdict.passed else self._scores(*again).metrics, name)
+            if (colours := result.job.decomposition).colours:
+                markers.add_colours(colours, colours.worst_conflicts, name)
         for number, check in enumerate(self._found.checks, start=1):
             node = self._client.node(self._deck.masks[masks_of(check.check)[0]].options)
             markers.add_check(number, check, _MARKER_RESOLUTIONS * node.wavelength_nm / node.numerical_aperture)

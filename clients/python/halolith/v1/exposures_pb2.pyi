@@ -158,7 +158,7 @@ class Conflict(_message.Message):
     """Whether these shapes alone cannot be coloured. If not, no such set of up to 400 shapes was found."""
     @_builtins.property
     def shapes(self) -> _containers.RepeatedCompositeFieldContainer[Global___Ring]:
-        """Those two, and then the others that force it. A job leaves them out."""
+        """Those two, and then the others that force it. One with over 2,000 vertices, or 100 in a job, is given as its box."""
 
     def __init__(
         self,

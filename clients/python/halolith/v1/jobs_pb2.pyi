@@ -756,7 +756,7 @@ class ListJobsResponse(_message.Message):
     """Empty on the last page."""
     @_builtins.property
     def jobs(self) -> _containers.RepeatedCompositeFieldContainer[Global___Job]:
-        """Without their plans, and without the places in their verification."""
+        """Without their plans, and without the places in their verification or their conflicts."""
 
     def __init__(
         self,

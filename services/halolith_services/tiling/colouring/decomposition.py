@@ -19,22 +19,11 @@ from halolith_services.tiling.colouring.easing import eased
 from halolith_services.tiling.colouring.exact import forcing
 from halolith_services.tiling.colouring.pieces import LayerPieces
 from halolith_services.tiling.colouring.problem import cost_of
+from halolith_services.tiling.colouring.rules import SpacingRules
 from halolith_services.tiling.colouring.search import Colourer
 from halolith_services.tiling.tiles.parallel import OnProgress
 
-_MOST_VERTICES = 2000  # a shape with more is marked by its box
 _STITCHES_LISTED = 1000
-
-
-@dataclass(frozen=True)
-class SpacingRules:
-    """What a layer is coloured by."""
-
-    count: int
-    min_space_nm: float
-    overlap_nm: float | None
-    """The least at a stitch. None forbids stitches."""
-    limit_s: float
 
 
 @dataclass(frozen=True)
@@ -99,19 +88,21 @@ class Decomposed:
             found.stitch_places.add(x_nm=at.x * unit_nm, y_nm=at.y * unit_nm)
         return found
 
-    def conflicts(self, explained: bool) -> Iterator[pb.Conflict]:
-        """Each two shapes of one colour that are too near, the nearest first, and perhaps the shapes that force it."""
+    def conflicts(self, most_vertices: int = 2000) -> Iterator[pb.Conflict]:
+        """Each two shapes of one colour that are too near, the nearest first, with the shapes that force that.
+
+        A shape that has more than so many vertices is given as its box.
+        """
         near, problem = self.pieces.near, self.pieces.problem
         for index in self._conflicts.tolist():
             pair, place_nm = tuple(near.pairs[:, index].tolist()), near.place[index] * self.unit_nm
             found = pb.Conflict(x_nm=place_nm.real, y_nm=place_nm.imag, colour=self.colours[pair[0]] + 1)
             found.space_nm = near.distance[index] * self.unit_nm
-            if explained:
-                term = next(one for one in problem.at[pair[0]] if pair == one.pair)
-                forced_by = forcing(problem, term, self._by_piece)
-                found.is_forced = bool(forced_by)
-                for piece in dict.fromkeys([*pair, *forced_by]):
-                    found.shapes.add(xy_nm=self._outline_nm(self.pieces.polygons[piece]))
+            forced_by = forcing(problem, next(one for one in problem.at[pair[0]] if pair == one.pair), self._by_piece)
+            found.is_forced = bool(forced_by)
+            for polygon in (self.pieces.polygons[at] for at in dict.fromkeys([*pair, *forced_by])):
+                simple = polygon.resolved_holes() if polygon.num_points() <= most_vertices else Polygon(polygon.bbox())
+                found.shapes.add(xy_nm=(Rings([simple]).vertices.ravel() * self.unit_nm).round(6).tolist())
             yield found
 
     @cached_property
@@ -126,7 +117,3 @@ class Decomposed:
         found = np.flatnonzero(near.too_near & np.equal(*self.colours[near.pairs]) & np.not_equal(*shape[near.pairs]))
         found = found[near.distance[found].argsort(kind="stable")]
         return found[np.sort(np.unique(np.sort(shape[near.pairs[:, found]], axis=0), axis=1, return_index=True)[1])]
-
-    def _outline_nm(self, polygon: Polygon) -> list[float]:
-        simple = polygon.resolved_holes() if polygon.num_points() <= _MOST_VERTICES else Polygon(polygon.bbox())
-        return (Rings([simple]).vertices.ravel() * self.unit_nm).round(6).tolist()

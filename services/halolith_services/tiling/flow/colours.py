@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from itertools import islice
+from typing import TYPE_CHECKING
 
 from halolith.errors import InputError, require
 from halolith.options.correction import require_bounds
@@ -16,7 +17,7 @@ from halolith_services.process.messages import given
 from halolith_services.process.node import ProcessNodeConfig
 from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.runtime.keys import key_of
-from halolith_services.tiling.colouring.decomposition import Decomposed, SpacingRules
+from halolith_services.tiling.colouring.rules import SpacingRules
 from halolith_services.tiling.flow.job_plan import ColourPlan, JobPlan
 from halolith_services.tiling.layouts.library import Library
 from halolith_services.tiling.layouts.survey import FeatureSurvey
@@ -24,13 +25,16 @@ from halolith_services.tiling.maskfile.blocks import as_oasis, from_oasis
 from halolith_services.tiling.tiles.grid import Grid
 from halolith_services.tiling.tiles.parallel import OnProgress
 
+if TYPE_CHECKING:
+    from halolith_services.tiling.colouring.decomposition import Decomposed
+
 Agree = Callable[[str, Callable[[], bytes]], bytes]
 """Gives the data in the job folder under a name. If there is none, it makes that, and stores it."""
 
 _SPACE_PITCHES = 0.71  # of the least pitch. With lines a little narrower than that, a colour has a fair window
 _OVERLAY_RESOLUTIONS, _MOST_OVERLAY_RESOLUTIONS = 1 / 50, 1 / 3
 _LIMIT_S = 30
-_CONFLICTS_LISTED = _STITCHES_LISTED = 20  # a job is stored and listed whole, so it stays small
+_CONFLICTS_LISTED, _STITCHES_LISTED, _VERTICES_LISTED = 20, 20, 100  # a job is stored whole, so it stays small
 _COUNT_BYTES = 4
 
 
@@ -92,6 +96,8 @@ def decomposed(
     cancellation: Cancellation,
 ) -> Decomposed:
     """The colours of the shapes in a box, some of which are `given`. They are all flattened."""
+    from halolith_services.tiling.colouring.decomposition import Decomposed  # its libraries are slow to load
+
     require(
         rules.min_space_nm >= 4 * drawn.unit_nm,
         "exposures.min_space_nm",
@@ -127,7 +133,7 @@ class Colours:
             given = library.given_colours(spec.layout, spec.exposures, plan.source)
             found = decomposed(plan.target.drawn, given, within_nm, rules, on_progress, cancellation)
             del (summary := found.summary()).stitch_places[_STITCHES_LISTED:]
-            summary.worst_conflicts.extend(islice(found.conflicts(explained=False), _CONFLICTS_LISTED))
+            summary.worst_conflicts.extend(islice(found.conflicts(_VERTICES_LISTED), _CONFLICTS_LISTED))
             head = summary.SerializeToString(deterministic=True)
             return len(head).to_bytes(_COUNT_BYTES) + head + as_oasis(found.regions)
 

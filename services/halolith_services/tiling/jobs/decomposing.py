@@ -10,7 +10,6 @@ from halolith.v1 import tiling_pb2 as pb
 from halolith_services.process.messages import chosen_node
 from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.runtime.logs import notice
-from halolith_services.tiling.colouring.decomposition import Decomposed
 from halolith_services.tiling.flow.colours import decomposed, rules_of
 from halolith_services.tiling.layouts.library import Library, work_area
 from halolith_services.tiling.maskfile.formats import format_of
@@ -23,7 +22,8 @@ def decompose(
 ) -> Iterator[pb.DecomposeLayoutResponse]:
     """All that `DecomposeLayout` sends."""
     rules = rules_of(request.exposures, chosen_node(request.node) if request.node.WhichOneof("node") else None)
-    selection, made = library.with_colours(request.layout, request.exposures), list[Decomposed]()
+    selection = library.with_colours(request.layout, request.exposures)
+    made = []
     drawn = library.shapes(selection)
     layers, file = [(drawn.layer[0], at + 1) for at in range(rules.count)], format_of(request.format, drawn.unit_nm)
     require(drawn.layer[0] <= file.MAX_LAYER, "format", f"{file.NAME} cannot hold layer {drawn.layer[0]}: write OASIS")
@@ -38,7 +38,7 @@ def decompose(
         return pb.DecomposeLayoutResponse(decomposed=pb.Decomposed(decomposition=summary, cell=drawn.cell.name))
 
     yield from reporting(colour, pb.DecomposeLayoutResponse)
-    yield from (pb.DecomposeLayoutResponse(conflict=one) for one in made[0].conflicts(explained=True))
+    yield from (pb.DecomposeLayoutResponse(conflict=one) for one in made[0].conflicts())
     cell, regions = library.raw_name(selection, drawn.cell.name), dict(zip(layers, made[0].regions, strict=True))
     data = flat_file(request.format, drawn.unit_nm, cell, regions)
     yield from (pb.DecomposeLayoutResponse(data=part) for part in in_chunks([data]))

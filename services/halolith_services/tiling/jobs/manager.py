@@ -135,6 +135,8 @@ class Jobs:
             jobs = [record.shown() for record in older[:size]]
         for job in jobs:
             job.ClearField("plan")
+            if job.HasField("decomposition"):
+                job.decomposition.ClearField("worst_conflicts")
             for name in ("hotspots", "worst_sites", "cut_edge") if job.HasField("verification") else ():
                 job.verification.ClearField(name)
             if job.verification.HasField("waived"):
