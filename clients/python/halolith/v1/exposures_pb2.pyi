@@ -155,7 +155,7 @@ class Conflict(_message.Message):
     colour: _builtins.int
     """From 1."""
     is_forced: _builtins.bool
-    """Whether these shapes alone cannot be coloured. If not, no such set of up to 400 shapes was found."""
+    """Whether these shapes alone cannot be coloured. If not, no such set was found nearby."""
     @_builtins.property
     def shapes(self) -> _containers.RepeatedCompositeFieldContainer[Global___Ring]:
         """Those two, and then the others that force it. One with over 2,000 vertices, or 100 in a job, is given as its box."""

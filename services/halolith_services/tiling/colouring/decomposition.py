@@ -21,9 +21,11 @@ from halolith_services.tiling.colouring.pieces import LayerPieces
 from halolith_services.tiling.colouring.problem import cost_of
 from halolith_services.tiling.colouring.rules import SpacingRules
 from halolith_services.tiling.colouring.search import Colourer
+from halolith_services.tiling.colouring.stitches import Cut
 from halolith_services.tiling.tiles.parallel import OnProgress
 
 _STITCHES_LISTED = 1000
+_LOOKED_FAR = 500  # conflicts, for whose cause more than their near neighbours are searched
 
 
 @dataclass(frozen=True)
@@ -52,12 +54,20 @@ class Decomposed:
             LayerPieces.whole(drawn, given, rules.min_space_nm / unit_nm),
             Colourer(on_progress, cancellation),
         )
-        problem, began_s = pieces.problem, time.monotonic()
-        found = search.solve(problem, rules.limit_s / (1 if rules.overlap_nm is None else 2), "colouring")
+        problem, until_s = pieces.problem, time.monotonic() + rules.limit_s
+        found = search.solve(problem, rules.limit_s / (1 if rules.overlap_nm is None else 3), "colouring")
         if found.in_conflict and rules.overlap_nm is not None:
-            pieces = pieces.with_cuts(set(found.in_conflict), rules.overlap_nm / unit_nm)
+            shapes, cuts = set(found.in_conflict), dict[int, Cut]()
+            cut_by_s = (time.monotonic() + until_s) / 2
+            for at, own in pieces.cuts(shapes, rules.overlap_nm / unit_nm):
+                cuts[at] = own
+                cancellation.check()
+                if time.monotonic() > cut_by_s:
+                    break
+            pieces = pieces.with_cuts(cuts)
             start = {at: found.colours.get(shape, 0) for at, shape in enumerate(pieces.shape)}
-            found = search.solve(pieces.problem, began_s + rules.limit_s - time.monotonic(), "stitching", start)
+            found = search.solve(pieces.problem, until_s - time.monotonic(), "stitching", start)
+            found = found if len(cuts) == len(shapes) else found._replace(least_conflicts=0, is_best=False)
         colours = np.array([found.colours.get(at, at % rules.count) for at in range(len(pieces.polygons))], np.int64)
         colours = eased(colours, pieces.problem, pieces.near, pieces.crowding)
         return cls(pieces, colours, unit_nm, found.least_conflicts, found.is_best)
@@ -94,11 +104,12 @@ class Decomposed:
         A shape that has more than so many vertices is given as its box.
         """
         near, problem = self.pieces.near, self.pieces.problem
-        for index in self._conflicts.tolist():
+        for rank, index in enumerate(self._conflicts.tolist()):
             pair, place_nm = tuple(near.pairs[:, index].tolist()), near.place[index] * self.unit_nm
             found = pb.Conflict(x_nm=place_nm.real, y_nm=place_nm.imag, colour=self.colours[pair[0]] + 1)
             found.space_nm = near.distance[index] * self.unit_nm
-            forced_by = forcing(problem, next(one for one in problem.at[pair[0]] if pair == one.pair), self._by_piece)
+            term = next(one for one in problem.at[pair[0]] if pair == one.pair)
+            forced_by = forcing(problem, term, self._by_piece, looks_far=rank < _LOOKED_FAR)
             found.is_forced = bool(forced_by)
             for polygon in (self.pieces.polygons[at] for at in dict.fromkeys([*pair, *forced_by])):
                 simple = polygon.resolved_holes() if polygon.num_points() <= most_vertices else Polygon(polygon.bbox())

@@ -77,20 +77,22 @@ def _interrupted(solver: RC2, until_s: float, cancellation: Cancellation) -> Ite
     cancellation.check()
 
 
-def forcing(problem: ConflictGraph, conflict: Penalty, colours: Mapping[int, int]) -> list[int]:
+def forcing(problem: ConflictGraph, conflict: Penalty, colours: Mapping[int, int], looks_far: bool) -> list[int]:
     """Some pieces, such as an odd cycle, that cannot be coloured without this conflict or another. None can be spared.
 
     It is empty if there are no such pieces nearby.
     """
-    for most in _NEIGHBOURHOODS:
-        near = dict.fromkeys(islice(problem.round(conflict.pair), most))
+    for most in _NEIGHBOURHOODS[: None if looks_far else 2]:
+        near = dict.fromkeys(
+            islice(problem.round(conflict.pair, problem.hubs if most < _NEIGHBOURHOODS[-1] else ()), most)
+        )
         name = IDPool().id
         present = {name(piece): piece for piece in near}
         with Solver("g3") as solver:
             for piece in near:
                 allowed = [problem.fixed[piece]] if piece in problem.fixed else range(problem.count)
                 solver.add_clause([-name(piece), *(name((piece, colour)) for colour in allowed)])
-            for term in dict.fromkeys(term for piece in near for term in problem.at[piece]):
+            for term in (one for at in near for one in problem.at[at] if one.pair[0] == at and one.pair[1] in near):
                 one, other = term.pair
                 is_kept = term.kind == "conflict" and colours[one] != colours[other]
                 for colour in range(problem.count) if is_kept or term == conflict else ():
@@ -100,8 +102,6 @@ def forcing(problem: ConflictGraph, conflict: Penalty, colours: Mapping[int, int
                 for spared in needed[::-1]:
                     needed = rest if _is_impossible(solver, rest := [at for at in needed if at != spared]) else needed
                 return [present[one] for one in needed]
-        if len(near) < most:
-            break
     return []
 
 

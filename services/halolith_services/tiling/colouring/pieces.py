@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import pairwise
@@ -57,15 +57,20 @@ class LayerPieces:
                 polygons.append(one)
         return cls(polygons, range(len(polygons)), {}, fixed, len(given), least)
 
-    def with_cuts(self, shapes: Collection[int], overlap: float) -> LayerPieces:
-        """Whole shapes, with some of them cut wherever they may be stitched."""
+    def cuts(self, shapes: Collection[int], overlap: float) -> Iterator[tuple[int, Cut]]:
+        """Some whole shapes, each cut wherever it may be stitched. Those with the fewest neighbours come first."""
         beside = defaultdict[int, list[Polygon]](list)
         for one, other in self.near.pairs[:, self.near.too_near].T.tolist():
             beside[one].append(self.polygons[other])
             beside[other].append(self.polygons[one])
+        for at in sorted(shapes, key=lambda at: len(beside[at])):
+            yield at, cut(self.polygons[at], beside[at], self.least, overlap)
+
+    def with_cuts(self, cuts: Mapping[int, Cut]) -> LayerPieces:
+        """The same shapes, with some of them in pieces."""
         polygons, owners, joints, fixed = list[Polygon](), list[int](), dict[Pair, Box](), dict[int, int]()
         for at, shape in enumerate(self.polygons):
-            own = cut(shape, beside[at], self.least, overlap) if at in shapes else Cut([shape], {})
+            own = cuts.get(at) or Cut([shape], {})
             joints |= {(len(polygons) + one, len(polygons) + other): box for (one, other), box in own.joints.items()}
             fixed |= {len(polygons): self.fixed[at]} if at in self.fixed else {}
             polygons += own.pieces

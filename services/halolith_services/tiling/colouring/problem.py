@@ -18,6 +18,7 @@ Pair = tuple[int, int]
 Colours = dict[int, int]
 """The colour of each of some pieces, from 0."""
 
+_HUB_TERMS = 24
 _FIXED = -1  # the one vertex that stands for all pieces whose colours are given
 
 
@@ -77,6 +78,11 @@ class ConflictGraph:
     def free(self) -> list[int]:
         """The pieces whose colours are to be found."""
         return sorted(self.at.keys() - self.fixed.keys())
+
+    @cached_property
+    def hubs(self) -> set[int]:
+        """The pieces with very many terms, such as power rails. What they link lies all over the layer."""
+        return {piece for piece, terms in self.at.items() if len(terms) > _HUB_TERMS}
 
     def round(self, pieces: Iterable[int], ends: Collection[int] = ()) -> Iterator[int]:
         """Some pieces, and then all that are linked to them, the nearest first.

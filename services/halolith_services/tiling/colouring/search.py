@@ -13,7 +13,7 @@ from halolith_services.tiling.colouring.exact import best
 from halolith_services.tiling.colouring.problem import Colours, ConflictGraph, Penalty, cost_of
 from halolith_services.tiling.tiles.parallel import OnProgress
 
-_FIRST_PATCH = 24  # pieces
+_FIRST_PATCH, _PATCH_WITH_HUBS = 24, 150  # pieces
 _LARGE_BLOCK = 500
 _PIECE_S = 0.01  # for each piece of a patch
 _LEAST_SHARE = 0.05  # of the time that is left, which any block may take
@@ -87,11 +87,12 @@ class Colourer:
     def _patch(self, block: ConflictGraph, colours: Colours, size: int, until_s: float) -> bool:
         """Solve so many pieces round each conflict exactly, with all else held still. Gives whether that helped."""
         before, done = cost_of(block.terms, colours), set[int]()
+        held = block.fixed.keys() | (block.hubs if size < _PATCH_WITH_HUBS else set())
         for term in (one for one in block.terms if one.kind == "conflict" or not before.conflicts):
             if (now_s := time.monotonic()) > until_s:
                 break
-            if term.is_paid(colours) and not done.issuperset(term.pair):
-                near = list(islice((at for at in block.round(term.pair) if at not in block.fixed), size))
+            if term.is_paid(colours) and not done.issuperset(set(term.pair) - held):
+                near = list(islice((at for at in block.round(term.pair, held) if at not in held), size))
                 patch = block.within(dict.fromkeys(near), colours)
                 colours |= best(patch, min(now_s + size * _PIECE_S, until_s), self._cancellation).colours or {}
                 done.update(near[: size // 3])

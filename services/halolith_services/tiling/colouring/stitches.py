@@ -67,9 +67,10 @@ def _useful(whole: Cut, too_near: Indices) -> list[Box]:
     graph = nx.Graph((*pair, {"zone": box}) for pair, box in whole.joints.items())
     seen = {at: set(too_near[1, (too_near[0] == at) & (too_near[1] >= len(whole.pieces))].tolist()) for at in graph}
     while idle := [(at, by) for at in graph if graph.degree[at] <= 2 for by in graph[at] if seen[at] <= seen[by]]:
-        piece, into = min(idle, key=lambda pair: graph.edges[pair]["zone"].area())
-        graph.add_edges_from([(into, other, joint) for other, joint in graph[piece].items() if other != into])
-        graph.remove_node(piece)
+        for piece, into in sorted(idle, key=lambda pair: graph.edges[pair]["zone"].area()):
+            if graph.has_edge(piece, into) and graph.degree[piece] <= 2:
+                graph.add_edges_from([(into, other, joint) for other, joint in graph[piece].items() if other != into])
+                graph.remove_node(piece)
     return [zone for _, _, zone in graph.edges(data="zone")]
 
 
