@@ -62,12 +62,16 @@ def _sample_poles(source: Source, count: int) -> tuple[Reals, Reals]:
 
 
 def _sample_array(source: Source, count: int) -> tuple[Reals, Reals]:
-    """Split or merge the array's cells until about `count` are lit. A new cell is the mean of those that it touches."""
+    """Split or merge the array's cells until about `count` are lit.
+
+    A new cell's point is the centroid of its light. Its middle might lie outside the pupil, though none of that does.
+    """
     cells = np.array(source.intensity, float)
     scale = math.sqrt(count / np.count_nonzero(cells))
     size = len(cells) * round(scale) if scale >= 1 else math.ceil(len(cells) * scale)
     new, old = np.ogrid[:size, : len(cells)]
-    touches = (new * len(cells) < (old + 1) * size) & (old * size < (new + 1) * len(cells))
-    means = touches / touches.sum(axis=1, keepdims=True)
-    cells = means @ cells @ means.T
-    return cell_centres(size)[cells > 0], cells[cells > 0]
+    low, high = np.maximum(new * len(cells), old * size), np.minimum((new + 1) * len(cells), (old + 1) * size)
+    shares, middles = (high - low).clip(0), (low + high) / (size * len(cells)) - 1
+    light, moments = shares @ cells @ shares.T, shares * middles
+    points = np.stack([moments @ cells @ shares.T, shares @ cells @ moments.T], axis=-1)
+    return points[light > 0] / light[light > 0, None], light[light > 0]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from dataclasses import fields
 from pathlib import Path
 
 import safetensors.numpy
@@ -30,7 +31,7 @@ class Checkpoints:
         node = tile.node
         tables = [(table.weights, _digest(table.spectra)) for table in node.kernel_tables]
         optics = (node.wavelength_nm, node.numerical_aperture, node.immersion_index, node.optical_radius_nm)
-        source = tuple(value for name, value in vars(node.source).items() if name != "polarization")
+        source = tuple(getattr(node.source, one.name) for one in fields(node.source) if one.name != "polarization")
         process = (optics, source, node.kernel_count, tables, tile.pixel_nm, tile.periodic, *node.extensions.items())
         self._steps, self._revision = recipe.steps, recipe.revision
         self._layout = _digest(tile.layout_tag.encode())[:8]
