@@ -20,7 +20,7 @@ from benchmarks.judges.score import UNIT, raster, read_shapes
 from benchmarks.thick import euv_layouts
 from halolith import Client, Layout, Simulator
 
-_DRAWN_HALF_PITCH_NM = 70
+_GCD_HALF_PITCH_NM, _SRAM_HALF_PITCH_NM = 70, 18
 
 
 def union_by_abbe(
@@ -129,7 +129,8 @@ def sources(bench: Bench) -> Table:
         (bench.data.parent / "cases/half_pitch_42.gds", "arf-immersion", True),
         (_scaled(bench, "gcd_crop", 46), "arf-immersion", True),
         (_scaled(bench, "gcd_crop", 14), "3nm-euv", True),
-        (euv_layouts(bench)["SRAM metal"], "3nm-euv", True),
+        (_scaled(bench, "SRAM metal", 13), "3nm-euv", True),
+        (_scaled(bench, "SRAM metal", 18), "3nm-euv", True),
         (_scaled(bench, "gcd_45nm", 49), "arf-immersion", False),
     ]
     for layout, name, is_judged in cases:
@@ -186,7 +187,8 @@ def _node(name: str) -> dict:
 
 
 def _scaled(bench: Bench, name: str, half_pitch_nm: float) -> Path:
-    layout = read_layout(bench.layout(f"{name}.gds"))
-    layout.top_cell().transform(db.ICplxTrans(half_pitch_nm / _DRAWN_HALF_PITCH_NM))
+    is_sram = name == "SRAM metal"
+    layout = read_layout(euv_layouts(bench)[name] if is_sram else bench.layout(f"{name}.gds"))
+    layout.top_cell().transform(db.ICplxTrans(half_pitch_nm / (_SRAM_HALF_PITCH_NM if is_sram else _GCD_HALF_PITCH_NM)))
     layout.write(str(path := bench.scratch / f"{name}_at_{half_pitch_nm}.gds"))
     return path

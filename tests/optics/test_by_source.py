@@ -8,8 +8,9 @@ import pytest
 from halolith_services.inference.by_source import images_by_cell
 from halolith_services.inference.model import Tile
 from halolith_services.metrology.illumination.forecast import Forecast, Slopes
-from halolith_services.metrology.illumination.pupils import STANDARD_SHAPES, Illuminator, fill_of
+from halolith_services.metrology.illumination.pupils import STANDARD_SHAPES, Illuminator, fill_of, rim_share
 from halolith_services.optics.source import as_array
+from halolith_services.process.catalogue import NODES
 from halolith_services.process.node import Source
 from tests.optics.abbe import abbe
 from tests.support import SMALL
@@ -37,6 +38,14 @@ def test_every_source_that_is_offered_can_be_built(fill, sigma):
     for power in (1, 30):
         free = illuminator.free(np.random.default_rng(0).random(illuminator.lit.sum()) ** power)
         assert fill_of(free) >= 0.99 * fill and free.widest_sigma < sigma + 0.025 and {2, 4, 6} <= free.symmetries
+
+
+def test_light_is_on_the_rim_where_it_reaches_beyond_the_optical_radius():
+    node = NODES["3nm-euv"]
+    inner, outer = Source("annular", 0.5, 0.9), Source("annular", 0.97, 1)
+    assert rim_share(inner, node) == 0 and rim_share(outer, node) > 0.9
+    rim = node.resolution_nm / 2000  # at a radius of 1 µm. Its outer half counts fully, and its inner half is a ramp
+    assert rim_share(outer, replace(node, optical_radius_nm=1000)) == pytest.approx(0.75 * rim / 0.03, abs=0.05)
 
 
 def test_a_forecast_learns_what_its_first_guess_gets_wrong_and_has_the_gradient_of_finite_differences():

@@ -10,6 +10,7 @@ from halolith_services.inference.kernel_cache import hopkins_imager
 from halolith_services.optics.fourier import analyse, synthesise
 from halolith_services.optics.imaging import GaussianImager, HopkinsImager
 from halolith_services.optics.kernels import clear_field, periodic_kernels, principal_rows, tapered
+from halolith_services.optics.source import cell_centres, sample_source
 from halolith_services.optics.windows import WindowKernels
 from halolith_services.process.catalogue import NODES
 from halolith_services.process.messages import node_from
@@ -36,6 +37,15 @@ def test_periodic_images_match_an_abbe_sum(shape, defocus_nm):
     imager, truth = HopkinsImager.exact(WindowKernels.of(spectra[None]), mask.shape), abbe(mask, 12, optics, defocus_nm)
     for image in on_both_paths(imager.image, mask):
         assert abs(image[0] - truth).max() < 1e-3
+
+
+@pytest.mark.parametrize("count", [40, 150, 600])
+def test_merging_the_cells_of_a_fine_source_moves_no_light_out_of_the_pupil(count):
+    sigma = np.hypot(*cell_centres(64).T)
+    ring = Source("array", intensity=tuple(map(tuple, 1.0 * ((sigma > 0.9) & (sigma <= 0.98)))))
+    points, weights = sample_source(ring, count)
+    radii = np.hypot(*points.T)
+    assert radii.max() < 1 and weights @ radii == pytest.approx(0.94, abs=0.005)
 
 
 def test_a_coherent_grating_has_its_closed_form_image():

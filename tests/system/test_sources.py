@@ -2,6 +2,7 @@
 
 import json
 import tomllib
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -81,6 +82,8 @@ def test_a_large_layout_is_fitted_on_its_tightest_pitch_and_judged_on_other_clip
         source.sigma_outer <= 0.9 and (source.sigma_outer**2 - source.sigma_inner**2) * source.opening_deg / 90 >= 0.3
     )
     assert "quasar" in node_toml(found.node) and len(client.jobs()) == jobs
+    whole = client.optimize(layout, tmp_path / "mask.gds", replace(FAST, node=found.node)).verdict.metrics.window
+    assert found.whole_layout and found.found.latitude_pct == pytest.approx(whole.latitude_pct, abs=0.2)
 
 
 @pytest.mark.parametrize(("pitch_nm", "asked", "cause"), [

@@ -159,7 +159,7 @@ class TriedSource(_message.Message):
     fill: _builtins.float
     """Its mean intensity over the pupil, as a share of its peak."""
     latitude_pct: _builtins.float
-    """That of all of them together."""
+    """That of the whole layout if the optimisation has whole_layout set, and otherwise of all the clips together."""
     @_builtins.property
     def source(self) -> _process_pb2.Source:
         """As a node has it."""
@@ -220,7 +220,7 @@ class SourceOptimisation(_message.Message):
     trials: _builtins.int
     """How many sources had masks corrected for them."""
     whole_layout: _builtins.bool
-    """Whether the clips are all of the layout, so that the figures are those of its own mask."""
+    """Whether each source's latitude_pct is that of a mask for the whole layout."""
     @_builtins.property
     def node(self) -> _process_pb2.ProcessNode:
         """The node with the source that was found."""

@@ -9,7 +9,7 @@ import numpy as np
 from halolith.contract.moves import Floats
 from halolith.v1 import tiling_pb2 as pb
 from halolith_services.geometry.boxes import box_message
-from halolith_services.metrology.illumination.pupils import CELLS, fill_of
+from halolith_services.metrology.illumination.pupils import CELLS, fill_of, rim_share
 from halolith_services.metrology.illumination.study import Study
 from halolith_services.metrology.illumination.trials import Trial
 from halolith_services.metrology.window.dose_window import dose_window
@@ -19,6 +19,7 @@ from halolith_services.tiling.tiles.parallel import OnProgress
 from halolith_services.tiling.verify.epe import Yardstick
 
 _DEPTH_AT_PCT = 5
+_MOST_ON_THE_RIM = 0.15
 _FOCI = (-2, -1.5, -1, -0.5, 0, 0.5, 1, 1.5, 2)  # times the corners' defocus
 _THICK_FOCI = (-2, -1, 0, 1, 2)  # whose kernels take several times as long
 
@@ -41,6 +42,15 @@ def account_of(study: Study, standard: Trial, found: Trial, on_progress: OnProgr
         for clip in (trial.specimen.clips[at] for at in clips):
             result.clips.add(box=box_message(clip.box_nm), fitted=is_fitted, reason=clip.reason)
     result.warnings.extend(_warnings(result.own, result.found))
+    if not (study.overall(found)[0] or result.found.fitted.faults or result.found.held_out.faults):
+        result.warnings.append(
+            "the layout has faults outside the clips: give the places that optimize lists as regions"
+        )
+    if (share := rim_share(found.source, node)) > _MOST_ON_THE_RIM:
+        result.warnings.append(
+            f"{share:.0%} of the light lies by the pupil's rim, where a job's latitude may be 2 points too high: "
+            f"double optical_radius_nm for the last jobs"
+        )
     return result
 
 
@@ -51,7 +61,7 @@ def _tried(study: Study, trial: Trial, foci_nm: Floats) -> pb.TriedSource:
         source=node_message(source).source,
         picture=as_array(trial.source, CELLS).ravel().tolist(),
         fill=fill_of(trial.source),
-        latitude_pct=max(study.merit(trial)[1], 0),
+        latitude_pct=max(study.overall(trial)[1], 0),
     )
     doses = {one: one.doses_at(foci_nm.tolist()) for one in dict.fromkeys((trial, other))}
     for window, own, clips in ((found.fitted, trial, list(study.fitted)), (found.held_out, other, list(held_out))):

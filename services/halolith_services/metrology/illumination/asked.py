@@ -18,7 +18,6 @@ from halolith_services.tiling.layouts.survey import FeatureSurvey
 
 _MIN_FILL, _MAX_SIGMA, _LEAST_SIGMA = 0.2, 0.98, 0.2
 _TRIALS, _FEWEST_TRIALS, _MOST_TRIALS = 32, 4, 400
-_FREE_SHARE = 5 / 8  # of the trials
 
 
 @dataclass(frozen=True)
@@ -52,7 +51,7 @@ class SourceRequest:
             FeatureSurvey(drawn, one, node.resolution_nm) for one in regions_nm or [work_area(drawn, spec.layout)]
         )
         _require_resolved(tightest := min(surveys, key=lambda one: one.pitch_nm), node, illuminator)
-        free = round(_FREE_SHARE * trials) * is_free
+        free = trials // 2 * is_free
         return cls(spec, node, drawn, regions_nm, tightest.pitch_nm, illuminator, shapes, trials - free, free)
 
     def allows(self, source: Source) -> bool:

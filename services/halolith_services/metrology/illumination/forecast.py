@@ -134,9 +134,18 @@ class Forecast:
 
 
 def best_near(
-    start: Floats, forecast: Forecast, illuminator: Illuminator, coarse: Coarse, caution: float, softness: float
+    start: Floats,
+    forecast: Forecast,
+    illuminator: Illuminator,
+    coarse: Coarse,
+    doubts: Floats,
+    caution: float,
+    softness: float,
 ) -> Floats:
-    """The smooth cells with the best forecast, less `caution` times the square of their change from `start`."""
+    """The smooth cells with the best forecast, less `caution` times the square of their change from `start`.
+
+    `doubts` has the latitude that is taken off a source with all its light in each cell.
+    """
     smoothing, least = illuminator.smoothing, illuminator.least_sum
     start = (start * least / start.sum()).clip(0, 1)  # a fuller source is one with a lower peak
 
@@ -144,8 +153,8 @@ def best_near(
         cells = smoothing @ values
         latitude, gradient = forecast.with_gradient(coarse.pooling @ cells, softness)
         excess, change = cells.sum() / least - 1, cells - start
-        by_cells = 2 * (_FILLING * excess + caution * change) / least - gradient @ coarse.pooling
-        value = _FILLING * excess**2 + caution * (change @ change) / least - latitude
+        by_cells = 2 * (_FILLING * excess + caution * change + doubts / 2) / least - gradient @ coarse.pooling
+        value = _FILLING * excess**2 + (caution * change + doubts) @ change / least - latitude
         return least * value, least * by_cells @ smoothing
 
     bounds, options = scipy.optimize.Bounds(0, 1), {"maxiter": _STEPS}

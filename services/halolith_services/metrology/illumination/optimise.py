@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import count
 
@@ -30,27 +30,43 @@ def optimise_source(request: pb.OptimiseSourceRequest, probe: Probe, jobs: Jobs)
     study = Study.of(Laboratory(asked.spec, node, target, quiet, jobs), asked.drawn.extent_nm, asked.regions_nm)
 
     def merit(trial: Trial) -> tuple[bool, float]:
-        return trial.merit(study.fitted) if asked.regions_nm else study.merit(trial)
+        return trial.merit(study.fitted) if asked.regions_nm else study.overall(trial)
 
-    def best_of(trials: Sequence[Trial]) -> Trial:
-        ranked = sorted(trials, key=lambda one: one.merit(study.fitted), reverse=True)
-        return max(ranked[: _FINALISTS if study.others else None], key=merit)
+    def best_of(trials: Sequence[Trial], on_whole: int) -> Trial:
+        """Each round costs more than the one before, and so takes fewer."""
+        ranked = _ranked(trials, lambda one: one.merit(study.fitted))
+        if not asked.regions_nm:
+            probe.on_progress("comparing the best", 0, 1)
+            ranked = _ranked(ranked[: _FINALISTS if study.others else None], study.merit)
+        return _ranked(ranked[:on_whole], merit)[0]
 
     def on_trial() -> None:
         probe.on_progress("trying sources", next(done), total)
 
     search = Search(study.own, study.fitted, asked.illuminator, on_trial)
     search.among(asked.shapes, max(node.resolution_nm / (2 * asked.pitch_nm), _LEAST_SEED_SIGMA), asked.standard_trials)
-    found = standard = best_of([*search.trials, *[study.own] * asked.allows(node.source)])
+    allowed = [*search.trials, *[study.own] * asked.allows(node.source)]
+    found = standard = best_of(allowed, on_whole=1 if asked.free_trials else 2)
     if asked.free_trials:
         search.freely(asked.free_trials)
-        found = best_of([one for one in search.trials if one.source.shape == "array"])
+        found = best_of([one for one in search.trials if one.source.shape == "array"], on_whole=2)
     if merit(found) < merit(standard):
         twin = study.own.specimen.trial(asked.illuminator.free(asked.illuminator.cells(standard.source)))
         found = max(twin, standard, key=merit)
 
     result = account_of(study, standard, found, probe.on_progress)
-    result.trials, result.whole_layout = 1 + len(search.trials), study.own.specimen.in_place and not asked.regions_nm
+    result.trials = 1 + len(search.trials)
+    result.whole_layout = bool(study.whole) or (study.own.specimen.in_place and not asked.regions_nm)
     if asked.free_trials and found is standard:
         result.warnings.append("no free source did better than the best standard shape, so the node has that")
     return result
+
+
+def _ranked(trials: Sequence[Trial], merit: Callable[[Trial], tuple[bool, float]]) -> list[Trial]:
+    """The best first, once what is in doubt has been taken off each."""
+
+    def trusted(trial: Trial) -> tuple[bool, float]:
+        is_sound, latitude_pct = merit(trial)
+        return is_sound, latitude_pct - trial.doubt_pct
+
+    return sorted(trials, key=trusted, reverse=True)

@@ -13,8 +13,10 @@ from numpy.typing import NDArray
 
 from halolith.contract.moves import Floats
 from halolith_services.optics.source import as_array, cell_centres
-from halolith_services.process.node import Source
+from halolith_services.process.node import ProcessNodeConfig, Source
 
+RIM_DOUBT_PCT = 4.0
+"""About how far a job would overrate its latitude against Abbe's sum, if all the light lay on the pupil's rim."""
 CELLS = 64
 """Across a free source. With so many, a tool that takes each cell as one point gets the same image."""
 
@@ -60,6 +62,10 @@ class Illuminator:
         places = np.argwhere(self.lit)
         near = np.exp(-((places[:, None] - places) ** 2).sum(-1) / (2 * _SMOOTHING_CELLS**2))
         return near / near.sum(axis=1, keepdims=True)
+
+    def on_the_rim(self, node: ProcessNodeConfig) -> Floats:
+        """How far each cell lies within the rim that a node's kernels blur, from 0 to 1."""
+        return _on_the_rim(self._radius[self.lit], node)
 
     def cells(self, source: Source) -> Floats:
         """Those of a source with both mirrors. Each edge of a standard shape is a ramp that is one cell wide."""
@@ -121,6 +127,17 @@ def fill_of(source: Source) -> float:
         return float(cells[np.hypot(*cell_centres(len(cells)).T) <= 1].mean() / cells.max())
     share = source.opening_deg / _apart_deg(source) if _has_poles(source) else 1
     return (source.sigma_outer**2 - source.sigma_inner**2) * share
+
+
+def rim_share(source: Source, node: ProcessNodeConfig) -> float:
+    """The share of a source's light that lies in the rim that a node's kernels blur."""
+    return float(np.average(_on_the_rim(np.hypot(*cell_centres(CELLS).T), node), weights=as_array(source, CELLS).T))
+
+
+def _on_the_rim(sigma: Floats, node: ProcessNodeConfig) -> Floats:
+    """Light near the pupil's edge reaches further than the optical radius, so the kernels miss some of its effect."""
+    blur = node.resolution_nm / (2 * node.optical_radius_nm)
+    return (2 - 2 * (1 - sigma) / blur).clip(0, 1)
 
 
 def _has_poles(source: Source) -> bool:

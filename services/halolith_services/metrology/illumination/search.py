@@ -10,7 +10,7 @@ import numpy as np
 
 from halolith.contract.moves import Floats
 from halolith_services.metrology.illumination.forecast import Coarse, Forecast, Slopes, best_near
-from halolith_services.metrology.illumination.pupils import Illuminator
+from halolith_services.metrology.illumination.pupils import RIM_DOUBT_PCT, Illuminator
 from halolith_services.metrology.illumination.trials import Trial
 from halolith_services.process.node import Source
 
@@ -20,6 +20,7 @@ _UNLIKE = 0.12  # the share of its light that a standard shape must have elsewhe
 _ONE_WAY = 0.7  # the share of the edges that must face one way, for a dipole to be among the seeds
 _FIRST_CAUTION, _LAST_CAUTION = 0.008, 0.05
 _SETBACK_PCT = 1.0  # at which the second walk goes back to the best source
+_RIM_DOUBT = 2 * RIM_DOUBT_PCT / 100  # a free source would seek the error out
 _RECENT = 14
 _SLOPES_EVERY = 3  # rounds. They change slowly, and cost half as much as a trial
 
@@ -62,15 +63,15 @@ class Search:
         Latitude is set by a few sites, and varies by luck from one mask to the next. So a step that loses some is kept.
         """
         illuminator, walks, rounds = self._illuminator, [self._best] * 2, math.ceil(count / 2)
+        doubts = _RIM_DOUBT * illuminator.on_the_rim(self._own.specimen.laboratory.node)
         for step, caution in enumerate(np.geomspace(_FIRST_CAUTION, _LAST_CAUTION, rounds)):
             if step % _SLOPES_EVERY == 0 or step == 1:
                 sloped = max(walks, key=self._latitude)
             softnesses, sources = (_SOFTNESSES[0], np.geomspace(0.01, 0.003, rounds)[step]), []
             for last, softness in zip(walks[: count - 2 * step], softnesses, strict=False):
                 forecast = self._forecast(last, self.trials[-min(2 * step, _RECENT) :] if step else [], sloped)
-                cells = best_near(
-                    illuminator.cells(last.source), forecast, illuminator, self._coarse, caution, softness
-                )
+                start = illuminator.cells(last.source)
+                cells = best_near(start, forecast, illuminator, self._coarse, doubts, caution, softness)
                 sources.append(illuminator.free(cells))
             self._try(sources)
             first, second = self.trials[-2:]
@@ -98,7 +99,7 @@ class Search:
         return max(self.trials, key=self._latitude)
 
     def _latitude(self, trial: Trial) -> float:
-        return trial.latitude_pct(self._fitted)
+        return trial.latitude_pct(self._fitted) - trial.doubt_pct
 
     def _forecast(self, start: Trial, others: Sequence[Trial], sloped: Trial) -> Forecast:
         trials = dict.fromkeys([start, *others])

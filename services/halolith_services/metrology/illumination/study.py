@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -12,11 +12,11 @@ from halolith.errors import require
 from halolith_services.geometry.types import BoxNm
 from halolith_services.metrology.illumination.clips import CLIP, WHOLE, Clip, squares, typical
 from halolith_services.metrology.illumination.trials import Laboratory, Specimen, Trial
-from halolith_services.process.node import Source
 from halolith_services.tiling.verify.epe import latitude_pct
 
 _SURVEYED, _FITTED, _MOST_GIVEN = 12, 4, 9
 _HELD_OUT_EVERY = 4
+_MOST_SQUARES, _MOST_THICK_SQUARES = 240, 80  # of a layout that a few sources are tried on whole
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,8 @@ class Study:
     """Indices of that trial's clips."""
     others: Specimen | None
     """The clips that are held out, unless they are the rest of that trial's."""
+    whole: Specimen | None = None
+    """All of a layout that is too large for every trial, but small enough for a few."""
 
     @classmethod
     def of(cls, laboratory: Laboratory, extent_nm: BoxNm, regions_nm: Sequence[BoxNm]) -> Study:
@@ -37,6 +39,9 @@ class Study:
         def with_sites(clips: Iterable[Clip]) -> list[Clip]:
             return [one for one in clips if len(laboratory.sites(one.box_nm))]
 
+        def all_over() -> list[Clip]:
+            return [Clip(one, "") for one in squares(extent_nm.enlarged(1), resolution_nm)]
+
         boxes = [box for one in regions_nm for box in squares(one & extent_nm.enlarged(1), resolution_nm)]
         require(
             len(boxes) <= _MOST_GIVEN,
@@ -45,10 +50,8 @@ class Study:
         )
         given = with_sites(Clip(one, "given") for one in boxes)
         require(given or not regions_nm, "region", "the regions hold no edge of the layout")
-        if is_small := max(extent_nm.width(), extent_nm.height()) <= WHOLE * resolution_nm:
-            clips = [Clip(one, "") for one in squares(extent_nm.enlarged(1), resolution_nm)]
-        else:
-            clips = typical(laboratory.target.drawn, extent_nm, resolution_nm, _SURVEYED)
+        is_small = max(extent_nm.width(), extent_nm.height()) <= WHOLE * resolution_nm
+        clips = all_over() if is_small else typical(laboratory.target.drawn, extent_nm, resolution_nm, _SURVEYED)
         clips = with_sites(one for one in clips if not any(one.box_nm.overlaps(its.box_nm) for its in given))
         require(clips or given, "layout", "the layout has no edge that is long enough to measure")
 
@@ -56,9 +59,14 @@ class Study:
             own = Specimen(laboratory, given + clips, in_place=True).trial(source)
             return cls(own, range(len(given)) or _all_but_a_few(own), None)
         apart = clips[:_FITTED] if given else clips[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]  # before any is measured
-        fitted = given or _hardest(laboratory, [one for one in clips if one not in apart])
+        rest, whole = [one for one in clips if one not in apart], None
+        most = _MOST_THICK_SQUARES if laboratory.node.mask.stack else _MOST_SQUARES
+        if not given and extent_nm.area() <= most * (CLIP * resolution_nm) ** 2:
+            whole = Specimen(laboratory, with_sites(all_over()), in_place=True)
+        fitted = given or _hardest(rest, (whole or Specimen(laboratory, rest, in_place=False)).trial(source))
+        apart = [one for one in apart if not any(one.box_nm.overlaps(its.box_nm) for its in fitted)]
         others = Specimen(laboratory, apart, in_place=False) if apart else None
-        return cls(Specimen(laboratory, fitted, in_place=False).trial(source), range(len(fitted)), others)
+        return cls(Specimen(laboratory, fitted, in_place=False).trial(source), range(len(fitted)), others, whole)
 
     def merit(self, trial: Trial) -> tuple[bool, float]:
         """As `Trial.merit`, in the clips that are fitted and those that are held out together."""
@@ -66,16 +74,17 @@ class Study:
         least, most = np.concatenate([one.doses[clips] for one, clips in parts]).swapaxes(0, 1)
         return not any(one.faults[clips].any() for one, clips in parts), float(latitude_pct(least.max(), most.min()))
 
+    def overall(self, trial: Trial) -> tuple[bool, float]:
+        """The same for the `whole` layout, if there is one. That takes a job of its own."""
+        if not self.whole:
+            return self.merit(trial)
+        return self.whole.trial(trial.source).merit(range(len(self.whole.clips)))
+
     def held_out(self, trial: Trial) -> tuple[Trial, Sequence[int]]:
         """The trial of the same source that has the clips which are held out, and their indices in it."""
         if self.others:
-            return self._on_others(trial.source), range(len(self.others.clips))
+            return self.others.trial(trial.source), range(len(self.others.clips))
         return trial, [at for at in range(len(trial.faults)) if at not in self.fitted]
-
-    @cached_property
-    def _on_others(self) -> Callable[[Source], Trial]:
-        assert self.others
-        return cache(self.others.trial)
 
 
 def _worst_first(trial: Trial) -> list[int]:
@@ -88,9 +97,10 @@ def _all_but_a_few(trial: Trial) -> list[int]:
     return sorted(set(ranked) - set(ranked[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY] or ranked[1:][-1:]))
 
 
-def _hardest(laboratory: Laboratory, clips: list[Clip]) -> list[Clip]:
-    """Those with the tightest pitches, and then those with the worst windows under the node's own source."""
-    ranked = _worst_first(Specimen(laboratory, clips, in_place=False).trial(laboratory.node.source))
+def _hardest(clips: list[Clip], survey: Trial) -> list[Clip]:
+    """Those of some clips with the tightest pitches, and then the places that bound a survey's window, by turns."""
+    least, most = survey.doses.swapaxes(0, 1)
+    ranked = dict.fromkeys(chain(*zip((-least.max(axis=1)).argsort(), most.min(axis=1).argsort(), strict=True)))
+    worst = (Clip(survey.specimen.clips[at].box_nm, "among the worst windows") for at in ranked)
     tightest = [one for one in clips if one.reason.startswith("tightest")]
-    worst = (replace(clips[at], reason="among the worst windows") for at in ranked if clips[at] not in tightest)
-    return [*tightest, *worst][:_FITTED]
+    return [*tightest, *(one for one in worst if all(one.box_nm != its.box_nm for its in tightest))][:_FITTED]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +18,7 @@ from halolith_services.geometry.sites import Sites
 from halolith_services.geometry.types import BoxNm, VectorNm
 from halolith_services.metrology.illumination.clips import CLIP, SURROUNDINGS, Clip, side_by_side
 from halolith_services.metrology.illumination.forecast import Coarse, Slopes
+from halolith_services.metrology.illumination.pupils import RIM_DOUBT_PCT, rim_share
 from halolith_services.metrology.probe import Probe
 from halolith_services.process.messages import node_message
 from halolith_services.process.node import ProcessNodeConfig, Source
@@ -72,14 +73,15 @@ class Specimen:
             self._layout = pb.LayoutSelection(layout_id=laboratory.probe.planning.library.upload([file]))
         self.rays = [Rays(laboratory.sites(one.box_nm).moved(_point(one.moved_nm))) for one in self.clips]
         self.bounds = [one.bounds(Yardstick.of(laboratory.node).tolerance_nm) for one in self.rays]
+        self.trial = cache(self._new_trial)
+        """The mask that a job makes for a source. No source is tried twice."""
 
     def trials(self, sources: Sequence[Source]) -> Iterator[Trial]:
         """Those of some sources, a few at a time, since one small job leaves a core idle."""
         cancellation = self.laboratory.probe.cancellation
         return in_order(sources, lambda source, _: self.trial(source), lambda: _AT_ONCE, cancellation)
 
-    def trial(self, source: Source) -> Trial:
-        """The mask that a job makes for a source."""
+    def _new_trial(self, source: Source) -> Trial:
         laboratory, library = self.laboratory, self.laboratory.probe.planning.library
         node, spec = laboratory.lit_by(source), pb.JobSpec()
         spec.CopyFrom(laboratory.spec)
@@ -125,6 +127,11 @@ class Trial:
     def merit(self, clips: Sequence[int]) -> tuple[bool, float]:
         """A mask without a fault is better than any with one."""
         return not self.faults[list(clips)].any(), self.latitude_pct(clips)
+
+    @cached_property
+    def doubt_pct(self) -> float:
+        """What to take off its latitude when it is ranked, for the light that its kernels image least well."""
+        return RIM_DOUBT_PCT * rim_share(self.source, self.specimen.laboratory.node)
 
     @cached_property
     def doses(self) -> Floats:
