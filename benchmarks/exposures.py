@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import subprocess
 import sys
 import timeit
@@ -19,6 +20,7 @@ from benchmarks.judges import abbe
 from benchmarks.judges.score import UNIT, raster, read_shapes
 from benchmarks.thick import euv_layouts
 from halolith import Client, Layout, Simulator
+from tests.support import region_of, write_regions
 
 _GCD_HALF_PITCH_NM, _SRAM_HALF_PITCH_NM = 70, 18
 
@@ -126,32 +128,35 @@ def sources(bench: Bench) -> Table:
     """Each latitude is that of a new mask for the whole layout: by the judge if it is small enough, and by the job."""
     yield "layout", "node", "own", "best standard", "found", "seconds", "peak MB", "the standard"
     cases = [
-        (bench.data.parent / "cases/half_pitch_42.gds", "arf-immersion", True),
-        (_scaled(bench, "gcd_crop", 46), "arf-immersion", True),
-        (_scaled(bench, "gcd_crop", 14), "3nm-euv", True),
-        (_scaled(bench, "SRAM metal", 13), "3nm-euv", True),
-        (_scaled(bench, "SRAM metal", 18), "3nm-euv", True),
-        (_scaled(bench, "gcd_45nm", 49), "arf-immersion", False),
+        (bench.data.parent / "cases/half_pitch_42.gds", "arf-immersion", "abbe"),
+        (_scaled(bench, "gcd_crop", 46), "arf-immersion", "abbe"),
+        (_scaled(bench, "gcd_crop", 14), "3nm-euv", "abbe"),
+        (_scaled(bench, "SRAM metal", 13), "3nm-euv", "abbe"),
+        (_scaled(bench, "SRAM metal", 18), "3nm-euv", "abbe"),
+        (_sram_vias(bench), "3nm-euv", "abbe"),
+        (_scaled(bench, "SRAM metal", 13), "euv", "thick"),
+        (_scaled(bench, "gcd_45nm", 49), "arf-immersion", None),
     ]
-    for layout, name, is_judged in cases:
+    for layout, name, judge in cases:
         paths = [bench.scratch / f"{which}.toml" for which in ("own", "standard", "found")]
         run, node = bench.run("smo", layout, "--node", name, "-o", paths[2]), _node(name)
         standard = {key: value for key, value in run.fields["standard"]["source"].items() if value}
         standard["polarization"] = node["source"].get("polarization", "scalar")
         paths[0].write_text(tomli_w.dumps(node))
         paths[1].write_text(tomli_w.dumps(node | {"source": standard}))
-        latitudes = [_latitude(bench, layout, one, is_judged) for one in paths]
+        latitudes = [_latitude(bench, layout, one, judge) for one in paths]
         shape = " ".join(str(one) for key, one in standard.items() if key != "polarization")
         yield layout.stem, name, *latitudes, figure(run.seconds), figure(run.peak_mb), shape
 
 
-def _latitude(bench: Bench, layout: Path, node: Path, is_judged: bool) -> str:
+def _latitude(bench: Bench, layout: Path, node: Path, judge: str | None) -> str:
     check = bench.run("optimize", layout, "--node", node, "-o", bench.mask).fields["verification"]
     ours = f"({check['window']['latitude_pct']:.1f}%{'' if check['passed'] else ', ' + verified(check)[0]})"
-    if not is_judged:
+    if not judge:
         return ours
     focus_nm = max(one.get("defocus_nm", 0) for one in tomllib.loads(node.read_text())["corners"])
-    judged = bench.abbe(node, layout, "--tolerance-nm", check["window"]["tolerance_nm"], "--focus-nm", focus_nm)
+    flags = "--tolerance-nm", check["window"]["tolerance_nm"], "--focus-nm", focus_nm
+    judged = json.loads(bench.tool(judge, node, layout, bench.mask, *flags))
     defects = f" with {abbe_defects(judged):g} defects" * bool(abbe_defects(judged))
     return f"{judged['latitude_over_focus_pct']:.1f}%{defects} {ours}"
 
@@ -184,6 +189,12 @@ def _node(name: str) -> dict:
     return tomllib.loads(
         subprocess.check_output([sys.executable, "-m", "halolith", "nodes", name, "--toml"], text=True)
     )
+
+
+def _sram_vias(bench: Bench) -> Path:
+    """Those that lie whole in a 1 µm square of its middle."""
+    vias = region_of(bench.layout("srambank_32b.gds"), (18, 0)).moved(-40_000, -360_000)
+    return write_regions(bench.scratch / "SRAM vias.gds", vias.inside(db.Region(db.Box(0, 0, 10_000, 10_000))))
 
 
 def _scaled(bench: Bench, name: str, half_pitch_nm: float) -> Path:
