@@ -1,5 +1,6 @@
 """`halolith.Simulator`, held to the independent sum and to finite differences."""
 
+import pickle
 import subprocess
 import sys
 import tomllib
@@ -103,6 +104,11 @@ def test_its_gradients_agree_with_finite_differences(simulator, with_source):
     (lambda one: one.aerial(np.zeros(64)), r"shaped \[..., y, x\]"),
     (lambda one: one.aerial("mask.gds"), "real numbers"),
     (lambda one: one.aerial(np.zeros((64, 64)), dose=0), "positive"),
+    (lambda one: one.aerial(np.zeros((64, 64)), dose=[1, -1]), "positive"),
+    (lambda one: one.aerial(np.zeros((64, 64)), dose=None), "real numbers"),
+    (lambda one: one.aerial(np.zeros((3, 64, 64)), dose=np.ones(64)), "one for each mask"),
+    (lambda one: one.aerial(np.full((64, 64), 255, np.uint8)), "divide grey levels"),
+    (lambda one: one.resist(np.zeros((64, 64)), steepness="a"), "positive number"),
     (lambda one: one.aerial(np.zeros((64, 64)), source=np.ones((3, 4))), "square"),
     (lambda one: one.aerial(np.zeros((64, 64)), source=np.zeros((5, 5))), "no light"),
     (lambda one: one.aerial(np.zeros((2048, 2048)), source=np.ones((31, 31))), "would not fit in memory"),
@@ -110,6 +116,21 @@ def test_its_gradients_agree_with_finite_differences(simulator, with_source):
 def test_bad_input_is_refused_with_its_cause(simulator, call, cause):
     with pytest.raises(InputError, match=cause):
         call(simulator)
+
+
+@pytest.mark.parametrize("kind", [np.asarray, torch.as_tensor])
+def test_each_mask_may_have_its_own_dose(simulator, kind):
+    masks = kind(np.random.default_rng(0).random((2, 64, 64), np.float32))
+    plain = simulator.aerial(masks)
+    for doses in ([0.5, 2], kind([0.5, 2])):
+        assert np.allclose(simulator.aerial(masks, doses), [0.5 * np.asarray(plain[0]), 2 * np.asarray(plain[1])])
+    assert simulator.aerial(masks[0], [0.9, 1, 1.1]).shape == (3, 64, 64)
+
+
+def test_a_copy_for_another_process_gives_the_same_image():
+    simulator, mask = Simulator(Options(node="7nm", pixel_nm=10, drawn="absorber")), np.eye(64)
+    copy = pickle.loads(pickle.dumps(simulator))
+    assert copy.pixel_nm == 10 and (copy.aerial(mask) == simulator.aerial(mask)).all()
 
 
 def test_with_arrays_it_loads_no_torch():

@@ -114,7 +114,9 @@ def test_shards_and_a_deck_make_the_same_masks(client, folder, made, tmp_path):
     assert {client.wait(one.job_id).mask.sha256 for one in jobs} - {""} == {made["sha256"]}
     masks = '[masks.wires]\ntarget = "11/0"\nexposures = 2\n[masks.pad]\ntarget = "grow(11/0, 100)"\n'
     check = '[[checks]]\ncover = "wires"\nby = "pad"\nmin_pct = 99\noverlay_nm = 0\n'
-    (deck := tmp_path / "set.toml").write_text(f'format = "gds"\n[defaults]\nnode = "7nm"\n{masks}{check}')
+    (deck := tmp_path / "set.toml").write_text(
+        f'format = "gds"\n[defaults]\nnode = "7nm"\noverlay_nm = 2.9\n{masks}{check}'
+    )
     found = client.tapeout(folder / "cycle.gds", deck, tmp_path / "set")
     assert found.masks["wires"].job.mask.sha256 == made["sha256"]
     assert found.checks[0].passed and found.checks[0].count == len(CYCLE)
@@ -136,7 +138,7 @@ def test_decompose_marks_a_conflict_with_the_shapes_that_force_it(tmp_path):
     assert (
         "1 conflict under 55 nm" in done.stdout
         and "forced by 3 shapes" in done.stderr
-        and "use 3 exposures" in done.stderr
+        and "try 3 exposures" in done.stderr
     )
     (markers := rdb.ReportDatabase()).load(str(tmp_path / "out.lyrdb"))
     (item,) = markers.each_item()
@@ -162,6 +164,22 @@ def test_what_is_drawn_on_a_colours_layer_keeps_that_colour(client, tmp_path, la
     assert (
         client.decompose(Layout(path, "11/0"), out, Options(node="7nm", exposures=3, recolour=True)).summary.shapes == 1
     )
+
+
+def test_layers_that_may_be_no_colours_or_are_left_out_get_a_warning(tmp_path):
+    write_colours(tmp_path / "in.gds", [], TRIANGLE[:1], [], TRIANGLE[1:2], [], TRIANGLE[2:])
+    flags = "in.gds", "--layer", "11/5", "-o", "out.gds", "--node", "7nm", "--exposures", 2
+    for done in (run("decompose", *flags, cwd=tmp_path), run("plan", *flags[:3], *flags[5:], cwd=tmp_path)):
+        assert "on 11/1 are added to 11/5" in done.stderr and "11/3 is left out" in done.stderr
+
+
+def test_a_drawing_that_has_only_colours_is_taken_whole_or_the_error_says_how(client, folder, made, tmp_path):
+    client.decompose(folder / "cycle.gds", colours := tmp_path / "colours.gds", TWO)
+    assert client.window(folder / "mask.gds", Options(node="7nm"), target=colours, focus_nm=30).response.places
+    with pytest.raises(InputError, match=r"or 11/\* for all"):
+        client.decompose(colours, tmp_path / "out.gds", replace(TWO, recolour=True))
+    with pytest.raises(InputError, match="give --exposures 2"):
+        client.evaluate(folder / "cycle.gds", colours, Options(node="7nm"))
 
 
 @pytest.mark.parametrize(("options", "cause"), [

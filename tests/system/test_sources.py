@@ -86,10 +86,18 @@ def test_a_large_layout_is_fitted_on_its_tightest_pitch_and_judged_on_other_clip
     assert found.whole_layout and found.found.latitude_pct == pytest.approx(whole.latitude_pct, abs=0.2)
 
 
+def test_one_long_wire_has_clips_to_fit_and_clips_to_hold_out(client, tmp_path):
+    layout = write_layout(tmp_path / "in.gds", [(0, 0, 30_000, 60)])
+    found = client.smo(layout, FAST, shape="circular", trials=4).response
+    assert {one.fitted for one in found.clips} == {True, False} and found.found.held_out.latitude_pct > 0
+
+
 @pytest.mark.parametrize(("pitch_nm", "asked", "cause"), [
     (60, {}, "pitches of 60 nm.*none under 72.2 nm: use --exposures 2"),
     (80, {"max_sigma": 0.7}, "allow a σ over 0.79"),
     (92, {"max_sigma": 0.4}, "fills at most 0.16.*allow σ = 0.45"),
+    (92, {"min_fill": 0.9, "shape": "dipole"}, r"a dipole within σ = 0.98 fills at most 0.853 .* than that$"),
+    (92, {"max_sigma": 0.45, "shape": "quasar"}, "fills at most 0.18 .*allow σ = 0.48"),
     (92, {"min_fill": 20}, "such as 0.2"),
     (92, {"shape": "star"}, "must be one of"),
     (92, {"trials": 1}, "from 4 to 400"),

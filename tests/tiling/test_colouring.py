@@ -87,6 +87,31 @@ def test_a_stitch_that_the_designer_drew_stays():
     first, second, tail = db.Box(0, 0, 200, 30), db.Box(150, 0, 400, 30), db.Box(400, 0, 500, 30)
     found = coloured([first, second, tail], 2, given=[[first], [second]])
     assert [one.bbox() for one in found.regions] == [first, second + tail]
+    summary = found.summary()
+    assert (summary.shapes, summary.shapes_given, summary.stitches, len(summary.short_stitches)) == (1, 1, 1, 0)
+
+
+def test_a_wire_that_is_marked_with_two_colours_gets_a_stitch_that_overlaps():
+    wire = db.Box(0, 0, 30, 800)
+    found = coloured([wire], 2, 30, given=[[db.Box(0, 0, 30, 60)], [db.Box(0, 740, 30, 800)]])
+    assert ((found.regions[0] | found.regions[1]) ^ db.Region(wire)).is_empty()
+    assert (found.regions[0] & found.regions[1]).bbox().height() >= 30
+    assert found.summary().stitches == 1 and not found.summary().short_stitches
+
+
+@pytest.mark.parametrize(("overlap", "is_short"), [(0, True), (20, True), (30, False)])
+def test_given_colours_that_overlap_too_little_are_named(overlap, is_short):
+    first, second = db.Box(0, 0, 200, 30), db.Box(200 - overlap, 0, 400, 30)
+    summary = coloured([first, second], 2, 30, given=[[first], [second]]).summary()
+    assert summary.stitches == 1 and [abs(one.x_nm - 190) < 12 for one in summary.short_stitches] == [True] * is_short
+
+
+def test_its_own_result_is_counted_alike_when_it_is_given_back():
+    for seed in range(8):
+        first = coloured(shapes := wires(seed), 2, 30)
+        again, before = coloured(shapes, 2, 30, [list(one.each()) for one in first.regions]).summary(), first.summary()
+        assert (again.shapes, again.conflicts, again.stitches) == (before.shapes, before.conflicts, before.stitches)
+        assert not again.short_stitches
 
 
 def test_a_space_of_exactly_the_least_is_no_conflict_and_corners_count_by_euclid():

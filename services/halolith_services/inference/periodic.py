@@ -47,9 +47,13 @@ class PeriodicOptics:
         if not node.kernel_tables:
             radius_nm = max(node.optical_radius_nm, _LEAST_RADIUS_RESOLUTIONS * node.resolution_nm)
             node = replace(node, kernel_count=max(node.kernel_count, _LEAST_KERNELS), optical_radius_nm=radius_nm)
-        self._node = node
+        self._choice, self._node = choice, node
         self._imager = lru_cache(_IMAGERS_HELD)(self._new_imager)
         self._point_imager = lru_cache(_POINT_IMAGERS_HELD)(self._new_point_imager)
+
+    def __reduce__(self) -> tuple[type[PeriodicOptics], tuple[process_pb2.NodeChoice, float]]:
+        """A copy for another process builds its own imagers."""
+        return PeriodicOptics, (self._choice, self.pixel_nm)
 
     def source(self, size: int) -> Reals:
         """The node's source as an array."""

@@ -107,4 +107,5 @@ def simulate(
     else:
         corner_um = f"{box.left_nm / 1000:g},{box.bottom_nm / 1000:g} µm"
         size = f"{width} x {height} px of {frame.pixel_nm:g} nm"
+        size += f", combining {frame.exposures} exposures" * bool(frame.exposures)
         print(f"wrote {output}: {size}, from {corner_um}; node {frame.node}, drawn shapes {plain(frame)['drawn']}")

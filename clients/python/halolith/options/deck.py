@@ -23,6 +23,7 @@ from halolith.v1 import tiling_pb2 as pb
 VERSION = 1
 
 _OPTIONS = declared(Options)
+_OF_COLOURS = [key for key, one in _OPTIONS.items() if one.into.startswith("exposures.")]
 _PATHS = ("node", "kernels", "mask_stack", "base_mask", "base_layout")
 _TEXTS = ("target", "format", "as_drawn", "supplied", "within", "waive", *_PATHS)
 _PATH_SETTINGS = ("weights", "checkpoint_dir", "resume_from")
@@ -106,6 +107,8 @@ class Deck:
         )
         own, defaults = self._table_at(*path), self._table.get("defaults", {})
         self._require_options(own, path)
+        if (defaults | own).get("exposures", 1) == 1:
+            defaults = {key: value for key, value in defaults.items() if key not in _OF_COLOURS}
         keys = {"format": self._table.get("format", "oas")} | defaults | own
         keys["settings"] = defaults.get("settings", {}) | own.get("settings", {})
         self._require("target" in keys, path, 'say what should print, as target = "67/20"')

@@ -310,6 +310,7 @@ class ImageFrame(_message.Message):
     RESIST_THRESHOLD_FIELD_NUMBER: _builtins.int
     NODE_FIELD_NUMBER: _builtins.int
     DRAWN_FIELD_NUMBER: _builtins.int
+    EXPOSURES_FIELD_NUMBER: _builtins.int
     pixel_nm: _builtins.float
     """The side of a pixel."""
     resist_threshold: _builtins.float
@@ -318,6 +319,8 @@ class ImageFrame(_message.Message):
     """The name of the node that made the image."""
     drawn: _process_pb2.Drawn.ValueType
     """With absorber, shapes print where the intensity is below the threshold."""
+    exposures: _builtins.int
+    """For a mask of several exposures, how many. Each pixel is then that of the exposure which prints most there."""
     @_builtins.property
     def extent(self) -> _geometry_pb2.BoxNm:
         """The area that the image covers."""
@@ -330,10 +333,11 @@ class ImageFrame(_message.Message):
         resist_threshold: _builtins.float = ...,
         node: _builtins.str = ...,
         drawn: _process_pb2.Drawn.ValueType = ...,
+        exposures: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["extent", b"extent"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["drawn", b"drawn", "extent", b"extent", "node", b"node", "pixel_nm", b"pixel_nm", "resist_threshold", b"resist_threshold"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["drawn", b"drawn", "exposures", b"exposures", "extent", b"extent", "node", b"node", "pixel_nm", b"pixel_nm", "resist_threshold", b"resist_threshold"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -194,6 +194,7 @@ class Decomposition(_message.Message):
     LEAST_CONFLICTS_FIELD_NUMBER: _builtins.int
     STITCH_PLACES_FIELD_NUMBER: _builtins.int
     WORST_CONFLICTS_FIELD_NUMBER: _builtins.int
+    SHORT_STITCHES_FIELD_NUMBER: _builtins.int
     min_space_nm: _builtins.float
     """The least space that was applied."""
     shapes: _builtins.int
@@ -203,7 +204,7 @@ class Decomposition(_message.Message):
     conflicts: _builtins.int
     """The conflicts that are left."""
     stitches: _builtins.int
-    """The stitches that were made."""
+    """The stitches, with any that the input gave."""
     proven_best: _builtins.bool
     """Whether no colouring has fewer conflicts, or as few and fewer stitches. That is among the places tried for stitches."""
     least_conflicts: _builtins.int
@@ -220,6 +221,10 @@ class Decomposition(_message.Message):
     def worst_conflicts(self) -> _containers.RepeatedCompositeFieldContainer[Global___Conflict]:
         """In a job, the 20 narrowest conflicts. DecomposeLayout sends them all, one by one."""
 
+    @_builtins.property
+    def short_stitches(self) -> _containers.RepeatedCompositeFieldContainer[_metrics_pb2.Place]:
+        """The first 20 places where two colours of the input meet with less than a stitch's overlap."""
+
     def __init__(
         self,
         *,
@@ -233,10 +238,11 @@ class Decomposition(_message.Message):
         least_conflicts: _builtins.int = ...,
         stitch_places: _abc.Iterable[_metrics_pb2.Place] | None = ...,
         worst_conflicts: _abc.Iterable[Global___Conflict] | None = ...,
+        short_stitches: _abc.Iterable[_metrics_pb2.Place] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["colours", b"colours", "conflicts", b"conflicts", "least_conflicts", b"least_conflicts", "min_space_nm", b"min_space_nm", "proven_best", b"proven_best", "shapes", b"shapes", "shapes_given", b"shapes_given", "stitch_places", b"stitch_places", "stitches", b"stitches", "worst_conflicts", b"worst_conflicts"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["colours", b"colours", "conflicts", b"conflicts", "least_conflicts", b"least_conflicts", "min_space_nm", b"min_space_nm", "proven_best", b"proven_best", "shapes", b"shapes", "shapes_given", b"shapes_given", "short_stitches", b"short_stitches", "stitch_places", b"stitch_places", "stitches", b"stitches", "worst_conflicts", b"worst_conflicts"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

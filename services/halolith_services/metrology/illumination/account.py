@@ -77,8 +77,11 @@ def _warnings(own: pb.TriedSource, found: pb.TriedSource) -> Iterator[str]:
     if not found.HasField("held_out"):
         yield "no clip is left to hold out, so the figures are only of what the source was fitted to"
     if faults := found.fitted.faults + found.held_out.faults:
-        yield f"the clips still have faults under this source, {faults:,} or more: try several exposures"
+        yield f"the clips still have faults under this source, {faults:,} or more: optimize says what to try"
     elif not found.latitude_pct:
         yield "no source that was tried leaves the clips a common window: try several exposures"
     elif found.latitude_pct <= own.latitude_pct and not own.fitted.faults + own.held_out.faults:
-        yield "no source that can be built did better than the node's own: keep that"
+        if found.fitted.latitude_pct > own.fitted.latitude_pct:
+            yield "this source is better than the node's own in the fitted clips, but not in the layout as a whole"
+        else:
+            yield "no source that was tried did better than the node's own: keep that, or raise --trials"

@@ -39,7 +39,7 @@ class SourceRequest:
     def of(cls, request: pb.OptimiseSourceRequest, library: Library) -> SourceRequest:
         """The one in a message."""
         spec, node, shapes = _sound_spec(request.spec), chosen_node(request.spec.node), _shapes(request)
-        illuminator, is_free = _illuminator(request, node), len(shapes) == len(STANDARD_SHAPES)
+        illuminator, is_free = _illuminator(request, node, shapes), len(shapes) == len(STANDARD_SHAPES)
         trials = request.trials if request.HasField("trials") else _TRIALS // (1 if is_free else 2)
         require(
             _FEWEST_TRIALS <= trials <= _MOST_TRIALS, "trials", f"try from {_FEWEST_TRIALS} to {_MOST_TRIALS} sources"
@@ -83,7 +83,7 @@ def _sound_spec(spec: pb.JobSpec) -> pb.JobSpec:
     )
 
 
-def _illuminator(request: pb.OptimiseSourceRequest, node: ProcessNodeConfig) -> Illuminator:
+def _illuminator(request: pb.OptimiseSourceRequest, node: ProcessNodeConfig, shapes: list[Source]) -> Illuminator:
     fill = request.min_fill if request.HasField("min_fill") else _MIN_FILL
     sigma = request.max_sigma if request.HasField("max_sigma") else _MAX_SIGMA
     require(not node.kernel_tables, "node", "kernel tables have no source to change: use a node")
@@ -92,13 +92,19 @@ def _illuminator(request: pb.OptimiseSourceRequest, node: ProcessNodeConfig) -> 
     require(
         0.01 <= fill <= 1, "min_fill", f"the fill is a share of the pupil from 0.01 to 1, such as 0.2, and not {fill:g}"
     )
-    require(
-        fill <= sigma**2 + 1e-9,
-        "min_fill",
-        f"a source within σ = {sigma:g} fills at most {sigma**2:.3g} of the pupil: ask for no more than that, "
-        f"or allow σ = {math.ceil(100 * math.sqrt(fill)) / 100:g}",
+    illuminator = Illuminator(fill, sigma)
+    most = max(map(illuminator.most_fill, shapes))
+    enough, name = (
+        math.ceil(100 * sigma * math.sqrt(fill / most)) / 100,
+        shapes[0].shape if most < sigma**2 else "source",
     )
-    return Illuminator(fill, sigma)
+    require(
+        fill <= most + 1e-9,
+        "min_fill",
+        f"a {name} within σ = {sigma:g} fills at most {math.floor(1000 * most + 1e-6) / 1000:g} of the pupil: "
+        f"ask for no more than that{f', or allow σ = {enough:g}' * (enough <= 1)}",
+    )
+    return illuminator
 
 
 def _shapes(request: pb.OptimiseSourceRequest) -> list[Source]:

@@ -68,6 +68,9 @@ def typical(shapes: Polygons, within_nm: BoxNm, resolution_nm: float, count: int
     chosen.setdefault(int(looks[:, -1].argmax()), "most corners")
     while len(chosen) < count and (apart := np.linalg.norm(looks[:, None] - looks[list(chosen)], axis=2).min(1)).any():
         chosen[int((apart * looks.sum(axis=1)).argmax())] = "unlike the others"
+    for at in np.linspace(len(boxes) - 1, 0, count).round().astype(int).tolist():
+        if len(chosen) < count:
+            chosen.setdefault(at, "like the others")
     return [Clip(boxes[at], reason) for at, reason in chosen.items()]
 
 

@@ -90,7 +90,7 @@ class Illuminator:
 
     def standard(self, shape: Source) -> Iterator[Source]:
         """The sources of one standard shape that can be built, in steps that are too small to matter much."""
-        least = max(self.min_fill, min(_LEAST_FILL_TRIED, self.max_sigma**2))
+        least = max(self.min_fill, min(_LEAST_FILL_TRIED, self.most_fill(shape)))
         outers = np.arange(self.max_sigma, math.sqrt(least) - 1e-9, -_SIGMA_STEP).round(6).tolist()
         shares = _POLE_SHARES.tolist() if _has_poles(shape) else [1]
         for outer, share, times in product(outers, shares, _FILLS[: 1 if shape.shape == "circular" else None]):
@@ -98,6 +98,10 @@ class Illuminator:
                 inner = math.floor(100 * math.sqrt(max(hole, 0))) / 100 * (shape.shape != "circular")
                 ring = replace(shape, sigma_inner=inner, sigma_outer=outer)
                 yield replace(ring, opening_deg=float(round(share * _apart_deg(shape)))) if _has_poles(shape) else ring
+
+    def most_fill(self, shape: Source) -> float:
+        """That of the largest source of a standard shape. Poles keep a gap between them."""
+        return self.max_sigma**2 * (float(_POLE_SHARES[-1]) if _has_poles(shape) else 1)
 
     def round(self, shape: Source, sigma: float) -> Source:
         """A source of a standard shape that lies round some σ, or as near to that as it can, and is rather thin."""

@@ -35,14 +35,15 @@ class Study:
     def of(cls, laboratory: Laboratory, extent_nm: BoxNm, regions_nm: Sequence[BoxNm]) -> Study:
         """A small layout is all clips, and is corrected whole. A large one has a dozen that stand for it."""
         source, resolution_nm = laboratory.node.source, laboratory.node.resolution_nm
+        around_nm = extent_nm.enlarged(1)  # which holds the outermost edges too
 
         def with_sites(clips: Iterable[Clip]) -> list[Clip]:
             return [one for one in clips if len(laboratory.sites(one.box_nm))]
 
         def all_over() -> list[Clip]:
-            return [Clip(one, "") for one in squares(extent_nm.enlarged(1), resolution_nm)]
+            return [Clip(one, "") for one in squares(around_nm, resolution_nm)]
 
-        boxes = [box for one in regions_nm for box in squares(one & extent_nm.enlarged(1), resolution_nm)]
+        boxes = [box for one in regions_nm for box in squares(one & around_nm, resolution_nm)]
         require(
             len(boxes) <= _MOST_GIVEN,
             "region",
@@ -51,9 +52,9 @@ class Study:
         given = with_sites(Clip(one, "given") for one in boxes)
         require(given or not regions_nm, "region", "the regions hold no edge of the layout")
         is_small = max(extent_nm.width(), extent_nm.height()) <= WHOLE * resolution_nm
-        clips = all_over() if is_small else typical(laboratory.target.drawn, extent_nm, resolution_nm, _SURVEYED)
+        clips = all_over() if is_small else typical(laboratory.target.drawn, around_nm, resolution_nm, _SURVEYED)
         clips = with_sites(one for one in clips if not any(one.box_nm.overlaps(its.box_nm) for its in given))
-        require(clips or given, "layout", "the layout has no edge that is long enough to measure")
+        require(clips or given, "layout", "the layout has no edge to measure: check --layer and --waive")
 
         if is_small:
             own = Specimen(laboratory, given + clips, in_place=True).trial(source)

@@ -56,7 +56,12 @@ def analyse_window(request: pb.AnalyseWindowRequest, library: Library, probe: Pr
     require(bool(request.gauges) != request.HasField("target"), "gauges", "give cut lines or a target, and not both")
     foci_nm = _foci_nm(node, given(request, "focus_nm"))
 
-    target = library.shapes(request.target, "target") if request.HasField("target") else None
+    selection = (
+        library.with_colours(request.target, pb.Exposures(count=len(mask.exposures)), "target")
+        if request.HasField("target")
+        else None
+    )
+    target = library.shapes(selection, "target") if selection else None
     extent_nm = work_area(target, request.target, "target", request.tiling.periodic_nm) if target else mask.extent_nm
     probe = replace(probe, tiling=request.tiling, period_about_nm=extent_nm if request.tiling.periodic_nm else None)
     if target:

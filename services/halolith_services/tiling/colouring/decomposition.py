@@ -17,6 +17,7 @@ from halolith_services.geometry.types import Polygon, Region
 from halolith_services.runtime.cancellation import Cancellation
 from halolith_services.tiling.colouring.easing import eased
 from halolith_services.tiling.colouring.exact import forcing
+from halolith_services.tiling.colouring.given import GivenColours
 from halolith_services.tiling.colouring.pieces import LayerPieces
 from halolith_services.tiling.colouring.problem import cost_of
 from halolith_services.tiling.colouring.rules import SpacingRules
@@ -24,7 +25,7 @@ from halolith_services.tiling.colouring.search import Colourer
 from halolith_services.tiling.colouring.stitches import Cut
 from halolith_services.tiling.tiles.parallel import OnProgress
 
-_STITCHES_LISTED = 1000
+_STITCHES_LISTED, _SHORT_STITCHES_LISTED = 1000, 20
 _LOOKED_FAR = 500  # conflicts, for whose cause more than their near neighbours are searched
 
 
@@ -32,6 +33,7 @@ _LOOKED_FAR = 500  # conflicts, for whose cause more than their near neighbours 
 class Decomposed:
     """A layer's pieces, each with its colour."""
 
+    given: GivenColours
     pieces: LayerPieces
     colours: Indices
     unit_nm: float
@@ -50,10 +52,9 @@ class Decomposed:
     ) -> Decomposed:
         """Whole shapes are coloured first. Only the blocks that are left with a conflict are then cut for stitches."""
         on_progress("finding neighbours", 0, 1)
-        pieces, search = (
-            LayerPieces.whole(drawn, given, rules.min_space_nm / unit_nm),
-            Colourer(on_progress, cancellation),
-        )
+        least, search = rules.min_space_nm / unit_nm, Colourer(on_progress, cancellation)
+        kept = GivenColours.of(drawn, given, least, (rules.overlap_nm or 0) / unit_nm or least / 2)
+        pieces = LayerPieces(kept.polygons, range(len(kept.polygons)), {}, kept.fixed, rules.count, least)
         problem, until_s = pieces.problem, time.monotonic() + rules.limit_s
         found = search.solve(problem, rules.limit_s / (1 if rules.overlap_nm is None else 3), "colouring")
         if found.in_conflict and rules.overlap_nm is not None:
@@ -70,7 +71,7 @@ class Decomposed:
             found = found if len(cuts) == len(shapes) else found._replace(least_conflicts=0, is_best=False)
         colours = np.array([found.colours.get(at, at % rules.count) for at in range(len(pieces.polygons))], np.int64)
         colours = eased(colours, pieces.problem, pieces.near, pieces.crowding)
-        return cls(pieces, colours, unit_nm, found.least_conflicts, found.is_best)
+        return cls(kept, pieces, colours, unit_nm, found.least_conflicts, found.is_best)
 
     @cached_property
     def regions(self) -> list[Region]:
@@ -82,11 +83,12 @@ class Decomposed:
         """Its counts, and where its stitches lie."""
         pieces, unit_nm = self.pieces, self.unit_nm
         used = [box.center() for (one, other), box in pieces.joints.items() if self.colours[one] != self.colours[other]]
+        used += (one.box.center() for one in self.given.stitches)
         as_solved = cost_of(pieces.problem.terms, self._by_piece).conflicts == len(self._conflicts)
         found = pb.Decomposition(
             min_space_nm=round(pieces.least * unit_nm, 6),
-            shapes=len(set(pieces.shape)),
-            shapes_given=len(pieces.fixed),
+            shapes=self.given.shapes,
+            shapes_given=self.given.shapes_given,
             conflicts=len(self._conflicts),
             stitches=len(used),
             proven_best=self.is_best and as_solved,
@@ -96,6 +98,8 @@ class Decomposed:
             found.colours.add(shapes=region.count(), area_nm2=region.area() * unit_nm**2)
         for at in used[:_STITCHES_LISTED]:
             found.stitch_places.add(x_nm=at.x * unit_nm, y_nm=at.y * unit_nm)
+        for at in [one.box.center() for one in self.given.stitches if one.is_short][:_SHORT_STITCHES_LISTED]:
+            found.short_stitches.add(x_nm=at.x * unit_nm, y_nm=at.y * unit_nm)
         return found
 
     def conflicts(self, most_vertices: int = 2000) -> Iterator[pb.Conflict]:
@@ -122,7 +126,7 @@ class Decomposed:
 
     @cached_property
     def _conflicts(self) -> Indices:
-        """For each, the index of its nearest pair of pieces. LayerPieces that meet in one colour are one shape."""
+        """For each, the index of its nearest pair of pieces. Pieces that meet in one colour are one shape."""
         near, joints = self.pieces.near, np.array(list(self.pieces.joints), np.int64).reshape(-1, 2).T
         shape = chains(len(self.colours), *joints[:, np.equal(*self.colours[joints])].copy())
         found = np.flatnonzero(near.too_near & np.equal(*self.colours[near.pairs]) & np.not_equal(*shape[near.pairs]))

@@ -12,7 +12,7 @@ import networkx as nx
 import numpy as np
 
 from halolith.contract.moves import Floats
-from halolith_services.geometry.types import Box, Polygon, Region
+from halolith_services.geometry.types import Box, Polygon
 from halolith_services.tiling.colouring.nearness import Nearness
 from halolith_services.tiling.colouring.problem import ConflictGraph, Pair, Penalty
 from halolith_services.tiling.colouring.stitches import Cut, cut
@@ -34,28 +34,6 @@ class LayerPieces:
     """Of colours."""
     least: float
     """The least space within a colour."""
-
-    @classmethod
-    def whole(cls, drawn: Region, given: Sequence[Region], least: float) -> LayerPieces:
-        """Each shape as one piece. `given` has what the designer has drawn in each colour.
-
-        A shape that overlaps one colour keeps it throughout. One that overlaps several was stitched by the designer.
-        """
-        shapes = sorted(drawn.merged().each(), key=_in_reading_order)
-        marks = defaultdict[Polygon, list[int]](list)
-        for colour, own in enumerate(given):
-            for shape in () if own.is_empty() else Region(shapes).overlapping(own).each():
-                marks[shape].append(colour)
-        polygons = [one for one in shapes if len(marks.get(one, ())) < 2]
-        fixed = {at: marks[one][0] for at, one in enumerate(polygons) if one in marks}
-        stitched = Region([one for one, colours in marks.items() if len(colours) > 1])
-        rest = stitched - sum(given, Region()) if not stitched.is_empty() else stitched
-        for colour, own in enumerate(given):
-            joining, rest = rest.split_interacting(own)
-            for one in sorted(((own & stitched) + joining).merged().each(), key=_in_reading_order):
-                fixed[len(polygons)] = colour
-                polygons.append(one)
-        return cls(polygons, range(len(polygons)), {}, fixed, len(given), least)
 
     def cuts(self, shapes: Collection[int], overlap: float) -> Iterator[tuple[int, Cut]]:
         """Some whole shapes, each cut wherever it may be stitched. Those with the fewest neighbours come first."""
@@ -84,7 +62,7 @@ class LayerPieces:
 
     @property
     def crowding(self) -> Floats:
-        """What each near pair costs if it has one colour. LayerPieces of one shape cost nothing."""
+        """What each near pair costs if it has one colour. Pieces of one shape cost nothing."""
         one, other = np.array(self.shape, np.int64)[self.near.pairs]
         return self.near.crowding * (one != other)
 
@@ -106,8 +84,3 @@ class LayerPieces:
                 terms.append(Penalty("conflict", (one, other), tuple(runs)))
                 alike.append((one, other))
         return ConflictGraph(self.count, tuple(terms), self.fixed)
-
-
-def _in_reading_order(polygon: Polygon) -> tuple[int, int]:
-    """By its first vertex, which is its own, and so whatever the order in the file."""
-    return (first := polygon.point_hull(0)).y, first.x

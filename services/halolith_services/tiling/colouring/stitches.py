@@ -18,7 +18,7 @@ from halolith_services.tiling.colouring.problem import Pair
 
 # These are multiples of the least space.
 _WIDEST_WIRE = 3
-_AMPLE_OVERLAP = 1.5  # at which the rounding of neither end reaches the middle
+AMPLE_OVERLAP = 1.5  # at which the rounding of neither end reaches the middle
 
 
 class Cut(NamedTuple):
@@ -88,7 +88,7 @@ def _across(wire: Box, edges: Points, owner: Indices, least: float, overlap: flo
     for index, (who, run) in enumerate(runs):
         if not any(other < who for other, _ in runs[max(index - 1, 0) : index + 2]):
             start, stop = marks[run[0]], marks[run[-1] + 1]
-            half = min(overlap + 0.9 * (stop - start), max(_AMPLE_OVERLAP * least, overlap)) / 2
+            half = min(overlap + 0.9 * (stop - start), max(AMPLE_OVERLAP * least, overlap)) / 2
             yield Box(round((start + stop) / 2 - half), wire.bottom, round((start + stop) / 2 + half), wire.top)
 
 

@@ -85,6 +85,7 @@ class Planning:
         epe_limit_nm(spec, plan.grid.node.resolution_nm)
         tiles.warnings.extend(_changes_on_writing(plan, self.library))
         tiles.warnings.extend([*self.library.warnings(spec.layout, shapes=shapes), *areas.warnings(spec)])
+        tiles.warnings.extend(self.library.colour_warnings(spec.layout, spec.exposures, shapes))
         survey = FeatureSurvey(shapes, extent_nm, grid.node.resolution_nm, plan.target.drawn.width_nm)
         require_colourable(plan, survey)
         tiles.warnings.extend(survey.warnings(grid.node, tiles.pixel_nm, exposures))

@@ -29,7 +29,8 @@ def decompose(
     require(drawn.layer[0] <= file.MAX_LAYER, "format", f"{file.NAME} cannot hold layer {drawn.layer[0]}: write OASIS")
 
     def colour(on_progress: OnProgress) -> pb.DecomposeLayoutResponse:
-        for warning in library.warnings(selection, shapes=drawn):
+        about_colours = library.colour_warnings(selection, request.exposures, drawn)
+        for warning in (*library.warnings(selection, shapes=drawn), *about_colours):
             notice(warning)
         given = library.given_colours(selection, request.exposures, drawn)
         made.append(decomposed(drawn, given, work_area(drawn, selection), rules, on_progress, cancellation))

@@ -86,4 +86,5 @@ def _frame(exposure: Exposure) -> pb.ImageFrame:
         resist_threshold=grid.node.resist_threshold,
         node=grid.node.name,
         drawn=grid.plan.node.mask.drawn or process_pb2.DRAWN_CLEAR,
+        exposures=len(exposure.shapes.exposures),
     )

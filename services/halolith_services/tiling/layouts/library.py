@@ -73,6 +73,11 @@ class Library:
             found.layer = self.layers(selection, field).with_colours(selection.layer, exposures.count, markers)
         return found
 
+    def colour_warnings(self, selection: pb.LayoutSelection, exposures: pb.Exposures, drawn: Shapes) -> list[str]:
+        """Warnings about what `with_colours` has taken in, or has left out."""
+        is_asked = exposures.count > 1 and not exposures.recolour and not isinstance(drawn, Derived)
+        return self.layers(selection).colour_warnings(drawn, exposures.count) if is_asked else []
+
     def given_colours(self, selection: pb.LayoutSelection, exposures: pb.Exposures, drawn: Shapes) -> list[Polygons]:
         """What the designer has drawn in each colour. A drawing that is all on one layer has none."""
         layers, nothing = self.layers(selection), Mosaic([], drawn.unit_nm)

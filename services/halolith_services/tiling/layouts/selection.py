@@ -64,7 +64,7 @@ class Layers:
             require(
                 len(others) == 1 or len(self._filled) == 1,
                 named,
-                f"cell {cell.name} has {len(self._filled)} layers; choose a layer: {self._choices}",
+                f"cell {cell.name} has {len(self._filled)} layers; choose a layer: {self._choices}{self._if_colours}",
             )
         if (indexes := self._listed(text) if text else tuple(others or self._filled.values())) is None:
             return self.shapes(text, named)
@@ -94,6 +94,19 @@ class Layers:
             if (every := [*dict.fromkeys([*chosen, *colours])]) == chosen and text
             else ",".join(map(names.__getitem__, every))
         )
+
+    def colour_warnings(self, drawn: Shapes, count: int) -> list[str]:
+        """Warnings of layers that may not be meant as colours of a drawing, and of colours that are left out of it."""
+        layer, names = drawn.layer[0], {index: name for name, index in self._filled.items()}
+        colours = [f"{layer}/{at}" for at in range(1, MAX_EXPOSURES + 1)]
+        chosen = [names[index] for index in drawn.layer_indexes]
+        taken, rest = [one for one in chosen if one in colours[:count]], [one for one in chosen if one not in colours]
+        warnings = [
+            f"the shapes on {one} are added to {rest[0]} as a given colour: if they are something else, use --recolour"
+            for one in (taken if rest and f"{layer}/0" not in rest else ())
+        ]
+        left_out = (one for one in colours[count:] if one in self._filled and one not in chosen)
+        return [*warnings, *(f"{one} is left out, since it is no colour of {count} exposures" for one in left_out)]
 
     def of_exposures(self, text: str, count: int, field: str) -> list[str]:
         """The layer of each of a mask's exposures: those that a text lists, or else L/1 to L/`count`."""
@@ -127,6 +140,14 @@ class Layers:
             raise NothingError(f"{text} leaves nothing in cell {self._cell.name}: {cause}", field)
         every = self._on(tuple(dict.fromkeys(index for _, indexes in operands for index in indexes)), field)
         return Derived(every.layout, every.cell, every.layer_indexes, every.max_window_shapes, outcome, absent)
+
+    @property
+    def _if_colours(self) -> str:
+        """What else to do than choose one, if the layers are just L/1 to L/N."""
+        layer, count = next(iter(self._filled)).partition("/")[0], len(self._filled)
+        if count > MAX_EXPOSURES or list(self._filled) != [f"{layer}/{at + 1}" for at in range(count)]:
+            return ""
+        return f", or {layer}/* for all. To evaluate them as the masks of several exposures, give --exposures {count}"
 
     def _made(
         self, tree: Expression, field: str, operands: list[tuple[str, tuple[int, ...]]], within: tuple[str, ...] = ()

@@ -168,7 +168,7 @@ class EpeTally:
         return pb.EpeDistribution(
             mean_nm=self._sum_nm / total,
             mean_abs_nm=self._sum_abs_nm / total,
-            p95_abs_nm=float(np.argmax(np.cumsum(magnitudes) >= 0.95 * total) * self._fine_nm),
+            p95_abs_nm=min(float(np.argmax(np.cumsum(magnitudes) >= 0.95 * total) * self._fine_nm), self._max_nm),
             max_abs_nm=self._max_nm,
             bin_nm=self._fine_nm * _FINE_BINS,
             counts=self._counts.reshape(-1, _FINE_BINS).sum(axis=1).tolist(),
