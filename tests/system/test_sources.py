@@ -108,3 +108,11 @@ def test_what_cannot_work_is_refused_at_once_with_what_would(client, made, tmp_p
     with pytest.raises(InputError, match=cause):
         client.smo(layout, FAST, **asked)
     assert not made
+
+
+@pytest.mark.parametrize(
+    ("node", "pitch_nm", "is_doubted"), [("euv", 26, True), ("euv", 36, False), ("3nm-euv", 26, False)]
+)
+def test_a_pitch_too_fine_for_the_thick_masks_model_gets_a_warning(tmp_path, node, pitch_nm, is_doubted):
+    write_layout(tmp_path / "in.gds", [(pitch_nm * at, 0, pitch_nm * (at + 0.5), 200) for at in range(9)])
+    assert ("model loses accuracy" in run("plan", "in.gds", "--node", node, cwd=tmp_path).stderr) == is_doubted

@@ -14,6 +14,7 @@ from halolith_services.metrology.illumination.study import Study
 from halolith_services.metrology.illumination.trials import Laboratory, Trial
 from halolith_services.metrology.probe import Probe
 from halolith_services.tiling.jobs.manager import Jobs
+from halolith_services.tiling.layouts.survey import thick_mask_doubts
 from halolith_services.tiling.tiles.target import Target
 
 _LEAST_SEED_SIGMA = 0.5
@@ -57,6 +58,7 @@ def optimise_source(request: pb.OptimiseSourceRequest, probe: Probe, jobs: Jobs)
     result = account_of(study, standard, found, probe.on_progress)
     result.trials = 1 + len(search.trials)
     result.whole_layout = bool(study.whole) or (study.own.specimen.in_place and not asked.regions_nm)
+    result.warnings.extend(thick_mask_doubts(node, asked.pitch_nm))
     if asked.free_trials and found is standard:
         result.warnings.append("no free source did better than the best standard shape, so the node has that")
     return result

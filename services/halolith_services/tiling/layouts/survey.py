@@ -27,6 +27,7 @@ _LINES_ACROSS = 24
 _MAX_SHAPES = 20_000
 _COMMON_SHARE = 0.1  # a line that grazes a curve or a vertex is no feature, and such lines are rarer than this
 _LEAST_FEATURE_PX = 2
+_LEAST_THICK_PITCH_RESOLUTIONS = 0.75
 _SLIVER_RESOLUTIONS = 1 / 30
 
 
@@ -51,11 +52,13 @@ class FeatureSurvey:
         return math.floor(least_pitch_nm / self.pitch_nm) + 1
 
     def warnings(self, node: ProcessNodeConfig, pixel_nm: float, exposures: int) -> list[str]:
-        """Those of slivers, of pitches that the node cannot resolve, and of features too small for the pixel."""
+        """Those of slivers, of pitches too fine for the node or its model, and of features too small for the pixel."""
         warnings = list(self._slivers)
         if self.pitch_nm * exposures < node.least_pitch_nm:
             cause = self.unresolved(node.name, node.least_pitch_nm)
             warnings.append(f"{cause}: no mask can print them, so {self.cure(node.least_pitch_nm)}")
+        else:
+            warnings += thick_mask_doubts(node, self.pitch_nm * exposures)
         if self.size_nm < _LEAST_FEATURE_PX * pixel_nm:
             warnings.append(
                 f"a {pixel_nm:g} nm pixel is too coarse for the layout's {self.size_nm:.3g} nm features: "
@@ -73,6 +76,17 @@ class FeatureSurvey:
         count = self.exposures_needed(least_pitch_nm)
         split = f"use --exposures {count}, " * (count <= MAX_EXPOSURES)
         return f"{split}check the layer, or choose another node"
+
+
+def thick_mask_doubts(node: ProcessNodeConfig, pitch_nm: float) -> list[str]:
+    """A warning if a pitch is so fine that the edges of a thick EUV mask affect each other, which the model lacks."""
+    least_nm = _LEAST_THICK_PITCH_RESOLUTIONS * node.resolution_nm
+    if not (node.mask.stack and node.mask.stack.mirror and pitch_nm < least_nm):
+        return []
+    return [
+        f"under a pitch of {least_nm:.3g} nm the thick mask's model loses accuracy, and the layout has {pitch_nm:.3g} "
+        "nm: the latitude may be 7 points too high, so check the mask with a rigorous solver"
+    ]
 
 
 def pitches_of(runs: Runs) -> list[float]:
