@@ -56,12 +56,9 @@ def analyse_window(request: pb.AnalyseWindowRequest, library: Library, probe: Pr
     require(bool(request.gauges) != request.HasField("target"), "gauges", "give cut lines or a target, and not both")
     foci_nm = _foci_nm(node, given(request, "focus_nm"))
 
-    selection = (
-        library.with_colours(request.target, pb.Exposures(count=len(mask.exposures)), "target")
-        if request.HasField("target")
-        else None
-    )
-    target = library.shapes(selection, "target") if selection else None
+    target, exposures = None, pb.Exposures(count=len(mask.exposures))
+    if request.HasField("target"):
+        target = library.shapes(library.with_colours(request.target, exposures, "target"), "target")
     extent_nm = work_area(target, request.target, "target", request.tiling.periodic_nm) if target else mask.extent_nm
     probe = replace(probe, tiling=request.tiling, period_about_nm=extent_nm if request.tiling.periodic_nm else None)
     if target:
