@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from halolith.v1 import tiling_pb2 as pb
+from halolith.verdicts.hotspots import place_of
 
 _PLACES = 5
 
@@ -30,7 +31,7 @@ def describe_place(place: pb.CheckedPlace) -> str:
     found = (
         f"{place.covered_pct:.1f}% covered" if place.HasField("covered_pct") else f"a gap of {place.space_nm:.1f} nm"
     )
-    return f"{found} at {place.x_nm / 1000:.3f}, {place.y_nm / 1000:.3f} µm"
+    return f"{found} at {place_of(place)}"
 
 
 def lines_of(result: pb.PrintCheckResult) -> list[str]:

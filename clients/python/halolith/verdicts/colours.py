@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from halolith.contract.wire import MAX_EXPOSURES
 from halolith.v1 import tiling_pb2 as pb
-from halolith.v1.metrics_pb2 import Place
+from halolith.verdicts.hotspots import place_of
 
 _SHOWN = 3
 
@@ -25,14 +25,14 @@ def describe_colours(found: pb.Decomposition) -> list[str]:
             f"the input's {layers} give the colours of {found.shapes_given:,}; --recolour would set those aside"
         )
     if found.short_stitches:
-        places = "; ".join(map(_place, found.short_stitches[:_SHOWN])) + "; …" * (len(found.short_stitches) > _SHOWN)
+        places = "; ".join(map(place_of, found.short_stitches[:_SHOWN])) + "; …" * (len(found.short_stitches) > _SHOWN)
         lines.append(f"warning: given colours overlap too little at {places}, and may open: draw them longer")
     return lines
 
 
 def describe_conflict(conflict: pb.Conflict) -> str:
     forced = f", forced by {len(conflict.shapes)} shapes" * conflict.is_forced
-    return f"Conflict of {conflict.space_nm:.1f} nm in colour {conflict.colour} at {_place(conflict)}{forced}"
+    return f"Conflict of {conflict.space_nm:.1f} nm in colour {conflict.colour} at {place_of(conflict)}{forced}"
 
 
 def conflicts_left(found: pb.Decomposition) -> str:
@@ -41,7 +41,3 @@ def conflicts_left(found: pb.Decomposition) -> str:
     cures += ["change the given colours"] * bool(found.shapes_given)
     cures += ["raise --time-limit-s"] * (found.least_conflicts < found.conflicts)
     return f"conflicts are left: {', or '.join([*cures, 'move the shapes that force them'])}" * bool(found.conflicts)
-
-
-def _place(at: Place | pb.Conflict) -> str:
-    return f"{at.x_nm / 1000:.3f}, {at.y_nm / 1000:.3f} µm"

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from itertools import zip_longest
 
 from halolith.v1 import metrics_pb2 as pb
+from halolith.v1.tiling_pb2 import CheckedPlace, Conflict
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,7 @@ def window_limits(window: pb.CommonWindow) -> list[tuple[pb.Hotspot, str]]:
     ]
 
 
-def place_of(spot: pb.Hotspot | pb.Place) -> str:
+def place_of(spot: pb.Hotspot | pb.Place | CheckedPlace | Conflict) -> str:
     return f"{spot.x_nm / 1000:.3f}, {spot.y_nm / 1000:.3f} µm"
 
 

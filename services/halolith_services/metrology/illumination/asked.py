@@ -94,10 +94,8 @@ def _illuminator(request: pb.OptimiseSourceRequest, node: ProcessNodeConfig, sha
     )
     illuminator = Illuminator(fill, sigma)
     most = max(map(illuminator.most_fill, shapes))
-    enough, name = (
-        math.ceil(100 * sigma * math.sqrt(fill / most)) / 100,
-        shapes[0].shape if most < sigma**2 else "source",
-    )
+    name = shapes[0].shape if most < sigma**2 else "source"
+    enough = math.ceil(100 * sigma * math.sqrt(fill / most)) / 100
     require(
         fill <= most + 1e-9,
         "min_fill",
